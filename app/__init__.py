@@ -1,0 +1,1 @@
+"""The service around the statistics: files, storage, jobs, HTTP and the command line."""
