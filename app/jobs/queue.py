@@ -1,0 +1,149 @@
+"""Put jobs on the DBOS queue, in the transaction that records them."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+from dbos import DBOS, DBOSClient, DBOSPortableJSONSerializer
+
+from app.logs import request_id
+from app.store import Conflict, Database, QueueFull, audit, datasets, files, jobs, registry, schema
+from app.store.database import outages_as_unavailable
+from app.store.jobs import Job, Kind
+
+APPLICATION = "score-ehr"
+QUEUE = "jobs"
+WORKFLOW = "run_job"
+# DBOS gives a workflow only to workers of its version. This one stays, whatever the release.
+WORKFLOW_VERSION = "1"
+
+
+@dataclass(frozen=True)
+class Upload:
+    """Files to store as a new cohort, named as the fields of `CohortFiles`."""
+
+    paths: Mapping[str, Path]
+    name: str | None = None
+    retention_days: float | None = None
+
+
+def prepare_database(database: Database) -> None:
+    """Migrate the service's tables and the queue's, or only check them if the settings say so."""
+    schema.prepare(database)
+    if database.settings.auto_migrate:
+        with outages_as_unavailable():
+            DBOS.migrate(database.url.render_as_string(hide_password=False))
+
+
+def workflow_id(job_id: str, delivery: int) -> str:
+    return f"{job_id}/{delivery}"
+
+
+class JobQueue:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._client = DBOSClient(
+            system_database_engine=database.engine,
+            application_name=APPLICATION,
+            serializer=DBOSPortableJSONSerializer(),
+            lazy=True,
+            retry_connection_errors=False,
+        )
+
+    def submit(
+        self,
+        kind: Kind,
+        cohort: Upload | str,
+        *,
+        model: str,
+        config: dict[str, Any],
+        actor: str,
+        version: int | None = None,
+        idempotency_key: str | None = None,
+    ) -> Job:
+        """Queue a job on an upload, or on the stored cohort with this id.
+
+        A request that repeats the caller's idempotency key gets the first one's job.
+        """
+        paths = cohort.paths if isinstance(cohort, Upload) else {}
+        if idempotency_key is None:
+            self.check_room()
+        with files.staged(self._database, paths) as parts, self._database.write() as connection:
+            source = {part: file.sha256 for part, file in parts.items()} or cohort
+            fingerprint = _fingerprint([kind, model, version, config, source])
+            jobs.lock_queue(connection)
+            if earlier := _repeated(connection, actor, idempotency_key, fingerprint):
+                return earlier
+            self._check_room(connection)
+            if version is not None:
+                registry.get_version(connection, model, version)
+            job = jobs.add(
+                connection,
+                kind=kind,
+                model=model,
+                version=version,
+                config=config,
+                dataset_id=self._dataset(connection, cohort, parts, actor).id,
+                created_by=actor,
+                request_id=request_id.get(),
+                idempotency_key=idempotency_key,
+                fingerprint=fingerprint,
+            )
+            self.deliver(connection, job.id, job.delivery)
+            action = "train" if kind == "train" else "score.bulk"
+            detail = {"job_id": job.id, "dataset_id": job.dataset_id}
+            audit.record(connection, audit.Entry(actor, action, model, version, detail=detail))
+            return job
+
+    def check_room(self) -> None:
+        """Raise QueueFull now, to spare a caller an upload that would be refused."""
+        with self._database.read() as connection:
+            self._check_room(connection)
+
+    def deliver(self, connection: sa.Connection, job_id: str, delivery: int) -> None:
+        self._client.enqueue_in_transaction(
+            connection,
+            {
+                "queue_name": QUEUE,
+                "workflow_name": WORKFLOW,
+                "workflow_id": workflow_id(job_id, delivery),
+                "app_version": WORKFLOW_VERSION,
+            },
+            job_id,
+            delivery,
+        )
+
+    def _check_room(self, connection: sa.Connection) -> None:
+        limit = self._database.settings.max_queued_jobs
+        if jobs.queue_length(connection) >= limit:
+            raise QueueFull(f"The queue is full: {limit} jobs are waiting (SCORE_MAX_QUEUED_JOBS).")
+
+    def _dataset(
+        self,
+        connection: sa.Connection,
+        cohort: Upload | str,
+        parts: Mapping[str, files.File],
+        actor: str,
+    ) -> datasets.Dataset:
+        if not isinstance(cohort, Upload):
+            return datasets.get(connection, cohort)
+        limits = (cohort.retention_days, self._database.settings.dataset_retention_days)
+        days = min((limit for limit in limits if limit is not None), default=None)
+        return datasets.add(connection, parts, actor=actor, name=cohort.name, retention_days=days)
+
+
+def _fingerprint(request: object) -> str:
+    return hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()
+
+
+def _repeated(
+    connection: sa.Connection, actor: str, key: str | None, fingerprint: str
+) -> Job | None:
+    earlier = None if key is None else jobs.with_idempotency_key(connection, actor, key)
+    if earlier is not None and earlier.fingerprint != fingerprint:
+        raise Conflict(f"This Idempotency-Key was used for a different request (job {earlier.id}).")
+    return earlier

@@ -1,0 +1,104 @@
+"""Stored cohorts: the uploaded file, and the patients, embeddings and code map sent with it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from app.store import audit, files, jobs, tables
+from app.store.columns import new_id, now
+from app.store.database import Database
+from app.store.errors import Conflict, NotFound
+from app.store.tables import dataset_files, datasets
+
+
+@dataclass(frozen=True)
+class Dataset:
+    id: str
+    name: str | None
+    created_at: datetime
+    created_by: str
+    expires_at: datetime | None
+    files: dict[str, files.File]
+
+
+def add(
+    connection: sa.Connection,
+    parts: Mapping[str, files.File],
+    *,
+    actor: str,
+    name: str | None = None,
+    retention_days: float | None = None,
+) -> Dataset:
+    """`parts` come from `files.staged`, named as the fields of `CohortFiles`."""
+    dataset_id = new_id()
+    expires_at = None if retention_days is None else now() + timedelta(days=retention_days)
+    connection.execute(
+        datasets.insert().values(id=dataset_id, name=name, created_by=actor, expires_at=expires_at)
+    )
+    connection.execute(
+        dataset_files.insert(),
+        [{"dataset_id": dataset_id, "part": part, "file_id": f.id} for part, f in parts.items()],
+    )
+    audit.record(connection, audit.Entry(actor, "upload", detail={"dataset_id": dataset_id}))
+    return get(connection, dataset_id)
+
+
+def get(connection: sa.Connection, dataset_id: str) -> Dataset:
+    found = _with_files(connection, datasets.select().filter_by(id=dataset_id))
+    if not found:
+        raise NotFound(f"There is no stored cohort {dataset_id!r}.")
+    return found[0]
+
+
+def search(connection: sa.Connection, *, limit: int = 100, offset: int = 0) -> list[Dataset]:
+    """Newest first."""
+    query = datasets.select().order_by(datasets.c.created_at.desc(), datasets.c.id)
+    return _with_files(connection, query.limit(limit).offset(offset))
+
+
+def expired(connection: sa.Connection, retention_days: float | None) -> list[str]:
+    """Past their own date, or older than a retention time that was set after they came."""
+    due = datasets.c.expires_at < now()
+    if retention_days is not None:
+        due |= datasets.c.created_at < now() - timedelta(days=retention_days)
+    return list(connection.scalars(sa.select(datasets.c.id).where(due)))
+
+
+def copy_to(database: Database, dataset_id: str, folder: Path) -> dict[str, Path]:
+    """Write the files out; the result is the arguments of `CohortFiles`."""
+    with database.read() as connection:
+        dataset = get(connection, dataset_id)
+    for part, file in dataset.files.items():
+        with (folder / part).open("wb") as target:
+            target.writelines(files.chunks(database, file))
+    return {part: folder / part for part in dataset.files}
+
+
+def delete(database: Database, dataset_id: str, *, actor: str) -> None:
+    """Remove a cohort and the bulk scores made from it. Versions trained on it stay."""
+    with database.write() as connection:
+        jobs.lock_queue(connection)
+        dataset = get(connection, dataset_id)
+        if job_id := jobs.unfinished_on(connection, dataset_id):
+            raise Conflict(f"Job {job_id} needs this cohort. Cancel it or wait for it to finish.")
+        results = jobs.detach_results(connection, tables.jobs.c.dataset_id == dataset_id)
+        connection.execute(datasets.delete().filter_by(id=dataset_id))
+        audit.record(connection, audit.Entry(actor, "delete", detail={"dataset_id": dataset_id}))
+    files.discard(database, [*results, *(file.id for file in dataset.files.values())])
+
+
+def _with_files(connection: sa.Connection, query: sa.Select) -> list[Dataset]:
+    found = {row["id"]: Dataset(**row, files={}) for row in connection.execute(query).mappings()}
+    stored = tables.files.c
+    parts = (
+        sa.select(dataset_files.c.dataset_id, dataset_files.c.part)
+        .add_columns(stored.id, stored.size, stored.sha256)
+        .join(tables.files)
+        .where(dataset_files.c.dataset_id.in_(found))
+    )
+    for dataset_id, part, *file in connection.execute(parts):
+        found[dataset_id].files[part] = files.File(*file)
+    return list(found.values())

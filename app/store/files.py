@@ -1,0 +1,106 @@
+"""Files kept in the database, a chunk at a time, so that none is ever whole in memory."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from app.store.columns import new_id
+from app.store.database import Database
+from app.store.errors import NotFound, Unavailable
+from app.store.tables import dataset_files, file_chunks, files, jobs
+
+CHUNK_BYTES = 2**20
+CHUNKS_PER_DELETE = 16
+
+_UNUSED = ~sa.exists().where(dataset_files.c.file_id == files.c.id) & ~sa.exists().where(
+    jobs.c.result_file_id == files.c.id
+)
+
+
+@dataclass(frozen=True)
+class File:
+    id: str
+    size: int
+    sha256: str
+
+
+@contextmanager
+def staged(database: Database, paths: Mapping[str, Path]) -> Iterator[dict[str, File]]:
+    """Copy files in. Those that no dataset or job refers to by the end of the block are removed.
+
+    Each chunk is its own transaction: one long write would keep SQLite from auditing scores.
+    """
+    stored = {name: _measure(path) for name, path in paths.items()}
+    try:
+        for name, file in stored.items():
+            _copy_in(database, paths[name], file)
+        yield stored
+    finally:
+        with suppress(Unavailable):  # `discard_abandoned` gets them later
+            discard(database, [file.id for file in stored.values()])
+
+
+def chunks(database: Database, file: File) -> Iterator[bytes]:
+    """No connection is held between chunks, so a slow download costs the pool nothing."""
+    position = received = 0
+    while received < file.size:
+        query = sa.select(file_chunks.c.content).filter_by(file_id=file.id, position=position)
+        with database.read() as connection:
+            chunk = connection.scalar(query)
+        if chunk is None:
+            raise NotFound("The file was deleted while it was being read.")
+        yield chunk
+        position += 1
+        received += len(chunk)
+
+
+def get(connection: sa.Connection, file_id: str) -> File:
+    query = sa.select(files.c.id, files.c.size, files.c.sha256).filter_by(id=file_id)
+    row = connection.execute(query).first()
+    if row is None:
+        raise NotFound("The file was deleted.")
+    return File(*row)
+
+
+def discard(database: Database, file_ids: list[str]) -> None:
+    """Remove those of these files that nothing refers to."""
+    if file_ids:
+        _remove_unused(database, files.c.id.in_(file_ids))
+
+
+def discard_abandoned(database: Database, stored_before: datetime) -> None:
+    """Remove what a process left behind by dying halfway through a copy or a removal."""
+    _remove_unused(database, files.c.created_at < stored_before)
+
+
+def _measure(path: Path) -> File:
+    with path.open("rb") as source:
+        digest = hashlib.file_digest(source, "sha256").hexdigest()
+    return File(new_id(), path.stat().st_size, digest)
+
+
+def _copy_in(database: Database, path: Path, file: File) -> None:
+    with database.write() as connection:
+        connection.execute(files.insert(), vars(file))
+    with path.open("rb") as source:
+        for position, chunk in enumerate(iter(lambda: source.read(CHUNK_BYTES), b"")):
+            with database.write() as connection:
+                row = {"file_id": file.id, "position": position, "content": chunk}
+                connection.execute(file_chunks.insert(), row)
+
+
+def _remove_unused(database: Database, which: sa.ColumnElement[bool]) -> None:
+    with database.read() as connection:
+        unused = connection.execute(sa.select(files.c.id, files.c.size).where(which, _UNUSED)).all()
+    for file_id, size in unused:
+        for start in range(size // CHUNK_BYTES, 0, -CHUNKS_PER_DELETE):
+            tail = (file_chunks.c.file_id == file_id) & (file_chunks.c.position >= start)
+            with database.write() as connection:
+                connection.execute(file_chunks.delete().where(tail))
+        with database.write() as connection:
+            connection.execute(files.delete().filter_by(id=file_id))

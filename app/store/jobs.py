@@ -1,0 +1,135 @@
+"""Jobs as callers see them: added, looked up, listed and cancelled."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Literal
+
+import sqlalchemy as sa
+
+from app.store import audit, files
+from app.store.columns import new_id, now
+from app.store.database import lock
+from app.store.errors import Conflict, NotFound
+from app.store.tables import jobs
+
+Kind = Literal["train", "score"]
+Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+
+UNFINISHED = jobs.c.status.in_(("queued", "running"))
+
+
+@dataclass(frozen=True)
+class Job:
+    id: str
+    kind: Kind
+    status: Status
+    model: str
+    version: int | None
+    dataset_id: str
+    config: dict[str, Any]
+    progress: float
+    stage: str | None
+    error: dict[str, Any] | None
+    summary: dict[str, Any] | None
+    result_file_id: str | None
+    created_at: datetime
+    created_by: str
+    started_at: datetime | None
+    finished_at: datetime | None
+    request_id: str | None
+    idempotency_key: str | None
+    fingerprint: str
+    attempts: int
+    delivery: int
+    heartbeats: int
+
+
+def lock_queue(connection: sa.Connection) -> None:
+    """Keep other replicas from adding jobs until this transaction ends."""
+    lock(connection, "queue")
+
+
+def add(connection: sa.Connection, **columns: Any) -> Job:
+    insert = jobs.insert().values(id=new_id(), status="queued", **columns)
+    return Job(*connection.execute(insert.returning(jobs)).one())
+
+
+def get(connection: sa.Connection, job_id: str) -> Job:
+    row = connection.execute(jobs.select().filter_by(id=job_id)).first()
+    if row is None:
+        raise NotFound(f"There is no job {job_id!r}.")
+    return Job(*row)
+
+
+def with_idempotency_key(connection: sa.Connection, actor: str, key: str) -> Job | None:
+    query = jobs.select().filter_by(created_by=actor, idempotency_key=key)
+    row = connection.execute(query).first()
+    return None if row is None else Job(*row)
+
+
+def search(
+    connection: sa.Connection,
+    *,
+    status: Status | None = None,
+    kind: Kind | None = None,
+    model: str | None = None,
+    limit: int = 100,
+    offset: int = 0,
+) -> list[Job]:
+    """Newest first."""
+    wanted = {"status": status, "kind": kind, "model": model}
+    query = jobs.select().filter_by(**{k: v for k, v in wanted.items() if v is not None})
+    query = query.order_by(jobs.c.created_at.desc(), jobs.c.id).limit(limit).offset(offset)
+    return [Job(*row) for row in connection.execute(query)]
+
+
+def counts(connection: sa.Connection) -> dict[tuple[Kind, Status], int]:
+    query = sa.select(jobs.c.kind, jobs.c.status, sa.func.count()).group_by("kind", "status")
+    return {(kind, status): count for kind, status, count in connection.execute(query)}
+
+
+def queue_length(connection: sa.Connection) -> int:
+    query = sa.select(sa.func.count()).where(jobs.c.status == "queued")
+    return connection.execute(query).scalar_one()
+
+
+def unfinished(connection: sa.Connection) -> list[Job]:
+    return [Job(*row) for row in connection.execute(jobs.select().where(UNFINISHED))]
+
+
+def unfinished_on(connection: sa.Connection, dataset_id: str) -> str | None:
+    return connection.scalar(
+        sa.select(jobs.c.id).where(UNFINISHED, jobs.c.dataset_id == dataset_id).limit(1)
+    )
+
+
+def cancel(connection: sa.Connection, job_id: str, *, actor: str) -> Job:
+    """Final at once; the worker stops the computation at its next heartbeat."""
+    update = jobs.update().where(jobs.c.id == job_id, UNFINISHED)
+    changed = connection.execute(update.values(status="cancelled", finished_at=now())).rowcount
+    job = get(connection, job_id)
+    if job.status != "cancelled":
+        raise Conflict(f"Job {job_id} has already {job.status}.")
+    if changed:
+        audit.record(connection, audit.Entry(actor, "cancel", job.model, detail={"job_id": job.id}))
+    return job
+
+
+def result(connection: sa.Connection, job: Job) -> files.File:
+    """The scores of a bulk job."""
+    if job.kind != "score":
+        raise NotFound(f"Job {job.id} is a training; its result is a model version.")
+    if job.status != "succeeded":
+        raise Conflict(f"Job {job.id} has no scores: its status is {job.status}.")
+    if job.result_file_id is None:
+        raise NotFound(f"The scores of job {job.id} have expired or were deleted with the cohort.")
+    return files.get(connection, job.result_file_id)
+
+
+def detach_results(connection: sa.Connection, which: sa.ColumnElement[bool]) -> list[str]:
+    """Make these jobs' scores unavailable, and return the files for `files.discard`."""
+    which &= jobs.c.result_file_id.is_not(None)
+    file_ids = list(connection.scalars(sa.select(jobs.c.result_file_id).where(which)))
+    if file_ids:
+        connection.execute(jobs.update().where(which).values(result_file_id=None))
+    return file_ids

@@ -1,0 +1,61 @@
+"""API keys: random, shown once, stored hashed."""
+
+import hashlib
+import re
+import secrets
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+import sqlalchemy as sa
+
+from app.store.columns import now
+from app.store.errors import Conflict, NotFound, StoreError
+from app.store.tables import api_keys
+
+Role = Literal["admin", "scorer"]
+
+KEY_PREFIX = "score_"
+
+
+@dataclass(frozen=True)
+class Key:
+    hash: str
+    name: str
+    role: Role
+    created_at: datetime
+    revoked_at: datetime | None
+
+
+def hash_key(secret: str) -> str:
+    # 256 random bits cannot be guessed, so a slow password hash would add nothing.
+    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
+
+
+def create(connection: sa.Connection, name: str, role: Role) -> str:
+    """Return the secret, which cannot be had again."""
+    if not re.fullmatch(r"\w[\w.@-]{0,63}", name):
+        raise StoreError("A key's name is 1 to 64 letters, digits and the signs _ . @ -")
+    secret = KEY_PREFIX + secrets.token_urlsafe(32)
+    try:
+        connection.execute(api_keys.insert().values(hash=hash_key(secret), name=name, role=role))
+    except sa.exc.IntegrityError:
+        raise Conflict(f"A key named {name!r} exists. Revoke it or choose another name.") from None
+    return secret
+
+
+def revoke(connection: sa.Connection, name: str) -> None:
+    in_use = (api_keys.c.name == name) & api_keys.c.revoked_at.is_(None)
+    if not connection.execute(api_keys.update().where(in_use).values(revoked_at=now())).rowcount:
+        raise NotFound(f"No active key is named {name!r}.")
+
+
+def list_all(connection: sa.Connection) -> list[Key]:
+    rows = connection.execute(api_keys.select().order_by(api_keys.c.created_at))
+    return [Key(*row) for row in rows]
+
+
+def active(connection: sa.Connection) -> dict[str, Key]:
+    """The keys that work now, by hash."""
+    rows = connection.execute(api_keys.select().where(api_keys.c.revoked_at.is_(None)))
+    return {row.hash: Key(*row) for row in rows}

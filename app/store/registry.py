@@ -1,0 +1,180 @@
+"""Model versions, which never change, and the aliases that point at them."""
+
+from dataclasses import dataclass, field, fields
+from datetime import datetime
+from typing import TYPE_CHECKING, Any, Self
+
+import sqlalchemy as sa
+
+from app.store import audit
+from app.store.database import lock, upsert
+from app.store.errors import NotFound
+from app.store.tables import alias_moves, aliases, model_versions
+
+if TYPE_CHECKING:
+    from app.model import PhenotypeModel
+
+PRODUCTION = "production"
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a model file says of itself, kept beside it so that listings need not open it."""
+
+    config: dict[str, Any]
+    inputs: dict[str, Any]
+    report: dict[str, Any]
+    lineage: dict[str, Any]
+
+    @classmethod
+    def of(cls, model: "PhenotypeModel") -> Self:
+        config = model.config.model_dump(mode="json")
+        return cls(config, dict(model.expected_inputs()), model.report, dict(model.lineage))
+
+
+@dataclass(frozen=True)
+class Version:
+    model: str
+    version: int
+    created_at: datetime
+    created_by: str
+    job_id: str | None
+    dataset_id: str | None
+
+
+@dataclass
+class Model:
+    versions: list[int] = field(default_factory=list)
+    aliases: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class AliasMove:
+    id: int
+    at: datetime
+    actor: str
+    model: str
+    alias: str
+    version: int
+    previous_version: int | None
+
+
+_VERSIONS = sa.select(*(model_versions.c[column.name] for column in fields(Version)))
+_CATALOG = (
+    sa.select(model_versions.c.model, model_versions.c.version, aliases.c.alias)
+    .select_from(model_versions.outerjoin(aliases))
+    .order_by(model_versions.c.model, model_versions.c.version)
+)
+
+
+def catalog(connection: sa.Connection) -> dict[str, Model]:
+    """Every version and alias by model name, as of one moment, cheap enough to poll."""
+    models: dict[str, Model] = {}
+    for name, version, alias in connection.execute(_CATALOG):
+        model = models.setdefault(name, Model())
+        if version not in model.versions[-1:]:
+            model.versions.append(version)
+        if alias is not None:
+            model.aliases[alias] = version
+    return models
+
+
+def add_version(
+    connection: sa.Connection,
+    model: str,
+    content: bytes,
+    description: Description,
+    *,
+    actor: str,
+    job_id: str | None = None,
+    dataset_id: str | None = None,
+) -> int:
+    """Store a model file under the model's next number. With no job, it is an import."""
+    lock(connection, f"model:{model}")
+    latest = sa.select(sa.func.max(model_versions.c.version)).where(model_versions.c.model == model)
+    version = (connection.scalar(latest) or 0) + 1
+    connection.execute(
+        model_versions.insert().values(
+            model=model,
+            version=version,
+            created_by=actor,
+            job_id=job_id,
+            dataset_id=dataset_id,
+            content=content,
+            **vars(description),
+        )
+    )
+    action, detail = ("version.create", {"job_id": job_id}) if job_id else ("import", None)
+    audit.record(connection, audit.Entry(actor, action, model, version, detail=detail))
+    return version
+
+
+def list_versions(connection: sa.Connection, model: str) -> list[Version]:
+    """Newest first."""
+    query = _VERSIONS.filter_by(model=model).order_by(model_versions.c.version.desc())
+    versions = [Version(*row) for row in connection.execute(query)]
+    if not versions:
+        raise NotFound(f"There is no model named {model!r}.")
+    return versions
+
+
+def get_version(connection: sa.Connection, model: str, version: int) -> Version:
+    return Version(*_one(connection, _VERSIONS, model, version))
+
+
+def describe(connection: sa.Connection, model: str, version: int) -> Description:
+    query = sa.select(*(model_versions.c[column.name] for column in fields(Description)))
+    return Description(*_one(connection, query, model, version))
+
+
+def content(connection: sa.Connection, model: str, version: int) -> bytes:
+    """The model file, as `score-ehr fit` writes it."""
+    return _one(connection, sa.select(model_versions.c.content), model, version).content
+
+
+def set_alias(
+    connection: sa.Connection, model: str, alias: str, version: int, *, actor: str
+) -> int | None:
+    """Point an alias at a version, and return where it pointed before."""
+    lock(connection, f"model:{model}")
+    get_version(connection, model, version)
+    previous = connection.scalar(sa.select(aliases.c.version).filter_by(model=model, alias=alias))
+    if previous == version:
+        return previous
+    target = {"model": model, "alias": alias, "version": version}
+    connection.execute(
+        upsert(connection, aliases)
+        .values(target)
+        .on_conflict_do_update(index_elements=["model", "alias"], set_={"version": version})
+    )
+    connection.execute(
+        alias_moves.insert().values(actor=actor, previous_version=previous, **target)
+    )
+    detail = {"alias": alias, "previous_version": previous}
+    audit.record(connection, audit.Entry(actor, "promote", model, version, detail=detail))
+    return previous
+
+
+def alias_history(
+    connection: sa.Connection,
+    model: str,
+    alias: str | None = None,
+    *,
+    before: int | None = None,
+    limit: int = 100,
+) -> list[AliasMove]:
+    """Newest first. For the next page, pass the last move's id as `before`."""
+    query = alias_moves.select().filter_by(model=model)
+    if alias is not None:
+        query = query.filter_by(alias=alias)
+    if before is not None:
+        query = query.where(alias_moves.c.id < before)
+    rows = connection.execute(query.order_by(alias_moves.c.id.desc()).limit(limit))
+    return [AliasMove(*row) for row in rows]
+
+
+def _one(connection: sa.Connection, query: sa.Select, model: str, version: int) -> sa.Row:
+    row = connection.execute(query.filter_by(model=model, version=version)).first()
+    if row is None:
+        raise NotFound(f"Model {model!r} has no version {version}.")
+    return row

@@ -1,0 +1,156 @@
+"""The schema. A change here needs a revision in migrations/versions."""
+
+import sqlalchemy as sa
+from sqlalchemy import Column, ForeignKey, ForeignKeyConstraint, Index, Table
+
+from app.store.columns import Instant, Number, Text, now
+
+metadata = sa.MetaData(
+    naming_convention={
+        "pk": "pk_%(table_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_N_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+    }
+)
+
+api_keys = Table(
+    "api_keys",
+    metadata,
+    Column("hash", Text, primary_key=True),
+    Column("name", Text, nullable=False),
+    Column("role", Text, nullable=False),
+    Column("created_at", Instant, nullable=False, default=now),
+    Column("revoked_at", Instant),
+    Index(
+        "ix_api_keys_active_name",
+        "name",
+        unique=True,
+        postgresql_where=sa.text("revoked_at IS NULL"),
+        sqlite_where=sa.text("revoked_at IS NULL"),
+    ),
+)
+
+files = Table(
+    "files",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("created_at", Instant, nullable=False, default=now),
+    Column("size", Number, nullable=False),
+    Column("sha256", Text, nullable=False),
+)
+
+file_chunks = Table(
+    "file_chunks",
+    metadata,
+    Column("file_id", Text, ForeignKey("files.id", ondelete="CASCADE"), primary_key=True),
+    Column("position", Number, primary_key=True),
+    Column("content", sa.LargeBinary, nullable=False),
+)
+
+datasets = Table(
+    "datasets",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("name", Text),
+    Column("created_at", Instant, nullable=False, default=now),
+    Column("created_by", Text, nullable=False),
+    Column("expires_at", Instant),
+)
+
+dataset_files = Table(
+    "dataset_files",
+    metadata,
+    Column("dataset_id", Text, ForeignKey("datasets.id", ondelete="CASCADE"), primary_key=True),
+    Column("part", Text, primary_key=True),
+    Column("file_id", Text, ForeignKey("files.id"), nullable=False, index=True),
+)
+
+# dataset_id and job_id below are history, not foreign keys: a version outlives its cohort.
+model_versions = Table(
+    "model_versions",
+    metadata,
+    Column("model", Text, primary_key=True),
+    Column("version", Number, primary_key=True),
+    Column("created_at", Instant, nullable=False, default=now),
+    Column("created_by", Text, nullable=False),
+    Column("job_id", Text, unique=True),
+    Column("dataset_id", Text),
+    Column("config", sa.JSON, nullable=False),
+    Column("inputs", sa.JSON, nullable=False),
+    Column("report", sa.JSON, nullable=False),
+    Column("lineage", sa.JSON, nullable=False),
+    Column("content", sa.LargeBinary, nullable=False),
+)
+
+aliases = Table(
+    "aliases",
+    metadata,
+    Column("model", Text, primary_key=True),
+    Column("alias", Text, primary_key=True),
+    Column("version", Number, nullable=False),
+    ForeignKeyConstraint(["model", "version"], ["model_versions.model", "model_versions.version"]),
+)
+
+alias_moves = Table(
+    "alias_moves",
+    metadata,
+    Column("id", Number, primary_key=True),
+    Column("at", Instant, nullable=False, default=now),
+    Column("actor", Text, nullable=False),
+    Column("model", Text, nullable=False, index=True),
+    Column("alias", Text, nullable=False),
+    Column("version", Number, nullable=False),
+    Column("previous_version", Number),
+)
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("kind", Text, nullable=False),
+    Column("status", Text, nullable=False, index=True),
+    Column("model", Text, nullable=False),
+    Column("version", Number),
+    Column("dataset_id", Text, nullable=False),
+    Column("config", sa.JSON, nullable=False),
+    Column("progress", sa.Double, nullable=False, default=0.0),
+    Column("stage", Text),
+    Column("error", sa.JSON(none_as_null=True)),
+    Column("summary", sa.JSON(none_as_null=True)),
+    Column("result_file_id", Text, ForeignKey("files.id")),
+    Column("created_at", Instant, nullable=False, default=now, index=True),
+    Column("created_by", Text, nullable=False),
+    Column("started_at", Instant),
+    Column("finished_at", Instant),
+    Column("request_id", Text),
+    Column("idempotency_key", Text),
+    Column("fingerprint", Text, nullable=False),
+    Column("attempts", Number, nullable=False, default=0),
+    Column("delivery", Number, nullable=False, default=1),
+    Column("heartbeats", Number, nullable=False, default=0),
+    sa.UniqueConstraint("created_by", "idempotency_key"),
+)
+
+audit = Table(
+    "audit",
+    metadata,
+    Column("id", Number, primary_key=True),
+    Column("at", Instant, nullable=False, index=True),
+    Column("actor", Text, nullable=False),
+    Column("action", Text, nullable=False),
+    Column("model", Text),
+    Column("version", Number),
+    Column("patient_id", Text),
+    Column("request_id", Text),
+    Column("detail", sa.JSON(none_as_null=True)),
+    Index(None, "patient_id", "id"),
+    # Finds the few administrative rows among the scores, and costs a score nothing.
+    Index(
+        "ix_audit_administration",
+        "action",
+        "id",
+        postgresql_where=sa.text("action <> 'score'"),
+        sqlite_where=sa.text("action <> 'score'"),
+    ),
+)
