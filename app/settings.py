@@ -1,7 +1,9 @@
 """Every setting of the service, read from SCORE_* environment variables."""
 
+import difflib
 import ipaddress
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
@@ -101,6 +103,7 @@ class Settings(BaseSettings):
 
     dataset_retention_days: PositiveFloat | None = None
     result_retention_days: PositiveFloat = 7
+    retention_sweep_seconds: PositiveFloat = 300
 
     @property
     def read_limits(self) -> dict[str, int]:
@@ -121,6 +124,10 @@ class Settings(BaseSettings):
                 raise ValueError("must start with postgresql:// or sqlite:///")
             if text in ("sqlite:///", "sqlite:///:memory:"):
                 raise ValueError("must name a file: an in-memory database is lost on exit")
+            try:
+                urlsplit(text).port  # noqa: B018
+            except ValueError:  # its message would quote a piece of the password
+                raise ValueError("is malformed; percent-encode the password's signs") from None
         return url
 
     @field_validator("jwt_algorithms")
@@ -171,3 +178,15 @@ class Settings(BaseSettings):
                 "or a live worker would lose its job"
             )
         return self
+
+
+def misspelt_variables(names: Iterable[str]) -> dict[str, str]:
+    """Names that are nearly a setting, with that setting. Others may be an orchestrator's own."""
+    known = list(Settings.model_fields)
+    misspelt = {}
+    for name in names:
+        field = name.lower().removeprefix("score_")
+        if name.upper().startswith("SCORE_") and field not in known:
+            for close in difflib.get_close_matches(field, known, n=1, cutoff=0.8):
+                misspelt[name] = f"SCORE_{close.upper()}"
+    return misspelt

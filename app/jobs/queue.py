@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,18 @@ import sqlalchemy as sa
 from dbos import DBOS, DBOSClient, DBOSPortableJSONSerializer
 
 from app.logs import request_id
-from app.store import Conflict, Database, QueueFull, audit, datasets, files, jobs, registry, schema
+from app.store import (
+    Conflict,
+    Database,
+    QueueFull,
+    audit,
+    datasets,
+    files,
+    jobs,
+    leases,
+    registry,
+    schema,
+)
 from app.store.database import outages_as_unavailable
 from app.store.jobs import Job, Kind
 
@@ -93,7 +105,7 @@ class JobQueue:
                 idempotency_key=idempotency_key,
                 fingerprint=fingerprint,
             )
-            self.deliver(connection, job.id, job.delivery)
+            self._deliver(connection, job.id, job.delivery)
             action = "train" if kind == "train" else "score.bulk"
             detail = {"job_id": job.id, "dataset_id": job.dataset_id}
             audit.record(connection, audit.Entry(actor, action, model, version, detail=detail))
@@ -104,7 +116,32 @@ class JobQueue:
         with self._database.read() as connection:
             self._check_room(connection)
 
-    def deliver(self, connection: sa.Connection, job_id: str, delivery: int) -> None:
+    def requeue(self, connection: sa.Connection, job: Job, attempts: int) -> bool:
+        """Offer a job to the workers again, unless it has moved on since `job` was read."""
+        requeued = leases.requeue(connection, job, attempts=attempts)
+        if requeued:
+            self._deliver(connection, job.id, job.delivery + 1)
+        return requeued
+
+    def waiting_workflows(self) -> set[str]:
+        """The ids of the deliveries that no worker has taken."""
+        return set(self._workflows(status="ENQUEUED"))
+
+    def forget_workflows(self, created_before: datetime) -> None:
+        """Drop DBOS's record of old deliveries; the jobs table keeps their history."""
+        old = self._workflows(end_time=created_before.isoformat())
+        with self._database.read() as connection:
+            live = {workflow_id(job.id, job.delivery) for job in jobs.unfinished(connection)}
+        if spent := [workflow for workflow in old if workflow not in live]:
+            with outages_as_unavailable():
+                self._client.delete_workflows(spent)
+
+    def _workflows(self, **filters: Any) -> list[str]:
+        with outages_as_unavailable():
+            found = self._client.list_workflows(load_input=False, load_output=False, **filters)
+        return [workflow.workflow_id for workflow in found]
+
+    def _deliver(self, connection: sa.Connection, job_id: str, delivery: int) -> None:
         self._client.enqueue_in_transaction(
             connection,
             {

@@ -27,6 +27,14 @@ class Database:
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
         self.engine = self.new_engine(pool_pre_ping=not self.is_sqlite)
 
+    @property
+    def location(self) -> str:
+        """For messages: the URL without its credentials or options."""
+        url = self.url
+        if self.is_sqlite:
+            return str(url.database)
+        return f"{url.database} on {url.host or 'this host'}"
+
     def new_engine(self, **options: Any) -> sa.Engine:
         timeout = self.settings.database_timeout_seconds
         create = _sqlite_engine if self.is_sqlite else _postgres_engine

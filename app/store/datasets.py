@@ -84,7 +84,7 @@ def delete(database: Database, dataset_id: str, *, actor: str) -> None:
         dataset = get(connection, dataset_id)
         if job_id := jobs.unfinished_on(connection, dataset_id):
             raise Conflict(f"Job {job_id} needs this cohort. Cancel it or wait for it to finish.")
-        results = jobs.detach_results(connection, tables.jobs.c.dataset_id == dataset_id)
+        results = jobs.detach_results_of(connection, dataset_id)
         connection.execute(datasets.delete().filter_by(id=dataset_id))
         audit.record(connection, audit.Entry(actor, "delete", detail={"dataset_id": dataset_id}))
     files.discard(database, [*results, *(file.id for file in dataset.files.values())])

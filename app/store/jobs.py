@@ -126,7 +126,15 @@ def result(connection: sa.Connection, job: Job) -> files.File:
     return files.get(connection, job.result_file_id)
 
 
-def detach_results(connection: sa.Connection, which: sa.ColumnElement[bool]) -> list[str]:
+def detach_results_of(connection: sa.Connection, dataset_id: str) -> list[str]:
+    return _detach_results(connection, jobs.c.dataset_id == dataset_id)
+
+
+def detach_results_before(connection: sa.Connection, moment: datetime) -> list[str]:
+    return _detach_results(connection, jobs.c.finished_at < moment)
+
+
+def _detach_results(connection: sa.Connection, which: sa.ColumnElement[bool]) -> list[str]:
     """Make these jobs' scores unavailable, and return the files for `files.discard`."""
     which &= jobs.c.result_file_id.is_not(None)
     file_ids = list(connection.scalars(sa.select(jobs.c.result_file_id).where(which)))

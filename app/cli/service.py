@@ -1,0 +1,149 @@
+"""The commands that need the database: serve, worker, migrate and keys."""
+
+import getpass
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from app.cli.terminal import fail
+
+if TYPE_CHECKING:
+    from app.settings import Settings
+    from app.store import Database
+
+commands = typer.Typer()
+key_commands = typer.Typer(help="Create, list and revoke API keys.", no_args_is_help=True)
+commands.add_typer(key_commands, name="keys")
+
+KeyName = Annotated[str, typer.Argument(help="The caller's name in the audit trail.")]
+
+
+class Role(StrEnum):
+    admin = "admin"
+    scorer = "scorer"
+
+
+@commands.command()
+def serve(
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The port to listen on.")] = 8000,
+    workers: Annotated[int, typer.Option(min=1, help="Processes that answer requests.")] = 1,
+    no_jobs: Annotated[
+        bool, typer.Option("--no-jobs", help="Leave jobs to `score-ehr worker`.")
+    ] = False,
+) -> None:
+    """Serve the API and the console, and work jobs."""
+    from app.cli.serving import run_server
+
+    with open_database() as database:
+        run_server(database, host=host, port=port, workers=workers, jobs=not no_jobs)
+
+
+@commands.command()
+def worker() -> None:
+    """Work training and bulk-scoring jobs, without serving."""
+    from app.cli.serving import run_worker
+
+    with open_database() as database:
+        run_worker(database)
+
+
+@commands.command()
+def migrate() -> None:
+    """Bring the database to this release's schema."""
+    from app.jobs.queue import prepare_database
+
+    with open_database(auto_migrate=True) as database:
+        prepare_database(database)
+    typer.echo("The database is up to date.", err=True)
+
+
+@key_commands.command("create")
+def create_key(
+    name: KeyName,
+    role: Annotated[Role, typer.Option(help="A scorer scores; an admin does everything.")],
+) -> None:
+    """Print a new key. It is stored hashed, and cannot be shown again."""
+    from app.store import audit, keys
+
+    with open_database() as database, database.write() as connection:
+        secret = keys.create(connection, name, role.value)
+        detail = {"name": name, "role": role.value}
+        audit.record(connection, audit.Entry(_operator(), "key.create", detail=detail))
+    typer.echo(secret)
+
+
+@key_commands.command("list")
+def list_keys() -> None:
+    """Show every key's name, role and dates."""
+    from app.store import keys
+
+    with open_database() as database, database.read() as connection:
+        found = keys.list_all(connection)
+    rows = [("NAME", "ROLE", "CREATED (UTC)", "REVOKED (UTC)")]
+    for key in found:
+        revoked = f"{key.revoked_at:%Y-%m-%d %H:%M}" if key.revoked_at else "-"
+        rows.append((key.name, key.role, f"{key.created_at:%Y-%m-%d %H:%M}", revoked))
+    width = max(len(row[0]) for row in rows)
+    for name, role, created, revoked in rows:
+        typer.echo(f"{name:{width}}  {role:6}  {created:16}  {revoked}")
+
+
+@key_commands.command("revoke")
+def revoke_key(name: KeyName) -> None:
+    """Stop a key from working, on every replica."""
+    from app.store import audit, keys
+
+    with open_database() as database, database.write() as connection:
+        keys.revoke(connection, name)
+        audit.record(connection, audit.Entry(_operator(), "key.revoke", detail={"name": name}))
+    typer.echo(f"Revoked {name}.", err=True)
+
+
+@contextmanager
+def open_database(**overrides: Any) -> Iterator["Database"]:
+    """The configured database at this release's schema. Its errors end the command in words."""
+    from app.store import Database, StoreError, Unavailable, schema
+
+    with closing(Database(_load_settings(overrides))) as database:
+        try:
+            try:
+                schema.prepare(database)
+            except OSError as error:
+                fail(f"Cannot keep the database at {error.filename}: {error.strerror}.")
+            yield database
+        except Unavailable as error:
+            # No patient data has been read yet, and the driver's reason is what an operator needs.
+            reason = str(getattr(error.__cause__, "orig", "no answer")).partition("\n")[0]
+            fail(f"Cannot use the database {database.location}: {reason}")
+        except StoreError as error:
+            fail(str(error))
+
+
+def _load_settings(overrides: dict[str, Any]) -> "Settings":
+    from pydantic import ValidationError
+
+    from app.settings import Settings, misspelt_variables
+
+    for given, meant in misspelt_variables(os.environ).items():
+        typer.echo(f"Warning: {given} is not a setting. Did you mean {meant}?", err=True)
+    try:
+        return Settings(**overrides)
+    except ValidationError as error:
+        problems = [
+            "".join(f"SCORE_{str(name).upper()}: " for name in problem["loc"][:1])
+            + problem["msg"].removeprefix("Value error, ")
+            for problem in error.errors()
+        ]
+        fail("; ".join(problems))
+
+
+def _operator() -> str:
+    try:
+        return f"cli:{getpass.getuser()}"
+    except (KeyError, OSError):  # a container's user need not have a name
+        return f"cli:{os.getuid()}"

@@ -1,0 +1,105 @@
+"""The life of a `serve` or `worker` process: start in order, and stop cleanly on a signal."""
+
+import multiprocessing
+import os
+import signal
+import socket
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING
+
+import uvicorn
+
+from app.cli.terminal import fail
+from app.jobs.queue import prepare_database
+from app.jobs.worker import Worker
+from app.logs import configure_logging
+from app.settings import Settings
+from app.store import Database
+
+if TYPE_CHECKING:
+    from fastapi import FastAPI
+
+# Longer than the 60 s for which gateways commonly keep an idle connection, so that they close it
+# first and never send a request into one that is being closed.
+KEEP_ALIVE_SECONDS = 75
+# A first start compiles the scoring kernel, and must not be taken for a hung process.
+WORKER_HEALTH_SECONDS = 120
+
+
+def run_server(database: Database, *, host: str, port: int, workers: int, jobs: bool) -> None:
+    settings = database.settings
+    _check_address(host, port)
+    with _until_signalled(database), ExitStack() as running:
+        if workers > 1:
+            metrics = running.enter_context(tempfile.TemporaryDirectory(prefix="score-ehr-metrics"))
+            os.environ["PROMETHEUS_MULTIPROC_DIR"] = metrics
+        if jobs:
+            running.enter_context(Worker(database))
+        uvicorn.run(
+            f"{__name__}:{create_service.__name__}",
+            factory=True,
+            host=host,
+            port=port,
+            workers=workers,
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            ws="none",
+            proxy_headers=bool(settings.trusted_proxies),
+            forwarded_allow_ips=list(settings.trusted_proxies),
+            timeout_keep_alive=KEEP_ALIVE_SECONDS,
+            timeout_graceful_shutdown=settings.shutdown_seconds,
+            timeout_worker_healthcheck=WORKER_HEALTH_SECONDS,
+        )
+
+
+def run_worker(database: Database) -> None:
+    with _until_signalled(database), Worker(database):
+        while True:
+            time.sleep(1)
+
+
+def create_service() -> "FastAPI":
+    """The application, as each serving process builds it."""
+    settings = Settings()
+    configure_logging(settings.log_level)
+    _stop_with_parent()
+
+    from app.api import create_app
+
+    return create_app(settings)
+
+
+@contextmanager
+def _until_signalled(database: Database) -> Iterator[None]:
+    # uvicorn raises the signal again once it has drained; by default that would end the process
+    # before the worker had handed its jobs back.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    configure_logging(database.settings.log_level)
+    with suppress(KeyboardInterrupt):
+        prepare_database(database)
+        yield
+
+
+def _check_address(host: str, port: int) -> None:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        socket.create_server((host, port), family=family).close()
+    except OSError as error:
+        reason = str(error.strerror).partition(" (while")[0]
+        fail(f"Cannot listen on {host}:{port}: {reason}. Choose another with --host or --port.")
+
+
+def _stop_with_parent() -> None:
+    """With --workers, a serving process whose parent is killed would keep the port for ever."""
+    if (parent := multiprocessing.parent_process()) is not None:
+
+        def watch() -> None:
+            parent.join()
+            os.kill(os.getpid(), signal.SIGTERM)
+
+        threading.Thread(target=watch, daemon=True).start()

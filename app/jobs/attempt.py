@@ -1,0 +1,134 @@
+"""One worker's attempt at one job, from fetching its files to recording how it ended."""
+
+import json
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+from app.jobs import failures, products
+from app.jobs.queue import JobQueue
+from app.jobs.supervision import supervise
+from app.jobs.workspace import Workspace, new_workspace
+from app.store import Database, Unavailable, datasets, leases, registry
+from app.store.jobs import Job
+
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+
+
+class _Interrupted(Exception):
+    """The worker is stopping, or the job is no longer its own."""
+
+
+class Attempt:
+    def __init__(
+        self, database: Database, queue: JobQueue, job: Job, stopping: threading.Event
+    ) -> None:
+        self._database = database
+        self._settings = database.settings
+        self._queue = queue
+        self._job = job
+        self._stopping = stopping
+        self._lost = threading.Event()
+
+    def run(self) -> None:
+        self._log("job started")
+        try:
+            try:
+                self._work()
+            except _Interrupted:
+                raise
+            except Exception as error:
+                log.exception("job could not be run", extra={"job_id": self._job.id})
+                self._fail(failures.internal(error))
+        except _Interrupted:
+            self._hand_back()
+
+    def _work(self) -> None:
+        with new_workspace() as workspace, self._heartbeats(workspace):
+            self._through_outages(lambda: self._fetch(workspace))
+            outcome = supervise(workspace, self._settings, self._checkpoint)
+            if "error" in outcome:
+                self._fail(outcome["error"], exception=outcome.get("exception"))
+                return
+            store = products.store_version if self._job.kind == "train" else products.store_scores
+            kept = self._through_outages(
+                lambda: store(self._database, self._job, workspace, outcome)
+            )
+            self._log("job succeeded" if kept else "job's result dropped: no longer this worker's")
+
+    def _fetch(self, workspace: Workspace) -> None:
+        job, settings = self._job, self._settings
+        paths = datasets.copy_to(self._database, job.dataset_id, workspace.folder)
+        if job.version is not None:
+            with self._database.read() as connection:
+                workspace.model.write_bytes(registry.content(connection, job.model, job.version))
+        request = {
+            "kind": job.kind,
+            "config": job.config,
+            "files": {part: str(path) for part, path in paths.items()},
+            "limits": settings.read_limits,
+            "threads": settings.job_threads,
+            "nice": settings.job_nice,
+            "dask_scheduler": settings.dask_scheduler,
+        }
+        workspace.request.write_text(json.dumps(request))
+
+    def _fail(self, error: failures.Failure, **details: Any) -> None:
+        def record() -> bool:
+            with self._database.write() as connection:
+                return leases.fail(connection, self._job, error)
+
+        if self._through_outages(record):
+            # The code alone: the message may quote the cohort.
+            self._log("job failed", logging.WARNING, reason=error["code"], **details)
+
+    def _hand_back(self) -> None:
+        """A clean shutdown costs the job no attempt. If this fails, the sweep finds the job."""
+        handed_back = False
+        with suppress(Unavailable), self._database.write() as connection:
+            handed_back = self._queue.requeue(connection, self._job, self._job.attempts - 1)
+        self._log("job handed back" if handed_back else "job stopped: no longer this worker's")
+
+    def _checkpoint(self) -> None:
+        if self._stopping.is_set() or self._lost.is_set():
+            raise _Interrupted
+
+    def _through_outages(self, action: Callable[[], T]) -> T:
+        """Hours of computation are not thrown away because the database restarts."""
+        while True:
+            try:
+                return action()
+            except Unavailable:
+                self._log("job waits for the database", logging.WARNING)
+                self._stopping.wait(self._settings.job_heartbeat_seconds)
+                self._checkpoint()
+
+    @contextmanager
+    def _heartbeats(self, workspace: Workspace) -> Iterator[None]:
+        done = threading.Event()
+
+        def beat() -> None:
+            while not done.wait(self._settings.job_heartbeat_seconds):
+                stage, progress = "Starting", 0.0
+                with suppress(FileNotFoundError):
+                    stage, progress = json.loads(workspace.progress.read_text())
+                with suppress(Unavailable), self._database.write() as connection:
+                    if not leases.heartbeat(connection, self._job, stage, progress):
+                        self._lost.set()
+
+        thread = threading.Thread(target=beat, name="heartbeat", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+    def _log(self, event: str, level: int = logging.INFO, **details: Any) -> None:
+        job = self._job
+        fields = {"job_id": job.id, "kind": job.kind, "model": job.model, "attempt": job.attempts}
+        log.log(level, event, extra=fields | details)

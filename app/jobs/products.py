@@ -1,0 +1,70 @@
+"""Store what a job made, in the transaction that marks it succeeded: all of it once, or nothing."""
+
+import itertools
+import json
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from app.jobs.workspace import Workspace
+from app.store import Database, audit, files, leases, registry
+from app.store.jobs import Job
+
+AUDIT_ROWS_PER_COMMIT = 2000
+
+
+def store_version(
+    database: Database, job: Job, workspace: Workspace, outcome: dict[str, Any]
+) -> bool:
+    content = workspace.model.read_bytes()
+    with database.write() as connection:
+        if not leases.succeed(connection, job):
+            return False
+        version = registry.add_version(
+            connection,
+            job.model,
+            content,
+            registry.Description(**outcome["description"]),
+            actor=job.created_by,
+            job_id=job.id,
+            dataset_id=job.dataset_id,
+        )
+        leases.attach(connection, job, version=version)
+        if job.config.get("promote"):
+            registry.set_alias(
+                connection, job.model, registry.PRODUCTION, version, actor=job.created_by
+            )
+    return True
+
+
+def store_scores(
+    database: Database, job: Job, workspace: Workspace, outcome: dict[str, Any]
+) -> bool:
+    # Audited first, so that no score can be downloaded before its row is committed.
+    if database.settings.audit == "database":
+        with closing(audit.Writer(database)) as writer:
+            entries = _scored_patients(job, workspace.patient_ids)
+            while batch := list(itertools.islice(entries, AUDIT_ROWS_PER_COMMIT)):
+                writer.write(batch)
+    scores = {"scores": workspace.scores}
+    with files.staged(database, scores) as stored, database.write() as connection:
+        if not leases.succeed(connection, job):
+            return False
+        leases.attach(
+            connection, job, summary=outcome["summary"], result_file_id=stored["scores"].id
+        )
+    return True
+
+
+def _scored_patients(job: Job, patient_ids: Path) -> Iterator[audit.Entry]:
+    with patient_ids.open() as lines:
+        for line in lines:
+            yield audit.Entry(
+                job.created_by,
+                "score",
+                job.model,
+                job.version,
+                patient_id=json.loads(line),
+                detail={"job_id": job.id},
+            )

@@ -1,0 +1,32 @@
+"""Delete patient data that is past its time, and what dead processes left behind."""
+
+from contextlib import suppress
+from datetime import timedelta
+
+from app.jobs.queue import JobQueue
+from app.jobs.workspace import remove_abandoned_workspaces
+from app.store import Conflict, Database, NotFound, datasets, files, jobs
+from app.store.columns import now
+
+ACTOR = "retention"
+# Far longer than copying the largest upload takes.
+ABANDONED_AFTER = timedelta(hours=6)
+
+
+def enforce_retention(database: Database, queue: JobQueue) -> None:
+    settings = database.settings
+    remove_abandoned_workspaces()
+
+    with database.read() as connection:
+        expired = datasets.expired(connection, settings.dataset_retention_days)
+    for dataset_id in expired:
+        with suppress(Conflict, NotFound):  # a job still needs it, or another worker was first
+            datasets.delete(database, dataset_id, actor=ACTOR)
+
+    with database.write() as connection:
+        cutoff = now() - timedelta(days=settings.result_retention_days)
+        results = jobs.detach_results_before(connection, cutoff)
+    files.discard(database, results)
+
+    files.discard_abandoned(database, now() - ABANDONED_AFTER)
+    queue.forget_workflows(now() - ABANDONED_AFTER)

@@ -1,0 +1,117 @@
+"""Work the queue from background threads of this process."""
+
+import logging
+import math
+import threading
+import uuid
+from collections.abc import Callable
+from types import TracebackType
+from typing import Self
+
+from dbos import DBOS, DBOSPortableJSONSerializer
+from dbos.error import DBOSInitializationError
+
+from app.jobs.attempt import Attempt
+from app.jobs.queue import APPLICATION, QUEUE, WORKFLOW, WORKFLOW_VERSION, JobQueue
+from app.jobs.retention import enforce_retention
+from app.jobs.sweep import Sweeper
+from app.logs import request_id
+from app.store import Database, SchemaMismatch, Unavailable, leases
+from app.store.database import outages_as_unavailable
+
+log = logging.getLogger(__name__)
+
+
+class Worker:
+    """A context manager. On leaving, running jobs are stopped and put back on the queue."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._settings = database.settings
+        self._queue = JobQueue(database)
+        self._stopping = threading.Event()
+        self._running: set[tuple[str, int]] = set()
+        self._chores: list[threading.Thread] = []
+
+    def __enter__(self) -> Self:
+        settings = self._settings
+        DBOS(
+            config={
+                "name": APPLICATION,
+                "application_version": WORKFLOW_VERSION,
+                # Never reused, so DBOS recovers nothing at launch: that is the sweep's job alone.
+                "executor_id": str(uuid.uuid4()),
+                "system_database_url": self._database.url.render_as_string(hide_password=False),
+                "sys_db_pool_size": 4 + settings.job_concurrency,
+                "serializer": DBOSPortableJSONSerializer(),
+                "run_migrations": False,
+                "enable_otlp": False,
+                "log_level": "WARNING",
+            }
+        )
+
+        @DBOS.workflow(name=WORKFLOW)
+        def run_job(job_id: str, delivery: int) -> None:
+            self._run(job_id, delivery)
+
+        try:
+            with outages_as_unavailable():
+                DBOS.launch()
+        except DBOSInitializationError as error:
+            raise SchemaMismatch("The job queue is not ready: run score-ehr migrate.") from error
+        DBOS.register_queue(
+            QUEUE,
+            worker_concurrency=settings.job_concurrency,
+            polling_interval_sec=settings.job_heartbeat_seconds / 2,
+            on_conflict="always_update",
+        )
+        self._repeat(Sweeper(self._database, self._queue).sweep, settings.job_sweep_seconds)
+        self._repeat(
+            lambda: enforce_retention(self._database, self._queue), settings.retention_sweep_seconds
+        )
+        log.info("worker started")
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self._stopping.set()
+        patience = math.ceil(self._settings.database_timeout_seconds)
+        DBOS.destroy(
+            destroy_registry=True, workflow_completion_timeout_sec=patience if self._running else 0
+        )
+        for chore in self._chores:
+            chore.join(patience)
+        log.info("worker stopped")
+
+    def _run(self, job_id: str, delivery: int) -> None:
+        self._running.add((job_id, delivery))
+        try:
+            with self._database.write() as connection:
+                job = leases.claim(connection, job_id, delivery)
+            if job is not None:
+                request_id.set(job.request_id)
+                Attempt(self._database, self._queue, job, self._stopping).run()
+        except Exception:
+            # Not left to DBOS, which would store the message. The sweep delivers the job again.
+            log.exception("job was not worked", extra={"job_id": job_id})
+        finally:
+            request_id.set(None)
+            self._running.discard((job_id, delivery))
+
+    def _repeat(self, chore: Callable[[], None], seconds: float) -> None:
+        def loop() -> None:
+            while not self._stopping.is_set():
+                try:
+                    chore()
+                except Unavailable:
+                    log.warning("the database is unavailable")
+                except Exception:
+                    log.exception("a sweep failed")
+                self._stopping.wait(seconds)
+
+        self._chores.append(threading.Thread(target=loop, daemon=True))
+        self._chores[-1].start()

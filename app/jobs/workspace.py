@@ -1,0 +1,50 @@
+"""The private folder through which a worker and a job's process exchange files."""
+
+import fcntl
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+PREFIX = "score-ehr-job-"
+# A folder is locked just after it is made; a younger one may be between the two.
+SETTLED_SECONDS = 60
+
+
+class Workspace:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.request = folder / "request.json"
+        self.progress = folder / "progress.json"
+        self.outcome = folder / "outcome.json"
+        self.model = folder / "model"
+        self.scores = folder / "scores"
+        self.patient_ids = folder / "patient_ids.jsonl"
+
+
+@contextmanager
+def new_workspace() -> Iterator[Workspace]:
+    with tempfile.TemporaryDirectory(prefix=PREFIX) as name, _locked(Path(name)):
+        yield Workspace(Path(name))
+
+
+def remove_abandoned_workspaces() -> None:
+    """They hold patient data, and outlast a power cut or a kill of the whole process tree."""
+    for folder in Path(tempfile.gettempdir()).glob(f"{PREFIX}*"):
+        with suppress(OSError):  # in use, gone, or another user's
+            if time.time() - folder.stat().st_mtime > SETTLED_SECONDS:
+                with _locked(folder):
+                    shutil.rmtree(folder)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+    finally:
+        os.close(descriptor)
