@@ -1,0 +1,163 @@
+"""One database and the `score-ehr` processes around it."""
+
+import itertools
+import json
+import os
+import subprocess
+import sys
+from contextlib import ExitStack, closing, suppress
+from functools import cached_property
+from pathlib import Path
+
+import httpx
+
+from app.jobs.queue import prepare_database
+from app.settings import Settings
+from app.store import Database, keys
+from tests.harness.processes import PATIENCE, Process, free_port
+
+PROGRAM = Path(sys.executable).with_name("score-ehr")
+FINISHED = ("succeeded", "failed", "cancelled")
+
+# Tests share a busy machine: jobs start promptly, are not starved, and slowness is no outage.
+TEST_SETTINGS = {
+    "job_heartbeat_seconds": 0.25,
+    "job_sweep_seconds": 0.5,
+    "job_nice": 0,
+    "job_threads": 1,
+    "database_timeout_seconds": 20,
+}
+
+
+class Server(Process):
+    def __init__(self, command, *, port, admin_key, **options):
+        super().__init__(command, **options)
+        self.url = f"http://127.0.0.1:{port}"
+        self._admin_key = admin_key
+        self._clients = ExitStack()
+
+    def client(self, key=None):
+        headers = {"Authorization": f"Bearer {key}"} if key else {}
+        client = httpx.Client(base_url=self.url, headers=headers, timeout=PATIENCE, trust_env=False)
+        return self._clients.enter_context(client)
+
+    @cached_property
+    def admin(self):
+        return self.client(self._admin_key())
+
+    def wait_until_ready(self):
+        anonymous = self.client()
+
+        def ready():
+            with suppress(httpx.TransportError):
+                return anonymous.get("/health/ready").status_code == 200
+
+        self.wait_for(ready, "readiness")
+        return self
+
+    def submit(self, cohort, **config):
+        """Start a training, and return the job's id."""
+        with Path(cohort).open("rb") as file:
+            answer = self.admin.post(
+                "/train", files={"cohort": file}, data={"config": json.dumps(config)}
+            )
+        assert answer.status_code == 202, answer.text
+        return answer.json()["job_id"]
+
+    def wait_for_job(self, job_id, status=None):
+        """The job, once it has this status or has finished."""
+
+        def reached():
+            job = self.admin.get(f"/jobs/{job_id}").raise_for_status().json()
+            return job if job["status"] in (status, *FINISHED) else None
+
+        return self.wait_for(reached, f"job {job_id}")
+
+    def train(self, cohort, **config):
+        """The finished job, whether it succeeded or not."""
+        return self.wait_for_job(self.submit(cohort, **config))
+
+    def close(self):
+        self._clients.close()
+        super().close()
+
+
+class Deployment:
+    """A context manager. Keyword arguments are settings, here and in each method."""
+
+    def __init__(self, folder, *, program=PROGRAM, **settings):
+        self.folder = Path(folder)
+        self.temporary = self.folder / "tmp"
+        self.temporary.mkdir(parents=True)
+        self._program = program
+        self._settings = {**TEST_SETTINGS, "data_dir": self.folder / "data", **settings}
+        self._numbers = itertools.count(1)
+        self._cleanup = ExitStack()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._cleanup.close()
+
+    @cached_property
+    def settings(self):
+        return Settings(**{"database_url": None, **self._settings})
+
+    @cached_property
+    def database(self):
+        """Migrated, and open in this process."""
+        database = self._cleanup.enter_context(closing(Database(self.settings)))
+        prepare_database(database)
+        return database
+
+    @cached_property
+    def admin_key(self):
+        return self.create_key("admin", "admin")
+
+    def create_key(self, name, role):
+        with self.database.write() as connection:
+            return keys.create(connection, name, role)
+
+    def environment(self, **settings):
+        inherited = {
+            name: value
+            for name, value in os.environ.items()
+            if not name.startswith(("SCORE_", "PG", "PYTHONPATH"))
+        }
+        chosen = {
+            f"SCORE_{name.upper()}": ",".join(value) if isinstance(value, tuple) else str(value)
+            for name, value in (self._settings | settings).items()
+            if value is not None
+        }
+        return inherited | {"TMPDIR": str(self.temporary)} | chosen
+
+    def run(self, *arguments, **settings):
+        """A command, run to its end."""
+        return subprocess.run(
+            [self._program, *map(str, arguments)],
+            env=self.environment(**settings),
+            cwd=self.folder,
+            capture_output=True,
+            text=True,
+            timeout=PATIENCE,
+        )
+
+    def start(self, command, env, kind=Process, **options):
+        """Any command, left running until the deployment ends."""
+        log_path = self.folder / f"process-{next(self._numbers)}.log"
+        process = kind(command, env=env, cwd=self.folder, log_path=log_path, **options)
+        return self._cleanup.enter_context(closing(process))
+
+    def serve(self, *flags, wait=True, **settings):
+        port = free_port()
+        command = [self._program, "serve", "--port", str(port), *flags]
+        env = self.environment(**settings)
+        server = self.start(command, env, Server, port=port, admin_key=lambda: self.admin_key)
+        return server.wait_until_ready() if wait else server
+
+    def worker(self, *, wait=True, **settings):
+        process = self.start([self._program, "worker"], self.environment(**settings))
+        if wait:
+            process.wait_for_event("worker started")
+        return process

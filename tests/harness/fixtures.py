@@ -1,0 +1,72 @@
+"""The harness as pytest fixtures."""
+
+from contextlib import ExitStack, contextmanager
+
+import pytest
+
+from tests.harness.deployment import Deployment
+from tests.harness.postgres import PostgresCluster, find_binaries
+from tests.shared_data import unavailable
+
+
+def _new_cluster():
+    if find_binaries() is None:
+        unavailable("PostgreSQL is not installed")
+    return PostgresCluster()
+
+
+@contextmanager
+def _deployer(request, folders):
+    with ExitStack() as deployments:
+
+        def deploy(backend="sqlite", **settings):
+            """`backend` is "sqlite", "postgres" or a cluster."""
+            if backend != "sqlite":
+                cluster = request.getfixturevalue("postgres") if backend == "postgres" else backend
+                settings["database_url"] = cluster.new_database()
+            return deployments.enter_context(Deployment(folders.mktemp("deployment"), **settings))
+
+        yield deploy
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """Shared by all tests, so never stopped."""
+    with _new_cluster() as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def own_postgres():
+    """A cluster for one test to stop, start or pause."""
+    with _new_cluster() as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def deploy(request, tmp_path_factory):
+    """Makes deployments that last as long as the test module."""
+    with _deployer(request, tmp_path_factory) as make:
+        yield make
+
+
+@pytest.fixture
+def new_deployment(request, tmp_path_factory):
+    """Makes deployments that last as long as the test."""
+    with _deployer(request, tmp_path_factory) as make:
+        yield make
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def deployment(request, new_deployment):
+    return new_deployment(request.param)
+
+
+@pytest.fixture
+def sqlite_deployment(new_deployment):
+    return new_deployment("sqlite")
+
+
+@pytest.fixture
+def postgres_deployment(new_deployment):
+    return new_deployment("postgres")

@@ -1,0 +1,123 @@
+"""A throwaway PostgreSQL cluster on loopback, for root or an ordinary user."""
+
+import itertools
+import os
+import pwd
+import secrets
+import shutil
+import signal
+import subprocess
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import psycopg
+
+from tests.harness.processes import PATIENCE, free_port, wait_until
+
+USER = "score"
+
+
+def find_binaries():
+    """The folder of the server's programs, or None. Debian keeps them off the PATH."""
+    if on_path := shutil.which("initdb"):
+        return Path(on_path).resolve().parent
+    found = Path("/usr/lib/postgresql").glob("*/bin/initdb")
+    return max((path.parent for path in found), key=lambda p: float(p.parent.name), default=None)
+
+
+class PostgresCluster:
+    """A context manager. Commits are not synced to disk unless `durable`."""
+
+    def __init__(self, *, durable=False):
+        self.port = free_port()
+        self.password = secrets.token_hex(12)
+        self._durable = durable
+        self._binaries = find_binaries()
+        self._numbers = itertools.count(1)
+        self._server = None
+        # PostgreSQL refuses to run as root, and pytest's folders are closed to other users.
+        self._folder = Path(tempfile.mkdtemp(prefix="score-ehr-postgres-"))
+        self._as_owner = {"cwd": self._folder}
+        if os.geteuid() == 0:
+            owner = pwd.getpwnam("nobody")
+            os.chown(self._folder, owner.pw_uid, owner.pw_gid)
+            self._as_owner |= {"user": owner.pw_uid, "group": owner.pw_gid, "extra_groups": []}
+
+    def __enter__(self):
+        password_file = self._folder / "password"
+        password_file.write_text(self.password)
+        password_file.chmod(0o644)
+        options = ["--auth=scram-sha-256", "--encoding=UTF8", "--locale=C", "--no-sync"]
+        subprocess.run(
+            [self._binaries / "initdb", "-U", USER, f"--pwfile={password_file}", *options, "data"],
+            check=True,
+            stdout=subprocess.DEVNULL,
+            **self._as_owner,
+        )
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        if self._server.poll() is None:
+            self.resume()
+            self.stop(crash=True)
+        shutil.rmtree(self._folder)
+
+    def start(self):
+        options = {
+            "port": self.port,
+            "listen_addresses": "127.0.0.1",
+            "unix_socket_directories": "",
+            "max_connections": 200,
+            "fsync": "on" if self._durable else "off",
+        }
+        flags = [f"--{name}={value}" for name, value in options.items()]
+        with (self._folder / "log").open("ab") as log:
+            self._server = subprocess.Popen(
+                [self._binaries / "postgres", "-D", "data", *flags],
+                stdout=log,
+                stderr=log,
+                **self._as_owner,
+            )
+        wait_until(self._accepts_connections, "PostgreSQL to start")
+
+    def stop(self, *, crash=False):
+        """A fast shutdown, or with `crash` an immediate one that needs recovery."""
+        self._server.send_signal(signal.SIGQUIT if crash else signal.SIGINT)
+        self._server.wait(PATIENCE)
+
+    def pause(self):
+        """Freeze the server: connections stay open, and nothing answers."""
+        self._signal_all(signal.SIGSTOP)
+
+    def resume(self):
+        self._signal_all(signal.SIGCONT)
+
+    def url(self, database):
+        return f"postgresql://{USER}:{self.password}@127.0.0.1:{self.port}/{database}"
+
+    def new_database(self, name=None):
+        """The URL of an empty database."""
+        name = name or f"test_{next(self._numbers)}"
+        with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
+            connection.execute(f"CREATE DATABASE {name}")
+        return self.url(name)
+
+    def run(self, program, *arguments):
+        """Run a client program, such as pg_dump."""
+        subprocess.run([self._binaries / program, *arguments], check=True, stdout=subprocess.PIPE)
+
+    def _accepts_connections(self):
+        if self._server.poll() is not None:
+            raise RuntimeError(f"PostgreSQL ended:\n{(self._folder / 'log').read_text()}")
+        with suppress(psycopg.OperationalError), psycopg.connect(self.url("postgres")):
+            return True
+        return False
+
+    def _signal_all(self, number):
+        self._server.send_signal(number)
+        for backend in psutil.Process(self._server.pid).children():
+            with suppress(psutil.NoSuchProcess):
+                backend.send_signal(number)
