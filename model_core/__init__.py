@@ -1,0 +1,24 @@
+"""SCORE: a Poisson latent factor mixture, fitted by EM with a Gaussian variational approximation.
+
+Arrays in, arrays out. The names below are public; the modules are internal.
+"""
+
+from model_core.estimator import Score
+from model_core.gva import warm_up
+from model_core.metrics import evaluate
+from model_core.records import Explanation, InputError, Phenotypes, Theta
+from model_core.simulate import SimulatedEhr, Simulation, simulate, simulate_ehr
+
+__all__ = [
+    "Explanation",
+    "InputError",
+    "Phenotypes",
+    "Score",
+    "SimulatedEhr",
+    "Simulation",
+    "Theta",
+    "evaluate",
+    "simulate",
+    "simulate_ehr",
+    "warm_up",
+]

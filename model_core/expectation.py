@@ -25,6 +25,14 @@ class Shard:
     design: Array
     labels: Array
 
+    def take(self, rows: Array | slice) -> "Shard":
+        return Shard(self.totals[rows], self.design[rows], self.labels[rows])
+
+    def hide_labels(self, rows: Array) -> "Shard":
+        labels = self.labels.copy()
+        labels[rows] = UNLABELLED
+        return Shard(self.totals, self.design, labels)
+
 
 @dataclass(frozen=True)
 class Sums:
@@ -37,7 +45,9 @@ class Sums:
     unconverged: int
 
     def __add__(self, other: "Sums") -> "Sums":
-        return Sums(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Sums(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
 
 @dataclass(frozen=True)

@@ -105,3 +105,9 @@ def solve(
         max(_BLOCK_ENTRIES // len(constants.offset), 64),
     )
     return Posterior(means, covariances, elbos, log_ratios, converged)
+
+
+def warm_up() -> None:
+    """Compile the kernel, or load it from its cache, so that no patient has to wait for that."""
+    constants = Loadings(np.ones((2, 1)), np.zeros(2)).constants(np.eye(1))
+    solve(constants, np.ones((1, 1)), np.zeros((2, 1, 1)))

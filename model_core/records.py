@@ -40,6 +40,13 @@ class Theta:
         """μ_0 for each row of the design (1, u)."""
         return design @ self.B[:, :-1].T
 
+    def with_class_effect(self, effect: Array, prevalence: float) -> "Theta":
+        """Split a fit without y into two classes B_Y apart, keeping the cohort's mean."""
+        coefficients = self.B.copy()
+        coefficients[:, 0] -= prevalence * effect
+        coefficients[:, -1] = effect
+        return Theta(coefficients, self.Lambda, self.b)
+
 
 @dataclass(frozen=True)
 class Phenotypes:

@@ -92,7 +92,5 @@ def _divide(problem: Problem, cohort: Shard) -> tuple[Problem, list[Shard]]:
     n, rank = cohort.totals.shape
     entries = 2 * rank if problem.loadings.diagonal else rank * (rank + 3) // 2
     keep_warm = 8 * entries * n * (1 + problem.mixture) <= WARM_START_BYTES
-    return replace(problem, keep_warm=keep_warm), [
-        Shard(cohort.totals[rows], cohort.design[rows], cohort.labels[rows])
-        for rows in row_slices(n, SHARD_ROWS)
-    ]
+    shards = [cohort.take(rows) for rows in row_slices(n, SHARD_ROWS)]
+    return replace(problem, keep_warm=keep_warm), shards

@@ -1,0 +1,38 @@
+"""Count matrices, dense or sparse, and the transforms that a model may apply to them."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from model_core.records import Array
+
+Counts: TypeAlias = Any  # a float ndarray or csr_array, patients × codes
+
+# Model files store these names, so an entry can never change its meaning.
+TRANSFORMS: dict[str, Callable[[Array], Array]] = {
+    "none": lambda values: values,
+    "log2": lambda values: np.log1p(values) / np.log(2),
+}
+
+
+def map_entries(function: Callable[[Array], Array], counts: Counts) -> Counts:
+    """Apply a function that keeps zero at zero."""
+    if isinstance(counts, np.ndarray):
+        return function(counts)
+    return sparse.csr_array((function(counts.data), counts.indices, counts.indptr), counts.shape)
+
+
+def transform(name: str, counts: Counts) -> Counts:
+    return map_entries(TRANSFORMS[name], counts)
+
+
+def dense(counts: Counts) -> Array:
+    return counts if isinstance(counts, np.ndarray) else counts.toarray()
+
+
+def saturated_log_likelihood(counts: Counts, offset: Array) -> Array:
+    """The most that the ELBO, as the kernel counts it, could be: every rate equal to its count."""
+    entropy = map_entries(lambda values: values * np.log(np.maximum(values, 1)), counts)
+    return np.asarray(entropy.sum(axis=1) - counts @ (offset + 1))

@@ -1,0 +1,221 @@
+"""`Score`: the public estimator, in the manner of scikit-learn."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+
+from model_core import checks, state
+from model_core.counts import Counts
+from model_core.guarded import fit_guarded
+from model_core.model import Model
+from model_core.options import check_options
+from model_core.paper import fit_paper
+from model_core.parallel import single_threaded_blas
+from model_core.records import Array, Explanation, InputError, Phenotypes, Progress, Theta
+from model_core.report import build_report, survey
+from model_core.review import choose_charts
+from model_core.shards import open_backend
+from model_core.training import Cohort, Covariance, Method, Run
+
+
+class Score(ClassifierMixin, BaseEstimator):
+    """Semi-supervised phenotyping with a Poisson latent factor mixture.
+
+    Parameters
+    ----------
+    method : `guarded`, or `paper` for the estimator as published.
+    basis : V, (p, q). `paper` uses it, and the covariates, exactly as given.
+    embeddings : pre-trained code embeddings, (p, d); a row of NaN for a code that has none.
+    anchors : the columns of the codes that speak most directly of the phenotype.
+    rank : q, the length of the embedding, anchors included.
+    max_em_steps : zero gives the supervised start.
+    covariance : the form of S; by default `full` for `guarded` and `diagonal` for `paper`.
+    k_m, k_b : the paper's bounds K_M and K_B; off by default.
+    target_specificity : sets `threshold_`.
+    cross_validate : whether `report_` holds out-of-fold figures. By default only `guarded`
+        does, since for `paper` it means five more fits. Without it `guarded` takes no EM steps.
+    threads : by default, as many as the process may use.
+    dask_scheduler : the address of a cluster to run the E-steps on.
+
+    Attributes
+    ----------
+    theta_, basis_, offset_ : θ, V and o.
+    threshold_ : γ at or above it is called a case.
+    report_ : the evidence for or against the fit, ready for JSON.
+    """
+
+    def __init__(
+        self,
+        method: Method = "guarded",
+        *,
+        basis: Any = None,
+        embeddings: Any = None,
+        anchors: Sequence[int] = (),
+        rank: int | None = None,
+        max_em_steps: int = 20,
+        covariance: Covariance | None = None,
+        k_m: float | None = None,
+        k_b: float | None = None,
+        target_specificity: float = 0.95,
+        cross_validate: bool | None = None,
+        seed: int = 0,
+        threads: int | None = None,
+        dask_scheduler: str | None = None,
+    ) -> None:
+        self.method = method
+        self.basis = basis
+        self.embeddings = embeddings
+        self.anchors = anchors
+        self.rank = rank
+        self.max_em_steps = max_em_steps
+        self.covariance = covariance
+        self.k_m = k_m
+        self.k_b = k_b
+        self.target_specificity = target_specificity
+        self.cross_validate = cross_validate
+        self.seed = seed
+        self.threads = threads
+        self.dask_scheduler = dask_scheduler
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        covariates: Any = None,
+        *,
+        groups: Any = None,
+        code_names: Sequence[str] | None = None,
+        covariate_names: Sequence[str] | None = None,
+        progress: Progress | None = None,
+    ) -> Self:
+        """Fit to counts X (dense or sparse) and labels y: 1, 0, or -1/NaN for unlabelled.
+
+        Rows with the same value in `groups` are one patient's, and stay within one fold.
+        `progress` is called with a stage and the fraction done.
+        """
+        cohort = self._check_cohort(X, y, covariates, groups, code_names)
+        options = check_options(self.get_params(), cohort.counts.shape[1])
+        codes = checks.check_names(code_names, cohort.counts.shape[1], "code")
+        names = checks.check_names(covariate_names, cohort.covariates.shape[1], "covariate")
+        progress = progress or (lambda stage, fraction: None)
+        fit_method = fit_paper if self.method == "paper" else fit_guarded
+        with single_threaded_blas(), open_backend(self.threads, self.dask_scheduler) as backend:
+            fit = fit_method(cohort, options, Run(backend, progress))
+            progress("report", 0.95)
+            surveyed = survey(fit.model, cohort, self.seed)
+            report = build_report(
+                self.method, fit, surveyed, cohort, options, codes, names, self.target_specificity
+            )
+        for warning in report["warnings"]:
+            if warning["code"] == "not_converged":
+                warnings.warn(warning["message"], ConvergenceWarning, stacklevel=2)
+        model = replace(fit.model, surprise_limit=surveyed.surprise_limit)
+        progress("report", 1.0)
+        return self._adopt(model, report, report["threshold"]["value"])
+
+    def _check_cohort(
+        self, X: Any, y: Any, covariates: Any, groups: Any, code_names: Sequence[str] | None
+    ) -> Cohort:
+        counts = checks.check_counts(X, names=code_names)
+        n_rows = counts.shape[0]
+        if n_rows < 2:
+            raise InputError(f"training needs at least two rows, not {n_rows}")
+        if not counts.sum():
+            raise InputError("the cohort has no counts at all: every one is zero")
+        cohort = Cohort(
+            counts,
+            checks.check_covariates(covariates, n_rows),
+            checks.check_labels(y, n_rows),
+            checks.check_groups(groups, n_rows),
+        )
+        if self.method == "guarded" and not len(cohort.labelled):
+            raise InputError("no row has a label; only method 'paper' can train without labels")
+        return cohort
+
+    def _adopt(self, model: Model, report: dict[str, Any], threshold: float) -> Self:
+        self._model = model
+        self.theta_: Theta = model.theta
+        self.basis_: Array = model.loadings.basis
+        self.offset_: Array = model.loadings.offset
+        self.threshold_ = threshold
+        self.report_ = report
+        self.classes_ = np.array([0, 1])
+        self.n_features_in_ = len(self.basis_)
+        return self
+
+    def _fitted(self) -> Model:
+        if not hasattr(self, "_model"):
+            raise NotFittedError("this Score is not fitted yet; call fit first")
+        return self._model
+
+    def _check_patients(self, X: Any, covariates: Any) -> tuple[Counts, Array]:
+        n_covariates = len(self._fitted().scale.mean)
+        counts = checks.check_counts(X, self.n_features_in_)
+        return counts, checks.check_covariates(covariates, counts.shape[0], n_covariates)
+
+    def phenotype(self, X: Any, covariates: Any = None, *, uncertainty: bool = False) -> Phenotypes:
+        """γ and Ê for each row, which depend on that row and the model alone."""
+        counts, covariates = self._check_patients(X, covariates)
+        return self._model.phenotype(counts, covariates, uncertainty, self.threads)
+
+    def _phenotype_or_warn(self, X: Any, covariates: Any) -> Phenotypes:
+        scored = self.phenotype(X, covariates)
+        if not scored.converged.all():
+            message = f"the GVA problem of row {scored.converged.argmin()} has not converged"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return scored
+
+    def predict_proba(self, X: Any, covariates: Any = None) -> Array:
+        """(1 - γ, γ) for each row."""
+        gamma = self._phenotype_or_warn(X, covariates).gamma
+        return np.column_stack([1 - gamma, gamma])
+
+    def predict(self, X: Any, covariates: Any = None) -> Array:
+        """1 where γ reaches `threshold_`."""
+        return (self._phenotype_or_warn(X, covariates).gamma >= self.threshold_).astype(int)
+
+    def transform(self, X: Any, covariates: Any = None) -> Array:
+        """Ê for each row."""
+        return self._phenotype_or_warn(X, covariates).embedding
+
+    def explain(self, x: Any, covariates: Any = None) -> Explanation:
+        """One patient's log-odds, less those with a code removed or a covariate at its mean."""
+        row = np.reshape(x, (1, -1)) if np.ndim(x) == 1 else x
+        given = None if covariates is None else np.reshape(covariates, (1, -1))
+        counts, covariates = self._check_patients(row, given)
+        if counts.shape[0] != 1:
+            raise InputError(f"explain takes one patient, not {counts.shape[0]}")
+        with single_threaded_blas():
+            return self._model.explain(counts, covariates)
+
+    def suggest(self, X: Any, covariates: Any = None, *, count: int = 20, seed: int = 0) -> Array:
+        """The indices of the `count` rows whose charts are most worth reviewing, best first."""
+        if count < 1:
+            raise InputError(f"count must be at least 1, not {count}")
+        return choose_charts(self.phenotype(X, covariates), count, seed)
+
+    def to_state(self) -> tuple[dict[str, Array], dict[str, Any]]:
+        """The fitted model as arrays and JSON-ready values, with no patient rows."""
+        arrays, values = state.export_model(self._fitted())
+        return arrays, {
+            **values,
+            "method": self.method,
+            "threshold": self.threshold_,
+            "report": self.report_,
+        }
+
+    @classmethod
+    def from_state(cls, arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Self:
+        """The inverse of `to_state`. Refuses anything that is not a whole, valid model."""
+        model, threshold = state.import_model(arrays, values), state.number(values, "threshold")
+        known = values.get("method") in ("guarded", "paper")
+        if not (known and isinstance(values.get("report"), dict) and 0 <= threshold <= 1):
+            raise InputError(
+                "the stored model is damaged: its method, report or threshold is wrong"
+            )
+        return cls(values["method"])._adopt(model, values["report"], threshold)

@@ -1,0 +1,101 @@
+"""Check the arguments of `Score` against each other and the cohort."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from model_core.basis import covered_codes
+from model_core.checks import as_floats
+from model_core.records import Array, InputError
+from model_core.state import MAX_RANK
+from model_core.training import Options
+
+
+def check_options(given: Mapping[str, Any], n_codes: int) -> Options:
+    if given["method"] not in ("guarded", "paper"):
+        raise InputError(f"method must be 'guarded' or 'paper', not {given['method']!r}")
+    if given["covariance"] not in (None, "full", "diagonal"):
+        raise InputError(f"covariance must be 'full' or 'diagonal', not {given['covariance']!r}")
+    _check_number(given, "target_specificity", Real, 0, 1)
+    _check_number(given, "max_em_steps", Integral, -1, np.inf)
+    _check_number(given, "seed", Integral, -1, 2**32)
+    for name, kind, high in (
+        ("rank", Integral, MAX_RANK + 1),
+        ("threads", Integral, np.inf),
+        ("k_m", Real, np.inf),
+        ("k_b", Real, np.inf),
+    ):
+        if given[name] is not None:
+            _check_number(given, name, kind, 0, high)
+
+    anchors = _check_anchors(given["anchors"], n_codes, given["rank"])
+    if given["basis"] is not None:
+        clashes = [name for name in ("embeddings", "rank") if given[name] is not None]
+        if clashes or anchors:
+            raise InputError(f"basis is V itself, so leave out {[*clashes, 'anchors'][0]}")
+    paper = given["method"] == "paper"
+    return Options(
+        basis=_check_basis(given["basis"], n_codes),
+        embeddings=_check_embeddings(given["embeddings"], n_codes),
+        anchors=anchors,
+        rank=given["rank"],
+        max_em_steps=given["max_em_steps"],
+        diagonal=paper if given["covariance"] is None else given["covariance"] == "diagonal",
+        k_m=given["k_m"],
+        k_b=given["k_b"],
+        cross_validate=not paper if given["cross_validate"] is None else given["cross_validate"],
+        seed=given["seed"],
+        threads=given["threads"],
+    )
+
+
+def _check_number(given: Mapping[str, Any], name: str, kind: type, low: float, high: float) -> None:
+    value = given[name]
+    if not (isinstance(value, kind) and low < given[name] < high):
+        wanted = f"a whole number from {low + 1}" if kind is Integral else f"a number above {low}"
+        limit = f" and below {high}" if high < np.inf else ""
+        raise InputError(f"{name} must be {wanted}{limit}, not {value!r}")
+
+
+def _check_anchors(anchors: Any, n_codes: int, rank: int | None) -> tuple[int, ...]:
+    distinct = tuple(dict.fromkeys(() if anchors is None else anchors))
+    for anchor in distinct:
+        if not (isinstance(anchor, int | np.integer) and 0 <= anchor < n_codes):
+            raise InputError(f"anchor {anchor!r} is not a column: give an index below {n_codes}")
+    if len(distinct) > (rank or MAX_RANK // 2):
+        limit = f"rank {rank} holds" if rank else f"the limit of {MAX_RANK // 2}"
+        raise InputError(f"{len(distinct)} anchors are more than {limit}")
+    return tuple(map(int, distinct))
+
+
+def _check_matrix(values: Any, name: str, n_codes: int) -> Array:
+    matrix = as_floats(values, name)
+    if matrix.ndim != 2 or len(matrix) != n_codes or not matrix.shape[1]:
+        raise InputError(f"{name} must have a row for each of {n_codes} codes, not {matrix.shape}")
+    return np.array(matrix, order="C")
+
+
+def _check_basis(values: Any, n_codes: int) -> Array | None:
+    if values is None:
+        return None
+    basis = _check_matrix(values, "basis", n_codes)
+    if not np.isfinite(basis).all():
+        raise InputError("basis holds NaN or infinite values")
+    if basis.shape[1] > MAX_RANK:
+        raise InputError(f"basis has more than {MAX_RANK} columns")
+    if np.linalg.matrix_rank(basis) < basis.shape[1]:
+        raise InputError("the columns of basis are linearly dependent")
+    return basis
+
+
+def _check_embeddings(values: Any, n_codes: int) -> Array | None:
+    if values is None:
+        return None
+    embeddings = _check_matrix(values, "embeddings", n_codes)
+    if np.isinf(embeddings).any():
+        raise InputError("embeddings hold infinite values")
+    if not embeddings[covered_codes(embeddings)].any():
+        raise InputError("the embeddings cover none of the codes")
+    return embeddings
