@@ -1,0 +1,41 @@
+"""Errors, warnings and progress, all on standard error."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+
+def fail(message: str) -> NoReturn:
+    typer.echo(f"Error: {message}", err=True)
+    raise typer.Exit(1)
+
+
+def warn(warnings: Iterable[Mapping[str, Any]]) -> None:
+    for warning in warnings:
+        typer.echo(f"Warning: {printable(warning['message'])}", err=True)
+
+
+def printable(text: str) -> str:
+    """Users' text must not send control sequences to a terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float], None]]:
+    """Draws on a terminal only, so that logs and pipes stay clean."""
+    console = Console(stderr=True)
+    with Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    ) as bar:
+        task = bar.add_task("Starting", total=1)
+        yield lambda stage, fraction: bar.update(task, description=stage, completed=fraction)

@@ -1,0 +1,103 @@
+"""A long table: a row for each event, or for each patient and code with a count."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from app.cohort.cells import to_counts
+from app.cohort.dates import DateParser
+from app.cohort.errors import some
+from app.cohort.events import EventLog
+from app.cohort.records import Reading, Roster
+from app.cohort.roster import RosterBuilder, find_id
+from app.cohort.tables import Table
+from app.cohort.timeline import UTILIZATION, derived_kind
+from app.names import ROW_NUMBER_NAMES, fold_code
+
+CODE_NAMES = ("code", "concept_code", "concept_cd", "event_code")
+COUNT_NAMES = ("count", "counts", "n", "freq", "frequency", "cnt")
+_DATE_NAMES = ("date", "event_date", "start_date", "time", "datetime", "timestamp")
+_SQL_NULLS = ["NULL", "\\N"]  # not NA, which is also sodium
+
+
+def event_columns(table: Table) -> tuple[int, int | None, int | None]:
+    """The positions of the code, the count and the date."""
+    code = table.optional("code_column", CODE_NAMES)
+    return (
+        table.require("code", "the codes; set `code_column`") if code is None else code,
+        table.optional("count_column", COUNT_NAMES),
+        table.optional("date_column", _DATE_NAMES),
+    )
+
+
+def read_long(table: Table, reading: Reading, alone: bool) -> tuple[EventLog, Roster | None]:
+    """With no patients file (`alone`), the table's other columns describe its patients."""
+    options = reading.options
+    patient = find_id(table)
+    code, count, date = event_columns(table)
+    if date is None and options.windowed:
+        table.require("date", "event dates, for the window; set `date_column`")
+    log = EventLog("long", reading)
+    log.derivable = () if date is None else (UTILIZATION,)
+    roster = RosterBuilder(table, reading, log.derivable) if alone else None
+    described = [] if roster is None else roster.positions
+    if count is None:
+        _note_unused(table, {patient, code, date, *described, roster and roster.label}, reading)
+    if not (options.windowed or UTILIZATION in map(derived_kind, options.covariate_names)):
+        date = None
+    dates = DateParser(options.date_order)
+    for batch in table.batches([patient, code, count, date, *described]):
+        codes = batch.column(code)
+        codes = replace(codes, text=codes.text.replace(_SQL_NULLS, None))
+        counts, blanks = (None, 0) if count is None else to_counts(batch.column(count))
+        if counts is not None:
+            codes.refuse(codes.text.is_null().to_numpy() & (counts > 0), "has a count but no code.")
+        codes.check_names("code")
+        times = None if date is None else dates.parse(batch.column(date))
+        log.add(batch.column(patient).names("id"), codes.text, times, counts)
+        log.blank_counts += blanks
+        if roster is not None:
+            roster.add(batch, distinct=True)
+        reading.progress(table.source.fraction_read)
+    if not log.patients:
+        raise table.origin.error("it has a header but no rows.")
+    if reading.is_known is None and not options.case_sensitive_codes:
+        _merge_spellings(log, reading)
+    return log, None if roster is None else _one_row_each(roster)
+
+
+def _note_unused(table: Table, used: set[object], reading: Reading) -> None:
+    used = used | {table.find(name) for name in reading.options.ignore}
+    unused = [n for p, n in enumerate(table.header) if p not in used and n not in ROW_NUMBER_NAMES]
+    if unused:
+        reading.note(
+            "no_count_column",
+            f"Each row counts once, and these columns are not used: {some(unused)}. "
+            "If one holds counts, name it in `count_column`.",
+        )
+
+
+def _merge_spellings(log: EventLog, reading: Reading) -> None:
+    """Codes that differ only in case or spaces become the commonest of them."""
+    commonest: dict[str, str] = {}
+    for _, code in sorted(zip(-log.totals(), log.codes, strict=True)):
+        commonest.setdefault(fold_code(code), code)
+    if merged := [code for code in log.codes if commonest[fold_code(code)] != code]:
+        log.rename([commonest[fold_code(code)] for code in log.codes])
+        reading.note(
+            "codes_merged",
+            f"These codes are counted with others that differ only in case or spaces: "
+            f"{some(merged)}. If they are different codes, set `case_sensitive_codes`.",
+        )
+
+
+def _one_row_each(builder: RosterBuilder) -> Roster:
+    builder.merge_repeats()
+    keys = [position for position in (builder.id, builder.index_date) if position is not None]
+    rows = pl.DataFrame({str(position): builder.column(position).text for position in keys})
+    builder.column(builder.id).refuse(
+        ~rows.select(pl.struct(pl.all()).is_first_distinct()).to_series(),
+        "has another label or covariate here than in an earlier row. Make them agree, or give "
+        "them in a patients file.",
+    )
+    return builder.build()
