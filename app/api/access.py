@@ -1,0 +1,52 @@
+"""From a bearer credential to a caller, with no database read for a known key."""
+
+import math
+
+from app.api.callers import Caller, unauthenticated
+from app.api.problems import DATABASE
+from app.api.sharing import Snapshot
+from app.api.tokens import Tokens
+from app.store import Database, keys
+
+KEY_REFRESH_SECONDS = 1.0
+REVOCATION_SECONDS = 4.0
+
+
+class Access:
+    def __init__(self, database: Database) -> None:
+        settings = database.settings
+        self._database = database
+        self._keys = Snapshot(
+            self._read_keys,
+            DATABASE,
+            timeout=settings.database_timeout_seconds,
+            every=KEY_REFRESH_SECONDS,
+            # With the audit in the log, the keys last seen go on working through an outage.
+            max_age=math.inf if settings.audit == "log" else REVOCATION_SECONDS,
+        )
+        self._tokens = Tokens(settings, settings.jwt_jwks_url) if settings.jwt_jwks_url else None
+        self.snapshots = [self._keys, *([self._tokens.key_set] if self._tokens else [])]
+
+    async def from_header(self, authorization: str) -> Caller:
+        scheme, _, credential = authorization.partition(" ")
+        credential = credential.strip()
+        if scheme.lower() != "bearer" or not credential:
+            raise unauthenticated("Send the header Authorization: Bearer <API key or JWT>.")
+        if credential.startswith(keys.KEY_PREFIX):
+            return await self.from_key_hash(keys.hash_key(credential))
+        if self._tokens is None:
+            raise unauthenticated("The credential is not an API key, and JWTs are not set up.")
+        return await self._tokens.caller(credential)
+
+    async def from_key_hash(self, key_hash: str) -> Caller:
+        caller = (await self._keys.get()).get(key_hash)
+        if caller is None:  # a key works as soon as it is made
+            caller = (await self._keys.refresh()).get(key_hash)
+        if caller is None:
+            raise unauthenticated("The API key is unknown or revoked.")
+        return caller
+
+    def _read_keys(self) -> dict[str, Caller]:
+        with self._database.read() as connection:
+            active = keys.active(connection)
+        return {key_hash: Caller(key.name, key.role) for key_hash, key in active.items()}

@@ -1,0 +1,45 @@
+"""Puts the service together."""
+
+from fastapi import FastAPI
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+
+from app.api import openapi
+from app.api.areas import STANDARD_AREAS
+from app.api.gate import Gate, answer_error
+from app.api.routes import audit, cohorts, health, inference, jobs, models, phenotype
+from app.api.services import Services
+from app.settings import Settings
+
+# Routes are tried in order, so scoring comes first.
+ROUTERS = (
+    phenotype.router,
+    inference.router,
+    jobs.router,
+    models.for_scorers,
+    models.router,
+    cohorts.router,
+    audit.router,
+    health.probes,
+    health.router,
+)
+
+
+def create_app(settings: Settings | None = None) -> FastAPI:
+    """The database must have been migrated; until it is, the service is not ready."""
+    services = Services(settings or Settings())
+    app = FastAPI(
+        lifespan=lambda _: services.running(),
+        exception_handlers={HTTPException: answer_error, RequestValidationError: answer_error},
+        openapi_url=None,
+        redirect_slashes=False,
+        # FastAPI's own telemetry would record paths, queries and exception messages.
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+    )
+    app.state.services = services
+    app.state.areas = STANDARD_AREAS
+    app.add_middleware(Gate, services=services)
+    for router in ROUTERS:
+        app.include_router(router)
+    openapi.publish(app, services.settings.path_prefix)
+    return app

@@ -1,0 +1,77 @@
+"""Parts of the URL space, each with its way to identify a caller and to word an error."""
+
+import json
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+
+from app.api.callers import Caller
+from app.api.problems import MEDIA_TYPE, Problem
+from app.api.services import services_of
+from app.model import operation_outcome
+
+FHIR_MEDIA_TYPE = "application/fhir+json"
+
+
+async def bearer(request: Request) -> Caller:
+    return await services_of(request).access.from_header(request.headers.get("authorization", ""))
+
+
+async def anyone(request: Request) -> None:
+    return None
+
+
+def problem_document(request: Request, problem: Problem) -> Response:
+    return _error_response(problem, problem.document(), MEDIA_TYPE)
+
+
+def _inference_error(request: Request, problem: Problem) -> Response:
+    return _error_response(problem, problem.document() | {"error": problem.detail}, MEDIA_TYPE)
+
+
+def _fhir_error(request: Request, problem: Problem) -> Response:
+    outcome = operation_outcome(problem.detail, status=problem.status_code, field=problem.field)
+    return _error_response(problem, outcome, FHIR_MEDIA_TYPE)
+
+
+def _error_response(problem: Problem, content: dict[str, Any], media_type: str) -> Response:
+    return Response(json.dumps(content), problem.status_code, problem.headers, media_type)
+
+
+@dataclass(frozen=True)
+class Area:
+    """`identify` runs before routing and must leave the body alone. To refuse, it raises a
+    Problem; what it returns is `request.user`."""
+
+    prefix: str
+    identify: Callable[[Request], Awaitable[Caller | None]] = bearer
+    render: Callable[[Request, Problem], Response] = problem_document
+
+
+# The first that matches applies.
+STANDARD_AREAS = (
+    Area("/health", identify=anyone),
+    Area("/docs", identify=anyone),
+    Area("/openapi.json", identify=anyone),
+    Area("/v2/health", identify=anyone, render=_inference_error),
+    Area("/v2", render=_inference_error),
+    Area("/phenotype/fhir", render=_fhir_error),
+)
+EVERYTHING_ELSE = Area("")
+
+
+def add_area(app: FastAPI, area: Area) -> None:
+    app.state.areas = (area, *app.state.areas)
+
+
+def area_of(path: str, areas: tuple[Area, ...] = STANDARD_AREAS) -> Area:
+    for area in areas:
+        if is_under(path, area.prefix):
+            return area
+    return EVERYTHING_ELSE
+
+
+def is_under(path: str, prefix: str) -> bool:
+    return path.startswith(prefix) and path[len(prefix) : len(prefix) + 1] in ("", "/")

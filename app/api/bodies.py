@@ -1,0 +1,96 @@
+"""Request bodies: read within the size limit, and parsed within the limits on JSON."""
+
+import asyncio
+import zlib
+from typing import Any
+
+import numpy as np
+import pydantic_core
+from starlette.requests import Request
+from starlette.types import Message, Receive
+
+from app.api.problems import Problem
+
+# Parsed, an empty object takes twenty times the room of its three bytes.
+MAX_JSON_CONTAINERS = 1_000_000
+STALL_SECONDS = 60.0
+
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+_BRACES_AS_BRACKETS = bytes.maketrans(b"{}", b"[]")
+
+
+class LimitedBody:
+    """An ASGI `receive` that refuses a body past its limit, and one that stops arriving."""
+
+    def __init__(self, receive: Receive, declared: int, limit: int) -> None:
+        self._receive = receive
+        self._declared = declared
+        self._received = 0
+        self._complete = False
+        self.limit = limit
+        self.setting = "SCORE_MAX_BODY_BYTES"
+
+    async def __call__(self) -> Message:
+        if self._complete:  # from here on the only message is a disconnect
+            return await self._receive()
+        self.check(self._declared)
+        try:
+            async with asyncio.timeout(STALL_SECONDS):
+                message = await self._receive()
+        except TimeoutError:
+            raise Problem(408, f"No part of the body came for {STALL_SECONDS:.0f} s.") from None
+        self._complete = not message.get("more_body", False)
+        self._received += len(message.get("body", b""))
+        self.check(self._received)
+        return message
+
+    def check(self, size: int) -> None:
+        if size > self.limit:
+            raise Problem(413, f"The body is larger than {self.limit:,} bytes ({self.setting}).")
+
+
+async def read_body(request: Request) -> bytes:
+    """The whole body, unpacked if it was sent with gzip or deflate."""
+    body = await request.body()
+    encoding = request.headers.get("content-encoding", "identity").lower()
+    if encoding == "identity":
+        return body
+    if encoding not in ("gzip", "deflate"):
+        raise Problem(415, "Content-Encoding must be gzip or deflate.", field="Content-Encoding")
+    return await asyncio.to_thread(_unpack, body, request.scope["body"])
+
+
+def _unpack(body: bytes, limits: LimitedBody) -> bytes:
+    stream = zlib.decompressobj(zlib.MAX_WBITS | 32)  # 32: either a gzip or a zlib header
+    try:
+        unpacked = stream.decompress(body, limits.limit + 1)
+    except zlib.error:
+        unpacked = b""
+    limits.check(len(unpacked))
+    if not stream.eof or stream.unused_data:
+        raise Problem(422, "The body is not compressed as its Content-Encoding says.", field="body")
+    return unpacked
+
+
+def parse_json(text: bytes, max_depth: int, *, field: str = "body") -> Any:
+    if text.count(b"{") + text.count(b"[") > max_depth:
+        _check_structure(text, max_depth, field)
+    try:
+        return pydantic_core.from_json(text.removeprefix(b"\xef\xbb\xbf"), allow_inf_nan=False)
+    except ValueError as error:
+        raise Problem(422, f"{field} is not valid JSON: {error}.", field=field) from None
+
+
+def _check_structure(text: bytes, max_depth: int, field: str) -> None:
+    """Measure nesting before parsing, from the brackets that stand outside strings."""
+    unescaped = text.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = np.frombuffer(unescaped.translate(_BRACES_AS_BRACKETS, _NOT_STRUCTURE), np.uint8)
+    is_quote = marks == ord('"')
+    opens = marks[~(np.logical_xor.accumulate(is_quote) | is_quote)] == ord("[")
+    steps = np.where(opens[: 2 * MAX_JSON_CONTAINERS], np.int32(1), np.int32(-1))
+    if steps.cumsum(dtype=np.int32).max(initial=0) > max_depth:
+        detail = f"{field} is nested more than {max_depth} levels deep (SCORE_MAX_JSON_DEPTH)."
+        raise Problem(422, detail, field=field)
+    if np.count_nonzero(opens) > MAX_JSON_CONTAINERS:
+        detail = f"{field} holds more than {MAX_JSON_CONTAINERS:,} JSON objects and arrays."
+        raise Problem(413, detail, field=field)

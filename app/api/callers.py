@@ -1,0 +1,48 @@
+"""Who is calling, and routers whose routes refuse a caller before reading the body."""
+
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+from fastapi.routing import APIRoute
+
+from app.api.problems import Problem
+from app.store.keys import Role
+
+Handler = Callable[[Request], Coroutine[Any, Any, Response]]
+
+
+@dataclass(frozen=True, slots=True)
+class Caller:
+    """`name` is the actor of the audit trail: a key's name, or `jwt:` and a token's subject."""
+
+    name: str
+    role: Role
+
+
+def unauthenticated(detail: str) -> Problem:
+    return Problem(401, detail, field="Authorization", headers={"WWW-Authenticate": "Bearer"})
+
+
+class AdminRoute(APIRoute):
+    def get_route_handler(self) -> Handler:
+        handler = super().get_route_handler()
+
+        async def for_admins(request: Request) -> Response:
+            if request.user.role != "admin":
+                raise Problem(403, "This needs the admin role.")
+            return await handler(request)
+
+        return for_admins
+
+
+class DirectRoute(APIRoute):
+    """Passes the request straight to its endpoint, without solving dependencies."""
+
+    def get_route_handler(self) -> Handler:
+        return self.endpoint
+
+
+def admin_router(tag: str) -> APIRouter:
+    return APIRouter(tags=[tag], route_class=AdminRoute)

@@ -1,0 +1,152 @@
+"""This process's copy of the registry, and the versions it has opened."""
+
+import asyncio
+import logging
+import math
+from collections import OrderedDict
+from contextlib import suppress
+from dataclasses import dataclass
+
+from app.api.metrics import Metrics, VersionMetrics
+from app.api.problems import DATABASE, Problem, unavailable
+from app.api.sharing import Snapshot
+from app.cohort import CohortError, ReadLimits
+from app.model import PhenotypeModel
+from app.store import Database, Unavailable, registry
+from app.store.registry import PRODUCTION
+
+REFRESH_SECONDS = 0.5
+ALIAS_MOVE_SECONDS = 1.9
+OPEN_SECONDS = 20.0
+
+Models = dict[str, registry.Model]
+VersionKey = tuple[str, int]
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Served:
+    """One version. A request holds on to it, so no answer mixes two."""
+
+    name: str
+    version: int
+    model: PhenotypeModel
+    metrics: VersionMetrics
+
+
+class Catalog:
+    def __init__(self, database: Database, metrics: Metrics) -> None:
+        self._database = database
+        self._metrics = metrics
+        self._capacity = database.settings.max_cached_models
+        self._opened: OrderedDict[VersionKey, Served] = OrderedDict()
+        self._opening: dict[VersionKey, asyncio.Task[Served]] = {}
+        self._in_production: set[VersionKey] = set()
+        self._unreadable: set[VersionKey] = set()
+        self.models = Snapshot(
+            self._read_models,
+            DATABASE,
+            timeout=database.settings.database_timeout_seconds,
+            every=REFRESH_SECONDS,
+            max_age=math.inf if database.settings.audit == "log" else ALIAS_MOVE_SECONDS,
+        )
+
+    async def resolve(
+        self, name: str | None, version: int | str, *, latest: bool = False
+    ) -> VersionKey:
+        """With `latest`, as the database has it now, instead of up to 2 s ago."""
+        models = await (self.models.refresh() if latest else self.models.get())
+        try:
+            return _resolve(models, name, version)
+        except Problem:  # it may have been made a moment ago, by another process
+            return _resolve(await self.models.refresh(), name, version)
+
+    async def served(self, name: str | None, version: int | str, *, latest: bool = False) -> Served:
+        key = await self.resolve(name, version, latest=latest)
+        if key in self._opened:
+            self._opened.move_to_end(key)
+            return self._opened[key]
+        return await self._open(key)
+
+    async def open_production(self) -> None:
+        """Open what `production` points at ahead of the first request, and of an outage."""
+        try:
+            models = await self.models.get()
+        except Problem:
+            return
+        live = [(name, model.aliases.get(PRODUCTION, 0)) for name, model in models.items()]
+        self._in_production = set([key for key in live if key[1]][: self._capacity])
+        for key in self._in_production - self._opened.keys() - self._unreadable:
+            with suppress(Problem):
+                await self._open(key)
+
+    async def keep_production_open(self) -> None:
+        while True:
+            await asyncio.sleep(REFRESH_SECONDS)
+            await self.open_production()
+
+    @property
+    def has_open_versions(self) -> bool:
+        return bool(self._opened)
+
+    @property
+    def production_is_readable(self) -> bool:
+        return not self._in_production & self._unreadable
+
+    async def _open(self, key: VersionKey) -> Served:
+        if key not in self._opening:
+            self._opening[key] = asyncio.create_task(self._open_once(key))
+        return await asyncio.shield(self._opening[key])
+
+    async def _open_once(self, key: VersionKey) -> Served:
+        try:
+            model = await asyncio.wait_for(asyncio.to_thread(self._read_model, key), OPEN_SECONDS)
+        except (Unavailable, TimeoutError):
+            raise unavailable(DATABASE) from None
+        except Exception as error:
+            self._unreadable.add(key)
+            logger.exception("cannot open a version", extra={"model": key[0], "version": key[1]})
+            cause = f": {error.message}" if isinstance(error, CohortError) else "."
+            raise Problem(503, f"Version {key[1]} of {key[0]!r} cannot be opened{cause}") from None
+        finally:
+            del self._opening[key]
+        self._unreadable.discard(key)
+        if len(self._opened) >= self._capacity:
+            # The least recently used goes, and one in production only if there is no other.
+            del self._opened[min(self._opened, key=self._in_production.__contains__)]
+        served = self._opened[key] = Served(*key, model, self._metrics.for_version(*key))
+        return served
+
+    def _read_models(self) -> Models:
+        with self._database.read() as connection:
+            return registry.catalog(connection)
+
+    def _read_model(self, key: VersionKey) -> PhenotypeModel:
+        with self._database.read() as connection:
+            content = registry.content(connection, *key)
+        return PhenotypeModel.from_bytes(content, ReadLimits(**self._database.settings.read_limits))
+
+
+def _resolve(models: Models, name: str | None, version: int | str) -> VersionKey:
+    if name is None:
+        if not models:
+            raise Problem(404, "There is no model yet. Train or import one.", field="model")
+        if len(models) > 1:
+            detail = f"There are several models, so model must name one: {', '.join(models)}."
+            raise Problem(422, detail, field="model")
+        (name,) = models
+    if name not in models:
+        raise Problem(404, f"There is no model named {name!r}.", field="model")
+    model = models[name]
+    if version in model.aliases:
+        return name, model.aliases[str(version)]
+    if not str(version).isdecimal():
+        detail = (
+            f"Model {name!r} has no alias {version!r}. Ask for a version by its number (the latest "
+            f"is {model.versions[-1]}), or set the alias: PUT /models/{name}/aliases/{version}."
+        )
+        raise Problem(404, detail, field="version")
+    if int(version) not in model.versions:
+        raise Problem(404, f"Model {name!r} has no version {version}.", field="version")
+    return name, int(version)

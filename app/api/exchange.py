@@ -1,0 +1,35 @@
+"""JSON in and out for the routes that read their own body."""
+
+from typing import Any
+
+import pydantic_core
+from fastapi import Request, Response
+
+from app.api.bodies import parse_json, read_body
+from app.api.problems import Schema, validated
+from app.api.services import services_of
+
+# Parsing this much holds the event loop for under a millisecond.
+INLINE_BYTES = 64 * 1024
+
+
+async def read_json(request: Request, schema: type[Schema]) -> Schema:
+    services = services_of(request)
+    body = await read_body(request)
+
+    def parse() -> Schema:
+        return validated(schema, parse_json(body, services.settings.max_json_depth))
+
+    return parse() if len(body) <= INLINE_BYTES else await services.run_batch(parse)
+
+
+def json_response(content: Any, media_type: str = "application/json") -> Response:
+    return Response(pydantic_core.to_json(content), media_type=media_type)
+
+
+def link(request: Request, path: str) -> str:
+    return request.scope["root_path"] + path
+
+
+def attachment(file_name: str) -> dict[str, str]:
+    return {"Content-Disposition": f'attachment; filename="{file_name}"'}

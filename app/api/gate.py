@@ -1,0 +1,125 @@
+"""What every request passes: an id, authentication, the limits, a log line and a measurement."""
+
+import logging
+import os
+import re
+import time
+from http import HTTPMethod
+
+from fastapi import Request, Response
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from app.api.areas import area_of, is_under
+from app.api.bodies import LimitedBody
+from app.api.problems import RETRY_SOON, Problem, as_problem
+from app.api.services import Services
+from app.logs import request_id
+
+_REQUEST_ID = re.compile(r"[A-Za-z0-9._:=-]{1,128}")
+_METHODS = frozenset(HTTPMethod)
+
+logger = logging.getLogger("app.api")
+
+
+class Gate:
+    """Plain ASGI middleware: Starlette's BaseHTTPMiddleware costs more than scoring a patient."""
+
+    def __init__(self, app: ASGIApp, services: Services) -> None:
+        self._app = app
+        self._settings = services.settings
+        self._metrics = services.metrics
+        self._in_flight = 0
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            await self._app(scope, receive, send)
+        elif scope["type"] == "websocket":
+            await send({"type": "websocket.close"})
+        else:
+            await self._serve(Request(scope), receive, send)
+
+    async def _serve(self, request: Request, receive: Receive, send: Send) -> None:
+        started = time.perf_counter()
+        scope = request.scope
+        given = request.headers.get("x-request-id", "")
+        identifier = given if _REQUEST_ID.fullmatch(given) else os.urandom(16).hex()
+        previous = request_id.set(identifier)
+        status = 0
+
+        async def send_with_headers(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                message["headers"] = _with_standard_headers(message["headers"], identifier)
+            await send(message)
+
+        scope["user"] = None
+        scope["area"] = area_of(self._path_within_prefix(scope), request.app.state.areas)
+        try:
+            await self._admit(request, receive, send_with_headers)
+        except Exception as error:
+            response = await answer_error(request, error)
+            if not status:  # otherwise the server drops the connection, and the caller can tell
+                await response(scope, receive, send_with_headers)
+        finally:
+            self._account(scope, status, time.perf_counter() - started)
+            request_id.reset(previous)
+
+    async def _admit(self, request: Request, receive: Receive, send: Send) -> None:
+        scope, settings = request.scope, self._settings
+        scope["user"] = await scope["area"].identify(request)
+        declared = int(request.headers.get("content-length", 0))
+        body = scope["body"] = LimitedBody(receive, declared, settings.max_body_bytes)
+        # Strangers take no place, so they cannot crowd callers out, and probes always get through.
+        places = 0 if scope["user"] is None else 1
+        if self._in_flight + places > settings.max_in_flight:
+            detail = f"{settings.max_in_flight} requests are in flight (SCORE_MAX_IN_FLIGHT)."
+            raise Problem(429, detail, headers=RETRY_SOON)
+        self._in_flight += places
+        try:
+            await self._app(scope, body, send)
+        finally:
+            self._in_flight -= places
+
+    def _path_within_prefix(self, scope: Scope) -> str:
+        """Gateways pass the prefix on or strip it. From here on, `path` always has it."""
+        prefix = scope["root_path"] = self._settings.path_prefix
+        if not is_under(scope["path"], prefix):
+            scope["path"] = prefix + scope["path"]
+        return scope["path"][len(prefix) :]
+
+    def _account(self, scope: Scope, status: int, seconds: float) -> None:
+        # The route's template only: a path or a query may hold a patient's id.
+        route = getattr(scope.get("route"), "path", "unrouted")
+        method = scope["method"] if scope["method"] in _METHODS else "other"
+        self._metrics.observe_request(method, route, status, seconds)
+        caller, client = scope["user"], scope.get("client")
+        is_quiet = caller is None and 0 < status < 400
+        logger.log(
+            logging.DEBUG if is_quiet else logging.INFO,
+            "request",
+            extra={
+                "method": method,
+                "route": route,
+                "status": status,
+                "milliseconds": round(seconds * 1000, 2),
+                "actor": caller and caller.name,
+                "client": client and client[0],
+            },
+        )
+
+
+async def answer_error(request: Request, error: Exception) -> Response:
+    problem = as_problem(error)
+    if problem.status_code == 500:
+        logger.error("request failed", exc_info=error)
+    return request.scope["area"].render(request, problem)
+
+
+def _with_standard_headers(
+    headers: list[tuple[bytes, bytes]], identifier: str
+) -> list[tuple[bytes, bytes]]:
+    added = [(b"x-request-id", identifier.encode()), (b"x-content-type-options", b"nosniff")]
+    if b"cache-control" not in dict(headers):
+        added.append((b"cache-control", b"no-store"))
+    return [*headers, *added]

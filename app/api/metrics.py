@@ -1,0 +1,94 @@
+"""Prometheus metrics. Labels are routes, models and versions: never anything a patient has."""
+
+import os
+from collections.abc import Iterator, Mapping
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.multiprocess import MultiProcessCollector
+from prometheus_client.registry import Collector
+
+from app.store.jobs import Kind, Status
+
+JobCounts = Mapping[tuple[Kind, Status], int]
+
+LATENCY_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 2.5, 10, 60)
+GAMMA_BUCKETS = (0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self._registry = registry = CollectorRegistry()
+        by_version = ("model", "version")
+        self._latency = Histogram(
+            "score_request_seconds",
+            "Time to answer a request.",
+            ("method", "route", "status"),
+            buckets=LATENCY_BUCKETS,
+            registry=registry,
+        )
+        self._gamma = Histogram(
+            "score_gamma",
+            "Probabilities given to patients.",
+            by_version,
+            buckets=GAMMA_BUCKETS,
+            registry=registry,
+        )
+        self._codes = Counter(
+            "score_codes", "Codes received for scoring.", by_version, registry=registry
+        )
+        self._unknown_codes = Counter(
+            "score_unknown_codes",
+            "Codes received that the version does not know.",
+            by_version,
+            registry=registry,
+        )
+
+    def observe_request(self, method: str, route: str, status: int, seconds: float) -> None:
+        self._latency.labels(method, route, status).observe(seconds)
+
+    def for_version(self, model: str, version: int) -> "VersionMetrics":
+        labels = model, version
+        return VersionMetrics(
+            self._gamma.labels(*labels),
+            self._codes.labels(*labels),
+            self._unknown_codes.labels(*labels),
+        )
+
+    def render(self, job_counts: JobCounts | None) -> bytes:
+        """The text format. `job_counts` is by kind and status, and None with the database down."""
+        scrape = CollectorRegistry()
+        if os.environ.get("PROMETHEUS_MULTIPROC_DIR"):
+            MultiProcessCollector(scrape)
+        else:
+            scrape.register(self._registry)
+        scrape.register(_DatabaseCollector(job_counts))
+        return generate_latest(scrape)
+
+
+class VersionMetrics:
+    def __init__(self, gamma: Histogram, codes: Counter, unknown_codes: Counter) -> None:
+        self._gamma = gamma
+        self._codes = codes
+        self._unknown_codes = unknown_codes
+
+    def observe(self, gamma: float, codes: int, unknown_codes: int) -> None:
+        self._gamma.observe(gamma)
+        self._codes.inc(codes)
+        if unknown_codes:
+            self._unknown_codes.inc(unknown_codes)
+
+
+class _DatabaseCollector(Collector):
+    """Jobs run in other processes and on other hosts, so they are counted in the database."""
+
+    def __init__(self, job_counts: JobCounts | None) -> None:
+        self._job_counts = job_counts
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        is_up = self._job_counts is not None
+        yield GaugeMetricFamily("score_database_up", "1 if the database answers.", value=is_up)
+        jobs = GaugeMetricFamily("score_jobs", "Jobs in the database.", labels=("kind", "status"))
+        for labels, count in sorted((self._job_counts or {}).items()):
+            jobs.add_metric(labels, count)
+        yield jobs

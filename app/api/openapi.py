@@ -1,0 +1,135 @@
+"""The OpenAPI document, and a page for it that loads nothing from another host."""
+
+from collections.abc import Collection, Mapping
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI, Response
+from fastapi.openapi.docs import get_swagger_ui_html
+from fastapi.openapi.utils import get_openapi
+from fastapi.responses import JSONResponse
+from fastapi.staticfiles import StaticFiles
+from pydantic import BaseModel
+
+from app.api.areas import FHIR_MEDIA_TYPE, anyone, area_of
+from app.api.problems import MEDIA_TYPE
+from app.api.schemas.common import ProblemDocument
+
+TITLE = "score-ehr"
+DESCRIPTION = """\
+Phenotypes from the counts of codes in a health record.
+
+Press **Authorize** and paste an API key or a JWT. The examples run as they are against the
+simulated `heart-failure` model of `score-ehr demo`.
+"""
+PARTS = {
+    "cohort": "A wide or long table, zipped OMOP tables, or MEDS Parquet.",
+    "patients": "Labels, covariates and index dates, for a cohort that is not a wide table.",
+    "embeddings": "Pre-trained vectors of the codes.",
+    "code_map": "From the codes that callers send to the codes of the model.",
+    "model": "A model file, from an export or from `score-ehr fit`.",
+}
+_COMPONENT = "#/components/schemas/{model}"
+
+
+def json_body(schema: type[BaseModel], example: Mapping[str, Any]) -> dict[str, Any]:
+    """Describes a body that the route reads itself, within the limits on JSON."""
+    content = {"application/json": {"schema": _reference(schema), "example": example}}
+    return {"requestBody": {"required": True, "content": content}}
+
+
+def form_body(
+    parts: Collection[str], config: type[BaseModel] | None = None, example: str = "{}"
+) -> dict[str, Any]:
+    fields: dict[str, Any] = {
+        part: {"type": "string", "format": "binary", "description": PARTS[part]} for part in parts
+    }
+    if config is not None:
+        fields["config"] = {
+            "type": "string",
+            "description": f"JSON text. Its fields are under {config.__name__}, in Schemas.",
+            "contentMediaType": "application/json",
+            "contentSchema": _reference(config),
+            "examples": [example],
+        }
+    form = {"type": "object", "properties": fields, "additionalProperties": False}
+    return {"requestBody": {"required": True, "content": {"multipart/form-data": {"schema": form}}}}
+
+
+def file_response(description: str, *media_types: str) -> dict[int | str, dict[str, Any]]:
+    content = {each: {"schema": {"type": "string", "format": "binary"}} for each in media_types}
+    return {200: {"description": description, "content": content}}
+
+
+def publish(app: FastAPI, prefix: str) -> None:
+    document = cache(lambda: _document(app, prefix))
+    app.openapi = document  # type: ignore[method-assign]
+
+    @app.get("/openapi.json", include_in_schema=False)
+    def specification() -> Response:
+        return JSONResponse(document())
+
+    @app.get("/docs", include_in_schema=False)
+    def page() -> Response:
+        return get_swagger_ui_html(
+            openapi_url=f"{prefix}/openapi.json",
+            title=f"{TITLE} API",
+            swagger_js_url=f"{prefix}/docs/assets/swagger-ui-bundle.js",
+            swagger_css_url=f"{prefix}/docs/assets/swagger-ui.css",
+            swagger_favicon_url="data:,",
+            # Left alone, the page asks an outside validator for a badge.
+            swagger_ui_parameters={"validatorUrl": None},
+        )
+
+    app.mount("/docs/assets", StaticFiles(packages=[("fastapi_offline", "static")]))
+
+
+def _reference(schema: type[BaseModel]) -> dict[str, Any]:
+    """A reference that carries its definitions along, until `_hoist` files them."""
+    definition = schema.model_json_schema(ref_template=_COMPONENT)
+    definitions = definition.pop("$defs", {}) | {schema.__name__: definition}
+    return {"$ref": _COMPONENT.format(model=schema.__name__), "$defs": definitions}
+
+
+def _hoist(node: Any, components: dict[str, Any]) -> None:
+    if isinstance(node, dict):
+        components.update(node.pop("$defs", {}))
+        for child in node.values():
+            _hoist(child, components)
+
+
+def _document(app: FastAPI, prefix: str) -> dict[str, Any]:
+    document = get_openapi(
+        title=TITLE,
+        version=version("score-ehr"),
+        description=DESCRIPTION,
+        routes=app.routes,
+        servers=[{"url": prefix}] if prefix else None,
+    )
+    for path, operations in document["paths"].items():
+        for operation in operations.values():
+            _describe_access_and_errors(path, operation)
+    components = document["components"]
+    components["securitySchemes"] = {"bearer": {"type": "http", "scheme": "bearer"}}
+    for unused in ("HTTPValidationError", "ValidationError"):
+        components["schemas"].pop(unused, None)
+    _hoist(document["paths"], components["schemas"])
+    return document
+
+
+def _describe_access_and_errors(path: str, operation: dict[str, Any]) -> None:
+    is_public = area_of(path).identify is anyone
+    operation["security"] = [] if is_public else [{"bearer": []}]
+    responses = operation["responses"]
+    responses.pop("422", None)  # FastAPI's own format, which is never sent
+    if FHIR_MEDIA_TYPE in responses.get("200", {}).get("content", {}):
+        content = {FHIR_MEDIA_TYPE: {"schema": {"type": "object", "required": ["issue"]}}}
+    else:
+        content = {MEDIA_TYPE: {"schema": _reference(ProblemDocument)}}
+    if not is_public:
+        responses["4XX"] = {
+            "description": "Refused. The answer names the cause.",
+            "content": content,
+        }
+    responses["503"] = {"description": "Unavailable for now.", "content": content}

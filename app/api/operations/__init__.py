@@ -1,0 +1,1 @@
+"""The audited actions. The routes and the console both go through these."""

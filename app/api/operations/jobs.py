@@ -1,0 +1,104 @@
+"""Start and cancel jobs, and hand out their results."""
+
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager
+from dataclasses import asdict
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from anyio import to_thread
+
+from app.api.callers import Caller
+from app.api.operations.cohorts import check_source, cohort_files
+from app.api.problems import Problem
+from app.api.schemas.jobs import BulkOptions
+from app.api.services import Services
+from app.api.uploads import Uploaded
+from app.jobs.queue import Upload
+from app.model import TrainingConfig
+from app.store import audit, datasets, files, jobs
+
+
+async def train(
+    services: Services,
+    caller: Caller,
+    uploaded: Uploaded,
+    config: TrainingConfig,
+    idempotency_key: str | None = None,
+) -> jobs.Job:
+    limit = services.settings.max_rank
+    if config.rank is not None and config.rank > limit:
+        detail = f"config.rank: {config.rank} is more than {limit} (SCORE_MAX_RANK)."
+        raise Problem(422, detail, field="config.rank")
+    async with _job_input(services, uploaded, config.dataset_id) as cohort:
+        return await _submit(
+            services,
+            "train",
+            cohort,
+            model=config.model,
+            config=config.model_dump(mode="json", exclude_unset=True),
+            actor=caller.name,
+            idempotency_key=idempotency_key,
+        )
+
+
+async def score_in_bulk(
+    services: Services,
+    caller: Caller,
+    name: str,
+    version: int,
+    uploaded: Uploaded,
+    options: BulkOptions,
+    idempotency_key: str | None = None,
+) -> jobs.Job:
+    reading = options.for_reading().model_dump(mode="json", exclude_unset=True)
+    async with _job_input(services, uploaded, options.dataset_id) as cohort:
+        return await _submit(
+            services,
+            "score",
+            cohort,
+            model=name,
+            version=version,
+            config={"format": options.format, "options": reading},
+            actor=caller.name,
+            idempotency_key=idempotency_key,
+        )
+
+
+async def cancel(services: Services, caller: Caller, job_id: str) -> jobs.Job:
+    return await services.write(jobs.cancel, job_id, actor=caller.name)
+
+
+async def download(
+    services: Services, caller: Caller, job: jobs.Job
+) -> tuple[int, Iterator[bytes]]:
+    """The size and the content of a bulk job's scores."""
+    file = await services.read(jobs.result, job)
+    entry = audit.Entry(caller.name, "download", job.model, job.version, detail={"job_id": job.id})
+    await services.write(audit.record, entry)
+    return file.size, files.chunks(services.database, file)
+
+
+async def _submit(
+    services: Services, kind: jobs.Kind, cohort: Upload | str, **job: Any
+) -> jobs.Job:
+    return await to_thread.run_sync(lambda: services.queue.submit(kind, cohort, **job))
+
+
+@asynccontextmanager
+async def _job_input(
+    services: Services, uploaded: Uploaded, dataset_id: str | None
+) -> AsyncIterator[Upload | str]:
+    check_source(uploaded, dataset_id)
+    if dataset_id is None:
+        yield Upload(uploaded.paths, uploaded.name)
+    elif not uploaded.paths:
+        yield dataset_id
+    else:
+        # A stored cohort with, say, other embeddings is a new one. It expires with the original.
+        original = await services.read(datasets.get, dataset_id)
+        expiry = original.expires_at
+        days_left = (expiry - datetime.now(UTC)) / timedelta(days=1) if expiry else None
+        async with cohort_files(services, uploaded, dataset_id) as cohort:
+            paths = {part: path for part, path in asdict(cohort).items() if path is not None}
+            yield Upload(paths, original.name, days_left)

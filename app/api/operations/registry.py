@@ -1,0 +1,51 @@
+"""Move aliases, and bring versions in and out."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from app.api.callers import Caller
+from app.api.problems import Problem
+from app.api.services import Services
+from app.model import PhenotypeModel
+from app.store import audit, registry
+
+# A model is read whole, and kept in one cell of the database.
+MAX_MODEL_BYTES = 2**28
+
+
+async def set_alias(
+    services: Services, caller: Caller, name: str, alias: str, version: int
+) -> int | None:
+    """Promote or roll back. Returns the version that the alias pointed at before."""
+    # A version that cannot be opened must not replace one that works.
+    await services.catalog.served(name, version)
+    previous = await services.write(registry.set_alias, name, alias, version, actor=caller.name)
+    await _show_at_once(services)
+    return previous
+
+
+async def export_version(services: Services, caller: Caller, name: str, version: int) -> bytes:
+    content = await services.read(registry.content, name, version)
+    await services.write(audit.record, audit.Entry(caller.name, "export", name, version))
+    return content
+
+
+async def import_version(services: Services, caller: Caller, name: str, file: Path) -> int:
+    if file.stat().st_size > MAX_MODEL_BYTES:
+        raise Problem(413, f"A model file is at most {MAX_MODEL_BYTES:,} bytes.", field="model")
+    content = await services.run_on_files(file.read_bytes)
+    model = await services.run_on_files(PhenotypeModel.from_bytes, content, services.limits)
+    if model.rank > services.settings.max_rank:
+        detail = f"The model's rank is more than {services.settings.max_rank} (SCORE_MAX_RANK)."
+        raise Problem(422, detail, field="model")
+    description = registry.Description.of(model)
+    version = await services.write(
+        registry.add_version, name, content, description, actor=caller.name
+    )
+    await _show_at_once(services)
+    return version
+
+
+async def _show_at_once(services: Services) -> None:
+    with suppress(Problem):  # the change is committed, so the caller must hear that it is
+        await services.catalog.models.refresh()

@@ -1,0 +1,89 @@
+"""Score patients, count them in the metrics and put them in the audit trail."""
+
+from collections.abc import Sequence
+
+from app.api.callers import Caller
+from app.api.catalog import Served
+from app.api.problems import Problem
+from app.api.services import Services
+from app.cohort import CohortError, Patient
+from app.model import PatientScore
+from app.store.audit import Entry
+
+# Codes times rank squared, up to which one patient holds the event loop for about a millisecond.
+# Below it, a hop to a thread and back would cost as much as the scoring.
+INLINE_MODEL_SIZE = 2_000_000
+INLINE_CODES = 5_000
+
+
+async def score_one(
+    services: Services,
+    caller: Caller,
+    served: Served,
+    patient: Patient,
+    *,
+    explain: bool = False,
+    uncertainty: bool = False,
+) -> PatientScore:
+    (result,) = await score_all(
+        services, caller, served, [patient], explain=explain, uncertainty=uncertainty
+    )
+    if isinstance(result, CohortError):
+        raise result
+    return result
+
+
+async def score_all(
+    services: Services,
+    caller: Caller,
+    served: Served,
+    patients: Sequence[Patient],
+    *,
+    explain: bool = False,
+    uncertainty: bool = False,
+    all_or_none: bool = False,
+) -> list[PatientScore | CohortError]:
+    """A score or an error for each patient. With `all_or_none`, the first error is raised."""
+
+    def compute() -> tuple[list[PatientScore | CohortError], list[Entry]]:
+        results = served.model.score_patients(patients, explain=explain, uncertainty=uncertainty)
+        if all_or_none:
+            _raise_first_error(results)
+        entries = []
+        for patient, result in zip(patients, results, strict=True):
+            if isinstance(result, PatientScore):
+                served.metrics.observe(result.gamma, len(patient.counts), len(result.unknown_codes))
+                entries.append(
+                    Entry(caller.name, "score", served.name, served.version, patient.patient_id)
+                )
+        return results, entries
+
+    is_quick = not explain and _is_quick(served, patients)
+    results, entries = compute() if is_quick else await services.run_batch(compute)
+    if entries:
+        await services.audit_patients(entries)
+    return results
+
+
+def check_batch_size(services: Services, size: int, field: str) -> None:
+    limit = services.settings.max_batch
+    if size > limit:
+        detail = (
+            f"{size:,} patients are more than the {limit:,} of one request (SCORE_MAX_BATCH). "
+            "Split them, or score the file as a job."
+        )
+        raise Problem(413, detail, field=field)
+
+
+def _is_quick(served: Served, patients: Sequence[Patient]) -> bool:
+    return (
+        len(patients) == 1
+        and len(patients[0].counts) <= INLINE_CODES
+        and len(served.model.codes) * served.model.rank**2 <= INLINE_MODEL_SIZE
+    )
+
+
+def _raise_first_error(results: Sequence[PatientScore | CohortError]) -> None:
+    for row, result in enumerate(results):
+        if isinstance(result, CohortError):
+            raise Problem(422, f"Row {row}: {result.message}", field=result.field, row=row)

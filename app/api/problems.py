@@ -1,0 +1,118 @@
+"""Errors as RFC 9457 problem documents that name the field, row or column at fault."""
+
+from collections.abc import Mapping, Sequence
+from http import HTTPStatus
+from typing import Any, TypeVar
+
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel, ValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from app import store
+from app.cohort import CohortError, LimitError
+from app.logs import request_id
+
+MEDIA_TYPE = "application/problem+json"
+DATABASE = "The database"
+MAX_LISTED_ERRORS = 20
+RETRY_SOON = {"Retry-After": "1"}
+
+Schema = TypeVar("Schema", bound=BaseModel)
+
+
+class Problem(HTTPException):
+    """An error for the caller. Its text may quote the request, so it is never logged."""
+
+    def __init__(
+        self,
+        status: int,
+        detail: str,
+        *,
+        field: str | None = None,
+        row: int | None = None,
+        column: str | None = None,
+        errors: list[dict[str, str]] | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(status, detail, headers)
+        self.field = field
+        self.row = row
+        self.column = column
+        self.errors = errors
+
+    def document(self) -> dict[str, Any]:
+        members = {
+            "type": "about:blank",
+            "title": HTTPStatus(self.status_code).phrase,
+            "status": self.status_code,
+            "detail": self.detail,
+            "field": self.field,
+            "row": self.row,
+            "column": self.column,
+            "errors": self.errors,
+            "request_id": request_id.get(),
+        }
+        return {name: value for name, value in members.items() if value is not None}
+
+
+def unavailable(source: str) -> Problem:
+    return Problem(503, f"{source} is unavailable. Try again shortly.", headers=RETRY_SOON)
+
+
+def as_problem(error: Exception) -> Problem:
+    """What to tell the caller. Anything unforeseen is a 500 that quotes nothing."""
+    match error:
+        case Problem():
+            return error
+        case CohortError():
+            status = 413 if isinstance(error, LimitError) else 422
+            return Problem(
+                status, error.message, field=error.field, row=error.row, column=error.column
+            )
+        case RequestValidationError():
+            # The first part of the location only says "query", "path" or "header".
+            return _invalid([{**each, "loc": each["loc"][1:]} for each in error.errors()], None)
+        case store.NotFound():
+            return Problem(404, str(error))
+        case store.Conflict():
+            return Problem(409, str(error))
+        case store.QueueFull():
+            return Problem(429, str(error), headers={"Retry-After": "30"})
+        case store.Unavailable():
+            return unavailable(DATABASE)
+        case HTTPException():
+            return Problem(error.status_code, error.detail, headers=error.headers)
+        case ClientDisconnect():
+            return Problem(400, "The connection closed before the body was complete.")
+    return Problem(500, "The service failed. Its log has the cause, under this request id.")
+
+
+def validated(schema: type[Schema], value: Any, *, within: str | None = None) -> Schema:
+    """`value` as `schema`, or a 422 that names each field, prefixed by `within`."""
+    try:
+        return schema.model_validate(value)
+    except ValidationError as error:
+        raise _invalid(error.errors(include_url=False, include_input=False), within) from None
+
+
+def _invalid(errors: Sequence[Mapping[str, Any]], within: str | None) -> Problem:
+    listed = [
+        {"field": _field_name(error["loc"], within), "detail": _wording(error)}
+        for error in errors[:MAX_LISTED_ERRORS]
+    ]
+    detail = "; ".join(f"{error['field']}: {error['detail']}" for error in listed)
+    return Problem(422, detail, field=listed[0]["field"], errors=listed)
+
+
+def _field_name(location: Sequence[str | int], within: str | None) -> str:
+    steps = (f"[{step}]" if isinstance(step, int) else f".{step}" for step in location)
+    return ((within or "") + "".join(steps)).removeprefix(".") or "body"
+
+
+def _wording(error: Mapping[str, Any]) -> str:
+    if error["type"] == "extra_forbidden":
+        return "There is no such field"
+    if error["type"] in ("model_type", "dict_type"):
+        return "Input should be a JSON object"
+    return error["msg"].removeprefix("Value error, ")

@@ -1,0 +1,53 @@
+"""The audit trail."""
+
+from datetime import datetime
+from typing import Annotated, Any
+
+from fastapi import Query
+from pydantic import BaseModel, Field
+
+from app.api.callers import admin_router
+from app.api.schemas.common import MAX_PAGE
+from app.api.services import CurrentServices
+from app.store import audit
+
+router = admin_router("Audit")
+
+
+class AuditFilter(BaseModel, extra="forbid"):
+    actor: str | None = None
+    action: str | None = None
+    model: str | None = None
+    version: int | None = None
+    patient_id: str | None = None
+    request_id: str | None = None
+    since: datetime | None = Field(None, description="Inclusive; UTC unless it has an offset.")
+    until: datetime | None = Field(None, description="Exclusive.")
+    before: int | None = Field(None, description="The `next` of the previous page.")
+    limit: int = Field(100, ge=1, le=MAX_PAGE)
+
+
+class AuditEntry(BaseModel):
+    id: int
+    at: datetime
+    actor: str
+    action: str
+    model: str | None
+    version: int | None
+    patient_id: str | None
+    request_id: str | None
+    detail: dict[str, Any] | None
+
+
+class AuditPage(BaseModel):
+    entries: list[AuditEntry] = Field(description="Newest first.")
+    next: int | None = Field(description="Null on the last page.")
+
+
+@router.get("/audit", response_model=AuditPage)
+async def list_audit_entries(
+    wanted: Annotated[AuditFilter, Query()], services: CurrentServices
+) -> Any:
+    entries = await services.read(audit.search, **dict(wanted, limit=wanted.limit + 1))
+    page = entries[: wanted.limit]
+    return {"entries": page, "next": page[-1].id if len(entries) > len(page) else None}

@@ -1,0 +1,106 @@
+"""Stored cohorts, and what can be asked of a cohort without starting a job."""
+
+from typing import Any
+
+from fastapi import Request, Response
+
+from app.api.callers import admin_router
+from app.api.exchange import link
+from app.api.openapi import form_body
+from app.api.operations import cohorts as operations
+from app.api.schemas.common import Limit, NameInPath, Offset, VersionInPath
+from app.api.schemas.jobs import (
+    EXAMPLE_CONFIG,
+    CohortOptions,
+    Dataset,
+    DatasetList,
+    DatasetOptions,
+    SuggestOptions,
+)
+from app.api.services import CurrentCaller, CurrentServices
+from app.api.uploads import COHORT_PARTS, SCORING_PARTS, receive_form
+from app.model import Inspection, TrainingConfig
+from app.store import datasets
+
+router = admin_router("Cohorts")
+
+
+@router.post(
+    "/datasets",
+    status_code=201,
+    response_model=Dataset,
+    openapi_extra=form_body(COHORT_PARTS, DatasetOptions, '{"retention_days": 30}'),
+)
+async def store_a_cohort(
+    request: Request, response: Response, services: CurrentServices, caller: CurrentCaller
+) -> Any:
+    """Keep files for later requests, which name them as `config.dataset_id`."""
+    async with receive_form(request, COHORT_PARTS, DatasetOptions) as (uploaded, options):
+        dataset = await operations.store(services, caller, uploaded, options)
+    response.headers["Location"] = link(request, f"/datasets/{dataset.id}")
+    return dataset
+
+
+@router.get("/datasets", response_model=DatasetList)
+async def list_stored_cohorts(
+    services: CurrentServices, limit: Limit = 100, offset: Offset = 0
+) -> Any:
+    return {"datasets": await services.read(datasets.search, limit=limit, offset=offset)}
+
+
+@router.get("/datasets/{dataset_id}", response_model=Dataset)
+async def read_a_stored_cohort(dataset_id: str, services: CurrentServices) -> Any:
+    return await services.read(datasets.get, dataset_id)
+
+
+@router.delete("/datasets/{dataset_id}", status_code=204)
+async def delete_a_stored_cohort(
+    dataset_id: str, services: CurrentServices, caller: CurrentCaller
+) -> None:
+    """Its bulk scores go with it. Versions trained on it stay: they hold no patient rows."""
+    await operations.delete(services, caller, dataset_id)
+
+
+@router.post("/inspect", openapi_extra=form_body(COHORT_PARTS, TrainingConfig, EXAMPLE_CONFIG))
+async def inspect_a_cohort(
+    request: Request, services: CurrentServices, caller: CurrentCaller
+) -> Inspection:
+    """A dry run of `/train`: how the files are understood, and why they would be refused."""
+    async with receive_form(request, COHORT_PARTS, TrainingConfig) as (uploaded, config):
+        return await operations.inspect(services, caller, uploaded, config)
+
+
+@router.post(
+    "/models/{name}/versions/{version}/evaluate",
+    openapi_extra=form_body(SCORING_PARTS, CohortOptions),
+)
+async def evaluate_a_version(
+    name: NameInPath,
+    version: VersionInPath,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+) -> dict[str, Any]:
+    """Its performance on the labelled rows of a new cohort."""
+    served = await services.catalog.served(name, version, latest=True)
+    async with receive_form(request, SCORING_PARTS, CohortOptions) as (uploaded, options):
+        performance = await operations.evaluate(services, caller, served, uploaded, options)
+    return {"model": served.name, "version": served.version, **performance}
+
+
+@router.post(
+    "/models/{name}/versions/{version}/suggest",
+    openapi_extra=form_body(SCORING_PARTS, SuggestOptions, '{"count": 20}'),
+)
+async def suggest_charts_to_review(
+    name: NameInPath,
+    version: VersionInPath,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+) -> dict[str, Any]:
+    """The unlabelled rows of a cohort to label next, best first."""
+    served = await services.catalog.served(name, version, latest=True)
+    async with receive_form(request, SCORING_PARTS, SuggestOptions) as (uploaded, options):
+        suggestions = await operations.suggest(services, caller, served, uploaded, options)
+    return {"model": served.name, "version": served.version, **suggestions}

@@ -1,0 +1,59 @@
+"""Probes and metrics."""
+
+from typing import Literal
+
+from anyio import to_thread
+from fastapi import APIRouter, Response
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+from pydantic import BaseModel
+
+from app.api.callers import admin_router
+from app.api.openapi import file_response
+from app.api.problems import Problem
+from app.api.services import CurrentServices
+from app.store import Unavailable, jobs
+
+probes = APIRouter(tags=["Operations"])
+router = admin_router("Operations")
+
+
+class Health(BaseModel):
+    status: Literal["live", "ready", "degraded"]
+    detail: str | None = None
+
+
+@probes.get("/health/live", response_model_exclude_none=True)
+async def live() -> Health:
+    """The process answers. It says nothing of the database, so an outage restarts nothing."""
+    return Health(status="live")
+
+
+@probes.get("/health/ready", response_model_exclude_none=True)
+async def ready(services: CurrentServices) -> Health:
+    """503 when this replica should get no traffic; `degraded` when it can do only part."""
+    try:
+        mismatch = await services.check_database()
+    except Problem:
+        if services.settings.audit == "log" and services.catalog.has_open_versions:
+            return Health(status="degraded", detail="No database: scoring from cached versions.")
+        raise
+    if mismatch:
+        raise Problem(503, mismatch)
+    if not services.catalog.production_is_readable:
+        # Not a 503: every replica would leave the gateway, and nobody could roll back.
+        return Health(status="degraded", detail="A version in production cannot be opened.")
+    return Health(status="ready")
+
+
+@router.get(
+    "/metrics",
+    response_class=Response,
+    responses=file_response("Prometheus' text format.", "text/plain"),
+)
+async def metrics(services: CurrentServices) -> Response:
+    try:
+        job_counts = await services.read(jobs.counts)
+    except Unavailable:
+        job_counts = None
+    text = await to_thread.run_sync(services.metrics.render, job_counts)
+    return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -1,0 +1,170 @@
+"""The Open Inference Protocol (KServe v2) over REST, with Triton's binary tensor extension."""
+
+import importlib.metadata
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import pydantic_core
+from fastapi import APIRouter, Depends, Request, Response
+
+from app.api.bodies import parse_json, read_body
+from app.api.catalog import Served
+from app.api.exchange import json_response
+from app.api.inference import signature, tensors
+from app.api.openapi import json_body
+from app.api.operations.scoring import check_batch_size, score_all
+from app.api.problems import Problem, validated
+from app.api.routes import health
+from app.api.schemas.common import NameInPath, VersionInPath
+from app.api.schemas.inference import (
+    EXAMPLE_REQUEST,
+    ColumnOrder,
+    InferenceRequest,
+    InferenceResponse,
+    Live,
+    ModelMetadata,
+    ModelReady,
+    Ready,
+    ServerMetadata,
+)
+from app.api.services import CurrentServices, Services, services_of
+from app.cohort import Patient
+from app.logs import request_id
+from app.model import PatientScore
+from app.store.registry import PRODUCTION
+
+JSON_LENGTH = "Inference-Header-Content-Length"
+
+router = APIRouter(prefix="/v2", tags=["Open Inference Protocol"])
+
+
+@router.get("")
+async def server_metadata() -> ServerMetadata:
+    version = importlib.metadata.version("score-ehr")
+    return ServerMetadata(name="score-ehr", version=version, extensions=["binary_tensor_data"])
+
+
+@router.get("/health/live")
+async def server_live() -> Live:
+    return Live(live=True)
+
+
+@router.get("/health/ready")
+async def server_ready(services: CurrentServices) -> Ready:
+    await health.ready(services)
+    return Ready(live=True, ready=True)
+
+
+async def _production(name: NameInPath, services: CurrentServices) -> Served:
+    return await services.catalog.served(name, PRODUCTION)
+
+
+async def _version(name: NameInPath, version: VersionInPath, services: CurrentServices) -> Served:
+    return await services.catalog.served(name, version)
+
+
+def _add_model_routes(path: str, chosen: Any) -> None:
+    """The protocol has each of these twice: with a version in the path, and without."""
+
+    @router.get(path)
+    async def model_metadata(served: chosen, services: CurrentServices) -> ModelMetadata:
+        model = served.model
+        versions = (await services.catalog.models.get())[served.name].versions
+        return ModelMetadata(
+            name=served.name,
+            versions=[str(version) for version in versions],
+            platform="score-ehr",
+            inputs=signature.required_inputs(model),
+            outputs=signature.outputs(model),
+            parameters=ColumnOrder(
+                codes=list(model.codes), covariates=signature.covariate_names(model)
+            ),
+        )
+
+    @router.get(f"{path}/ready")
+    async def model_ready(served: chosen, services: CurrentServices) -> ModelReady:
+        await health.ready(services)
+        return ModelReady(name=served.name, ready=True)
+
+    @router.post(
+        f"{path}/infer",
+        response_model=InferenceResponse,
+        responses={200: {"content": {"application/octet-stream": {}}}},
+        openapi_extra=json_body(InferenceRequest, EXAMPLE_REQUEST),
+    )
+    async def infer(served: chosen, request: Request) -> Response:
+        """Inputs: `counts`, `covariates`, and optionally `codes` and `patient_id`."""
+        return await _infer(request, served)
+
+
+_add_model_routes("/models/{name}", Annotated[Served, Depends(_production)])
+_add_model_routes("/models/{name}/versions/{version}", Annotated[Served, Depends(_version)])
+
+
+async def _infer(request: Request, served: Served) -> Response:
+    services = services_of(request)
+    body = await read_body(request)
+    length = _json_length(request, len(body))
+    asked, patients = await services.run_batch(_decode, services, served, body, length)
+    wanted = _wanted_outputs(asked)
+    results = await score_all(services, request.user, served, patients, all_or_none=True)
+    scores = [result for result in results if isinstance(result, PatientScore)]
+    return await services.run_batch(_encode, asked, wanted, served, scores)
+
+
+def _json_length(request: Request, body_length: int) -> int:
+    given = request.headers.get(JSON_LENGTH, str(body_length))
+    if not (given.isdecimal() and len(given) < 20 and int(given) <= body_length):
+        raise Problem(422, f"{JSON_LENGTH} must be a length within the body.", field=JSON_LENGTH)
+    return int(given)
+
+
+def _decode(
+    services: Services, served: Served, body: bytes, length: int
+) -> tuple[InferenceRequest, list[Patient]]:
+    settings = services.settings
+    asked = validated(InferenceRequest, parse_json(body[:length], settings.max_json_depth))
+    arrays = tensors.decode(asked.inputs, memoryview(body)[length:])
+    check_batch_size(services, len(signature.counts_of(arrays)), "inputs.counts")
+    return asked, signature.patients(served.model, arrays, settings.max_body_bytes)
+
+
+def _wanted_outputs(asked: InferenceRequest) -> dict[str, bool]:
+    """Whether each output that was asked for is to be binary."""
+    by_default = bool(asked.parameters and asked.parameters.binary_data_output)
+    wanted = {}
+    for output in asked.outputs or ():
+        if output.name not in signature.OUTPUTS:
+            detail = f"The output {output.name!r} is not one of {', '.join(signature.OUTPUTS)}."
+            raise Problem(422, detail, field="outputs")
+        binary = output.parameters.binary_data if output.parameters else None
+        wanted[output.name] = by_default if binary is None else binary
+    return wanted or dict.fromkeys(signature.OUTPUTS, by_default)
+
+
+def _encode(
+    asked: InferenceRequest, wanted: dict[str, bool], served: Served, scores: Sequence[PatientScore]
+) -> Response:
+    encoded = [
+        tensors.encode(
+            name,
+            signature.OUTPUTS[name],
+            signature.output(served.model, name, scores),
+            binary=binary,
+        )
+        for name, binary in wanted.items()
+    ]
+    answer = {
+        "model_name": served.name,
+        "model_version": str(served.version),
+        "id": request_id.get() if asked.id is None else asked.id,
+        "outputs": [tensor for tensor, _ in encoded],
+    }
+    if not any(wanted.values()):
+        return json_response(answer)
+    head = pydantic_core.to_json(answer)
+    return Response(
+        b"".join([head, *(content for _, content in encoded)]),
+        headers={JSON_LENGTH: str(len(head))},
+        media_type="application/octet-stream",
+    )

@@ -1,0 +1,127 @@
+"""Training and bulk scoring, and the jobs they become."""
+
+from typing import Annotated, Any
+
+from anyio import to_thread
+from fastapi import Header, Request, Response
+from fastapi.responses import StreamingResponse
+
+from app.api.callers import admin_router
+from app.api.exchange import attachment, link
+from app.api.openapi import file_response, form_body
+from app.api.operations import jobs as operations
+from app.api.schemas.common import Limit, NameInPath, Offset, VersionInPath
+from app.api.schemas.jobs import EXAMPLE_CONFIG, Accepted, BulkOptions, Job, JobList
+from app.api.services import CurrentCaller, CurrentServices, Services
+from app.api.uploads import COHORT_PARTS, SCORING_PARTS, receive_form
+from app.model import TrainingConfig
+from app.store import jobs
+
+RESULT_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
+
+IdempotencyKey = Annotated[
+    str | None,
+    Header(
+        alias="Idempotency-Key",
+        min_length=1,
+        max_length=255,
+        description="The same request again, with the same key, gets the first one's job.",
+    ),
+]
+
+router = admin_router("Jobs")
+
+
+@router.post(
+    "/train", status_code=202, openapi_extra=form_body(COHORT_PARTS, TrainingConfig, EXAMPLE_CONFIG)
+)
+async def train(
+    request: Request,
+    response: Response,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    idempotency_key: IdempotencyKey = None,
+) -> Accepted:
+    """Train a new version from the uploaded files, or from `config.dataset_id`."""
+    await _refuse_early_if_full(services, idempotency_key)
+    async with receive_form(request, COHORT_PARTS, TrainingConfig) as (uploaded, config):
+        job = await operations.train(services, caller, uploaded, config, idempotency_key)
+    return _accepted(request, response, job)
+
+
+@router.post(
+    "/models/{name}/versions/{version}/score",
+    status_code=202,
+    openapi_extra=form_body(SCORING_PARTS, BulkOptions, '{"format": "csv"}'),
+)
+async def score_a_file(
+    name: NameInPath,
+    version: VersionInPath,
+    request: Request,
+    response: Response,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    idempotency_key: IdempotencyKey = None,
+) -> Accepted:
+    """Score a whole cohort in the background. The scores are at `/jobs/{job_id}/result`."""
+    name, number = await services.catalog.resolve(name, version, latest=True)
+    await _refuse_early_if_full(services, idempotency_key)
+    async with receive_form(request, SCORING_PARTS, BulkOptions) as (uploaded, options):
+        job = await operations.score_in_bulk(
+            services, caller, name, number, uploaded, options, idempotency_key
+        )
+    return _accepted(request, response, job)
+
+
+@router.get("/jobs", response_model=JobList)
+async def list_jobs(
+    services: CurrentServices,
+    status: jobs.Status | None = None,
+    kind: jobs.Kind | None = None,
+    model: str | None = None,
+    limit: Limit = 100,
+    offset: Offset = 0,
+) -> Any:
+    found = await services.read(
+        jobs.search, status=status, kind=kind, model=model, limit=limit, offset=offset
+    )
+    return {"jobs": found}
+
+
+@router.get("/jobs/{job_id}", response_model=Job)
+async def read_a_job(job_id: str, services: CurrentServices) -> Any:
+    job = await services.read(jobs.get, job_id)
+    if job.status == "succeeded":  # the caller's next request may well be for the new version
+        await services.catalog.models.refresh()
+    return job
+
+
+@router.post("/jobs/{job_id}/cancel", response_model=Job)
+async def cancel_a_job(job_id: str, services: CurrentServices, caller: CurrentCaller) -> Any:
+    return await operations.cancel(services, caller, job_id)
+
+
+@router.get(
+    "/jobs/{job_id}/result",
+    response_class=Response,
+    responses=file_response("The scores of a bulk job.", *RESULT_TYPES.values()),
+)
+async def download_scores(
+    job_id: str, services: CurrentServices, caller: CurrentCaller
+) -> Response:
+    job = await services.read(jobs.get, job_id)
+    size, chunks = await operations.download(services, caller, job)
+    extension = job.config["format"]
+    headers = attachment(f"{job.model}-{job.version}-scores.{extension}")
+    headers["Content-Length"] = str(size)
+    return StreamingResponse(chunks, headers=headers, media_type=RESULT_TYPES[extension])
+
+
+async def _refuse_early_if_full(services: Services, idempotency_key: str | None) -> None:
+    if idempotency_key is None:  # a repeated request needs no room
+        await to_thread.run_sync(services.queue.check_room)
+
+
+def _accepted(request: Request, response: Response, job: jobs.Job) -> Accepted:
+    response.headers["Location"] = link(request, f"/jobs/{job.id}")
+    return Accepted(job_id=job.id)

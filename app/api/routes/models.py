@@ -1,0 +1,135 @@
+"""The registry: models, their versions and their aliases."""
+
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+
+from app.api.callers import admin_router
+from app.api.exchange import attachment, link, read_json
+from app.api.openapi import file_response, form_body, json_body
+from app.api.operations import registry as operations
+from app.api.problems import Problem
+from app.api.schemas.common import AliasInPath, Limit, NameInPath, VersionInPath
+from app.api.schemas.registry import (
+    Alias,
+    AliasHistory,
+    AliasTarget,
+    ImportedVersion,
+    ImportOptions,
+    ModelDetail,
+    ModelList,
+    VersionDetail,
+)
+from app.api.services import CurrentCaller, CurrentServices
+from app.api.uploads import receive_form
+from app.store import registry
+
+for_scorers = APIRouter(tags=["Models"])
+router = admin_router("Models")
+
+
+@for_scorers.get("/models", response_model=ModelList)
+async def list_models(services: CurrentServices) -> Any:
+    models = await services.read(registry.catalog)
+    return {"models": [{"name": name, **vars(model)} for name, model in models.items()]}
+
+
+@for_scorers.get("/models/{name}", response_model=ModelDetail)
+async def read_a_model(name: NameInPath, services: CurrentServices) -> Any:
+    versions = await services.read(registry.list_versions, name)
+    aliases = (await services.read(registry.catalog))[name].aliases
+    listed = [_with_aliases(version, aliases) for version in reversed(versions)]
+    return {"name": name, "versions": listed, "aliases": aliases}
+
+
+@for_scorers.get(
+    "/models/{name}/versions/{version}",
+    response_model=VersionDetail,
+    response_model_exclude_unset=True,
+)
+async def read_a_version(
+    name: NameInPath, version: VersionInPath, services: CurrentServices, caller: CurrentCaller
+) -> Any:
+    """Its expected inputs and, for an admin, its config, report and lineage."""
+    key = await services.catalog.resolve(name, version, latest=True)
+    aliases = (await services.catalog.models.get())[name].aliases
+    found = _with_aliases(await services.read(registry.get_version, *key), aliases)
+    found |= vars(await services.read(registry.describe, *key))
+    if caller.role == "admin":
+        return found
+    return {
+        field: found[field] for field in ("model", "version", "aliases", "created_at", "inputs")
+    }
+
+
+@router.get("/models/{name}/versions/{version}/report")
+async def read_a_report(
+    name: NameInPath, version: VersionInPath, services: CurrentServices
+) -> dict[str, Any]:
+    """The evidence for and against this version, out of fold."""
+    key = await services.catalog.resolve(name, version, latest=True)
+    return (await services.read(registry.describe, *key)).report
+
+
+@router.get(
+    "/models/{name}/versions/{version}/export",
+    response_class=Response,
+    responses=file_response("The file that `score-ehr fit` writes.", "application/zip"),
+)
+async def export_a_version(
+    name: NameInPath, version: VersionInPath, services: CurrentServices, caller: CurrentCaller
+) -> Response:
+    name, number = await services.catalog.resolve(name, version, latest=True)
+    content = await operations.export_version(services, caller, name, number)
+    headers = attachment(f"{name}-{number}.model")
+    return Response(content, headers=headers, media_type="application/zip")
+
+
+@router.post("/models/{name}/versions", status_code=201, openapi_extra=form_body(["model"]))
+async def import_a_version(
+    name: NameInPath,
+    request: Request,
+    response: Response,
+    services: CurrentServices,
+    caller: CurrentCaller,
+) -> ImportedVersion:
+    """Check a model file and add it as the next version. No alias moves."""
+    async with receive_form(request, ["model"], ImportOptions) as (uploaded, _):
+        if "model" not in uploaded.paths:
+            raise Problem(422, "The file model is missing.", field="model")
+        version = await operations.import_version(services, caller, name, uploaded.paths["model"])
+    response.headers["Location"] = link(request, f"/models/{name}/versions/{version}")
+    return ImportedVersion(model=name, version=version)
+
+
+@router.put("/models/{name}/aliases/{alias}", openapi_extra=json_body(AliasTarget, {"version": 1}))
+async def set_an_alias(
+    name: NameInPath,
+    alias: AliasInPath,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+) -> Alias:
+    """Promote or roll back. Every replica follows within 2 s."""
+    version = (await read_json(request, AliasTarget)).version
+    previous = await operations.set_alias(services, caller, name, alias, version)
+    return Alias(model=name, alias=alias, version=version, previous_version=previous)
+
+
+@router.get("/models/{name}/aliases/{alias}/history", response_model=AliasHistory)
+async def list_alias_moves(
+    name: NameInPath,
+    alias: AliasInPath,
+    services: CurrentServices,
+    before: int | None = None,
+    limit: Limit = 100,
+) -> Any:
+    """For the next page, pass the last move's id as `before`."""
+    await services.catalog.resolve(name, alias)
+    moves = await services.read(registry.alias_history, name, alias, before=before, limit=limit)
+    return {"moves": moves}
+
+
+def _with_aliases(version: registry.Version, aliases: dict[str, int]) -> dict[str, Any]:
+    pointing = sorted(alias for alias, number in aliases.items() if number == version.version)
+    return vars(version) | {"aliases": pointing}

@@ -1,0 +1,120 @@
+"""Score one patient, a batch, or a FHIR Bundle."""
+
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+
+from app.api.areas import FHIR_MEDIA_TYPE
+from app.api.bodies import parse_json, read_body
+from app.api.callers import DirectRoute
+from app.api.exchange import json_response, read_json
+from app.api.openapi import json_body
+from app.api.operations import scoring
+from app.api.problems import Problem, as_problem, validated
+from app.api.schemas import fhir
+from app.api.schemas.scoring import (
+    EXAMPLE_CHOICE,
+    EXAMPLE_PATIENT,
+    BatchRequest,
+    BatchResponse,
+    PatientRecord,
+    PhenotypeRequest,
+    PhenotypeResponse,
+)
+from app.api.services import services_of
+from app.cohort import Patient
+from app.model import PatientScore, risk_assessment
+
+router = APIRouter(tags=["Scoring"], route_class=DirectRoute)
+
+
+@router.post(
+    "/phenotype",
+    response_model=PhenotypeResponse,
+    openapi_extra=json_body(PhenotypeRequest, EXAMPLE_CHOICE | EXAMPLE_PATIENT),
+)
+async def score_a_patient(request: Request) -> Response:
+    services = services_of(request)
+    body = await read_json(request, PhenotypeRequest)
+    served = await services.catalog.served(body.model, body.version)
+    score = await scoring.score_one(
+        services,
+        request.user,
+        served,
+        body.patient(),
+        explain=body.explain,
+        uncertainty=body.uncertainty,
+    )
+    head = {"patient_id": score.patient_id, "model": served.name, "version": served.version}
+    return json_response(head | score.to_dict())
+
+
+@router.post(
+    "/phenotype/batch",
+    response_model=BatchResponse,
+    openapi_extra=json_body(BatchRequest, EXAMPLE_CHOICE | {"patients": [EXAMPLE_PATIENT]}),
+)
+async def score_a_batch(request: Request) -> Response:
+    """A bad patient gets an `error` entry, and the others are scored."""
+    services = services_of(request)
+    body = await read_json(request, BatchRequest)
+    scoring.check_batch_size(services, len(body.patients), "patients")
+    served = await services.catalog.served(body.model, body.version)
+    parsed = await services.run_batch(lambda: [_patient(entry) for entry in body.patients])
+    scores = await scoring.score_all(
+        services,
+        request.user,
+        served,
+        [patient for patient in parsed if isinstance(patient, Patient)],
+        explain=body.explain,
+        uncertainty=body.uncertainty,
+    )
+
+    def answer() -> Response:
+        in_order = iter(scores)
+        outcomes = (next(in_order) if isinstance(each, Patient) else each for each in parsed)
+        results = list(map(_result, body.patients, outcomes))
+        return json_response({"model": served.name, "version": served.version, "results": results})
+
+    return await services.run_batch(answer)
+
+
+@router.post(
+    "/phenotype/fhir", response_class=Response, responses=fhir.RESPONSES, openapi_extra=fhir.REQUEST
+)
+async def score_a_fhir_bundle(request: Request) -> Response:
+    """One patient's R4 Bundle in; a RiskAssessment, or an OperationOutcome, out.
+
+    Age, sex and utilisation come from the Bundle. Give any other covariate as the query
+    parameter `covariate.NAME`.
+    """
+    services = services_of(request)
+    query, covariates = fhir.parse_query(request.query_params)
+    served = await services.catalog.served(query.model, query.version)
+    body = await read_body(request)
+
+    def count_events() -> Patient:
+        bundle = parse_json(body, services.settings.max_json_depth)
+        return served.model.patient_from_bundle(
+            bundle, index_date=query.index_date, covariates=covariates
+        )
+
+    patient = await services.run_batch(count_events)
+    score = await scoring.score_one(services, request.user, served, patient)
+    assessment = risk_assessment(score, model=served.name, version=served.version)
+    return json_response(assessment, FHIR_MEDIA_TYPE)
+
+
+def _patient(entry: Any) -> Patient | Problem:
+    try:
+        return validated(PatientRecord, entry).patient()
+    except Problem as problem:
+        return problem
+
+
+def _result(entry: Any, outcome: PatientScore | Exception) -> dict[str, Any]:
+    if isinstance(outcome, PatientScore):
+        return outcome.to_dict()
+    given = entry.get("patient_id") if isinstance(entry, dict) else None
+    patient_id = str(given) if type(given) in (str, int) else None
+    return {"patient_id": patient_id, "error": as_problem(outcome).document()}

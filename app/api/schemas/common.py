@@ -1,0 +1,73 @@
+"""Names, references and the error document."""
+
+import re
+from typing import Annotated, Any
+
+from fastapi import Path, Query
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
+
+from app.model import MODEL_NAME_PATTERN
+
+EXAMPLE_MODEL = "heart-failure"
+# An alias starts with a letter, so it can never be taken for a version's number.
+ALIAS_PATTERN = r"^[A-Za-z][A-Za-z0-9._-]{0,63}$"
+VERSION_PATTERN = r"^([0-9]{1,18}|[A-Za-z][A-Za-z0-9._-]{0,63})$"
+MAX_PAGE = 1000
+
+_is_version = re.compile(VERSION_PATTERN).fullmatch
+
+
+def _version(value: Any) -> int | str:
+    if type(value) not in (int, str) or not _is_version(str(value)):
+        raise ValueError("Input should be a version's number or an alias")
+    return value
+
+
+VersionChoice = Annotated[
+    int | str,
+    PlainValidator(_version),
+    WithJsonSchema(
+        {
+            "anyOf": [
+                {"type": "integer", "minimum": 1},
+                {"type": "string", "pattern": VERSION_PATTERN},
+            ]
+        }
+    ),
+    Field(description="A version's number, or an alias."),
+]
+ModelName = Annotated[str, Field(pattern=MODEL_NAME_PATTERN)]
+
+NameInPath = Annotated[str, Path(pattern=MODEL_NAME_PATTERN, examples=[EXAMPLE_MODEL])]
+VersionInPath = Annotated[
+    str,
+    Path(pattern=VERSION_PATTERN, description="A number or an alias.", examples=["production"]),
+]
+AliasInPath = Annotated[str, Path(pattern=ALIAS_PATTERN, examples=["production"])]
+Limit = Annotated[int, Query(ge=1, le=MAX_PAGE)]
+Offset = Annotated[int, Query(ge=0, lt=2**31)]
+
+
+class Strict(BaseModel):
+    """A misspelt field is refused: ignoring it would change the answer in silence."""
+
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class FieldError(BaseModel):
+    field: str
+    detail: str
+
+
+class ProblemDocument(BaseModel):
+    """RFC 9457."""
+
+    type: str
+    title: str
+    status: int
+    detail: str
+    field: str | None = Field(None, description="The field, form part or header at fault.")
+    row: int | None = None
+    column: str | None = None
+    errors: list[FieldError] | None = Field(None, description="Each of several fields at fault.")
+    request_id: str | None = None

@@ -1,0 +1,80 @@
+"""The query of the FHIR route, and its description. The Bundle itself is app.cohort's."""
+
+from collections.abc import Mapping
+from datetime import date
+from typing import Any
+
+from app.api.areas import FHIR_MEDIA_TYPE
+from app.api.problems import validated
+from app.api.schemas.common import EXAMPLE_MODEL
+from app.api.schemas.scoring import ModelChoice
+
+COVARIATE_PREFIX = "covariate."
+
+
+class BundleQuery(ModelChoice, strict=False):
+    index_date: date | None = None
+
+
+def parse_query(query: Mapping[str, str]) -> tuple[BundleQuery, dict[str, str | None]]:
+    """The options, and the covariates by name. One with no value is to be imputed."""
+    covariates = {
+        name.removeprefix(COVARIATE_PREFIX): value or None
+        for name, value in query.items()
+        if name.startswith(COVARIATE_PREFIX)
+    }
+    options = {name: query[name] for name in query if not name.startswith(COVARIATE_PREFIX)}
+    return validated(BundleQuery, options), covariates
+
+
+def _parameter(name: str, description: str, example: str, **schema: str) -> dict[str, Any]:
+    return {
+        "name": name,
+        "in": "query",
+        "description": description,
+        "schema": {"type": "string", "examples": [example], **schema},
+    }
+
+
+def _resource(resource_type: str) -> dict[str, Any]:
+    properties = {"resourceType": {"const": resource_type}}
+    return {"type": "object", "required": ["resourceType"], "properties": properties}
+
+
+_FUROSEMIDE = {"system": "http://www.nlm.nih.gov/research/umls/rxnorm", "code": "4603"}
+_EXAMPLE_RESOURCES = [
+    {"resourceType": "Patient", "id": "p1", "gender": "female", "birthDate": "1953-04-02"},
+    {
+        "resourceType": "MedicationRequest",
+        "status": "active",
+        "intent": "order",
+        "subject": {"reference": "Patient/p1"},
+        "medicationCodeableConcept": {"coding": [_FUROSEMIDE]},
+        "authoredOn": "2024-05-17",
+    },
+]
+_EXAMPLE_BUNDLE = {
+    "resourceType": "Bundle",
+    "type": "collection",
+    "entry": [{"resource": resource} for resource in _EXAMPLE_RESOURCES],
+}
+
+REQUEST = {
+    "parameters": [
+        _parameter("model", "May be left out while there is only one.", EXAMPLE_MODEL),
+        _parameter("version", "A number or an alias; production by default.", "production"),
+        _parameter(
+            "index_date", "The date for age and for the window.", "2024-06-01", format="date"
+        ),
+    ],
+    "requestBody": {
+        "required": True,
+        "content": {FHIR_MEDIA_TYPE: {"schema": _resource("Bundle"), "example": _EXAMPLE_BUNDLE}},
+    },
+}
+RESPONSES: dict[int | str, dict[str, Any]] = {
+    200: {
+        "description": "The probability is a percentage, as R4 asks.",
+        "content": {FHIR_MEDIA_TYPE: {"schema": _resource("RiskAssessment")}},
+    }
+}

@@ -1,0 +1,74 @@
+"""Models, versions and aliases."""
+
+from datetime import datetime
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+from app.api.schemas.common import Strict
+from app.model import ExpectedInputs
+
+
+class ModelSummary(BaseModel):
+    name: str
+    versions: list[int]
+    aliases: dict[str, int]
+
+
+class ModelList(BaseModel):
+    models: list[ModelSummary]
+
+
+class VersionSummary(BaseModel):
+    model: str
+    version: int
+    aliases: list[str]
+    created_at: datetime
+
+
+class ModelDetail(BaseModel):
+    name: str
+    versions: list[VersionSummary] = Field(description="Oldest first.")
+    aliases: dict[str, int]
+
+
+class VersionDetail(VersionSummary):
+    """A scorer gets the fields up to `inputs`."""
+
+    inputs: ExpectedInputs
+    created_by: str | None = None
+    job_id: str | None = None
+    dataset_id: str | None = None
+    config: dict[str, Any] | None = None
+    report: dict[str, Any] | None = None
+    lineage: dict[str, Any] | None = None
+
+
+class ImportOptions(Strict):
+    pass
+
+
+class ImportedVersion(BaseModel):
+    model: str
+    version: int
+
+
+class AliasTarget(Strict):
+    version: int = Field(ge=1, lt=2**63)
+
+
+class Alias(BaseModel):
+    model: str
+    alias: str
+    version: int
+    previous_version: int | None
+
+
+class AliasMove(Alias):
+    id: int
+    at: datetime
+    actor: str
+
+
+class AliasHistory(BaseModel):
+    moves: list[AliasMove] = Field(description="Newest first.")

@@ -1,0 +1,131 @@
+"""What one API process holds for its lifetime."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+from typing import Annotated, Concatenate, ParamSpec, TypeVar
+
+import sqlalchemy as sa
+from anyio import CapacityLimiter, to_thread
+from fastapi import Depends, Request
+
+from app.api.access import Access
+from app.api.callers import Caller
+from app.api.catalog import Catalog
+from app.api.metrics import Metrics
+from app.api.problems import DATABASE
+from app.api.sharing import SharedCall
+from app.cohort import ReadLimits
+from app.jobs.queue import JobQueue
+from app.settings import Settings
+from app.store import Database, SchemaMismatch, audit, schema
+from model_core import warm_up
+
+# Each bounds the memory of its kind of work. They are apart so that files cannot starve batches.
+BATCHES_AT_ONCE = 2
+FILES_AT_ONCE = 2
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Services:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.limits = ReadLimits(**settings.read_limits)
+        self.database = Database(settings)
+        self.queue = JobQueue(self.database)
+        self.metrics = Metrics()
+        self.access = Access(self.database)
+        self.catalog = Catalog(self.database, self.metrics)
+        timeout = settings.database_timeout_seconds
+        self._audit_writer = audit.Writer(self.database)
+        self._audit_commit = SharedCall(self._audit_writer.write, DATABASE, timeout=timeout)
+        self._schema_check: SharedCall[None, str | None] = SharedCall(
+            lambda _: self._schema_mismatch(), DATABASE, timeout=timeout
+        )
+        self._batches = CapacityLimiter(BATCHES_AT_ONCE)
+        self._files = CapacityLimiter(FILES_AT_ONCE)
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        await to_thread.run_sync(warm_up)
+        await self.catalog.open_production()
+        loops = [each.keep_fresh() for each in (*self.access.snapshots, self.catalog.models)]
+        tasks = [
+            asyncio.create_task(loop) for loop in (*loops, self.catalog.keep_production_open())
+        ]
+        try:
+            yield
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+            self._audit_commit.close()
+            self._schema_check.close()
+            self._audit_writer.close()
+            self.database.close()
+
+    async def audit_patients(self, entries: Sequence[audit.Entry]) -> None:
+        """Returns once the entries are committed, or logged; only then may the answer leave."""
+        if self.settings.audit == "database":
+            await self._audit_commit.submit(entries)
+        elif len(entries) == 1:
+            audit.write_to_log(entries[0])
+        else:
+            await self.run_batch(lambda: [audit.write_to_log(entry) for entry in entries])
+
+    async def read(
+        self, query: Callable[Concatenate[sa.Connection, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Run a query of `app.store` off the event loop."""
+
+        def run() -> T:
+            with self.database.read() as connection:
+                return query(connection, *args, **kwargs)
+
+        return await to_thread.run_sync(run)
+
+    async def write(
+        self, query: Callable[Concatenate[sa.Connection, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """The same, in a transaction."""
+
+        def run() -> T:
+            with self.database.write() as connection:
+                return query(connection, *args, **kwargs)
+
+        return await to_thread.run_sync(run)
+
+    async def run_batch(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        return await to_thread.run_sync(lambda: work(*args, **kwargs), limiter=self._batches)
+
+    async def run_on_files(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        return await to_thread.run_sync(lambda: work(*args, **kwargs), limiter=self._files)
+
+    async def check_database(self) -> str | None:
+        """Why its schema is unfit for this release, if it is. A 503 if it does not answer."""
+        return await self._schema_check.submit()
+
+    def _schema_mismatch(self) -> str | None:
+        try:
+            schema.check(self.database)
+        except SchemaMismatch as mismatch:
+            return str(mismatch)
+        return None
+
+
+def services_of(request: Request) -> Services:
+    return request.app.state.services
+
+
+async def _services(request: Request) -> Services:
+    return services_of(request)
+
+
+async def _caller(request: Request) -> Caller:
+    return request.user
+
+
+CurrentServices = Annotated[Services, Depends(_services)]
+CurrentCaller = Annotated[Caller, Depends(_caller)]

@@ -1,0 +1,132 @@
+"""Blocking calls that concurrent requests share, and the cached reads built on them."""
+
+import asyncio
+import contextlib
+import contextvars
+import logging
+import math
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Generic, TypeVar
+
+from app.api.problems import Problem, unavailable
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+logger = logging.getLogger(__name__)
+
+
+class SharedCall(Generic[Item, Result]):
+    """Runs a function in a thread of its own, once for everyone who came during the last run.
+
+    A caller is always answered by a run that began after it asked. If that run fails or hangs,
+    the caller gets a 503 that names `source`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[list[Item]], Result],
+        source: str,
+        *,
+        timeout: float,
+        pause: float = 0.0,
+    ) -> None:
+        self._function = function
+        self._source = source
+        self._timeout = timeout
+        self._pause = pause
+        self._thread = ThreadPoolExecutor(1)
+        self._items: list[Item] = []
+        self._waiters: list[asyncio.Future[Result]] = []
+        self._deadline = 0.0
+        self._runner: asyncio.Task[None] | None = None
+        self._failing = False
+
+    def submit(self, items: Iterable[Item] = ()) -> asyncio.Future[Result]:
+        loop = asyncio.get_running_loop()
+        if not self._waiters:
+            self._deadline = loop.time() + self._timeout
+        waiter = loop.create_future()
+        self._waiters.append(waiter)
+        self._items.extend(items)
+        if self._runner is None:
+            # An empty context, or its log lines would carry the first caller's request id.
+            self._runner = loop.create_task(self._run_all(), context=contextvars.Context())
+        return waiter
+
+    def close(self) -> None:
+        if self._runner:
+            self._runner.cancel()
+        self._thread.shutdown(wait=False, cancel_futures=True)
+
+    async def _run_all(self) -> None:
+        while self._waiters:
+            items, waiters = self._items, self._waiters
+            self._items, self._waiters = [], []
+            await self._run_once(items, waiters)
+            if self._pause:
+                await asyncio.sleep(self._pause)
+        self._runner = None
+
+    async def _run_once(self, items: list[Item], waiters: list[asyncio.Future[Result]]) -> None:
+        loop = asyncio.get_running_loop()
+        try:
+            async with asyncio.timeout_at(self._deadline):
+                result = await loop.run_in_executor(self._thread, self._function, items)
+        except Exception:
+            if not self._failing:
+                logger.exception("%s is unavailable", self._source)
+            self._failing = True
+            for waiter in waiters:
+                if not waiter.done():
+                    waiter.set_exception(unavailable(self._source))
+            return
+        if self._failing:
+            logger.info("%s is available again", self._source)
+        self._failing = False
+        for waiter in waiters:
+            if not waiter.done():
+                waiter.set_result(result)
+
+
+class Snapshot(Generic[Result]):
+    """A value that is read again in the background, so that requests need not wait for it."""
+
+    _value: Result
+
+    def __init__(
+        self,
+        read: Callable[[], Result],
+        source: str,
+        *,
+        every: float,
+        max_age: float,
+        timeout: float,
+        pause: float = 0.0,
+    ) -> None:
+        def timed_read(_: list[None]) -> tuple[float, Result]:
+            return time.monotonic(), read()
+
+        self._call = SharedCall(timed_read, source, timeout=timeout, pause=pause)
+        self._every = every
+        self._max_age = max_age
+        self._good_until = -math.inf
+
+    async def get(self) -> Result:
+        if time.monotonic() < self._good_until:
+            return self._value
+        return await self.refresh()
+
+    async def refresh(self) -> Result:
+        read_at, self._value = await self._call.submit()
+        self._good_until = read_at + self._max_age
+        return self._value
+
+    async def keep_fresh(self) -> None:
+        with contextlib.closing(self._call):
+            while True:
+                with contextlib.suppress(Problem):  # logged once, by the shared call
+                    await self.refresh()
+                await asyncio.sleep(self._every)

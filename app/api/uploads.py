@@ -1,0 +1,111 @@
+"""Multipart bodies: files into a private folder that lasts as long as the request."""
+
+import shutil
+from collections.abc import AsyncIterator, Collection
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from anyio import to_thread
+from starlette.datastructures import FormData, UploadFile
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+
+from app.api.bodies import parse_json
+from app.api.problems import Problem, Schema, validated
+from app.api.services import services_of
+from app.jobs.workspace import new_workspace
+
+COHORT_PARTS = ("cohort", "patients", "embeddings", "code_map")
+SCORING_PARTS = ("cohort", "patients")
+MAX_CONFIG_BYTES = 2**20
+MAX_PARTS = 16
+MAX_FILE_NAME = 200
+
+
+@dataclass
+class Uploaded:
+    """`paths` are by part name; `name` is what the sender called the cohort's file."""
+
+    paths: dict[str, Path] = field(default_factory=dict)
+    name: str | None = None
+
+
+def allow_upload(request: Request) -> None:
+    """Raise this request's body limit to that of uploads. Call it before reading the form."""
+    if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
+        body = request.scope["body"]
+        body.limit = services_of(request).settings.max_upload_bytes
+        body.setting = "SCORE_MAX_UPLOAD_BYTES"
+
+
+async def save_files(form: FormData, parts: Collection[str], folder: Path) -> Uploaded:
+    uploaded = Uploaded()
+    for part in parts:
+        file = form.get(part)
+        if not file or (isinstance(file, UploadFile) and not file.filename and not file.size):
+            continue  # what a browser sends for a file input that was left empty
+        if not isinstance(file, UploadFile):
+            detail = f"{part} must be sent as a file, with a file name (curl: -F {part}=@FILE)."
+            raise Problem(422, detail, field=part)
+        await to_thread.run_sync(_copy, file, folder / part)
+        uploaded.paths[part] = folder / part
+        if part == "cohort" and file.filename:
+            uploaded.name = file.filename[:MAX_FILE_NAME]
+    return uploaded
+
+
+@asynccontextmanager
+async def receive_form(
+    request: Request, parts: Collection[str], schema: type[Schema]
+) -> AsyncIterator[tuple[Uploaded, Schema]]:
+    """The file parts, and the JSON text of the part `config` as `schema`."""
+    with new_workspace() as workspace:
+        form = await _parse(request)
+        try:
+            _check_names(form, [*parts, "config"])
+            depth = services_of(request).settings.max_json_depth
+            options = parse_json(await _config_text(form), depth, field="config")
+            config = validated(schema, options, within="config")
+            uploaded = await save_files(form, parts, workspace.folder)
+        finally:
+            await form.close()
+        yield uploaded, config
+
+
+async def _parse(request: Request) -> FormData:
+    media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    if media_type not in ("multipart/form-data", "application/x-www-form-urlencoded"):
+        raise Problem(415, "Send the body as multipart/form-data.", field="Content-Type")
+    allow_upload(request)
+    try:
+        return await request.form(
+            max_files=MAX_PARTS, max_fields=MAX_PARTS, max_part_size=MAX_CONFIG_BYTES
+        )
+    except Problem:
+        raise
+    except HTTPException as error:
+        raise Problem(422, f"The form cannot be read. {error.detail}", field="body") from None
+
+
+def _check_names(form: FormData, known: list[str]) -> None:
+    for name in form:
+        if name not in known:
+            detail = f"There is no part {name!r}. The parts are {', '.join(known)}."
+            raise Problem(422, detail, field=name)
+        if len(form.getlist(name)) > 1:
+            raise Problem(422, f"The part {name} was sent more than once.", field=name)
+
+
+async def _config_text(form: FormData) -> bytes:
+    config = form.get("config") or "{}"
+    if isinstance(config, str):
+        return config.encode(errors="replace")
+    if (config.size or 0) > MAX_CONFIG_BYTES:
+        raise Problem(413, f"config is larger than {MAX_CONFIG_BYTES:,} bytes.", field="config")
+    return await config.read()
+
+
+def _copy(file: UploadFile, path: Path) -> None:
+    with path.open("wb") as target:
+        shutil.copyfileobj(file.file, target)
