@@ -79,6 +79,8 @@ def configure_logging(level: str = "info") -> None:
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     for name in _QUOTABLE:
         logging.getLogger(name).setLevel(level.upper())
+    # With SCORE_AUDIT=log these lines are the audit trail, which no level may silence.
+    logging.getLogger("app.audit").setLevel(logging.INFO)
     # DBOS installs a plain-text handler on a logger that has none.
     logging.getLogger("dbos").handlers = [logging.NullHandler()]
     # A record that fails to format would otherwise be printed with its arguments.

@@ -16,6 +16,7 @@ import uvicorn
 from app.cli.terminal import fail
 from app.jobs.queue import prepare_database
 from app.jobs.worker import Worker
+from app.jobs.workspace import remove_abandoned_workspaces
 from app.logs import configure_logging
 from app.settings import Settings
 from app.store import Database
@@ -81,6 +82,7 @@ def _until_signalled(database: Database) -> Iterator[None]:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     configure_logging(database.settings.log_level)
     with suppress(KeyboardInterrupt):
+        remove_abandoned_workspaces()
         prepare_database(database)
         yield
 

@@ -27,7 +27,8 @@ def main(workspace: Workspace) -> None:
     request = json.loads(workspace.request.read_text())
     _give_way_to_serving(request["nice"])
     # A service manager signals every process at once; stopping this one is the worker's call.
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_die_with_worker, args=(workspace,), daemon=True).start()
     try:
         outcome = _compute(workspace, request)

@@ -9,7 +9,7 @@ from types import TracebackType
 from typing import Self
 
 from dbos import DBOS, DBOSPortableJSONSerializer
-from dbos.error import DBOSInitializationError
+from dbos import error as dbos_errors
 
 from app.jobs.attempt import Attempt
 from app.jobs.queue import APPLICATION, QUEUE, WORKFLOW, WORKFLOW_VERSION, JobQueue
@@ -57,7 +57,7 @@ class Worker:
         try:
             with outages_as_unavailable():
                 DBOS.launch()
-        except DBOSInitializationError as error:
+        except dbos_errors.DBOSInitializationError as error:
             raise SchemaMismatch("The job queue is not ready: run score-ehr migrate.") from error
         DBOS.register_queue(
             QUEUE,

@@ -1,4 +1,4 @@
-"""The private folder through which a worker and a job's process exchange files."""
+"""A private folder for patient files, through which a worker and a job's process also talk."""
 
 import fcntl
 import os
@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-PREFIX = "score-ehr-job-"
+PREFIX = "score-ehr-work-"
 # A folder is locked just after it is made; a younger one may be between the two.
 SETTLED_SECONDS = 60
 

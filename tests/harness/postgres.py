@@ -105,9 +105,18 @@ class PostgresCluster:
             connection.execute(f"CREATE DATABASE {name}")
         return self.url(name)
 
-    def run(self, program, *arguments):
-        """Run a client program, such as pg_dump."""
-        subprocess.run([self._binaries / program, *arguments], check=True, stdout=subprocess.PIPE)
+    def dump(self, url, path):
+        """Back up as docs/operations.md says to."""
+        self._run("pg_dump", "--format=custom", f"--file={path}", url)
+
+    def restore(self, path):
+        """The URL of a new database that holds the backup."""
+        url = self.new_database()
+        self._run("pg_restore", "--no-owner", "--single-transaction", f"--dbname={url}", path)
+        return url
+
+    def _run(self, program, *arguments):
+        subprocess.run([self._binaries / program, *arguments], check=True)
 
     def _accepts_connections(self):
         if self._server.poll() is not None:
