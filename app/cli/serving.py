@@ -15,7 +15,7 @@ import uvicorn
 
 from app.cli.terminal import fail
 from app.jobs.queue import prepare_database
-from app.jobs.worker import Worker
+from app.jobs.worker import working
 from app.jobs.workspace import remove_abandoned_workspaces
 from app.logs import configure_logging
 from app.settings import Settings
@@ -39,7 +39,7 @@ def run_server(database: Database, *, host: str, port: int, workers: int, jobs: 
             metrics = running.enter_context(tempfile.TemporaryDirectory(prefix="score-ehr-metrics"))
             os.environ["PROMETHEUS_MULTIPROC_DIR"] = metrics
         if jobs:
-            running.enter_context(Worker(database))
+            running.enter_context(working(database))
         uvicorn.run(
             f"{__name__}:{create_service.__name__}",
             factory=True,
@@ -59,7 +59,7 @@ def run_server(database: Database, *, host: str, port: int, workers: int, jobs: 
 
 
 def run_worker(database: Database) -> None:
-    with _until_signalled(database), Worker(database):
+    with _until_signalled(database), working(database):
         while True:
             time.sleep(1)
 

@@ -3,6 +3,7 @@
 import json
 import logging
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -99,10 +100,13 @@ class Attempt:
 
     def _through_outages(self, action: Callable[[], T]) -> T:
         """Hours of computation are not thrown away because the database restarts."""
+        deadline = time.monotonic() + self._settings.job_timeout_seconds
         while True:
             try:
                 return action()
             except Unavailable:
+                if time.monotonic() > deadline:  # a full disk, say, and no passing outage
+                    raise
                 self._log("job waits for the database", logging.WARNING)
                 self._stopping.wait(self._settings.job_heartbeat_seconds)
                 self._checkpoint()

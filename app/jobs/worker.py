@@ -4,9 +4,8 @@ import logging
 import math
 import threading
 import uuid
-from collections.abc import Callable
-from types import TracebackType
-from typing import Self
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from dbos import DBOS, DBOSPortableJSONSerializer
 from dbos import error as dbos_errors
@@ -22,9 +21,18 @@ from app.store.database import outages_as_unavailable
 log = logging.getLogger(__name__)
 
 
-class Worker:
-    """A context manager. On leaving, running jobs are stopped and put back on the queue."""
+@contextmanager
+def working(database: Database) -> Iterator[None]:
+    """Work jobs during the block. Those running at its end are stopped and queued again."""
+    worker = _Worker(database)
+    try:
+        worker.start()
+        yield
+    finally:
+        worker.stop()
 
+
+class _Worker:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._settings = database.settings
@@ -33,32 +41,9 @@ class Worker:
         self._running: set[tuple[str, int]] = set()
         self._chores: list[threading.Thread] = []
 
-    def __enter__(self) -> Self:
+    def start(self) -> None:
         settings = self._settings
-        DBOS(
-            config={
-                "name": APPLICATION,
-                "application_version": WORKFLOW_VERSION,
-                # Never reused, so DBOS recovers nothing at launch: that is the sweep's job alone.
-                "executor_id": str(uuid.uuid4()),
-                "system_database_url": self._database.url.render_as_string(hide_password=False),
-                "sys_db_pool_size": 4 + settings.job_concurrency,
-                "serializer": DBOSPortableJSONSerializer(),
-                "run_migrations": False,
-                "enable_otlp": False,
-                "log_level": "WARNING",
-            }
-        )
-
-        @DBOS.workflow(name=WORKFLOW)
-        def run_job(job_id: str, delivery: int) -> None:
-            self._run(job_id, delivery)
-
-        try:
-            with outages_as_unavailable():
-                DBOS.launch()
-        except dbos_errors.DBOSInitializationError as error:
-            raise SchemaMismatch("The job queue is not ready: run score-ehr migrate.") from error
+        self._launch_dbos()
         DBOS.register_queue(
             QUEUE,
             worker_concurrency=settings.job_concurrency,
@@ -70,14 +55,8 @@ class Worker:
             lambda: enforce_retention(self._database, self._queue), settings.retention_sweep_seconds
         )
         log.info("worker started")
-        return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def stop(self) -> None:
         self._stopping.set()
         patience = math.ceil(self._settings.database_timeout_seconds)
         DBOS.destroy(
@@ -87,7 +66,37 @@ class Worker:
             chore.join(patience)
         log.info("worker stopped")
 
-    def _run(self, job_id: str, delivery: int) -> None:
+    def _launch_dbos(self) -> None:
+        DBOS(
+            config={
+                "name": APPLICATION,
+                "application_version": WORKFLOW_VERSION,
+                # Never reused, so DBOS recovers nothing at launch: that is the sweep's job alone.
+                "executor_id": str(uuid.uuid4()),
+                "system_database_url": self._database.url.render_as_string(hide_password=False),
+                "sys_db_pool_size": 4 + self._settings.job_concurrency,
+                "serializer": DBOSPortableJSONSerializer(),
+                "run_migrations": False,
+                "enable_otlp": False,
+                "log_level": "WARNING",
+            }
+        )
+
+        @DBOS.step(name="attempt")
+        def attempt(job_id: str, delivery: int) -> None:
+            self._attempt(job_id, delivery)
+
+        @DBOS.workflow(name=WORKFLOW)
+        def run_job(job_id: str, delivery: int) -> None:
+            attempt(job_id, delivery)
+
+        try:
+            with outages_as_unavailable():
+                DBOS.launch()
+        except dbos_errors.DBOSInitializationError as error:
+            raise SchemaMismatch("The job queue is not ready: run score-ehr migrate.") from error
+
+    def _attempt(self, job_id: str, delivery: int) -> None:
         self._running.add((job_id, delivery))
         try:
             with self._database.write() as connection:
@@ -113,5 +122,6 @@ class Worker:
                     log.exception("a sweep failed")
                 self._stopping.wait(seconds)
 
-        self._chores.append(threading.Thread(target=loop, daemon=True))
-        self._chores[-1].start()
+        thread = threading.Thread(target=loop, daemon=True)
+        thread.start()
+        self._chores.append(thread)
