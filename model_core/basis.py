@@ -1,10 +1,10 @@
 """The basis V: anchor codes, directions from pre-trained embeddings, and from the cohort."""
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from model_core.counts import Counts, dense, map_entries
+from model_core.counts import Counts, dense
 from model_core.parallel import row_slices
 from model_core.records import Array, InputError
 
@@ -28,26 +28,30 @@ def embedding_directions(embeddings: Array, count: int) -> Array:
     return left[:, :count][:, values[:count] > 1e-8 * values[0]]
 
 
-def principal_directions(counts: Counts, count: int) -> Array:
-    """The leading principal directions of centred log1p counts, which stay sparse."""
-    logs = map_entries(np.log1p, counts)
-    n_rows, n_codes = logs.shape
-    count = min(count, n_codes - 1) if n_codes > _MAX_CODES_FOR_GRAM else min(count, n_codes)
-    if count == 0:
+def principal_directions(values: Counts, count: int, weights: Array) -> Array:
+    """The leading principal directions of centred `values` × `weights`, as weights on `values`."""
+    n_rows, n_codes = values.shape
+    count = min(count, n_codes if n_codes <= _MAX_CODES_FOR_GRAM else n_codes - 1)
+    if count <= 0:
         return np.empty((n_codes, 0))
-    mean = logs.sum(axis=0) / n_rows
+    mean = values.sum(axis=0) / n_rows
     if n_codes <= _MAX_CODES_FOR_GRAM:
-        blocks = (dense(logs[rows]) for rows in row_slices(n_rows, 2048))
+        blocks = (dense(values[rows]) for rows in row_slices(n_rows, 2048))
         covariance = sum(block.T @ block for block in blocks) / n_rows - np.outer(mean, mean)
-        values, vectors = linalg.eigh(covariance, subset_by_index=(n_codes - count, n_codes - 1))
-    else:
-        logs = sparse.csr_array(logs)
-        operator = LinearOperator(
-            (n_codes, n_codes), lambda v: logs.T @ (logs @ v) / n_rows - mean * (mean @ v) + v
+        variances, vectors = linalg.eigh(
+            covariance * np.outer(weights, weights), subset_by_index=(n_codes - count, n_codes - 1)
         )
-        values, vectors = eigsh(operator, count, which="LA", v0=np.ones(n_codes), tol=1e-8)
-        values -= 1  # the identity was added because ARPACK fails on an operator of zeros
-    return vectors[:, values > 1e-9][:, ::-1]
+    else:
+
+        def covariance_plus_identity(vector: Array) -> Array:  # ARPACK fails on all zeros
+            scaled = weights * vector
+            product = values.T @ (values @ scaled) / n_rows - mean * (mean @ scaled)
+            return np.asarray(weights * product + vector)
+
+        operator = LinearOperator((n_codes, n_codes), covariance_plus_identity)
+        variances, vectors = eigsh(operator, count, which="LA", v0=np.ones(n_codes), tol=1e-8)
+        variances -= 1
+    return weights[:, None] * vectors[:, variances > 1e-9][:, ::-1]
 
 
 def orthonormalise(*blocks: Array) -> Array:

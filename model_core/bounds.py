@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import nnls
 
-from model_core.gva import Loadings, Posterior
+from model_core.gva import Loadings, Posterior, expected_counts
 from model_core.kernel.steps import Constants
 from model_core.kernel.triangles import pack, unpack
 from model_core.records import Array
@@ -69,8 +69,7 @@ class _BarrierProblem:
         return self.priors + self.shifts, self.covariances, elbos, ~np.isin(everyone, active)
 
     def _rates(self, rows: Array, shifts: Array, covariances: Array) -> Array:
-        linear = (self.priors[rows] + shifts) @ self.c.basis_t
-        return np.exp(np.minimum(self.c.offset + linear + covariances @ self.c.spread, 300))
+        return expected_counts(self.c, self.priors[rows] + shifts, covariances)
 
     def _objective(self, rows: Array, shifts: Array, covariances: Array, weight: float) -> Array:
         c = self.c

@@ -10,10 +10,17 @@ from model_core.records import Array
 
 Counts: TypeAlias = Any  # a float ndarray or csr_array, patients × codes
 
+
+def _log2(values: Array) -> Array:
+    """log₂(1 + x), which leaves 0 and 1 as they are."""
+    return np.asarray(np.log1p(values) / np.log(2))
+
+
 # Model files store these names, so an entry can never change its meaning.
 TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "none": lambda values: values,
-    "log2": lambda values: np.log1p(values) / np.log(2),
+    "log2": _log2,
+    "loglog2": lambda values: _log2(_log2(values)),
 }
 
 
@@ -30,6 +37,13 @@ def transform(name: str, counts: Counts) -> Counts:
 
 def dense(counts: Counts) -> Array:
     return counts if isinstance(counts, np.ndarray) else counts.toarray()
+
+
+def column_sds(counts: Counts) -> Array:
+    mean, mean_square = (
+        c.sum(axis=0) / c.shape[0] for c in (counts, map_entries(np.square, counts))
+    )
+    return np.asarray(np.sqrt(np.maximum(mean_square - mean**2, 0)))
 
 
 def saturated_log_likelihood(counts: Counts, offset: Array) -> Array:

@@ -1,6 +1,6 @@
 """EM-GVA: the closed-form M-step, the plain loop, and an accelerated run to convergence."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,7 +27,9 @@ class Trace:
 
 
 @dataclass(frozen=True)
-class _Point:
+class Point:
+    """θ with its E-step done."""
+
     theta: Theta
     sums: Sums
     starts: Any
@@ -44,6 +46,7 @@ class EM:
         bound: CoefficientBound | None = None,
     ) -> None:
         self._problem, self._design, self._bound = problem, cohort.design, bound
+        self._weights = problem.row_weights(cohort.labels)
         self._sweep = backend(problem, cohort)
         # With fewer patients than dimensions the likelihood would drive Λ to a singular matrix.
         self._variance_floor = 1e-4 * _unit_variance(problem.loadings.basis)
@@ -58,24 +61,30 @@ class EM:
         on_step: Callable[[float], None] = lambda _: None,
     ) -> Trace:
         """Step until the objective gains less than `tolerance` a patient. It never falls."""
+        objective: list[float] = []
+        window = 3 if accelerate else 1  # one leap may be short while the next is long
+        for step, point in enumerate(self.iterate(theta, accelerate)):
+            objective.append(point.sums.objective / float(self._weights.sum()))
+            converged = (
+                step >= window and objective[-1] - objective[-1 - window] < window * tolerance
+            )
+            if converged or step == max_steps:
+                break
+            on_step(step / max_steps)
+        return Trace(point.theta, objective, bool(converged), point.sums.unconverged)
+
+    def iterate(self, theta: Theta, accelerate: bool = False) -> Iterator[Point]:
+        """The start, then the point after each step, without end."""
         point = self._e_step(theta, None)
-        objective = [point.sums.objective / len(self._design)]
         history: list[tuple[Array, Array]] = []
-        converged = False
-        while len(objective) <= max_steps and not converged:
+        while True:
+            yield point
             proposal = self.m_step(point.theta, point.sums)
             leap = self._extrapolate(point, proposal, history) if accelerate else None
             point = leap or self._advance(point, proposal)
-            objective.append(point.sums.objective / len(self._design))
-            window = 3 if accelerate else 1  # one leap may be short while the next is long
-            converged = len(objective) > window and (
-                objective[-1] - objective[-1 - window] < window * tolerance
-            )
-            on_step((len(objective) - 1) / max_steps)
-        return Trace(point.theta, objective, converged, point.sums.unconverged)
 
-    def _e_step(self, theta: Theta, starts: Any) -> _Point:
-        return _Point(theta, *self._sweep(theta, starts))
+    def _e_step(self, theta: Theta, starts: Any) -> Point:
+        return Point(theta, *self._sweep(theta, starts))
 
     def m_step(self, theta: Theta, sums: Sums) -> Theta:
         """The best θ with every ξ̂, S and γ held fixed."""
@@ -86,16 +95,17 @@ class EM:
         if self._bound is not None:
             coefficients = self._bound.project(coefficients, sums.gram, theta.Lambda)
         explained = coefficients @ (2 * sums.cross - coefficients @ sums.gram).T
-        residual = (sums.second_moment - (explained + explained.T) / 2) / len(self._design)
+        residual = (sums.second_moment - (explained + explained.T) / 2) / sums.gram[0, 0]
         covariance = _map_eigenvalues(residual, lambda v: np.maximum(v, self._variance_floor))
         if not self._problem.mixture:
             return Theta(coefficients, covariance, theta.b)
         # A faint pull towards the last b keeps it finite when the covariates separate the classes.
         pull = np.full(len(theta.b), 1e-3)
-        move = fit_logistic(self._design, sums.gram[-1, :-1], pull, self._design @ theta.b)
-        return Theta(coefficients, covariance, theta.b + move.weights)
+        offset = self._design @ theta.b
+        move = fit_logistic(self._design, self._weights, sums.gram[-1, :-1], pull, offset)
+        return Theta(coefficients, covariance, theta.b + move)
 
-    def _advance(self, point: _Point, proposal: Theta) -> _Point:
+    def _advance(self, point: Point, proposal: Theta) -> Point:
         """Take the M-step. Under K_M it can push an m out of bounds and lose; then go part way."""
         for _ in range(4):
             candidate = self._e_step(proposal, point.starts)
@@ -106,8 +116,8 @@ class EM:
         return point
 
     def _extrapolate(
-        self, point: _Point, proposal: Theta, history: list[tuple[Array, Array]]
-    ) -> _Point | None:
+        self, point: Point, proposal: Theta, history: list[tuple[Array, Array]]
+    ) -> Point | None:
         """Anderson acceleration over the last few M-steps; None unless the objective rises."""
         target = _flatten(proposal)
         history.append((target, target - _flatten(point.theta)))

@@ -56,7 +56,11 @@ class Problem:
 
     loadings: Loadings
     mixture: bool
+    unlabelled_weight: float = 1.0
     keep_warm: bool = True
+
+    def row_weights(self, labels: Array) -> Array:
+        return np.where(labels == UNLABELLED, self.unlabelled_weight, 1.0)
 
 
 def class_priors(theta: Theta, design: Array) -> Array:
@@ -93,13 +97,14 @@ def e_step(
         weights, objective = np.ones((1, len(design))), solved.elbos[0]
 
     rows = np.vstack([np.insert(design, design.shape[1], y, axis=1) for y in range(len(priors))])
-    means, weights = solved.means.reshape(len(rows), -1), weights.reshape(-1, 1)
+    row_weights = problem.row_weights(shard.labels)
+    means, weights = solved.means.reshape(len(rows), -1), (weights * row_weights).reshape(-1, 1)
     spread = loadings.matrices(weights[:, 0] @ solved.covariances.reshape(len(rows), -1))
     sums = Sums(
         gram=rows.T @ (weights * rows),
         cross=means.T @ (weights * rows),
         second_moment=means.T @ (weights * means) + spread,
-        objective=float(objective.sum()),
+        objective=float(objective @ row_weights),
         unconverged=int((~solved.converged).sum()),
     )
     return sums, (solved.means, solved.covariances) if problem.keep_warm else None

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from model_core import basis as bases
+from model_core.counts import transform
 from model_core.em import EM, Trace, flat_start
 from model_core.expectation import Problem, Shard
 from model_core.model import CovariateScale, Model
@@ -53,7 +54,8 @@ def _basis(cohort: Cohort, options: Options) -> Array:
     n_codes = cohort.counts.shape[1]
     count = DEFAULT_RANK if options.rank is None else options.rank - len(options.anchors)
     if options.embeddings is None:
-        directions = bases.principal_directions(cohort.counts, count)
+        logs = transform("log2", cohort.counts)
+        directions = bases.principal_directions(logs, count, np.ones(n_codes))
     else:
         directions = bases.embedding_directions(options.embeddings, count)
     basis = bases.orthonormalise(bases.anchor_columns(n_codes, options.anchors), directions)
@@ -71,13 +73,13 @@ def _start(em: Callable[..., EM], everyone: Shard, basis: Array, seed: int) -> T
     rank = basis.shape[1]
     direction = np.random.default_rng(seed).standard_normal(rank) / np.sqrt(rank)
     effect = np.linalg.cholesky(trace.theta.Lambda) @ direction
-    return replace(trace, theta=trace.theta.with_class_effect(effect, 0.5))
+    return replace(trace, theta=trace.theta.with_class_effect(effect))
 
 
 def _cross_validate(
     em: Callable[..., EM], cohort: Cohort, everyone: Shard, model: Model, options: Options, run: Run
 ) -> OutOfFold | None:
-    rows = sample_labelled(cohort, MAX_VALIDATED_ROWS, options.seed)
+    rows = sample_labelled(cohort.labels, MAX_VALIDATED_ROWS, options.seed)
     folds = make_folds(cohort.labels[rows], cohort.groups[rows], options.seed)
     if folds is None:
         return None

@@ -40,10 +40,10 @@ class Theta:
         """μ_0 for each row of the design (1, u)."""
         return design @ self.B[:, :-1].T
 
-    def with_class_effect(self, effect: Array, prevalence: float) -> "Theta":
-        """Split a fit without y into two classes B_Y apart, keeping the cohort's mean."""
+    def with_class_effect(self, effect: Array) -> "Theta":
+        """Split a fit without y into two classes that lie B_Y / 2 either side of it."""
         coefficients = self.B.copy()
-        coefficients[:, 0] -= prevalence * effect
+        coefficients[:, 0] -= effect / 2
         coefficients[:, -1] = effect
         return Theta(coefficients, self.Lambda, self.b)
 

@@ -8,7 +8,7 @@ from scipy.special import expit
 from sklearn.metrics import roc_auc_score
 
 from model_core.basis import covered_codes
-from model_core.counts import map_entries, transform
+from model_core.counts import column_sds, transform
 from model_core.metrics import evaluate, operating_point, scores, threshold_for
 from model_core.model import Model
 from model_core.records import Array
@@ -37,10 +37,9 @@ def survey(model: Model, cohort: Cohort, seed: int) -> Survey:
     counts = cohort.counts[rows]
     solved, log_odds, surprise = model.assess(counts, cohort.covariates[rows])
     gamma, shift = expit(log_odds), solved.means[1] - solved.means[0]
-    values = transform(model.count_transform, counts)
-    variance = map_entries(np.square, values).mean(axis=0) - values.mean(axis=0) ** 2
+    sds = column_sds(transform(model.count_transform, counts))
     # A count's slope in the log-odds is V_j · (ξ̂_1 - ξ̂_0), by the envelope theorem.
-    weights = model.loadings.basis @ shift.mean(axis=0) * np.sqrt(np.maximum(variance, 0))
+    weights = model.loadings.basis @ shift.mean(axis=0) * sds
     embedding = solved.means[0] + gamma[:, None] * shift
     return Survey(gamma, embedding, weights, 1.1 * float(np.quantile(surprise, 0.995)))
 

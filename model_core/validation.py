@@ -24,9 +24,9 @@ def sample_rows(rows: Array, limit: int, seed: int) -> Array:
     return np.sort(np.random.default_rng(seed).choice(rows, limit, replace=False))
 
 
-def sample_labelled(cohort: Cohort, limit: int, seed: int) -> Array:
+def sample_labelled(labels: Array, limit: int, seed: int) -> Array:
     """About `limit` labelled rows at most, with each class in its share and never absent."""
-    by_class = [np.flatnonzero(cohort.labels == y) for y in (0, 1)]
+    by_class = [np.flatnonzero(labels == y) for y in (0, 1)]
     share = limit / sum(map(len, by_class))
     kept = [sample_rows(rows, max(int(share * len(rows)), 2 * FOLDS), seed) for rows in by_class]
     return np.sort(np.concatenate(kept))
