@@ -1,0 +1,48 @@
+# Needs Python 3.11 or newer, and make. Everything else is installed into this folder.
+PYTHON ?= python3
+UV ?= $(or $(shell command -v uv),.tools/bin/uv)
+SYNC = $(UV) sync --quiet --frozen --inexact --compile-bytecode
+BIN = .venv/bin
+
+.PHONY: demo test lint install develop bench bench-accuracy bench-speed
+
+demo: install
+	$(BIN)/score-ehr demo
+
+# The kernel is compiled once here, not by every test process at the same time.
+test: develop
+	$(BIN)/python -c "import model_core; model_core.warm_up()"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: develop
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: $(UV)
+	$(SYNC) --no-dev
+
+develop: $(UV)
+	$(SYNC)
+
+bench: $(UV)
+	$(SYNC) --group bench
+
+bench-accuracy: bench
+	$(BIN)/python -m benchmarks.cohorts
+	$(BIN)/python -m benchmarks.hard_cases
+	$(BIN)/python -m benchmarks.transfer
+	$(BIN)/python -m benchmarks.chart_review
+	$(BIN)/python -m benchmarks.simulation
+
+bench-speed: bench
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.serving
+	$(BIN)/python -m benchmarks.reading
+	$(BIN)/python -m benchmarks.scale
+
+# Some distributions ship Python with pip but no venv, and some the other way round.
+.tools/bin/uv:
+	$(PYTHON) -m pip install --quiet --target .tools uv 2>/dev/null || \
+		{ $(PYTHON) -m venv .tools && .tools/bin/pip install --quiet uv; }
