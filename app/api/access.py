@@ -1,6 +1,7 @@
 """From a bearer credential to a caller, with no database read for a known key."""
 
 import math
+from typing import Any
 
 from app.api.callers import Caller, unauthenticated
 from app.api.problems import DATABASE
@@ -25,7 +26,10 @@ class Access:
             max_age=math.inf if settings.audit == "log" else REVOCATION_SECONDS,
         )
         self._tokens = Tokens(settings, settings.jwt_jwks_url) if settings.jwt_jwks_url else None
-        self.snapshots = [self._keys, *([self._tokens.key_set] if self._tokens else [])]
+        self.snapshots: list[Snapshot[Any]] = [
+            self._keys,
+            *([self._tokens.key_set] if self._tokens else []),
+        ]
 
     async def from_header(self, authorization: str) -> Caller:
         scheme, _, credential = authorization.partition(" ")

@@ -16,6 +16,7 @@ from app.logs import request_id
 MEDIA_TYPE = "application/problem+json"
 DATABASE = "The database"
 MAX_LISTED_ERRORS = 20
+MAX_FIELDS = 100
 RETRY_SOON = {"Retry-After": "1"}
 
 Schema = TypeVar("Schema", bound=BaseModel)
@@ -90,6 +91,9 @@ def as_problem(error: Exception) -> Problem:
 
 def validated(schema: type[Schema], value: Any, *, within: str | None = None) -> Schema:
     """`value` as `schema`, or a 422 that names each field, prefixed by `within`."""
+    if isinstance(value, dict) and len(value) > MAX_FIELDS:  # pydantic would list every one
+        field = within or "body"
+        raise Problem(422, f"{field} has {len(value):,} fields, most of them unknown.", field=field)
     try:
         return schema.model_validate(value)
     except ValidationError as error:

@@ -22,7 +22,7 @@ from app.store import Database, SchemaMismatch, audit, schema
 from model_core import warm_up
 
 # Each bounds the memory of its kind of work. They are apart so that files cannot starve batches.
-BATCHES_AT_ONCE = 2
+BATCHES_AT_ONCE = 4
 FILES_AT_ONCE = 2
 
 P = ParamSpec("P")
@@ -71,9 +71,9 @@ class Services:
         if self.settings.audit == "database":
             await self._audit_commit.submit(entries)
         elif len(entries) == 1:
-            audit.write_to_log(entries[0])
+            _write_to_log(entries)
         else:
-            await self.run_batch(lambda: [audit.write_to_log(entry) for entry in entries])
+            await self.run_batch(_write_to_log, entries)
 
     async def read(
         self, query: Callable[Concatenate[sa.Connection, P], T], *args: P.args, **kwargs: P.kwargs
@@ -113,6 +113,11 @@ class Services:
         except SchemaMismatch as mismatch:
             return str(mismatch)
         return None
+
+
+def _write_to_log(entries: Sequence[audit.Entry]) -> None:
+    for entry in entries:
+        audit.write_to_log(entry)
 
 
 def services_of(request: Request) -> Services:

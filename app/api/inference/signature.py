@@ -12,6 +12,7 @@ from app.api.schemas.inference import Datatype, TensorMetadata
 from app.api.schemas.scoring import MAX_PATIENT_ID
 from app.cohort import Patient
 from app.model import PatientScore, PhenotypeModel
+from app.settings import Settings
 
 INPUTS = ("counts", "covariates", "codes", "patient_id")
 OUTPUTS: dict[str, Datatype] = {
@@ -59,10 +60,13 @@ def counts_of(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
 
 
 def patients(
-    model: PhenotypeModel, arrays: Mapping[str, np.ndarray], max_body_bytes: int
+    model: PhenotypeModel, arrays: Mapping[str, np.ndarray], settings: Settings
 ) -> list[Patient]:
     counts = counts_of(arrays)
-    limit = max_body_bytes // BODY_BYTES_PER_COUNT
+    if counts.shape[1] > settings.max_codes:
+        detail = f"counts has more than {settings.max_codes:,} columns (SCORE_MAX_CODES)."
+        raise Problem(413, detail, field="inputs.counts")
+    limit = settings.max_body_bytes // BODY_BYTES_PER_COUNT
     if np.count_nonzero(counts) > limit:
         detail = f"counts has more than {limit:,} values that are not zero (SCORE_MAX_BODY_BYTES)."
         raise Problem(413, detail, field="inputs.counts")

@@ -1,5 +1,6 @@
 """Score patients, count them in the metrics and put them in the audit trail."""
 
+import math
 from collections.abc import Sequence
 
 from app.api.callers import Caller
@@ -14,6 +15,8 @@ from app.store.audit import Entry
 # Below it, a hop to a thread and back would cost as much as the scoring.
 INLINE_MODEL_SIZE = 2_000_000
 INLINE_CODES = 5_000
+# An explanation scores the patient again for each of their codes.
+EXPLANATION_COST = 100
 
 
 async def score_one(
@@ -65,12 +68,12 @@ async def score_all(
     return results
 
 
-def check_batch_size(services: Services, size: int, field: str) -> None:
-    limit = services.settings.max_batch
+def check_batch_size(services: Services, size: int, field: str, *, explain: bool = False) -> None:
+    limit = math.ceil(services.settings.max_batch / (EXPLANATION_COST if explain else 1))
     if size > limit:
         detail = (
-            f"{size:,} patients are more than the {limit:,} of one request (SCORE_MAX_BATCH). "
-            "Split them, or score the file as a job."
+            f"{size:,} patients are more than the {limit:,} that one request may "
+            f"{'explain' if explain else 'score'} (SCORE_MAX_BATCH). Split them."
         )
         raise Problem(413, detail, field=field)
 

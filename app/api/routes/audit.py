@@ -48,6 +48,7 @@ class AuditPage(BaseModel):
 async def list_audit_entries(
     wanted: Annotated[AuditFilter, Query()], services: CurrentServices
 ) -> Any:
-    entries = await services.read(audit.search, **dict(wanted, limit=wanted.limit + 1))
+    one_more: dict[str, Any] = dict(wanted, limit=wanted.limit + 1)
+    entries = await services.read(audit.search, **one_more)
     page = entries[: wanted.limit]
     return {"entries": page, "next": page[-1].id if len(entries) > len(page) else None}

@@ -126,7 +126,7 @@ def _decode(
     asked = validated(InferenceRequest, parse_json(body[:length], settings.max_json_depth))
     arrays = tensors.decode(asked.inputs, memoryview(body)[length:])
     check_batch_size(services, len(signature.counts_of(arrays)), "inputs.counts")
-    return asked, signature.patients(served.model, arrays, settings.max_body_bytes)
+    return asked, signature.patients(served.model, arrays, settings)
 
 
 def _wanted_outputs(asked: InferenceRequest) -> dict[str, bool]:

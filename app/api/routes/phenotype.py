@@ -41,7 +41,7 @@ async def score_a_patient(request: Request) -> Response:
         services,
         request.user,
         served,
-        body.patient(),
+        body.patient(services.settings.max_codes),
         explain=body.explain,
         uncertainty=body.uncertainty,
     )
@@ -58,9 +58,12 @@ async def score_a_batch(request: Request) -> Response:
     """A bad patient gets an `error` entry, and the others are scored."""
     services = services_of(request)
     body = await read_json(request, BatchRequest)
-    scoring.check_batch_size(services, len(body.patients), "patients")
+    scoring.check_batch_size(services, len(body.patients), "patients", explain=body.explain)
     served = await services.catalog.served(body.model, body.version)
-    parsed = await services.run_batch(lambda: [_patient(entry) for entry in body.patients])
+    max_codes = services.settings.max_codes
+    parsed = await services.run_batch(
+        lambda: [_patient(entry, max_codes) for entry in body.patients]
+    )
     scores = await scoring.score_all(
         services,
         request.user,
@@ -105,9 +108,9 @@ async def score_a_fhir_bundle(request: Request) -> Response:
     return json_response(assessment, FHIR_MEDIA_TYPE)
 
 
-def _patient(entry: Any) -> Patient | Problem:
+def _patient(entry: Any, max_codes: int) -> Patient | Problem:
     try:
-        return validated(PatientRecord, entry).patient()
+        return validated(PatientRecord, entry).patient(max_codes)
     except Problem as problem:
         return problem
 

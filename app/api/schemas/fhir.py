@@ -53,7 +53,7 @@ _EXAMPLE_RESOURCES = [
         "authoredOn": "2024-05-17",
     },
 ]
-_EXAMPLE_BUNDLE = {
+EXAMPLE_BUNDLE = {
     "resourceType": "Bundle",
     "type": "collection",
     "entry": [{"resource": resource} for resource in _EXAMPLE_RESOURCES],
@@ -69,7 +69,7 @@ REQUEST = {
     ],
     "requestBody": {
         "required": True,
-        "content": {FHIR_MEDIA_TYPE: {"schema": _resource("Bundle"), "example": _EXAMPLE_BUNDLE}},
+        "content": {FHIR_MEDIA_TYPE: {"schema": _resource("Bundle"), "example": EXAMPLE_BUNDLE}},
     },
 }
 RESPONSES: dict[int | str, dict[str, Any]] = {

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, Field, SkipValidation, WithJsonSchema
 
+from app.api.problems import Problem
 from app.api.schemas.common import EXAMPLE_MODEL, ModelName, ProblemDocument, Strict, VersionChoice
 from app.cohort import Patient
 from app.model import Explanation
@@ -35,7 +36,10 @@ class PatientRecord(Strict):
         default_factory=dict, description="All of the model's. A null is imputed, with a warning."
     )
 
-    def patient(self) -> Patient:
+    def patient(self, max_codes: int) -> Patient:
+        if len(self.counts) > max_codes:
+            detail = f"counts has more than {max_codes:,} codes (SCORE_MAX_CODES)."
+            raise Problem(413, detail, field="counts")
         return Patient(self.counts, self.covariates, self.patient_id)
 
 

@@ -1,0 +1,258 @@
+"""`/phenotype` with a key, the audit trail and PostgreSQL, beside MLServer.
+
+MLServer serves a logistic regression on the same 400 counts, with no authentication and no audit.
+Each server is one process; wrk and PostgreSQL (commits synced to disk) share the machine with it.
+Needs wrk, uv and PostgreSQL. MLServer is installed into benchmarks/.cache on the first run.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import httpx
+import joblib
+import numpy as np
+import polars as pl
+import psutil
+import sqlalchemy as sa
+from sklearn.linear_model import LogisticRegression
+
+from app.store import tables
+from benchmarks.results import CACHE, save, show
+from model_core import simulate
+from tests.harness.deployment import Deployment, Server
+from tests.harness.postgres import PostgresCluster
+from tests.harness.processes import free_port
+
+CODES = [f"SIM:{number:03d}" for number in range(400)]
+CONFIG = {"covariates": ["utilization"], "rank": 20}
+DISTINCT_PATIENTS = 200
+# The harness shortens these for tests. None leaves each at the product's default.
+DEFAULTS = dict.fromkeys(
+    (
+        "job_heartbeat_seconds",
+        "job_sweep_seconds",
+        "job_nice",
+        "job_threads",
+        "database_timeout_seconds",
+    )
+)
+
+WRK_SCRIPT = """
+local requests, at = {}, 0
+function init(args)
+  local headers = {["Content-Type"] = "application/json", ["Authorization"] = os.getenv("BEARER")}
+  for body in io.lines(args[1]) do
+    requests[#requests + 1] = wrk.format("POST", nil, headers, body)
+  end
+end
+function request()
+  at = at % #requests + 1
+  return requests[at]
+end
+function done(summary, latency)
+  local e = summary.errors
+  print(string.format("[%d, %d, %d, %d, %d]", summary.requests, summary.duration,
+    e.connect + e.read + e.write + e.status + e.timeout,
+    latency:percentile(50), latency:percentile(99)))
+end
+"""
+
+
+@dataclass(frozen=True)
+class Target:
+    url: str
+    bodies: Path
+    pid: int
+    key: str | None = None
+
+
+def load(target: Target, connections: int, seconds: int) -> dict[str, float]:
+    script = target.bodies.with_suffix(".lua")
+    script.write_text(WRK_SCRIPT)
+    process = psutil.Process(target.pid)
+    cpu_before = sum(process.cpu_times()[:2])
+    options = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=30s", f"-s{script}"]
+    output = subprocess.run(
+        ["wrk", *options, target.url, "--", target.bodies],
+        env=os.environ | ({"BEARER": f"Bearer {target.key}"} if target.key else {}),
+        capture_output=True,
+        text=True,
+        check=True,
+    ).stdout
+    requests, microseconds, errors, p50, p99 = json.loads(output.splitlines()[-1])
+    if errors:
+        raise RuntimeError(f"{errors} of {requests} requests to {target.url} failed")
+    return {
+        "requests": requests,
+        "requests/s": requests / microseconds * 1e6,
+        "p50 ms": p50 / 1000,
+        "p99 ms": p99 / 1000,
+        "server CPU ms/request": (sum(process.cpu_times()[:2]) - cpu_before) / requests * 1000,
+    }
+
+
+def write_cohort(path: Path, patients: int) -> pl.DataFrame:
+    drawn = simulate(patients, 100, len(CODES), 20, setting="script")
+    cohort = pl.DataFrame(drawn.counts, CODES, orient="row").with_columns(
+        patient_id=np.arange(patients), utilization=drawn.covariates[:, 0], label=drawn.labels
+    )
+    cohort = cohort.with_columns(pl.col("label").replace(-1, None))
+    cohort.write_parquet(path)
+    return cohort
+
+
+def write_bodies(path: Path, bodies: list[dict[str, Any]]) -> Path:
+    path.write_text("".join(json.dumps(body, separators=(",", ":")) + "\n" for body in bodies))
+    return path
+
+
+def start_score(deployment: Deployment, cohort: pl.DataFrame, file: Path) -> tuple[Server, Target]:
+    server = deployment.serve()
+    job = server.train(file, model="served", promote=True, **CONFIG)
+    if job["status"] != "succeeded":
+        raise RuntimeError(f"training failed: {job['error']}")
+    bodies = [
+        {
+            "model": "served",
+            "patient_id": str(row["patient_id"]),
+            "counts": {code: row[code] for code in CODES if row[code]},
+            "covariates": {"utilization": row["utilization"]},
+        }
+        for row in cohort.tail(DISTINCT_PATIENTS).iter_rows(named=True)
+    ]
+    path = write_bodies(deployment.folder / "phenotype.jsonl", bodies)
+    key = deployment.create_key("benchmark", "scorer")
+    return server, Target(f"{server.url}/phenotype", path, server.pid, key)
+
+
+def install_mlserver() -> Path:
+    environment = CACHE / "mlserver"
+    if not environment.exists():
+        subprocess.run(["uv", "venv", "-q", "--python", sys.executable, environment], check=True)
+    # httptools gives it the same HTTP parser as ours.
+    packages = ["mlserver", "mlserver-sklearn", "uvloop<0.22", "httptools"]
+    packages.append(f"scikit-learn=={version('scikit-learn')}")
+    subprocess.run(["uv", "pip", "install", "-q", "--python", environment, *packages], check=True)
+    return environment.resolve() / "bin" / "mlserver"
+
+
+def start_mlserver(deployment: Deployment, cohort: pl.DataFrame) -> Target:
+    folder, port = deployment.folder / "mlserver", free_port()
+    folder.mkdir()
+    labelled = cohort.drop_nulls("label")
+    regression = LogisticRegression(max_iter=2000)
+    regression.fit(labelled.select(CODES).to_numpy(), labelled["label"].to_numpy())
+    joblib.dump(regression, folder / "model.joblib")
+    ports = {"http_port": port, "grpc_port": free_port(), "metrics_port": free_port()}
+    settings = {"host": "127.0.0.1", "debug": False, "parallel_workers": 0, **ports}
+    (folder / "settings.json").write_text(json.dumps(settings))
+    model = {"name": "logistic", "implementation": "mlserver_sklearn.SKLearnModel"}
+    (folder / "model-settings.json").write_text(json.dumps(model))
+    process = deployment.start([install_mlserver(), "start", folder], dict(os.environ))
+    url = f"http://127.0.0.1:{port}/v2/models/logistic"
+
+    def is_ready() -> bool:
+        with suppress(httpx.TransportError):
+            return httpx.get(f"{url}/ready", trust_env=False).is_success
+        return False
+
+    process.wait_for(is_ready, "MLServer")
+    tensor = {"name": "counts", "datatype": "FP64", "shape": [1, len(CODES)]}
+    bodies = [
+        {"inputs": [tensor | {"data": row}], "outputs": [{"name": "predict_proba"}]}
+        for row in cohort.tail(DISTINCT_PATIENTS).select(CODES).iter_rows()
+    ]
+    return Target(f"{url}/infer", write_bodies(folder / "infer.jsonl", bodies), process.pid)
+
+
+def load_while_training(
+    server: Server, target: Target, file: Path, connections: int, seconds: int
+) -> dict[str, float]:
+    job_id = server.submit(file, model="background", **CONFIG)
+
+    def job() -> dict[str, Any]:
+        return server.admin.get(f"/jobs/{job_id}").json()
+
+    server.wait_for(lambda: job()["progress"] > 0 or job()["finished_at"], "the job to compute")
+    figures = load(target, connections, seconds)
+    if (status := job()["status"]) != "running":
+        raise RuntimeError(f"the job {status} under the load; raise --background-patients")
+    server.admin.post(f"/jobs/{job_id}/cancel").raise_for_status()
+    return figures
+
+
+def audited_scores(deployment: Deployment) -> int:
+    query = sa.select(sa.func.count()).where(tables.audit.c.action == "score")
+    with deployment.database.read() as connection:
+        return connection.execute(query).scalar_one()
+
+
+def measure(folder: Path, options: argparse.Namespace) -> dict[tuple[str, int], list[dict]]:
+    cohort = write_cohort(folder / "cohort.parquet", options.patients)
+    background = folder / "background.parquet"
+    write_cohort(background, options.background_patients)
+    runs: dict[tuple[str, int], list[dict]] = {}
+    with (
+        PostgresCluster(durable=True) as postgres,
+        Deployment(folder / "service", database_url=postgres.new_database(), **DEFAULTS) as service,
+    ):
+        server, ours = start_score(service, cohort, folder / "cohort.parquet")
+        targets = {"score-ehr": ours, "MLServer": start_mlserver(service, cohort)}
+        for target in targets.values():
+            load(target, 16, 2)
+        before = audited_scores(service)
+        # In turns, so that a drift in the machine's speed falls on both.
+        for connections in (1, 16) * options.rounds:
+            for name, target in targets.items():
+                figures = load(target, connections, options.seconds)
+                runs.setdefault((name, connections), []).append(figures)
+        for connections in (1, 16) * options.rounds:
+            figures = load_while_training(server, ours, background, connections, options.seconds)
+            runs.setdefault(("score-ehr, training", connections), []).append(figures)
+        answered = [run["requests"] for key in runs if key[0] != "MLServer" for run in runs[key]]
+        if audited_scores(service) - before < sum(answered):
+            raise RuntimeError("some answers have no audit row")
+    return runs
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=int, default=10, help="of each load")
+    parser.add_argument("--rounds", type=int, default=3, help="the median is reported")
+    parser.add_argument("--patients", type=int, default=5000, help="behind the served model")
+    parser.add_argument("--background-patients", type=int, default=60_000)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        runs = measure(Path(folder), options)
+
+    medians = {
+        key: {figure: median(run[figure] for run in repeats) for figure in repeats[0]}
+        for key, repeats in runs.items()
+    }
+    rows = [{"server": name, "connections": n, **medians[name, n]} for name, n in sorted(medians)]
+    ratios = {
+        "requests/s over MLServer's, 16 connections (target: at least 1)": (
+            medians["score-ehr", 16]["requests/s"] / medians["MLServer", 16]["requests/s"]
+        )
+    }
+    for n in (1, 16):
+        ratios[f"p99 while training over idle, {n} connections (target: at most 3)"] = (
+            medians["score-ehr, training", n]["p99 ms"] / medians["score-ehr", n]["p99 ms"]
+        )
+    show("Serving one patient a request", rows)
+    show("Ratios", [{"ratio": name, "value": value} for name, value in ratios.items()])
+    save("serving", {"options": vars(options), "rows": rows, "ratios": ratios})
+
+
+if __name__ == "__main__":
+    main()
