@@ -75,7 +75,8 @@ class CohortOptions(FileOptions):
     min_patients: int = Field(1, ge=1, description="Drop codes that occur in fewer rows.")
     drop_unmapped: bool = Field(False, description="Drop codes that the code map does not list.")
     case_sensitive_codes: bool = Field(
-        False, description="Keep apart a long table's codes that differ only in case or spaces."
+        False,
+        description="Keep apart codes that differ only in case or spaces.",
     )
 
     @property

@@ -22,6 +22,13 @@ def fold_column(text: str) -> str:
     return re.sub(r"[_\-.]", "", fold_code(text))
 
 
+def commonest_spellings(frequency: Mapping[str, float]) -> dict[str, str]:
+    """For each name, the commonest of those that differ from it only in case or spaces."""
+    commonest: dict[str, str] = {}
+    ranked = sorted(frequency, key=lambda name: (-frequency[name], name))
+    return {name: commonest.setdefault(fold_code(name), name) for name in ranked}
+
+
 class Spellings(Generic[T]):
     """Looks a code up as written, or else by its folded form if that is unambiguous."""
 

@@ -5,10 +5,11 @@ from typing import Annotated
 
 import typer
 
-from app.cli import offline, service
+from app.cli import demo, offline, service
 
 # A traceback with local variables would print patient data.
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+cli.add_typer(demo.commands)
 cli.add_typer(offline.commands)
 cli.add_typer(service.commands)
 

@@ -29,7 +29,7 @@ class Origin:
     field: str
     part: str = ""
     decimal: str | None = None  # as the caller stated it
-    point_is_decimal: bool = True  # a semicolon file may use points between thousands
+    usual_decimal: str | None = "."  # as the file suggests, for cells that leave it open
 
     def error(self, cause: str, row: int | None = None, column: str | None = None) -> CohortError:
         return file_error(self.field, cause, row, column, self.part)
@@ -82,13 +82,12 @@ def to_numbers(column: Column) -> pl.Series:
     """Finite floats, and null for whatever is missing, ambiguous or no number."""
     origin, text = column.origin, column.text
     numbers = text.cast(pl.Float64, strict=False)
-    plain = origin.decimal == "." or (origin.decimal is None and origin.point_is_decimal)
-    if not plain or numbers.null_count() > text.null_count():
-        numbers = _localised_numbers(text, origin.decimal, origin.point_is_decimal)
+    if (origin.decimal or origin.usual_decimal) != "." or numbers.null_count() > text.null_count():
+        numbers = _localised_numbers(text, origin.decimal, origin.usual_decimal)
     return numbers.set(~numbers.is_finite().fill_null(True), None)
 
 
-def _localised_numbers(text: pl.Series, mark: str | None, point_is_decimal: bool) -> pl.Series:
+def _localised_numbers(text: pl.Series, mark: str | None, usual: str | None) -> pl.Series:
     text = text.str.replace("−", "-", literal=True)
     if mark is None:
         ambiguous = text.str.contains(_AMBIGUOUS).fill_null(False)
@@ -97,9 +96,11 @@ def _localised_numbers(text: pl.Series, mark: str | None, point_is_decimal: bool
             mark = "."
         elif clear.str.contains(r"^[+-]?[0-9. ]*,[0-9]+([eE].*)?$|^[0-9]+(\.[0-9]{3}){2,}$").any():
             mark = ","
+        elif usual == ",":
+            mark = ","
         else:
             mark = "."
-            if point_is_decimal:
+            if usual == ".":
                 ambiguous &= text.str.contains(",", literal=True).fill_null(False)
             text = text.set(ambiguous, None)
     group = r"[,\s'’]" if mark == "." else r"[.\s'’]"
@@ -112,7 +113,7 @@ def _localised_numbers(text: pl.Series, mark: str | None, point_is_decimal: bool
 
 def why_no_number(cell: str) -> str:
     if re.match(_AMBIGUOUS, cell):
-        return "is ambiguous: is the mark for decimals or thousands? Set `decimal` to . or ,"
+        return "is ambiguous: is the mark for decimals or thousands? Set `decimal` to '.' or ','."
     if re.fullmatch(r"[+-]?\d*[.,]\d+", cell):
         return "has another decimal mark than the rest."
     return "is not a number."

@@ -1,11 +1,14 @@
 """A code map: the callers' codes in one column, the model's in another, many to many."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from itertools import chain
 from pathlib import Path
 
 from app.cohort.cells import MISSING
+from app.cohort.errors import some
 from app.cohort.records import Reading
 from app.cohort.tables import Table, open_single, open_table
+from app.names import commonest_spellings
 
 MAX_PAIRS = 2_000_000
 _SOURCE_NAMES = ("source", "source_code", "from")
@@ -26,11 +29,16 @@ def read_code_map(path: Path, reading: Reading) -> dict[str, list[str]]:
             if pairs > MAX_PAIRS:
                 raise source.error(f"it has more than {MAX_PAIRS:,} rows.")
             sources = batch.column(left).names("source code")
+            batch.column(right).check_names("target code")
             for code, target in zip(sources, batch.column(right).text, strict=True):
                 if target is not None and target.lower() not in MISSING:
                     targets[code].add(target)
         if not targets:
             raise source.error("it maps no code.")
+    if not reading.options.case_sensitive_codes:
+        spelling = commonest_spellings(Counter(chain.from_iterable(targets.values())))
+        for code, found in targets.items():
+            targets[code] = {spelling[target] for target in found}
     return {code: sorted(targets[code]) for code in sorted(targets)}
 
 
@@ -45,7 +53,7 @@ def _source_and_target(table: Table) -> tuple[int, int]:
     named = [position for position, name in enumerate(table.header) if name]
     if len(named) != 2:
         raise table.origin.error(
-            f"it has {len(named)} columns. Give it two, the callers' code and then the model's, "
-            "or name those two `source` and `target`."
+            f"its columns are {some(table.header)}. Give it two, the callers' code and then the "
+            "model's, or name those two `source` and `target`."
         )
     return named[0], named[1]

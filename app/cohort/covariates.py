@@ -1,6 +1,7 @@
 """Covariates as numbers: what training learns about each, applied alike to files and payloads."""
 
 import math
+from collections import Counter
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -14,12 +15,13 @@ from app.cohort.cells import MISSING, TRUTH, Column, to_flags, to_numbers, why_n
 from app.cohort.errors import CohortError, quote
 from app.cohort.records import Reading
 from app.config import CohortOptions
-from app.names import fold_code, fold_column
+from app.names import commonest_spellings, fold_code, fold_column
 
 MAX_LEVELS = 50
 MAX_VALUE = 1e15
 _NEGATIVE = "is negative, and this covariate is used as log(1 + value)."
 _TOO_LARGE = "is too large for a covariate."
+_NUMBER_LIKE = r"^[<>≤≥$€£]?\s*[+−-]?[0-9][0-9.,]*(\s*%|\s+\p{L}+)?$"
 _SEXES = {"f": "female", "female": "f", "m": "male", "male": "m"}
 
 
@@ -157,7 +159,7 @@ def is_numeric(column: Column) -> bool:
     words = set(given.str.to_lowercase().unique())
     if words <= TRUTH.keys():
         return words != {"f"}  # alone, more likely female than false
-    digits = column.text.str.contains(r"^[+−-]?[0-9][0-9.,]*$") | to_numbers(column).is_not_null()
+    digits = column.text.str.contains(_NUMBER_LIKE) | to_numbers(column).is_not_null()
     return 2 * int(digits.sum()) > len(given)
 
 
@@ -187,13 +189,8 @@ def learn_covariate(name: str, column: Column, options: CohortOptions, derived: 
 
 def _level_sizes(given: pl.Series) -> dict[str, int]:
     """Each level in its commonest spelling, with its number of rows; the commonest first."""
-    spelling: dict[str, str] = {}
-    sizes: dict[str, int] = {}
-    for text, size in sorted(given.alias("text").value_counts().rows(), key=_commonest):
-        level = spelling.setdefault(fold_code(text), text)
-        sizes[level] = sizes.get(level, 0) + size
-    return dict(sorted(sizes.items(), key=_commonest))
-
-
-def _commonest(level: tuple[Any, ...]) -> tuple[int, str]:
-    return -level[1], fold_code(level[0]) + level[0]
+    sizes: dict[str, int] = dict(given.alias("text").value_counts().rows())
+    levels: Counter[str] = Counter()
+    for text, level in commonest_spellings(sizes).items():
+        levels[level] += sizes[text]
+    return dict(sorted(levels.items(), key=lambda level: (-level[1], fold_code(level[0]))))

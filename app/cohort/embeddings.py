@@ -7,13 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from app.cohort.cells import Column, Origin, to_numbers, why_no_number
 from app.cohort.errors import quote, some
 from app.cohort.records import FileDescription, Reading
-from app.cohort.tables import PARQUET, ZIP, Source, Table, Text, open_single, open_table
+from app.cohort.tables import PARQUET, ZIP, Batch, Source, Table, Text, open_single, open_table
 from app.names import ROW_NUMBER_NAMES, Spellings, fold_code
 
 MAX_DIMENSIONS = 4096
@@ -121,24 +120,44 @@ def _finite(column: Column) -> NDArray[np.float64]:
 
 def _table_vectors(table: Table, wanted: _Wanted) -> Vectors:
     header = table.header
-    first = None if table.list_columns else next(table.batches(range(min(2, len(header)))), None)
-    key = 0
-    if first is not None and len(header) > 2 and header[0] in ROW_NUMBER_NAMES:
-        # Row numbers, or the codes as R's row names?
-        rank = [len(wanted.among(first.column(p).text.to_list())) for p in (0, 1)]
-        key = int(rank[1] > rank[0] or to_numbers(first.column(1)).is_null().all())
-    in_header = wanted.among(header)
-    in_rows = [] if first is None else wanted.among(first.column(key).text.to_list())
-    headless = table.header_row is not None and any(map(_is_decimal, header[key + 1 :]))
-    headless = headless and all(map(_NUMBER.fullmatch, header[key + 1 :]))
-    if len(in_header) > len(in_rows) + (headless and 0 in in_header):
+    if table.list_columns:
+        yield from _listed_vectors(table, wanted)
+        return
+    first = next(table.batches(range(len(header))), None)
+    if first is None:
+        raise table.origin.error("it has a header but no rows.")
+    # The codes are first, or follow the row numbers, or are last.
+    places = [table.find("code"), *range(min(2, len(header))), len(header) - 1]
+    matches = {
+        p: len(wanted.among(first.column(p).text.to_list())) for p in places if p is not None
+    }
+    key = max(matches, key=lambda p: (matches[p], to_numbers(first.column(p)).is_null().all()))
+    others = header[:key] + header[key + 1 :]
+    headless = table.header_row is not None and any(map(_is_decimal, others))
+    headless = headless and all(map(_NUMBER.fullmatch, others))
+    in_header = [p for p in wanted.among(header) if not (headless and p == key and matches[key])]
+    if len(in_header) > matches[key] + (headless and in_header == [key]):
         yield from _column_vectors(table, in_header)
         return
-    if headless and wanted.among(header[key : key + 1]):
-        cells = pl.Series(header[key + 1 :], dtype=pl.String)
-        rows = np.full(len(cells), table.header_row)
-        yield header[key], _finite(Column(header[key], cells, rows, table.origin))
-    yield from _row_vectors(table, key, wanted)
+    if len(header) > MAX_DIMENSIONS or not to_numbers(first.column(key)).has_nulls():
+        wanted.see([] if matches[key] or table.find("code") is not None else header)
+    if headless and wanted.among([header[key]]):
+        rows = np.full(len(others), table.header_row)
+        yield header[key], _finite(Column(header[key], pl.Series(others), rows, table.origin))
+    if len(header) <= 2 * MAX_DIMENSIONS:
+        yield from _row_vectors(table, key, _dimensions(first, key), wanted)
+
+
+def _dimensions(first: Batch, key: int) -> list[int]:
+    """The columns of numbers: not the row numbers, nor a description beside the code."""
+    header = first.table.header
+    return [
+        position
+        for position, name in enumerate(header)
+        if position != key
+        and (name not in ROW_NUMBER_NAMES if position == 0 else name)
+        and first.column(position).text.str.contains(f"^{_NUMBER.pattern}$").any()
+    ]
 
 
 def _column_vectors(table: Table, positions: list[int]) -> Vectors:
@@ -152,30 +171,30 @@ def _column_vectors(table: Table, positions: list[int]) -> Vectors:
         yield table.header[position], np.concatenate([[], *pieces])
 
 
-def _row_vectors(table: Table, key: int, wanted: _Wanted) -> Vectors:
-    """A row for each code: a column for each dimension, or one column of lists."""
-    if table.list_columns:
-        values = table.list_columns[:1]
-        key = table.find("code") or int(values == [0] and len(table.header) > 1)
-    else:
-        values = [p for p, name in enumerate(table.header) if p > key and name]
-        values = [p for p in values if not re.fullmatch(r"(?i)name|description", table.header[p])]
-    if not values or key in values:
+def _row_vectors(table: Table, key: int, dimensions: list[int], wanted: _Wanted) -> Vectors:
+    """A row for each code."""
+    if not dimensions:
         raise table.origin.error("it needs a column of codes and then columns of numbers.")
-    for batch in table.batches([key, *values]):
+    for batch in table.batches([key, *dimensions]):
         codes = batch.column(key).text.to_list()
         wanted.see(codes)
-        rows = np.array(wanted.among(codes), dtype=np.int64)
-        if table.list_columns:
-            vectors = [_listed(batch.cells[values[0]][r], batch.rows[r], table) for r in rows]
-        elif len(rows):
-            vectors = list(np.column_stack([_finite(batch.column(p).take(rows)) for p in values]))
-        else:
-            continue
-        yield from zip((codes[row] for row in rows), vectors, strict=True)
+        if rows := wanted.among(codes):
+            columns = [_finite(batch.column(p).take(np.array(rows))) for p in dimensions]
+            yield from zip((codes[row] for row in rows), np.column_stack(columns), strict=True)
 
 
-def _listed(cell: pa.Scalar, row: int, table: Table) -> NDArray[np.float64]:
-    cells = pl.Series(cell.as_py() or [], dtype=pl.Float64, strict=False).cast(pl.String)
-    name = table.header[table.list_columns[0]]
-    return _finite(Column(name, cells, np.full(len(cells), row), table.origin))
+def _listed_vectors(table: Table, wanted: _Wanted) -> Vectors:
+    """A row for each code, with its vector in one cell."""
+    vectors = table.list_columns[0]
+    others = [p for p, name in enumerate(table.header) if name and p not in table.list_columns]
+    if not others:
+        raise table.origin.error("it needs a column of codes beside the vectors.")
+    key = table.find("code") or others[0]
+    for batch in table.batches([key, vectors]):
+        codes = batch.column(key).text.to_list()
+        wanted.see(codes)
+        for row in wanted.among(codes):
+            cells = pl.Series(batch.cells[vectors][row].as_py() or [], dtype=pl.Float64)
+            rows = np.full(len(cells), batch.rows[row])
+            column = Column(table.header[vectors], cells.cast(pl.String), rows, table.origin)
+            yield codes[row], _finite(column)

@@ -14,7 +14,7 @@ from app.cohort.cells import MAX_COUNT
 from app.cohort.covariates import Covariate, learn_covariate
 from app.cohort.errors import CohortError, file_error, quote, some
 from app.cohort.records import Cohort, Patient, Reading
-from app.names import Spellings, fold_column
+from app.names import Spellings, fold_code, fold_column
 
 CodeMap = Mapping[str, Sequence[str]]
 
@@ -175,14 +175,14 @@ def learn_features(
         sources = filter(None, map(Spellings.of(code_map).get, options.ignore))
         code_map = {**code_map, **dict.fromkeys(sources, ())}
     targets = _mapped_codes(cohort.codes, code_map, reading)
-    names = sorted(set(chain.from_iterable(targets)))
+    names = sorted(set(chain.from_iterable(targets)), key=lambda name: (fold_code(name), name))
     position = {name: column for column, name in enumerate(names)}
     counts = cohort.counts
     if code_map:
         counts = _project(counts, [[position[t] for t in found] for found in targets], len(names))
     occurrences = np.bincount(counts.indices, minlength=counts.shape[1])
     rows = dict(zip(names if code_map else cohort.codes, occurrences.tolist(), strict=True))
-    anchors = sorted({_find_anchor(anchor, rows) for anchor in options.anchors})
+    anchors = {_find_anchor(anchor, rows) for anchor in options.anchors}
     ignored = set(map(Spellings.of(names).get, options.ignore))
     if clash := ignored.intersection(anchors):
         raise CohortError(f"An anchor cannot be ignored: {some(clash)}.", "config.anchors")
@@ -207,7 +207,7 @@ def learn_features(
         )
         for name in options.covariate_names
     ]
-    return Features(codes, covariates, code_map), [codes.index(anchor) for anchor in anchors]
+    return Features(codes, covariates, code_map), sorted(map(codes.index, anchors))
 
 
 def _mapped_codes(codes: list[str], code_map: CodeMap, reading: Reading) -> list[Sequence[str]]:
@@ -215,14 +215,20 @@ def _mapped_codes(codes: list[str], code_map: CodeMap, reading: Reading) -> list
         return [(code,) for code in codes]
     found = list(map(Spellings(code_map).get, codes))
     unmapped = [code for code, targets in zip(codes, found, strict=True) if targets is None]
-    if len(unmapped) == len(codes) and not set(codes) & set(chain(*code_map.values())):
-        raise file_error(
-            "code_map",
-            f"it has no code in common with the cohort. It maps {some(code_map)}; "
-            f"the cohort has {some(codes)}.",
-        )
     drop = reading.options.drop_unmapped
-    if unmapped:
+    if len(unmapped) == len(codes):
+        if drop or set(codes).isdisjoint(chain.from_iterable(code_map.values())):
+            raise file_error(
+                "code_map",
+                f"it has no code in common with the cohort. It maps {some(code_map)}; "
+                f"the cohort has {some(codes)}.",
+            )
+        reading.note(
+            "code_map_unused",
+            "The cohort holds the code map's targets and none of its sources, so the map applies "
+            "only at scoring. If that is not meant, swap the map's columns.",
+        )
+    elif unmapped:
         reading.note(
             "unmapped_codes",
             f"The code map does not list {len(unmapped):,} of {len(codes):,} codes, which are "

@@ -48,7 +48,7 @@ _DATES = {
 # Statuses which say that the event did not happen, or has not yet.
 _VOID = {
     *("entered-in-error", "refuted", "cancelled", "declined", "not-done", "not-taken"),
-    *("draft", "planned", "preparation"),
+    *("draft", "intended", "planned", "preparation"),
 }
 Resource = dict[str, Any]
 
@@ -187,8 +187,9 @@ def _time(resource: Resource, paths: tuple[str, ...]) -> int | None:
         if text := _text(resource, path):
             match = re.fullmatch(r"(\d{4})(?:-(\d\d)(?:-(\d\d)(?:T.*)?)?)?", text)
             try:
-                year, month, day = (int(part or 1) for part in match.groups()) if match else ()
-                return seconds(date(year, month, day))
+                if match is None:
+                    raise ValueError
+                return seconds(date(*(int(part or 1) for part in match.groups())))
             except ValueError:
                 where = f"{resource['resourceType']}.{path}"
                 raise _error(f"{where} is {quote(text)}, which is no FHIR date.") from None

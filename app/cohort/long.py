@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import polars as pl
+import pyarrow as pa
 
 from app.cohort.cells import to_counts
 from app.cohort.dates import DateParser
@@ -12,11 +13,12 @@ from app.cohort.records import Reading, Roster
 from app.cohort.roster import RosterBuilder, find_id
 from app.cohort.tables import Table
 from app.cohort.timeline import UTILIZATION, derived_kind
-from app.names import ROW_NUMBER_NAMES, fold_code
+from app.names import ROW_NUMBER_NAMES, commonest_spellings
 
 CODE_NAMES = ("code", "concept_code", "concept_cd", "event_code")
 COUNT_NAMES = ("count", "counts", "n", "freq", "frequency", "cnt")
 _DATE_NAMES = ("date", "event_date", "start_date", "time", "datetime", "timestamp")
+_NO_CODE = "stands where the code should be, beside a count."
 _SQL_NULLS = ["NULL", "\\N"]  # not NA, which is also sodium
 
 
@@ -51,8 +53,14 @@ def read_long(table: Table, reading: Reading, alone: bool) -> tuple[EventLog, Ro
         codes = replace(codes, text=codes.text.replace(_SQL_NULLS, None))
         counts, blanks = (None, 0) if count is None else to_counts(batch.column(count))
         if counts is not None:
-            codes.refuse(codes.text.is_null().to_numpy() & (counts > 0), "has a count but no code.")
+            codes.refuse(codes.text.is_null().to_numpy() & (counts > 0), _NO_CODE)
         codes.check_names("code")
+        if pa.types.is_floating(batch.cells[code].type):
+            reading.note(
+                "numeric_codes",
+                "The codes are stored as numbers, so 008.5 has become 8.5 and 250.10 has become "
+                "250.1. If that matters, store them as text.",
+            )
         times = None if date is None else dates.parse(batch.column(date))
         log.add(batch.column(patient).names("id"), codes.text, times, counts)
         log.blank_counts += blanks
@@ -79,11 +87,9 @@ def _note_unused(table: Table, used: set[object], reading: Reading) -> None:
 
 def _merge_spellings(log: EventLog, reading: Reading) -> None:
     """Codes that differ only in case or spaces become the commonest of them."""
-    commonest: dict[str, str] = {}
-    for _, code in sorted(zip(-log.totals(), log.codes, strict=True)):
-        commonest.setdefault(fold_code(code), code)
-    if merged := [code for code in log.codes if commonest[fold_code(code)] != code]:
-        log.rename([commonest[fold_code(code)] for code in log.codes])
+    spelling = commonest_spellings(dict(zip(log.codes, log.totals(), strict=True)))
+    if merged := [code for code in log.codes if spelling[code] != code]:
+        log.rename([spelling[code] for code in log.codes])
         reading.note(
             "codes_merged",
             f"These codes are counted with others that differ only in case or spaces: "

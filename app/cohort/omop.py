@@ -126,7 +126,8 @@ def _read_persons(source: Source, log: EventLog, reading: Reading) -> None:
 
 
 def _name_concepts(sources: list[Source], log: EventLog, reading: Reading) -> None:
-    used, names = pl.Series(list(log.codes), dtype=pl.String), {}
+    used = pl.Series(list(log.codes), dtype=pl.String)
+    names: dict[str, str] = {}
     for source in sources:
         # Athena's files are tab-separated, with bare quotation marks in concept names.
         table = open_table(source, reading, quoted=source.head(1) == b'"')

@@ -134,7 +134,8 @@ def suggest_config(
     options = reading.options
     by_role = {column["role"]: column["name"] for column in columns}
     free = [column for column in columns if column["role"] in ("code", "unused")]
-    id_column = by_role.get("id") or next((c["name"] for c in free), options.id)
+    possible = (c["name"] for c in free if c["distinct"] and c["kind"] in ("count", "text"))
+    id_column = by_role.get("id") or next(possible, options.id)
     free = [column for column in free if column["name"] != id_column]
     # A label is binary, and as a rule blank for most patients.
     candidates = [column for column in free if column["binary"]]

@@ -9,7 +9,7 @@ from app.cohort.cells import Column, to_labels
 from app.cohort.dates import UNDATED, DateParser
 from app.cohort.records import Reading, Roster
 from app.cohort.tables import Batch, Table
-from app.cohort.timeline import derived_kind
+from app.cohort.timeline import Times, derived_kind
 from app.names import ID_NAMES
 
 PREDICTION_TIME = "prediction_time"
@@ -56,6 +56,11 @@ class RosterBuilder:
 
     def add(self, batch: Batch, distinct: bool = False) -> None:
         """With `distinct`, rows that repeat one another count once, as in a joined long table."""
+        ids = batch.column(self.id)
+        ids.refuse(
+            ids.names("id").str.contains(r"(?i)^(grand |sub)?(totals?|sum):?$"),
+            "starts a row of totals, which is no patient. Remove the row.",
+        )
         part = pl.DataFrame({str(p): batch.column(p).text for p in self.positions})
         part = part.with_columns(row=batch.rows)
         self._parts.append(self._distinct(part) if distinct else part)
@@ -71,7 +76,7 @@ class RosterBuilder:
             self._size = len(self._parts[0])
 
     def _distinct(self, rows: pl.DataFrame) -> pl.DataFrame:
-        return rows.unique(map(str, self.positions), keep="first", maintain_order=True)
+        return rows.unique(list(map(str, self.positions)), keep="first", maintain_order=True)
 
     def column(self, position: int) -> Column:
         text = pl.concat([part[str(position)] for part in self._parts])
@@ -82,18 +87,18 @@ class RosterBuilder:
         if not self._parts:
             raise self._table.origin.error("it has a header but no rows.")
         ids = self.column(self.id)
-        ids.names("id")
-        ids.refuse(
-            ids.text.str.contains(r"(?i)^(grand |sub)?(totals?|sum):?$"),
-            "starts a row of totals, which is no patient. Remove the row.",
-        )
-        labels = times = None
+        labels = None
         if self.label is not None and self._reading.labels != "unread":
             labels = to_labels(self.column(self.label))
-        if self.index_date is not None:
-            dates = self.column(self.index_date)
-            times = DateParser(self._reading.options.date_order).parse(dates)
-            dates.refuse(times == UNDATED, "stands where the index date should be.")
+        times = None if self.index_date is None else self._index_times(self.index_date)
         covariates = {name: self.column(position) for name, position in self.covariates.items()}
         predicts = times is not None and self.index_date == self._table.find(PREDICTION_TIME)
         return Roster(ids.name or ID_NAMES[0], ids.text, labels, times, covariates, (), predicts)
+
+    def _index_times(self, position: int) -> Times | None:
+        dates = self.column(position)
+        times = DateParser(self._reading.options.date_order).parse(dates)
+        if (times == UNDATED).all():  # as for a MEDS label that holds at all times
+            return None
+        dates.refuse(times == UNDATED, "stands where the index date should be.")
+        return times

@@ -66,7 +66,8 @@ def inspect_files(
     """Whatever training would refuse is reported as the problem; only a limit is raised."""
     config = config or TrainingConfig()
     reading = Reading(config, limits)
-    layout, columns = None, []
+    layout: str | None = None
+    columns: list[ColumnProfile] = []
     with suppress(CohortError):  # reading the files in full meets the same fault
         layout, columns = profile_columns(files, reading)
     found = Inspection(

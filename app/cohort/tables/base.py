@@ -117,7 +117,11 @@ class Table(ABC):
     def optional(self, option: str, usual: Sequence[str]) -> int | None:
         """A column that must exist if the caller named it, and else may go by a usual name."""
         names, stated = self.reading.column_names(option, usual)
-        return self.require(names[0], f"set as `{option}`") if stated else self.find(*names)
+        if stated:
+            return self.require(names[0], f"set as `{option}`")
+        options = self.reading.options
+        taken = {fold_column(name) for name in (*options.ignore, *options.covariate_names)}
+        return self.find(*(name for name in names if fold_column(name) not in taken))
 
 
 def find_header(rows: Sequence[Sequence[str]], reading: Reading) -> int:

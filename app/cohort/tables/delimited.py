@@ -25,7 +25,8 @@ BLOCK = 4 * 2**20
 _LONGEST_QUOTED = 2**17
 # The comma is last so that it loses a tie: decimal commas are as regular as the semicolons.
 _DELIMITERS = "\t;|,"
-_DECORATION = re.compile(r"|\(\d+ rows?( affected)?\)|Completion time: .*|#.*|-[-+]*|\x1a")
+_DECIMAL_COMMA = re.compile(r";-?(0,\d+|\d+,(\d\d?|\d{4,}))(;|$)", re.MULTILINE)
+_REMARK = re.compile(r"\(\d+ rows?( affected)?\)|Completion time: .*|#.*|\x1a")
 
 
 class DelimitedTable(Table):
@@ -36,9 +37,8 @@ class DelimitedTable(Table):
             sample = self._text.decoded(self._sample(stream))
         self.delimiter = _choose_delimiter(sample)
         self._quoted = quoted or self.delimiter != "\t"
-        self.origin = Origin(
-            source.role, source.part, reading.options.decimal, self.delimiter != ";"
-        )
+        usual = self._usual_decimal(sample)
+        self.origin = Origin(source.role, source.part, reading.options.decimal, usual)
         self._locate_header(sample)
         self._describe()
 
@@ -49,6 +49,12 @@ class DelimitedTable(Table):
             if len(sample) > MAX_LINE:
                 break
         return sample
+
+    def _usual_decimal(self, sample: str) -> str | None:
+        """Where semicolons are in use, a point may stand between thousands."""
+        if self.delimiter != ";":
+            return "."
+        return "," if _DECIMAL_COMMA.search(sample) else None
 
     def _describe(self) -> None:
         self.reading.files[self.source.role] = FileDescription(
@@ -167,13 +173,10 @@ class DelimitedTable(Table):
         if not block.strip("\n"):
             block, row = "", row + len(block)
         for row, (record, _) in enumerate(self._records(block, first_row), first_row):
-            regular = len(record) >= width and not any(map(trim, record[width:]))
-            if regular and not record[0].startswith("--"):
-                pass
-            elif _DECORATION.fullmatch(trim("".join(record))):
+            if _is_decoration(record, width):
                 continue
-            elif not regular:
-                cause = f"it has {len(record)} cells, but the header has {width}."
+            if len(record) < width or any(map(trim, record[width:])):
+                cause = f"the header has {width} cells, but this row has {len(record)}."
                 if len(record) > width:
                     cause += f" A cell that holds {self.delimiter!r} needs quotation marks."
                 raise self.origin.error(cause, row)
@@ -186,19 +189,26 @@ class DelimitedTable(Table):
         return Batch(self, cells, np.array(rows, dtype=np.int64)), row + 1
 
 
+def _is_decoration(record: list[str], width: int) -> bool:
+    """A blank line, a comment, or the rule and the footer that SQL clients print."""
+    if len(record) == 1 < width and _REMARK.fullmatch(trim(record[0])):
+        return True
+    return all(not trim(cell).strip("-+") for cell in record)
+
+
 def _choose_delimiter(sample: str) -> str:
     if stated := re.match(r'"?sep=([\t;|,])', sample):
         return stated[1]
     lines = [line for line in re.sub(r'"[^"]*"', "q", sample).split("\n") if line.strip()]
 
-    def regular_lines(delimiter: str) -> int:
+    def regularity(delimiter: str) -> tuple[int, int]:
+        """How many lines agree on it, and then how many cells it makes."""
         widths = Counter(line.count(delimiter) for line in lines if delimiter in line)
-        if not widths:
-            return 0
+        width, agreeing = widths.most_common(1)[0] if widths else (0, 0)
         # Lines that have the delimiter at all count too: a broken row should not decide.
-        return widths.total() + max(widths.values())
+        return widths.total() + agreeing, width
 
-    best = max(_DELIMITERS, key=regular_lines)
-    if regular_lines(best):
+    best = max(_DELIMITERS, key=regularity)
+    if any(regularity(best)):
         return best
-    return " " if regular_lines(" ") == 2 * len(lines) else ","
+    return " " if regularity(" ")[0] >= 2 * len(lines) - 1 > 1 else ","

@@ -52,9 +52,10 @@ class ParquetTable(Table):
             raise self.origin.error("several columns have this name.", column=repeated[0])
         self._refuse_nested(positions)
         size = 1000 if self.list_columns else max(1, min(BATCH_ROWS, BATCH_CELLS // len(names)))
+        flat = [n for p, n in zip(positions, names, strict=True) if p not in self.list_columns]
         row, expanded = 1, 0
         with self._open() as stream:
-            file = pq.ParquetFile(stream, read_dictionary=names, pre_buffer=False)
+            file = pq.ParquetFile(stream, read_dictionary=flat, pre_buffer=False)
             for batch in file.iter_batches(size, columns=names, use_threads=False):
                 batch.validate(full=True)
                 batch_bytes = sum(map(_expanded_size, batch.columns))

@@ -41,7 +41,7 @@ class Source:
     def of(path: Path, role: str, limits: ReadLimits) -> "Source":
         if not path.is_file():
             raise file_error(role, "there is no file at this path.")
-        return Source(role, limits, partial(open, path, "rb"), path.stat().st_size)
+        return Source(role, limits, lambda: path.open("rb"), path.stat().st_size)
 
     def error(self, cause: str) -> CohortError:
         return file_error(self.role, cause, part=self.part)

@@ -20,6 +20,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _OTHER_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949"]
+# Three accents in a row, or a byte that is unused or a rare symbol in cp1252.
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff]{3}|[\x81-\x83\x86-\x89\x8d\x8f\x90\x9d]|\w[\xa5\xb3\xb9]\w"
+)
 _FOREIGN_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook",
     b"%PDF": "a PDF",
@@ -44,7 +48,7 @@ class Text:
             self._codec = stated or "binary"
         kinds = [kind for mark, kind in _FOREIGN_FORMATS.items() if head.startswith(mark)]
         if kinds or self._codec == "binary":
-            kind = kinds[0] if kinds else "binary data of an unknown kind"
+            kind = kinds[0] if kinds else "no text, since it holds NUL bytes"
             raise source.error(f"it is {kind}. Save it as CSV, Parquet or xlsx.")
 
     @property
@@ -83,21 +87,27 @@ class Text:
         return raw.decode(self._code_page)
 
     def _guess(self, raw: bytes) -> str:
-        words = re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", raw[: 2**20])[:2000]
-        guess = "cp1252"
-        # Western text has an accent here and there; other scripts fill whole words.
-        if any(re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", word) for word in words):
-            matches = charset_normalizer.from_bytes(
-                b" ".join(words), cp_isolation=_OTHER_CODE_PAGES
+        """Western European text can be told by its look. Other code pages cannot be told apart."""
+        words = re.findall(rb"[\w@-~]*[\x80-\xff][\w@-~\x80-\xff]*", raw[: 2**20])[:2000]
+        if 2 * sum(map(_is_utf8, words)) > len(words):
+            raise self._source.error("it mixes UTF-8 with another encoding. Save it as UTF-8.")
+        if 5 * sum(bool(_NOT_WESTERN.search(word)) for word in words) > len(words):
+            found = charset_normalizer.from_bytes(b" ".join(words), cp_isolation=_OTHER_CODE_PAGES)
+            likely = " or ".join(match.encoding for match in list(found)[:3]) or "cp1250"
+            raise self._source.error(
+                "it is not Unicode, and its code page is unclear. "
+                f"Set `encoding` (perhaps {likely}), or save it as UTF-8."
             )
-            best = matches.best()
-            guess = best.encoding if best else guess
         self._reading.note(
             "encoding_guessed",
             f"The {self._source.role.replace('_', ' ')} file is not Unicode and was read as "
-            f"{guess}. If names look wrong, set `encoding`.",
+            "cp1252 (Western European). If names look wrong, set `encoding`.",
         )
-        return guess
+        return "cp1252"
+
+
+def _is_utf8(word: bytes) -> bool:
+    return word.decode(errors="ignore").encode() == word
 
 
 def _unicode_codec(head: bytes) -> str:
