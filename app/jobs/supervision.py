@@ -34,7 +34,7 @@ def supervise(
         process_group=0,
     ) as process:
         try:
-            exceeded = _watch(process, settings, checkpoint)
+            exceeded = _watch(process, workspace, settings, checkpoint)
         finally:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)
@@ -47,11 +47,14 @@ def supervise(
 
 
 def _watch(
-    process: subprocess.Popen[bytes], settings: Settings, checkpoint: Callable[[], None]
+    process: subprocess.Popen[bytes],
+    workspace: Workspace,
+    settings: Settings,
+    checkpoint: Callable[[], None],
 ) -> failures.Failure | None:
     deadline = time.monotonic() + settings.job_timeout_seconds
     usage = psutil.Process(process.pid)
-    while process.poll() is None:
+    while process.poll() is None and not workspace.outcome.exists():
         checkpoint()
         if time.monotonic() > deadline:
             return failures.over_time_limit(settings.job_timeout_seconds)

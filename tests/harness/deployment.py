@@ -18,6 +18,8 @@ from tests.harness.processes import PATIENCE, Process, free_port
 
 PROGRAM = Path(sys.executable).with_name("score-ehr")
 FINISHED = ("succeeded", "failed", "cancelled")
+# Without bytecode, each process would spend seconds compiling its imports.
+NOT_INHERITED = ("SCORE_", "PG", "PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
 
 # Tests share a busy machine: jobs start promptly, are not starved, and slowness is no outage.
 TEST_SETTINGS = {
@@ -121,9 +123,7 @@ class Deployment:
 
     def environment(self, **settings):
         inherited = {
-            name: value
-            for name, value in os.environ.items()
-            if not name.startswith(("SCORE_", "PG", "PYTHONPATH"))
+            name: value for name, value in os.environ.items() if not name.startswith(NOT_INHERITED)
         }
         chosen = {
             f"SCORE_{name.upper()}": ",".join(value) if isinstance(value, tuple) else str(value)

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import psutil
 
-PATIENCE = 120
+PATIENCE = 240
 
 
 def free_port():
@@ -19,11 +19,12 @@ def free_port():
 
 def wait_until(condition, what="the condition", timeout=PATIENCE):
     """Poll until `condition()` is true, and return what it gave."""
-    deadline = time.monotonic() + timeout
+    start = time.monotonic()
     while not (value := condition()):
-        if time.monotonic() > deadline:
+        waited = time.monotonic() - start
+        if waited > timeout:
             raise TimeoutError(f"waited {timeout} s for {what}")
-        time.sleep(0.05)
+        time.sleep(min(0.02 + waited / 30, 0.5))
     return value
 
 

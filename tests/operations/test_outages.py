@@ -1,0 +1,68 @@
+"""PostgreSQL goes away under load, and comes back."""
+
+import time
+
+import pytest
+
+from app.store import audit
+from tests.harness.processes import wait_until
+from tests.operations.helpers import install, library_gammas
+from tests.operations.traffic import MAX_REQUESTS, Traffic
+
+# Tells an answer from a hang on a busy machine; it is not a measure of speed.
+NO_HANG_SECONDS = 15
+
+
+@pytest.fixture
+def site(own_postgres, new_deployment, models):
+    deployment = new_deployment(own_postgres, database_timeout_seconds=2)
+    install(deployment, models)
+    return deployment
+
+
+def test_every_answer_is_right_and_audited_or_a_503(site, own_postgres, cohort, models):
+    server = site.serve("--no-jobs")
+    clients = [server.client(site.admin_key) for _ in range(4)]
+    outages = [
+        (own_postgres.stop, own_postgres.start),
+        (lambda: own_postgres.stop(crash=True), own_postgres.start),
+        (own_postgres.pause, own_postgres.resume),
+    ]
+
+    with Traffic(clients, cohort.patients) as traffic:
+        traffic.wait_for(200)
+        for break_it, mend_it in outages:
+            break_it()
+            traffic.wait_for(503, count=4)
+            assert server.admin.get("/health/ready").status_code == 503
+            assert server.admin.get("/health/live").status_code == 200
+            mend_it()
+            traffic.wait_for(200)
+
+    server.wait_until_ready()
+    assert {answer.status for answer in traffic.answers} == {200, 503}
+    assert max(answer.seconds for answer in traffic.answers) < NO_HANG_SECONDS
+    traffic.assert_right({1: library_gammas(models[0], cohort.patients)})
+    with site.database.read() as connection:
+        rows = audit.search(connection, action="score", limit=2 * MAX_REQUESTS)
+    served = {answer.patient_id for answer in traffic.answers if answer.status == 200}
+    assert served <= {row.patient_id for row in rows}
+    assert "request-" not in server.log()
+    assert own_postgres.password not in server.log()
+
+
+def test_with_audit_in_the_log_scoring_goes_on(site, own_postgres, cohort, models):
+    key = site.admin_key
+    server = site.serve("--no-jobs", audit="log")
+
+    with Traffic([server.client(key) for _ in range(2)], cohort.patients) as traffic:
+        traffic.wait_for(200)
+        own_postgres.stop(crash=True)
+        # Longer than keys and aliases may be trusted with the audit in the database.
+        outlasted = time.monotonic() + 6
+        wait_until(lambda: traffic.answers[-1].sent_at > outlasted, "the outage to last")
+
+    assert {answer.status for answer in traffic.answers} == {200}
+    traffic.assert_right({1: library_gammas(models[0], cohort.patients)})
+    assert len(server.events("audit")) == len(traffic.answers)
+    assert "request-" not in server.log()

@@ -1,0 +1,65 @@
+"""What is installed from a wheel or a git URL works far from the checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.harness.cohorts import gammas
+from tests.shared_data import ROOT, unavailable
+
+pytestmark = [pytest.mark.packaging, pytest.mark.timeout(900)]
+
+
+def run(*command, cwd):
+    environment = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "VIRTUAL_ENV")}
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def uv():
+    return shutil.which("uv") or shutil.which(ROOT / ".tools/bin/uv") or unavailable("no uv")
+
+
+@pytest.fixture
+def programs(tmp_path_factory, monkeypatch):
+    """Each environment is new, but at one path, so that the kernel is compiled only once."""
+    folder = tmp_path_factory.getbasetemp()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder / "installed-kernel"))
+    yield folder / "installed" / "bin"
+    shutil.rmtree(folder / "installed", ignore_errors=True)
+
+
+def wheel(uv, folder):
+    run(uv, "build", "--wheel", "--out-dir", folder / "dist", ROOT, cwd=folder)
+    return next((folder / "dist").glob("*.whl"))
+
+
+def git_url(uv, folder):
+    if not (ROOT / ".git").exists() or not shutil.which("git"):
+        unavailable("not a git checkout")
+    return f"git+{ROOT.as_uri()}"
+
+
+@pytest.mark.parametrize("source", [wheel, git_url])
+def test_an_installed_copy_migrates_trains_and_scores(
+    source, uv, programs, new_deployment, cohort, tmp_path
+):
+    run(uv, "venv", "--python", sys.executable, programs.parent, cwd=tmp_path)
+    run(uv, "pip", "install", "--python", programs / "python", source(uv, tmp_path), cwd=tmp_path)
+    where = "import migrations; print(migrations.__file__)"
+    assert run(programs / "python", "-c", where, cwd=tmp_path).startswith(str(programs.parent))
+    site = new_deployment(program=programs / "score-ehr", auto_migrate=False)
+
+    assert site.run("migrate").returncode == 0
+    site.admin_key = site.run("keys", "create", "me", "--role", "admin").stdout.strip()
+    server = site.serve()
+    job = server.train(cohort.path, **cohort.config, promote=True)
+
+    assert job["status"] == "succeeded", job
+    scores = gammas(server.admin, cohort.patients)
+    assert 0 <= min(scores) < 0.2 < 0.5 < max(scores) <= 1
