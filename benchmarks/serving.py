@@ -26,26 +26,19 @@ import psutil
 import sqlalchemy as sa
 from sklearn.linear_model import LogisticRegression
 
+from app.settings import Settings
 from app.store import tables
 from benchmarks.results import CACHE, save, show
 from model_core import simulate
-from tests.harness.deployment import Deployment, Server
+from tests.harness.deployment import TEST_SETTINGS, Deployment, Server
 from tests.harness.postgres import PostgresCluster
 from tests.harness.processes import free_port
 
 CODES = [f"SIM:{number:03d}" for number in range(400)]
 CONFIG = {"covariates": ["utilization"], "rank": 20}
 DISTINCT_PATIENTS = 200
-# The harness shortens these for tests. None leaves each at the product's default.
-DEFAULTS = dict.fromkeys(
-    (
-        "job_heartbeat_seconds",
-        "job_sweep_seconds",
-        "job_nice",
-        "job_threads",
-        "database_timeout_seconds",
-    )
-)
+# The harness changes these for the sake of tests.
+DEFAULTS = {name: Settings.model_fields[name].default for name in TEST_SETTINGS}
 
 WRK_SCRIPT = """
 local requests, at = {}, 0

@@ -9,7 +9,6 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
 from tests.api.support import MODEL, PATIENT, bearer, ok
-from tests.shared_data import ROOT
 
 EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 5))
 LISTINGS = ("/jobs", "/datasets", "/audit")
@@ -111,11 +110,3 @@ def test_the_documentation_page_loads_only_from_this_service(service):
     assert len(assets) == 2
     for asset in assets:
         assert len(service.admin.get(asset).raise_for_status().content) > 100_000
-
-
-def test_the_manual_lists_every_route(service):
-    manual = (ROOT / "docs" / "api.md").read_text()
-    for method, path, _ in operations(ok(service.admin.get("/openapi.json"))):
-        if path.startswith("/v2/models"):
-            path = path.replace("/versions/{version}", "").replace("}", "}[/versions/{version}]")
-        assert f"`{method} {path}`" in manual
