@@ -1,0 +1,129 @@
+"""The demo's side of the conversation: an ordinary HTTP client, and what it prints."""
+
+import csv
+import io
+import json
+import secrets
+import shlex
+import threading
+from contextlib import closing
+from dataclasses import dataclass
+from http.client import HTTPConnection, HTTPException
+from pathlib import Path
+from typing import Any
+from urllib.request import getproxies
+
+import typer
+
+from app.api.schemas.common import EXAMPLE_MODEL
+from app.api.schemas.scoring import EXAMPLE_PATIENT
+from app.cli.terminal import progress_bar
+from model_core import simulate_ehr
+
+CONFIG = {
+    "model": EXAMPLE_MODEL,
+    "covariates": ["age", "female", "utilization"],
+    "log_covariates": ["utilization"],
+    "anchors": ["PheCode:428.1", "PheCode:428.2"],
+    "promote": True,
+}
+PATIENT = json.dumps({"model": EXAMPLE_MODEL, **EXAMPLE_PATIENT})
+POLL_SECONDS = 0.2
+TIMEOUT_SECONDS = 60
+
+
+class TourError(Exception):
+    pass
+
+
+def simulated_cohort() -> bytes:
+    """A wide CSV table, the same every time."""
+    ehr = simulate_ehr()
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    table.writerow(["patient_id", "label", *ehr.covariate_names, *ehr.codes])
+    rows = zip(ehr.labels, ehr.covariates.astype(int), ehr.counts.toarray(), strict=True)
+    for number, (label, covariates, counts) in enumerate(rows, 1):
+        cells = [*covariates.tolist(), *counts.tolist()]
+        table.writerow([f"sim-{number:04d}", label if label >= 0 else "", *cells])
+    return text.getvalue().encode()
+
+
+@dataclass(frozen=True)
+class Tour:
+    host: str
+    port: int
+    key: str
+    stopped: threading.Event
+
+    def give(self, cohort: Path) -> None:
+        typer.echo("Starting the service. A first start compiles for about a minute.")
+        self._call("GET", "/health/ready")
+        typer.echo(f"Training {EXAMPLE_MODEL} on simulated patients (POST /train).")
+        version = self._train(cohort)
+        report = self._call("GET", f"/models/{EXAMPLE_MODEL}/versions/{version}/report")
+        data, auc = report["data"], report["performance"]["auc"]
+        typer.echo(
+            f"Version {version} is in production: {data['patients']:,} patients, "
+            f"{data['labelled']} of them labelled, {data['codes']} codes. "
+            f"Out-of-fold AUC {auc['value']:.2f} ({auc['low']:.2f}–{auc['high']:.2f}).\n"
+            "The data is simulated, so these figures say nothing about real patients."
+        )
+        score = self._call("POST", "/phenotype", PATIENT.encode())
+        typer.echo(self._directions(score, cohort))
+
+    def _train(self, cohort: Path) -> int:
+        boundary = secrets.token_hex(16)
+        part = f"--{boundary}\r\nContent-Disposition: form-data; name="
+        head = f'{part}"config"\r\n\r\n{json.dumps(CONFIG)}\r\n'
+        head += f'{part}"cohort"; filename="{cohort.name}"\r\n\r\n'
+        body = head.encode() + cohort.read_bytes() + f"\r\n--{boundary}--\r\n".encode()
+        accepted = self._call("POST", "/train", body, f"multipart/form-data; boundary={boundary}")
+        with progress_bar() as progress:
+            while (job := self._call("GET", f"/jobs/{accepted['job_id']}"))["finished_at"] is None:
+                progress(job["stage"] or "Starting", job["progress"])
+                self.stopped.wait(POLL_SECONDS)
+        if job["status"] != "succeeded":
+            raise TourError(job["error"]["message"] if job["error"] else "Training was cancelled.")
+        return job["version"]
+
+    def _call(
+        self, method: str, path: str, body: bytes | None = None, kind: str = "application/json"
+    ) -> Any:
+        """Waits for a service that is starting or busy, and gives up when it has stopped."""
+        headers = {"Authorization": f"Bearer {self.key}", "Content-Type": kind}
+        while not self.stopped.is_set():
+            try:
+                with closing(HTTPConnection(self.host, self.port, TIMEOUT_SECONDS)) as connection:
+                    connection.request(method, path, body, headers)
+                    answer = connection.getresponse()
+                    status, content = answer.status, answer.read().decode()
+            except (ConnectionError, HTTPException):
+                status = 503
+            if status < 300:
+                return json.loads(content)
+            if status != 503:
+                raise TourError(f"{method} {path} was answered with {status}: {content}")
+            self.stopped.wait(POLL_SECONDS)
+        raise TourError("The service has stopped.")
+
+    def _directions(self, score: dict[str, Any], cohort: Path) -> str:
+        url = f"http://{self.host}:{self.port}"
+        direct = f" --noproxy {self.host}" if {"http", "all"} & getproxies().keys() else ""
+        return f"""
+Scored a patient (POST /phenotype):
+  gamma {score["gamma"]:.4f}, the probability of heart failure
+  predicted_label {score["predicted_label"]}, at the threshold {score["threshold"]:.4f}
+
+Do the same from another terminal:
+  curl -s{direct} {url}/phenotype \\
+    -H 'Authorization: Bearer {self.key}' \\
+    -H 'Content-Type: application/json' \\
+    -d {shlex.quote(PATIENT)}
+
+Console:           {url}/console
+Sign in with:      {self.key}
+API reference:     {url}/docs
+Simulated cohort:  {cohort}
+
+Serving until Ctrl-C. The demo's database, with its key and models, is then deleted."""
