@@ -26,7 +26,7 @@ x-service: &service
   depends_on:
     migrate:
       condition: service_completed_successfully
-  stop_grace_period: 30s
+  stop_grace_period: 40s
 
 services:
   postgres:

@@ -1,5 +1,6 @@
 """The life of a `serve` or `worker` process: start in order, and stop cleanly on a signal."""
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -30,6 +31,8 @@ KEEP_ALIVE_SECONDS = 75
 # A first start compiles the scoring kernel, and must not be taken for a hung process.
 WORKER_HEALTH_SECONDS = 120
 
+log = logging.getLogger(__name__)
+
 
 def run_server(database: Database, *, host: str, port: int, workers: int, jobs: bool) -> None:
     settings = database.settings
@@ -40,6 +43,7 @@ def run_server(database: Database, *, host: str, port: int, workers: int, jobs: 
             os.environ["PROMETHEUS_MULTIPROC_DIR"] = metrics
         if jobs:
             running.enter_context(working(database))
+        running.callback(_exit_within, 2 * settings.database_timeout_seconds)
         uvicorn.run(
             f"{__name__}:{create_service.__name__}",
             factory=True,
@@ -60,8 +64,11 @@ def run_server(database: Database, *, host: str, port: int, workers: int, jobs: 
 
 def run_worker(database: Database) -> None:
     with _until_signalled(database), working(database):
-        while True:
-            time.sleep(1)
+        try:
+            while True:
+                time.sleep(1)
+        finally:
+            _exit_within(2 * database.settings.database_timeout_seconds)
 
 
 def create_service() -> "FastAPI":
@@ -85,6 +92,18 @@ def _until_signalled(database: Database) -> Iterator[None]:
         remove_abandoned_workspaces()
         prepare_database(database)
         yield
+
+
+def _exit_within(seconds: float) -> None:
+    """DBOS retries a lost database for ever, in threads that Python waits for at exit."""
+
+    def give_up() -> None:
+        log.warning("stopped without waiting any longer for the database")
+        os._exit(0)
+
+    timer = threading.Timer(seconds, give_up)
+    timer.daemon = True
+    timer.start()
 
 
 def _check_address(host: str, port: int) -> None:

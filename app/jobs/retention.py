@@ -8,7 +8,7 @@ from app.jobs.workspace import remove_abandoned_workspaces
 from app.store import Conflict, Database, NotFound, datasets, files, jobs
 from app.store.columns import now
 
-ACTOR = "retention"
+ACTOR = "system:retention"
 # Far longer than copying the largest upload takes.
 ABANDONED_AFTER = timedelta(hours=6)
 

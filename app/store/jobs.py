@@ -51,20 +51,20 @@ def lock_queue(connection: sa.Connection) -> None:
 
 def add(connection: sa.Connection, **columns: Any) -> Job:
     insert = jobs.insert().values(id=new_id(), status="queued", **columns)
-    return Job(*connection.execute(insert.returning(jobs)).one())
+    return Job(**connection.execute(insert.returning(jobs)).mappings().one())
 
 
 def get(connection: sa.Connection, job_id: str) -> Job:
-    row = connection.execute(jobs.select().filter_by(id=job_id)).first()
+    row = connection.execute(jobs.select().filter_by(id=job_id)).mappings().first()
     if row is None:
         raise NotFound(f"There is no job {job_id!r}.")
-    return Job(*row)
+    return Job(**row)
 
 
 def with_idempotency_key(connection: sa.Connection, actor: str, key: str) -> Job | None:
     query = jobs.select().filter_by(created_by=actor, idempotency_key=key)
-    row = connection.execute(query).first()
-    return None if row is None else Job(*row)
+    row = connection.execute(query).mappings().first()
+    return None if row is None else Job(**row)
 
 
 def search(
@@ -80,7 +80,7 @@ def search(
     wanted = {"status": status, "kind": kind, "model": model}
     query = jobs.select().filter_by(**{k: v for k, v in wanted.items() if v is not None})
     query = query.order_by(jobs.c.created_at.desc(), jobs.c.id).limit(limit).offset(offset)
-    return [Job(*row) for row in connection.execute(query)]
+    return [Job(**row) for row in connection.execute(query).mappings()]
 
 
 def counts(connection: sa.Connection) -> dict[tuple[Kind, Status], int]:
@@ -94,7 +94,7 @@ def queue_length(connection: sa.Connection) -> int:
 
 
 def unfinished(connection: sa.Connection) -> list[Job]:
-    return [Job(*row) for row in connection.execute(jobs.select().where(UNFINISHED))]
+    return [Job(**row) for row in connection.execute(jobs.select().where(UNFINISHED)).mappings()]
 
 
 def unfinished_on(connection: sa.Connection, dataset_id: str) -> str | None:

@@ -18,8 +18,8 @@ def claim(connection: sa.Connection, job_id: str, delivery: int) -> Job | None:
     """None if the job was cancelled or delivered again in the meantime."""
     update = jobs.update().filter_by(id=job_id, delivery=delivery, status="queued")
     started = update.values(status="running", started_at=now(), attempts=jobs.c.attempts + 1)
-    row = connection.execute(started.returning(jobs)).first()
-    return None if row is None else Job(*row)
+    row = connection.execute(started.returning(jobs)).mappings().first()
+    return None if row is None else Job(**row)
 
 
 def heartbeat(connection: sa.Connection, job: Job, stage: str, progress: float) -> bool:

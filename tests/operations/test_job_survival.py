@@ -105,6 +105,18 @@ def test_a_stopping_worker_hands_its_job_back(deployment, cohort):
     assert list(deployment.temporary.iterdir()) == []
 
 
+def test_a_worker_stops_while_the_database_is_down(own_postgres, new_deployment, cohort):
+    deployment = new_deployment(own_postgres, database_timeout_seconds=2)
+    submit(deployment, cohort)
+    worker = deployment.worker()
+    computation = job_process(worker)
+    computation.suspend()
+    own_postgres.stop()
+
+    assert worker.stop() == 0
+    assert has_ended(computation)
+
+
 @pytest.fixture
 def hasty(new_deployment):
     """Any two sweeps are a lease apart."""

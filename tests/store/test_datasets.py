@@ -94,7 +94,7 @@ def test_retention_deletes_old_cohorts_that_no_job_needs(database, submit):
         kept = {dataset.id for dataset in datasets.search(connection)}
         [deletion] = audit.search(connection, action="delete")
     assert kept == {needed.dataset_id, recent.dataset_id}
-    assert (deletion.actor, deletion.detail) == ("retention", {"dataset_id": old.dataset_id})
+    assert (deletion.actor, deletion.detail) == ("system:retention", {"dataset_id": old.dataset_id})
 
 
 def test_scores_expire_and_their_cohort_stays(database, scored):
