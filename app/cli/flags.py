@@ -45,11 +45,12 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     kind, text = _plain(field.annotation), field.description or ""
     if get_origin(kind) is list:
         kind, text = list[str], f"{text} Separate them by commas."
-    has_default = field.default not in (None, []) and field.default is not False
+    if field.default not in (None, []) and not isinstance(field.default, bool):
+        text += f" Default: {field.default}."
     option = typer.Option(
         f"{_flag(name)}/{_flag(f'no_{name}')}" if field.default is True else _flag(name),
         help=text,
-        show_default=str(field.default) if has_default else False,
+        show_default=False,
         rich_help_panel="Configuration",
     )
     return inspect.Parameter(

@@ -22,7 +22,7 @@ from app.cohort.timeline import (
 
 def assemble(log: EventLog, roster: Roster, reading: Reading) -> Cohort:
     roster = _match_patients(log, roster, reading)
-    patients = log.patients.of(roster.ids).astype(np.int64)
+    patients = log.numbers_of(roster.ids)
     events = log.sorted()
     bounds = _bounds(roster, reading)
     everything = np.full(len(patients), EARLIEST), np.full(len(patients), LATEST)
@@ -45,7 +45,7 @@ def assemble(log: EventLog, roster: Roster, reading: Reading) -> Cohort:
         values = _derive(derived_kind(name), log, events, dated, roster)
         roster.covariates[name] = Column(name, values.cast(pl.String), None, Origin("cohort"))
     roster.derived = tuple(names)
-    return Cohort(log.layout, roster, list(log.codes), counts, log.blank_counts)
+    return Cohort(log.layout, roster, log.codes(), counts, log.blank_counts)
 
 
 def _bounds(roster: Roster, reading: Reading) -> tuple[Times, Times] | None:
@@ -65,7 +65,7 @@ def _bounds(roster: Roster, reading: Reading) -> tuple[Times, Times] | None:
 
 
 def _match_patients(log: EventLog, roster: Roster, reading: Reading) -> Roster:
-    recorded = pl.Series(list(log.patients), dtype=pl.String)
+    recorded = log.patients()
     has_record = roster.ids.is_in(recorded.implode()).to_numpy()
     unlisted = recorded.filter(~recorded.is_in(roster.ids.implode()))
     if not has_record.any():

@@ -20,6 +20,8 @@ TRUTH = {
 }
 # Either a number over a thousand or one with three decimals.
 _AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+_CLEAR_POINT = r"^[+-]?[0-9,]*\.[0-9]+([eE].*)?$|^[0-9]+(,[0-9]{3}){2,}$"
+_CLEAR_COMMA = r"^[+-]?[0-9. ]*,[0-9]+([eE].*)?$|^[0-9]+(\.[0-9]{3}){2,}$"
 
 
 @dataclass(frozen=True)
@@ -92,11 +94,9 @@ def _localised_numbers(text: pl.Series, mark: str | None, usual: str | None) -> 
     if mark is None:
         ambiguous = text.str.contains(_AMBIGUOUS).fill_null(False)
         clear = text.filter(~ambiguous)
-        if clear.str.contains(r"^[+-]?[0-9,]*\.[0-9]+([eE].*)?$|^[0-9]+(,[0-9]{3}){2,}$").any():
+        if clear.str.contains(_CLEAR_POINT).any():
             mark = "."
-        elif clear.str.contains(r"^[+-]?[0-9. ]*,[0-9]+([eE].*)?$|^[0-9]+(\.[0-9]{3}){2,}$").any():
-            mark = ","
-        elif usual == ",":
+        elif usual == "," or clear.str.contains(_CLEAR_COMMA).any():
             mark = ","
         else:
             mark = "."

@@ -33,6 +33,7 @@ class DateParser:
 
     def __init__(self, order: str | None) -> None:
         self._order = order
+        self._days: dict[str, int | None] = {}
 
     def parse(self, column: Column) -> NDArray[np.int64]:
         """Seconds since 1970, UNDATED where the cell is missing."""
@@ -40,8 +41,11 @@ class DateParser:
         if text.str.contains(":", literal=True).any():
             text, clock = text.str.replace(_CLOCK, ""), _time_of_day(text)
         spellings = text.drop_nulls().unique(maintain_order=True)
-        self._order = self._order or _evident_order(spellings.to_list())
-        days = pl.Series([self._day(spelling) for spelling in spellings], dtype=pl.Int64)
+        listed = spellings.to_list()
+        new = [spelling for spelling in listed if spelling not in self._days]
+        self._order = self._order or _evident_order(new)
+        self._days |= {spelling: self._day(spelling) for spelling in new}
+        days = pl.Series([self._days[spelling] for spelling in listed], dtype=pl.Int64)
         times = text.replace_strict(spellings, days, default=None, return_dtype=pl.Int64)
         times = times.cast(pl.Int64)
         if times.null_count() > text.null_count():

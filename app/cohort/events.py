@@ -1,10 +1,11 @@
 """Events, from a long table, OMOP or MEDS, counted for each row of a roster."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -17,16 +18,27 @@ NO_CODE = -1
 _SPAN = 2**39
 _SHIFT = -(EARLIEST - EARLIEST % DAY) + DAY
 _BLOCK = 2_000_000
+_LEAST_PENDING = 500_000
+_PENDING = pl.Schema({"id": pl.String, "code": pl.String, "offset": pl.Int64, "count": pl.Float64})
 
 
-class Numbering(dict[str, int]):
-    """Numbers for ids or codes, in order of first appearance."""
+class Numbering:
+    """Numbers for ids or codes, in order of first appearance; NO_CODE for a null."""
+
+    def __init__(self) -> None:
+        self._names = pa.array([], pa.large_string())
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def names(self) -> pl.Series:
+        return pl.Series(self._names)
 
     def of(self, names: pl.Series) -> NDArray[np.int32]:
-        distinct = names.drop_nulls().unique(maintain_order=True)
-        numbers = pl.Series([self.setdefault(name, len(self)) for name in distinct], dtype=pl.Int32)
-        found = names.replace_strict(distinct, numbers, default=NO_CODE, return_dtype=pl.Int32)
-        return found.cast(pl.Int32).fill_null(NO_CODE).to_numpy()
+        known = len(self)
+        encoded = pa.concat_arrays([self._names, names.to_arrow()]).dictionary_encode()
+        self._names = encoded.dictionary
+        return encoded.indices[known:].fill_null(NO_CODE).to_numpy()
 
 
 class EventLog:
@@ -34,58 +46,81 @@ class EventLog:
 
     def __init__(self, layout: str, reading: Reading) -> None:
         self.layout = layout
-        self.patients, self.codes = Numbering(), Numbering()
         self.births: dict[str, int] = {}
         self.sexes: dict[str, str] = {}
         self.derivable: tuple[str, ...] = ()
         self.blank_counts = 0
-        self._reading = reading
+        self._limits = reading.limits
+        self._patient_numbers, self._code_numbers = Numbering(), Numbering()
+        self._pending: list[pl.DataFrame] = []
         self._keys = [np.empty(0, np.int64)]
         self._codes = [np.empty(0, np.int32)]
         self._counts = [np.empty(0, np.float64)]
-        self._size = 0
 
     def add(
         self,
         ids: pl.Series,
-        codes: pl.Series,
-        times: Times | None,
-        counts: NDArray[np.float64] | None = None,
+        codes: pl.Series | None = None,
+        times: Times | None = None,
+        counts: NDArray[np.float64] | float = 1,
     ) -> None:
-        keys = self.patients.of(ids).astype(np.int64) * _SPAN
-        if times is not None:
-            keys += np.where(times == UNDATED, 0, times + _SHIFT)
-        counts = np.ones(len(ids)) if counts is None else counts
-        happened = counts > 0
-        self._keys.append(keys[happened])
-        self._codes.append(self.codes.of(codes)[happened])
-        self._counts.append(counts[happened])
-        self._size += len(ids)
-        limits = self._reading.limits
-        limits.check("max_rows", len(self.patients), "cohort")
-        limits.check("max_codes", len(self.codes), "cohort")
-        limits.check("max_counts", self._size, "cohort")
+        """An event with a count of zero only makes its patient known."""
+        offsets = 0 if times is None else np.where(times == UNDATED, 0, times + _SHIFT)
+        columns = {"id": ids, "code": codes, "offset": offsets, "count": counts}
+        self._pending.append(pl.DataFrame(columns, _PENDING))
+        # Numbering takes time for each id already known, so it waits for twice as many new rows.
+        if sum(map(len, self._pending)) > max(_LEAST_PENDING, 2 * len(self._patient_numbers)):
+            self._settle()
 
-    def totals(self) -> NDArray[np.float64]:
+    def _settle(self) -> None:
+        if not self._pending:
+            return
+        events, self._pending = pl.concat(self._pending), []
+        patients = self._patient_numbers.of(events["id"]).astype(np.int64)
+        counts = events["count"].to_numpy()
+        happened = counts > 0
+        self._keys.append((patients * _SPAN + events["offset"].to_numpy())[happened])
+        self._codes.append(self._code_numbers.of(events["code"])[happened])
+        self._counts.append(counts[happened])
+        self._limits.check("max_rows", len(self._patient_numbers), "cohort")
+        self._limits.check("max_codes", len(self._code_numbers), "cohort")
+        self._limits.check("max_counts", sum(map(len, self._keys)), "cohort")
+
+    def patients(self) -> pl.Series:
+        self._settle()
+        return self._patient_numbers.names()
+
+    def codes(self) -> list[str]:
+        self._settle()
+        return self._code_numbers.names().to_list()
+
+    def numbers_of(self, ids: pl.Series) -> NDArray[np.int64]:
+        self._settle()
+        return self._patient_numbers.of(ids).astype(np.int64)
+
+    def totals(self) -> dict[str, float]:
         """Each code's count over all events."""
-        totals = np.zeros(len(self.codes) + 1)
+        names = self.codes()
+        totals = np.zeros(len(names) + 1)
         for codes, counts in zip(self._codes, self._counts, strict=True):
             totals += np.bincount(codes + 1, counts, len(totals))
-        return totals[1:]
+        return dict(zip(names, totals[1:].tolist(), strict=True))
 
-    def rename(self, names: list[str | None]) -> None:
-        """Give each code a new name, or none; codes that get the same name become one."""
-        self.codes = Numbering()
-        numbers = np.append(self.codes.of(pl.Series(names, dtype=pl.String)), np.int32(NO_CODE))
+    def rename(self, new_names: Mapping[str, str]) -> None:
+        """Codes that get the same name become one."""
+        names = pl.Series([new_names[code] for code in self.codes()], dtype=pl.String)
+        self._code_numbers = Numbering()
+        numbers = np.append(self._code_numbers.of(names), np.int32(NO_CODE))
         self._codes = [numbers[codes] for codes in self._codes]
 
     def sorted(self) -> "SortedEvents":
-        """Hands the events over: the log is empty afterwards."""
+        """Hands the events over: the log holds none afterwards."""
+        width = len(self.codes())
         keys = _drain(self._keys)
         order = np.argsort(keys)
         keys = keys[order]
         codes = _drain(self._codes)[order]
-        return SortedEvents(keys, codes, _drain(self._counts)[order], len(self.codes))
+        return SortedEvents(keys, codes, _drain(self._counts)[order], width)
 
 
 def _drain(parts: list[NDArray]) -> NDArray:

@@ -191,15 +191,16 @@ def learn_features(
         for name in names
         if name in anchors or (rows[name] >= options.min_patients and name not in ignored)
     ]
+    least = "any row" if options.min_patients == 1 else f"{options.min_patients:,} rows"
     if not codes:
-        least = "any row" if options.min_patients == 1 else f"{options.min_patients:,} rows"
         raise file_error("cohort", f"no code occurs in {least}.")
     reading.limits.check("max_codes", len(codes), "cohort")
-    if dropped := [name for name in names if rows[name] < options.min_patients]:
+    if dropped := [
+        name for name in names if rows[name] < options.min_patients and name not in anchors
+    ]:
         reading.note(
             "rare_codes",
-            f"{len(dropped):,} codes occur in no row, or in fewer than `min_patients`. "
-            "Unless they are anchors, the model does not know them.",
+            f"{len(dropped):,} codes are left out, because they do not occur in {least}.",
         )
     covariates = [
         learn_covariate(

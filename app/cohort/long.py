@@ -16,7 +16,7 @@ from app.cohort.timeline import UTILIZATION, derived_kind
 from app.names import ROW_NUMBER_NAMES, commonest_spellings
 
 CODE_NAMES = ("code", "concept_code", "concept_cd", "event_code")
-COUNT_NAMES = ("count", "counts", "n", "freq", "frequency", "cnt")
+COUNT_NAMES = ("count", "counts", "n", "cnt")
 _DATE_NAMES = ("date", "event_date", "start_date", "time", "datetime", "timestamp")
 _NO_CODE = "stands where the code should be, beside a count."
 _SQL_NULLS = ["NULL", "\\N"]  # not NA, which is also sodium
@@ -51,8 +51,8 @@ def read_long(table: Table, reading: Reading, alone: bool) -> tuple[EventLog, Ro
     for batch in table.batches([patient, code, count, date, *described]):
         codes = batch.column(code)
         codes = replace(codes, text=codes.text.replace(_SQL_NULLS, None))
-        counts, blanks = (None, 0) if count is None else to_counts(batch.column(count))
-        if counts is not None:
+        counts, blanks = (1.0, 0) if count is None else to_counts(batch.column(count))
+        if count is not None:
             codes.refuse(codes.text.is_null().to_numpy() & (counts > 0), _NO_CODE)
         codes.check_names("code")
         if pa.types.is_floating(batch.cells[code].type):
@@ -67,7 +67,7 @@ def read_long(table: Table, reading: Reading, alone: bool) -> tuple[EventLog, Ro
         if roster is not None:
             roster.add(batch, distinct=True)
         reading.progress(table.source.fraction_read)
-    if not log.patients:
+    if log.patients().is_empty():
         raise table.origin.error("it has a header but no rows.")
     if reading.is_known is None and not options.case_sensitive_codes:
         _merge_spellings(log, reading)
@@ -87,9 +87,9 @@ def _note_unused(table: Table, used: set[object], reading: Reading) -> None:
 
 def _merge_spellings(log: EventLog, reading: Reading) -> None:
     """Codes that differ only in case or spaces become the commonest of them."""
-    spelling = commonest_spellings(dict(zip(log.codes, log.totals(), strict=True)))
-    if merged := [code for code in log.codes if spelling[code] != code]:
-        log.rename([spelling[code] for code in log.codes])
+    spelling = commonest_spellings(log.totals())
+    if merged := [code for code, commonest in spelling.items() if commonest != code]:
+        log.rename(spelling)
         reading.note(
             "codes_merged",
             f"These codes are counted with others that differ only in case or spaces: "

@@ -43,13 +43,12 @@ def read_meds(shards: list[Source], reading: Reading) -> EventLog:
         for batch in table.batches([subject, time, code]):
             ids, codes = batch.column(subject).names("id"), batch.column(code).names("code")
             times = dates.parse(batch.column(time))
-            log.patients.of(ids)
             is_birth, sex = codes.str.contains(_BIRTH), codes.str.extract(_SEX).str.to_lowercase()
             births = zip(ids.filter(is_birth), times[is_birth.to_numpy()].tolist(), strict=True)
             log.births |= {patient: born for patient, born in births if born != UNDATED}
             sexes = pl.DataFrame({"id": ids, "sex": sex}).drop_nulls().rows()
             log.sexes |= {patient: "female" if s == "f" else "male" for patient, s in sexes}
             counted = ~is_birth & sex.is_null()
-            log.add(ids.filter(counted), codes.filter(counted), times[counted.to_numpy()])
+            log.add(ids, codes.set(~counted, None), times, counted.cast(pl.Float64).to_numpy())
             reading.progress((done + shard.fraction_read) / len(shards))
     return log

@@ -63,7 +63,7 @@ def read_omop(members: list[Source], reading: Reading) -> EventLog:
     log.derivable = (*DEMOGRAPHICS, UTILIZATION)
     for source in tables["person"]:
         _read_persons(source, log, reading)
-    persons = pl.Series(list(log.patients), dtype=pl.String)
+    persons = log.patients()
     sources = [(source, _DOMAINS[n]) for n in _DOMAINS for source in tables.get(n, [])]
     unmapped = strangers = 0
     for done, (source, domain) in enumerate(sources):
@@ -112,8 +112,7 @@ def _read_persons(source: Source, log: EventLog, reading: Reading) -> None:
     birth = (year, table.find("month_of_birth"), table.find("day_of_birth"))
     for batch in table.batches([person, gender, *birth]):
         ids = batch.column(person).names("id")
-        log.patients.of(ids)
-        reading.limits.check("max_rows", len(log.patients), "cohort")
+        log.add(ids, counts=0)
         genders = zip(ids, _concept_ids(batch.column(gender)), strict=True)
         log.sexes |= {patient: _SEXES[concept] for patient, concept in genders if concept in _SEXES}
         parts = [[0] * len(ids) if p is None else to_counts(batch.column(p))[0] for p in birth]
@@ -126,7 +125,7 @@ def _read_persons(source: Source, log: EventLog, reading: Reading) -> None:
 
 
 def _name_concepts(sources: list[Source], log: EventLog, reading: Reading) -> None:
-    used = pl.Series(list(log.codes), dtype=pl.String)
+    used = pl.Series(log.codes(), dtype=pl.String)
     names: dict[str, str] = {}
     for source in sources:
         # Athena's files are tab-separated, with bare quotation marks in concept names.
@@ -144,4 +143,4 @@ def _name_concepts(sources: list[Source], log: EventLog, reading: Reading) -> No
             f"{unnamed:,} concepts are not in a concept table. They are named OMOP:<concept id>, "
             "which no FHIR coding will match.",
         )
-    log.rename([names.get(concept, f"OMOP:{concept}") for concept in used])
+    log.rename({concept: names.get(concept, f"OMOP:{concept}") for concept in used})

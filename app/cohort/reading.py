@@ -5,8 +5,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
-import polars as pl
-
 from app.cohort.assembly import assemble
 from app.cohort.errors import CohortError, file_error, some
 from app.cohort.events import EventLog
@@ -129,7 +127,7 @@ def _everyone(log: EventLog, reading: Reading) -> Roster:
         raise CohortError(
             f"The {what} must come in a patients file, and none was given.", "patients"
         )
-    if not log.patients:
+    if log.patients().is_empty():
         raise file_error("cohort", "it holds no patient.")
     id_column = "person_id" if log.layout == "omop" else "subject_id"
-    return Roster(id_column, pl.Series(list(log.patients)), None, None, {})
+    return Roster(id_column, log.patients(), None, None, {})

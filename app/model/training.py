@@ -3,6 +3,9 @@
 import hashlib
 from datetime import UTC, datetime
 from importlib.metadata import version
+from warnings import catch_warnings
+
+from sklearn.exceptions import ConvergenceWarning
 
 from app.cohort import CohortError, CohortFiles, Reading, ReadLimits, read_cohort
 from app.config import TrainingConfig
@@ -39,24 +42,26 @@ def train(
         k_m=config.k_m,
         k_b=config.k_b,
         target_specificity=config.target_specificity,
-        cross_validate=config.cross_validate and data.summary["labelled"] > 0,
+        cross_validate=config.cross_validate,
         seed=config.seed,
         threads=threads,
         dask_scheduler=dask_scheduler,
     )
     features = data.features
     try:
-        score.fit(
-            data.encoded.counts,
-            data.labels,
-            covariates=data.encoded.covariates,
-            groups=data.groups,
-            code_names=list(features.codes),
-            covariate_names=features.covariate_columns,
-            progress=lambda stage, done: meter.report(
-                stage, _READING_SHARE + (1 - _READING_SHARE) * done
-            ),
-        )
+        # The report carries this warning.
+        with catch_warnings(action="ignore", category=ConvergenceWarning):
+            score.fit(
+                data.encoded.counts,
+                data.labels,
+                covariates=data.encoded.covariates,
+                groups=data.groups,
+                code_names=list(features.codes),
+                covariate_names=features.covariate_columns,
+                progress=lambda stage, done: meter.report(
+                    stage, _READING_SHARE + (1 - _READING_SHARE) * done
+                ),
+            )
     except InputError as error:
         raise CohortError(str(error), "cohort") from None
     warnings = [*score.report_["warnings"], *reading.notes]

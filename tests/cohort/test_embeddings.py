@@ -17,6 +17,7 @@ FORMS = {
     "rows after row numbers": as_csv([[n or "", *row] for n, row in enumerate(ROWS)]),
     "codes last": as_csv([[*row[1:], row[0]] for row in ROWS]),
     "descriptions": as_csv([[row[0], "some text", *row[1:]] for row in ROWS]),
+    "a word that could head a column": as_csv([*ROWS, ["patient", 1, 2, 3]]),
     "title": "Trained in March\n\n" + as_csv(ROWS),
     "decimal commas": as_csv(
         [[row[0], *(str(x).replace(".", ",") for x in row[1:])] for row in ROWS], delimiter=";"

@@ -124,13 +124,14 @@ class Table(ABC):
         return self.find(*(name for name in names if fold_column(name) not in taken))
 
 
-def find_header(rows: Sequence[Sequence[str]], reading: Reading) -> int:
+def find_header(rows: Sequence[Sequence[str]], table: Table) -> int:
     """The position of the header among a table's first rows, past any title. Not all are blank."""
     filled = [[i for i, cell in enumerate(row) if cell] for row in rows]
     used = [position for position, cells in enumerate(filled) if cells]
     first, last = min(filled[p][0] for p in used), max(filled[p][-1] for p in used)
     width = min(median_high(len(rows[p]) for p in used[-20:]), last + 1) - first
-    ids = {fold_column(name) for name in reading.column_names("id", ID_NAMES)[0]}
+    has_ids = table.source.role in ("cohort", "patients")
+    ids = set(map(fold_column, table.reading.column_names("id", ID_NAMES)[0] if has_ids else ()))
     with_id = [
         position
         for position in used

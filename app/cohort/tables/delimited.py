@@ -75,7 +75,7 @@ class DelimitedTable(Table):
             raise self.source.error("it is empty.")
         if sample.lstrip().startswith(("{", "<")):
             raise self.source.error("it looks like JSON or markup, not like a table.")
-        position = find_header(rows, self.reading)
+        position = find_header(rows, self)
         self.header, self.header_row = rows[position], position + 1
         self._header_lines = line_ends[position]
         body = [row for row in rows[position + 1 :] if any(row)]

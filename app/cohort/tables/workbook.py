@@ -53,7 +53,7 @@ class WorkbookTable(Table):
 
     def _load(self, book: fastexcel.ExcelReader) -> None:
         sheet, top = self._choose_sheet(book)
-        position = find_header(top, self.reading)
+        position = find_header(top, self)
         self.header, self.header_row = top[position], position + 1
         # Without the header's text, columns of numbers load as numbers and keep every digit.
         self._body = book.load_sheet(
