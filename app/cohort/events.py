@@ -68,8 +68,9 @@ class EventLog:
         offsets = 0 if times is None else np.where(times == UNDATED, 0, times + _SHIFT)
         columns = {"id": ids, "code": codes, "offset": offsets, "count": counts}
         self._pending.append(pl.DataFrame(columns, _PENDING))
-        # Numbering takes time for each id already known, so it waits for twice as many new rows.
-        if sum(map(len, self._pending)) > max(_LEAST_PENDING, 2 * len(self._patient_numbers)):
+        # Numbering takes time for each id already known, so it waits for many more new rows.
+        known = len(self._patient_numbers)
+        if sum(map(len, self._pending)) > _LEAST_PENDING + min(8 * known, known + _BLOCK):
             self._settle()
 
     def _settle(self) -> None:
@@ -142,11 +143,17 @@ class SortedEvents:
     def dated(self, patients: NDArray[np.int64], start: Times, end: Times) -> Ranges:
         """For each row, the positions of its first event in the window and the first past it."""
         base = patients * _SPAN + _SHIFT
-        return np.searchsorted(self.keys, base + start), np.searchsorted(self.keys, base + end)
+        return self._find(base + start), self._find(base + end)
 
     def undated(self, patients: NDArray[np.int64]) -> Ranges:
         base = patients * _SPAN
-        return np.searchsorted(self.keys, base), np.searchsorted(self.keys, base + 1)
+        return self._find(base), self._find(base + 1)
+
+    def _find(self, keys: NDArray[np.int64]) -> NDArray[np.intp]:
+        order = np.argsort(keys)  # searches in order stay in the cache
+        positions = np.empty_like(order)
+        positions[order] = np.searchsorted(self.keys, keys[order])
+        return positions
 
     def active_days(self, dated: Ranges) -> NDArray[np.int64]:
         first, past = dated
