@@ -1,7 +1,7 @@
 """The model without y, fitted to every row. This is where unlabelled rows help, and no label
 is read here, so every fold of a cross-validation can share it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from model_core import basis as bases
 from model_core import gva
 from model_core.counts import Counts, column_sds, dense, transform
 from model_core.em import EM, Trace, flat_start
-from model_core.expectation import Problem, Shard
+from model_core.expectation import Problem, Shard, posterior
 from model_core.model import CovariateScale, Model
 from model_core.records import Array
 from model_core.training import Cohort, Options, Run
@@ -24,6 +24,20 @@ _MAX_STEPS = 200
 
 
 @dataclass(frozen=True)
+class Inference:
+    """Some rows' design (1, u), posterior means m, and whole solutions under a model without y."""
+
+    design: Array
+    shifts: Array
+    solved: gva.Posterior
+
+    @property
+    def latent(self) -> Array:
+        """(1, u, m)"""
+        return np.hstack([self.design, self.shifts])
+
+
+@dataclass(frozen=True)
 class Background:
     """`values` are the transformed counts. `spare_column`: V may gain one from the labels."""
 
@@ -32,6 +46,17 @@ class Background:
     everyone: Shard
     spare_column: bool
     trace: Trace
+
+    def shard(self, rows: Array, model: Model) -> Shard:
+        """These rows as a model with another basis sees them."""
+        return replace(self.everyone.take(rows), totals=self.values[rows] @ model.loadings.basis)
+
+    def infer(self, rows: Array, model: Model | None = None) -> Inference:
+        model = model or self.model
+        shard = self.shard(rows, model)
+        priors = model.theta.control_means(shard.design)[None]
+        solved = posterior(model.loadings, model.constants, shard.totals, priors, 0.005)
+        return Inference(shard.design, solved.means[0] - priors[0], solved)
 
 
 def code_weights(sds: Array) -> Array:

@@ -130,7 +130,7 @@ class CoefficientBound:
         coefficients, planes = free, []
         for _ in range(_MAX_STEPS):
             cut = self._worst_cut(coefficients)
-            if (cut * coefficients).sum() <= 1 + 1e-7:
+            if (cut * coefficients).sum() <= 1 + 1e-10:
                 break
             # With B = free + left Z right this is a least-distance problem in Z, dual to NNLS.
             planes.append(np.append(-(left.T @ cut @ right.T).ravel(), (cut * free).sum() - 1))

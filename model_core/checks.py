@@ -12,7 +12,7 @@ from scipy import sparse
 from model_core.counts import Counts
 from model_core.records import UNLABELLED, Array, InputError
 
-MAX_COUNT = 1e12
+MAX_COUNT = 1e15
 MAX_COVARIATE = 1e100  # so that its square is finite
 
 

@@ -11,9 +11,8 @@ from model_core.em import EM, Point
 from model_core.expectation import Problem, Shard
 from model_core.model import Model
 from model_core.parallel import map_in_threads
-from model_core.predictors import Predictors
 from model_core.records import UNLABELLED, Array
-from model_core.supervised_start import fit_start, shard_for
+from model_core.supervised_start import SupervisedStart
 from model_core.training import Cohort, Fit, Options, OutOfFold, Run
 from model_core.validation import (
     MAX_VALIDATED_ROWS,
@@ -34,13 +33,11 @@ _NEGLIGIBLE_GAIN = 0.002
 def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
     background = fit_background(cohort, options, run)
     run.progress("supervised start", 0.55)
-    predictors = Predictors(background, options.anchors, options.seed)
     labelled = sample_labelled(cohort.labels, MAX_REGRESSED_ROWS, options.seed)
-    features = predictors.of(labelled)
+    starter = SupervisedStart(background, labelled, options)
 
     def start(rows: Array) -> Model:
-        seen = features[np.searchsorted(labelled, rows)]
-        return fit_start(background, predictors, seen, cohort.labels[rows], options)
+        return starter.fit(rows, cohort.labels[rows])
 
     model = start(labelled)
     validated = labelled[sample_labelled(cohort.labels[labelled], MAX_VALIDATED_ROWS, options.seed)]
@@ -52,7 +49,7 @@ def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
         steps = supported_steps(cohort.labels[validated], out_of_fold.by_steps)
 
     # With no step to take, the sample is enough to state the objective.
-    everyone = shard_for(model, background, np.arange(len(cohort.labels)) if steps else sample)
+    everyone = background.shard(np.arange(len(cohort.labels)) if steps else sample, model)
     n_unlabelled = np.count_nonzero(everyone.labels == UNLABELLED)
     weight = (len(sample) - len(validated)) / max(n_unlabelled, 1)
     trace = _em(model, everyone, weight, options, run).run(
@@ -123,7 +120,7 @@ def _cross_validate(
     starts = map_in_threads(lambda held: start(np.delete(rows, held)), held_out, options.threads)
     runs = []
     for held, model in zip(held_out, starts, strict=True):
-        shard = shard_for(model, background, sample).hide_labels(held)
+        shard = background.shard(sample, model).hide_labels(held)
         points = _em(model, shard, 1.0, options, run).iterate(model.theta)
         runs.append(_Fold(model, shard.take(held), points))
 

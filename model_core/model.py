@@ -65,13 +65,13 @@ class Model:
     surprise_limit: float = np.inf
 
     @cached_property
-    def _constants(self) -> Constants:
+    def constants(self) -> Constants:
         return self.loadings.constants(self.theta.Lambda)
 
     def solve(self, totals: Array, design: Array) -> tuple[Posterior, Array]:
         """The two GVA problems for each row of Vᵀx, and the log-odds Q_1 - Q_0."""
         priors = class_priors(self.theta, design)
-        solved = posterior(self.loadings, self._constants, totals, priors)
+        solved = posterior(self.loadings, self.constants, totals, priors)
         return solved, solved.log_ratios + design @ self.theta.b
 
     def assess(self, counts: Counts, covariates: Array) -> tuple[Posterior, Array, Array]:

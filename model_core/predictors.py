@@ -1,34 +1,26 @@
-"""What the labels are regressed on, and the prior that each weight gets.
-
-To first order, a class effect that moves the log rates by β + VΛw adds β · (x - a) + w · m to the
-log-odds, where a and m are a patient's expected counts and posterior mean under the model without
-y. So whatever is linear in (u, m, x - a) can be served as a SCORE model. Every predictor here is.
-"""
+"""What the labels are regressed on, and the prior that each weight gets. No label is read here."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from sklearn.linear_model import Ridge
 
-from model_core import gva
 from model_core.background import Background, code_weights
 from model_core.counts import column_sds, dense
-from model_core.expectation import TRAINING_TOLERANCE, class_priors, posterior
 from model_core.kernel.gibbs import NO_GROUP, Prior
-from model_core.parallel import row_slices
 from model_core.records import Array
 from model_core.validation import sample_rows
 
-REFERENCE_ROWS = 2000
 MAX_CODES = 2000
+_SAMPLED_ROWS = 2500
 _LATENT_GROUP, _CODE_GROUP = 0, 1
-K = dict(strong=3.0, lat=1.0, latsd=1.0, lin=0, sm=0.6, sur=0.3, am=1.0, csd=0.7, tot=0)
+K = dict(strong=3.0, lat=1.0, latsd=1.0, sm=0.6, sur=0.3, am=1.0, csd=0.7)
 
 
 @dataclass(frozen=True)
 class _Terms:
-    """Predictors (1, u, m) @ on_latent + codes @ on_codes, with the prior on their weights."""
+    """Predictors (1, u, m) @ on_latent + x @ on_codes, with the prior on their weights."""
 
     on_latent: Array
     on_codes: sparse.csc_array
@@ -36,54 +28,35 @@ class _Terms:
 
 
 class Predictors:
-    """Built from unlabelled data alone, on a reference sample of the rows."""
+    """Combinations of the covariates u, the posterior means m and the transformed counts x."""
 
     def __init__(self, background: Background, anchors: tuple[int, ...], seed: int) -> None:
         self._background = background
-        model = background.model
-        self._constants = model.loadings.constants(model.theta.Lambda)
         self._width = background.everyone.design.shape[1]
+        self._n_latent = self._width + background.model.loadings.rank
         self._sds = column_sds(background.values)
         self._codes = self._choose_codes(anchors)
-        self.reference = sample_rows(np.arange(background.values.shape[0]), REFERENCE_ROWS, seed)
 
-        # x - a alone would lose what the factors already explain of a code; add that back.
-        latent, rates = self._infer(self.reference)
-        self._explained = linalg.pinv(latent, rtol=1e-9) @ rates
-        codes = self._code_values(self.reference, latent, rates)
-        terms = [self._covariate_terms(), self._latent_terms(latent[:, self._width :])]
+        sample = sample_rows(np.arange(background.values.shape[0]), _SAMPLED_ROWS, seed)
+        terms = [self._covariate_terms(), self._latent_terms(background.infer(sample).shifts)]
         if len(self._codes):
             terms.append(self._code_terms())
         if anchors:
-            terms.extend(self._anchor_terms(anchors, codes))
+            terms.extend(self._anchor_terms(anchors, self._counts(sample)))
         self._on_latent = np.hstack([term.on_latent for term in terms])
         self._on_codes = sparse.hstack([term.on_codes for term in terms], format="csc")
         self.prior = Prior(*map(np.concatenate, zip(*(term.prior for term in terms), strict=True)))
-        self.of_reference = latent @ self._on_latent + codes @ self._on_codes
 
     def of(self, rows: Array) -> Array:
         """The predictors of these rows; the first is the constant."""
-        blocks = []
-        for part in row_slices(len(rows), REFERENCE_ROWS):
-            latent, rates = self._infer(rows[part])
-            codes = self._code_values(rows[part], latent, rates)
-            blocks.append(latent @ self._on_latent + codes @ self._on_codes)
-        return np.vstack(blocks)
+        latent = self._background.infer(rows).latent
+        return np.asarray(latent @ self._on_latent + self._counts(rows) @ self._on_codes)
 
-    def log_rate_effect(self, weights: Array) -> Array:
-        """β + VΛw, (p,): the class effect whose log-odds follow these weights, but for u."""
-        on_codes, on_means = self._on_codes @ weights, self._latent_weights(weights)[self._width :]
-        model = self._background.model
-        effect = model.loadings.basis @ (model.theta.Lambda @ on_means)
-        effect[self._codes] += on_codes
-        return np.asarray(effect)
-
-    def covariate_weights(self, weights: Array) -> Array:
-        """What these weights come to on (1, u)."""
-        return self._latent_weights(weights)[: self._width]
-
-    def _latent_weights(self, weights: Array) -> Array:
-        return np.asarray(self._on_latent @ weights + self._explained @ (self._on_codes @ weights))
+    def weights_on_counts(self, weights: Array) -> Array:
+        """What weights on the predictors come to on x itself, (p,)."""
+        on_counts = np.zeros(len(self._sds))
+        on_counts[self._codes] = self._on_codes @ weights
+        return on_counts
 
     def _choose_codes(self, anchors: tuple[int, ...]) -> Array:
         """Anchors first. Other codes get weights of their own only if V has a column to spare."""
@@ -91,22 +64,8 @@ class Predictors:
         others = np.setdiff1d(others[self._sds[others] > 1e-6], anchors)
         return np.concatenate([anchors, others]).astype(int)
 
-    def _infer(self, rows: Array) -> tuple[Array, Array]:
-        """(1, u, m) and a."""
-        model, shard = self._background.model, self._background.everyone.take(rows)
-        priors = class_priors(model.theta, shard.design)[:1]
-        tolerance = TRAINING_TOLERANCE / 20
-        solved = posterior(model.loadings, self._constants, shard.totals, priors, tolerance)
-        means, covariances = solved.means[0], solved.covariances[0]
-        rates = [
-            gva.expected_counts(self._constants, means[part], covariances[part])[:, self._codes]
-            for part in row_slices(len(rows), 256)
-        ]
-        return np.hstack([shard.design, means - priors[0]]), np.vstack(rates)
-
-    def _code_values(self, rows: Array, latent: Array, rates: Array) -> Array:
-        observed = dense(self._background.values[rows][:, self._codes])
-        return np.asarray(observed - rates + latent @ self._explained)
+    def _counts(self, rows: Array) -> Array:
+        return dense(self._background.values[rows][:, self._codes])
 
     def _terms(
         self, on_latent: Array | None = None, on_codes: Array | None = None, **prior: object
@@ -116,14 +75,14 @@ class Predictors:
         never_strong = {"strong_odds": 0.0, "strong_mean": 0.0, "strong_sd": 0.0}
         fields = plain | never_strong | prior
         return _Terms(
-            np.zeros((len(self._explained), count)) if on_latent is None else on_latent,
+            np.zeros((self._n_latent, count)) if on_latent is None else on_latent,
             sparse.csc_array((len(self._codes), count) if on_codes is None else on_codes),
             Prior(**{name: np.full(count, value) for name, value in fields.items()}),
         )
 
     def _covariate_terms(self) -> _Terms:
         sd = np.r_[3.0, np.full(self._width - 1, K["csd"])]
-        return self._terms(np.eye(len(self._explained), self._width), sd=sd)
+        return self._terms(np.eye(self._n_latent, self._width), sd=sd)
 
     def _latent_terms(self, means: Array) -> _Terms:
         """The principal axes of m, standardised. Any may be strong, the first few most likely."""

@@ -8,6 +8,8 @@ from model_core.kernel.triangles import copy, dot, largest, workspace
 from model_core.records import Array
 
 MAX_ROUNDS = 400
+# The gradient is a difference from Vᵀx, so counts in the billions blur it by about this share.
+ROUNDING = 4e-15
 START_VARIANCE = 1e-8
 # Newton lowers a log rate by only about 1 a step, so no start lies further out than this.
 START_LOG_RATE = 8.0
@@ -80,7 +82,7 @@ def _ascend(
             change = block.changes[i]
             ratio = max(change / previous[i], 0.05) if change < previous[i] else 1.0
             previous[i] = change
-            if not change * ratio <= tolerance:
+            if not change * ratio <= max(tolerance, ROUNDING * largest(totals[i])):
                 active[kept] = i
                 kept += 1
         if kept == 0:
