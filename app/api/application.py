@@ -11,7 +11,6 @@ from app.api.routes import audit, cohorts, health, inference, jobs, models, phen
 from app.api.services import Services
 from app.settings import Settings
 
-# Routes are tried in order, so scoring comes first.
 ROUTERS = (
     phenotype.router,
     inference.router,
@@ -38,7 +37,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     )
     app.state.services = services
     app.state.areas = STANDARD_AREAS
-    app.add_middleware(Gate, services=services)
+    app.add_middleware(Gate, services=services, direct=phenotype.router)
     for router in ROUTERS:
         app.include_router(router)
     openapi.publish(app, services.settings.path_prefix)

@@ -37,12 +37,5 @@ class AdminRoute(APIRoute):
         return for_admins
 
 
-class DirectRoute(APIRoute):
-    """Passes the request straight to its endpoint, without solving dependencies."""
-
-    def get_route_handler(self) -> Handler:
-        return self.endpoint
-
-
 def admin_router(tag: str) -> APIRouter:
     return APIRouter(tags=[tag], route_class=AdminRoute)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from app.api.metrics import Metrics, VersionMetrics
 from app.api.problems import DATABASE, Problem, unavailable
 from app.api.sharing import Snapshot
+from app.api.together import Together
 from app.cohort import CohortError, ReadLimits
 from app.model import PhenotypeModel
 from app.store import Database, Unavailable, registry
@@ -32,6 +33,7 @@ class Served:
     name: str
     version: int
     model: PhenotypeModel
+    together: Together
     metrics: VersionMetrics
 
 
@@ -115,8 +117,8 @@ class Catalog:
         if len(self._opened) >= self._capacity:
             # The least recently used goes, and one in production only if there is no other.
             del self._opened[min(self._opened, key=self._in_production.__contains__)]
-        served = self._opened[key] = Served(*key, model, self._metrics.for_version(*key))
-        return served
+        self._opened[key] = Served(*key, model, Together(model), self._metrics.for_version(*key))
+        return self._opened[key]
 
     def _read_models(self) -> Models:
         with self._database.read() as connection:

@@ -1,12 +1,13 @@
 """What every request passes: an id, authentication, the limits, a log line and a measurement."""
 
 import logging
-import os
+import random
 import re
 import time
 from http import HTTPMethod
 
-from fastapi import Request, Response
+from fastapi import APIRouter, Request, Response
+from fastapi.routing import APIRoute
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.api.areas import area_of, is_under
@@ -22,10 +23,17 @@ logger = logging.getLogger("app.api")
 
 
 class Gate:
-    """Plain ASGI middleware: Starlette's BaseHTTPMiddleware costs more than scoring a patient."""
+    """Plain ASGI middleware. It calls the endpoints of `direct` itself, because routing and
+    solving dependencies cost about as much as scoring a patient."""
 
-    def __init__(self, app: ASGIApp, services: Services) -> None:
+    def __init__(self, app: ASGIApp, services: Services, direct: APIRouter) -> None:
         self._app = app
+        self._direct = {
+            (method, services.settings.path_prefix + route.path): route
+            for route in direct.routes
+            if isinstance(route, APIRoute)
+            for method in route.methods or ()
+        }
         self._settings = services.settings
         self._metrics = services.metrics
         self._in_flight = 0
@@ -42,7 +50,7 @@ class Gate:
         started = time.perf_counter()
         scope = request.scope
         given = request.headers.get("x-request-id", "")
-        identifier = given if _REQUEST_ID.fullmatch(given) else os.urandom(16).hex()
+        identifier = given if _REQUEST_ID.fullmatch(given) else random.randbytes(16).hex()
         previous = request_id.set(identifier)
         status = 0
 
@@ -77,9 +85,17 @@ class Gate:
             raise Problem(429, detail, headers=RETRY_SOON)
         self._in_flight += places
         try:
-            await self._app(scope, body, send)
+            await self._dispatch(scope, body, send)
         finally:
             self._in_flight -= places
+
+    async def _dispatch(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if route := self._direct.get((scope["method"], scope["path"])):
+            scope["route"] = route
+            response = await route.endpoint(Request(scope, receive))
+            await response(scope, receive, send)
+        else:
+            await self._app(scope, receive, send)
 
     def _path_within_prefix(self, scope: Scope) -> str:
         """Gateways pass the prefix on or strip it. From here on, `path` always has it."""

@@ -8,6 +8,7 @@ from typing import Annotated, Concatenate, ParamSpec, TypeVar
 import sqlalchemy as sa
 from anyio import CapacityLimiter, to_thread
 from fastapi import Depends, Request
+from threadpoolctl import threadpool_limits
 
 from app.api.access import Access
 from app.api.callers import Caller
@@ -56,7 +57,9 @@ class Services:
             asyncio.create_task(loop) for loop in (*loops, self.catalog.keep_production_open())
         ]
         try:
-            yield
+            # On a few patients, BLAS's own threads spin for longer than the product takes.
+            with threadpool_limits(1, "blas"):
+                yield
         finally:
             for task in tasks:
                 task.cancel()

@@ -1,3 +1,4 @@
+import asyncio
 import gzip
 import json
 import threading
@@ -5,6 +6,8 @@ import threading
 import numpy as np
 import pytest
 
+from app.api.together import Together
+from app.cohort import Patient
 from app.model import PhenotypeModel
 from tests.api.support import (
     MODEL,
@@ -157,3 +160,31 @@ def test_a_batch_is_scored_off_the_event_loop_and_one_patient_on_it(service, mon
     ok(service.score())
     ok(service.admin.post("/phenotype/batch", json={"patients": [PATIENT] * 2}))
     assert [thread is service.loop_thread for thread in threads] == [True, False]
+
+
+def test_patients_who_arrive_together_share_a_call_and_keep_their_own_outcomes(
+    models, table, monkeypatch
+):
+    good = [Patient(**patient) for patient in patients_of(table.head(3))]
+    alone = [models[0].score_patients([patient])[0].gamma for patient in good]
+    refused = Patient({"SIM:001": -1}, PATIENT["covariates"])
+    sizes, score_patients = [], PhenotypeModel.score_patients
+
+    def watched(model, patients):
+        sizes.append(len(patients))
+        return score_patients(model, patients)
+
+    async def arrive(*patients):
+        together = Together(models[0])
+        together.score(good[0]).cancel()
+        return await asyncio.gather(*map(together.score, patients), return_exceptions=True)
+
+    monkeypatch.setattr(PhenotypeModel, "score_patients", watched)
+    error, *scores = asyncio.run(arrive(refused, *good))
+    assert sizes == [4]
+    assert error.field == "counts.SIM:001"
+    assert [score.gamma for score in scores] == pytest.approx(alone, abs=1e-6)
+
+    crash, *scores = asyncio.run(arrive(Patient(counts=None), *good))
+    assert isinstance(crash, AttributeError | TypeError)
+    assert [score.gamma for score in scores] == pytest.approx(alone, abs=1e-6)

@@ -11,10 +11,6 @@ from app.cohort import CohortError, Patient
 from app.model import PatientScore
 from app.store.audit import Entry
 
-# Codes times rank squared, up to which one patient holds the event loop for about a millisecond.
-# Below it, a hop to a thread and back would cost as much as the scoring.
-INLINE_MODEL_SIZE = 2_000_000
-INLINE_CODES = 5_000
 # An explanation scores the patient again for each of their codes.
 EXPLANATION_COST = 100
 
@@ -28,11 +24,15 @@ async def score_one(
     explain: bool = False,
     uncertainty: bool = False,
 ) -> PatientScore:
-    (result,) = await score_all(
-        services, caller, served, [patient], explain=explain, uncertainty=uncertainty
-    )
+    if explain or uncertainty or not served.together.takes(patient):
+        (result,) = await services.run_batch(
+            served.model.score_patients, [patient], explain=explain, uncertainty=uncertainty
+        )
+    else:
+        result = await served.together.score(patient)
     if isinstance(result, CohortError):
         raise result
+    await services.audit_patients([_account(caller, served, patient, result)])
     return result
 
 
@@ -52,17 +52,13 @@ async def score_all(
         results = served.model.score_patients(patients, explain=explain, uncertainty=uncertainty)
         if all_or_none:
             _raise_first_error(results)
-        entries = []
-        for patient, result in zip(patients, results, strict=True):
-            if isinstance(result, PatientScore):
-                served.metrics.observe(result.gamma, len(patient.counts), len(result.unknown_codes))
-                entries.append(
-                    Entry(caller.name, "score", served.name, served.version, patient.patient_id)
-                )
-        return results, entries
+        return results, [
+            _account(caller, served, patient, result)
+            for patient, result in zip(patients, results, strict=True)
+            if isinstance(result, PatientScore)
+        ]
 
-    is_quick = not explain and _is_quick(served, patients)
-    results, entries = compute() if is_quick else await services.run_batch(compute)
+    results, entries = await services.run_batch(compute)
     if entries:
         await services.audit_patients(entries)
     return results
@@ -78,12 +74,9 @@ def check_batch_size(services: Services, size: int, field: str, *, explain: bool
         raise Problem(413, detail, field=field)
 
 
-def _is_quick(served: Served, patients: Sequence[Patient]) -> bool:
-    return (
-        len(patients) == 1
-        and len(patients[0].counts) <= INLINE_CODES
-        and len(served.model.codes) * served.model.rank**2 <= INLINE_MODEL_SIZE
-    )
+def _account(caller: Caller, served: Served, patient: Patient, score: PatientScore) -> Entry:
+    served.metrics.observe(score.gamma, len(patient.counts), len(score.unknown_codes))
+    return Entry(caller.name, "score", served.name, served.version, patient.patient_id)
 
 
 def _raise_first_error(results: Sequence[PatientScore | CohortError]) -> None:

@@ -6,7 +6,6 @@ from fastapi import APIRouter, Request, Response
 
 from app.api.areas import FHIR_MEDIA_TYPE
 from app.api.bodies import parse_json, read_body
-from app.api.callers import DirectRoute
 from app.api.exchange import json_response, read_json
 from app.api.openapi import json_body
 from app.api.operations import scoring
@@ -25,7 +24,8 @@ from app.api.services import services_of
 from app.cohort import Patient
 from app.model import PatientScore, risk_assessment
 
-router = APIRouter(tags=["Scoring"], route_class=DirectRoute)
+# The gate calls these endpoints itself, so each takes the request and nothing else.
+router = APIRouter(tags=["Scoring"])
 
 
 @router.post(
