@@ -31,6 +31,14 @@ api_keys = Table(
     ),
 )
 
+console_sessions = Table(
+    "console_sessions",
+    metadata,
+    Column("hash", Text, primary_key=True),
+    Column("key_hash", Text, ForeignKey("api_keys.hash"), nullable=False),
+    Column("expires_at", Instant, nullable=False),
+)
+
 files = Table(
     "files",
     metadata,

@@ -41,6 +41,16 @@ def upgrade() -> None:
         sqlite_where=sa.text("revoked_at IS NULL"),
     )
     op.create_table(
+        "console_sessions",
+        sa.Column("hash", sa.Text(), nullable=False),
+        sa.Column("key_hash", sa.Text(), nullable=False),
+        sa.Column("expires_at", INSTANT, nullable=False),
+        sa.ForeignKeyConstraint(
+            ["key_hash"], ["api_keys.hash"], name="fk_console_sessions_key_hash"
+        ),
+        sa.PrimaryKeyConstraint("hash", name="pk_console_sessions"),
+    )
+    op.create_table(
         "audit",
         sa.Column("id", NUMBER, nullable=False),
         sa.Column("at", INSTANT, nullable=False),

@@ -1,0 +1,16 @@
+from datetime import timedelta
+
+from app.store import audit, keys, sessions
+
+
+def test_a_session_stands_for_its_key_until_it_ends_or_expires(deployment):
+    key_hash = keys.hash_key(deployment.admin_key)
+    with deployment.database.write() as connection:
+        token = sessions.start(connection, key_hash, timedelta(hours=1), actor="admin")
+        expired = sessions.start(connection, key_hash, timedelta(hours=-1), actor="admin")
+
+        assert sessions.key_hash_of(connection, token) == key_hash
+        assert sessions.key_hash_of(connection, expired) is None
+        sessions.end(connection, token, actor="admin")
+        assert sessions.key_hash_of(connection, token) is None
+        assert [e.action for e in audit.search(connection)] == ["sign_out", "sign_in", "sign_in"]
