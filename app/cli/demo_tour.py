@@ -15,19 +15,25 @@ from urllib.request import getproxies
 
 import typer
 
-from app.api.schemas.common import EXAMPLE_MODEL
-from app.api.schemas.scoring import EXAMPLE_PATIENT
 from app.cli.terminal import progress_bar
 from model_core import simulate_ehr
 
+MODEL = "heart-failure"
 CONFIG = {
-    "model": EXAMPLE_MODEL,
+    "model": MODEL,
     "covariates": ["age", "female", "utilization"],
     "log_covariates": ["utilization"],
     "anchors": ["PheCode:428.1", "PheCode:428.2"],
     "promote": True,
 }
-PATIENT = json.dumps({"model": EXAMPLE_MODEL, **EXAMPLE_PATIENT})
+PATIENT = json.dumps(
+    {
+        "model": MODEL,
+        "patient_id": "p1",
+        "counts": {"PheCode:428.1": 2, "PheCode:428.2": 3, "RXNORM:4603": 5},
+        "covariates": {"age": 71, "female": 1, "utilization": 4},
+    }
+)
 POLL_SECONDS = 0.2
 TIMEOUT_SECONDS = 60
 
@@ -57,11 +63,11 @@ class Tour:
     stopped: threading.Event
 
     def give(self, cohort: Path) -> None:
-        typer.echo("Starting the service. A first start compiles for about a minute.")
+        typer.echo("Starting the service. The first start takes up to a minute.")
         self._call("GET", "/health/ready")
-        typer.echo(f"Training {EXAMPLE_MODEL} on simulated patients (POST /train).")
+        typer.echo(f"Training {MODEL} on simulated patients (POST /train).")
         version = self._train(cohort)
-        report = self._call("GET", f"/models/{EXAMPLE_MODEL}/versions/{version}/report")
+        report = self._call("GET", f"/models/{MODEL}/versions/{version}/report")
         data, auc = report["data"], report["performance"]["auc"]
         typer.echo(
             f"Version {version} is in production: {data['patients']:,} patients, "

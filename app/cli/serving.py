@@ -78,8 +78,11 @@ def create_service() -> "FastAPI":
     _stop_with_parent()
 
     from app.api import create_app
+    from app.console import add_console
 
-    return create_app(settings)
+    app = create_app(settings)
+    add_console(app)
+    return app
 
 
 @contextmanager

@@ -1,0 +1,64 @@
+"""The audit trail. Its filter is a POST, to keep patient ids out of addresses and gateway logs."""
+
+from datetime import UTC, date, datetime, time
+
+from fastapi import Request, Response
+from pydantic import BaseModel
+
+from app.api.problems import validated
+from app.api.services import CurrentServices, Services
+from app.console.access import Fields, Submitted, console_router
+from app.console.rendering import page
+from app.console.wording import ACTIONS
+from app.store import audit
+
+PAGE_SIZE = 50
+
+router = console_router()
+
+
+class _Filter(BaseModel):
+    actor: str | None = None
+    action: str | None = None
+    model: str | None = None
+    patient_id: str | None = None
+    first_day: date | None = None
+    last_day: date | None = None
+    before: int | None = None
+
+
+@router.get("/audit")
+async def latest_entries(request: Request, services: CurrentServices) -> Response:
+    return await _entries(request, services, {})
+
+
+@router.post("/audit")
+async def matching_entries(
+    request: Request, services: CurrentServices, fields: Submitted
+) -> Response:
+    given = {name: text for name in _Filter.model_fields if (text := fields.get(name, "").strip())}
+    return await _entries(request, services, given)
+
+
+async def _entries(request: Request, services: Services, fields: Fields) -> Response:
+    wanted = validated(_Filter, fields)
+    entries = await services.read(
+        audit.search,
+        **wanted.model_dump(exclude={"first_day", "last_day"}),
+        since=_on(wanted.first_day, time.min),
+        until=_on(wanted.last_day, time.max),
+        limit=PAGE_SIZE + 1,
+    )
+    return page(
+        request,
+        "audit",
+        fields=fields,
+        actions=ACTIONS,
+        entries=entries[:PAGE_SIZE],
+        has_older=len(entries) > PAGE_SIZE,
+        scores_are_logged=services.settings.audit == "log",
+    )
+
+
+def _on(day: date | None, at: time) -> datetime | None:
+    return None if day is None else datetime.combine(day, at, UTC)

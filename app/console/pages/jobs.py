@@ -1,0 +1,44 @@
+"""Jobs: list, watch and cancel."""
+
+from typing import Any
+
+from fastapi import Request, Response
+
+from app.api.operations import jobs as operations
+from app.api.routes.jobs import download_scores
+from app.api.schemas.common import Offset
+from app.api.services import CurrentCaller, CurrentServices
+from app.console.access import console_router
+from app.console.rendering import page, redirect
+from app.store import jobs
+
+PAGE_SIZE = 50
+
+router = console_router()
+router.post("/jobs/{job_id}/result")(download_scores)
+
+
+@router.get("/jobs")
+async def list_jobs(request: Request, services: CurrentServices, offset: Offset = 0) -> Response:
+    found = await services.read(jobs.search, limit=PAGE_SIZE + 1, offset=offset)
+    older = offset + PAGE_SIZE if len(found) > PAGE_SIZE else None
+    return page(request, "jobs", jobs=found[:PAGE_SIZE], older=older)
+
+
+@router.get("/jobs/{job_id}")
+async def watch(job_id: str, request: Request, services: CurrentServices) -> Response:
+    return page(request, "job", job=await services.read(jobs.get, job_id))
+
+
+@router.get("/jobs/{job_id}/progress")
+async def progress(job_id: str, services: CurrentServices) -> dict[str, Any]:
+    job = await services.read(jobs.get, job_id)
+    return {"status": job.status, "stage": job.stage, "progress": job.progress}
+
+
+@router.post("/jobs/{job_id}/cancel")
+async def cancel(
+    job_id: str, request: Request, services: CurrentServices, caller: CurrentCaller
+) -> Response:
+    job = await operations.cancel(services, caller, job_id)
+    return redirect(request, f"/jobs/{job.id}")

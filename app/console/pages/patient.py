@@ -1,0 +1,115 @@
+"""Try a patient on a version, and see what moved the score."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from fastapi import Request, Response
+
+from app.api.catalog import Served
+from app.api.operations.scoring import score_one
+from app.api.problems import Problem, as_problem, validated
+from app.api.schemas.common import NameInPath, VersionInPath
+from app.api.schemas.scoring import PatientRecord
+from app.api.services import CurrentCaller, CurrentServices
+from app.cohort import CohortError
+from app.console.access import Fields, Submitted, console_router
+from app.console.plots import bar_extents
+from app.console.rendering import page
+from app.model import PatientScore
+
+PATH = "/models/{name}/versions/{version}/try"
+_COUNT_AT_END = re.compile(r"[\s,;]([-+]?[0-9.]{1,20})$")
+
+router = console_router()
+
+
+@router.get(PATH)
+async def ask_for_a_patient(
+    name: NameInPath, version: VersionInPath, request: Request, services: CurrentServices
+) -> Response:
+    return _page(request, await services.catalog.served(name, version, latest=True), {})
+
+
+@router.post(PATH)
+async def score(
+    name: NameInPath,
+    version: VersionInPath,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    fields: Submitted,
+) -> Response:
+    served = await services.catalog.served(name, version, latest=True)
+    try:
+        record = await services.run_batch(_record, served, fields)
+        patient = record.patient(services.settings.max_codes)
+        result = await score_one(services, caller, served, patient, explain=True)
+    except (Problem, CohortError) as error:
+        problem = as_problem(error)
+        return _page(request, served, fields, status=problem.status_code, problem=problem)
+    return _page(request, served, fields, result)
+
+
+def read_counts(text: str, known: Iterable[str]) -> dict[str, int]:
+    """A code to a line, with its count after it. Without one it counts once; repeats add up."""
+    codes = set(known)
+    counts: Counter[str] = Counter()
+    for number, typed in enumerate(text.splitlines(), 1):
+        line = typed.strip()
+        found = _COUNT_AT_END.search(line)
+        if found is None or line in codes:  # "Vitamin B 12" may be a code as it stands
+            # A blank cell pasted from a spreadsheet is zero, as it is in a file.
+            code, count = line, "0" if typed.endswith("\t") else "1"
+        else:
+            code, count = line[: found.start()].rstrip(" \t,;"), found[1]
+        if not re.fullmatch(r"[0-9]+(\.0*)?", count):
+            detail = f"Line {number}: the count {count} is not a whole number of zero or more."
+            raise Problem(422, detail, field="counts")
+        if code:
+            counts[code] += int(count.partition(".")[0])
+    return dict(counts)
+
+
+def _record(served: Served, fields: Fields) -> PatientRecord:
+    inputs = served.model.expected_inputs()
+    record = {
+        "patient_id": fields.get("patient_id", "").strip() or None,
+        "counts": read_counts(
+            fields.get("counts", ""), [*inputs["codes"], *served.model.features.code_map]
+        ),
+        "covariates": {
+            covariate["name"]: fields.get(f"covariate-{position}", "").strip() or None
+            for position, covariate in enumerate(inputs["covariates"])
+        },
+    }
+    return validated(PatientRecord, record)
+
+
+def _page(
+    request: Request,
+    served: Served,
+    fields: Fields,
+    result: PatientScore | None = None,
+    **refusal: Any,
+) -> Response:
+    effects = []
+    if result is not None and result.explanation is not None:
+        codes, covariates = result.explanation["codes"], result.explanation["covariates"]
+        effects = [
+            *((each["code"], each["count"], each["log_odds"]) for each in codes),
+            *((each["name"], each["value"], each["log_odds"]) for each in covariates),
+        ]
+        effects.sort(key=lambda effect: -abs(effect[2]))
+    return page(
+        request,
+        "patient",
+        served=served,
+        inputs=served.model.expected_inputs(),
+        fields=fields,
+        result=result,
+        effects=effects,
+        bars=bar_extents([effect[2] for effect in effects]),
+        **refusal,
+    )

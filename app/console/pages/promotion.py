@@ -1,0 +1,63 @@
+"""Promote and roll back, after a look at what will change."""
+
+from fastapi import Request, Response
+
+from app.api.operations import registry as operations
+from app.api.problems import Problem
+from app.api.schemas.common import NameInPath
+from app.api.services import CurrentCaller, CurrentServices, Services
+from app.console.access import Submitted, console_router
+from app.console.rendering import page, redirect
+from app.console.versions import read_versions
+from app.store import registry
+from app.store.registry import PRODUCTION
+
+PATH = "/models/{name}/versions/{version}/promote"
+
+router = console_router()
+
+
+@router.get(PATH)
+async def ask_to_confirm(
+    name: NameInPath, version: int, request: Request, services: CurrentServices
+) -> Response:
+    return await _confirmation(request, services, name, version)
+
+
+@router.post(PATH)
+async def promote(
+    name: NameInPath,
+    version: int,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    fields: Submitted,
+) -> Response:
+    live = await _live_version(services, name)
+    if live != version and fields.get("replaces") != str(live or ""):
+        detail = "Production has changed since you opened this page. Check the figures again."
+        return await _confirmation(request, services, name, version, Problem(409, detail))
+    await operations.set_alias(services, caller, name, PRODUCTION, version)
+    return redirect(request, f"/models/{name}")
+
+
+async def _confirmation(
+    request: Request, services: Services, name: str, version: int, problem: Problem | None = None
+) -> Response:
+    live = await _live_version(services, name)
+    if live == version:
+        return redirect(request, f"/models/{name}")
+    numbers = [version] if live is None else [live, version]
+    return page(
+        request,
+        "promote",
+        status=problem.status_code if problem else 200,
+        problem=problem,
+        versions=await services.read(read_versions, name, *numbers),
+        live=live,
+    )
+
+
+async def _live_version(services: Services, name: str) -> int | None:
+    models = await services.read(registry.catalog)
+    return models.get(name, registry.Model()).aliases.get(PRODUCTION)

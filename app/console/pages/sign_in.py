@@ -1,0 +1,49 @@
+"""Signing in with an admin key, and out."""
+
+import secrets
+from datetime import timedelta
+
+from fastapi import Request, Response
+
+from app.api.problems import Problem
+from app.api.services import CurrentCaller, CurrentServices
+from app.console.access import Submitted, admin_with, console_router
+from app.console.cookies import form_token, set_cookie, token_of
+from app.console.rendering import SIGN_IN, address, page, redirect
+from app.store import keys, sessions
+
+LIFETIME = timedelta(hours=8)
+
+router = console_router()
+
+
+@router.get(SIGN_IN)
+async def ask_for_a_key(request: Request, next: str = "") -> Response:
+    # The form needs a cookie to derive its token from. This one signs nobody in.
+    token = token_of(request) or secrets.token_urlsafe()
+    response = page(request, "sign_in", next=next, form_token=form_token(token))
+    if not token_of(request):
+        set_cookie(request, response, token, address(request))
+    return response
+
+
+@router.post(SIGN_IN)
+async def sign_in(request: Request, services: CurrentServices, fields: Submitted) -> Response:
+    key_hash, wanted = keys.hash_key(fields.get("key", "").strip()), fields.get("next", "")
+    try:
+        caller = await admin_with(request, key_hash)
+    except Problem as problem:
+        return page(request, "sign_in", status=problem.status_code, problem=problem, next=wanted)
+    token = await services.write(sessions.start, key_hash, LIFETIME, actor=caller.name)
+    # `next` is appended to the console's own address, so it cannot lead to another host.
+    response = redirect(request, wanted if wanted.startswith("/") else "")
+    set_cookie(request, response, token, address(request))
+    return response
+
+
+@router.post("/sign-out")
+async def sign_out(request: Request, services: CurrentServices, caller: CurrentCaller) -> Response:
+    await services.write(sessions.end, token_of(request), actor=caller.name)
+    response = redirect(request, SIGN_IN)
+    set_cookie(request, response, "", address(request))
+    return response

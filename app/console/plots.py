@@ -1,0 +1,190 @@
+"""A report's curves and maps, as the geometry that the templates draw in SVG.
+
+A position is a share of the plot's area, in percent, so a plot scales while its text does not.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+from app.console.wording import figure
+
+Point = tuple[float, float]
+Report = Mapping[str, Any]
+_Z_95 = 1.96
+
+
+@dataclass(frozen=True)
+class Axis:
+    title: str
+    ticks: Sequence[float] = (0, 0.25, 0.5, 0.75, 1)
+    digits: int | None = None  # None for percentages
+
+    def position(self, value: float) -> float:
+        return round(100 * (value - self.ticks[0]) / (self.ticks[-1] - self.ticks[0]), 2)
+
+    @property
+    def labels(self) -> list[tuple[float, str]]:
+        return [
+            (self.position(at), f"{at:.0%}" if self.digits is None else figure(at, self.digits))
+            for at in self.ticks
+        ]
+
+
+@dataclass(frozen=True)
+class Series:
+    line: list[Point]
+    dots: list[Point] = field(default_factory=list)
+    whiskers: list[tuple[Point, Point]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Plot:
+    title: str
+    caption: str
+    x: Axis
+    y: Axis
+    series: list[Series]
+    guide: list[Point] = field(default_factory=list)
+
+    def place(self, point: Point) -> Point:
+        return self.x.position(point[0]), round(100 - self.y.position(point[1]), 2)
+
+    def path(self, points: Iterable[Point]) -> str:
+        return " ".join(f"{x},{y}" for x, y in map(self.place, points))
+
+
+def performance_plots(*reports: Report) -> list[Plot]:
+    """A series for each report. No plots unless all of them were cross-validated."""
+    measured = [report["performance"] for report in reports]
+    if not all(measured):
+        return []
+    prevalences = {each["positives"] / max(each["rows"], 1) for each in measured}
+    chance = [(x, share) for share in prevalences for x in (0.0, 1.0)]
+    return [
+        Plot(
+            "ROC curve",
+            "Nearer the top left is better. The dot is the threshold, the diagonal chance.",
+            Axis("1 − specificity"),
+            Axis("Sensitivity"),
+            [_roc(report) for report in reports],
+            [(0, 0), (1, 1)],
+        ),
+        Plot(
+            "Precision and recall",
+            "Of the patients flagged, how many are cases. Nearer the top right is better.",
+            Axis("Sensitivity (recall)"),
+            Axis("PPV (precision)"),
+            [_precision_recall(report) for report in reports],
+            chance if len(prevalences) == 1 else [],
+        ),
+        Plot(
+            "Calibration",
+            "On the diagonal, a probability means what it says. Bars are 95% intervals.",
+            Axis("Predicted probability"),
+            Axis("Share who are cases"),
+            [_calibration(each["calibration"]) for each in measured],
+            [(0, 0), (1, 1)],
+        ),
+    ]
+
+
+def em_plots(report: Report) -> list[Plot]:
+    em = report["em"]
+    traces = [
+        (
+            "Fit to the counts",
+            "The objective of EM, over the steps kept. It should never fall.",
+            "Objective",
+            _points(({"x": x, "y": y} for x, y in enumerate(em["objective"])), "x", "y"),
+        ),
+        (
+            "Error on held-out labels",
+            "After each number of steps that was tried. Lower is better.",
+            "Log loss",
+            sorted(_points(em["cross_validation"], "steps", "log_loss")),
+        ),
+    ]
+    return [
+        Plot(
+            title,
+            caption,
+            _axis("EM steps", [x for x, _ in points], least_step=1),
+            _axis(measure, [y for _, y in points], least_step=0.001),
+            [Series(points, points if len(points) <= 30 else [])],
+        )
+        for title, caption, measure, points in traces
+        if len(points) > 1
+    ]
+
+
+def density_cells(columns: Sequence[Sequence[int]]) -> list[tuple[int, int, int, float]]:
+    """A map's cells, as (column, row from the top, patients, opacity)."""
+    most = max((patients for column in columns for patients in column), default=0)
+    return [
+        (x, y, patients, round(0.1 + 0.9 * patients / most, 2))
+        for x, column in enumerate(columns)
+        for y, patients in enumerate(reversed(column))
+        if patients > 0
+    ]
+
+
+def bar_extents(values: Sequence[float]) -> list[tuple[float, float]]:
+    """Each bar's start and length in percent, either side of a shared zero."""
+    low, high = min([0, *values]), max([0, *values])
+    scale = 100 / ((high - low) or 1)
+    return [(round((min(v, 0) - low) * scale, 2), round(abs(v) * scale, 2)) for v in values]
+
+
+def _roc(report: Report) -> Series:
+    chosen = _points([report["threshold"]], "specificity", "sensitivity")
+    curve = _points(report["performance"]["roc"], "fpr", "tpr")
+    return Series(curve, [(1 - specificity, y) for specificity, y in chosen])
+
+
+def _precision_recall(report: Report) -> Series:
+    curve = _points(report["performance"]["precision_recall"], "recall", "precision")
+    # Steps, because a straight line between two points claims a precision that no threshold has.
+    steps = [
+        corner
+        for (before, _), (recall, precision) in pairwise(curve)
+        if recall > before
+        for corner in ((before, precision), (recall, precision))
+    ]
+    return Series(steps, _points([report["threshold"]], "sensitivity", "ppv"))
+
+
+def _calibration(bins: Sequence[Mapping[str, Any]]) -> Series:
+    whiskers = []
+    for each in bins:
+        for x, share in _points([each], "predicted", "observed"):
+            low, high = _wilson_interval(share, max(each.get("rows") or 1, 1))
+            whiskers.append(((x, low), (x, high)))
+    points = _points(bins, "predicted", "observed")
+    return Series(points, points, whiskers)
+
+
+def _wilson_interval(share: float, rows: float) -> Point:
+    pull = _Z_95**2 / rows
+    spread = math.sqrt(max(pull * share * (1 - share), 0) + pull**2 / 4)
+    return (share + pull / 2 - spread) / (1 + pull), (share + pull / 2 + spread) / (1 + pull)
+
+
+def _points(rows: Iterable[Mapping[str, Any]], x: str, y: str) -> list[Point]:
+    """Without undefined ratios, or what an imported report holds that cannot be drawn."""
+    pairs = ((row.get(x), row.get(y)) for row in rows)
+    return [(a, b) for a, b in pairs if a is not None and b is not None and abs(a) + abs(b) < 1e12]
+
+
+def _axis(title: str, values: Sequence[float], least_step: float) -> Axis:
+    """Round ticks that span the values."""
+    low, high = min(values), max(values)
+    rough = max((high - low) / 4, least_step)
+    power = 10 ** math.floor(math.log10(rough))
+    step = next(power * multiple for multiple in (1, 2, 5, 10) if power * multiple >= rough)
+    first = math.floor(low / step)
+    last = max(math.ceil(high / step), first + 1)
+    digits = max(0, -math.floor(math.log10(step)))
+    return Axis(title, [step * index for index in range(first, last + 1)], digits)

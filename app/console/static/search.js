@@ -1,0 +1,142 @@
+// A search among thousands of names, on top of a textarea that holds one name to a line.
+"use strict";
+
+const MOST_MATCHES = 8;
+
+function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+function lines(textarea) {
+  return textarea.value.split("\n").filter((line) => line.trim());
+}
+
+// An ARIA combobox over a datalist. Enter takes the marked match, or else the text as typed.
+function searchBox(textarea, source, choose) {
+  const names = Array.from(document.getElementById(source).options, (option) => ({
+    value: option.value.replaceAll("\n", " "),
+    folded: option.value.toLowerCase(),
+    note: option.textContent,
+  }));
+  const list = element("ul", { id: `${textarea.id}-matches`, role: "listbox", hidden: true });
+  const input = element("input", {
+    id: `${textarea.id}-search`,
+    role: "combobox",
+    ariaAutoComplete: "list",
+    ariaExpanded: "false",
+    autocomplete: "off",
+    spellcheck: false,
+    placeholder: `Search ${names.length.toLocaleString("en")} ${source}`,
+  });
+  input.setAttribute("aria-controls", list.id);
+  let matches = [];
+  let marked = 0;
+
+  function show(open) {
+    list.hidden = !open;
+    input.ariaExpanded = String(open);
+    input.removeAttribute("aria-activedescendant");
+  }
+
+  function mark(position) {
+    marked = (position + matches.length) % matches.length;
+    matches.forEach((_, index) => (list.children[index].ariaSelected = String(index === marked)));
+    if (matches.length) input.setAttribute("aria-activedescendant", list.children[marked].id);
+  }
+
+  function take(name) {
+    input.value = "";
+    show(false);
+    choose(name);
+  }
+
+  function search() {
+    const typed = input.value.trim().toLowerCase();
+    const words = typed.split(/\s+/);
+    const found = names.filter(({ folded }) => words.every((word) => folded.includes(word)));
+    found.sort((a, b) => (b.folded === typed) - (a.folded === typed));
+    matches = found.slice(0, MOST_MATCHES);
+    list.replaceChildren(
+      ...matches.map(({ value, note }, index) =>
+        element(
+          "li",
+          { id: `${list.id}-${index}`, role: "option", onclick: () => take(value) },
+          element("span", {}, value),
+          element("small", {}, note),
+        ),
+      ),
+    );
+    const rest = found.length - matches.length;
+    const remark = rest ? `${rest.toLocaleString("en")} more. Keep typing.` : "Nothing matches.";
+    if (rest || !found.length) {
+      list.append(element("li", { role: "option", ariaDisabled: "true", className: "muted" }, remark));
+    }
+    show(true);
+    mark(0);
+  }
+
+  input.addEventListener("input", search);
+  input.addEventListener("click", search);
+  input.addEventListener("blur", () => show(false));
+  list.addEventListener("mousedown", (event) => event.preventDefault());
+  input.addEventListener("keydown", (event) => {
+    const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
+    if (step) {
+      if (list.hidden) search();
+      else mark(marked + step);
+    } else if (event.key === "Enter") {
+      const name = (!list.hidden && matches[marked]?.value) || input.value.trim();
+      if (name) take(name);
+    } else if (event.key === "Escape") show(false);
+    else return;
+    event.preventDefault();
+  });
+  textarea.before(element("div", { className: "search" }, input, list));
+  return input;
+}
+
+// The chosen names stand in for the textarea, as buttons that remove them.
+function pickNames(textarea) {
+  const chips = element("ul", { className: "chips" });
+  const input = searchBox(textarea, textarea.dataset.pickFrom, (name) =>
+    keep([...new Set([...lines(textarea), name])]),
+  );
+
+  function keep(names) {
+    textarea.value = names.join("\n");
+    const chip = (name) => {
+      const onclick = () => {
+        keep(names.filter((other) => other !== name));
+        input.focus();
+      };
+      return element("button", { type: "button", ariaLabel: `Remove ${name}`, onclick }, name);
+    };
+    chips.replaceChildren(...names.map((name) => element("li", {}, chip(name))));
+  }
+
+  textarea.labels[0].htmlFor = input.id;
+  input.ariaInvalid = textarea.ariaInvalid;
+  input.setAttribute("aria-describedby", textarea.getAttribute("aria-describedby"));
+  textarea.hidden = true;
+  textarea.after(chips);
+  keep(lines(textarea));
+  // A name that was typed but not yet entered must not be dropped in silence.
+  textarea.form.addEventListener("submit", () => {
+    if (input.value.trim()) keep([...lines(textarea), input.value.trim()]);
+  });
+}
+
+// A chosen code gets a line of its own, with its count selected to be typed over.
+function appendCounts(textarea) {
+  const input = searchBox(textarea, textarea.dataset.appendFrom, (name) => {
+    textarea.value = [...lines(textarea), `${name}, 1`].join("\n");
+    textarea.focus();
+    textarea.setSelectionRange(textarea.value.length - 1, textarea.value.length);
+  });
+  input.ariaLabel = "Search for a code to add";
+}
+
+document.querySelectorAll("[data-pick-from]").forEach(pickNames);
+document.querySelectorAll("[data-append-from]").forEach(appendCounts);

@@ -1,0 +1,35 @@
+"""What the pages show of a version, read without opening its model file."""
+
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from app.store import registry
+
+
+@dataclass(frozen=True)
+class VersionView(registry.Version, registry.Description):
+    aliases: list[str]
+
+    @property
+    def path(self) -> str:
+        return f"/models/{self.model}/versions/{self.version}"
+
+    @property
+    def is_live(self) -> bool:
+        return registry.PRODUCTION in self.aliases
+
+
+def read_versions(connection: sa.Connection, name: str, *numbers: int) -> list[VersionView]:
+    aliases = registry.catalog(connection).get(name, registry.Model()).aliases
+    return [read_version(connection, name, number, aliases) for number in numbers]
+
+
+def read_version(
+    connection: sa.Connection, name: str, number: int, aliases: dict[str, int]
+) -> VersionView:
+    return VersionView(
+        **vars(registry.get_version(connection, name, number)),
+        **vars(registry.describe(connection, name, number)),
+        aliases=sorted(alias for alias, target in aliases.items() if target == number),
+    )
