@@ -60,7 +60,7 @@ class Background:
 
 
 def code_weights(sds: Array) -> Array:
-    """Halfway to standardising: common codes do not drown rare ones, nor rare ones turn to noise."""
+    """Halfway to standardising: common codes do not drown rare ones, nor rare ones add noise."""
     return np.asarray((sds + 0.03) ** -0.5)
 
 

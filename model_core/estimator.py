@@ -114,7 +114,9 @@ class Score(ClassifierMixin, BaseEstimator):
         for warning in report["warnings"]:
             if warning["code"] == "not_converged":
                 warnings.warn(warning["message"], ConvergenceWarning, stacklevel=2)
-        model = replace(fit.model, surprise_limit=surveyed.surprise_limit)
+        model = replace(
+            fit.model, surprise_limit=surveyed.surprise_limit, count_limit=surveyed.count_limit
+        )
         progress("report", 1.0)
         return self._adopt(model, report, report["threshold"]["value"])
 

@@ -50,7 +50,7 @@ def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
 
     # With no step to take, the sample is enough to state the objective.
     everyone = background.shard(np.arange(len(cohort.labels)) if steps else sample, model)
-    n_unlabelled = np.count_nonzero(everyone.labels == UNLABELLED)
+    n_unlabelled = int(np.count_nonzero(everyone.labels == UNLABELLED))
     weight = (len(sample) - len(validated)) / max(n_unlabelled, 1)
     trace = _em(model, everyone, weight, options, run).run(
         model.theta, steps, 0.0, on_step=lambda done: run.progress("EM", 0.85 + 0.1 * done)

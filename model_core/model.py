@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit
 
-from model_core.counts import Counts, dense, saturated_log_likelihood, transform
+from model_core.counts import Counts, dense, map_entries, saturated_log_likelihood, transform
 from model_core.expectation import class_priors, posterior
 from model_core.gva import Loadings, Posterior
 from model_core.kernel.steps import Constants
@@ -56,13 +56,14 @@ class CovariateScale:
 
 @dataclass(frozen=True)
 class Model:
-    """Counts more surprising than `surprise_limit` are unlike the training cohort's."""
+    """A patient past either limit, on surprise or on any one count, is unlike the cohort."""
 
     loadings: Loadings
     theta: Theta
     count_transform: str
     scale: CovariateScale
     surprise_limit: float = np.inf
+    count_limit: float = np.inf
 
     @cached_property
     def constants(self) -> Constants:
@@ -107,12 +108,14 @@ class Model:
             control, case = self.loadings.variances(solved.covariances)
             between = weight * (1 - weight) * shift**2
             embedding_sd = np.sqrt((1 - weight) * control + weight * case + between)
+        too_large = map_entries(lambda values: values > self.count_limit, counts).sum(axis=1) > 0
+        unusual = too_large | (surprise > self.surprise_limit)
         return Phenotypes(
             gamma=gamma,
             log_odds=log_odds,
             embedding=solved.means[0] + weight * shift,
             embedding_sd=embedding_sd,
-            unusual=(surprise > self.surprise_limit) | self.scale.outside_range(covariates),
+            unusual=unusual | self.scale.outside_range(covariates),
             converged=solved.converged & np.isfinite(log_odds),
         )
 

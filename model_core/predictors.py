@@ -15,7 +15,7 @@ from model_core.validation import sample_rows
 MAX_CODES = 2000
 _SAMPLED_ROWS = 2500
 _LATENT_GROUP, _CODE_GROUP = 0, 1
-K = dict(strong=3.0, lat=1.0, latsd=1.0, sm=0.6, sur=0.3, am=1.0, csd=0.7)
+_EXPECTED_STRONG_CODES = 2
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,10 @@ class _Terms:
 
 
 class Predictors:
-    """Combinations of the covariates u, the posterior means m and the transformed counts x."""
+    """Combinations of the covariates u, the posterior means m and the transformed counts x.
+
+    Priors are in log-odds for each standard deviation of a predictor.
+    """
 
     def __init__(self, background: Background, anchors: tuple[int, ...], seed: int) -> None:
         self._background = background
@@ -81,7 +84,7 @@ class Predictors:
         )
 
     def _covariate_terms(self) -> _Terms:
-        sd = np.r_[3.0, np.full(self._width - 1, K["csd"])]
+        sd = np.r_[3.0, np.full(self._width - 1, 0.5)]
         return self._terms(np.eye(self._n_latent, self._width), sd=sd)
 
     def _latent_terms(self, means: Array) -> _Terms:
@@ -92,12 +95,12 @@ class Predictors:
             np.vstack([np.zeros((self._width, len(axes))), axes / np.sqrt(variances)]),
             sd=np.sqrt(variances / variances.sum()),
             group=_LATENT_GROUP,
-            strong_odds=K["lat"] * 0.3 / np.arange(1, len(axes) + 1) ** 2,
-            strong_sd=K["latsd"],
+            strong_odds=0.3 / np.arange(1, len(axes) + 1) ** 2,
+            strong_sd=1.0,
         )
 
     def _code_terms(self) -> _Terms:
-        """Every code has a small weight; about three are expected to be strong, mostly positive."""
+        """Every code has a small weight; a few are expected to be strong, mostly positive."""
         sds = self._sds[self._codes]
         weights = code_weights(sds)
         spreads = sds * weights
@@ -106,11 +109,11 @@ class Predictors:
         strong = 1 / np.sqrt((spreads + 0.03) * max(typical, 0.03))
         return self._terms(
             on_codes=sparse.diags_array(weights),
-            sd=1 / max(np.linalg.norm(spreads), 0.03),
+            sd=1.2 / max(float(np.linalg.norm(spreads)), 0.03),
             group=_CODE_GROUP,
-            strong_odds=min(K["strong"] / len(sds), 0.25),
-            strong_mean=K["sm"] * strong,
-            strong_sd=0.6 * strong,
+            strong_odds=min(_EXPECTED_STRONG_CODES / len(sds), 0.25),
+            strong_mean=0.6 * strong,
+            strong_sd=0.5 * strong,
         )
 
     def _anchor_terms(self, anchors: tuple[int, ...], codes: Array) -> list[_Terms]:
@@ -118,12 +121,12 @@ class Predictors:
         count = len(anchors)
         scales = 1 / np.maximum(self._sds[list(anchors)], 0.1)
         on_codes = np.eye(len(self._codes), count) * scales
-        terms = [self._terms(on_codes=on_codes, mean=K["am"] / count, sd=0.6)]
+        terms = [self._terms(on_codes=on_codes, mean=1.4 / count, sd=0.5)]
         if len(self._codes) > count:
             weights = code_weights(self._sds[self._codes[count:]])
             others = codes[:, count:] * weights
             ridge = Ridge(2 * len(others) * others.var(axis=0).mean() + 1e-6, solver="lsqr")
             slopes = ridge.fit(others, codes[:, :count] @ scales).coef_
             proxy = np.r_[np.zeros(count), slopes * weights] / max((others @ slopes).std(), 0.02)
-            terms.append(self._terms(on_codes=proxy[:, None], mean=K["sur"], sd=0.4))
+            terms.append(self._terms(on_codes=proxy[:, None], mean=0.4, sd=0.35))
         return terms

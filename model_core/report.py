@@ -30,6 +30,7 @@ class Survey:
     embedding: Array
     code_weights: Array
     surprise_limit: float
+    count_limit: float
 
 
 def survey(model: Model, cohort: Cohort, seed: int) -> Survey:
@@ -41,7 +42,10 @@ def survey(model: Model, cohort: Cohort, seed: int) -> Survey:
     # A count's slope in the log-odds is V_j · (ξ̂_1 - ξ̂_0), by the envelope theorem.
     weights = model.loadings.basis @ shift.mean(axis=0) * sds
     embedding = solved.means[0] + gamma[:, None] * shift
-    return Survey(gamma, embedding, weights, 1.1 * float(np.quantile(surprise, 0.995)))
+    surprise_limit = 1.1 * float(np.quantile(surprise, 0.995))
+    # A power of ten, so that no patient's own count is stored.
+    count_limit = float(10 ** np.ceil(np.log10(3 * cohort.counts.max())))
+    return Survey(gamma, embedding, weights, surprise_limit, count_limit)
 
 
 def build_report(

@@ -27,6 +27,7 @@ def export_model(model: Model) -> tuple[dict[str, Array], dict[str, Any]]:
         "count_transform": model.count_transform,
         "standardise": model.scale.standardise,
         "surprise_limit": model.surprise_limit,
+        "count_limit": model.count_limit,
     }
 
 
@@ -54,6 +55,7 @@ def import_model(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Mode
         count_transform,
         CovariateScale(mean, sd, low, high, _flag(values, "standardise")),
         number(values, "surprise_limit"),
+        number(values, "count_limit"),
     )
 
 

@@ -83,9 +83,9 @@ def test_explanations_equal_rescoring_without_the_code(guarded, ehr):
 def test_only_patients_unlike_the_cohort_are_flagged(guarded):
     fresh = simulate_ehr(700, 0, seed=3)
     assert guarded.phenotype(fresh.counts, fresh.covariates).unusual.mean() < 0.02
-    counts, covariates = np.zeros((3, 208)), np.array([[70, 1, 4], [70, 1, 4], [700, 1, 4]])
-    counts[1, ::2] = 5
-    assert guarded.phenotype(counts, covariates).unusual.tolist() == [False, True, True]
+    counts, covariates = np.zeros((4, 208)), np.tile([70, 1, 4], (4, 1))
+    counts[1, ::2], counts[2, 9], covariates[3, 0] = 5, 1e7, 700
+    assert guarded.phenotype(counts, covariates).unusual.tolist() == [False, True, True, True]
 
 
 def test_suggested_charts_are_distinct_and_uncertain(guarded, ehr):

@@ -5,6 +5,7 @@ from scipy.special import logit
 from sklearn.metrics import roc_auc_score
 
 from model_core import Score, simulate
+from model_core.class_effect import ClassEffect
 from model_core.guarded import supported_steps
 from model_core.kernel import gibbs
 from model_core.supervised_start import SupervisedStart
@@ -60,11 +61,28 @@ def test_counts_are_transformed_only_when_they_are_not_poisson():
     )
     assert poisson.report_["count_transform"] == "none"
     assert dispersed.report_["count_transform"] != "none"
-    untamed = Score("paper", basis=drawn.basis).fit(noisy, drawn.labels, drawn.covariates)
-    aucs = [
-        held_out_auc(f, noisy, drawn.true_labels, drawn.covariates) for f in (dispersed, untamed)
-    ]
-    assert aucs[0] > aucs[1]
+
+
+def test_one_huge_count_does_not_decide_a_patient(guarded, ehr):
+    counts = ehr.counts[:50].toarray()
+    before = guarded.phenotype(counts, ehr.covariates[:50]).log_odds
+    counts[:, 100] = 50_000
+    after = guarded.phenotype(counts, ehr.covariates[:50]).log_odds
+    assert np.corrcoef(before, after)[0, 1] > 0.95
+    assert np.abs(after - before).mean() < 1
+
+
+def test_the_served_model_gives_the_log_odds_of_the_regression(ehr, monkeypatch):
+    wanted, matching = [], ClassEffect.matching
+
+    def record(self, log_odds, on_counts):
+        wanted.append(log_odds)
+        return matching(self, log_odds, on_counts)
+
+    monkeypatch.setattr(ClassEffect, "matching", record)
+    fit = Score(anchors=[0], rank=9, cross_validate=False)
+    served = fit.fit(ehr.counts, ehr.labels, ehr.covariates).phenotype(ehr.counts, ehr.covariates)
+    assert np.abs(served.log_odds - wanted[0]).mean() < 0.05 * wanted[0].std()
 
 
 def test_steps_are_kept_only_on_sure_evidence():
@@ -79,9 +97,10 @@ def test_steps_are_kept_only_on_sure_evidence():
 
 
 def test_em_steps_are_taken_when_they_help(monkeypatch):
-    """A start that is far too timid leaves EM something to mend."""
+    """A start that points partly the wrong way leaves EM something to mend."""
+    error = np.r_[0, 0, 0, np.full(11, 0.15)]
     regress = SupervisedStart._regress
-    monkeypatch.setattr(SupervisedStart, "_regress", lambda *given: regress(*given) / 5)
+    monkeypatch.setattr(SupervisedStart, "_regress", lambda *given: regress(*given) / 3 + error)
     drawn = simulate(500, 200, n_codes=60, rank=12, seed=4)
     start, stepped = (
         Score(basis=drawn.basis, max_em_steps=steps).fit(

@@ -1,0 +1,91 @@
+"""The cost of scoring and of fitting, in units of this machine's own matrix product."""
+
+import subprocess
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import typer
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from benchmarks import results
+from benchmarks.peers import peer_environment
+from model_core import Score, Simulation, simulate, warm_up
+
+N, P, Q = 5000, 400, 20
+
+
+def fastest(work: Callable[[], Any], repeats: int, clock: Any = time.process_time) -> float:
+    def once() -> float:
+        started = clock()
+        work()
+        return float(clock() - started)
+
+    return min(once() for _ in range(repeats))
+
+
+def unit_seconds() -> float:
+    """A patient's share of one float64 product (N × p) @ (p × q(q+1)/2)."""
+    rng = np.random.default_rng(0)
+    left, right = rng.random((N, P)), rng.random((P, Q * (Q + 1) // 2))
+    product = left @ right
+    return fastest(lambda: np.dot(left, right, product), 20) / N
+
+
+def scoring_costs(fit: Score, drawn: Simulation, unit: float) -> dict[str, float]:
+    counts, covariates = drawn.counts.astype(float), drawn.covariates
+
+    def batch() -> None:
+        fit.phenotype(counts, covariates)
+
+    def one_by_one() -> None:
+        for row in range(500):
+            fit.phenotype(counts[row : row + 1], covariates[row : row + 1])
+
+    one_thread = fastest(batch, 7, time.perf_counter)
+    costs = {"batch": fastest(batch, 3) / N / unit, "alone": fastest(one_by_one, 5) / 500 / unit}
+    fit.set_params(threads=2)
+    return costs | {"two threads / one": one_thread / fastest(batch, 7, time.perf_counter)}
+
+
+def pln_pca_seconds(drawn: Simulation) -> float:
+    """CPU seconds of pyPLNmodels' PlnPCA on one thread, in an environment of its own."""
+    python = peer_environment("pln", ["torch==2.13.0"], ["pyPLNmodels", "setuptools<81"]) / "python"
+    data = results.CACHE / "pln_cohort.npz"
+    np.savez(data, counts=drawn.counts, covariates=drawn.covariates, rank=Q)
+    script = Path(__file__).parent / "peers" / "pln_pca.py"
+    done = subprocess.run([python, script, data], check=True, stdout=subprocess.PIPE, text=True)
+    return float(done.stdout.split()[-1])
+
+
+def main(peer: bool = True) -> None:
+    warm_up()
+    drawn = simulate(N, 100, P, Q, setting="script")
+    fits = {
+        "guarded": Score(threads=1),
+        "guarded, V given": Score(basis=drawn.basis, threads=1),
+        "paper": Score("paper", basis=drawn.basis, threads=1),
+        "paper, cross-validated": Score("paper", basis=drawn.basis, threads=1, cross_validate=True),
+    }
+    rows: list[dict[str, Any]] = []
+    with threadpool_limits(1):
+        unit = unit_seconds()
+        for name, fit in fits.items():
+            seconds = fastest(partial(fit.fit, drawn.counts, drawn.labels, drawn.covariates), 2)
+            row = {"model": name, "fit, CPU s": seconds, "fit": seconds / N / unit}
+            rows.append(row | scoring_costs(fit, drawn, unit))
+    kernel = threadpool_info()[0].get("architecture")
+    results.show(f"Units a patient; one unit is {unit * 1e6:.2f} µs ({kernel} kernel)", rows)
+    figures: dict[str, Any] = {"unit_seconds": unit, "blas_kernel": kernel, "models": rows}
+    if peer:
+        seconds = pln_pca_seconds(drawn)
+        figures["pln_pca"] = {"CPU s": seconds, "times paper": seconds / rows[2]["fit, CPU s"]}
+        results.show("PlnPCA", [figures["pln_pca"]])
+    results.save("speed", figures)
+
+
+if __name__ == "__main__":
+    typer.run(main)
