@@ -1,6 +1,6 @@
 """`/phenotype` with a key, the audit trail and PostgreSQL, beside MLServer.
 
-MLServer serves a logistic regression on the same 400 counts, with no authentication and no audit.
+MLServer serves a logistic regression on the same 400 counts, with no authentication, audit or log.
 Each server is one process; wrk and PostgreSQL (commits synced to disk) share the machine with it.
 Needs wrk, uv and PostgreSQL. MLServer is installed into benchmarks/.cache on the first run.
 """
@@ -37,6 +37,8 @@ from tests.harness.processes import free_port
 CODES = [f"SIM:{number:03d}" for number in range(400)]
 CONFIG = {"covariates": ["utilization"], "rank": 20}
 DISTINCT_PATIENTS = 200
+# MLServer as it installs, and with the faster HTTP parser that this service uses.
+PEERS = {"MLServer": [], "MLServer + httptools": ["httptools"]}
 # The harness changes these for the sake of tests.
 DEFAULTS = {name: Settings.model_fields[name].default for name in TEST_SETTINGS}
 
@@ -128,19 +130,19 @@ def start_score(deployment: Deployment, cohort: pl.DataFrame, file: Path) -> tup
     return server, Target(f"{server.url}/phenotype", path, server.pid, key)
 
 
-def install_mlserver() -> Path:
-    environment = CACHE / "mlserver"
+def install_mlserver(extras: list[str]) -> Path:
+    environment = CACHE / "-".join(["mlserver", *extras])
     if not environment.exists():
         subprocess.run(["uv", "venv", "-q", "--python", sys.executable, environment], check=True)
-    # httptools gives it the same HTTP parser as ours.
-    packages = ["mlserver", "mlserver-sklearn", "uvloop<0.22", "httptools"]
+    packages = ["mlserver", "mlserver-sklearn", "uvloop<0.22", *extras]
     packages.append(f"scikit-learn=={version('scikit-learn')}")
     subprocess.run(["uv", "pip", "install", "-q", "--python", environment, *packages], check=True)
     return environment.resolve() / "bin" / "mlserver"
 
 
-def start_mlserver(deployment: Deployment, cohort: pl.DataFrame) -> Target:
-    folder, port = deployment.folder / "mlserver", free_port()
+def start_mlserver(deployment: Deployment, cohort: pl.DataFrame, extras: list[str]) -> Target:
+    port = free_port()
+    folder = deployment.folder / f"mlserver-{port}"
     folder.mkdir()
     labelled = cohort.drop_nulls("label")
     regression = LogisticRegression(max_iter=2000)
@@ -151,7 +153,7 @@ def start_mlserver(deployment: Deployment, cohort: pl.DataFrame) -> Target:
     (folder / "settings.json").write_text(json.dumps(settings))
     model = {"name": "logistic", "implementation": "mlserver_sklearn.SKLearnModel"}
     (folder / "model-settings.json").write_text(json.dumps(model))
-    process = deployment.start([install_mlserver(), "start", folder], dict(os.environ))
+    process = deployment.start([install_mlserver(extras), "start", folder], dict(os.environ))
     url = f"http://127.0.0.1:{port}/v2/models/logistic"
 
     def is_ready() -> bool:
@@ -200,11 +202,12 @@ def measure(folder: Path, options: argparse.Namespace) -> dict[tuple[str, int], 
         Deployment(folder / "service", database_url=postgres.new_database(), **DEFAULTS) as service,
     ):
         server, ours = start_score(service, cohort, folder / "cohort.parquet")
-        targets = {"score-ehr": ours, "MLServer": start_mlserver(service, cohort)}
+        peers = {name: start_mlserver(service, cohort, extras) for name, extras in PEERS.items()}
+        targets = {"score-ehr": ours, **peers}
         for target in targets.values():
             load(target, 16, 2)
         before = audited_scores(service)
-        # In turns, so that a drift in the machine's speed falls on both.
+        # In turns, so that a drift in the machine's speed falls on all.
         for connections in (1, 16) * options.rounds:
             for name, target in targets.items():
                 figures = load(target, connections, options.seconds)
@@ -212,7 +215,7 @@ def measure(folder: Path, options: argparse.Namespace) -> dict[tuple[str, int], 
         for connections in (1, 16) * options.rounds:
             figures = load_while_training(server, ours, background, connections, options.seconds)
             runs.setdefault(("score-ehr, training", connections), []).append(figures)
-        answered = [run["requests"] for key in runs if key[0] != "MLServer" for run in runs[key]]
+        answered = [run["requests"] for key in runs if key[0] not in PEERS for run in runs[key]]
         if audited_scores(service) - before < sum(answered):
             raise RuntimeError("some answers have no audit row")
     return runs
@@ -234,12 +237,13 @@ def main() -> None:
     }
     rows = [{"server": name, "connections": n, **medians[name, n]} for name, n in sorted(medians)]
     ratios = {
-        "requests/s over MLServer's, 16 connections (target: at least 1)": (
-            medians["score-ehr", 16]["requests/s"] / medians["MLServer", 16]["requests/s"]
+        f"requests/s over those of {peer}, 16 connections": (
+            medians["score-ehr", 16]["requests/s"] / medians[peer, 16]["requests/s"]
         )
+        for peer in PEERS
     }
     for n in (1, 16):
-        ratios[f"p99 while training over idle, {n} connections (target: at most 3)"] = (
+        ratios[f"p99 while training over idle, {n} connections"] = (
             medians["score-ehr, training", n]["p99 ms"] / medians["score-ehr", n]["p99 ms"]
         )
     show("Serving one patient a request", rows)

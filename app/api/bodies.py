@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pydantic_core
-from starlette.requests import Request
+from starlette.requests import ClientDisconnect, Request
 from starlette.types import Message, Receive
 
 from app.api.problems import Problem
@@ -51,7 +51,14 @@ class LimitedBody:
 
 async def read_body(request: Request) -> bytes:
     """The whole body, unpacked if it was sent with gzip or deflate."""
-    body = await request.body()
+    chunks, more = [], True
+    while more:  # `request.body()` goes through a generator, which a small request feels
+        message = await request.receive()
+        if message["type"] == "http.disconnect":
+            raise ClientDisconnect
+        chunks.append(message.get("body", b""))
+        more = message.get("more_body", False)
+    body = b"".join(chunks)
     encoding = request.headers.get("content-encoding", "identity").lower()
     if encoding == "identity":
         return body

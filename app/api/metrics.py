@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from functools import cache
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
 from prometheus_client.core import GaugeMetricFamily
@@ -27,6 +28,7 @@ class Metrics:
             buckets=LATENCY_BUCKETS,
             registry=registry,
         )
+        self._latency_of = cache(self._latency.labels)
         self._gamma = Histogram(
             "score_gamma",
             "Probabilities given to patients.",
@@ -45,7 +47,7 @@ class Metrics:
         )
 
     def observe_request(self, method: str, route: str, status: int, seconds: float) -> None:
-        self._latency.labels(method, route, status).observe(seconds)
+        self._latency_of(method, route, status).observe(seconds)
 
     def for_version(self, model: str, version: int) -> "VersionMetrics":
         labels = model, version

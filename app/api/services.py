@@ -1,6 +1,7 @@
 """What one API process holds for its lifetime."""
 
 import asyncio
+import gc
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import Annotated, Concatenate, ParamSpec, TypeVar
@@ -52,6 +53,7 @@ class Services:
     async def running(self) -> AsyncIterator[None]:
         await to_thread.run_sync(warm_up)
         await self.catalog.open_production()
+        gc.freeze()  # or each full collection walks every imported module while requests wait
         loops = [each.keep_fresh() for each in (*self.access.snapshots, self.catalog.models)]
         tasks = [
             asyncio.create_task(loop) for loop in (*loops, self.catalog.keep_production_open())
@@ -68,6 +70,7 @@ class Services:
             self._schema_check.close()
             self._audit_writer.close()
             self.database.close()
+            gc.unfreeze()
 
     async def audit_patients(self, entries: Sequence[audit.Entry]) -> None:
         """Returns once the entries are committed, or logged; only then may the answer leave."""

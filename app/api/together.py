@@ -1,54 +1,65 @@
-"""Single patients who arrive together are scored together, at a fraction of the cost each."""
+"""Single patients who arrive together are scored together, at less cost each."""
 
 import asyncio
+from concurrent.futures import ThreadPoolExecutor
 
-from app.cohort import CohortError, Patient
+from app.cohort import Patient
 from app.model import PatientScore, PhenotypeModel
 
 # Codes times rank squared, up to which a patient holds the event loop for about a millisecond.
-# Below it, a hop to a thread and back would cost as much as the scoring.
-MAX_MODEL_SIZE = 2_000_000
-MAX_CODES_SENT = 5_000
-
-Waiting = tuple[Patient, asyncio.Future[PatientScore | CohortError]]
+INLINE_MODEL_SIZE = 2_000_000
+INLINE_CODES_SENT = 5_000
 
 
 class Together:
-    """Scores on the event loop, once the requests that are ready now have all had their turn.
+    """Scores the patients of all the requests that are ready now. Nobody waits for company.
 
-    Nobody waits for company: on an idle server, that is at once.
+    A group goes to a thread, where the kernel runs beside the event loop. One patient alone is
+    scored in place, since the hop there and back would cost as much as the scoring.
     """
 
     def __init__(self, model: PhenotypeModel) -> None:
         self._model = model
-        self._is_small = len(model.codes) * model.rank**2 <= MAX_MODEL_SIZE
-        self._waiting: list[Waiting] = []
+        self._is_small = len(model.codes) * model.rank**2 <= INLINE_MODEL_SIZE
+        self._thread = ThreadPoolExecutor(1)
+        self._waiting: list[tuple[Patient, asyncio.Future[PatientScore]]] = []
+        self._runner: asyncio.Task[None] | None = None
 
-    def takes(self, patient: Patient) -> bool:
-        return self._is_small and len(patient.counts) <= MAX_CODES_SENT
-
-    def score(self, patient: Patient) -> asyncio.Future[PatientScore | CohortError]:
+    def score(self, patient: Patient) -> asyncio.Future[PatientScore]:
         loop = asyncio.get_running_loop()
-        if not self._waiting:
-            loop.call_soon(self._score_waiting)
         result = loop.create_future()
         self._waiting.append((patient, result))
+        if self._runner is None:
+            self._runner = loop.create_task(self._score_waiting())
         return result
 
-    def _score_waiting(self) -> None:
-        group = [waiting for waiting in self._waiting if not waiting[1].cancelled()]
-        self._waiting = []
-        self._score_group(group)
+    async def _score_waiting(self) -> None:
+        loop = asyncio.get_running_loop()
+        while self._waiting:
+            group, self._waiting = self._waiting, []
+            patients = [patient for patient, _ in group]
+            if self._is_quick(patients):
+                outcomes = self._outcomes(patients)
+            else:
+                outcomes = await loop.run_in_executor(self._thread, self._outcomes, patients)
+            for (_, result), outcome in zip(group, outcomes, strict=True):
+                if result.cancelled():
+                    continue
+                if isinstance(outcome, Exception):
+                    result.set_exception(outcome)
+                else:
+                    result.set_result(outcome)
+        self._runner = None
 
-    def _score_group(self, group: list[Waiting]) -> None:
+    def _is_quick(self, patients: list[Patient]) -> bool:
+        alone = len(patients) == 1
+        return alone and self._is_small and len(patients[0].counts) <= INLINE_CODES_SENT
+
+    def _outcomes(self, patients: list[Patient]) -> list[PatientScore | Exception]:
         try:
-            scores = self._model.score_patients([patient for patient, _ in group])
+            return [*self._model.score_patients(patients)]
         except Exception as error:
-            if len(group) == 1:
-                group[0][1].set_exception(error)
-            else:  # one caller's failure must not become another's
-                for waiting in group:
-                    self._score_group([waiting])
-        else:
-            for (_, result), score in zip(group, scores, strict=True):
-                result.set_result(score)
+            if len(patients) == 1:
+                return [error]
+            # One caller's failure must not become another's.
+            return [self._outcomes([patient])[0] for patient in patients]

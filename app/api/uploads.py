@@ -1,8 +1,9 @@
 """Multipart bodies: files into a private folder that lasts as long as the request."""
 
+import asyncio
 import shutil
 from collections.abc import AsyncIterator, Collection
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -29,6 +30,15 @@ class Uploaded:
 
     paths: dict[str, Path] = field(default_factory=dict)
     name: str | None = None
+
+
+@asynccontextmanager
+async def scratch_folder() -> AsyncIterator[Path]:
+    cleanup = ExitStack()
+    try:
+        yield cleanup.enter_context(new_workspace()).folder
+    finally:
+        await asyncio.to_thread(cleanup.close)  # deleting gigabytes takes a while
 
 
 def allow_upload(request: Request) -> None:
@@ -60,14 +70,14 @@ async def receive_form(
     request: Request, parts: Collection[str], schema: type[Schema]
 ) -> AsyncIterator[tuple[Uploaded, Schema]]:
     """The file parts, and the JSON text of the part `config` as `schema`."""
-    with new_workspace() as workspace:
+    async with scratch_folder() as folder:
         form = await _parse(request)
         try:
             _check_names(form, [*parts, "config"])
             depth = services_of(request).settings.max_json_depth
             options = parse_json(await _config_text(form), depth, field="config")
             config = validated(schema, options, within="config")
-            uploaded = await save_files(form, parts, workspace.folder)
+            uploaded = await save_files(form, parts, folder)
         finally:
             await form.close()
         yield uploaded, config

@@ -181,7 +181,7 @@ def test_patients_who_arrive_together_share_a_call_and_keep_their_own_outcomes(
 
     monkeypatch.setattr(PhenotypeModel, "score_patients", watched)
     error, *scores = asyncio.run(arrive(refused, *good))
-    assert sizes == [4]
+    assert sizes == [5]
     assert error.field == "counts.SIM:001"
     assert [score.gamma for score in scores] == pytest.approx(alone, abs=1e-6)
 

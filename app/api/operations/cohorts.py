@@ -11,9 +11,8 @@ from app.api.catalog import Served
 from app.api.problems import Problem
 from app.api.schemas.jobs import CohortOptions, DatasetOptions, SuggestOptions
 from app.api.services import Services
-from app.api.uploads import Uploaded
+from app.api.uploads import Uploaded, scratch_folder
 from app.cohort import CohortFiles
-from app.jobs.workspace import new_workspace
 from app.model import Inspection, TrainingConfig, evaluate_file, inspect_files, suggest_charts
 from app.store import audit, datasets, files
 
@@ -114,10 +113,8 @@ async def cohort_files(
     if dataset_id is None:
         yield CohortFiles(**uploaded.paths)
         return
-    with new_workspace() as workspace:
-        stored = await to_thread.run_sync(
-            datasets.copy_to, services.database, dataset_id, workspace.folder
-        )
+    async with scratch_folder() as folder:
+        stored = await to_thread.run_sync(datasets.copy_to, services.database, dataset_id, folder)
         yield CohortFiles(**stored | uploaded.paths)
 
 

@@ -24,14 +24,14 @@ async def score_one(
     explain: bool = False,
     uncertainty: bool = False,
 ) -> PatientScore:
-    if explain or uncertainty or not served.together.takes(patient):
-        (result,) = await services.run_batch(
-            served.model.score_patients, [patient], explain=explain, uncertainty=uncertainty
+    if explain or uncertainty:
+        (result,) = await score_all(
+            services, caller, served, [patient], explain=explain, uncertainty=uncertainty
         )
-    else:
-        result = await served.together.score(patient)
-    if isinstance(result, CohortError):
-        raise result
+        if isinstance(result, CohortError):
+            raise result
+        return result
+    result = await served.together.score(patient)
     await services.audit_patients([_account(caller, served, patient, result)])
     return result
 

@@ -2,7 +2,14 @@
 
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, Field, SkipValidation, WithJsonSchema
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    SkipValidation,
+    WithJsonSchema,
+)
 
 from app.api.problems import Problem
 from app.api.schemas.common import EXAMPLE_MODEL, ModelName, ProblemDocument, Strict, VersionChoice
@@ -19,19 +26,30 @@ EXAMPLE_PATIENT: dict[str, Any] = {
     "covariates": {"age": 71, "female": 1, "utilization": 4},
 }
 
+
+def _json_object(value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError("Input should be a JSON object")
+    return value
+
+
 PatientId = Annotated[
     str,
     Field(max_length=MAX_PATIENT_ID),
     BeforeValidator(lambda value: str(value) if type(value) is int else value),
 ]
 # The values are checked by app.cohort, by the same rules as those of a file.
-Count = Annotated[Any, WithJsonSchema({"type": "integer", "minimum": 0})]
+Counts = Annotated[
+    dict[str, Any],
+    PlainValidator(_json_object),  # pydantic's own would copy every entry
+    WithJsonSchema({"type": "object", "additionalProperties": {"type": "integer", "minimum": 0}}),
+]
 Covariate = Annotated[Any, WithJsonSchema({"type": ["number", "string", "boolean", "null"]})]
 
 
 class PatientRecord(Strict):
     patient_id: PatientId | None = Field(None, description="Echoed, and kept in the audit trail.")
-    counts: dict[str, Count] = Field(description="By code. A code left out counts zero.")
+    counts: Counts = Field(description="By code. A code left out counts zero.")
     covariates: dict[str, Covariate] = Field(
         default_factory=dict, description="All of the model's. A null is imputed, with a warning."
     )
