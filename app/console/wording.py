@@ -13,7 +13,7 @@ SETTINGS = {
     "log_covariates": "Covariates on a log scale",
     "text_covariates": "Text covariates",
     "anchors": "Anchor codes",
-    "ignore": "Columns to ignore",
+    "ignore": "Columns or codes to ignore",
     "max_em_steps": "Most EM steps",
     "k_m": "Bound on log-rate shifts",
     "k_b": "Bound on coefficients",

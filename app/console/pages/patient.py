@@ -12,7 +12,7 @@ from app.api.operations.scoring import score_one
 from app.api.problems import Problem, as_problem, validated
 from app.api.schemas.common import NameInPath, VersionInPath
 from app.api.schemas.scoring import PatientRecord
-from app.api.services import CurrentCaller, CurrentServices
+from app.api.services import CurrentCaller, CurrentServices, services_of
 from app.cohort import CohortError
 from app.console.access import Fields, Submitted, console_router
 from app.console.plots import bar_extents
@@ -29,7 +29,7 @@ router = console_router()
 async def ask_for_a_patient(
     name: NameInPath, version: VersionInPath, request: Request, services: CurrentServices
 ) -> Response:
-    return _page(request, await services.catalog.served(name, version, latest=True), {})
+    return await _page(request, await services.catalog.served(name, version, latest=True), {})
 
 
 @router.post(PATH)
@@ -48,8 +48,8 @@ async def score(
         result = await score_one(services, caller, served, patient, explain=True)
     except (Problem, CohortError) as error:
         problem = as_problem(error)
-        return _page(request, served, fields, status=problem.status_code, problem=problem)
-    return _page(request, served, fields, result)
+        return await _page(request, served, fields, status=problem.status_code, problem=problem)
+    return await _page(request, served, fields, result)
 
 
 def read_counts(text: str, known: Iterable[str]) -> dict[str, int]:
@@ -87,7 +87,7 @@ def _record(served: Served, fields: Fields) -> PatientRecord:
     return validated(PatientRecord, record)
 
 
-def _page(
+async def _page(
     request: Request,
     served: Served,
     fields: Fields,
@@ -102,7 +102,8 @@ def _page(
             *((each["name"], each["value"], each["log_odds"]) for each in covariates),
         ]
         effects.sort(key=lambda effect: -abs(effect[2]))
-    return page(
+    return await services_of(request).run_batch(  # listing thousands of codes would hold up scoring
+        page,
         request,
         "patient",
         served=served,

@@ -121,7 +121,8 @@ async def _settings_page(
     refusal: Problem | None = None,
 ) -> Response:
     fault = found["problem"]
-    return page(
+    return await services.run_batch(  # listing thousands of codes would hold up scoring
+        page,
         request,
         "settings",
         status=refusal.status_code if refusal else 200,
