@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 import socket
 import subprocess
@@ -11,6 +12,7 @@ from app.cli import cli
 from tests.console.support import Visitor, text_of
 from tests.harness.deployment import PROGRAM
 from tests.harness.processes import has_ended, wait_until
+from tests.shared_data import unavailable
 
 
 def write_cohort(path):
@@ -18,6 +20,7 @@ def write_cohort(path):
 
 
 def test_the_demo_runs_again_on_a_taken_port_beside_a_real_database(sqlite_deployment):
+    shutil.which("curl") or unavailable("curl is not installed")
     deployment = sqlite_deployment
     real, cohort = deployment.folder / "real.db", deployment.folder / "simulated-cohort.csv"
     real.write_bytes(b"not the demo's")
