@@ -25,8 +25,8 @@ Fields = dict[str, str]
 
 async def signed_in(request: Request) -> Caller:
     services, token = services_of(request), token_of(request)
-    key_hash = token and await services.read(sessions.key_hash_of, token)
-    if not key_hash:
+    key_hash = await services.read(sessions.key_hash_of, token) if token else None
+    if key_hash is None:
         raise unauthenticated("Sign in to use the console.")
     return await admin_with(request, key_hash)
 
