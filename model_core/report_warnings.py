@@ -22,7 +22,7 @@ def warnings_for(
     covariate_names: list[str],
 ) -> list[dict[str, str]]:
     findings = [
-        *_about_performance(report),
+        *_about_performance(report, options),
         *_about_labels(cohort),
         *_about_convergence(fit),
         *_about_codes(report, cohort, options, code_names),
@@ -31,7 +31,7 @@ def warnings_for(
     return [{"code": code, "message": message} for code, message in findings]
 
 
-def _about_performance(report: dict[str, Any]) -> Iterator[Finding]:
+def _about_performance(report: dict[str, Any], options: Options) -> Iterator[Finding]:
     performance = report["performance"]
     if performance is None:
         yield (
@@ -49,10 +49,11 @@ def _about_performance(report: dict[str, Any]) -> Iterator[Finding]:
             f"and could be as low as {auc['low']:.2f}. Check the labels, or review more charts.",
         )
     if auc["value"] <= ridge:
+        advice = "" if options.anchors else " Naming anchor codes often helps."
         yield (
             "no_better_than_baseline",
             f"This model (AUC {auc['value']:.3f}) is no better than a plain ridge logistic "
-            f"regression on the same folds ({ridge:.3f}). Naming anchor codes often helps.",
+            f"regression on the same folds ({ridge:.3f}).{advice}",
         )
     if auc["value"] < start - 0.02:
         yield (

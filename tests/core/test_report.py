@@ -102,7 +102,7 @@ def test_visits_of_one_patient_cannot_flatter_the_report():
 def test_em_that_drifts_to_another_cluster_is_reported_by_paper_and_refused_by_guarded():
     rng = np.random.default_rng(0)
     truth, ward = rng.binomial(1, 0.4, (2, 1200))
-    ward = np.where(rng.random(1200) < 0.2, truth, ward)
+    ward = np.where(rng.random(1200) < 0.45, truth, ward)
     log_rates = np.column_stack([truth, 3 * ward]) + rng.normal(0, 0.5, (1200, 2))
     basis = np.repeat(np.eye(2), 5, axis=0)
     counts, labels = rng.poisson(np.exp(log_rates @ basis.T)), np.r_[truth[:80], [-1] * 1120]
