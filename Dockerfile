@@ -32,5 +32,5 @@ EXPOSE 8000
 HEALTHCHECK --interval=15s --timeout=10s --start-period=120s \
     CMD ["python", "-c", "import urllib.request as u; u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:8000/health/ready', timeout=8)"]
 # Numba reads compiled code only from a folder that it can write to, and the root is read-only.
-ENTRYPOINT ["sh", "-c", "cp -RT /opt/kernel \"$NUMBA_CACHE_DIR\" && exec \"$@\"", "sh"]
+ENTRYPOINT ["sh", "-c", "cp -R /opt/kernel/. \"$NUMBA_CACHE_DIR\" && exec \"$@\"", "sh"]
 CMD ["score-ehr", "serve", "--host", "0.0.0.0", "--port", "8000"]

@@ -82,6 +82,17 @@ def test_a_port_in_use_is_named(sqlite_deployment):
         assert f"127.0.0.1:{port}" in refusal(sqlite_deployment.run("serve", "--port", port))
 
 
+@pytest.mark.parametrize(
+    ("proxies", "client"), [(None, "127.0.0.1"), ("127.0.0.0/30", "127.0.0.9")]
+)
+def test_only_a_trusted_proxy_may_name_the_client(sqlite_deployment, proxies, client):
+    server = sqlite_deployment.serve("--no-jobs", trusted_proxies=proxies)
+
+    server.admin.get("/models", headers={"X-Forwarded-For": "127.0.0.9"})
+
+    assert server.wait_for_event("request")["client"] == client
+
+
 def test_several_processes_count_together_and_end_with_their_parent(sqlite_deployment):
     server = sqlite_deployment.serve("--workers", "2", "--no-jobs")
     server.wait_for(lambda: len(server.events("Application startup complete.")) == 2, "both")
