@@ -13,12 +13,12 @@ from app.settings import Settings
 
 ROUTERS = (
     phenotype.router,
-    inference.router,
     jobs.router,
     models.for_scorers,
     models.router,
     cohorts.router,
     audit.router,
+    inference.router,
     health.probes,
     health.router,
 )

@@ -49,8 +49,8 @@ def form_body(
         fields["config"] = {
             "type": "string",
             "description": f"JSON text. Its fields are under {config.__name__}, in Schemas.",
-            "contentMediaType": "application/json",
-            "contentSchema": _reference(config),
+            # With the standard contentMediaType, the page would ask for a file instead of text.
+            "x-json-schema": _reference(config),
             "examples": [example],
         }
     form = {"type": "object", "properties": fields, "additionalProperties": False}
@@ -109,6 +109,7 @@ def _document(app: FastAPI, prefix: str) -> dict[str, Any]:
     )
     for path, operations in document["paths"].items():
         for operation in operations.values():
+            operation["summary"] = operation["summary"].capitalize().replace("fhir", "FHIR")
             _describe_access_and_errors(path, operation)
     components = document["components"]
     components["securitySchemes"] = {"bearer": {"type": "http", "scheme": "bearer"}}

@@ -58,6 +58,8 @@ async def save_files(form: FormData, parts: Collection[str], folder: Path) -> Up
         if not isinstance(file, UploadFile):
             detail = f"{part} must be sent as a file, with a file name (curl: -F {part}=@FILE)."
             raise Problem(422, detail, field=part)
+        if not file.size:
+            raise Problem(422, f"The file {part} is empty.", field=part)
         await to_thread.run_sync(_copy, file, folder / part)
         uploaded.paths[part] = folder / part
         if part == "cohort" and file.filename:

@@ -70,6 +70,7 @@ def test_a_bad_cell_is_named_by_row_and_column(service, table):
     ("request_", "status", "field"),
     [
         (form(), 422, "cohort"),
+        (form(cohort=b""), 422, "cohort"),
         (form({"dataset_id": "abc"}, cohort=b"x"), 422, "config.dataset_id"),
         (form({"anchor": ["a"]}, cohort=b"x"), 422, "config.anchor"),
         (form({"method": "magic"}, cohort=b"x"), 422, "config.method"),

@@ -155,8 +155,12 @@ def test_fewer_patients_may_be_explained_than_scored(server):
 
 
 def test_a_patient_with_too_many_codes_or_fields_is_refused(server):
-    many = {f"C{number}": 1 for number in range(1_000_000)}
-    for patient, status in [(PATIENT | {"counts": many}, 413), (PATIENT | many, 422)]:
+    many = {f"C{number}": 1 for number in range(100_000)}
+    for patient, status in [
+        (PATIENT | {"counts": many}, 413),
+        (PATIENT | {"covariates": many}, 422),
+        (PATIENT | many, 422),
+    ]:
         assert len(problem(server.admin.post("/phenotype", json=patient), status)["detail"]) < 2000
 
 

@@ -18,6 +18,7 @@ from app.model import Explanation
 from app.store.registry import PRODUCTION
 
 MAX_PATIENT_ID = 256
+MAX_COVARIATES = 1000
 
 EXAMPLE_CHOICE = {"model": EXAMPLE_MODEL, "version": PRODUCTION}
 EXAMPLE_PATIENT: dict[str, Any] = {
@@ -51,7 +52,9 @@ class PatientRecord(Strict):
     patient_id: PatientId | None = Field(None, description="Echoed, and kept in the audit trail.")
     counts: Counts = Field(description="By code. A code left out counts zero.")
     covariates: dict[str, Covariate] = Field(
-        default_factory=dict, description="All of the model's. A null is imputed, with a warning."
+        default_factory=dict,
+        max_length=MAX_COVARIATES,
+        description="All of the model's. A null is imputed, with a warning.",
     )
 
     def patient(self, max_codes: int) -> Patient:
