@@ -111,9 +111,3 @@ def expected_counts(constants: Constants, means: Array, covariances: Array) -> A
     """a, (n, p), under the Gaussians N(ξ̂, S)."""
     log_rates = constants.offset + means @ constants.basis_t + covariances @ constants.spread
     return np.asarray(np.exp(np.minimum(log_rates, 300)))
-
-
-def warm_up() -> None:
-    """Compile the kernel, or load it from its cache, so that no patient has to wait for that."""
-    constants = Loadings(np.ones((2, 1)), np.zeros(2)).constants(np.eye(1))
-    solve(constants, np.ones((1, 1)), np.zeros((2, 1, 1)))
