@@ -18,6 +18,8 @@ from app.names import Spellings, fold_code, fold_column
 
 CodeMap = Mapping[str, Sequence[str]]
 
+DENSE_CELLS = 8192
+
 
 @dataclass(slots=True)
 class EncodedPatient:
@@ -113,11 +115,14 @@ class Features:
         return values
 
     def stack(self, patients: Sequence[EncodedPatient]) -> NDArray[np.float64] | sparse.csr_array:
-        """The patients' counts as rows. One row is dense, which is much quicker to build."""
-        if len(patients) == 1:
-            columns = np.array(patients[0].columns, dtype=np.intp)
-            row = np.bincount(columns, patients[0].counts, len(self.codes))
-            return row.astype(np.float64, copy=False)[None]
+        """The patients' counts as rows. A few are dense, which is quicker to build and score."""
+        if len(patients) == 1 or len(patients) * len(self.codes) <= DENSE_CELLS:
+            rows = np.empty((len(patients), len(self.codes)))
+            for row, patient in zip(rows, patients, strict=True):
+                columns = np.fromiter(patient.columns, np.intp, len(patient.columns))
+                values = np.fromiter(patient.counts, np.float64, len(columns))
+                row[:] = np.bincount(columns, values, len(row))
+            return rows
         counts = sparse.csr_array(
             (
                 np.fromiter(chain.from_iterable(p.counts for p in patients), np.float64),
