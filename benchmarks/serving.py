@@ -2,14 +2,13 @@
 
 MLServer serves a logistic regression on the same 400 counts, with no authentication, audit or log.
 Each server is one process; wrk and PostgreSQL (commits synced to disk) share the machine with it.
-Needs wrk, uv and PostgreSQL. MLServer is installed into benchmarks/.cache on the first run.
+Needs wrk and PostgreSQL. MLServer is installed into benchmarks/.cache on the first run.
 """
 
 import argparse
 import json
 import os
 import subprocess
-import sys
 import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
@@ -28,7 +27,8 @@ from sklearn.linear_model import LogisticRegression
 
 from app.settings import Settings
 from app.store import tables
-from benchmarks.results import CACHE, save, show
+from benchmarks.peers import peer_environment
+from benchmarks.results import save, show
 from model_core import simulate
 from tests.harness.deployment import TEST_SETTINGS, Deployment, Server
 from tests.harness.postgres import PostgresCluster
@@ -131,13 +131,9 @@ def start_score(deployment: Deployment, cohort: pl.DataFrame, file: Path) -> tup
 
 
 def install_mlserver(extras: list[str]) -> Path:
-    environment = CACHE / "-".join(["mlserver", *extras])
-    if not environment.exists():
-        subprocess.run(["uv", "venv", "-q", "--python", sys.executable, environment], check=True)
     packages = ["mlserver", "mlserver-sklearn", "uvloop<0.22", *extras]
     packages.append(f"scikit-learn=={version('scikit-learn')}")
-    subprocess.run(["uv", "pip", "install", "-q", "--python", environment, *packages], check=True)
-    return environment.resolve() / "bin" / "mlserver"
+    return peer_environment("-".join(["mlserver", *extras]), packages) / "mlserver"
 
 
 def start_mlserver(deployment: Deployment, cohort: pl.DataFrame, extras: list[str]) -> Target:

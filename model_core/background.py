@@ -88,7 +88,9 @@ def fit_background(cohort: Cohort, options: Options, run: Run) -> Background:
 
         rows = sample_rows(np.arange(n_rows), size, options.seed)
         em = EM(Problem(loadings, mixture=False), everyone.take(rows), run.backend, bound)
-        trace = em.run(theta, _MAX_STEPS, _TOLERANCE, accelerate=True, on_step=on_step)
+        # A large stage starts so near its answer that a plain step or two finishes it.
+        accelerate = size < 30 * _PILOT_ROWS
+        trace = em.run(theta, _MAX_STEPS, _TOLERANCE, accelerate=accelerate, on_step=on_step)
         theta = trace.theta
     model = Model(loadings, theta, count_transform, scale)
     return Background(model, values, everyone, spare_column, trace)
