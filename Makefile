@@ -32,6 +32,7 @@ bench: $(UV)
 bench-accuracy: bench
 	$(BIN)/python -m benchmarks.cohorts
 	$(BIN)/python -m benchmarks.hard_cases
+	$(BIN)/python -m benchmarks.honesty
 	$(BIN)/python -m benchmarks.transfer
 	$(BIN)/python -m benchmarks.chart_review
 	$(BIN)/python -m benchmarks.simulation

@@ -1,10 +1,10 @@
-"""The four public cohorts: the default beside the usual classifiers, and its report's honesty."""
+"""The four public cohorts: the default beside the usual classifiers."""
 
 import typer
 
 from benchmarks import results
 from benchmarks.baselines import BASELINES
-from benchmarks.comparison import Figures, columns, compare, in_parallel, mean_of, shuffled
+from benchmarks.comparison import Figures, columns, compare, in_parallel, mean_of
 from benchmarks.plots import save_panels
 from benchmarks.tasks import COHORTS
 
@@ -21,15 +21,7 @@ def main(splits: int = 12) -> None:
     cases = [({"cohort": c, "labels": n}, f) for c in figures for n, f in figures[c].items()]
     for metric in ("auc", "brier"):
         results.show(f"Held-out {metric}", [case | columns(f, metric) for case, f in cases])
-    honesty = ("reported auc", "default auc", "steps")
-    results.show("The report", [case | {k: f[k] for k in honesty} for case, f in cases])
-
-    nonsense = {
-        name: mean_of(in_parallel(shuffled, [(load, seed) for seed in range(splits // 2)]))
-        for name, load in COHORTS.items()
-    }
-    results.show("Shuffled labels", [{"cohort": name, **row} for name, row in nonsense.items()])
-    results.save("cohorts", {"splits": splits, "cohorts": figures, "shuffled": nonsense})
+    results.save("cohorts", {"splits": splits, "cohorts": figures})
     panels = {
         name: {
             method: {f"{n} labels": row[f"{method} auc"] for n, row in by_labels.items()}

@@ -1,7 +1,6 @@
 """Run SCORE and the baselines over the same splits of a task."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from benchmarks import baselines
 from benchmarks.results import CACHE
 from benchmarks.tasks import Split, Task, split
 from model_core import Score
-from model_core.records import UNLABELLED, Array
+from model_core.records import Array
 
 Figures = dict[str, float]
 
@@ -35,7 +34,7 @@ def held_out_gamma(fit: Score, drawn: Split) -> Array:
 
 
 def compare(load: Callable[[], Task], n_labels: int, seed: int) -> Figures:
-    """Held-out `METHOD auc` and `METHOD brier` on one split, and what the report said."""
+    """Held-out `METHOD auc` and `METHOD brier` on one split, and the EM steps kept."""
     drawn = split(load(), n_labels, seed)
     fit = fit_score(drawn.task)
     steps = fit.report_["em"]["steps"]
@@ -44,21 +43,11 @@ def compare(load: Callable[[], Task], n_labels: int, seed: int) -> Figures:
     gammas["start"] = gammas["default"] if start is None else held_out_gamma(start, drawn)
     for name in baselines.BASELINES:
         gammas[name] = _predict_baseline(name, drawn.task, drawn.held_out)
-    figures = {"steps": steps, "reported auc": fit.report_["performance"]["auc"]["value"]}
+    figures = {"steps": steps}
     for name, gamma in gammas.items():
         figures[f"{name} auc"] = roc_auc_score(drawn.truth, gamma)
         figures[f"{name} brier"] = brier_score_loss(drawn.truth, gamma)
     return figures
-
-
-def shuffled(load: Callable[[], Task], seed: int) -> Figures:
-    """What the report says when the labels mean nothing."""
-    task = split(load(), load().usual_labels, seed).task
-    labels, known = task.labels.copy(), task.labels != UNLABELLED
-    labels[known] = np.random.default_rng(seed).permutation(labels[known])
-    report = fit_score(replace(task, labels=labels)).report_
-    warned = any(warning["code"] == "no_better_than_chance" for warning in report["warnings"])
-    return {"reported auc": report["performance"]["auc"]["value"], "share warned": warned}
 
 
 def mean_of(runs: list[Figures]) -> Figures:

@@ -21,14 +21,20 @@ def evaluate(labels: Any, gamma: Any, threshold: float, groups: Any = None) -> d
     known = labels != UNLABELLED
     if not known.any():
         raise InputError("there are no labels to evaluate against")
-    labels, gamma = labels[known], gamma[known]
+    one_fold = np.zeros(known.sum(), dtype=int)
+    return performance(labels[known], gamma[known], threshold, groups[known], one_fold)
+
+
+def performance(
+    labels: Array, gamma: Array, threshold: float, groups: Array, folds: Array
+) -> dict[str, Any]:
     false_positives, true_positives, _ = roc_curve(labels, gamma)
     precision, recall, _ = precision_recall_curve(labels, gamma)
     cuts = sorted({threshold, 0.05, *(tenths / 10 for tenths in range(1, 10))})
     return {
         "rows": len(labels),
         "positives": int(labels.sum()),
-        **scores(labels, gamma, groups[known]),
+        **scores(labels, gamma, groups, folds),
         "roc": _curve(fpr=false_positives, tpr=true_positives),
         "precision_recall": _curve(recall=recall[::-1], precision=precision[::-1]),
         "calibration": _calibration(labels, gamma),
@@ -37,33 +43,51 @@ def evaluate(labels: Any, gamma: Any, threshold: float, groups: Any = None) -> d
     }
 
 
-def scores(labels: Array, gamma: Array, groups: Array) -> dict[str, dict[str, float]]:
-    """AUC, PR-AUC (average precision) and Brier score, with percentile bootstrap intervals."""
+def scores(labels: Array, gamma: Array, groups: Array, folds: Array) -> dict[str, dict[str, float]]:
+    """AUC, PR-AUC (average precision) and Brier score, with percentile bootstrap intervals.
+
+    The AUC pairs cases with controls of their own fold. Pairs scored by two different fits would
+    count the fits' disagreement as error, and understate it.
+    """
     rng = np.random.default_rng(0)
     group = np.unique(groups, return_inverse=True)[1]
     rank = np.unique(-gamma, return_inverse=True)[1]
     n_groups, errors = group.max() + 1, (gamma - labels) ** 2
-    point = _weighted_scores(labels, rank, errors, np.ones(len(labels)))
-    draws = [point]
+    shape = folds.max() + 1, rank.max() + 1
+    cells = np.ravel_multi_index((folds, rank), shape)
+
+    # scikit-learn's functions give the same, but sort and validate anew for every resample.
+    def weighted(weights: Array) -> list[float]:
+        cases, controls = (
+            np.bincount(cells, weights * (labels == y), np.prod(shape)).reshape(shape)
+            for y in (1, 0)
+        )
+        brier = float(weights @ errors / weights.sum())
+        return [_auc(cases, controls), _average_precision(cases.sum(0), controls.sum(0)), brier]
+
+    draws = [weighted(np.ones(len(labels)))]
     for _ in range(_RESAMPLES):
         weights = np.bincount(rng.integers(n_groups, size=n_groups), minlength=n_groups)[group]
         if 0 < weights @ labels < weights.sum():
-            draws.append(_weighted_scores(labels, rank, errors, weights))
+            draws.append(weighted(weights))
     low, high = np.quantile(draws, [0.025, 0.975], axis=0).tolist()
     return {
-        name: {"value": point[k], "low": low[k], "high": high[k]}
+        name: {"value": draws[0][k], "low": low[k], "high": high[k]}
         for k, name in enumerate(("auc", "pr_auc", "brier"))
     }
 
 
-def _weighted_scores(labels: Array, rank: Array, errors: Array, weights: Array) -> list[float]:
-    # scikit-learn's functions give the same, but sort and validate anew for every resample.
-    cases, controls = np.bincount(rank, weights * labels), np.bincount(rank, weights * (1 - labels))
-    cases_above, controls_above = cases.cumsum(), controls.cumsum()
-    auc = controls @ (cases_above - cases / 2) / (cases_above[-1] * controls_above[-1])
-    precision = cases_above / np.maximum(cases_above + controls_above, 1)
-    brier = weights @ errors / weights.sum()
-    return [float(auc), float(cases @ precision / cases_above[-1]), float(brier)]
+def _auc(cases: Array, controls: Array) -> float:
+    """From the weight of each class in each fold, at each score from the highest down."""
+    pairs = cases.sum(axis=1) @ controls.sum(axis=1)
+    if not pairs:  # no fold holds both classes
+        return _auc(cases.sum(axis=0, keepdims=True), controls.sum(axis=0, keepdims=True))
+    return float((controls * (cases.cumsum(axis=1) - cases / 2)).sum() / pairs)
+
+
+def _average_precision(cases: Array, controls: Array) -> float:
+    precision = cases.cumsum() / np.maximum((cases + controls).cumsum(), 1)
+    return float(cases @ precision / cases.sum())
 
 
 def operating_point(labels: Array, gamma: Array, threshold: float) -> dict[str, float | None]:

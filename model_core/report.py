@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 from scipy.special import expit
-from sklearn.metrics import roc_auc_score
 
 from model_core.basis import covered_codes
 from model_core.counts import column_sds, transform
-from model_core.metrics import evaluate, operating_point, scores, threshold_for
+from model_core.metrics import operating_point, performance, scores, threshold_for
 from model_core.model import Model
 from model_core.records import Array
 from model_core.report_warnings import warnings_for
@@ -81,7 +80,7 @@ def build_report(
             "steps": len(fit.trace.objective) - 1,
             "objective": fit.trace.objective,
             "stopped": fit.stopped,
-            "cross_validation": _by_steps(fit.out_of_fold, cohort.labels),
+            "cross_validation": _by_steps(fit.out_of_fold, cohort),
         },
         "count_transform": fit.model.count_transform,
         "embedding_coverage": coverage,
@@ -102,14 +101,14 @@ def build_report(
 def _validated(held: OutOfFold, cohort: Cohort, specificity: float, seed: int) -> dict[str, Any]:
     labels, groups, gamma = cohort.labels[held.rows], cohort.groups[held.rows], expit(held.log_odds)
     threshold = threshold_for(specificity, gamma, 1 - labels)
-    performance = evaluate(labels, gamma, threshold, groups)
-    point = performance.pop("at_threshold")
+    measured = performance(labels, gamma, threshold, groups, held.folds)
+    point = measured.pop("at_threshold")
     ridge = ridge_baseline(cohort, held.rows, held.folds, seed)
     return {
-        "performance": performance,
+        "performance": measured,
         "comparison": {
-            "supervised_start": scores(labels, expit(held.by_steps[0]), groups),
-            "ridge": scores(labels, expit(ridge), groups),
+            "supervised_start": scores(labels, expit(held.by_steps[0]), groups, held.folds),
+            "ridge": scores(labels, expit(ridge), groups, held.folds),
         },
         "threshold": _threshold_entry(point, specificity),
     }
@@ -130,14 +129,15 @@ def _threshold_entry(point: dict[str, Any], specificity: float) -> dict[str, Any
     return {"value": point.pop("threshold"), "target_specificity": specificity, **point}
 
 
-def _by_steps(held: OutOfFold | None, labels: Array) -> list[dict[str, float]]:
+def _by_steps(held: OutOfFold | None, cohort: Cohort) -> list[dict[str, float]]:
     if held is None:
         return []
+    labels, groups = cohort.labels[held.rows], cohort.groups[held.rows]
     return [
         {
             "steps": steps,
-            "auc": float(roc_auc_score(labels[held.rows], log_odds)),
-            "log_loss": float(log_losses(labels[held.rows], log_odds).mean()),
+            "auc": scores(labels, expit(log_odds), groups, held.folds)["auc"]["value"],
+            "log_loss": float(log_losses(labels, log_odds).mean()),
         }
         for steps, log_odds in held.by_steps.items()
     ]

@@ -3,7 +3,7 @@ import pytest
 from sklearn import metrics
 
 from model_core import InputError, Score, evaluate, simulate_ehr
-from model_core.metrics import threshold_for
+from model_core.metrics import scores, threshold_for
 from model_core.validation import make_folds
 
 
@@ -32,6 +32,16 @@ def test_scores_and_the_threshold_table_match_scikit_learn():
     assert sum(b["observed"] * b["rows"] for b in result["calibration"]) == pytest.approx(
         sum(labels)
     )
+
+
+def test_out_of_fold_auc_compares_within_folds():
+    labels, gamma = scored_labels(300)
+    folds = np.arange(300) % 3
+    shifted, parts = (gamma + folds) / 3, [folds == fold for fold in range(3)]
+    each = [metrics.roc_auc_score(labels[part], gamma[part]) for part in parts]
+    pairs = [labels[part].sum() * (1 - labels[part]).sum() for part in parts]
+    auc = scores(labels, shifted, np.arange(300), folds)["auc"]["value"]
+    assert auc == pytest.approx(np.average(each, weights=pairs))
 
 
 def test_intervals_cover_the_truth_about_as_often_as_they_claim():
