@@ -12,7 +12,7 @@ demo: install
 # The kernel is compiled once here, not by every test process at the same time.
 test: develop
 	$(BIN)/python -c "import model_core; model_core.warm_up()"
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: develop
 	$(BIN)/ruff check .

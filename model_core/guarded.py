@@ -24,7 +24,7 @@ from model_core.validation import (
 
 MAX_REGRESSED_ROWS = 20_000
 # EM sees about this many rows' worth of weight, in the folds and in the final fit alike.
-EM_ROWS = 1500
+EM_ROWS = 1000
 # Steps are kept only if they lower the log loss by this many standard errors.
 REQUIRED_EVIDENCE = 2.0
 _NEGLIGIBLE_GAIN = 0.002
@@ -132,7 +132,7 @@ def _cross_validate(
         for held, fold_run in zip(held_out, runs, strict=True):
             by_steps[steps][held] = fold_run.log_odds_after(steps)
         losses.append(log_losses(labels, by_steps[steps]).mean())
-        if len(losses) > 2 and losses[-1] > min(losses[:-1]) - _NEGLIGIBLE_GAIN:
+        if steps and losses[-1] > losses[-2] - _NEGLIGIBLE_GAIN:
             break
 
     # Each fold is reported at the number of steps that the other folds would have chosen.

@@ -100,7 +100,7 @@ class Predictors:
         )
 
     def _code_terms(self) -> _Terms:
-        """Every code has a small weight; a few are expected to be strong, mostly positive."""
+        """Every code has a small weight; a few, likelier the more they vary, are strong."""
         sds = self._sds[self._codes]
         weights = code_weights(sds)
         spreads = sds * weights
@@ -111,7 +111,7 @@ class Predictors:
             on_codes=sparse.diags_array(weights),
             sd=1.2 / max(float(np.linalg.norm(spreads)), 0.03),
             group=_CODE_GROUP,
-            strong_odds=min(_EXPECTED_STRONG_CODES / len(sds), 0.25),
+            strong_odds=np.minimum(_EXPECTED_STRONG_CODES * sds**2 / (sds @ sds + 1e-12), 0.25),
             strong_mean=0.6 * strong,
             strong_sd=0.5 * strong,
         )

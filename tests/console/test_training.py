@@ -49,10 +49,16 @@ def test_refused_settings_are_named_and_kept_and_start_no_job(site, cohort, chan
     assert ok(site.admin.get("/jobs")) == before
 
 
-@pytest.mark.parametrize("content", [b"", b"\x00\x01\xff" * 50, b"patient_id,label,a\n1,1,3\n"])
+@pytest.mark.parametrize("content", [b"\x00\x01\xff" * 50, b"patient_id,label,a\n1,1,3\n"])
 def test_a_file_that_cannot_be_trained_on_is_explained(site, content):
     page = text_of(site.visitor.get(upload(site, cohort=content)))
     assert ok(site.admin.post("/inspect", **form(cohort=content)))["problem"]["message"] in page
+
+
+def test_an_empty_file_is_refused_at_once(site):
+    answer = site.visitor.submit("/console/train", files={"cohort": ("cohort.csv", b"")})
+    assert answer.status_code == 422
+    assert "The file cohort is empty." in answer.text
 
 
 def test_a_long_table_is_understood_with_its_patients_file(site):
