@@ -33,7 +33,7 @@ class Spellings(Generic[T]):
     """Looks a code up as written, or else by its folded form if that is unambiguous."""
 
     def __init__(self, exact: Mapping[str, T]) -> None:
-        self.exact = exact
+        self._exact = exact
         self._folded: dict[str, T | None] = {}
         for code, value in exact.items():
             key = fold_code(code)
@@ -44,7 +44,7 @@ class Spellings(Generic[T]):
         return Spellings({code: code for code in codes})
 
     def get(self, code: str) -> T | None:
-        found = self.exact.get(code)
+        found = self._exact.get(code)
         if found is None:
-            found = self.exact.get(code.strip())
+            found = self._exact.get(code.strip())
         return self._folded.get(fold_code(code)) if found is None else found

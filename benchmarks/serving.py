@@ -219,7 +219,7 @@ def measure(folder: Path, options: argparse.Namespace) -> dict[tuple[str, int], 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=10, help="of each load")
+    parser.add_argument("--seconds", type=int, default=5, help="of each load")
     parser.add_argument("--rounds", type=int, default=3, help="the median is reported")
     parser.add_argument("--patients", type=int, default=5000, help="behind the served model")
     parser.add_argument("--background-patients", type=int, default=60_000)

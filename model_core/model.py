@@ -10,10 +10,10 @@ from model_core.counts import Counts, dense, map_entries, saturated_log_likeliho
 from model_core.expectation import class_priors, posterior
 from model_core.gva import Loadings, Posterior
 from model_core.kernel.steps import Constants
-from model_core.parallel import map_in_threads, row_slices
+from model_core.parallel import map_in_threads, row_slices, single_threaded_blas
 from model_core.records import Array, Explanation, Phenotypes, Theta
 
-_CHUNK_ROWS = 640
+_CHUNK_ROWS = 320
 
 
 @dataclass(frozen=True)
@@ -85,8 +85,9 @@ class Model:
     def phenotype(
         self, counts: Counts, covariates: Array, uncertainty: bool, threads: int | None
     ) -> Phenotypes:
-        if counts.shape[0] <= 8:  # too little work to be worth setting up threads
-            return self._phenotype(counts, covariates, uncertainty)
+        if counts.shape[0] <= _CHUNK_ROWS:
+            with single_threaded_blas():
+                return self._phenotype(counts, covariates, uncertainty)
         parts = map_in_threads(
             lambda rows: vars(self._phenotype(counts[rows], covariates[rows], uncertainty)),
             row_slices(counts.shape[0], _CHUNK_ROWS),

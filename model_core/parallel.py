@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 
 _lock = threading.Lock()
 _holders = 0
-_limit: Any = None
+_original_threads: dict[Any, int] = {}
 
 
 @cache
@@ -25,25 +25,28 @@ def available_cores() -> int:
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas_libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Hold BLAS to one thread. The limit is process-wide, so the last one out restores it."""
-    global _holders, _limit
+    global _holders
     with _lock:
-        if not _holders:
-            _limit = _blas().limit(limits=1)
+        if not _holders:  # not threadpoolctl's own `limit`, which costs as much as a patient
+            for library in _blas_libraries():
+                _original_threads[library] = library.get_num_threads()
+                library.set_num_threads(1)
         _holders += 1
     try:
         yield
     finally:
         with _lock:
             _holders -= 1
-            if not _holders:
-                _limit.restore_original_limits()
+            while _original_threads and not _holders:
+                library, count = _original_threads.popitem()
+                library.set_num_threads(count)
 
 
 def map_in_threads(

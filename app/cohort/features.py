@@ -1,6 +1,7 @@
 """A model's inputs. Training, files and payloads all become arrays here, so they count alike."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from numbers import Real
@@ -51,7 +52,8 @@ class Features:
             for source, targets in code_map.items()
         }
         # The map comes first, as it did in training.
-        self._columns: Spellings[tuple[int, ...]] = Spellings({**own, **mapped})
+        self._columns: Spellings[tuple[int, ...]] = Spellings(own | mapped)
+        self._only_column = {code: to[0] for code, to in (own | mapped).items() if len(to) == 1}
 
     @property
     def covariate_columns(self) -> list[str]:
@@ -78,18 +80,8 @@ class Features:
         return EncodedCohort(counts, np.hstack(columns), sorted(unknown + cohort.unread_columns))
 
     def encode_patient(self, patient: Patient) -> EncodedPatient:
-        columns, counts, unknown = [], [], []
-        exact, warnings = self._columns.exact, list(patient.warnings)
-        for code, count in patient.counts.items():
-            if type(count) is not int or not 0 <= count <= MAX_COUNT:
-                count = _checked_count(code, count)
-            found = exact.get(code) or self._columns.get(code)
-            if not found:
-                unknown.append(code)
-            elif count:
-                for column in found:
-                    columns.append(column)
-                    counts.append(count)
+        columns, counts, unknown = self._encode_counts(patient.counts)
+        warnings = list(patient.warnings)
         if not counts:
             warnings.append(_why_no_counts(len(patient.counts), len(unknown)))
         given = patient.covariates
@@ -99,6 +91,26 @@ class Features:
         for covariate in self.covariates:
             values += covariate.encode_value(given[covariate.name], warnings)
         return EncodedPatient(columns, counts, values, unknown, warnings)
+
+    def _encode_counts(self, given: Mapping[str, Any]) -> tuple[list[int], list[float], list[str]]:
+        """Columns, their counts, and the unknown codes."""
+        counts = list(given.values())
+        # Nearly every request has positive integers for known codes, which needs no Python loop.
+        if set(map(type, counts)) == {int} and min(counts) > 0 and max(counts) <= MAX_COUNT:
+            with suppress(KeyError):
+                return list(map(self._only_column.__getitem__, given)), counts, []
+        columns: list[int] = []
+        counts, unknown = [], []
+        for code, count in given.items():
+            if type(count) is not int or not 0 <= count <= MAX_COUNT:
+                count = _checked_count(code, count)
+            found = self._columns.get(code)
+            if not found:
+                unknown.append(code)
+            elif count:
+                columns += found
+                counts += [count] * len(found)
+        return columns, counts, unknown
 
     def _respell(self, given: Mapping[str, Any], warnings: list[str]) -> dict[str, Any]:
         """The covariates under the model's names for them."""
