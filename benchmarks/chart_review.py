@@ -33,7 +33,7 @@ def review(cohort: str, seed: int) -> Figures:
     return figures
 
 
-def main(splits: int = 10) -> None:
+def main(splits: int = 8) -> None:
     rows = []
     for cohort in COHORTS:
         runs = in_parallel(review, [(cohort, seed) for seed in range(splits)])

@@ -9,7 +9,7 @@ from benchmarks.baselines import BASELINES
 from benchmarks.comparison import columns, compare, in_parallel, mean_of
 from benchmarks.tasks import code_as_label, negative_binomial, without_anchors
 
-# Common codes, none of which was a task when the defaults were chosen.
+# Common codes; the priors were chosen on other ones.
 LABEL_CODES = {
     "eicu_diabetes": ["RXNORM:1191", "RXNORM:11124", "RXNORM:435", "PheCode:401.1"],
     "nhds_heart_failure": ["PheCode:272.1", "PheCode:250.2"],

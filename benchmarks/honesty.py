@@ -37,7 +37,7 @@ def with_shuffled_labels(cohort: str, seed: int) -> Figures:
     return {"shuffled": report["performance"]["auc"]["value"], "warned": warned}
 
 
-def main(splits: int = 24, shuffles: int = 6) -> None:
+def main(splits: int = 12, shuffles: int = 4) -> None:
     rows, runs = [], {}
     for cohort in COHORTS:
         runs[cohort] = in_parallel(with_true_labels, [(cohort, seed) for seed in range(splits)])

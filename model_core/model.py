@@ -85,6 +85,8 @@ class Model:
     def phenotype(
         self, counts: Counts, covariates: Array, uncertainty: bool, threads: int | None
     ) -> Phenotypes:
+        if counts.shape[0] == 1:  # limiting BLAS would cost more than its threads can
+            return self._phenotype(counts, covariates, uncertainty)
         if counts.shape[0] <= _CHUNK_ROWS:
             with single_threaded_blas():
                 return self._phenotype(counts, covariates, uncertainty)

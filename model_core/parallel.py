@@ -1,9 +1,8 @@
 """Share work among this process's cores, without fighting BLAS for them."""
 
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -13,10 +12,6 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_lock = threading.Lock()
-_holders = 0
-_original_threads: dict[Any, int] = {}
-
 
 @cache
 def available_cores() -> int:
@@ -25,28 +20,15 @@ def available_cores() -> int:
 
 
 @cache
-def _blas_libraries() -> list[Any]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. The limit is process-wide, so the last one out restores it."""
-    global _holders
-    with _lock:
-        if not _holders:  # not threadpoolctl's own `limit`, which costs as much as a patient
-            for library in _blas_libraries():
-                _original_threads[library] = library.get_num_threads()
-                library.set_num_threads(1)
-        _holders += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _holders -= 1
-            while _original_threads and not _holders:
-                library, count = _original_threads.popitem()
-                library.set_num_threads(count)
+def single_threaded_blas() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread. Asking whether it already is costs far less than setting it."""
+    if all(library.num_threads == 1 for library in _blas().lib_controllers):
+        return nullcontext()
+    return _blas().limit(limits=1)
 
 
 def map_in_threads(

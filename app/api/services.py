@@ -9,6 +9,7 @@ from typing import Annotated, Concatenate, ParamSpec, TypeVar
 import sqlalchemy as sa
 from anyio import CapacityLimiter, to_thread
 from fastapi import Depends, Request
+from threadpoolctl import threadpool_limits
 
 from app.api.access import Access
 from app.api.callers import Caller
@@ -21,7 +22,6 @@ from app.jobs.queue import JobQueue
 from app.settings import Settings
 from app.store import Database, SchemaMismatch, audit, schema
 from model_core import warm_up
-from model_core.parallel import single_threaded_blas
 
 # Each bounds the memory of its kind of work. They are apart so that files cannot starve batches.
 BATCHES_AT_ONCE = 4
@@ -60,7 +60,7 @@ class Services:
         ]
         try:
             # On a few patients, BLAS's own threads spin for longer than the product takes.
-            with single_threaded_blas():
+            with threadpool_limits(1, "blas"):
                 yield
         finally:
             for task in tasks:

@@ -8,14 +8,15 @@ from app.model import PatientScore, PhenotypeModel
 
 # Codes times rank squared, up to which a patient holds the event loop for about a millisecond.
 INLINE_MODEL_SIZE = 2_000_000
-INLINE_CODES_SENT = 5_000
+INLINE_CODES_SENT = 10_000
+INLINE_PATIENTS = 32
 
 
 class Together:
     """Scores the patients of all the requests that are ready now. Nobody waits for company.
 
-    A group goes to a thread, where the kernel runs beside the event loop. One patient alone is
-    scored in place, since the hop there and back would cost as much as the scoring.
+    A small group is scored in place, since passing the GIL to a thread and back costs more than
+    the thread saves. Anything larger goes to a thread.
     """
 
     def __init__(self, model: PhenotypeModel) -> None:
@@ -36,6 +37,7 @@ class Together:
     async def _score_waiting(self) -> None:
         loop = asyncio.get_running_loop()
         while self._waiting:
+            await self._admit_requests_already_read()
             group, self._waiting = self._waiting, []
             patients = [patient for patient, _ in group]
             if self._is_quick(patients):
@@ -51,9 +53,15 @@ class Together:
                     result.set_result(outcome)
         self._runner = None
 
+    async def _admit_requests_already_read(self) -> None:
+        size = 0
+        while size < len(self._waiting) < INLINE_PATIENTS:
+            size = len(self._waiting)
+            await asyncio.sleep(0)
+
     def _is_quick(self, patients: list[Patient]) -> bool:
-        alone = len(patients) == 1
-        return alone and self._is_small and len(patients[0].counts) <= INLINE_CODES_SENT
+        few_codes = sum(len(patient.counts) for patient in patients) <= INLINE_CODES_SENT
+        return self._is_small and few_codes and len(patients) <= INLINE_PATIENTS
 
     def _outcomes(self, patients: list[Patient]) -> list[PatientScore | Exception]:
         try:

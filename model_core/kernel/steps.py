@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from model_core.kernel.compiler import compiled, exp
+from model_core.kernel.products import product
 from model_core.kernel.triangles import copy, dot, invert, largest, multiply
 from model_core.records import Array
 
@@ -158,14 +159,14 @@ def covariance_step(c: Constants, block: Block, active: Array) -> None:
     """Move S towards H⁻¹ (or 1 / diag H) for the active patients, as far as the ELBO rises."""
     n = len(active)
     covariances, log_rates, rates = block.covariances, block.log_rates, block.rates
-    hessians = np.dot(_gather_rates(block, active), c.outer, block.by_pair[:n])
+    hessians = product(_gather_rates(block, active), c.outer, block.by_pair[:n])
     directions = np.empty((n, covariances.shape[1]))
     best_log_dets = np.empty(n)
     for k, i in enumerate(active):
         _advance(hessians[k], c.packed_precision, 1.0)
         best_log_dets[k] = _best_covariance(c, block, i, hessians[k], directions[k])
         _advance(directions[k], covariances[i], -1.0)
-    changes = np.dot(directions, c.spread, block.by_code[:n])
+    changes = product(directions, c.spread, block.by_code[:n])
 
     for k, i in enumerate(active):
         direction, change = directions[k], changes[k]

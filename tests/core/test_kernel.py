@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from model_core.kernel.compiler import exp
+from model_core.kernel.products import product
 from model_core.kernel.triangles import invert, multiply, pack, unpack, workspace
 
 
@@ -19,12 +20,12 @@ def test_packed_algebra_matches_lapack(rank):
     rng = np.random.default_rng(rank)
     factor, vector = rng.normal(size=(rank, rank + 3)), rng.normal(size=rank)
     matrix = 1e4 * factor @ factor.T
-    inverse, product = np.empty(rank * (rank + 1) // 2), np.empty(rank)
+    inverse, image = np.empty(rank * (rank + 1) // 2), np.empty(rank)
     log_det = invert(pack(matrix), inverse, rank, workspace(rank))
-    multiply(pack(matrix), vector, product)
+    multiply(pack(matrix), vector, image)
     assert log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(unpack(inverse, rank) @ matrix, np.eye(rank), atol=1e-9)
-    np.testing.assert_allclose(product, matrix @ vector)
+    np.testing.assert_allclose(image, matrix @ vector)
 
 
 def test_an_indefinite_matrix_is_reported():
@@ -39,3 +40,11 @@ def test_the_kernel_runs_with_nowhere_to_keep_its_cache():
         [sys.executable, "-c", program], env=environment, capture_output=True, text=True
     )
     assert done.stdout.split() == ["1.0", "None"], done.stderr
+
+
+@pytest.mark.parametrize("rows", [1, 3, 19, 20])
+@pytest.mark.parametrize("inner", [1, 8, 23])
+def test_products_match_numpy(rows, inner):
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(rows, inner)), rng.normal(size=(inner, 37))
+    np.testing.assert_allclose(product(left, right, np.ones((rows, 37))), left @ right, atol=1e-12)
