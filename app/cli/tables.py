@@ -69,7 +69,7 @@ def show_report(report: Figures) -> None:
     _cohort(report["data"])
     _coverage(report["embedding_coverage"])
     _say(f"Method {report['method']}, rank {report['cohort']['rank']}.")
-    _say(f"EM steps kept: {report['em']['steps']}. {report['em']['stopped']}")
+    _say(f"EM steps kept: {report['em']['steps']} ({report['em']['stopped']}).")
     if report["performance"] is not None:
         others = {name.replace("_", " "): m for name, m in report["comparison"].items()}
         _metrics("Out of fold", {"this model": report["performance"], **others})
