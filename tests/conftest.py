@@ -11,3 +11,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 pytest_plugins = ["tests.harness.fixtures"]
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that no core is left waiting for them at the end."""
+    items.sort(key=lambda item: item.path.stem not in ("test_real_cohort", "test_packaging"))

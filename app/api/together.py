@@ -2,6 +2,7 @@
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
+from operator import length_hint
 
 from app.cohort import Patient
 from app.model import PatientScore, PhenotypeModel
@@ -60,7 +61,8 @@ class Together:
             await asyncio.sleep(0)
 
     def _is_quick(self, patients: list[Patient]) -> bool:
-        few_codes = sum(len(patient.counts) for patient in patients) <= INLINE_CODES_SENT
+        # Must not raise on a malformed patient, or the whole group would wait for ever.
+        few_codes = sum(length_hint(patient.counts) for patient in patients) <= INLINE_CODES_SENT
         return self._is_small and few_codes and len(patients) <= INLINE_PATIENTS
 
     def _outcomes(self, patients: list[Patient]) -> list[PatientScore | Exception]:
