@@ -12,8 +12,8 @@ from benchmarks import results
 from benchmarks.comparison import Figures, in_parallel, mean_of
 from benchmarks.plots import Panels, save_panels
 from model_core import Phenotypes, Score, Simulation, simulate
-from model_core.gva import Loadings
-from model_core.model import CovariateScale, Model
+from model_core.model.fitted import CovariateScale, Model
+from model_core.model.gva import Loadings
 
 BASE = {
     "n_labelled": 100,

@@ -4,7 +4,7 @@ Arrays in, arrays out. The names below are public; the modules are internal.
 """
 
 from model_core.estimator import Score
-from model_core.metrics import evaluate
+from model_core.evidence.metrics import evaluate
 from model_core.records import Explanation, InputError, Phenotypes, Theta
 from model_core.simulate import SimulatedEhr, Simulation, simulate, simulate_ehr
 from model_core.warm import warm_up

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from model_core.counts import Counts
-from model_core.records import UNLABELLED, Array, InputError
+from model_core.records import UNLABELLED, Array, Counts, InputError
 
 MAX_COUNT = 1e15
 MAX_COVARIATE = 1e100  # so that its square is finite
@@ -114,3 +113,7 @@ def check_names(names: Sequence[str] | None, count: int, what: str) -> list[str]
     if len(names) != count:
         raise InputError(f"there are {len(names)} {what} names, but {count} {what}s")
     return [str(name) for name in names]
+
+
+def covered_codes(embeddings: Array) -> Array:
+    return np.asarray(~np.isnan(embeddings).any(axis=1))

@@ -1,14 +1,11 @@
 """Count matrices, dense or sparse, and the transforms that a model may apply to them."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from model_core.records import Array
-
-Counts: TypeAlias = Any  # a float ndarray or csr_array, patients × codes
+from model_core.records import Array, Counts
 
 
 def _log2(values: Array) -> Array:

@@ -9,18 +9,26 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
-from model_core import checks, state
-from model_core.counts import Counts
-from model_core.guarded import fit_guarded
-from model_core.model import Model
-from model_core.options import check_options
-from model_core.paper import fit_paper
+from model_core import checks
+from model_core.evidence.report import build_report, survey
+from model_core.evidence.suggestion import choose_charts
+from model_core.fitting.guarded.fit import fit_guarded
+from model_core.fitting.paper import fit_paper
+from model_core.fitting.shards import Run, open_backend
+from model_core.model import state
+from model_core.model.fitted import Model
+from model_core.options import Covariance, Method, check_options
 from model_core.parallel import single_threaded_blas
-from model_core.records import Array, Explanation, InputError, Phenotypes, Progress, Theta
-from model_core.report import build_report, survey
-from model_core.review import choose_charts
-from model_core.shards import open_backend
-from model_core.training import Cohort, Covariance, Method, Run
+from model_core.records import (
+    Array,
+    Cohort,
+    Counts,
+    Explanation,
+    InputError,
+    Phenotypes,
+    Progress,
+    Theta,
+)
 
 
 class Score(ClassifierMixin, BaseEstimator):

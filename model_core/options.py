@@ -1,16 +1,46 @@
-"""Check the arguments of `Score` against each other and the cohort."""
+"""The arguments of `Score`, checked against each other and the cohort."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from model_core.basis import covered_codes
-from model_core.checks import as_floats
+from model_core.checks import as_floats, covered_codes
+from model_core.model.bounds import CoefficientBound, bound_scale
+from model_core.model.gva import Loadings
+from model_core.model.state import MAX_RANK
 from model_core.records import Array, InputError
-from model_core.state import MAX_RANK
-from model_core.training import Options
+
+Method = Literal["guarded", "paper"]
+Covariance = Literal["full", "diagonal"]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked arguments of `Score`."""
+
+    basis: Array | None
+    embeddings: Array | None
+    anchors: tuple[int, ...]
+    rank: int | None
+    max_em_steps: int
+    diagonal: bool
+    k_m: float | None
+    k_b: float | None
+    cross_validate: bool
+    seed: int
+    threads: int | None
+
+    def loadings(self, basis: Array, offset: Array) -> Loadings:
+        if (self.k_m or self.k_b) and basis.shape[0] <= basis.shape[1]:
+            raise InputError("k_m and k_b scale with √log(p/q), so need more codes than the rank")
+        bound = None if self.k_m is None else self.k_m * bound_scale(basis)
+        return Loadings(basis, offset, self.diagonal, bound)
+
+    def coefficient_bound(self, basis: Array, design: Array) -> CoefficientBound | None:
+        return None if self.k_b is None else CoefficientBound(self.k_b, basis, design)
 
 
 def check_options(given: Mapping[str, Any], n_codes: int) -> Options:

@@ -5,12 +5,13 @@ Shapes use n for patients, p for codes, q for the rank and r for covariates.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Counts: TypeAlias = Any  # a float ndarray or csr_array, patients × codes
 Progress = Callable[[str, float], None]
 
 UNLABELLED = -1
@@ -66,3 +67,17 @@ class Explanation:
 
     codes: Array
     covariates: Array
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Checked training data; `groups` numbers the patient of each row."""
+
+    counts: Counts
+    covariates: Array
+    labels: Array
+    groups: Array
+
+    @property
+    def labelled(self) -> Array:
+        return np.flatnonzero(self.labels != UNLABELLED)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from model_core import gva
-from model_core.kernel import gibbs
+from model_core.model import gva
+from model_core.model.kernel import gibbs
 
 
 def warm_up() -> None:

@@ -1,0 +1,1 @@
+"""How well a model works: folds, sampling designs, metrics, the report and its warnings."""

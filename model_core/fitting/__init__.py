@@ -1,0 +1,1 @@
+"""From a cohort to a model: EM, where it runs, and the two methods."""

@@ -1,0 +1,31 @@
+"""The GVA problems under each class's prior, within the bound on m if there is one."""
+
+import numpy as np
+
+from model_core.model import gva
+from model_core.model.bounds import bound_means
+from model_core.model.gva import Loadings, Posterior
+from model_core.model.kernel.steps import Constants
+from model_core.records import Array, Theta
+
+WarmStart = tuple[Array, Array] | None
+
+
+def class_priors(theta: Theta, design: Array) -> Array:
+    """μ_0 and μ_1, (2, n, q)."""
+    priors = np.empty((2, len(design), len(theta.B)))
+    priors[:] = theta.control_means(design)
+    priors[1] += theta.class_effect
+    return priors
+
+
+def posterior(
+    loadings: Loadings,
+    constants: Constants,
+    totals: Array,
+    priors: Array,
+    tolerance: float = gva.SCORING_TOLERANCE,
+    start: WarmStart = None,
+) -> Posterior:
+    free = gva.solve(constants, totals, priors, tolerance, start)
+    return bound_means(loadings, constants, totals, priors, free)
