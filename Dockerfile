@@ -15,6 +15,7 @@ COPY README.md LICENSE ./
 COPY app app
 COPY migrations migrations
 COPY model_core model_core
+COPY score_ehr score_ehr
 RUN uv sync --frozen --no-default-groups --extra cluster --no-editable
 
 FROM ${PYTHON_IMAGE}

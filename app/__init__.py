@@ -1,1 +1,1 @@
-"""The service around the statistics: files, storage, jobs, HTTP and the command line."""
+"""The service around the library: storage, jobs, HTTP and the command line."""

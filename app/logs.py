@@ -20,7 +20,7 @@ _RECORD_ATTRIBUTES = {*vars(logging.makeLogRecord({})), "message", "asctime", "c
 
 # Loggers whose wording is known to hold no data. Other libraries format exceptions, SQL and
 # pieces of requests into their messages; of those, only the place in the code is kept.
-_QUOTABLE = ("app", "model_core", "uvicorn")
+_QUOTABLE = ("app", "model_core", "score_ehr", "uvicorn")
 
 log = logging.getLogger(__name__)
 

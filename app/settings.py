@@ -107,7 +107,7 @@ class Settings(BaseSettings):
 
     @property
     def read_limits(self) -> dict[str, int]:
-        """The arguments of `app.cohort.ReadLimits`."""
+        """The arguments of `score_ehr.cohort.ReadLimits`."""
         return {
             "max_bytes": self.max_decompressed_bytes,
             "max_rows": self.max_rows,

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from app.cohort import CohortFiles, Reading, read_cohort
-from app.model import TrainingConfig
-from app.model.preparation import prepare
 from benchmarks.results import save, show
+from score_ehr.cohort import CohortFiles, Reading, read_cohort
+from score_ehr.model import TrainingConfig
+from score_ehr.model.preparation import prepare
 
 CODES = [f"PheCode:{number / 10:05.1f}" for number in range(1000)]
 EVENTS_A_PATIENT = 40

@@ -10,7 +10,7 @@ from fastapi import FastAPI, Request, Response
 from app.api.callers import Caller
 from app.api.problems import MEDIA_TYPE, Problem
 from app.api.services import services_of
-from app.model import operation_outcome
+from score_ehr.model import operation_outcome
 
 FHIR_MEDIA_TYPE = "application/fhir+json"
 

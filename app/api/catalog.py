@@ -11,10 +11,10 @@ from app.api.metrics import Metrics, VersionMetrics
 from app.api.problems import DATABASE, Problem, unavailable
 from app.api.sharing import Snapshot
 from app.api.together import Together
-from app.cohort import CohortError, ReadLimits
-from app.model import PhenotypeModel
 from app.store import Database, Unavailable, registry
 from app.store.registry import PRODUCTION
+from score_ehr.cohort import CohortError, ReadLimits
+from score_ehr.model import PhenotypeModel
 
 REFRESH_SECONDS = 0.5
 ALIAS_MOVE_SECONDS = 1.9

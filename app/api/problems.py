@@ -10,8 +10,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from app import store
-from app.cohort import CohortError, LimitError
 from app.logs import request_id
+from score_ehr.cohort import CohortError, LimitError
 
 MEDIA_TYPE = "application/problem+json"
 DATABASE = "The database"

@@ -17,11 +17,11 @@ from app.api.catalog import Catalog
 from app.api.metrics import Metrics
 from app.api.problems import DATABASE
 from app.api.sharing import SharedCall
-from app.cohort import ReadLimits
 from app.jobs.queue import JobQueue
 from app.settings import Settings
 from app.store import Database, SchemaMismatch, audit, schema
 from model_core import warm_up
+from score_ehr.cohort import ReadLimits
 
 # Each bounds the memory of its kind of work. They are apart so that files cannot starve batches.
 BATCHES_AT_ONCE = 4

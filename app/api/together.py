@@ -4,8 +4,8 @@ import asyncio
 from concurrent.futures import ThreadPoolExecutor
 from operator import length_hint
 
-from app.cohort import Patient
-from app.model import PatientScore, PhenotypeModel
+from score_ehr.cohort import Patient
+from score_ehr.model import PatientScore, PhenotypeModel
 
 # Codes times rank squared, up to which a patient holds the event loop for about a millisecond.
 INLINE_MODEL_SIZE = 2_000_000

@@ -11,11 +11,11 @@ import typer
 from app.cli import tables
 from app.cli.flags import with_flags
 from app.cli.terminal import fail, progress_bar, warn
-from app.config import FileOptions, TrainingConfig
+from score_ehr.options import FileOptions, TrainingConfig
 
 if TYPE_CHECKING:
-    from app.cohort import CohortFiles
-    from app.model import PhenotypeModel
+    from score_ehr.cohort import CohortFiles
+    from score_ehr.model import PhenotypeModel
 
 commands = typer.Typer()
 
@@ -36,7 +36,7 @@ _file_flags = with_flags(FileOptions)
 
 @contextmanager
 def _plain_errors() -> Iterator[None]:
-    from app.cohort import CohortError
+    from score_ehr.cohort import CohortError
 
     try:
         yield
@@ -57,13 +57,13 @@ def _check_out(out: Path, *inputs: Path | None) -> None:
 
 
 def _files(cohort: Path, *others: Path | None) -> "CohortFiles":
-    from app.cohort import CohortFiles
+    from score_ehr.cohort import CohortFiles
 
     return CohortFiles(cohort, *others)
 
 
 def _load(path: Path) -> "PhenotypeModel":
-    from app.model import PhenotypeModel
+    from score_ehr.model import PhenotypeModel
 
     return PhenotypeModel.from_bytes(path.read_bytes())
 
@@ -92,7 +92,7 @@ def fit(
     as_json: AsJson = False,
 ) -> None:
     """Train a model, and report how far it can be trusted."""
-    from app.model import replacing, train
+    from score_ehr.model import replacing, train
 
     files = _files(cohort, patients, embeddings, code_map)
     _check_out(out, *vars(files).values())
@@ -117,7 +117,7 @@ def predict(
     ] = False,
 ) -> None:
     """Score every row of a file: the id, gamma and the embedding."""
-    from app.model import score_file
+    from score_ehr.model import score_file
 
     _check_out(out, model, cohort, patients)
     with _plain_errors(), progress_bar() as progress:
@@ -146,7 +146,7 @@ def inspect(
     as_json: AsJson = False,
 ) -> None:
     """Show how `fit` would understand these files. Exits with 1 if it would refuse them."""
-    from app.model import inspect_files
+    from score_ehr.model import inspect_files
 
     with _plain_errors():
         found = inspect_files(_files(cohort, patients, embeddings, code_map), config)
@@ -166,7 +166,7 @@ def evaluate(
     as_json: AsJson = False,
 ) -> None:
     """Measure a model on a file of newly labelled patients."""
-    from app.model import evaluate_file
+    from score_ehr.model import evaluate_file
 
     files = _files(cohort, patients)
     with _plain_errors(), progress_bar() as progress:
@@ -187,7 +187,7 @@ def suggest(
     as_json: AsJson = False,
 ) -> None:
     """Suggest which unlabelled charts to review next."""
-    from app.model import suggest_charts
+    from score_ehr.model import suggest_charts
 
     files = _files(cohort, patients)
     with _plain_errors(), progress_bar() as progress:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, Literal, get_args, get_origin
 
 from app.api.problems import Problem, validated
-from app.config import MODEL_NAME_PATTERN, CohortOptions, TrainingConfig
 from app.console.wording import sentence, setting
+from score_ehr.options import MODEL_NAME_PATTERN, CohortOptions, TrainingConfig
 
 _FIELDS = TrainingConfig.model_fields
 _LISTS = [name for name, field in _FIELDS.items() if get_origin(field.annotation) is list]

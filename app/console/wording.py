@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
-from app.config import TrainingConfig
+from score_ehr.options import TrainingConfig
 
 NOTHING = "–"
 SETTINGS = {

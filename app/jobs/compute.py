@@ -41,9 +41,9 @@ def main(workspace: Workspace) -> None:
 
 def _compute(workspace: Workspace, request: dict[str, Any]) -> dict[str, Any]:
     # Imported only now: loading these takes seconds, which should pass at low priority.
-    from app.cohort import CohortError, CohortFiles, LimitError, ReadLimits
-    from app.model import FileOptions, PhenotypeModel, TrainingConfig, score_file, train
     from app.store.registry import Description
+    from score_ehr.cohort import CohortError, CohortFiles, LimitError, ReadLimits
+    from score_ehr.model import FileOptions, PhenotypeModel, TrainingConfig, score_file, train
 
     files = CohortFiles(**{part: Path(path) for part, path in request["files"].items()})
     limits, config = ReadLimits(**request["limits"]), request["config"]

@@ -9,7 +9,7 @@ import subprocess
 from typer.testing import CliRunner
 
 from app.cli import cli
-from tests.console.support import Visitor, text_of
+from tests.app.console.support import Visitor, text_of
 from tests.harness.deployment import PROGRAM
 from tests.harness.processes import has_ended, wait_until
 from tests.shared_data import unavailable

@@ -1,7 +1,7 @@
 import pytest
 
-from app.cohort import CohortFiles
-from app.model import TrainingConfig, train
+from score_ehr.cohort import CohortFiles
+from score_ehr.model import TrainingConfig, train
 from tests.harness.cohorts import SimulatedCohort
 
 

@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from app.model import PhenotypeModel
+from score_ehr.model import PhenotypeModel
 from tests.fixtures.make_release import RELEASES
 from tests.harness.cohorts import gammas
 from tests.operations.helpers import install, library_gammas

@@ -10,9 +10,9 @@ from app.api.inference.tensors import refused
 from app.api.problems import Problem
 from app.api.schemas.inference import Datatype, TensorMetadata
 from app.api.schemas.scoring import MAX_PATIENT_ID
-from app.cohort import Patient
-from app.model import PatientScore, PhenotypeModel
 from app.settings import Settings
+from score_ehr.cohort import Patient
+from score_ehr.model import PatientScore, PhenotypeModel
 
 INPUTS = ("counts", "covariates", "codes", "patient_id")
 OUTPUTS: dict[str, Datatype] = {

@@ -12,9 +12,9 @@ from app.api.problems import Problem
 from app.api.schemas.jobs import CohortOptions, DatasetOptions, SuggestOptions
 from app.api.services import Services
 from app.api.uploads import Uploaded, scratch_folder
-from app.cohort import CohortFiles
-from app.model import Inspection, TrainingConfig, evaluate_file, inspect_files, suggest_charts
 from app.store import audit, datasets, files
+from score_ehr.cohort import CohortFiles
+from score_ehr.model import Inspection, TrainingConfig, evaluate_file, inspect_files, suggest_charts
 
 
 async def store(

@@ -15,8 +15,8 @@ from app.api.schemas.jobs import BulkOptions
 from app.api.services import Services
 from app.api.uploads import Uploaded
 from app.jobs.queue import Upload
-from app.model import TrainingConfig
 from app.store import audit, datasets, files, jobs
+from score_ehr.model import TrainingConfig
 
 
 async def train(

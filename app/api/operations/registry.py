@@ -6,8 +6,8 @@ from pathlib import Path
 from app.api.callers import Caller
 from app.api.problems import Problem
 from app.api.services import Services
-from app.model import PhenotypeModel
 from app.store import audit, registry
+from score_ehr.model import PhenotypeModel
 
 # A model is read whole, and kept in one cell of the database.
 MAX_MODEL_BYTES = 2**28

@@ -7,9 +7,9 @@ from app.api.callers import Caller
 from app.api.catalog import Served
 from app.api.problems import Problem
 from app.api.services import Services
-from app.cohort import CohortError, Patient
-from app.model import PatientScore
 from app.store.audit import Entry
+from score_ehr.cohort import CohortError, Patient
+from score_ehr.model import PatientScore
 
 # An explanation scores the patient again for each of their codes.
 EXPLANATION_COST = 100

@@ -19,8 +19,8 @@ from app.api.schemas.jobs import (
 )
 from app.api.services import CurrentCaller, CurrentServices
 from app.api.uploads import COHORT_PARTS, SCORING_PARTS, receive_form
-from app.model import Inspection, TrainingConfig
 from app.store import datasets
+from score_ehr.model import Inspection, TrainingConfig
 
 router = admin_router("Cohorts")
 

@@ -28,10 +28,10 @@ from app.api.schemas.inference import (
     ServerMetadata,
 )
 from app.api.services import CurrentServices, Services, services_of
-from app.cohort import Patient
 from app.logs import request_id
-from app.model import PatientScore
 from app.store.registry import PRODUCTION
+from score_ehr.cohort import Patient
+from score_ehr.model import PatientScore
 
 JSON_LENGTH = "Inference-Header-Content-Length"
 

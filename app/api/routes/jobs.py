@@ -14,8 +14,8 @@ from app.api.schemas.common import Limit, NameInPath, Offset, VersionInPath
 from app.api.schemas.jobs import EXAMPLE_CONFIG, Accepted, BulkOptions, Job, JobList
 from app.api.services import CurrentCaller, CurrentServices, Services
 from app.api.uploads import COHORT_PARTS, SCORING_PARTS, receive_form
-from app.model import TrainingConfig
 from app.store import jobs
+from score_ehr.model import TrainingConfig
 
 RESULT_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
 

@@ -21,8 +21,8 @@ from app.api.schemas.scoring import (
     PhenotypeResponse,
 )
 from app.api.services import services_of
-from app.cohort import Patient
-from app.model import PatientScore, risk_assessment
+from score_ehr.cohort import Patient
+from score_ehr.model import PatientScore, risk_assessment
 
 # The gate calls these endpoints itself, so each takes the request and nothing else.
 router = APIRouter(tags=["Scoring"])

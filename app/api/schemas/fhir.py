@@ -1,4 +1,4 @@
-"""The query of the FHIR route, and its description. The Bundle itself is app.cohort's."""
+"""The query of the FHIR route, and its description. The Bundle itself is score_ehr.cohort's."""
 
 from collections.abc import Mapping
 from datetime import date

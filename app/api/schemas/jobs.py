@@ -8,8 +8,8 @@ from pydantic import BaseModel, Field
 
 from app.api.schemas.common import EXAMPLE_MODEL, MAX_PAGE, Strict
 from app.api.uploads import MAX_FILE_NAME
-from app.model import FileOptions
 from app.store.jobs import Kind, Status
+from score_ehr.model import FileOptions
 
 EXAMPLE_CONFIG = json.dumps(
     {

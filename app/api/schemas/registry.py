@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import BaseModel, Field
 
 from app.api.schemas.common import Strict
-from app.model import ExpectedInputs
+from score_ehr.model import ExpectedInputs
 
 
 class ModelSummary(BaseModel):

@@ -13,9 +13,9 @@ from pydantic import (
 
 from app.api.problems import Problem
 from app.api.schemas.common import EXAMPLE_MODEL, ModelName, ProblemDocument, Strict, VersionChoice
-from app.cohort import Patient
-from app.model import Explanation
 from app.store.registry import PRODUCTION
+from score_ehr.cohort import Patient
+from score_ehr.model import Explanation
 
 MAX_PATIENT_ID = 256
 MAX_COVARIATES = 1000
@@ -39,7 +39,7 @@ PatientId = Annotated[
     Field(max_length=MAX_PATIENT_ID),
     BeforeValidator(lambda value: str(value) if type(value) is int else value),
 ]
-# The values are checked by app.cohort, by the same rules as those of a file.
+# The values are checked by score_ehr.cohort, by the same rules as those of a file.
 Counts = Annotated[
     dict[str, Any],
     PlainValidator(_json_object),  # pydantic's own would copy every entry

@@ -13,11 +13,11 @@ from app.api.problems import Problem, as_problem, validated
 from app.api.schemas.common import NameInPath, VersionInPath
 from app.api.schemas.scoring import PatientRecord
 from app.api.services import CurrentCaller, CurrentServices, services_of
-from app.cohort import CohortError
 from app.console.access import Fields, Submitted, console_router
 from app.console.plots import bar_extents
 from app.console.rendering import page
-from app.model import PatientScore
+from score_ehr.cohort import CohortError
+from score_ehr.model import PatientScore
 
 PATH = "/models/{name}/versions/{version}/try"
 _COUNT_AT_END = re.compile(r"[\s,;]([-+]?[0-9.]{1,20})$")

@@ -18,8 +18,8 @@ from app.console.access import Fields, Submitted, console_router
 from app.console.rendering import page, redirect
 from app.console.training_form import from_fields, further_settings, to_fields
 from app.jobs.workspace import new_workspace
-from app.model import Inspection, TrainingConfig
 from app.store import QueueFull, datasets, jobs, registry
+from score_ehr.model import Inspection, TrainingConfig
 
 PAGE_SIZE = 20
 

@@ -1,0 +1,196 @@
+"""Covariates as numbers: what training learns about each, applied alike to files and payloads."""
+
+import math
+from collections import Counter
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+from typing_extensions import TypedDict
+
+from score_ehr.cohort.cells import MISSING, TRUTH, Column, to_flags, to_numbers, why_no_number
+from score_ehr.cohort.errors import CohortError, quote
+from score_ehr.cohort.records import Reading
+from score_ehr.options import CohortOptions
+from score_ehr.spelling import commonest_spellings, fold_code, fold_column
+
+MAX_LEVELS = 50
+MAX_VALUE = 1e15
+_NEGATIVE = "is negative, and this covariate is used as log(1 + value)."
+_TOO_LARGE = "is too large for a covariate."
+_NUMBER_LIKE = r"^[<>≤≥$€£]?\s*[+−-]?[0-9][0-9.,]*(\s*%|\s+\p{L}+)?$"
+_SEXES = {"f": "female", "female": "f", "m": "male", "male": "m"}
+
+
+class CovariateDescription(TypedDict):
+    name: str
+    kind: Literal["number", "category"]
+    log: bool
+    levels: list[str]
+
+
+class Covariate(BaseModel):
+    """A number, or a category with an indicator for each level but the first, its commonest."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    name: str = Field(min_length=1)
+    log: bool = False
+    levels: list[str] = Field([], max_length=MAX_LEVELS)
+    # The training mean of each encoded column, which stands in for a missing value.
+    means: list[Annotated[float, Field(ge=-MAX_VALUE, le=MAX_VALUE)]]
+    derived: bool = False
+
+    @model_validator(mode="after")
+    def _has_a_mean_for_each_column(self) -> Self:
+        if len(self.means) != len(self.column_names):
+            raise ValueError("needs one mean for each encoded column")
+        return self
+
+    @property
+    def column_names(self) -> list[str]:
+        return [f"{self.name}={level}" for level in self.levels[1:]] if self.levels else [self.name]
+
+    @property
+    def derivation_warning(self) -> str:
+        return (
+            f"Covariate {quote(self.name)} was derived from the events, but was a column in "
+            "training. Check that the two mean the same."
+        )
+
+    def describe(self) -> CovariateDescription:
+        kind: Literal["number", "category"] = "category" if self.levels else "number"
+        return {"name": self.name, "kind": kind, "log": self.log, "levels": self.levels}
+
+    @cached_property
+    def _indicators(self) -> dict[str, list[float]]:
+        rows = np.eye(len(self.levels))[:, 1:].tolist()
+        indicators = {fold_code(level): row for level, row in zip(self.levels, rows, strict=True)}
+        if fold_column(self.name) in ("sex", "gender"):
+            synonyms = {_SEXES[key]: row for key, row in indicators.items() if key in _SEXES}
+            return synonyms | indicators
+        return indicators
+
+    def encode_value(self, value: Any, warnings: list[str]) -> list[float]:
+        """One patient's value."""
+        if value is None or (isinstance(value, str) and value.strip().lower() in MISSING):
+            warnings.append(f"Covariate {quote(self.name)} is null; its training mean was used.")
+            return self.means
+        if not self.levels:
+            number = self._number(value)
+            return [math.log1p(number) if self.log else number]
+        if not isinstance(value, str | int | float):
+            raise self._error(value, "is not one of its levels.")
+        level = f"{value:g}" if isinstance(value, float) else str(value)
+        indicators = self._indicators.get(fold_code(level))
+        if indicators is None:
+            warnings.append(
+                f"Covariate {quote(self.name)} has a level that training did not see; "
+                "its training mean was used."
+            )
+        return self.means if indicators is None else indicators
+
+    def decode(self, encoded: list[float]) -> float | str | None:
+        """The value behind an encoding, or None if it was imputed."""
+        if encoded == self.means:
+            return None
+        if self.levels:
+            return self.levels[1 + encoded.index(1) if any(encoded) else 0]
+        return float(f"{math.expm1(encoded[0]):.12g}") if self.log else encoded[0]
+
+    def _number(self, value: Any) -> float:
+        try:
+            given = TRUTH.get(value.strip().lower(), value) if isinstance(value, str) else value
+            number = float(given)
+        except OverflowError:
+            raise self._error("the value", _TOO_LARGE) from None
+        except (TypeError, ValueError):
+            raise self._error(value, "is not a number.") from None
+        if not abs(number) <= MAX_VALUE:
+            raise self._error(value, _TOO_LARGE if math.isfinite(number) else "is not finite.")
+        if self.log and number < 0:
+            raise self._error(value, _NEGATIVE)
+        return number
+
+    def _error(self, value: Any, cause: str) -> CohortError:
+        message = f"Covariate {quote(self.name)}: {quote(value)} {cause}"
+        return CohortError(message, f"covariates.{self.name}")
+
+    def encode_column(self, column: Column, reading: Reading) -> NDArray[np.float64]:
+        """A file's column, as rows × encoded columns."""
+        missing = column.missing().to_numpy()
+        if missing.any():
+            reading.note(
+                "covariate_imputed",
+                f"Covariate {quote(self.name)} is blank in {missing.sum():,} rows; "
+                "its training mean was used.",
+            )
+        if not self.levels:
+            return np.where(missing, self.means[0], _numbers(column, self.log))[:, None]
+        spellings = column.text.fill_null("").unique().sort()
+        found = [self._indicators.get(fold_code(spelling)) for spelling in spellings]
+        rows = column.text.fill_null("").rank("dense").to_numpy().astype(np.int64) - 1
+        unseen = np.array([indicators is None for indicators in found])[rows] & ~missing
+        if unseen.any():
+            reading.note(
+                "unseen_level",
+                f"Covariate {quote(self.name)} has a level that training did not see in "
+                f"{unseen.sum():,} rows; its training mean was used.",
+            )
+        return np.array([self.means if row is None else row for row in found])[rows]
+
+
+def _numbers(column: Column, log: bool, advice: str = "") -> NDArray[np.float64]:
+    numbers = to_flags(column)
+    column.refuse(numbers.is_null() & ~column.missing(), lambda c: why_no_number(c) + advice)
+    values = numbers.to_numpy()
+    column.refuse(np.abs(values) > MAX_VALUE, _TOO_LARGE)
+    if log:
+        column.refuse(values < 0, _NEGATIVE)
+    return np.log1p(values) if log else values
+
+
+def is_numeric(column: Column) -> bool:
+    """Whether the cells are meant as numbers. A stray word among them is then an error."""
+    given = column.text.filter(~column.missing())
+    words = set(given.str.to_lowercase().unique())
+    if words <= TRUTH.keys():
+        return words != {"f"}  # alone, more likely female than false
+    digits = column.text.str.contains(_NUMBER_LIKE) | to_numbers(column).is_not_null()
+    return 2 * int(digits.sum()) > len(given)
+
+
+def learn_covariate(name: str, column: Column, options: CohortOptions, derived: bool) -> Covariate:
+    log = fold_column(name) in map(fold_column, options.log_covariates)
+    as_text = fold_column(name) in map(fold_column, options.text_covariates)
+    given = column.text.filter(~column.missing())
+    if given.is_empty():
+        raise column.origin.error("this covariate is blank in every row.", column=name)
+    if log or (not as_text and is_numeric(column)):
+        advice = " Correct or blank it; or, for categories, list the column in `text_covariates`."
+        values = _numbers(column, log, advice)
+        values = values[~np.isnan(values)]
+        mean = math.fsum(values) / len(values)
+        return Covariate(name=name, log=log, means=[mean], derived=derived)
+    levels = _level_sizes(given)
+    # Levels are stored with the model, so a column of names or dates must not become levels.
+    if len(levels) > min(MAX_LEVELS, max(5, len(given) // 2)):
+        raise column.origin.error(
+            f"it has {len(levels):,} different values in {len(given):,} rows, too many for a "
+            "category. Turn it into a number or a few groups, or list it in `ignore`.",
+            column=name,
+        )
+    means = [size / len(given) for size in levels.values()][1:]
+    return Covariate(name=name, levels=list(levels), means=means, derived=derived)
+
+
+def _level_sizes(given: pl.Series) -> dict[str, int]:
+    """Each level in its commonest spelling, with its number of rows; the commonest first."""
+    sizes: dict[str, int] = dict(given.alias("text").value_counts().rows())
+    levels: Counter[str] = Counter()
+    for text, level in commonest_spellings(sizes).items():
+        levels[level] += sizes[text]
+    return dict(sorted(levels.items(), key=lambda level: (-level[1], fold_code(level[0]))))

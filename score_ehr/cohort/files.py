@@ -1,0 +1,50 @@
+"""Where a cohort's files are, and how large they may be."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+from score_ehr.cohort.errors import LimitError
+
+
+@dataclass(frozen=True)
+class ReadLimits:
+    max_bytes: int = 16 * 2**30
+    max_rows: int = 10_000_000
+    max_codes: int = 50_000
+    max_counts: int = 500_000_000
+
+    def check(self, limit: str, size: int, field: str) -> None:
+        what = {
+            "max_bytes": "bytes once decompressed",
+            "max_rows": "patients or visits",
+            "max_codes": "distinct codes",
+            "max_counts": "non-zero counts or events",
+        }[limit]
+        most = getattr(self, limit)
+        if size > most:
+            name = field.replace("_", " ")
+            raise LimitError(f"The {name} file is over the limit of {most:,} {what}.", field)
+
+
+@dataclass(frozen=True)
+class CohortFiles:
+    """`patients` holds the labels, covariates and index dates that go with a file of events."""
+
+    cohort: Path
+    patients: Path | None = None
+    embeddings: Path | None = None
+    code_map: Path | None = None
+
+    def digests(self) -> dict[str, str]:
+        """The SHA-256 of each file given; that of a folder covers its files' names and contents."""
+        return {role: _digest(path) for role, path in vars(self).items() if path is not None}
+
+
+def _digest(path: Path) -> str:
+    if not path.is_dir():
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    members = sorted(member for member in path.rglob("*") if member.is_file())
+    listing = "".join(f"{_digest(m)}  {m.relative_to(path).as_posix()}\n" for m in members)
+    return hashlib.sha256(listing.encode(errors="surrogateescape")).hexdigest()

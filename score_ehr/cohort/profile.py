@@ -1,0 +1,162 @@
+"""What the columns of a table seem to be, before anyone has said which is which."""
+
+import re
+from typing import Literal
+
+import numpy as np
+import polars as pl
+from typing_extensions import TypedDict
+
+from score_ehr.cohort.cells import MAX_COUNT, Column, Origin, to_flags, to_numbers
+from score_ehr.cohort.covariates import MAX_LEVELS, is_numeric
+from score_ehr.cohort.dates import DateParser
+from score_ehr.cohort.errors import CohortError
+from score_ehr.cohort.files import CohortFiles
+from score_ehr.cohort.long import event_columns
+from score_ehr.cohort.reading import OpenCohort, open_cohort
+from score_ehr.cohort.records import Reading
+from score_ehr.cohort.roster import find_index_date, find_label
+from score_ehr.cohort.tables import Table
+from score_ehr.cohort.timeline import UTILIZATION, derived_kind
+from score_ehr.cohort.wide import NOT_A_CODE
+from score_ehr.spelling import ID_NAMES, ROW_NUMBER_NAMES, fold_column
+
+Kind = Literal["id", "label", "count", "number", "category", "date", "text", "empty"]
+Role = Literal["id", "label", "covariate", "code", "ignored", "index_date", "unused"]
+_ROWS = 2000
+_USUAL_COVARIATES = re.compile(
+    r"(?i)age(_.*)?|sex|gender|(fe)?male|race|ethnicity|.*utili[sz]ation"
+)
+_USUAL_LABELS = ("label", "boolean_value", "outcome", "case", "phenotype", "gold", "y")
+
+
+class ColumnProfile(TypedDict):
+    name: str
+    kind: Kind
+    blank: int
+    distinct: int
+    binary: bool
+    role: Role
+
+
+class SuggestedConfig(TypedDict):
+    id: str
+    label: str
+    covariates: list[str]
+    log_covariates: list[str]
+    ignore: list[str]
+
+
+def profile_columns(files: CohortFiles, reading: Reading) -> tuple[str, list[ColumnProfile]]:
+    """The layout, and the columns that can be a label or a covariate, from their first rows."""
+    with open_cohort(files, reading) as opened:
+        table = opened.table if opened.layout == "wide" else opened.patients or opened.table
+        columns = [] if table is None else _profile_table(table, opened, reading)
+        present = {derived_kind(column["name"]) for column in columns}
+        chosen = set(map(derived_kind, reading.options.covariate_names))
+        for name in ("age", "female", UTILIZATION) if opened.table is None else ():
+            if name not in present:
+                role: Role = "covariate" if name in chosen else "unused"
+                columns.append(
+                    ColumnProfile(
+                        name=name, kind="number", blank=0, distinct=0, binary=False, role=role
+                    )
+                )
+        return opened.layout, columns
+
+
+def _profile_table(table: Table, opened: OpenCohort, reading: Reading) -> list[ColumnProfile]:
+    options = reading.options
+    named: dict[int | None, Role] = {table.find(name): "ignored" for name in options.ignore}
+    named |= {table.find(name): "covariate" for name in options.covariate_names}
+    named[find_index_date(table)] = "index_date"
+    named[find_label(table)] = "label"
+    named[table.find(options.id, *ID_NAMES)] = "id"
+    skipped = {table.find(name) for name in options.ignore if table.header_row is None}
+    if opened.layout == "long" and table is opened.table:
+        skipped |= set(event_columns(table))
+    positions = [
+        p
+        for p, name in enumerate(table.header)
+        if name and p not in skipped and (p or name not in ROW_NUMBER_NAMES)
+    ]
+    batch = next(table.batches(positions), None) if positions else None
+    if batch is None:
+        return []
+    other: Role = "code" if opened.layout == "wide" else "unused"
+    first_rows = np.arange(min(_ROWS, len(batch.rows)))
+    return [_profile(batch.column(p).take(first_rows), named.get(p, other)) for p in positions]
+
+
+def _profile(column: Column, role: Role) -> ColumnProfile:
+    given = column.text.filter(~column.missing())
+    values = Column(column.name, given.unique(), None, column.origin)
+    flags = to_flags(values)
+    binary = len(given) > 0 and bool(flags.is_in([0.0, 1.0]).fill_null(False).all())
+    return ColumnProfile(
+        name=column.name,
+        kind="id" if role == "id" else "label" if role == "label" else _kind(values, len(given)),
+        blank=len(column.text) - len(given),
+        distinct=len(values.text),
+        binary=binary,
+        role=role,
+    )
+
+
+def _kind(values: Column, rows: int) -> Kind:
+    if not rows:
+        return "empty"
+    numbers = to_numbers(values)
+    if not numbers.has_nulls():
+        whole = numbers.is_between(0, MAX_COUNT) & (numbers % 1 == 0)
+        return "count" if whole.all() else "number"
+    if _are_dates(values.text):
+        return "date"
+    if is_numeric(values):
+        return "number"
+    return "category" if len(values.text) <= min(MAX_LEVELS, max(5, rows // 2)) else "text"
+
+
+def _are_dates(text: pl.Series) -> bool:
+    for order in ("dmy", "mdy"):
+        try:
+            DateParser(order).parse(Column("", text, None, Origin("cohort")))
+        except CohortError:
+            continue
+        return True
+    return False
+
+
+def suggest_config(
+    layout: str | None, columns: list[ColumnProfile], reading: Reading
+) -> SuggestedConfig:
+    """A starting point under which the table can be read."""
+    options = reading.options
+    by_role = {column["role"]: column["name"] for column in columns}
+    free = [column for column in columns if column["role"] in ("code", "unused")]
+    possible = (c["name"] for c in free if c["distinct"] and c["kind"] in ("count", "text"))
+    id_column = by_role.get("id") or next(possible, options.id)
+    free = [column for column in free if column["name"] != id_column]
+    # A label is binary, and as a rule blank for most patients.
+    candidates = [column for column in free if column["binary"]]
+    candidates.sort(key=lambda c: (fold_column(c["name"]) not in _USUAL_LABELS, -c["blank"]))
+    label = by_role.get("label") or next((c["name"] for c in candidates), options.label)
+    covariates = [column["name"] for column in columns if column["role"] == "covariate"]
+    ignore = list(options.ignore)
+    for column in (column for column in free if column["name"] != label):
+        name, kind = column["name"], column["kind"]
+        usable = kind in ("count", "number", "category")
+        if usable and _USUAL_COVARIATES.fullmatch(name):
+            covariates.append(name)
+        elif layout == "wide" and (kind not in ("count", "empty") or NOT_A_CODE.fullmatch(name)):
+            ignore.append(name)
+    counted = {c["name"] for c in columns if c["kind"] == "count" or not c["distinct"]}
+    logged = set(map(fold_column, options.log_covariates))
+    log = [
+        name
+        for name in covariates
+        if fold_column(name) in logged or (name in counted and re.search("(?i)utili[sz]", name))
+    ]
+    return SuggestedConfig(
+        id=id_column, label=label, covariates=covariates, log_covariates=log, ignore=ignore
+    )

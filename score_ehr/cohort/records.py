@@ -1,0 +1,119 @@
+"""What reading gives, and the state that the readers of one cohort share."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+from scipy import sparse
+from typing_extensions import TypedDict
+
+from score_ehr.cohort.cells import UNLABELLED, Column
+from score_ehr.cohort.files import ReadLimits
+from score_ehr.options import CohortOptions
+
+
+class Note(TypedDict):
+    """A warning. It may end up in a model's report, so it never holds an id or a cell."""
+
+    code: str
+    message: str
+
+
+class FileDescription(TypedDict):
+    role: str
+    format: str
+    encoding: str | None
+    delimiter: str | None
+    header_row: int | None
+
+
+@dataclass(slots=True)
+class Patient:
+    """One patient as a caller sends them; the values are checked when they are encoded."""
+
+    counts: Mapping[str, Any]
+    covariates: Mapping[str, Any] = field(default_factory=dict)
+    patient_id: str | None = None
+    warnings: Sequence[str] = ()
+
+
+@dataclass
+class Reading:
+    """One reading of a set of files: how to do it, and what was noticed on the way."""
+
+    options: CohortOptions = field(default_factory=CohortOptions)
+    limits: ReadLimits = field(default_factory=ReadLimits)
+    labels: Literal["required", "optional", "unread"] = "required"
+    # When scoring: what the training file called a column, by option, in case this one does too.
+    trained_columns: Mapping[str, str] = field(default_factory=dict)
+    # When scoring, a wide table's columns that the model has no use for are not parsed.
+    is_known: Callable[[str], bool] | None = None
+    progress: Callable[[float], None] = lambda fraction: None
+    notes: list[Note] = field(default_factory=list)
+    files: dict[str, FileDescription] = field(default_factory=dict)
+
+    def column_names(self, option: str, usual: Sequence[str] = ()) -> tuple[list[str], bool]:
+        """The names to look for, in order, and whether the caller insists on the first."""
+        stated = getattr(self.options, option)
+        if stated != CohortOptions.model_fields[option].default:
+            return [stated], True
+        return [name for name in (self.trained_columns.get(option), stated, *usual) if name], False
+
+    def note(self, code: str, message: str) -> None:
+        note = Note(code=code, message=message)
+        if note not in self.notes:
+            self.notes.append(note)
+
+
+@dataclass
+class Roster:
+    """The rows of a cohort, patients or visits, without their counts."""
+
+    id_column: str
+    ids: pl.Series
+    labels: NDArray[np.int8] | None  # 1, 0 or -1; None without a label column
+    index_times: NDArray[np.int64] | None  # seconds since 1970
+    covariates: dict[str, Column]
+    derived: tuple[str, ...] = ()  # the covariates that were worked out from events
+    predicts: bool = False  # the index is a MEDS prediction time, after which nothing may count
+
+    def take(self, rows: NDArray[np.integer]) -> "Roster":
+        return Roster(
+            self.id_column,
+            self.ids.gather(rows),
+            None if self.labels is None else self.labels[rows],
+            None if self.index_times is None else self.index_times[rows],
+            {name: column.take(rows) for name, column in self.covariates.items()},
+            self.derived,
+            self.predicts,
+        )
+
+    def known_labels(self) -> NDArray[np.int8]:
+        return np.full(len(self.ids), UNLABELLED, np.int8) if self.labels is None else self.labels
+
+    def groups(self) -> NDArray[np.int64] | None:
+        """A number for each row's patient, if any patient has several rows."""
+        if self.ids.n_unique() == len(self.ids):
+            return None
+        return self.ids.rank("dense").to_numpy().astype(np.int64)
+
+    def index_dates(self) -> pl.Series | None:
+        if self.index_times is None:
+            return None
+        times = pl.Series("index_date", self.index_times * 1000).cast(pl.Datetime("ms"))
+        return times.dt.to_string("%FT%T" if (self.index_times % 86_400).any() else "%F")
+
+
+@dataclass
+class Cohort:
+    """Counts under the file's own codes, before any code map or model has a say."""
+
+    layout: str
+    roster: Roster
+    codes: list[str]
+    counts: sparse.csr_array
+    blank_counts: int = 0
+    unread_columns: list[str] = field(default_factory=list)

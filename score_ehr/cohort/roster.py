@@ -1,0 +1,104 @@
+"""The columns that describe a row: id, label, covariates, index date."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from score_ehr.cohort.cells import Column, to_labels
+from score_ehr.cohort.dates import UNDATED, DateParser
+from score_ehr.cohort.records import Reading, Roster
+from score_ehr.cohort.tables import Batch, Table
+from score_ehr.cohort.timeline import Times, derived_kind
+from score_ehr.spelling import ID_NAMES
+
+PREDICTION_TIME = "prediction_time"
+_MEDS_LABEL = "boolean_value"
+
+
+def find_id(table: Table) -> int:
+    position = table.optional("id", ID_NAMES)
+    if position is None and table.header[0] == "":
+        return 0  # R keeps ids as row names
+    return table.require(ID_NAMES[0], "the ids; set `id`") if position is None else position
+
+
+def find_label(table: Table) -> int | None:
+    return table.find(*table.reading.column_names("label", [_MEDS_LABEL])[0])
+
+
+def find_index_date(table: Table) -> int | None:
+    return table.optional("index_date", ("index_date", PREDICTION_TIME))
+
+
+class RosterBuilder:
+    """Collects a table's roster columns, batch by batch."""
+
+    def __init__(self, table: Table, reading: Reading, derivable: Sequence[str] = ()) -> None:
+        """A covariate that is `derivable` from the events need not be a column."""
+        options = reading.options
+        self._table, self._reading = table, reading
+        self.id = find_id(table)
+        self.label = find_label(table)
+        if reading.labels == "required" and self.label is None:
+            table.require(reading.column_names("label")[0][0], "the labels; set `label`")
+        self.index_date = find_index_date(table)
+        self.covariates = {
+            name: table.require(name, "a covariate")
+            for name in options.covariate_names
+            if derived_kind(name) not in derivable or table.find(name) is not None
+        }
+        label = None if reading.labels == "unread" else self.label
+        wanted = (self.id, label, self.index_date, *self.covariates.values())
+        self.positions = list(dict.fromkeys(p for p in wanted if p is not None))
+        self._parts: list[pl.DataFrame] = []
+        self._size = 0
+
+    def add(self, batch: Batch, distinct: bool = False) -> None:
+        """With `distinct`, rows that repeat one another count once, as in a joined long table."""
+        ids = batch.column(self.id)
+        ids.refuse(
+            ids.names("id").str.contains(r"(?i)^(grand |sub)?(totals?|sum):?$"),
+            "starts a row of totals, which is no patient. Remove the row.",
+        )
+        part = pl.DataFrame({str(p): batch.column(p).text for p in self.positions})
+        part = part.with_columns(row=batch.rows)
+        self._parts.append(self._distinct(part) if distinct else part)
+        self._size += len(self._parts[-1])
+        # Merging only when the rest outgrows the first part keeps the work linear.
+        if distinct and self._size > min(2 * len(self._parts[0]), self._reading.limits.max_rows):
+            self.merge_repeats()
+        self._reading.limits.check("max_rows", self._size, self._table.source.role)
+
+    def merge_repeats(self) -> None:
+        if self._parts:
+            self._parts = [self._distinct(pl.concat(self._parts))]
+            self._size = len(self._parts[0])
+
+    def _distinct(self, rows: pl.DataFrame) -> pl.DataFrame:
+        return rows.unique(list(map(str, self.positions)), keep="first", maintain_order=True)
+
+    def column(self, position: int) -> Column:
+        text = pl.concat([part[str(position)] for part in self._parts])
+        rows = np.concatenate([part["row"].to_numpy() for part in self._parts])
+        return Column(self._table.header[position], text, rows, self._table.origin)
+
+    def build(self) -> Roster:
+        if not self._parts:
+            raise self._table.origin.error("it has a header but no rows.")
+        ids = self.column(self.id)
+        labels = None
+        if self.label is not None and self._reading.labels != "unread":
+            labels = to_labels(self.column(self.label))
+        times = None if self.index_date is None else self._index_times(self.index_date)
+        covariates = {name: self.column(position) for name, position in self.covariates.items()}
+        predicts = times is not None and self.index_date == self._table.find(PREDICTION_TIME)
+        return Roster(ids.name or ID_NAMES[0], ids.text, labels, times, covariates, (), predicts)
+
+    def _index_times(self, position: int) -> Times | None:
+        dates = self.column(position)
+        times = DateParser(self._reading.options.date_order).parse(dates)
+        if (times == UNDATED).all():  # as for a MEDS label that holds at all times
+            return None
+        dates.refuse(times == UNDATED, "stands where the index date should be.")
+        return times

@@ -1,0 +1,113 @@
+"""A wide table: a row for each patient or visit, a column for each code."""
+
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+from scipy import sparse
+
+from score_ehr.cohort.cells import Column, to_counts
+from score_ehr.cohort.errors import CohortError, some
+from score_ehr.cohort.records import Cohort, Reading
+from score_ehr.cohort.roster import RosterBuilder
+from score_ehr.cohort.tables import Batch, Table, as_text
+from score_ehr.spelling import ROW_NUMBER_NAMES
+
+_ADVICE = " If the column is no code count, list it in `covariates` or `ignore`."
+NOT_A_CODE = re.compile(
+    r"(?i)age(_.*)?|sex|gender|(fe)?male|race|ethnicity|year|zip|mrn|label|outcome|total"
+    r"|.*utili[sz]ation|(.*[_ ])?(id|date)"
+)
+
+
+def read_wide(table: Table, reading: Reading) -> Cohort:
+    roster = RosterBuilder(table, reading)
+    positions, unread = _code_columns(table, reading, {*roster.positions, roster.label})
+    unnamed = [p for p, name in enumerate(table.header) if not name and p not in (0, roster.id)]
+    blocks, blanks, size = [], 0, 0
+    for batch in table.batches([*roster.positions, *positions, *unnamed]):
+        roster.add(batch)
+        for position in unnamed if isinstance(table.header_row, int) else ():
+            column = batch.column(position)
+            column.refuse(column.text.is_not_null(), "stands in a column that has no name.")
+        block, blank = _count_block(batch, positions)
+        blocks.append(block)
+        blanks, size = blanks + blank, size + block.nnz
+        reading.limits.check("max_counts", size, "cohort")
+        reading.progress(table.source.fraction_read)
+    rows = roster.build()
+    codes = [table.header[position] for position in positions]
+    return Cohort("wide", rows, codes, sparse.vstack(blocks, format="csr"), blanks, unread)
+
+
+def _code_columns(
+    table: Table, reading: Reading, taken: set[int | None]
+) -> tuple[list[int], list[str]]:
+    """The positions of the columns to count, and the names of those a model has no use for."""
+    taken = taken | {table.find(name) for name in reading.options.ignore}
+    if table.header[0] in ROW_NUMBER_NAMES:
+        taken.add(0)
+    codes = {p: name for p, name in enumerate(table.header) if name and p not in taken}
+    for name, times in Counter(codes.values()).items():
+        if times > 1:
+            raise table.origin.error("several columns have this name.", table.header_row, name)
+    if reading.is_known is not None:
+        known = [p for p, name in codes.items() if reading.is_known(name)]
+        return known, [codes[p] for p in sorted(set(codes) - set(known))]
+    reading.limits.check("max_codes", len(codes), "cohort")
+    if doubtful := [name for name in codes.values() if NOT_A_CODE.fullmatch(name)]:
+        reading.note(
+            "doubtful_code_columns",
+            f"These columns are counted as codes, though their names suggest otherwise: "
+            f"{some(doubtful)}. If they are not, list them in `covariates` or `ignore`.",
+        )
+    if absent := [name for name in reading.options.ignore if table.find(name) is None]:
+        reading.note("ignored_absent", f"No column matches these in `ignore`: {some(absent)}.")
+    return list(codes), []
+
+
+@dataclass(frozen=True)
+class _Cells(Column):
+    """Cells picked from many columns."""
+
+    headers: NDArray[np.object_]
+
+    def take(self, positions: NDArray[np.integer]) -> "_Cells":
+        taken = super().take(positions)
+        return _Cells("", taken.text, taken.rows, self.origin, self.headers[positions])
+
+    def error(self, position: int, cause: str) -> CohortError:
+        return Column(self.headers[position], self.text, self.rows, self.origin).error(
+            position, cause
+        )
+
+
+def _count_block(batch: Batch, positions: list[int]) -> tuple[sparse.csr_array, int]:
+    """Nearly every cell is zero, so all columns of one type are sifted at once."""
+    height, blanks = len(batch.rows), 0
+    block = sparse.csr_array((height, len(positions)))
+    headers = np.array([batch.table.header[position] for position in positions], dtype=object)
+    by_type = defaultdict(list)
+    for code, position in enumerate(positions):
+        by_type[batch.cells[position].type].append(code)
+    for kind, codes in by_type.items():
+        cells = pa.concat_arrays([c for code in codes for c in batch.cells[positions[code]].chunks])
+        blanks += cells.null_count
+        if kind == pa.string():
+            empty = pc.equal(cells, "")
+            blanks += empty.true_count
+            wanted = pc.and_not(pc.not_equal(cells, "0"), empty)
+        else:
+            wanted = pc.not_equal(cells, pa.scalar(0, kind))
+        found = pc.indices_nonzero(wanted).to_numpy().astype(np.int32)
+        rows, columns = found % height, np.array(codes, dtype=np.int32)[found // height]
+        text = as_text(cells.filter(wanted))
+        picked = _Cells("", text, batch.rows[rows], batch.table.origin, headers[columns])
+        counts, blank = to_counts(picked, _ADVICE)
+        block += sparse.csr_array((counts, (rows, columns)), shape=block.shape)
+        blanks += blank
+    return block, blanks

@@ -1,0 +1,43 @@
+"""What moves one patient's log-odds, under the names that the caller knows."""
+
+import math
+
+import numpy as np
+
+from model_core import Score
+from score_ehr.cohort import EncodedPatient, Features
+from score_ehr.model.scores import CodeEffect, CovariateEffect, Explanation
+
+MOST_CODES = 20
+
+
+def explain_patient(score: Score, features: Features, patient: EncodedPatient) -> Explanation:
+    counts, covariates = features.stack([patient]), np.array([patient.covariates])
+    effects = score.explain(counts[0], covariates=covariates[0])
+    present = np.flatnonzero(counts[0])
+    largest = present[np.argsort(-np.abs(effects.codes[present]), kind="stable")[:MOST_CODES]]
+    codes = [
+        CodeEffect(
+            code=features.codes[j], count=int(counts[0, j]), log_odds=float(effects.codes[j])
+        )
+        for j in largest
+    ]
+    described, start = [], 0
+    for covariate in features.covariates:
+        columns = slice(start, start + len(covariate.means))
+        start = columns.stop
+        effect = float(effects.covariates[columns].sum())
+        if len(covariate.means) > 1:  # a category's indicators go to their means together
+            both = np.repeat(covariates, 2, axis=0)
+            both[1, columns] = covariate.means
+            log_odds = score.phenotype(np.repeat(counts, 2, axis=0), covariates=both).log_odds
+            effect = float(log_odds[0] - log_odds[1])
+        value = covariate.decode(patient.covariates[columns])
+        described.append(CovariateEffect(name=covariate.name, value=value, log_odds=effect))
+    return Explanation(
+        codes=[code for code in codes if math.isfinite(code["log_odds"])],
+        covariates=sorted(
+            (effect for effect in described if math.isfinite(effect["log_odds"])),
+            key=lambda effect: -abs(effect["log_odds"]),
+        ),
+    )

@@ -1,0 +1,66 @@
+"""Answers as FHIR R4 resources."""
+
+import re
+from datetime import UTC, datetime
+from typing import Any
+
+from score_ehr.cohort import some
+from score_ehr.model.scores import PatientScore
+
+_FHIR_ID = re.compile(r"[A-Za-z0-9.-]{1,64}")
+_ISSUE_TYPES = {
+    400: "structure",
+    401: "login",
+    403: "forbidden",
+    404: "not-found",
+    405: "not-supported",
+    409: "conflict",
+    413: "too-long",
+    415: "not-supported",
+    422: "invalid",
+    429: "throttled",
+    503: "transient",
+}
+
+
+def risk_assessment(score: PatientScore, *, model: str, version: int) -> dict[str, Any]:
+    side = "at or above" if score.predicted_label else "below"
+    notes = list(score.warnings)
+    if score.unknown_codes:
+        notes.append(f"Codes that the model does not know: {some(score.unknown_codes, 20)}.")
+    assessment: dict[str, Any] = {
+        "resourceType": "RiskAssessment",
+        "status": "final",
+        "subject": _subject(score.patient_id),
+        "occurrenceDateTime": datetime.now(UTC).isoformat(timespec="seconds"),
+        "method": {"text": f"score-ehr model {model}, version {version}"},
+        "prediction": [
+            {
+                "outcome": {"text": model},
+                "probabilityDecimal": 100 * score.gamma,  # R4 takes a percentage
+                "rationale": f"The probability is {side} the threshold of {score.threshold:.1%}.",
+            }
+        ],
+    }
+    if notes:  # FHIR allows no empty array
+        assessment["note"] = [{"text": note} for note in notes]
+    return assessment
+
+
+def _subject(patient_id: str | None) -> dict[str, Any]:
+    if patient_id and _FHIR_ID.fullmatch(patient_id):
+        return {"reference": f"Patient/{patient_id}"}
+    return {"type": "Patient", "display": "The Bundle's patient, who has no valid id"}
+
+
+def operation_outcome(message: str, *, status: int, field: str | None = None) -> dict[str, Any]:
+    issue: dict[str, Any] = {
+        "severity": "error",
+        "code": _ISSUE_TYPES.get(status, "exception" if status >= 500 else "processing"),
+        "diagnostics": message,
+    }
+    if field == "bundle":
+        issue["expression"] = ["Bundle"]
+    elif field:  # `expression` is for FHIRPath only
+        issue["details"] = {"text": f"At fault: {field}"}
+    return {"resourceType": "OperationOutcome", "issue": [issue]}

@@ -1,0 +1,136 @@
+"""The dry run: how files were understood, with no fit."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+from typing_extensions import TypedDict
+
+from score_ehr.cohort import (
+    Cohort,
+    CohortError,
+    CohortFiles,
+    ColumnProfile,
+    CovariateDescription,
+    FileDescription,
+    LimitError,
+    Note,
+    Reading,
+    ReadLimits,
+    SuggestedConfig,
+    learn_features,
+    profile_columns,
+    read_code_map,
+    read_cohort,
+    suggest_config,
+)
+from score_ehr.model.preparation import DataSummary, check_classes, prepare
+from score_ehr.model.report import Coverage
+from score_ehr.options import TrainingConfig
+
+
+class Problem(TypedDict):
+    message: str
+    field: str | None
+    row: int | None
+    column: str | None
+
+
+class CodeSummary(TypedDict):
+    code: str
+    rows: int
+    total: int
+
+
+class Inspection(TypedDict):
+    ok: bool
+    problem: Problem | None
+    layout: str | None
+    files: list[FileDescription]
+    columns: list[ColumnProfile]
+    suggested_config: SuggestedConfig
+    summary: DataSummary | None
+    codes: list[CodeSummary]
+    covariates: list[CovariateDescription]
+    embedding_coverage: Coverage | None
+    warnings: list[Note]
+
+
+def inspect_files(
+    files: CohortFiles,
+    config: TrainingConfig | None = None,
+    *,
+    limits: ReadLimits = ReadLimits(),  # noqa: B008
+) -> Inspection:
+    """Whatever training would refuse is reported as the problem; only a limit is raised."""
+    config = config or TrainingConfig()
+    reading = Reading(config, limits)
+    layout: str | None = None
+    columns: list[ColumnProfile] = []
+    with suppress(CohortError):  # reading the files in full meets the same fault
+        layout, columns = profile_columns(files, reading)
+    found = Inspection(
+        ok=True,
+        problem=None,
+        layout=layout,
+        files=[],
+        columns=columns,
+        suggested_config=suggest_config(layout, columns, reading),
+        summary=None,
+        codes=[],
+        covariates=[],
+        embedding_coverage=None,
+        warnings=reading.notes,
+    )
+    cohort = None
+    try:
+        cohort = read_cohort(files, reading)
+        _describe(cohort, files, reading, found)
+        check_classes(found["summary"], config)  # type: ignore[arg-type]
+    except LimitError:
+        raise
+    except CohortError as error:
+        found["ok"] = False
+        found["problem"] = Problem(
+            message=error.message, field=error.field, row=error.row, column=error.column
+        )
+        if not found["codes"]:
+            with suppress(CohortError):
+                found["codes"] = _codes_regardless(cohort, files, reading, found)
+    found["files"] = list(reading.files.values())
+    return found
+
+
+def _describe(cohort: Cohort, files: CohortFiles, reading: Reading, found: Inspection) -> None:
+    data = prepare(cohort, files, reading)
+    found["layout"], found["summary"] = cohort.layout, data.summary
+    found["codes"] = _summarise(data.features.codes, data.encoded.counts)
+    found["covariates"] = [covariate.describe() for covariate in data.features.covariates]
+    if data.embeddings is not None:
+        covered = int(np.isfinite(data.embeddings[:, 0]).sum())
+        found["embedding_coverage"] = Coverage(covered=covered, codes=len(data.embeddings))
+
+
+def _codes_regardless(
+    cohort: Cohort | None, files: CohortFiles, reading: Reading, found: Inspection
+) -> list[CodeSummary]:
+    """The codes of refused files, so that anchors can be picked while the rest is put right."""
+    suggested = found["suggested_config"]
+    lenient = {
+        "id": suggested["id"],
+        "ignore": [*suggested["ignore"], *suggested["covariates"], suggested["label"]],
+        **{name: [] for name in ("anchors", "covariates", "log_covariates", "text_covariates")},
+    }
+    again = Reading(reading.options.model_copy(update=lenient), reading.limits, labels="unread")
+    cohort = cohort or read_cohort(files, again)
+    code_map = {} if files.code_map is None else read_code_map(files.code_map, again)
+    features, _ = learn_features(cohort, code_map, again)
+    return _summarise(features.codes, features.encode_cohort(cohort, again).counts)
+
+
+def _summarise(codes: Sequence[str], counts: sparse.csr_array) -> list[CodeSummary]:
+    rows = np.bincount(counts.indices, minlength=len(codes))
+    totals = np.bincount(counts.indices, counts.data, len(codes))
+    order = np.argsort(-rows, kind="stable")
+    return [CodeSummary(code=codes[j], rows=int(rows[j]), total=int(totals[j])) for j in order]

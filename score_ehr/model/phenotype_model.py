@@ -1,0 +1,170 @@
+"""A trained model: what a model file and a stored version hold."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from typing_extensions import TypedDict
+
+from model_core import Score
+from score_ehr.cohort import (
+    CohortError,
+    CovariateDescription,
+    EncodedPatient,
+    Features,
+    Patient,
+    ReadLimits,
+    read_bundle,
+)
+from score_ehr.model.explanation import explain_patient
+from score_ehr.model.model_file import FORMAT, Lineage, Manifest, damaged, pack, unpack
+from score_ehr.model.scores import PatientScore
+from score_ehr.options import TrainingConfig
+
+UNUSUAL = "This patient looks unlike the training cohort, so the score is less certain."
+NOT_CONVERGED = "The computation did not converge for this patient, so the score is approximate."
+NOT_FINITE = "The counts or covariates are too extreme for this model to give a score."
+
+
+class ExpectedInputs(TypedDict):
+    codes: list[str]
+    anchors: list[str]
+    covariates: list[CovariateDescription]
+    mapped_codes: int
+    window_days_before: int | None
+    window_days_after: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class PhenotypeModel:
+    score: Score
+    features: Features
+    anchors: list[str]
+    config: TrainingConfig
+    report: dict[str, Any]
+    lineage: Lineage
+
+    @cached_property
+    def threshold(self) -> float:
+        return float(self.score.threshold_)
+
+    @property
+    def rank(self) -> int:
+        return int(self.score.basis_.shape[1])
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        return self.features.codes
+
+    def expected_inputs(self) -> ExpectedInputs:
+        return ExpectedInputs(
+            codes=list(self.codes),
+            anchors=list(self.anchors),
+            covariates=[covariate.describe() for covariate in self.features.covariates],
+            mapped_codes=len(self.features.code_map),
+            window_days_before=self.config.window_days_before,
+            window_days_after=self.config.window_days_after,
+        )
+
+    def score_patients(
+        self, patients: Sequence[Patient], *, explain: bool = False, uncertainty: bool = False
+    ) -> list[PatientScore | CohortError]:
+        """A score or an error for each patient, in order. No score depends on the others."""
+        results: dict[int, PatientScore | CohortError] = {}
+        valid: dict[int, EncodedPatient] = {}
+        for position, patient in enumerate(patients):
+            try:
+                valid[position] = self.features.encode_patient(patient)
+            except CohortError as error:
+                results[position] = error
+        if valid:
+            ids = [patients[position].patient_id for position in valid]
+            scores = self._score(list(valid.values()), ids, explain, uncertainty)
+            results.update(zip(valid, scores, strict=True))
+        return [results[position] for position in range(len(patients))]
+
+    def _score(
+        self, patients: list[EncodedPatient], ids: list[str | None], explain: bool, spread: bool
+    ) -> list[PatientScore | CohortError]:
+        covariates = np.array([patient.covariates for patient in patients])
+        found = self.score.phenotype(
+            self.features.stack(patients), covariates=covariates, uncertainty=spread
+        )
+        gammas, embeddings = found.gamma.tolist(), found.embedding.tolist()
+        spreads = None if found.embedding_sd is None else found.embedding_sd.tolist()
+        scores: list[PatientScore | CohortError] = []
+        for row, patient in enumerate(patients):
+            gamma, embedding_sd = gammas[row], spreads and spreads[row]
+            if not math.isfinite(gamma + sum(embeddings[row]) + sum(embedding_sd or ())):
+                scores.append(CohortError(NOT_FINITE, "counts"))
+                continue
+            if not found.converged[row]:
+                patient.warnings.append(NOT_CONVERGED)
+            if found.unusual[row]:
+                patient.warnings.append(UNUSUAL)
+            scores.append(
+                PatientScore(
+                    ids[row],
+                    gamma,
+                    int(gamma >= self.threshold),
+                    self.threshold,
+                    embeddings[row],
+                    patient.unknown_codes,
+                    patient.warnings,
+                    embedding_sd,
+                    explain_patient(self.score, self.features, patient) if explain else None,
+                )
+            )
+        return scores
+
+    def patient_from_bundle(
+        self,
+        bundle: Any,
+        *,
+        index_date: date | None = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> Patient:
+        """`covariates` supplies those that a Bundle does not imply, and overrides those it does."""
+        return read_bundle(bundle, self.features, self.config, index_date, covariates or {})
+
+    def to_bytes(self) -> bytes:
+        arrays, settings = self.score.to_state()
+        manifest = Manifest(
+            format=FORMAT,
+            config=self.config,
+            codes=list(self.codes),
+            anchors=self.anchors,
+            covariates=list(self.features.covariates),
+            code_map={code: list(targets) for code, targets in self.features.code_map.items()},
+            score={name: value for name, value in settings.items() if name != "report"},
+            report=self.report,
+            lineage=self.lineage,
+        )
+        return pack(manifest, arrays)
+
+    @classmethod
+    def from_bytes(cls, data: bytes, limits: ReadLimits = ReadLimits()) -> "PhenotypeModel":  # noqa: B008
+        manifest, arrays = unpack(data, limits)
+        features = Features(manifest.codes, manifest.covariates, manifest.code_map)
+        blank = Patient({}, dict.fromkeys(covariate.name for covariate in manifest.covariates))
+        try:
+            score = Score.from_state(arrays, {**manifest.score, "report": manifest.report})
+            model = cls(
+                score,
+                features,
+                manifest.anchors,
+                manifest.config,
+                manifest.report,
+                manifest.lineage,
+            )
+            # Scoring proves that the arrays fit the codes and covariates, and give a number.
+            (trial,) = model.score_patients([blank])
+            if isinstance(trial, CohortError) or not 0 <= model.threshold <= 1:
+                raise ValueError("its parameters give no score")
+        except (ValueError, LookupError, TypeError) as error:
+            raise damaged(str(error)) from None
+        return model

@@ -1,0 +1,56 @@
+import shutil
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from score_ehr.cohort import CohortFiles
+from score_ehr.model import TrainingConfig, train
+from tests.app.api.support import CONFIG, install, simulated_table
+from tests.app.console.support import console
+from tests.harness.processes import PATIENCE
+from tests.shared_data import unavailable
+
+QUIET_CHROMIUM = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+    "--no-first-run",
+]
+
+
+@pytest.fixture(scope="session")
+def versions(tmp_path_factory):
+    """The second was not cross-validated, and needs a covariate that the first does not."""
+    path = tmp_path_factory.mktemp("cohort") / "simulated.csv"
+    simulated_table().write_csv(path)
+    changes = [
+        {"covariates": ["age"], "ignore": ["female"]},
+        {"cross_validate": False, "method": "paper"},
+    ]
+    return [train(CohortFiles(path), TrainingConfig(**CONFIG | c), threads=1) for c in changes]
+
+
+@pytest.fixture(scope="module")
+def site(deploy, versions):
+    """It has no worker, so its jobs stay queued."""
+    with console(install(deploy(), *versions)) as service:
+        yield service
+
+
+@pytest.fixture
+def page():
+    """A Chromium tab. The test fails on any error or warning in its console."""
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=program or unavailable("Chromium is not installed"), args=QUIET_CHROMIUM
+        )
+        tab = browser.new_page()
+        tab.set_default_timeout(PATIENCE * 1000)
+        complaints = []
+        tab.on("console", lambda m: m.type in ("error", "warning") and complaints.append(m.text))
+        tab.on("pageerror", lambda error: complaints.append(error.message))
+        yield tab
+        browser.close()
+    assert complaints == []
