@@ -5,11 +5,11 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from app.api import openapi
-from app.api.areas import STANDARD_AREAS
-from app.api.gate import Gate, answer_error
 from app.api.routes import audit, cohorts, health, inference, jobs, models, phenotype
-from app.api.services import Services
+from app.service.resources import Services
 from app.settings import Settings
+from app.web.middleware import RequestMiddleware, answer_error
+from app.web.path_policies import STANDARD_POLICIES
 
 ROUTERS = (
     phenotype.router,
@@ -36,8 +36,8 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     app.state.services = services
-    app.state.areas = STANDARD_AREAS
-    app.add_middleware(Gate, services=services, direct=phenotype.router)
+    app.state.path_policies = STANDARD_POLICIES
+    app.add_middleware(RequestMiddleware, services=services, direct=phenotype.router)
     for router in ROUTERS:
         app.include_router(router)
     openapi.publish(app, services.settings.path_prefix)

@@ -12,9 +12,9 @@ from fastapi.responses import JSONResponse
 from fastapi.staticfiles import StaticFiles
 from pydantic import BaseModel
 
-from app.api.areas import FHIR_MEDIA_TYPE, anyone, area_of
-from app.api.problems import MEDIA_TYPE
-from app.api.schemas.common import ProblemDocument
+from app.api.schemas.problems import ProblemDocument
+from app.web.path_policies import FHIR_MEDIA_TYPE, anyone, policy_for
+from app.web.problems import MEDIA_TYPE
 
 TITLE = "score-ehr"
 DESCRIPTION = """\
@@ -120,7 +120,7 @@ def _document(app: FastAPI, prefix: str) -> dict[str, Any]:
 
 
 def _describe_access_and_errors(path: str, operation: dict[str, Any]) -> None:
-    is_public = area_of(path).identify is anyone
+    is_public = policy_for(path).identify is anyone
     operation["security"] = [] if is_public else [{"bearer": []}]
     responses = operation["responses"]
     responses.pop("422", None)  # FastAPI's own format, which is never sent

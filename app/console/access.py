@@ -6,13 +6,14 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.routing import APIRoute
 
-from app.api.callers import Caller, Handler, unauthenticated
-from app.api.problems import Problem
-from app.api.services import services_of
-from app.api.uploads import COHORT_PARTS, allow_upload
 from app.console.cookies import form_token, token_of
 from app.console.rendering import ROOT
+from app.service.requests import Caller
 from app.store import sessions
+from app.web.dependencies import services_of
+from app.web.problems import Problem
+from app.web.roles import Handler, unauthenticated
+from app.web.uploads import COHORT_PARTS, allow_upload
 
 MAX_SIGN_IN_BYTES = 16 * 1024
 STALE_FORM = (

@@ -8,11 +8,11 @@ import jinja2
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
-from app.api.exchange import link
-from app.api.problems import Problem
 from app.console import wording
 from app.console.cookies import form_token, token_of
 from app.logs import request_id
+from app.web.payloads import link
+from app.web.problems import Problem
 
 ROOT = "/console"
 SIGN_IN = "/sign-in"

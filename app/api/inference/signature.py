@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from app.api.inference.tensors import refused
-from app.api.problems import Problem
 from app.api.schemas.inference import Datatype, TensorMetadata
-from app.api.schemas.scoring import MAX_PATIENT_ID
 from app.settings import Settings
+from app.web.patients import MAX_PATIENT_ID
+from app.web.problems import Problem
 from score_ehr.cohort import Patient
 from score_ehr.model import PatientScore, PhenotypeModel
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from app.api.problems import Problem
 from app.api.schemas.inference import Tensor
+from app.web.problems import Problem
 
 _LENGTH = struct.Struct("<I")
 # An element of text costs about as much to hold as one JSON object does.

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 from fastapi import Query
 from pydantic import BaseModel, Field
 
-from app.api.callers import admin_router
-from app.api.schemas.common import MAX_PAGE
-from app.api.services import CurrentServices
 from app.store import audit
+from app.web.dependencies import CurrentServices
+from app.web.parameters import MAX_PAGE
+from app.web.roles import admin_router
 
 router = admin_router("Audit")
 

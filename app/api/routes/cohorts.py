@@ -4,22 +4,16 @@ from typing import Any
 
 from fastapi import Request, Response
 
-from app.api.callers import admin_router
-from app.api.exchange import link
 from app.api.openapi import form_body
-from app.api.operations import cohorts as operations
-from app.api.schemas.common import Limit, NameInPath, Offset, VersionInPath
-from app.api.schemas.jobs import (
-    EXAMPLE_CONFIG,
-    CohortOptions,
-    Dataset,
-    DatasetList,
-    DatasetOptions,
-    SuggestOptions,
-)
-from app.api.services import CurrentCaller, CurrentServices
-from app.api.uploads import COHORT_PARTS, SCORING_PARTS, receive_form
+from app.api.schemas.jobs import EXAMPLE_CONFIG, Dataset, DatasetList
+from app.service import cohorts as operations
+from app.service.requests import CohortOptions, DatasetOptions, SuggestOptions
 from app.store import datasets
+from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.parameters import Limit, NameInPath, Offset, VersionInPath
+from app.web.payloads import link
+from app.web.roles import admin_router
+from app.web.uploads import COHORT_PARTS, SCORING_PARTS, receive_form
 from score_ehr.model import Inspection, TrainingConfig
 
 router = admin_router("Cohorts")

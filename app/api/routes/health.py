@@ -7,11 +7,11 @@ from fastapi import APIRouter, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from pydantic import BaseModel
 
-from app.api.callers import admin_router
 from app.api.openapi import file_response
-from app.api.problems import Problem
-from app.api.services import CurrentServices
 from app.store import Unavailable, jobs
+from app.web.dependencies import CurrentServices
+from app.web.problems import Problem
+from app.web.roles import admin_router
 
 probes = APIRouter(tags=["Operations"])
 router = admin_router("Operations")

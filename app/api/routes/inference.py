@@ -7,15 +7,9 @@ from typing import Annotated, Any
 import pydantic_core
 from fastapi import APIRouter, Depends, Request, Response
 
-from app.api.bodies import parse_json, read_body
-from app.api.catalog import Served
-from app.api.exchange import json_response
 from app.api.inference import signature, tensors
 from app.api.openapi import json_body
-from app.api.operations.scoring import check_batch_size, score_all
-from app.api.problems import Problem, validated
 from app.api.routes import health
-from app.api.schemas.common import NameInPath, VersionInPath
 from app.api.schemas.inference import (
     EXAMPLE_REQUEST,
     ColumnOrder,
@@ -27,9 +21,16 @@ from app.api.schemas.inference import (
     Ready,
     ServerMetadata,
 )
-from app.api.services import CurrentServices, Services, services_of
 from app.logs import request_id
+from app.service.catalog import Served
+from app.service.resources import Services
+from app.service.scoring import check_batch_size, score_all
 from app.store.registry import PRODUCTION
+from app.web.bodies import parse_json, read_body
+from app.web.dependencies import CurrentServices, services_of
+from app.web.parameters import NameInPath, VersionInPath
+from app.web.payloads import json_response
+from app.web.problems import Problem, validated
 from score_ehr.cohort import Patient
 from score_ehr.model import PatientScore
 

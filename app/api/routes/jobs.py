@@ -4,20 +4,20 @@ from typing import Annotated, Any
 
 from anyio import to_thread
 from fastapi import Header, Request, Response
-from fastapi.responses import StreamingResponse
 
-from app.api.callers import admin_router
-from app.api.exchange import attachment, link
 from app.api.openapi import file_response, form_body
-from app.api.operations import jobs as operations
-from app.api.schemas.common import Limit, NameInPath, Offset, VersionInPath
-from app.api.schemas.jobs import EXAMPLE_CONFIG, Accepted, BulkOptions, Job, JobList
-from app.api.services import CurrentCaller, CurrentServices, Services
-from app.api.uploads import COHORT_PARTS, SCORING_PARTS, receive_form
+from app.api.schemas.jobs import EXAMPLE_CONFIG, Accepted, Job, JobList
+from app.service import jobs as operations
+from app.service.requests import BulkOptions
+from app.service.resources import Services
 from app.store import jobs
+from app.web import downloads
+from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.parameters import Limit, NameInPath, Offset, VersionInPath
+from app.web.payloads import link
+from app.web.roles import admin_router
+from app.web.uploads import COHORT_PARTS, SCORING_PARTS, receive_form
 from score_ehr.model import TrainingConfig
-
-RESULT_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
 
 IdempotencyKey = Annotated[
     str | None,
@@ -104,17 +104,12 @@ async def cancel_a_job(job_id: str, services: CurrentServices, caller: CurrentCa
 @router.get(
     "/jobs/{job_id}/result",
     response_class=Response,
-    responses=file_response("The scores of a bulk job.", *RESULT_TYPES.values()),
+    responses=file_response("The scores of a bulk job.", *downloads.RESULT_TYPES.values()),
 )
 async def download_scores(
     job_id: str, services: CurrentServices, caller: CurrentCaller
 ) -> Response:
-    job = await services.read(jobs.get, job_id)
-    size, chunks = await operations.download(services, caller, job)
-    extension = job.config["format"]
-    headers = attachment(f"{job.model}-{job.version}-scores.{extension}")
-    headers["Content-Length"] = str(size)
-    return StreamingResponse(chunks, headers=headers, media_type=RESULT_TYPES[extension])
+    return await downloads.scores(job_id, services, caller)
 
 
 async def _refuse_early_if_full(services: Services, idempotency_key: str | None) -> None:

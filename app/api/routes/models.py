@@ -4,12 +4,7 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from app.api.callers import admin_router
-from app.api.exchange import attachment, link, read_json
 from app.api.openapi import file_response, form_body, json_body
-from app.api.operations import registry as operations
-from app.api.problems import Problem
-from app.api.schemas.common import AliasInPath, Limit, NameInPath, VersionInPath
 from app.api.schemas.registry import (
     Alias,
     AliasHistory,
@@ -20,9 +15,15 @@ from app.api.schemas.registry import (
     ModelList,
     VersionDetail,
 )
-from app.api.services import CurrentCaller, CurrentServices
-from app.api.uploads import receive_form
+from app.service import registry as operations
 from app.store import registry
+from app.web import downloads
+from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.parameters import AliasInPath, Limit, NameInPath, VersionInPath
+from app.web.payloads import link, read_json
+from app.web.problems import Problem
+from app.web.roles import admin_router
+from app.web.uploads import receive_form
 
 for_scorers = APIRouter(tags=["Models"])
 router = admin_router("Models")
@@ -79,10 +80,7 @@ async def read_a_report(
 async def export_a_version(
     name: NameInPath, version: VersionInPath, services: CurrentServices, caller: CurrentCaller
 ) -> Response:
-    name, number = await services.catalog.resolve(name, version, latest=True)
-    content = await operations.export_version(services, caller, name, number)
-    headers = attachment(f"{name}-{number}.model")
-    return Response(content, headers=headers, media_type="application/zip")
+    return await downloads.model_file(name, version, services, caller)
 
 
 @router.post("/models/{name}/versions", status_code=201, openapi_extra=form_body(["model"]))

@@ -4,27 +4,27 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from app.api.areas import FHIR_MEDIA_TYPE
-from app.api.bodies import parse_json, read_body
-from app.api.exchange import json_response, read_json
 from app.api.openapi import json_body
-from app.api.operations import scoring
-from app.api.problems import Problem, as_problem, validated
 from app.api.schemas import fhir
 from app.api.schemas.scoring import (
     EXAMPLE_CHOICE,
     EXAMPLE_PATIENT,
     BatchRequest,
     BatchResponse,
-    PatientRecord,
     PhenotypeRequest,
     PhenotypeResponse,
 )
-from app.api.services import services_of
+from app.service import scoring
+from app.web.bodies import parse_json, read_body
+from app.web.dependencies import services_of
+from app.web.path_policies import FHIR_MEDIA_TYPE
+from app.web.patients import PatientRecord
+from app.web.payloads import json_response, read_json
+from app.web.problems import Problem, as_problem, validated
 from score_ehr.cohort import Patient
 from score_ehr.model import PatientScore, risk_assessment
 
-# The gate calls these endpoints itself, so each takes the request and nothing else.
+# The middleware calls these endpoints itself, so each takes the request and nothing else.
 router = APIRouter(tags=["Scoring"])
 
 

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Any
 
-from app.api.areas import FHIR_MEDIA_TYPE
-from app.api.problems import validated
-from app.api.schemas.common import EXAMPLE_MODEL
 from app.api.schemas.scoring import ModelChoice
+from app.web.parameters import EXAMPLE_MODEL
+from app.web.path_policies import FHIR_MEDIA_TYPE
+from app.web.problems import validated
 
 COVARIATE_PREFIX = "covariate."
 

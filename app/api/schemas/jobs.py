@@ -2,14 +2,12 @@
 
 import json
 from datetime import datetime
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import BaseModel, Field
 
-from app.api.schemas.common import EXAMPLE_MODEL, MAX_PAGE, Strict
-from app.api.uploads import MAX_FILE_NAME
 from app.store.jobs import Kind, Status
-from score_ehr.model import FileOptions
+from app.web.parameters import EXAMPLE_MODEL
 
 EXAMPLE_CONFIG = json.dumps(
     {
@@ -19,32 +17,6 @@ EXAMPLE_CONFIG = json.dumps(
         "anchors": ["PheCode:428.2"],
     }
 )
-
-
-class CohortOptions(FileOptions):
-    """How this cohort differs from the one the version was trained on."""
-
-    dataset_id: str | None = Field(None, description="A stored cohort, instead of a file.")
-
-    def for_reading(self) -> FileOptions:
-        given = self.model_dump(include=set(FileOptions.model_fields), exclude_unset=True)
-        return FileOptions(**given)
-
-
-class BulkOptions(CohortOptions):
-    format: Literal["csv", "parquet"] = "csv"
-
-
-class SuggestOptions(CohortOptions):
-    count: int = Field(20, ge=1, le=MAX_PAGE)
-    seed: int = Field(0, ge=0, lt=2**32)
-
-
-class DatasetOptions(Strict):
-    name: str | None = Field(None, max_length=MAX_FILE_NAME, description="Default: the file's.")
-    retention_days: float | None = Field(
-        None, gt=0, le=36_500, description="Can shorten SCORE_DATASET_RETENTION_DAYS only."
-    )
 
 
 class Accepted(BaseModel):

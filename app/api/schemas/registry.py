@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from app.api.schemas.common import Strict
+from app.service.requests import Strict
 from score_ehr.model import ExpectedInputs
 
 

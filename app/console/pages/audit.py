@@ -5,12 +5,13 @@ from datetime import UTC, date, datetime, time
 from fastapi import Request, Response
 from pydantic import BaseModel
 
-from app.api.problems import validated
-from app.api.services import CurrentServices, Services
 from app.console.access import Fields, Submitted, console_router
 from app.console.rendering import page
 from app.console.wording import ACTIONS
+from app.service.resources import Services
 from app.store import audit
+from app.web.dependencies import CurrentServices
+from app.web.problems import validated
 
 PAGE_SIZE = 50
 

@@ -4,18 +4,18 @@ from typing import Any
 
 from fastapi import Request, Response
 
-from app.api.operations import jobs as operations
-from app.api.routes.jobs import download_scores
-from app.api.schemas.common import Offset
-from app.api.services import CurrentCaller, CurrentServices
 from app.console.access import console_router
 from app.console.rendering import page, redirect
+from app.service import jobs as operations
 from app.store import jobs
+from app.web import downloads
+from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.parameters import Offset
 
 PAGE_SIZE = 50
 
 router = console_router()
-router.post("/jobs/{job_id}/result")(download_scores)
+router.post("/jobs/{job_id}/result")(downloads.scores)
 
 
 @router.get("/jobs")

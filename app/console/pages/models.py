@@ -3,9 +3,6 @@
 import sqlalchemy as sa
 from fastapi import Request, Response
 
-from app.api.routes.models import export_a_version
-from app.api.schemas.common import NameInPath, Offset, VersionInPath
-from app.api.services import CurrentServices
 from app.console import plots
 from app.console.access import console_router
 from app.console.rendering import page, redirect
@@ -13,11 +10,14 @@ from app.console.versions import VersionView, read_version, read_versions
 from app.console.wording import chosen_settings
 from app.store import registry
 from app.store.registry import PRODUCTION
+from app.web import downloads
+from app.web.dependencies import CurrentServices
+from app.web.parameters import NameInPath, Offset, VersionInPath
 
 PAGE_SIZE = 20
 
 router = console_router()
-router.post("/models/{name}/versions/{version}/export")(export_a_version)
+router.post("/models/{name}/versions/{version}/export")(downloads.model_file)
 
 
 @router.get("")

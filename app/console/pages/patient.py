@@ -7,15 +7,15 @@ from typing import Any
 
 from fastapi import Request, Response
 
-from app.api.catalog import Served
-from app.api.operations.scoring import score_one
-from app.api.problems import Problem, as_problem, validated
-from app.api.schemas.common import NameInPath, VersionInPath
-from app.api.schemas.scoring import PatientRecord
-from app.api.services import CurrentCaller, CurrentServices, services_of
 from app.console.access import Fields, Submitted, console_router
 from app.console.plots import bar_extents
 from app.console.rendering import page
+from app.service.catalog import Served
+from app.service.scoring import score_one
+from app.web.dependencies import CurrentCaller, CurrentServices, services_of
+from app.web.parameters import NameInPath, VersionInPath
+from app.web.patients import PatientRecord
+from app.web.problems import Problem, as_problem, validated
 from score_ehr.cohort import CohortError
 from score_ehr.model import PatientScore
 

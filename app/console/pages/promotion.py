@@ -2,15 +2,16 @@
 
 from fastapi import Request, Response
 
-from app.api.operations import registry as operations
-from app.api.problems import Problem
-from app.api.schemas.common import NameInPath
-from app.api.services import CurrentCaller, CurrentServices, Services
 from app.console.access import Submitted, console_router
 from app.console.rendering import page, redirect
 from app.console.versions import read_versions
+from app.service import registry as operations
+from app.service.resources import Services
 from app.store import registry
 from app.store.registry import PRODUCTION
+from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.parameters import NameInPath
+from app.web.problems import Problem
 
 PATH = "/models/{name}/versions/{version}/promote"
 

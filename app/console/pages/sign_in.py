@@ -5,12 +5,12 @@ from datetime import timedelta
 
 from fastapi import Request, Response
 
-from app.api.problems import Problem
-from app.api.services import CurrentCaller, CurrentServices
 from app.console.access import Submitted, admin_with, console_router
 from app.console.cookies import form_token, set_cookie, token_of
 from app.console.rendering import SIGN_IN, address, page, redirect
 from app.store import keys, sessions
+from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.problems import Problem
 
 LIFETIME = timedelta(hours=8)
 

@@ -6,19 +6,19 @@ import secrets
 
 from fastapi import Request, Response
 
-from app.api.callers import Caller
-from app.api.operations import cohorts
-from app.api.operations.jobs import train
-from app.api.problems import Problem, as_problem
-from app.api.schemas.common import Offset
-from app.api.schemas.jobs import DatasetOptions
-from app.api.services import CurrentCaller, CurrentServices, Services
-from app.api.uploads import COHORT_PARTS, Uploaded, save_files
 from app.console.access import Fields, Submitted, console_router
 from app.console.rendering import page, redirect
 from app.console.training_form import from_fields, further_settings, to_fields
 from app.jobs.workspace import new_workspace
+from app.service import cohorts
+from app.service.jobs import train
+from app.service.requests import Caller, DatasetOptions, Uploaded
+from app.service.resources import Services
 from app.store import QueueFull, datasets, jobs, registry
+from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.parameters import Offset
+from app.web.problems import Problem, as_problem
+from app.web.uploads import COHORT_PARTS, save_files
 from score_ehr.model import Inspection, TrainingConfig
 
 PAGE_SIZE = 20

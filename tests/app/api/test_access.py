@@ -6,10 +6,10 @@ from fastapi import Request
 from fastapi.responses import PlainTextResponse
 from fastapi.routing import iter_route_contexts
 
-from app.api.areas import Area, add_area
-from app.api.callers import unauthenticated
-from app.api.services import services_of
 from app.store import keys
+from app.web.dependencies import services_of
+from app.web.path_policies import PathPolicy, add_policy
+from app.web.roles import unauthenticated
 from tests.app.api.support import MODEL, VERSION_1, bearer, ok, problem, replica
 from tests.harness.processes import wait_until
 
@@ -108,7 +108,7 @@ def test_a_key_works_at_once_and_stops_on_every_replica_within_five_seconds(fres
         assert statuses() == {401}
 
 
-def test_an_area_can_sign_callers_in_by_cookie(sqlite_deployment):
+def test_a_path_policy_can_sign_callers_in_by_cookie(sqlite_deployment):
     async def from_cookie(request):
         if "key" not in request.cookies:
             raise unauthenticated("Sign in.")
@@ -120,7 +120,7 @@ def test_an_area_can_sign_callers_in_by_cookie(sqlite_deployment):
         return PlainTextResponse(refusal.detail, refusal.status_code)
 
     def add_pages(app):
-        add_area(app, Area("/pages", from_cookie, as_text))
+        add_policy(app, PathPolicy("/pages", from_cookie, as_text))
 
         @app.get("/pages/me")
         def me(request: Request):

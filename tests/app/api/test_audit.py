@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from app.api.problems import Problem
-from app.api.sharing import SharedCall
+from app.service.single_flight import SharedCall
+from app.web.problems import Problem
 from tests.app.api.support import MODEL, PATIENT, bearer, install, ok, problem, replica
 from tests.harness.processes import wait_until
 

@@ -6,7 +6,7 @@ import threading
 import numpy as np
 import pytest
 
-from app.api.together import Together
+from app.service.batching import Batcher
 from score_ehr.cohort import Patient
 from score_ehr.model import PhenotypeModel
 from tests.app.api.support import (
@@ -175,9 +175,9 @@ def test_patients_who_arrive_together_share_a_call_and_keep_their_own_outcomes(
         return score_patients(model, patients)
 
     async def arrive(*patients):
-        together = Together(models[0])
-        together.score(good[0]).cancel()
-        return await asyncio.gather(*map(together.score, patients), return_exceptions=True)
+        batcher = Batcher(models[0])
+        batcher.score(good[0]).cancel()
+        return await asyncio.gather(*map(batcher.score, patients), return_exceptions=True)
 
     monkeypatch.setattr(PhenotypeModel, "score_patients", watched)
     error, *scores = asyncio.run(arrive(refused, *good))

@@ -114,8 +114,8 @@ def test_a_version_that_cannot_be_opened_is_not_promoted_and_can_be_rolled_back(
 def test_scoring_reads_the_database_only_for_a_version_that_is_not_cached(
     sqlite_deployment, models, monkeypatch, capacity, reads
 ):
-    for poll in ("access.KEY_REFRESH_SECONDS", "catalog.REFRESH_SECONDS"):
-        monkeypatch.setattr(f"app.api.{poll}", 3600)
+    for poll in ("web.access.KEY_REFRESH_SECONDS", "service.catalog.REFRESH_SECONDS"):
+        monkeypatch.setattr(f"app.{poll}", 3600)
     deployment = install(sqlite_deployment, *models)
     with replica(deployment, audit="log", max_cached_models=capacity) as service:
         ok(service.admin.put(PRODUCTION, json={"version": 2}))

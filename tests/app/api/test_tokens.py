@@ -103,7 +103,7 @@ def test_a_bad_token_is_refused(service, changes, words):
 
 
 def test_a_token_that_worked_stops_when_it_expires(service, monkeypatch):
-    monkeypatch.setattr("app.api.tokens.CLOCK_SKEW_SECONDS", 3600)
+    monkeypatch.setattr("app.web.tokens.CLOCK_SKEW_SECONDS", 3600)
     lapsed = token(exp=time.time() - 60)
     ok(service.admin.get("/models", headers=lapsed))
     monkeypatch.undo()

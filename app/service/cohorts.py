@@ -1,18 +1,19 @@
 """Store and delete cohorts, and the questions that are answered from one at once."""
 
+import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
+from pathlib import Path
 from typing import Any
 
 from anyio import to_thread
 
-from app.api.callers import Caller
-from app.api.catalog import Served
-from app.api.problems import Problem
-from app.api.schemas.jobs import CohortOptions, DatasetOptions, SuggestOptions
-from app.api.services import Services
-from app.api.uploads import Uploaded, scratch_folder
+from app.jobs.workspace import new_workspace
+from app.service.catalog import Served
+from app.service.requests import Caller, CohortOptions, DatasetOptions, SuggestOptions, Uploaded
+from app.service.resources import Services
 from app.store import audit, datasets, files
+from app.web.problems import Problem
 from score_ehr.cohort import CohortFiles
 from score_ehr.model import Inspection, TrainingConfig, evaluate_file, inspect_files, suggest_charts
 
@@ -122,3 +123,12 @@ async def _provenance(
     services: Services, cohort: CohortFiles, dataset_id: str | None
 ) -> dict[str, Any]:
     return {"dataset_id": dataset_id, "sha256": await services.run_on_files(cohort.digests)}
+
+
+@asynccontextmanager
+async def scratch_folder() -> AsyncIterator[Path]:
+    cleanup = ExitStack()
+    try:
+        yield cleanup.enter_context(new_workspace()).folder
+    finally:
+        await asyncio.to_thread(cleanup.close)  # deleting gigabytes takes a while

@@ -7,12 +7,12 @@ from collections import OrderedDict
 from contextlib import suppress
 from dataclasses import dataclass
 
-from app.api.metrics import Metrics, VersionMetrics
-from app.api.problems import DATABASE, Problem, unavailable
-from app.api.sharing import Snapshot
-from app.api.together import Together
+from app.service.batching import Batcher
+from app.service.cache import Snapshot
+from app.service.metrics import Metrics, VersionMetrics
 from app.store import Database, Unavailable, registry
 from app.store.registry import PRODUCTION
+from app.web.problems import DATABASE, Problem, unavailable
 from score_ehr.cohort import CohortError, ReadLimits
 from score_ehr.model import PhenotypeModel
 
@@ -33,7 +33,7 @@ class Served:
     name: str
     version: int
     model: PhenotypeModel
-    together: Together
+    batcher: Batcher
     metrics: VersionMetrics
 
 
@@ -117,7 +117,7 @@ class Catalog:
         if len(self._opened) >= self._capacity:
             # The least recently used goes, and one in production only if there is no other.
             del self._opened[min(self._opened, key=self._in_production.__contains__)]
-        self._opened[key] = Served(*key, model, Together(model), self._metrics.for_version(*key))
+        self._opened[key] = Served(*key, model, Batcher(model), self._metrics.for_version(*key))
         return self._opened[key]
 
     def _read_models(self) -> Models:

@@ -7,9 +7,9 @@ from typing import Any
 
 from fastapi import FastAPI, Request, Response
 
-from app.api.callers import Caller
-from app.api.problems import MEDIA_TYPE, Problem
-from app.api.services import services_of
+from app.service.requests import Caller
+from app.web.dependencies import services_of
+from app.web.problems import MEDIA_TYPE, Problem
 from score_ehr.model import operation_outcome
 
 FHIR_MEDIA_TYPE = "application/fhir+json"
@@ -41,7 +41,7 @@ def _error_response(problem: Problem, content: dict[str, Any], media_type: str) 
 
 
 @dataclass(frozen=True)
-class Area:
+class PathPolicy:
     """`identify` runs before routing and must leave the body alone. To refuse, it raises a
     Problem; what it returns is `request.user`."""
 
@@ -51,25 +51,25 @@ class Area:
 
 
 # The first that matches applies.
-STANDARD_AREAS = (
-    Area("/health", identify=anyone),
-    Area("/docs", identify=anyone),
-    Area("/openapi.json", identify=anyone),
-    Area("/v2/health", identify=anyone, render=_inference_error),
-    Area("/v2", render=_inference_error),
-    Area("/phenotype/fhir", render=_fhir_error),
+STANDARD_POLICIES = (
+    PathPolicy("/health", identify=anyone),
+    PathPolicy("/docs", identify=anyone),
+    PathPolicy("/openapi.json", identify=anyone),
+    PathPolicy("/v2/health", identify=anyone, render=_inference_error),
+    PathPolicy("/v2", render=_inference_error),
+    PathPolicy("/phenotype/fhir", render=_fhir_error),
 )
-EVERYTHING_ELSE = Area("")
+EVERYTHING_ELSE = PathPolicy("")
 
 
-def add_area(app: FastAPI, area: Area) -> None:
-    app.state.areas = (area, *app.state.areas)
+def add_policy(app: FastAPI, policy: PathPolicy) -> None:
+    app.state.path_policies = (policy, *app.state.path_policies)
 
 
-def area_of(path: str, areas: tuple[Area, ...] = STANDARD_AREAS) -> Area:
-    for area in areas:
-        if is_under(path, area.prefix):
-            return area
+def policy_for(path: str, path_policies: tuple[PathPolicy, ...] = STANDARD_POLICIES) -> PathPolicy:
+    for policy in path_policies:
+        if is_under(path, policy.prefix):
+            return policy
     return EVERYTHING_ELSE
 
 

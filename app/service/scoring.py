@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-from app.api.callers import Caller
-from app.api.catalog import Served
-from app.api.problems import Problem
-from app.api.services import Services
+from app.service.catalog import Served
+from app.service.requests import Caller
+from app.service.resources import Services
 from app.store.audit import Entry
+from app.web.problems import Problem
 from score_ehr.cohort import CohortError, Patient
 from score_ehr.model import PatientScore
 
@@ -31,7 +31,7 @@ async def score_one(
         if isinstance(result, CohortError):
             raise result
         return result
-    result = await served.together.score(patient)
+    result = await served.batcher.score(patient)
     await services.audit_patients([_account(caller, served, patient, result)])
     return result
 

@@ -1,10 +1,10 @@
-"""Names, references and the error document."""
+"""The names of models and versions, and pages of lists, as a request gives them."""
 
 import re
 from typing import Annotated, Any
 
 from fastapi import Path, Query
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
+from pydantic import Field, PlainValidator, WithJsonSchema
 
 from score_ehr.model import MODEL_NAME_PATTERN
 
@@ -46,28 +46,3 @@ VersionInPath = Annotated[
 AliasInPath = Annotated[str, Path(pattern=ALIAS_PATTERN, examples=["production"])]
 Limit = Annotated[int, Query(ge=1, le=MAX_PAGE)]
 Offset = Annotated[int, Query(ge=0, lt=2**31)]
-
-
-class Strict(BaseModel):
-    """A misspelt field is refused: ignoring it would change the answer in silence."""
-
-    model_config = ConfigDict(extra="forbid", strict=True)
-
-
-class FieldError(BaseModel):
-    field: str
-    detail: str
-
-
-class ProblemDocument(BaseModel):
-    """RFC 9457."""
-
-    type: str
-    title: str
-    status: int
-    detail: str
-    field: str | None = Field(None, description="The field, form part or header at fault.")
-    row: int | None = None
-    column: str | None = None
-    errors: list[FieldError] | None = Field(None, description="Each of several fields at fault.")
-    request_id: str | None = None

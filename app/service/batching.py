@@ -13,7 +13,7 @@ INLINE_CODES_SENT = 10_000
 INLINE_PATIENTS = 32
 
 
-class Together:
+class Batcher:
     """Scores the patients of all the requests that are ready now. Nobody waits for company.
 
     A small group is scored in place, since passing the GIL to a thread and back costs more than

@@ -11,10 +11,11 @@ from typing import Any
 
 import jwt
 
-from app.api.callers import Caller, unauthenticated
-from app.api.problems import Problem
-from app.api.sharing import Snapshot
+from app.service.cache import Snapshot
+from app.service.requests import Caller
 from app.settings import Settings
+from app.web.problems import Problem
+from app.web.roles import unauthenticated
 
 REFRESH_SECONDS = 60.0
 # However many tokens name unknown keys, the gateway is asked no more often than this.

@@ -8,14 +8,12 @@ from typing import Any
 
 from anyio import to_thread
 
-from app.api.callers import Caller
-from app.api.operations.cohorts import check_source, cohort_files
-from app.api.problems import Problem
-from app.api.schemas.jobs import BulkOptions
-from app.api.services import Services
-from app.api.uploads import Uploaded
 from app.jobs.queue import Upload
+from app.service.cohorts import check_source, cohort_files
+from app.service.requests import BulkOptions, Caller, Uploaded
+from app.service.resources import Services
 from app.store import audit, datasets, files, jobs
+from app.web.problems import Problem
 from score_ehr.model import TrainingConfig
 
 

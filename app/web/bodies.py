@@ -9,7 +9,7 @@ import pydantic_core
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Message, Receive
 
-from app.api.problems import Problem
+from app.web.problems import Problem
 
 # Parsed, an empty object takes twenty times the room of its three bytes.
 MAX_JSON_CONTAINERS = 1_000_000

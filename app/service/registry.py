@@ -3,10 +3,10 @@
 from contextlib import suppress
 from pathlib import Path
 
-from app.api.callers import Caller
-from app.api.problems import Problem
-from app.api.services import Services
+from app.service.requests import Caller
+from app.service.resources import Services
 from app.store import audit, registry
+from app.web.problems import Problem
 from score_ehr.model import PhenotypeModel
 
 # A model is read whole, and kept in one cell of the database.

@@ -1,24 +1,14 @@
-"""Who is calling, and routers whose routes refuse a caller before reading the body."""
+"""Routers whose routes refuse a caller before reading the body."""
 
 from collections.abc import Callable, Coroutine
-from dataclasses import dataclass
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
 
-from app.api.problems import Problem
-from app.store.keys import Role
+from app.web.problems import Problem
 
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
-
-
-@dataclass(frozen=True, slots=True)
-class Caller:
-    """`name` is the actor of the audit trail: a key's name, or `jwt:` and a token's subject."""
-
-    name: str
-    role: Role
 
 
 def unauthenticated(detail: str) -> Problem:

@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
-from app.api.callers import Caller, unauthenticated
-from app.api.problems import DATABASE
-from app.api.sharing import Snapshot
-from app.api.tokens import Tokens
+from app.service.cache import Snapshot
+from app.service.requests import Caller
 from app.store import Database, keys
+from app.web.problems import DATABASE
+from app.web.roles import unauthenticated
+from app.web.tokens import Tokens
 
 KEY_REFRESH_SECONDS = 1.0
 REVOCATION_SECONDS = 4.0

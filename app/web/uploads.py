@@ -1,10 +1,8 @@
 """Multipart bodies: files into a private folder that lasts as long as the request."""
 
-import asyncio
 import shutil
 from collections.abc import AsyncIterator, Collection
-from contextlib import ExitStack, asynccontextmanager
-from dataclasses import dataclass, field
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 from anyio import to_thread
@@ -12,33 +10,16 @@ from starlette.datastructures import FormData, UploadFile
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
-from app.api.bodies import parse_json
-from app.api.problems import Problem, Schema, validated
-from app.api.services import services_of
-from app.jobs.workspace import new_workspace
+from app.service.cohorts import scratch_folder
+from app.service.requests import MAX_FILE_NAME, Uploaded
+from app.web.bodies import parse_json
+from app.web.dependencies import services_of
+from app.web.problems import Problem, Schema, validated
 
 COHORT_PARTS = ("cohort", "patients", "embeddings", "code_map")
 SCORING_PARTS = ("cohort", "patients")
 MAX_CONFIG_BYTES = 2**20
 MAX_PARTS = 16
-MAX_FILE_NAME = 200
-
-
-@dataclass
-class Uploaded:
-    """`paths` are by part name; `name` is what the sender called the cohort's file."""
-
-    paths: dict[str, Path] = field(default_factory=dict)
-    name: str | None = None
-
-
-@asynccontextmanager
-async def scratch_folder() -> AsyncIterator[Path]:
-    cleanup = ExitStack()
-    try:
-        yield cleanup.enter_context(new_workspace()).folder
-    finally:
-        await asyncio.to_thread(cleanup.close)  # deleting gigabytes takes a while
 
 
 def allow_upload(request: Request) -> None:

@@ -5,9 +5,9 @@ from typing import Any
 import pydantic_core
 from fastapi import Request, Response
 
-from app.api.bodies import parse_json, read_body
-from app.api.problems import Schema, validated
-from app.api.services import services_of
+from app.web.bodies import parse_json, read_body
+from app.web.dependencies import services_of
+from app.web.problems import Schema, validated
 
 # Parsing this much holds the event loop for under a millisecond.
 INLINE_BYTES = 64 * 1024
@@ -29,7 +29,3 @@ def json_response(content: Any, media_type: str = "application/json") -> Respons
 
 def link(request: Request, path: str) -> str:
     return request.scope["root_path"] + path
-
-
-def attachment(file_name: str) -> dict[str, str]:
-    return {"Content-Disposition": f'attachment; filename="{file_name}"'}

@@ -10,11 +10,11 @@ from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from app.api.areas import area_of, is_under
-from app.api.bodies import LimitedBody
-from app.api.problems import RETRY_SOON, Problem, as_problem
-from app.api.services import Services
 from app.logs import request_id
+from app.service.resources import Services
+from app.web.bodies import LimitedBody
+from app.web.path_policies import is_under, policy_for
+from app.web.problems import RETRY_SOON, Problem, as_problem
 
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._:=-]{1,128}")
 _METHODS = frozenset(HTTPMethod)
@@ -22,7 +22,7 @@ _METHODS = frozenset(HTTPMethod)
 logger = logging.getLogger("app.api")
 
 
-class Gate:
+class RequestMiddleware:
     """Plain ASGI middleware. It calls the endpoints of `direct` itself, because routing and
     solving dependencies cost about as much as scoring a patient."""
 
@@ -62,7 +62,9 @@ class Gate:
             await send(message)
 
         scope["user"] = None
-        scope["area"] = area_of(self._path_within_prefix(scope), request.app.state.areas)
+        scope["policy"] = policy_for(
+            self._path_within_prefix(scope), request.app.state.path_policies
+        )
         try:
             await self._admit(request, receive, send_with_headers)
         except Exception as error:
@@ -75,7 +77,7 @@ class Gate:
 
     async def _admit(self, request: Request, receive: Receive, send: Send) -> None:
         scope, settings = request.scope, self._settings
-        scope["user"] = await scope["area"].identify(request)
+        scope["user"] = await scope["policy"].identify(request)
         declared = int(request.headers.get("content-length", 0))
         body = scope["body"] = LimitedBody(receive, declared, settings.max_body_bytes)
         # Strangers take no place, so they cannot crowd callers out, and probes always get through.
@@ -129,7 +131,7 @@ async def answer_error(request: Request, error: Exception) -> Response:
     problem = as_problem(error)
     if problem.status_code == 500:
         logger.error("request failed", exc_info=error)
-    return request.scope["area"].render(request, problem)
+    return request.scope["policy"].render(request, problem)
 
 
 def _with_standard_headers(

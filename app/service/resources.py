@@ -4,22 +4,20 @@ import asyncio
 import gc
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
-from typing import Annotated, Concatenate, ParamSpec, TypeVar
+from typing import Concatenate, ParamSpec, TypeVar
 
 import sqlalchemy as sa
 from anyio import CapacityLimiter, to_thread
-from fastapi import Depends, Request
 from threadpoolctl import threadpool_limits
 
-from app.api.access import Access
-from app.api.callers import Caller
-from app.api.catalog import Catalog
-from app.api.metrics import Metrics
-from app.api.problems import DATABASE
-from app.api.sharing import SharedCall
 from app.jobs.queue import JobQueue
+from app.service.catalog import Catalog
+from app.service.metrics import Metrics
+from app.service.single_flight import SharedCall
 from app.settings import Settings
 from app.store import Database, SchemaMismatch, audit, schema
+from app.web.access import Access
+from app.web.problems import DATABASE
 from model_core import warm_up
 from score_ehr.cohort import ReadLimits
 
@@ -124,19 +122,3 @@ class Services:
 def _write_to_log(entries: Sequence[audit.Entry]) -> None:
     for entry in entries:
         audit.write_to_log(entry)
-
-
-def services_of(request: Request) -> Services:
-    return request.app.state.services
-
-
-async def _services(request: Request) -> Services:
-    return services_of(request)
-
-
-async def _caller(request: Request) -> Caller:
-    return request.user
-
-
-CurrentServices = Annotated[Services, Depends(_services)]
-CurrentCaller = Annotated[Caller, Depends(_caller)]

@@ -1,1 +1,0 @@
-"""The audited actions. The routes and the console both go through these."""

@@ -1,0 +1,1 @@
+"""What can be done, each with its audit. The API and the console both go through this."""

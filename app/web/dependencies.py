@@ -1,0 +1,24 @@
+"""What a route asks FastAPI for: the process's services, and the caller."""
+
+from typing import Annotated
+
+from fastapi import Depends, Request
+
+from app.service.requests import Caller
+from app.service.resources import Services
+
+
+def services_of(request: Request) -> Services:
+    return request.app.state.services
+
+
+async def _services(request: Request) -> Services:
+    return services_of(request)
+
+
+async def _caller(request: Request) -> Caller:
+    return request.user
+
+
+CurrentServices = Annotated[Services, Depends(_services)]
+CurrentCaller = Annotated[Caller, Depends(_caller)]
