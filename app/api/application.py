@@ -8,6 +8,7 @@ from app.api import openapi
 from app.api.routes import audit, cohorts, health, inference, jobs, models, phenotype
 from app.service.resources import Services
 from app.settings import Settings
+from app.web.access import Access
 from app.web.middleware import RequestMiddleware, answer_error
 from app.web.path_policies import STANDARD_POLICIES
 
@@ -27,8 +28,9 @@ ROUTERS = (
 def create_app(settings: Settings | None = None) -> FastAPI:
     """The database must have been migrated; until it is, the service is not ready."""
     services = Services(settings or Settings())
+    access = Access(services.database)
     app = FastAPI(
-        lifespan=lambda _: services.running(),
+        lifespan=lambda _: services.running(*(each.keep_fresh for each in access.snapshots)),
         exception_handlers={HTTPException: answer_error, RequestValidationError: answer_error},
         openapi_url=None,
         redirect_slashes=False,
@@ -36,6 +38,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     app.state.services = services
+    app.state.access = access
     app.state.path_policies = STANDARD_POLICIES
     app.add_middleware(RequestMiddleware, services=services, direct=phenotype.router)
     for router in ROUTERS:

@@ -10,6 +10,7 @@ from app.console.cookies import form_token, token_of
 from app.console.rendering import ROOT
 from app.service.requests import Caller
 from app.store import sessions
+from app.web.access import access_of
 from app.web.dependencies import services_of
 from app.web.problems import Problem
 from app.web.roles import Handler, unauthenticated
@@ -33,7 +34,7 @@ async def signed_in(request: Request) -> Caller:
 
 
 async def admin_with(request: Request, key_hash: str) -> Caller:
-    caller = await services_of(request).access.from_key_hash(key_hash)
+    caller = await access_of(request).from_key_hash(key_hash)
     if caller.role != "admin":
         raise Problem(403, "This key may only score. The console needs a key with the admin role.")
     return caller

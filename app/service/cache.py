@@ -7,8 +7,10 @@ import time
 from collections.abc import Callable
 from typing import Generic
 
+from app.service.errors import (
+    Outage,
+)
 from app.service.single_flight import Result, SharedCall
-from app.web.problems import Problem
 
 
 class Snapshot(Generic[Result]):
@@ -47,6 +49,6 @@ class Snapshot(Generic[Result]):
     async def keep_fresh(self) -> None:
         with contextlib.closing(self._call):
             while True:
-                with contextlib.suppress(Problem):  # logged once, by the shared call
+                with contextlib.suppress(Outage):  # logged once, by the shared call
                     await self.refresh()
                 await asyncio.sleep(self._every)

@@ -9,10 +9,17 @@ from dataclasses import dataclass
 
 from app.service.batching import Batcher
 from app.service.cache import Snapshot
+from app.service.errors import (
+    DATABASE,
+    Invalid,
+    Outage,
+    ServiceError,
+    Unknown,
+    Unreadable,
+)
 from app.service.metrics import Metrics, VersionMetrics
 from app.store import Database, Unavailable, registry
 from app.store.registry import PRODUCTION
-from app.web.problems import DATABASE, Problem, unavailable
 from score_ehr.cohort import CohortError, ReadLimits
 from score_ehr.model import PhenotypeModel
 
@@ -61,7 +68,7 @@ class Catalog:
         models = await (self.models.refresh() if latest else self.models.get())
         try:
             return _resolve(models, name, version)
-        except Problem:  # it may have been made a moment ago, by another process
+        except ServiceError:  # it may have been made a moment ago, by another process
             return _resolve(await self.models.refresh(), name, version)
 
     async def served(self, name: str | None, version: int | str, *, latest: bool = False) -> Served:
@@ -75,12 +82,12 @@ class Catalog:
         """Open what `production` points at ahead of the first request, and of an outage."""
         try:
             models = await self.models.get()
-        except Problem:
+        except ServiceError:
             return
         live = [(name, model.aliases.get(PRODUCTION, 0)) for name, model in models.items()]
         self._in_production = set([key for key in live if key[1]][: self._capacity])
         for key in self._in_production - self._opened.keys() - self._unreadable:
-            with suppress(Problem):
+            with suppress(ServiceError):
                 await self._open(key)
 
     async def keep_production_open(self) -> None:
@@ -105,12 +112,12 @@ class Catalog:
         try:
             model = await asyncio.wait_for(asyncio.to_thread(self._read_model, key), OPEN_SECONDS)
         except (Unavailable, TimeoutError):
-            raise unavailable(DATABASE) from None
+            raise Outage(DATABASE) from None
         except Exception as error:
             self._unreadable.add(key)
             logger.exception("cannot open a version", extra={"model": key[0], "version": key[1]})
             cause = f": {error.message}" if isinstance(error, CohortError) else "."
-            raise Problem(503, f"Version {key[1]} of {key[0]!r} cannot be opened{cause}") from None
+            raise Unreadable(f"Version {key[1]} of {key[0]!r} cannot be opened{cause}") from None
         finally:
             del self._opening[key]
         self._unreadable.discard(key)
@@ -133,13 +140,13 @@ class Catalog:
 def _resolve(models: Models, name: str | None, version: int | str) -> VersionKey:
     if name is None:
         if not models:
-            raise Problem(404, "There is no model yet. Train or import one.", field="model")
+            raise Unknown("There is no model yet. Train or import one.", field="model")
         if len(models) > 1:
             detail = f"There are several models, so model must name one: {', '.join(models)}."
-            raise Problem(422, detail, field="model")
+            raise Invalid(detail, field="model")
         (name,) = models
     if name not in models:
-        raise Problem(404, f"There is no model named {name!r}.", field="model")
+        raise Unknown(f"There is no model named {name!r}.", field="model")
     model = models[name]
     if version in model.aliases:
         return name, model.aliases[str(version)]
@@ -148,7 +155,7 @@ def _resolve(models: Models, name: str | None, version: int | str) -> VersionKey
             f"Model {name!r} has no alias {version!r}. Ask for a version by its number (the latest "
             f"is {model.versions[-1]}), or set the alias: PUT /models/{name}/aliases/{version}."
         )
-        raise Problem(404, detail, field="version")
+        raise Unknown(detail, field="version")
     if int(version) not in model.versions:
-        raise Problem(404, f"Model {name!r} has no version {version}.", field="version")
+        raise Unknown(f"Model {name!r} has no version {version}.", field="version")
     return name, int(version)

@@ -10,10 +10,12 @@ from anyio import to_thread
 
 from app.jobs.queue import Upload
 from app.service.cohorts import check_source, cohort_files
+from app.service.errors import (
+    Invalid,
+)
 from app.service.requests import BulkOptions, Caller, Uploaded
 from app.service.resources import Services
 from app.store import audit, datasets, files, jobs
-from app.web.problems import Problem
 from score_ehr.model import TrainingConfig
 
 
@@ -27,7 +29,7 @@ async def train(
     limit = services.settings.max_rank
     if config.rank is not None and config.rank > limit:
         detail = f"config.rank: {config.rank} is more than {limit} (SCORE_MAX_RANK)."
-        raise Problem(422, detail, field="config.rank")
+        raise Invalid(detail, field="config.rank")
     async with _job_input(services, uploaded, config.dataset_id) as cohort:
         return await _submit(
             services,

@@ -3,10 +3,14 @@
 from contextlib import suppress
 from pathlib import Path
 
+from app.service.errors import (
+    Invalid,
+    ServiceError,
+    TooLarge,
+)
 from app.service.requests import Caller
 from app.service.resources import Services
 from app.store import audit, registry
-from app.web.problems import Problem
 from score_ehr.model import PhenotypeModel
 
 # A model is read whole, and kept in one cell of the database.
@@ -32,12 +36,12 @@ async def export_version(services: Services, caller: Caller, name: str, version:
 
 async def import_version(services: Services, caller: Caller, name: str, file: Path) -> int:
     if file.stat().st_size > MAX_MODEL_BYTES:
-        raise Problem(413, f"A model file is at most {MAX_MODEL_BYTES:,} bytes.", field="model")
+        raise TooLarge(f"A model file is at most {MAX_MODEL_BYTES:,} bytes.", field="model")
     content = await services.run_on_files(file.read_bytes)
     model = await services.run_on_files(PhenotypeModel.from_bytes, content, services.limits)
     if model.rank > services.settings.max_rank:
         detail = f"The model's rank is more than {services.settings.max_rank} (SCORE_MAX_RANK)."
-        raise Problem(422, detail, field="model")
+        raise Invalid(detail, field="model")
     description = registry.Description.of(model)
     version = await services.write(
         registry.add_version, name, content, description, actor=caller.name
@@ -47,5 +51,5 @@ async def import_version(services: Services, caller: Caller, name: str, file: Pa
 
 
 async def _show_at_once(services: Services) -> None:
-    with suppress(Problem):  # the change is committed, so the caller must hear that it is
+    with suppress(ServiceError):  # the change is committed, so the caller must hear that it is
         await services.catalog.models.refresh()

@@ -2,7 +2,7 @@
 
 import asyncio
 import gc
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from contextlib import asynccontextmanager
 from typing import Concatenate, ParamSpec, TypeVar
 
@@ -12,12 +12,13 @@ from threadpoolctl import threadpool_limits
 
 from app.jobs.queue import JobQueue
 from app.service.catalog import Catalog
+from app.service.errors import (
+    DATABASE,
+)
 from app.service.metrics import Metrics
 from app.service.single_flight import SharedCall
 from app.settings import Settings
 from app.store import Database, SchemaMismatch, audit, schema
-from app.web.access import Access
-from app.web.problems import DATABASE
 from model_core import warm_up
 from score_ehr.cohort import ReadLimits
 
@@ -36,7 +37,6 @@ class Services:
         self.database = Database(settings)
         self.queue = JobQueue(self.database)
         self.metrics = Metrics()
-        self.access = Access(self.database)
         self.catalog = Catalog(self.database, self.metrics)
         timeout = settings.database_timeout_seconds
         self._audit_writer = audit.Writer(self.database)
@@ -48,14 +48,15 @@ class Services:
         self._files = CapacityLimiter(FILES_AT_ONCE)
 
     @asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
+    async def running(
+        self, *chores: Callable[[], Coroutine[None, None, None]]
+    ) -> AsyncIterator[None]:
+        """Start, keep the caches fresh and the `chores` going, and at the end close everything."""
         await to_thread.run_sync(warm_up)
         await self.catalog.open_production()
         gc.freeze()  # or each full collection walks every imported module while requests wait
-        loops = [each.keep_fresh() for each in (*self.access.snapshots, self.catalog.models)]
-        tasks = [
-            asyncio.create_task(loop) for loop in (*loops, self.catalog.keep_production_open())
-        ]
+        loops = self.catalog.models.keep_fresh(), self.catalog.keep_production_open()
+        tasks = [asyncio.create_task(loop) for loop in (*loops, *(start() for start in chores))]
         try:
             # On a few patients, BLAS's own threads spin for longer than the product takes.
             with threadpool_limits(1, "blas"):
@@ -108,7 +109,7 @@ class Services:
         return await to_thread.run_sync(lambda: work(*args, **kwargs), limiter=self._files)
 
     async def check_database(self) -> str | None:
-        """Why its schema is unfit for this release, if it is. A 503 if it does not answer."""
+        """Why its schema is unfit for this release, if it is. An Outage if it is silent."""
         return await self._schema_check.submit()
 
     def _schema_mismatch(self) -> str | None:

@@ -4,10 +4,13 @@ import math
 from collections.abc import Sequence
 
 from app.service.catalog import Served
+from app.service.errors import (
+    Invalid,
+    TooLarge,
+)
 from app.service.requests import Caller
 from app.service.resources import Services
 from app.store.audit import Entry
-from app.web.problems import Problem
 from score_ehr.cohort import CohortError, Patient
 from score_ehr.model import PatientScore
 
@@ -71,7 +74,7 @@ def check_batch_size(services: Services, size: int, field: str, *, explain: bool
             f"{size:,} patients are more than the {limit:,} that one request may "
             f"{'explain' if explain else 'score'} (SCORE_MAX_BATCH). Split them."
         )
-        raise Problem(413, detail, field=field)
+        raise TooLarge(detail, field=field)
 
 
 def _account(caller: Caller, served: Served, patient: Patient, score: PatientScore) -> Entry:
@@ -82,4 +85,4 @@ def _account(caller: Caller, served: Served, patient: Patient, score: PatientSco
 def _raise_first_error(results: Sequence[PatientScore | CohortError]) -> None:
     for row, result in enumerate(results):
         if isinstance(result, CohortError):
-            raise Problem(422, f"Row {row}: {result.message}", field=result.field, row=row)
+            raise Invalid(f"Row {row}: {result.message}", field=result.field, row=row)

@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, TypeVar
 
-from app.web.problems import unavailable
+from app.service.errors import (
+    Outage,
+)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -19,7 +21,7 @@ class SharedCall(Generic[Item, Result]):
     """Runs a function in a thread of its own, once for everyone who came during the last run.
 
     A caller is always answered by a run that began after it asked. If that run fails or hangs,
-    the caller gets a 503 that names `source`.
+    the caller gets an Outage that names `source`.
     """
 
     def __init__(
@@ -78,7 +80,7 @@ class SharedCall(Generic[Item, Result]):
             self._failing = True
             for waiter in waiters:
                 if not waiter.done():
-                    waiter.set_exception(unavailable(self._source))
+                    waiter.set_exception(Outage(self._source))
             return
         if self._failing:
             logger.info("%s is available again", self._source)

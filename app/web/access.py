@@ -3,10 +3,12 @@
 import math
 from typing import Any
 
+from fastapi import Request
+
 from app.service.cache import Snapshot
+from app.service.errors import DATABASE
 from app.service.requests import Caller
 from app.store import Database, keys
-from app.web.problems import DATABASE
 from app.web.roles import unauthenticated
 from app.web.tokens import Tokens
 
@@ -55,3 +57,7 @@ class Access:
         with self._database.read() as connection:
             active = keys.active(connection)
         return {key_hash: Caller(key.name, key.role) for key_hash, key in active.items()}
+
+
+def access_of(request: Request) -> Access:
+    return request.app.state.access

@@ -8,7 +8,7 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 
 from app.service.requests import Caller
-from app.web.dependencies import services_of
+from app.web.access import access_of
 from app.web.problems import MEDIA_TYPE, Problem
 from score_ehr.model import operation_outcome
 
@@ -16,7 +16,7 @@ FHIR_MEDIA_TYPE = "application/fhir+json"
 
 
 async def bearer(request: Request) -> Caller:
-    return await services_of(request).access.from_header(request.headers.get("authorization", ""))
+    return await access_of(request).from_header(request.headers.get("authorization", ""))
 
 
 async def anyone(request: Request) -> None:
@@ -66,8 +66,8 @@ def add_policy(app: FastAPI, policy: PathPolicy) -> None:
     app.state.path_policies = (policy, *app.state.path_policies)
 
 
-def policy_for(path: str, path_policies: tuple[PathPolicy, ...] = STANDARD_POLICIES) -> PathPolicy:
-    for policy in path_policies:
+def policy_for(path: str, policies: tuple[PathPolicy, ...] = STANDARD_POLICIES) -> PathPolicy:
+    for policy in policies:
         if is_under(path, policy.prefix):
             return policy
     return EVERYTHING_ELSE

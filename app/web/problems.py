@@ -11,13 +11,20 @@ from starlette.requests import ClientDisconnect
 
 from app import store
 from app.logs import request_id
+from app.service import errors as service
 from score_ehr.cohort import CohortError, LimitError
 
 MEDIA_TYPE = "application/problem+json"
-DATABASE = "The database"
 MAX_LISTED_ERRORS = 20
 MAX_FIELDS = 100
 RETRY_SOON = {"Retry-After": "1"}
+
+_STATUSES = {
+    service.Invalid: 422,
+    service.TooLarge: 413,
+    service.Unknown: 404,
+    service.Unreadable: 503,
+}
 
 Schema = TypeVar("Schema", bound=BaseModel)
 
@@ -57,15 +64,15 @@ class Problem(HTTPException):
         return {name: value for name, value in members.items() if value is not None}
 
 
-def unavailable(source: str) -> Problem:
-    return Problem(503, f"{source} is unavailable. Try again shortly.", headers=RETRY_SOON)
-
-
 def as_problem(error: Exception) -> Problem:
     """What to tell the caller. Anything unforeseen is a 500 that quotes nothing."""
     match error:
         case Problem():
             return error
+        case service.Outage():
+            return Problem(503, error.message, headers=RETRY_SOON)
+        case service.ServiceError():
+            return Problem(_STATUSES[type(error)], error.message, field=error.field, row=error.row)
         case CohortError():
             status = 413 if isinstance(error, LimitError) else 422
             return Problem(
@@ -81,7 +88,7 @@ def as_problem(error: Exception) -> Problem:
         case store.QueueFull():
             return Problem(429, str(error), headers={"Retry-After": "30"})
         case store.Unavailable():
-            return unavailable(DATABASE)
+            return as_problem(service.Outage(service.DATABASE))
         case HTTPException():
             return Problem(error.status_code, error.detail, headers=error.headers)
         case ClientDisconnect():

@@ -7,6 +7,7 @@ from fastapi import Request, Response
 from app.api.openapi import form_body
 from app.api.schemas.jobs import EXAMPLE_CONFIG, Dataset, DatasetList
 from app.service import cohorts as operations
+from app.service import questions
 from app.service.requests import CohortOptions, DatasetOptions, SuggestOptions
 from app.store import datasets
 from app.web.dependencies import CurrentCaller, CurrentServices
@@ -61,7 +62,7 @@ async def inspect_a_cohort(
 ) -> Inspection:
     """A dry run of `/train`: how the files are understood, and why they would be refused."""
     async with receive_form(request, COHORT_PARTS, TrainingConfig) as (uploaded, config):
-        return await operations.inspect(services, caller, uploaded, config)
+        return await questions.inspect(services, caller, uploaded, config)
 
 
 @router.post(
@@ -78,8 +79,7 @@ async def evaluate_a_version(
     """Its performance on the labelled rows of a new cohort."""
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, SCORING_PARTS, CohortOptions) as (uploaded, options):
-        performance = await operations.evaluate(services, caller, served, uploaded, options)
-    return {"model": served.name, "version": served.version, **performance}
+        return await questions.evaluate(services, caller, served, uploaded, options)
 
 
 @router.post(
@@ -96,5 +96,4 @@ async def suggest_charts_to_review(
     """The unlabelled rows of a cohort to label next, best first."""
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, SCORING_PARTS, SuggestOptions) as (uploaded, options):
-        suggestions = await operations.suggest(services, caller, served, uploaded, options)
-    return {"model": served.name, "version": served.version, **suggestions}
+        return await questions.suggest(services, caller, served, uploaded, options)

@@ -8,6 +8,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from pydantic import BaseModel
 
 from app.api.openapi import file_response
+from app.service.errors import Outage
 from app.store import Unavailable, jobs
 from app.web.dependencies import CurrentServices
 from app.web.problems import Problem
@@ -33,7 +34,7 @@ async def ready(services: CurrentServices) -> Health:
     """503 when this replica should get no traffic; `degraded` when it can do only part."""
     try:
         mismatch = await services.check_database()
-    except Problem:
+    except Outage:
         if services.settings.audit == "log" and services.catalog.has_open_versions:
             return Health(status="degraded", detail="No database: scoring from cached versions.")
         raise

@@ -11,6 +11,7 @@ from app.console.access import Fields, Submitted, console_router
 from app.console.plots import bar_extents
 from app.console.rendering import page
 from app.service.catalog import Served
+from app.service.errors import ServiceError
 from app.service.scoring import score_one
 from app.web.dependencies import CurrentCaller, CurrentServices, services_of
 from app.web.parameters import NameInPath, VersionInPath
@@ -46,7 +47,7 @@ async def score(
         record = await services.run_batch(_record, served, fields)
         patient = record.patient(services.settings.max_codes)
         result = await score_one(services, caller, served, patient, explain=True)
-    except (Problem, CohortError) as error:
+    except (Problem, ServiceError, CohortError) as error:
         problem = as_problem(error)
         return await _page(request, served, fields, status=problem.status_code, problem=problem)
     return await _page(request, served, fields, result)

@@ -8,9 +8,10 @@ from fastapi import Request, Response
 from app.console.access import Submitted, admin_with, console_router
 from app.console.cookies import form_token, set_cookie, token_of
 from app.console.rendering import SIGN_IN, address, page, redirect
+from app.service.errors import Outage
 from app.store import keys, sessions
 from app.web.dependencies import CurrentCaller, CurrentServices
-from app.web.problems import Problem
+from app.web.problems import Problem, as_problem
 
 LIFETIME = timedelta(hours=8)
 
@@ -32,7 +33,8 @@ async def sign_in(request: Request, services: CurrentServices, fields: Submitted
     key_hash, wanted = keys.hash_key(fields.get("key", "").strip()), fields.get("next", "")
     try:
         caller = await admin_with(request, key_hash)
-    except Problem as problem:
+    except (Problem, Outage) as error:
+        problem = as_problem(error)
         return page(request, "sign_in", status=problem.status_code, problem=problem, next=wanted)
     token = await services.write(sessions.start, key_hash, LIFETIME, actor=caller.name)
     # `next` is appended to the console's own address, so it cannot lead to another host.

@@ -10,7 +10,8 @@ from app.console.access import Fields, Submitted, console_router
 from app.console.rendering import page, redirect
 from app.console.training_form import from_fields, further_settings, to_fields
 from app.jobs.workspace import new_workspace
-from app.service import cohorts
+from app.service import cohorts, questions
+from app.service.errors import ServiceError
 from app.service.jobs import train
 from app.service.requests import Caller, DatasetOptions, Uploaded
 from app.service.resources import Services
@@ -55,7 +56,7 @@ async def propose_settings(
     dataset = await services.read(datasets.get, dataset_id)
     if like is None:
         config = TrainingConfig(model=_model_name(dataset.name or ""), dataset_id=dataset.id)
-        found = await cohorts.inspect(services, caller, Uploaded(), config)
+        found = await questions.inspect(services, caller, Uploaded(), config)
         suggested = config.model_copy(update=dict(found["suggested_config"]))
     else:
         job = await services.read(jobs.get, like)
@@ -63,7 +64,7 @@ async def propose_settings(
             raise Problem(404, f"Job {job.id} is not a training, so it has no settings to reuse.")
         suggested = TrainingConfig(**job.config | {"dataset_id": dataset.id})
     if like is not None or suggested != config:
-        found = await cohorts.inspect(services, caller, Uploaded(), suggested)
+        found = await questions.inspect(services, caller, Uploaded(), suggested)
     return await _settings_page(request, services, dataset, to_fields(suggested), found)
 
 
@@ -79,14 +80,14 @@ async def check_or_train(
     found = None
     try:
         config = from_fields(fields, dataset.id)
-        found = await cohorts.inspect(services, caller, Uploaded(), config)
+        found = await questions.inspect(services, caller, Uploaded(), config)
         if found["ok"] and fields.get("action") == "train":
             job = await _start(services, caller, config, fields.get("submission", ""))
             return redirect(request, f"/jobs/{job.id}")
-    except (Problem, QueueFull) as error:
+    except (Problem, ServiceError, QueueFull) as error:
         # The form still needs the columns and codes to choose from.
         plain = TrainingConfig(dataset_id=dataset.id)
-        found = found or await cohorts.inspect(services, caller, Uploaded(), plain)
+        found = found or await questions.inspect(services, caller, Uploaded(), plain)
         return await _settings_page(request, services, dataset, fields, found, as_problem(error))
     return await _settings_page(request, services, dataset, fields, found)
 

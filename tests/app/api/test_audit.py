@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from app.service.errors import Outage
 from app.service.single_flight import SharedCall
-from app.web.problems import Problem
 from tests.app.api.support import MODEL, PATIENT, bearer, install, ok, problem, replica
 from tests.harness.processes import wait_until
 
@@ -96,12 +96,12 @@ def test_callers_who_arrive_during_a_commit_share_the_next():
     assert commits == [[0], [1, 2, 3]]
 
 
-def test_a_commit_that_hangs_is_a_503():
+def test_a_commit_that_hangs_is_an_outage():
     release = threading.Event()
 
     async def scenario():
         await SharedCall(lambda _: release.wait(), "The database", timeout=0.05).submit([0])
 
-    with pytest.raises(Problem, match="503"):
+    with pytest.raises(Outage, match="The database is unavailable"):
         asyncio.run(scenario())
     release.set()

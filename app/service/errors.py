@@ -1,0 +1,34 @@
+"""Why an operation was not carried out. The text may quote the request, so it is never logged."""
+
+DATABASE = "The database"
+
+
+class ServiceError(Exception):
+    def __init__(self, message: str, *, field: str | None = None, row: int | None = None) -> None:
+        super().__init__(message)
+        self.message = message
+        self.field = field
+        self.row = row
+
+
+class Invalid(ServiceError):
+    pass
+
+
+class TooLarge(ServiceError):
+    pass
+
+
+class Unknown(ServiceError):
+    """There is no such model, version or alias."""
+
+
+class Unreadable(ServiceError):
+    """A stored version cannot be opened."""
+
+
+class Outage(ServiceError):
+    """Something that the service depends on does not answer. Trying again may work."""
+
+    def __init__(self, source: str) -> None:
+        super().__init__(f"{source} is unavailable. Try again shortly.")
