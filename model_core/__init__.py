@@ -6,6 +6,7 @@ Arrays in, arrays out. The names below are public; the modules are internal.
 from model_core.estimator import Score
 from model_core.evidence.metrics import evaluate
 from model_core.records import Explanation, InputError, Phenotypes, Theta
+from model_core.scorers import auc_scorer
 from model_core.simulate import SimulatedEhr, Simulation, simulate, simulate_ehr
 from model_core.warm import warm_up
 
@@ -17,6 +18,7 @@ __all__ = [
     "SimulatedEhr",
     "Simulation",
     "Theta",
+    "auc_scorer",
     "evaluate",
     "simulate",
     "simulate_ehr",

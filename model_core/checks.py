@@ -1,6 +1,7 @@
 """Turn callers' arrays into the forms that the fit expects, or say what is wrong with them.
 
-Messages name rows and columns, never the values in them.
+Messages name rows and columns, never the values in them. Some end in the phrase by which
+scikit-learn, and those who know it, recognise the fault.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,15 @@ from model_core.records import UNLABELLED, Array, Counts, InputError
 
 MAX_COUNT = 1e15
 MAX_COVARIATE = 1e100  # so that its square is finite
+CONTROL_AND_CASE = np.array([0, 1])
+_ROUTING = (
+    ". scikit-learn passes them on only with enable_metadata_routing, and never to its own "
+    "scorers: use model_core.auc_scorer"
+)
+
+
+class _NotNumbers(InputError, TypeError):
+    pass
 
 
 def as_floats(values: Any, what: str) -> Array:
@@ -21,8 +31,9 @@ def as_floats(values: Any, what: str) -> Array:
         if array.dtype.kind != "c":
             return array.astype(float, copy=False)
     except (TypeError, ValueError):
-        pass
-    raise InputError(f"{what} must be an array of real numbers")
+        cause = f"the {what} argument must be free of strings and objects: real numbers only"
+        raise _NotNumbers(cause) from None
+    raise InputError(f"{what} must be an array of real numbers. Complex data not supported")
 
 
 def check_counts(
@@ -33,9 +44,18 @@ def check_counts(
     if counts is None:
         counts = as_floats(values, "counts")
     if counts.ndim != 2:
-        raise InputError(f"counts must be a matrix of patients × codes, not {counts.ndim}-d")
+        raise InputError(
+            f"counts must be a matrix of patients × codes, not {counts.ndim}-d. Reshape your data"
+        )
+    if not counts.shape[1]:
+        raise InputError(
+            f"counts have 0 feature(s) (shape={counts.shape}) while a minimum of 1 is required."
+        )
     if n_codes is not None and counts.shape[1] != n_codes:
-        raise InputError(f"counts have {counts.shape[1]} codes, but the model has {n_codes}")
+        raise InputError(
+            f"counts have {counts.shape[1]} codes, but the model has {n_codes} (X has "
+            f"{counts.shape[1]} features, but Score is expecting {n_codes} features as input)"
+        )
     if isinstance(counts, np.ndarray):
         entries = counts.ravel()
     else:
@@ -64,7 +84,8 @@ def _bad_count(counts: Any, entries: Array, at: int, names: Sequence[str] | None
     else:
         fault = "negative" if value < 0 else "fractional"
     code = repr(names[column]) if names and column < len(names) else f"column {column}"
-    return InputError(f"the count in row {row}, {code}, is {fault}; counts are whole numbers ≥ 0")
+    rule = "Negative values in data cannot be counts" if value < 0 else "Counts are whole numbers"
+    return InputError(f"the count in row {row}, {code}, is {fault}. {rule}")
 
 
 def check_covariates(values: Any, n_rows: int, n_covariates: int | None = None) -> Array:
@@ -74,7 +95,9 @@ def check_covariates(values: Any, n_rows: int, n_covariates: int | None = None) 
     if covariates.ndim != 2 or len(covariates) != n_rows:
         raise InputError(f"covariates have shape {covariates.shape}, but there are {n_rows} rows")
     if n_covariates is not None and covariates.shape[1] != n_covariates:
-        raise InputError(f"got {covariates.shape[1]} covariates, but the model has {n_covariates}")
+        advice = "" if values is not None else _ROUTING
+        cause = f"got {covariates.shape[1]} covariates, but the model has {n_covariates}"
+        raise InputError(cause + advice)
     valid = np.abs(covariates) < MAX_COVARIATE
     if not valid.all():
         row, column = np.argwhere(~valid)[0]
@@ -82,19 +105,55 @@ def check_covariates(values: Any, n_rows: int, n_covariates: int | None = None) 
     return covariates
 
 
-def check_labels(values: Any, n_rows: int) -> Array:
-    """1, 0 and UNLABELLED, with both classes or neither."""
-    labels = np.full(n_rows, np.nan) if values is None else as_floats(values, "labels")
-    if labels.shape != (n_rows,):
-        raise InputError(f"labels have shape {labels.shape}, but there are {n_rows} rows")
-    labels = np.where(np.isnan(labels), UNLABELLED, labels)
-    valid = np.isin(labels, (UNLABELLED, 0, 1))
+def find_classes(values: Any) -> Array:
+    """0 and 1, unless the labels are two other values; the later in order is then the case."""
+    distinct = np.unique(_label_vector(values)[~_is_unlabelled(values)])
+    are_others = len(distinct) == 2 and distinct.tolist() != [0, 1]
+    are_whole = distinct.dtype.kind != "f" or np.array_equal(distinct, np.rint(distinct))
+    return distinct if are_others and are_whole else CONTROL_AND_CASE.copy()
+
+
+def check_labels(values: Any, n_rows: int, classes: Array = CONTROL_AND_CASE) -> Array:
+    """1, 0 and UNLABELLED."""
+    if values is None:
+        return np.full(n_rows, UNLABELLED)
+    given, unlabelled = _label_vector(values), _is_unlabelled(values)
+    if given.shape != (n_rows,):
+        raise InputError(f"labels have shape {given.shape}, but there are {n_rows} rows")
+    labels = np.where(unlabelled, UNLABELLED, given == classes[1])
+    valid = (labels != 0) | (given == classes[0])
     if not valid.all():
-        raise InputError(f"the label in row {valid.argmin()} is not 1, 0, or -1/NaN for unlabelled")
+        raise InputError(
+            f"the label in row {valid.argmin()} is not {classes[1]}, {classes[0]}, or -1/NaN for "
+            "unlabelled. Only binary classification is supported, not a continuous outcome"
+        )
+    return labels
+
+
+def require_both_classes(labels: Array) -> None:
     classes = np.unique(labels[labels != UNLABELLED])
     if len(classes) == 1:
-        raise InputError(f"the labels hold one class only: every one is {classes[0]:.0f}")
-    return labels.astype(int)
+        raise InputError(f"the labels hold one class only: every one is {classes[0]}")
+
+
+def _label_vector(values: Any) -> Array:
+    """Numbers if they all are, and text otherwise. A missing value becomes NaN."""
+    array = np.asarray(values)
+    if array.dtype.kind in "iuf":
+        return array
+    if hasattr(values, "isna"):  # pandas' own NA is no number
+        array = np.where(values.isna(), np.nan, array.astype(object))
+    try:
+        return array.astype(float)
+    except (TypeError, ValueError):
+        return array.astype(str)
+
+
+def _is_unlabelled(values: Any) -> Array:
+    labels = _label_vector(values)
+    if labels.dtype.kind == "U":
+        return np.isin(labels, ["-1", "nan", "None", ""])
+    return np.asarray(np.isnan(labels) | (labels == UNLABELLED))
 
 
 def check_groups(values: Any, n_rows: int) -> Array:

@@ -3,13 +3,16 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags, column_or_1d
 
 from model_core import checks
+from model_core.columns import Columns, as_row
 from model_core.evidence.report import build_report, survey
 from model_core.evidence.suggestion import choose_charts
 from model_core.fitting.guarded.fit import fit_guarded
@@ -20,6 +23,7 @@ from model_core.model.fitted import Model
 from model_core.options import Covariance, Method, check_options
 from model_core.parallel import single_threaded_blas
 from model_core.records import (
+    UNLABELLED,
     Array,
     Cohort,
     Counts,
@@ -31,7 +35,7 @@ from model_core.records import (
 )
 
 
-class Score(ClassifierMixin, BaseEstimator):
+class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     """Semi-supervised phenotyping with a Poisson latent factor mixture.
 
     Parameters
@@ -39,7 +43,7 @@ class Score(ClassifierMixin, BaseEstimator):
     method : `guarded`, or `paper` for the estimator as published.
     basis : V, (p, q). `paper` uses it, and the covariates, exactly as given.
     embeddings : pre-trained code embeddings, (p, d); a row of NaN for a code that has none.
-    anchors : the columns of the codes that speak most directly of the phenotype.
+    anchors : the codes that speak most directly of the phenotype, by position or by name.
     rank : q, the length of the embedding, anchors included.
     max_em_steps : zero gives the supervised start.
     covariance : the form of S; by default `full` for `guarded` and `diagonal` for `paper`.
@@ -55,7 +59,16 @@ class Score(ClassifierMixin, BaseEstimator):
     theta_, basis_, offset_ : θ, V and o.
     threshold_ : γ at or above it is called a case.
     report_ : the evidence for or against the fit, ready for JSON.
+    feature_names_in_ : the codes, if X was a DataFrame. Later frames, of counts and of
+        covariates, are matched by name or refused.
     """
+
+    # With metadata routing on, every step that takes covariates asks for them.
+    __metadata_request__fit: ClassVar = {"covariates": True, "groups": True}
+    __metadata_request__predict: ClassVar = {"covariates": True}
+    __metadata_request__predict_proba: ClassVar = {"covariates": True}
+    __metadata_request__transform: ClassVar = {"covariates": True}
+    __metadata_request__score: ClassVar = {"covariates": True}
 
     def __init__(
         self,
@@ -63,7 +76,7 @@ class Score(ClassifierMixin, BaseEstimator):
         *,
         basis: Any = None,
         embeddings: Any = None,
-        anchors: Sequence[int] = (),
+        anchors: Sequence[int | str] = (),
         rank: int | None = None,
         max_em_steps: int = 20,
         covariance: Covariance | None = None,
@@ -90,6 +103,14 @@ class Score(ClassifierMixin, BaseEstimator):
         self.threads = threads
         self.dask_scheduler = dask_scheduler
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.positive_only = True
+        tags.input_tags.categorical = True  # scikit-learn's only tag for whole numbers
+        tags.classifier_tags.multi_class = False
+        tags.target_tags.required = False
+        return tags
+
     def fit(
         self,
         X: Any,
@@ -106,10 +127,21 @@ class Score(ClassifierMixin, BaseEstimator):
         Rows with the same value in `groups` are one patient's, and stay within one fold.
         `progress` is called with a stage and the fraction done.
         """
-        cohort = self._check_cohort(X, y, covariates, groups, code_names)
-        options = check_options(self.get_params(), cohort.counts.shape[1])
+        if y is not None and np.asarray(y).shape[1:] == (1,):
+            y = column_or_1d(y, warn=True)
+        classes = checks.find_classes(y)
+        columns = (
+            Columns.of("counts", X, code_names),
+            Columns.of("covariates", covariates, covariate_names),
+        )
+        code_names = columns[0].names if code_names is None else code_names
+        covariate_names = columns[1].names if covariate_names is None else covariate_names
+        cohort = self._check_cohort(X, y, classes, covariates, groups, code_names)
         codes = checks.check_names(code_names, cohort.counts.shape[1], "code")
         names = checks.check_names(covariate_names, cohort.covariates.shape[1], "covariate")
+        options = check_options(self.get_params(), len(codes), columns[0].names or ())
+        if options.anchors and classes.tolist() != [0, 1]:
+            raise InputError("anchors mark the cases, so label cases 1 and controls 0")
         progress = progress or (lambda stage, fraction: None)
         fit_method = fit_paper if self.method == "paper" else fit_guarded
         with single_threaded_blas(), open_backend(self.threads, self.dask_scheduler) as backend:
@@ -126,35 +158,58 @@ class Score(ClassifierMixin, BaseEstimator):
             fit.model, surprise_limit=surveyed.surprise_limit, count_limit=surveyed.count_limit
         )
         progress("report", 1.0)
-        return self._adopt(model, report, report["threshold"]["value"])
+        return self._adopt(model, report, report["threshold"]["value"], classes, columns)
+
+    def fit_transform(self, X: Any, y: Any = None, covariates: Any = None, **others: Any) -> Array:
+        """Fit, and give Ê for the same rows."""
+        return self.fit(X, y, covariates, **others).transform(X, covariates)
 
     def _check_cohort(
-        self, X: Any, y: Any, covariates: Any, groups: Any, code_names: Sequence[str] | None
+        self,
+        X: Any,
+        y: Any,
+        classes: Array,
+        covariates: Any,
+        groups: Any,
+        code_names: Sequence[str] | None,
     ) -> Cohort:
         counts = checks.check_counts(X, names=code_names)
         n_rows = counts.shape[0]
         if n_rows < 2:
-            raise InputError(f"training needs at least two rows, not {n_rows}")
+            raise InputError(f"training needs at least two rows, not {n_rows} (n_samples={n_rows})")
         if not counts.sum():
             raise InputError("the cohort has no counts at all: every one is zero")
         cohort = Cohort(
             counts,
             checks.check_covariates(covariates, n_rows),
-            checks.check_labels(y, n_rows),
+            checks.check_labels(y, n_rows, classes),
             checks.check_groups(groups, n_rows),
         )
+        checks.require_both_classes(cohort.labels)
         if self.method == "guarded" and not len(cohort.labelled):
             raise InputError("no row has a label; only method 'paper' can train without labels")
         return cohort
 
-    def _adopt(self, model: Model, report: dict[str, Any], threshold: float) -> Self:
+    def _adopt(
+        self,
+        model: Model,
+        report: dict[str, Any],
+        threshold: float,
+        classes: Array,
+        columns: tuple[Columns, Columns],
+    ) -> Self:
         self._model = model
+        self._codes, self._covariates = columns
+        if self._codes.binding:
+            self.feature_names_in_ = np.array(self._codes.names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         self.theta_: Theta = model.theta
         self.basis_: Array = model.loadings.basis
         self.offset_: Array = model.loadings.offset
         self.threshold_ = threshold
         self.report_ = report
-        self.classes_ = np.array([0, 1])
+        self.classes_ = classes
         self.n_features_in_ = len(self.basis_)
         return self
 
@@ -165,7 +220,10 @@ class Score(ClassifierMixin, BaseEstimator):
 
     def _check_patients(self, X: Any, covariates: Any) -> tuple[Counts, Array]:
         n_covariates = len(self._fitted().scale.mean)
-        counts = checks.check_counts(X, self.n_features_in_)
+        counts = checks.check_counts(
+            self._codes.in_order(X), self.n_features_in_, self._codes.names
+        )
+        covariates = self._covariates.in_order(covariates)
         return counts, checks.check_covariates(covariates, counts.shape[0], n_covariates)
 
     def phenotype(self, X: Any, covariates: Any = None, *, uncertainty: bool = False) -> Phenotypes:
@@ -187,17 +245,36 @@ class Score(ClassifierMixin, BaseEstimator):
 
     def predict(self, X: Any, covariates: Any = None) -> Array:
         """1 where γ reaches `threshold_`."""
-        return (self._phenotype_or_warn(X, covariates).gamma >= self.threshold_).astype(int)
+        is_case = self._phenotype_or_warn(X, covariates).gamma >= self.threshold_
+        return self.classes_[is_case.astype(int)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
+        """The accuracy of `predict` on the labelled rows. `auc_scorer` suits a search better."""
+        is_case = self.predict(X, covariates) == self.classes_[1]
+        labels = checks.check_labels(np.ravel(y), len(is_case), self.classes_)
+        known = labels != UNLABELLED
+        if not known.any():
+            raise InputError("there are no labels to score against")
+        weights = None if sample_weight is None else np.asarray(sample_weight)[known]
+        return float(accuracy_score(labels[known], is_case[known], sample_weight=weights))
 
     def transform(self, X: Any, covariates: Any = None) -> Array:
         """Ê for each row."""
         return self._phenotype_or_warn(X, covariates).embedding
 
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """e1 … eq, as in a file of scores."""
+        rank = self._fitted().loadings.rank
+        if input_features is not None:
+            if self._codes.binding and tuple(input_features) != self._codes.names:
+                raise InputError("input_features is not equal to feature_names_in_")
+            if len(input_features) != self.n_features_in_:
+                raise InputError("input_features should have length equal to n_features_in_")
+        return np.array([f"e{k}" for k in range(1, rank + 1)], dtype=object)
+
     def explain(self, x: Any, covariates: Any = None) -> Explanation:
         """One patient's log-odds, less those with a code removed or a covariate at its mean."""
-        row = np.reshape(x, (1, -1)) if np.ndim(x) == 1 else x
-        given = None if covariates is None else np.reshape(covariates, (1, -1))
-        counts, covariates = self._check_patients(row, given)
+        counts, covariates = self._check_patients(as_row(x), as_row(covariates))
         if counts.shape[0] != 1:
             raise InputError(f"explain takes one patient, not {counts.shape[0]}")
         with single_threaded_blas():
@@ -212,6 +289,11 @@ class Score(ClassifierMixin, BaseEstimator):
     def to_state(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """The fitted model as arrays and JSON-ready values, with no patient rows."""
         arrays, values = state.export_model(self._fitted())
+        for columns in (self._codes, self._covariates):
+            if columns.binding:
+                values[f"{columns.what}_columns"] = list(columns.names or ())
+        if self.classes_.tolist() != [0, 1]:
+            values["classes"] = self.classes_.tolist()
         return arrays, {
             **values,
             "method": self.method,
@@ -228,4 +310,9 @@ class Score(ClassifierMixin, BaseEstimator):
             raise InputError(
                 "the stored model is damaged: its method, report or threshold is wrong"
             )
-        return cls(values["method"])._adopt(model, values["report"], threshold)
+        columns = (
+            state.import_columns(values, "counts", len(model.loadings.basis)),
+            state.import_columns(values, "covariates", len(model.scale.mean)),
+        )
+        classes = checks.find_classes(values.get("classes"))
+        return cls(values["method"])._adopt(model, values["report"], threshold, classes, columns)

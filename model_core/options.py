@@ -1,6 +1,6 @@
 """The arguments of `Score`, checked against each other and the cohort."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal
@@ -43,7 +43,8 @@ class Options:
         return None if self.k_b is None else CoefficientBound(self.k_b, basis, design)
 
 
-def check_options(given: Mapping[str, Any], n_codes: int) -> Options:
+def check_options(given: Mapping[str, Any], n_codes: int, names: Sequence[str] = ()) -> Options:
+    """`names` are those of the codes, if they have any."""
     if given["method"] not in ("guarded", "paper"):
         raise InputError(f"method must be 'guarded' or 'paper', not {given['method']!r}")
     if given["covariance"] not in (None, "full", "diagonal"):
@@ -60,7 +61,7 @@ def check_options(given: Mapping[str, Any], n_codes: int) -> Options:
         if given[name] is not None:
             _check_number(given, name, kind, 0, high)
 
-    anchors = _check_anchors(given["anchors"], n_codes, given["rank"])
+    anchors = _check_anchors(given["anchors"], n_codes, names, given["rank"])
     if given["basis"] is not None:
         clashes = [name for name in ("embeddings", "rank") if given[name] is not None]
         if clashes or anchors:
@@ -89,15 +90,26 @@ def _check_number(given: Mapping[str, Any], name: str, kind: type, low: float, h
         raise InputError(f"{name} must be {wanted}{limit}, not {value!r}")
 
 
-def _check_anchors(anchors: Any, n_codes: int, rank: int | None) -> tuple[int, ...]:
-    distinct = tuple(dict.fromkeys(() if anchors is None else anchors))
-    for anchor in distinct:
-        if not (isinstance(anchor, int | np.integer) and 0 <= anchor < n_codes):
-            raise InputError(f"anchor {anchor!r} is not a column: give an index below {n_codes}")
+def _check_anchors(
+    anchors: Any, n_codes: int, names: Sequence[str], rank: int | None
+) -> tuple[int, ...]:
+    given = [anchors] if isinstance(anchors, str) else () if anchors is None else anchors
+    distinct = tuple(dict.fromkeys(_column_of(anchor, n_codes, names) for anchor in given))
     if len(distinct) > (rank or MAX_RANK // 2):
         limit = f"rank {rank} holds" if rank else f"the limit of {MAX_RANK // 2}"
         raise InputError(f"{len(distinct)} anchors are more than {limit}")
-    return tuple(map(int, distinct))
+    return distinct
+
+
+def _column_of(anchor: Any, n_codes: int, names: Sequence[str]) -> int:
+    if isinstance(anchor, str) and anchor in names:
+        return names.index(anchor)
+    if isinstance(anchor, int | np.integer) and 0 <= anchor < n_codes:
+        return int(anchor)
+    named = "a column's name" if names else "a name together with a DataFrame or code_names"
+    raise InputError(
+        f"anchor {anchor!r} is not a column: give an index below {n_codes}, or {named}"
+    )
 
 
 def _check_matrix(values: Any, name: str, n_codes: int) -> Array:

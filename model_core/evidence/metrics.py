@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import precision_recall_curve, roc_curve
 
-from model_core.checks import as_floats, check_groups, check_labels
+from model_core.checks import as_floats, check_groups, check_labels, require_both_classes
 from model_core.records import UNLABELLED, Array, InputError
 
 _RESAMPLES = 400
@@ -21,6 +21,7 @@ def evaluate(labels: Any, gamma: Any, threshold: float, groups: Any = None) -> d
     known = labels != UNLABELLED
     if not known.any():
         raise InputError("there are no labels to evaluate against")
+    require_both_classes(labels)
     one_fold = np.zeros(known.sum(), dtype=int)
     return performance(labels[known], gamma[known], threshold, groups[known], one_fold)
 

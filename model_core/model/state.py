@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from model_core.columns import Columns
 from model_core.counts import TRANSFORMS
 from model_core.model.fitted import CovariateScale, Model
 from model_core.model.gva import Loadings
@@ -57,6 +58,14 @@ def import_model(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Mode
         number(values, "surprise_limit"),
         number(values, "count_limit"),
     )
+
+
+def import_columns(values: Mapping[str, Any], what: str, count: int) -> Columns:
+    names = values.get(f"{what}_columns")
+    if names is None:
+        return Columns(what)
+    _require(isinstance(names, list) and len(names) == count, f"the names of its {what} are wrong")
+    return Columns(what, tuple(map(str, names)), binding=True)
 
 
 def number(values: Mapping[str, Any], name: str) -> float:
