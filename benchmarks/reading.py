@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -32,7 +32,7 @@ def write_long(folder: Path, rows: int) -> tuple[CohortFiles, int, int]:
     ids = "P" + pl.Series(np.arange(n_patients)).cast(pl.String).str.zfill(8)
     files = CohortFiles(folder / "events.csv", folder / "patients.csv")
     index_day, total, in_window = 19_000, 0, 0
-    with files.cohort.open("wb") as stream:
+    with (folder / "events.csv").open("wb") as stream:
         for start in range(0, rows, _PIECE):
             size = min(_PIECE, rows - start)
             counts, offsets = rng.integers(1, 5, size), rng.integers(-400, 400, size)
@@ -87,7 +87,7 @@ def measure(name: str, rows: int, files: CohortFiles, total: int, **config: Any)
     return {
         "file": name,
         "rows": rows,
-        "MB": files.cohort.stat().st_size / 1e6,
+        "MB": cast(Path, files.cohort).stat().st_size / 1e6,
         "seconds": seconds,
         "CPU seconds": cpu,
         "peak GB": peak / 1e9,

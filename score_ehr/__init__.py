@@ -1,1 +1,43 @@
-"""The library, with no server: cohorts in every format, a trained model and its file."""
+"""Phenotype patients from the counts of codes in their records, with or without a server.
+
+The names in `__all__` are public; the modules are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from score_ehr.arguments import ScoreWarning
+    from score_ehr.client import Client
+    from score_ehr.cohort import CohortError
+    from score_ehr.library import Model, inspect, load, train
+    from score_ehr.transport import ServiceError
+
+__all__ = [
+    "Client",
+    "CohortError",
+    "Model",
+    "ScoreWarning",
+    "ServiceError",
+    "inspect",
+    "load",
+    "train",
+]
+
+# Imported on first use, so that `score-ehr --help` and a client do not wait for the statistics.
+_HOMES = {
+    "Client": "client",
+    "ServiceError": "transport",
+    "CohortError": "cohort",
+    "ScoreWarning": "arguments",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'library')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

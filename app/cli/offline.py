@@ -1,16 +1,17 @@
 """The commands that need no server or database. Heavy imports wait until one is run."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from app.cli import tables
 from app.cli.flags import with_flags
 from app.cli.terminal import fail, progress_bar, warn
+from score_ehr.card import Card, Figures, evaluation_card, report_card
 from score_ehr.options import FileOptions, TrainingConfig
 
 if TYPE_CHECKING:
@@ -68,8 +69,11 @@ def _load(path: Path) -> "PhenotypeModel":
     return PhenotypeModel.from_bytes(path.read_bytes())
 
 
-def _print_json(value: Any) -> None:
-    typer.echo(json.dumps(value, indent=2))
+def _show(figures: Figures, card_of: Callable[[Figures], Card], as_json: bool) -> None:
+    if as_json:
+        typer.echo(json.dumps(figures, indent=2))
+    else:
+        tables.show(card_of(figures))
 
 
 @commands.command()
@@ -99,7 +103,7 @@ def fit(
     with _plain_errors(), replacing(out) as stream, progress_bar() as progress:
         model = train(files, config, progress=progress, threads=threads, dask_scheduler=dask)
         stream.write(model.to_bytes())
-    (_print_json if as_json else tables.show_report)(model.report)
+    _show(model.report, report_card, as_json)
     typer.echo(f"Wrote {out}", err=True)
 
 
@@ -150,7 +154,7 @@ def inspect(
 
     with _plain_errors():
         found = inspect_files(_files(cohort, patients, embeddings, code_map), config)
-    (_print_json if as_json else tables.show_inspection)(found)
+    _show(found, tables.inspection_card, as_json)
     if found["problem"] is not None:
         fail(found["problem"]["message"])
 
@@ -171,7 +175,7 @@ def evaluate(
     files = _files(cohort, patients)
     with _plain_errors(), progress_bar() as progress:
         figures = evaluate_file(_load(model), files, options=config, progress=progress)
-    (_print_json if as_json else tables.show_evaluation)(figures)
+    _show(figures, evaluation_card, as_json)
 
 
 @commands.command()
@@ -194,4 +198,4 @@ def suggest(
         charts = suggest_charts(
             _load(model), files, count=count, seed=seed, options=config, progress=progress
         )
-    (_print_json if as_json else tables.show_suggestions)(charts)
+    _show(charts, tables.suggestions_card, as_json)

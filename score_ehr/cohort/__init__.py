@@ -7,10 +7,12 @@ from score_ehr.cohort.embeddings import read_embeddings
 from score_ehr.cohort.errors import CohortError, LimitError, quote, some
 from score_ehr.cohort.features import EncodedCohort, EncodedPatient, Features, learn_features
 from score_ehr.cohort.fhir import read_bundle
-from score_ehr.cohort.files import CohortFiles, ReadLimits
+from score_ehr.cohort.files import CohortFiles, File, ReadLimits
+from score_ehr.cohort.patients import read_patients
 from score_ehr.cohort.profile import ColumnProfile, SuggestedConfig, profile_columns, suggest_config
 from score_ehr.cohort.reading import read_cohort
 from score_ehr.cohort.records import Cohort, FileDescription, Note, Patient, Reading, Roster
+from score_ehr.cohort.wide import note_absent_codes
 
 __all__ = [
     "UNLABELLED",
@@ -23,6 +25,7 @@ __all__ = [
     "EncodedCohort",
     "EncodedPatient",
     "Features",
+    "File",
     "FileDescription",
     "LimitError",
     "Note",
@@ -32,12 +35,14 @@ __all__ = [
     "Roster",
     "SuggestedConfig",
     "learn_features",
+    "note_absent_codes",
     "profile_columns",
     "quote",
     "read_bundle",
     "read_code_map",
     "read_cohort",
     "read_embeddings",
+    "read_patients",
     "some",
     "suggest_config",
 ]

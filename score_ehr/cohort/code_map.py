@@ -2,10 +2,10 @@
 
 from collections import Counter, defaultdict
 from itertools import chain
-from pathlib import Path
 
 from score_ehr.cohort.cells import MISSING
 from score_ehr.cohort.errors import some
+from score_ehr.cohort.files import File
 from score_ehr.cohort.records import Reading
 from score_ehr.cohort.tables import Table, open_single, open_table
 from score_ehr.spelling import commonest_spellings
@@ -15,7 +15,7 @@ _SOURCE_NAMES = ("source", "source_code", "from")
 _TARGET_NAMES = ("target", "target_code", "to")
 
 
-def read_code_map(path: Path, reading: Reading) -> dict[str, list[str]]:
+def read_code_map(path: File, reading: Reading) -> dict[str, list[str]]:
     targets = defaultdict(set)
     with open_single(path, "code_map", reading.limits) as source:
         table = open_table(source, reading)

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from score_ehr.cohort.cells import Column, Origin, to_numbers, why_no_number
 from score_ehr.cohort.errors import quote, some
+from score_ehr.cohort.files import File
 from score_ehr.cohort.records import FileDescription, Reading
 from score_ehr.cohort.tables import (
     PARQUET,
@@ -29,7 +29,7 @@ _NUMBER = re.compile(r"[+−-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 Vectors = Iterator[tuple[str, NDArray[np.float64]]]
 
 
-def read_embeddings(path: Path, codes: Sequence[str], reading: Reading) -> NDArray[np.float64]:
+def read_embeddings(path: File, codes: Sequence[str], reading: Reading) -> NDArray[np.float64]:
     """A row for each of the codes, NaN where the file has none. Other codes' rows are not kept."""
     wanted = _Wanted(codes)
     found: dict[str, NDArray[np.float64]] = {}

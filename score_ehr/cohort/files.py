@@ -6,6 +6,9 @@ from pathlib import Path
 
 from score_ehr.cohort.errors import LimitError
 
+# A file or folder on disk, or a file's content.
+File = Path | bytes
+
 
 @dataclass(frozen=True)
 class ReadLimits:
@@ -31,17 +34,19 @@ class ReadLimits:
 class CohortFiles:
     """`patients` holds the labels, covariates and index dates that go with a file of events."""
 
-    cohort: Path
-    patients: Path | None = None
-    embeddings: Path | None = None
-    code_map: Path | None = None
+    cohort: File
+    patients: File | None = None
+    embeddings: File | None = None
+    code_map: File | None = None
 
     def digests(self) -> dict[str, str]:
         """The SHA-256 of each file given; that of a folder covers its files' names and contents."""
         return {role: _digest(path) for role, path in vars(self).items() if path is not None}
 
 
-def _digest(path: Path) -> str:
+def _digest(path: File) -> str:
+    if isinstance(path, bytes):
+        return hashlib.sha256(path).hexdigest()
     if not path.is_dir():
         with path.open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -100,6 +100,11 @@ class Roster:
             return None
         return self.ids.rank("dense").to_numpy().astype(np.int64)
 
+    def keys(self) -> pl.DataFrame:
+        """What tells the rows apart: the id, and the index date if there is one."""
+        dates = self.index_dates()
+        return pl.DataFrame([self.ids.alias(self.id_column), *([] if dates is None else [dates])])
+
     def index_dates(self) -> pl.Series | None:
         if self.index_times is None:
             return None

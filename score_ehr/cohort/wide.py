@@ -44,6 +44,12 @@ def read_wide(table: Table, reading: Reading) -> Cohort:
     return Cohort("wide", rows, codes, sparse.vstack(blocks, format="csr"), blanks, unread)
 
 
+def note_absent_codes(absent: list[str], reading: Reading) -> None:
+    if absent:
+        message = f"{len(absent):,} of the model's codes have no column and count zero"
+        reading.note("absent_codes", f"{message}: {some(absent)}.")
+
+
 def _code_columns(
     table: Table, reading: Reading, taken: set[int | None]
 ) -> tuple[list[int], list[str]]:

@@ -1,17 +1,17 @@
-"""Scores for a whole file, as CSV or Parquet."""
+"""Scores and explanations for a whole file."""
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
-import pyarrow.parquet as pq
 
-from score_ehr.cohort import CohortFiles, ReadLimits
-from score_ehr.model.output import replacing
+from score_ehr.cohort import CohortError, CohortFiles, ReadLimits, some
+from score_ehr.model.explanation import explain_patient
+from score_ehr.model.output import replacing, write_csv, write_parquet
 from score_ehr.model.phenotype_model import PhenotypeModel
-from score_ehr.model.progress import Meter, Progress
+from score_ehr.model.progress import Progress
 from score_ehr.model.scoring_input import ScoringInput, read_for
 from score_ehr.options import FileOptions
 
@@ -34,11 +34,11 @@ def score_file(
 
     `details` adds predicted_label and unusual. `on_ids` is told whose scores were written.
     """
-    data = read_for(model, files, options, limits, Meter(progress), labels="unread")
+    data = read_for(model, files, options, limits, progress)
     totals = {"rows": 0, "predicted_positive": 0, "unusual": 0}
 
     def frames() -> Iterator[pl.DataFrame]:
-        for frame in _frames(data):
+        for frame in score_frames(data):
             totals["rows"] += len(frame)
             totals["predicted_positive"] += int(frame["predicted_label"].sum())
             totals["unusual"] += int(frame["unusual"].sum())
@@ -47,7 +47,7 @@ def score_file(
             yield frame if details else frame.drop("predicted_label", "unusual")
 
     with replacing(out) as stream:
-        (_write_parquet if format == "parquet" else _write_csv)(frames(), stream)
+        (write_parquet if format == "parquet" else write_csv)(frames(), stream)
     unknown = data.encoded.unknown_codes
     return {
         **totals,
@@ -57,34 +57,46 @@ def score_file(
     }
 
 
-def _frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
-    roster, dates = data.roster, data.roster.index_dates()
-    for rows, found in data.blocks(np.arange(len(roster.ids))):
-        columns: dict[str, Any] = {} if dates is None else {"index_date": dates.gather(rows)}
-        columns["gamma"] = found.gamma
-        columns |= {f"e{k}": values for k, values in enumerate(found.embedding.T, 1)}
-        columns["predicted_label"] = (found.gamma >= data.model.threshold).astype(np.int8)
-        columns["unusual"] = found.unusual.astype(np.int8)
-        id_column = "patient_id" if roster.id_column in columns else roster.id_column
-        yield pl.DataFrame({id_column: roster.ids.gather(rows), **columns})
+def score_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
+    """Blocks of rows: the id, any index date, gamma, e1 … eq, predicted_label and unusual."""
+    keys = data.roster.keys()
+    for rows, found in data.blocks(np.arange(len(keys))):
+        columns = {
+            "gamma": found.gamma,
+            **{f"e{k}": values for k, values in enumerate(found.embedding.T, 1)},
+            "predicted_label": (found.gamma >= data.model.threshold).astype(np.int8),
+            "unusual": found.unusual.astype(np.int8),
+        }
+        yield beside(keys[rows], pl.DataFrame(columns))
 
 
-def _spreadsheet_safe(text: pl.Series) -> pl.Series:
-    """An apostrophe before whatever a spreadsheet would take for a formula."""
-    is_formula = text.str.contains(r"^[=+\-@\t\r]") & ~text.str.contains(r"^-[0-9]+$")
-    return ("'" + text).zip_with(is_formula, text).alias(text.name)
+def explain_rows(data: ScoringInput, ids: Sequence[str] | None) -> pl.DataFrame:
+    """A row for each code and covariate that moves the log-odds of these patients, or of all."""
+    keys, model, encoded = data.roster.keys(), data.model, data.encoded
+    rows = np.arange(len(keys))
+    if ids is not None:
+        if absent := sorted(set(ids) - set(data.roster.ids)):
+            raise CohortError(f"The cohort has no patient {some(absent)}.", "ids")
+        rows = rows[data.roster.ids.is_in(ids).to_numpy()]
+    effects = []
+    for row in rows.tolist():
+        counts, covariates = encoded.counts[[row]].toarray(), encoded.covariates[[row]]
+        found = explain_patient(model.score, model.features, counts, covariates)
+        own: list[tuple[str, str, str | None, float]] = [
+            ("code", c["code"], str(c["count"]), c["log_odds"]) for c in found["codes"]
+        ]
+        for covariate in found["covariates"]:
+            value = covariate["value"]
+            text = f"{value:.12g}" if isinstance(value, float) else value
+            own.append(("covariate", covariate["name"], text, covariate["log_odds"]))
+        effects += [(row, *effect) for effect in sorted(own, key=lambda effect: -abs(effect[3]))]
+    schema = {"row": int, "kind": str, "name": str, "value": str, "log_odds": float}
+    table = pl.DataFrame(effects, schema, orient="row")
+    return beside(keys[table["row"]], table.drop("row"))
 
 
-def _write_csv(frames: Iterator[pl.DataFrame], stream: IO[bytes]) -> None:
-    for position, frame in enumerate(frames):
-        frame = frame.with_columns(_spreadsheet_safe(frame.to_series()))
-        frame.columns = _spreadsheet_safe(pl.Series(frame.columns)).to_list()
-        stream.write(frame.write_csv(include_header=position == 0).encode())
-
-
-def _write_parquet(frames: Iterator[pl.DataFrame], stream: IO[bytes]) -> None:
-    first = next(frames).to_arrow()
-    with pq.ParquetWriter(stream, first.schema) as writer:
-        writer.write_table(first)
-        for frame in frames:
-            writer.write_table(frame.to_arrow())
+def beside(keys: pl.DataFrame, values: pl.DataFrame) -> pl.DataFrame:
+    """The id gives up its name if one of the values has it."""
+    if keys.columns[0] in values.columns:
+        keys = keys.rename({keys.columns[0]: "patient_id"})
+    return keys.hstack(values)

@@ -5,14 +5,16 @@ import math
 import numpy as np
 
 from model_core import Score
-from score_ehr.cohort import EncodedPatient, Features
+from score_ehr.cohort import Features
 from score_ehr.model.scores import CodeEffect, CovariateEffect, Explanation
 
 MOST_CODES = 20
 
 
-def explain_patient(score: Score, features: Features, patient: EncodedPatient) -> Explanation:
-    counts, covariates = features.stack([patient]), np.array([patient.covariates])
+def explain_patient(
+    score: Score, features: Features, counts: np.ndarray, covariates: np.ndarray
+) -> Explanation:
+    """`counts` and `covariates` are dense, with one row."""
     effects = score.explain(counts[0], covariates=covariates[0])
     present = np.flatnonzero(counts[0])
     largest = present[np.argsort(-np.abs(effects.codes[present]), kind="stable")[:MOST_CODES]]
@@ -32,7 +34,7 @@ def explain_patient(score: Score, features: Features, patient: EncodedPatient) -
             both[1, columns] = covariate.means
             log_odds = score.phenotype(np.repeat(counts, 2, axis=0), covariates=both).log_odds
             effect = float(log_odds[0] - log_odds[1])
-        value = covariate.decode(patient.covariates[columns])
+        value = covariate.decode(covariates[0, columns].tolist())
         described.append(CovariateEffect(name=covariate.name, value=value, log_odds=effect))
     return Explanation(
         codes=[code for code in codes if math.isfinite(code["log_odds"])],

@@ -1,4 +1,4 @@
-"""Writing a file so that a failure leaves neither half of it nor a damaged earlier one."""
+"""Writing files: whole or not at all, and with users' text safe to open in a spreadsheet."""
 
 import secrets
 from collections.abc import Iterator
@@ -6,9 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+import polars as pl
+import pyarrow.parquet as pq
+
 
 @contextmanager
 def replacing(out: Path) -> Iterator[IO[bytes]]:
+    """A failure leaves neither half of the file nor a damaged earlier one."""
     if out.exists() and not out.is_file():  # a pipe or a device, such as /dev/stdout
         with out.open("wb") as stream:
             yield stream
@@ -23,3 +27,24 @@ def replacing(out: Path) -> Iterator[IO[bytes]]:
         partial.replace(out)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _spreadsheet_safe(text: pl.Series) -> pl.Series:
+    """An apostrophe before whatever a spreadsheet would take for a formula."""
+    is_formula = text.str.contains(r"^[=+\-@\t\r]") & ~text.str.contains(r"^-[0-9]+$")
+    return ("'" + text).zip_with(is_formula, text).alias(text.name)
+
+
+def write_csv(frames: Iterator[pl.DataFrame], stream: IO[bytes]) -> None:
+    for position, frame in enumerate(frames):
+        frame = frame.with_columns(_spreadsheet_safe(frame.to_series()))
+        frame.columns = _spreadsheet_safe(pl.Series(frame.columns)).to_list()
+        stream.write(frame.write_csv(include_header=position == 0).encode())
+
+
+def write_parquet(frames: Iterator[pl.DataFrame], stream: IO[bytes]) -> None:
+    first = next(frames).to_arrow()
+    with pq.ParquetWriter(stream, first.schema) as writer:
+        writer.write_table(first)
+        for frame in frames:
+            writer.write_table(frame.to_arrow())

@@ -22,7 +22,7 @@ from score_ehr.cohort import (
 )
 from score_ehr.model.explanation import explain_patient
 from score_ehr.model.model_file import FORMAT, Lineage, Manifest, damaged, pack, unpack
-from score_ehr.model.scores import PatientScore
+from score_ehr.model.scores import Explanation, PatientScore
 from score_ehr.options import TrainingConfig
 
 UNUSUAL = "This patient looks unlike the training cohort, so the score is less certain."
@@ -116,10 +116,14 @@ class PhenotypeModel:
                     patient.unknown_codes,
                     patient.warnings,
                     embedding_sd,
-                    explain_patient(self.score, self.features, patient) if explain else None,
+                    self._explain(patient) if explain else None,
                 )
             )
         return scores
+
+    def _explain(self, patient: EncodedPatient) -> Explanation:
+        counts, covariates = self.features.stack([patient]), np.array([patient.covariates])
+        return explain_patient(self.score, self.features, counts, covariates)
 
     def patient_from_bundle(
         self,

@@ -8,7 +8,7 @@ from model_core import InputError, evaluate
 from score_ehr.cohort import UNLABELLED, CohortError, CohortFiles, ReadLimits
 from score_ehr.model.phenotype_model import PhenotypeModel
 from score_ehr.model.preparation import require_both_classes
-from score_ehr.model.progress import Meter, Progress
+from score_ehr.model.progress import Progress
 from score_ehr.model.scoring_input import read_for
 from score_ehr.options import FileOptions
 
@@ -22,7 +22,7 @@ def evaluate_file(
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     """The model's performance on the file's labelled rows."""
-    data = read_for(model, files, options, limits, Meter(progress), labels="required")
+    data = read_for(model, files, options, limits, progress, labels="required")
     labels, groups = data.roster.known_labels(), data.roster.groups()
     rows = np.flatnonzero(labels != UNLABELLED)
     column = data.reading.column_names("label")[0][0]
@@ -55,7 +55,7 @@ def suggest_charts(
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     """The unlabelled rows whose labels should teach the model most, best first."""
-    data = read_for(model, files, options, limits, Meter(progress), labels="optional")
+    data = read_for(model, files, options, limits, progress, labels="optional")
     unlabelled = np.flatnonzero(data.roster.known_labels() == UNLABELLED)
     if not len(unlabelled):
         raise CohortError("Every row has a label already, so no chart is left to review.", "cohort")

@@ -13,12 +13,13 @@ from score_ehr.cohort import (
     Reading,
     ReadLimits,
     Roster,
+    note_absent_codes,
     quote,
     read_cohort,
     some,
 )
 from score_ehr.model.phenotype_model import NOT_FINITE, PhenotypeModel
-from score_ehr.model.progress import Meter
+from score_ehr.model.progress import Meter, Progress
 from score_ehr.options import CohortOptions, FileOptions
 
 _BLOCK_ROWS = 20_000
@@ -29,6 +30,7 @@ _COLUMN_OPTIONS = ("id", "label", "code_column", "count_column", "date_column", 
 @dataclass(frozen=True)
 class ScoringInput:
     model: PhenotypeModel
+    layout: str
     roster: Roster
     encoded: EncodedCohort
     reading: Reading
@@ -65,14 +67,15 @@ def read_for(
     model: PhenotypeModel,
     files: CohortFiles,
     options: FileOptions | None,
-    limits: ReadLimits,
-    meter: Meter,
-    labels: Literal["required", "optional", "unread"],
+    limits: ReadLimits = ReadLimits(),  # noqa: B008
+    progress: Progress | None = None,
+    labels: Literal["required", "optional", "unread"] = "unread",
 ) -> ScoringInput:
     """What is counted is the model's to say; how the file is laid out is the caller's."""
     for role in ("embeddings", "code_map"):
         if getattr(files, role) is not None:
             raise CohortError(f"The model already holds its {role.replace('_', ' ')}.", role)
+    meter = Meter(progress)
     trained, stated = model.config, options or FileOptions()
     counting = {name: getattr(trained, name) for name in CohortOptions.model_fields}
     layout = {name: getattr(stated, name) for name in FileOptions.model_fields}
@@ -96,11 +99,15 @@ def read_for(
     elif unknown:
         message = f"{len(unknown):,} codes are unknown to the model and ignored: {some(unknown)}."
         reading.note("unknown_codes", message)
-    if cohort.layout == "wide" and (absent := model.features.absent_from(cohort.codes)):
-        message = f"{len(absent):,} of the model's codes have no column and count zero"
-        reading.note("absent_codes", f"{message}: {some(absent)}.")
+    if cohort.layout == "wide":
+        note_absent_codes(model.features.absent_from(cohort.codes), reading)
     if empty := int((np.diff(encoded.counts.indptr) == 0).sum()):
         reading.note("empty_rows", f"{empty:,} rows have no known code with a count above zero.")
     return ScoringInput(
-        model, cohort.roster, encoded, reading, meter.stage("Scoring", _READING_SHARE, 1)
+        model,
+        cohort.layout,
+        cohort.roster,
+        encoded,
+        reading,
+        meter.stage("Scoring", _READING_SHARE, 1),
     )

@@ -1,4 +1,4 @@
-"""The commands of the README and of the first-model page, run as they are written."""
+"""The commands and examples of the manual, run as they are written."""
 
 import csv
 import json
@@ -16,6 +16,7 @@ from tests.shared_data import ROOT, unavailable
 
 pytestmark = pytest.mark.timeout(3 * PATIENCE)
 
+PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 MAKE_LINE = re.compile(r"^make ([\w-]+).*$", re.MULTILINE)
 
 
@@ -63,7 +64,7 @@ def test_the_first_model_page_ends_with_a_score_over_http(sqlite_deployment):
     output = shell(
         sqlite_deployment,
         blocks("docs/first-model.md", "sh"),
-        PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        PATH=PATH,
         PORT=str(free_port()),
     )
     score = json.loads(output.splitlines()[-1])
@@ -74,12 +75,26 @@ def test_the_first_model_page_ends_with_a_score_over_http(sqlite_deployment):
         assert len(list(csv.DictReader(scores))) == report["data"]["rows"]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/first-model.md", "docs/console.md"])
-def test_links_lead_to_files_and_headings_that_exist(page):
-    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", (ROOT / page).read_text())
-    assert links
-    for file, anchor in links:
-        target = (ROOT / page).parent / file if file else ROOT / page
+def test_the_python_page_runs(sqlite_deployment):
+    server = sqlite_deployment.serve()
+    shell(sqlite_deployment, blocks("docs/python.md", "sh"), PATH=PATH)
+    service = {"URL": server.url, "KEY": sqlite_deployment.admin_key, "MPLBACKEND": "agg"}
+    output = run(
+        sqlite_deployment, sys.executable, "-c", blocks("docs/python.md", "python"), **service
+    )
+    assert "UserWarning" not in output
+    assert (sqlite_deployment.folder / "roc.png").stat().st_size
+
+
+def test_links_lead_to_files_and_headings_that_exist():
+    links = [
+        (page, file, anchor)
+        for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
+        for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text())
+    ]
+    assert len(links) > 20
+    for page, file, anchor in links:
+        target = page.parent / file if file else page
         assert target.exists(), file
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)

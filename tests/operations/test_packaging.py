@@ -12,6 +12,19 @@ from tests.shared_data import ROOT, unavailable
 
 pytestmark = [pytest.mark.packaging, pytest.mark.timeout(900)]
 
+IN_A_NOTEBOOK = """
+import importlib.resources, sys
+import polars as pl
+import score_ehr
+
+frame, expected = pl.read_csv(sys.argv[1]), pl.read_csv("cli.csv")
+found = score_ehr.load("m.model").predict(frame[frame.columns[::-1]])
+assert found["patient_id"].equals(expected["patient_id"])
+assert max((found[name] - expected[name]).abs().max() for name in expected.columns[1:]) < 1e-6
+assert score_ehr.Client and not {"app", "fastapi", "sqlalchemy", "dbos"} & set(sys.modules)
+assert importlib.resources.files("score_ehr").joinpath("py.typed").is_file()
+"""
+
 
 def run(*command, cwd):
     environment = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "VIRTUAL_ENV")}
@@ -63,3 +76,9 @@ def test_an_installed_copy_migrates_trains_and_scores(
     assert job["status"] == "succeeded", job
     scores = gammas(server.admin, cohort.patients)
     assert 0 <= min(scores) < 0.2 < 0.5 < max(scores) <= 1
+
+    exported = server.admin.get("/models/heart-failure/versions/1/export").content
+    (tmp_path / "m.model").write_bytes(exported)
+    (tmp_path / "app.py").write_text("raise SystemExit('the library imported the user app')")
+    run(programs / "score-ehr", "predict", "m.model", cohort.path, "--out", "cli.csv", cwd=tmp_path)
+    run(programs / "python", "-c", IN_A_NOTEBOOK, cohort.path, cwd=tmp_path)

@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from score_ehr.cohort.errors import CohortError, file_error
-from score_ehr.cohort.files import ReadLimits
+from score_ehr.cohort.files import File, ReadLimits
 
 GZIP, ZIP, PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
 # zipfile raises RuntimeError for an encrypted member, and its subclass for an unknown method.
@@ -38,7 +38,9 @@ class Source:
     fraction_read: float = 0.0
 
     @staticmethod
-    def of(path: Path, role: str, limits: ReadLimits) -> "Source":
+    def of(path: File, role: str, limits: ReadLimits) -> "Source":
+        if isinstance(path, bytes):
+            return Source(role, limits, partial(io.BytesIO, path), len(path))
         if not path.is_file():
             raise file_error(role, "there is no file at this path.")
         return Source(role, limits, lambda: path.open("rb"), path.stat().st_size)
@@ -74,7 +76,7 @@ class Source:
     @contextmanager
     def open_seekable(self) -> Iterator[IO[bytes]]:
         with self.refusing_damage(), self.open_raw() as raw:
-            is_plain_file = isinstance(raw, io.BufferedReader) and raw.read(2) != GZIP
+            is_plain_file = isinstance(raw, io.BufferedReader | io.BytesIO) and raw.read(2) != GZIP
         if is_plain_file:
             with self.open_raw() as raw:
                 yield raw
@@ -132,9 +134,9 @@ def open_zip(source: Source) -> Iterator[zipfile.ZipFile]:
 
 
 @contextmanager
-def open_members(path: Path, role: str, limits: ReadLimits) -> Iterator[list[Source]]:
+def open_members(path: File, role: str, limits: ReadLimits) -> Iterator[list[Source]]:
     """The files of a folder or zip by name, or else the one file (a workbook is one file)."""
-    if path.is_dir():
+    if isinstance(path, Path) and path.is_dir():
         expanded: dict[str, int] = {}
         files = {file.relative_to(path).as_posix(): file for file in path.rglob("*")}
         yield [
@@ -160,7 +162,7 @@ def open_members(path: Path, role: str, limits: ReadLimits) -> Iterator[list[Sou
 
 
 @contextmanager
-def open_single(path: Path, role: str, limits: ReadLimits) -> Iterator[Source]:
+def open_single(path: File, role: str, limits: ReadLimits) -> Iterator[Source]:
     with open_members(path, role, limits) as members:
         if len(members) != 1:
             raise file_error(role, f"one table is expected, but it holds {len(members)} files.")
