@@ -3,24 +3,51 @@
 Arrays in, arrays out. The names below are public; the modules are internal.
 """
 
-from model_core.estimator import Score
-from model_core.evidence.metrics import evaluate
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from model_core.records import Explanation, InputError, Phenotypes, Theta
-from model_core.scorers import auc_scorer
 from model_core.simulate import SimulatedEhr, Simulation, simulate, simulate_ehr
 from model_core.warm import warm_up
+
+if TYPE_CHECKING:
+    from model_core.estimator import Score
+    from model_core.evidence.evaluation import evaluate
+    from model_core.review import Sample, anchor_gamma, sample_charts
+    from model_core.scorers import auc_scorer
 
 __all__ = [
     "Explanation",
     "InputError",
     "Phenotypes",
+    "Sample",
     "Score",
     "SimulatedEhr",
     "Simulation",
     "Theta",
+    "anchor_gamma",
     "auc_scorer",
     "evaluate",
+    "sample_charts",
     "simulate",
     "simulate_ehr",
     "warm_up",
 ]
+
+# These need scikit-learn, which takes a second to import and has no part in scoring.
+_HOMES = {
+    "Score": "estimator",
+    "evaluate": "evidence.evaluation",
+    "auc_scorer": "scorers",
+    **dict.fromkeys(("Sample", "anchor_gamma", "sample_charts"), "review"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

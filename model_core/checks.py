@@ -4,13 +4,13 @@ Messages name rows and columns, never the values in them. Some end in the phrase
 scikit-learn, and those who know it, recognise the fault.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from model_core.records import UNLABELLED, Array, Counts, InputError
+from model_core.records import UNLABELLED, Array, Cohort, Counts, InputError
 
 MAX_COUNT = 1e15
 MAX_COVARIATE = 1e100  # so that its square is finite
@@ -164,6 +164,75 @@ def check_groups(values: Any, n_rows: int) -> Array:
         raise InputError(f"there are {len(values)} groups, but {n_rows} rows")
     numbers: dict[Any, int] = {}
     return np.array([numbers.setdefault(value, len(numbers)) for value in values])
+
+
+def check_design(weights: Any, strata: Any, n_rows: int) -> tuple[Array | None, Array | None]:
+    """Weights, NaN for a row that was not drawn; and a number for each row's stratum."""
+    given = np.full(n_rows, np.nan) if weights is None else as_floats(weights, "sampling_weight")
+    if given.shape != (n_rows,):
+        raise InputError(f"sampling_weight has shape {given.shape}, but there are {n_rows} rows")
+    drawn = ~np.isnan(given)
+    if not drawn.any():
+        if weights is None and strata is not None:
+            raise InputError("sampling_stratum needs sampling_weight")
+        return None, None
+    if (bad := drawn & ~((given > 0) & (given < MAX_COUNT))).any():
+        raise InputError(f"the sampling weight in row {bad.argmax()} is not a positive number")
+    names = np.zeros(n_rows) if strata is None else level_names(strata, n_rows, "sampling_stratum")
+    return given, np.where(drawn, np.unique(names, return_inverse=True)[1], -1)
+
+
+def check_subgroups(tables: Any, n_rows: int) -> dict[str, Array]:
+    """From a DataFrame, or a mapping of names to columns."""
+    if tables is None:
+        return {}
+    if not hasattr(tables, "columns") and not isinstance(tables, Mapping):
+        raise InputError("subgroups must be a DataFrame, or a mapping of names to columns")
+    names = getattr(tables, "columns", tables)
+    return {str(name): level_names(tables[name], n_rows, f"subgroup {name!r}") for name in names}
+
+
+def level_names(values: Any, n_rows: int, what: str) -> Array:
+    """As text, with "" for a missing value."""
+    names = np.asarray(values).astype(str)
+    if names.shape != (n_rows,):
+        raise InputError(f"{what} has shape {names.shape}, but there are {n_rows} rows")
+    return np.where(np.isin(names, ["nan", "None", "<NA>"]), "", names)
+
+
+def check_gamma(values: Any) -> Array:
+    gamma = as_floats(values, "gamma")
+    if gamma.ndim != 1 or not ((gamma >= 0) & (gamma <= 1)).all():
+        raise InputError("gamma must be a vector of probabilities")
+    return gamma
+
+
+def check_cohort(
+    X: Any,
+    y: Any,
+    covariates: Any,
+    *,
+    classes: Array = CONTROL_AND_CASE,
+    groups: Any = None,
+    code_names: Sequence[str] | None = None,
+    covariate_names: Sequence[str] | None = None,
+    sampling_weight: Any = None,
+    sampling_stratum: Any = None,
+    subgroups: Any = None,
+) -> Cohort:
+    counts = check_counts(X, names=code_names)
+    n_rows, n_codes = counts.shape
+    covariates = check_covariates(covariates, n_rows)
+    return Cohort(
+        counts,
+        covariates,
+        check_labels(y, n_rows, classes),
+        check_groups(groups, n_rows),
+        check_names(code_names, n_codes, "code"),
+        check_names(covariate_names, covariates.shape[1], "covariate"),
+        *check_design(sampling_weight, sampling_stratum, n_rows),
+        check_subgroups(subgroups, n_rows),
+    )
 
 
 def check_names(names: Sequence[str] | None, count: int, what: str) -> list[str]:

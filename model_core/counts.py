@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from model_core.records import Array, Counts
+from model_core.records import SMALLEST_GROUP, TINY_COHORT, Array, Counts
 
 
 def _log2(values: Array) -> Array:
@@ -43,7 +43,49 @@ def column_sds(counts: Counts) -> Array:
     return np.asarray(np.sqrt(np.maximum(mean_square - mean**2, 0)))
 
 
+def common_codes(counts: Counts, groups: Array) -> tuple[Array, bool]:
+    """The codes of enough patients that their parameters give nobody away.
+
+    If that would leave too little, every code is taken, and the second value is false.
+    """
+    patients, size = patients_per_code(counts, groups), groups.max() + 1
+    common = patients >= SMALLEST_GROUP
+    if size >= TINY_COHORT and (
+        (common & (patients < size)).sum() > 1 or (common | (patients == 0)).all()
+    ):
+        return common, True
+    return np.ones(len(common), dtype=bool), False
+
+
+def patients_per_code(counts: Counts, groups: Array) -> Array:
+    present = map_entries(np.sign, sparse.csr_array(counts))
+    if groups.max() + 1 < len(groups):
+        rows_of = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+        present = map_entries(np.sign, rows_of @ present)
+    return np.asarray(present.sum(axis=0))
+
+
+def row_sums(function: Callable[[Array], Array], counts: Counts) -> Array:
+    """Of a function that keeps zero at zero. For one sparse row, SciPy's own sum takes longer."""
+    if isinstance(counts, np.ndarray):
+        return np.asarray(function(counts).sum(axis=1))
+    rows = np.repeat(np.arange(counts.shape[0]), np.diff(counts.indptr))
+    return np.bincount(rows, function(counts.data), counts.shape[0])
+
+
+def sum_into(counts: Counts, columns: Array | None) -> Counts:
+    """Move the counts of code j to column `columns[j]`."""
+    if columns is None:
+        return counts
+    given = sparse.csr_array(counts)
+    moved = sparse.csr_array(
+        (given.data, columns[given.indices], given.indptr), given.shape, copy=True
+    )
+    moved.sum_duplicates()
+    return moved
+
+
 def saturated_log_likelihood(counts: Counts, offset: Array) -> Array:
     """The most that the ELBO, as the kernel counts it, could be: every rate equal to its count."""
-    entropy = map_entries(lambda values: values * np.log(np.maximum(values, 1)), counts)
-    return np.asarray(entropy.sum(axis=1) - counts @ (offset + 1))
+    best = row_sums(lambda values: values * (np.log(np.maximum(values, 1)) - 1), counts)
+    return np.asarray(best - counts @ offset)

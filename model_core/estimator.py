@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from copy import copy
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,14 +13,13 @@ from sklearn.utils import Tags, column_or_1d
 
 from model_core import checks
 from model_core.columns import Columns, as_row
-from model_core.evidence.report import build_report, survey
+from model_core.evidence import recalibration
+from model_core.evidence.evaluation import Review, evaluate_model
 from model_core.evidence.suggestion import choose_charts
-from model_core.fitting.guarded.fit import fit_guarded
-from model_core.fitting.paper import fit_paper
 from model_core.fitting.shards import Run, open_backend
 from model_core.model import state
 from model_core.model.fitted import Model
-from model_core.options import Covariance, Method, check_options
+from model_core.options import Covariance, Method, check_share, check_target
 from model_core.parallel import single_threaded_blas
 from model_core.records import (
     UNLABELLED,
@@ -33,6 +32,7 @@ from model_core.records import (
     Progress,
     Theta,
 )
+from model_core.training import prepare, train
 
 
 class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
@@ -44,11 +44,15 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     basis : V, (p, q). `paper` uses it, and the covariates, exactly as given.
     embeddings : pre-trained code embeddings, (p, d); a row of NaN for a code that has none.
     anchors : the codes that speak most directly of the phenotype, by position or by name.
+        `I50*`, or a list of columns, is one anchor: the sum of those codes.
     rank : q, the length of the embedding, anchors included.
     max_em_steps : zero gives the supervised start.
     covariance : the form of S; by default `full` for `guarded` and `diagonal` for `paper`.
     k_m, k_b : the paper's bounds K_M and K_B; off by default.
-    target_specificity : sets `threshold_`.
+    prevalence : the share of cases in the cohort, if it is known. Mean γ is set to it.
+    threshold, target_ppv, target_sensitivity : one of them, or else `target_specificity`, sets
+        `threshold_`.
+    pooling : whether `guarded` lets rare codes share rows of V, which bounds its cost.
     cross_validate : whether `report_` holds out-of-fold figures. By default only `guarded`
         does, since for `paper` it means five more fits. Without it `guarded` takes no EM steps.
     threads : by default, as many as the process may use.
@@ -57,6 +61,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     Attributes
     ----------
     theta_, basis_, offset_ : θ, V and o.
+    code_effects_ : β. Code j has the log rate o_j + V_j · ξ + y β_j.
     threshold_ : γ at or above it is called a case.
     report_ : the evidence for or against the fit, ready for JSON.
     feature_names_in_ : the codes, if X was a DataFrame. Later frames, of counts and of
@@ -64,7 +69,9 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     """
 
     # With metadata routing on, every step that takes covariates asks for them.
-    __metadata_request__fit: ClassVar = {"covariates": True, "groups": True}
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ("covariates", "groups", "sampling_weight", "sampling_stratum"), True
+    )
     __metadata_request__predict: ClassVar = {"covariates": True}
     __metadata_request__predict_proba: ClassVar = {"covariates": True}
     __metadata_request__transform: ClassVar = {"covariates": True}
@@ -76,7 +83,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         *,
         basis: Any = None,
         embeddings: Any = None,
-        anchors: Sequence[int | str] = (),
+        anchors: Sequence[Any] = (),
         rank: int | None = None,
         max_em_steps: int = 20,
         covariance: Covariance | None = None,
@@ -87,6 +94,11 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         seed: int = 0,
         threads: int | None = None,
         dask_scheduler: str | None = None,
+        prevalence: float | None = None,
+        threshold: float | None = None,
+        target_ppv: float | None = None,
+        target_sensitivity: float | None = None,
+        pooling: bool = True,
     ) -> None:
         self.method = method
         self.basis = basis
@@ -102,6 +114,11 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         self.seed = seed
         self.threads = threads
         self.dask_scheduler = dask_scheduler
+        self.prevalence = prevalence
+        self.threshold = threshold
+        self.target_ppv = target_ppv
+        self.target_sensitivity = target_sensitivity
+        self.pooling = pooling
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -121,74 +138,49 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         code_names: Sequence[str] | None = None,
         covariate_names: Sequence[str] | None = None,
         progress: Progress | None = None,
+        sampling_weight: Any = None,
+        sampling_stratum: Any = None,
+        subgroups: Any = None,
     ) -> Self:
         """Fit to counts X (dense or sparse) and labels y: 1, 0, or -1/NaN for unlabelled.
 
+        With anchors, y may be None. Cases with no controls are taken as a list of known cases.
         Rows with the same value in `groups` are one patient's, and stay within one fold.
-        `progress` is called with a stage and the fraction done.
+        `sampling_weight` and `sampling_stratum` are those of `sample_charts`. `subgroups` maps a
+        name to each row's level, for figures by level. `progress` is called with a stage and the
+        fraction done.
         """
         if y is not None and np.asarray(y).shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
         classes = checks.find_classes(y)
-        columns = (
-            Columns.of("counts", X, code_names),
-            Columns.of("covariates", covariates, covariate_names),
+        codes = Columns.of("counts", X, code_names)
+        others = Columns.of("covariates", covariates, covariate_names)
+        cohort = checks.check_cohort(
+            X,
+            y,
+            covariates,
+            classes=classes,
+            groups=groups,
+            code_names=codes.names if code_names is None else code_names,
+            covariate_names=others.names if covariate_names is None else covariate_names,
+            sampling_weight=sampling_weight,
+            sampling_stratum=sampling_stratum,
+            subgroups=subgroups,
         )
-        code_names = columns[0].names if code_names is None else code_names
-        covariate_names = columns[1].names if covariate_names is None else covariate_names
-        cohort = self._check_cohort(X, y, classes, covariates, groups, code_names)
-        codes = checks.check_names(code_names, cohort.counts.shape[1], "code")
-        names = checks.check_names(covariate_names, cohort.covariates.shape[1], "covariate")
-        options = check_options(self.get_params(), len(codes), columns[0].names or ())
+        cohort, options, sums = prepare(cohort, self.get_params(), codes.names or ())
         if options.anchors and classes.tolist() != [0, 1]:
             raise InputError("anchors mark the cases, so label cases 1 and controls 0")
-        progress = progress or (lambda stage, fraction: None)
-        fit_method = fit_paper if self.method == "paper" else fit_guarded
         with single_threaded_blas(), open_backend(self.threads, self.dask_scheduler) as backend:
-            fit = fit_method(cohort, options, Run(backend, progress))
-            progress("report", 0.95)
-            surveyed = survey(fit.model, cohort, self.seed)
-            report = build_report(
-                self.method, fit, surveyed, cohort, options, codes, names, self.target_specificity
-            )
+            run = Run(backend, progress or (lambda stage, fraction: None))
+            model, report = train(cohort, options, sums, run)
         for warning in report["warnings"]:
             if warning["code"] == "not_converged":
                 warnings.warn(warning["message"], ConvergenceWarning, stacklevel=2)
-        model = replace(
-            fit.model, surprise_limit=surveyed.surprise_limit, count_limit=surveyed.count_limit
-        )
-        progress("report", 1.0)
-        return self._adopt(model, report, report["threshold"]["value"], classes, columns)
+        return self._adopt(model, report, report["threshold"]["value"], classes, (codes, others))
 
     def fit_transform(self, X: Any, y: Any = None, covariates: Any = None, **others: Any) -> Array:
         """Fit, and give Ê for the same rows."""
         return self.fit(X, y, covariates, **others).transform(X, covariates)
-
-    def _check_cohort(
-        self,
-        X: Any,
-        y: Any,
-        classes: Array,
-        covariates: Any,
-        groups: Any,
-        code_names: Sequence[str] | None,
-    ) -> Cohort:
-        counts = checks.check_counts(X, names=code_names)
-        n_rows = counts.shape[0]
-        if n_rows < 2:
-            raise InputError(f"training needs at least two rows, not {n_rows} (n_samples={n_rows})")
-        if not counts.sum():
-            raise InputError("the cohort has no counts at all: every one is zero")
-        cohort = Cohort(
-            counts,
-            checks.check_covariates(covariates, n_rows),
-            checks.check_labels(y, n_rows, classes),
-            checks.check_groups(groups, n_rows),
-        )
-        checks.require_both_classes(cohort.labels)
-        if self.method == "guarded" and not len(cohort.labelled):
-            raise InputError("no row has a label; only method 'paper' can train without labels")
-        return cohort
 
     def _adopt(
         self,
@@ -207,6 +199,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         self.theta_: Theta = model.theta
         self.basis_: Array = model.loadings.basis
         self.offset_: Array = model.loadings.offset
+        self.code_effects_: Array = model.loadings.effects
         self.threshold_ = threshold
         self.report_ = report
         self.classes_ = classes
@@ -277,14 +270,83 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         counts, covariates = self._check_patients(as_row(x), as_row(covariates))
         if counts.shape[0] != 1:
             raise InputError(f"explain takes one patient, not {counts.shape[0]}")
-        with single_threaded_blas():
-            return self._model.explain(counts, covariates)
+        return self._model.explain(counts, covariates)
 
     def suggest(self, X: Any, covariates: Any = None, *, count: int = 20, seed: int = 0) -> Array:
         """The indices of the `count` rows whose charts are most worth reviewing, best first."""
         if count < 1:
             raise InputError(f"count must be at least 1, not {count}")
         return choose_charts(self.phenotype(X, covariates), count, seed)
+
+    def evaluate(
+        self,
+        X: Any,
+        y: Any,
+        covariates: Any = None,
+        *,
+        prevalence: float | None = None,
+        **rows: Any,
+    ) -> dict[str, Any]:
+        """The figures on new charts, for the cohort that X holds.
+
+        `rows` may be `groups`, `sampling_weight`, `sampling_stratum`, `subgroups`, `code_names`
+        and `covariate_names`, as in `fit`.
+        """
+        cohort, known = (
+            self._check_cohort(X, y, covariates, rows),
+            check_share(prevalence, "prevalence"),
+        )
+        review = Review.of(self._model, cohort, known, self.threads)
+        anchored = self.report_.get("level", {}).get("share_with_anchor")
+        return evaluate_model(self._model, self.threshold_, review, anchored)
+
+    def recalibrate(
+        self,
+        X: Any = None,
+        y: Any = None,
+        covariates: Any = None,
+        *,
+        prevalence: float | None = None,
+        threshold: float | None = None,
+        target_ppv: float | None = None,
+        target_sensitivity: float | None = None,
+        target_specificity: float | None = None,
+        **rows: Any,
+    ) -> Self:
+        """A copy at the level of new charts or of a prevalence, or with another threshold.
+
+        Nothing is refitted. X, y and `rows` are as in `evaluate`.
+        """
+        model, known = self._fitted(), check_share(prevalence, "prevalence")
+        wanted = {
+            "threshold": threshold,
+            "target_ppv": target_ppv,
+            "target_sensitivity": target_sensitivity,
+        }
+        target = None
+        if target_specificity is not None or any(value is not None for value in wanted.values()):
+            usual = self.report_["threshold"]["target_specificity"]
+            target = check_target(
+                wanted
+                | {
+                    "target_specificity": usual
+                    if target_specificity is None
+                    else target_specificity
+                }
+            )
+        cohort = None if X is None else self._check_cohort(X, y, covariates, rows)
+        model, report = recalibration.recalibrate(
+            model, self.report_, cohort, known, target, self.threads
+        )
+        columns = self._codes, self._covariates
+        return copy(self)._adopt(
+            model, report, report["threshold"]["value"], self.classes_, columns
+        )
+
+    def _check_cohort(self, X: Any, y: Any, covariates: Any, rows: dict[str, Any]) -> Cohort:
+        counts, covariates = self._check_patients(X, covariates)
+        names = {"code_names": self._codes.names, "covariate_names": self._covariates.names}
+        return checks.check_cohort(counts, y, covariates, classes=self.classes_, **names | rows)
 
     def to_state(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """The fitted model as arrays and JSON-ready values, with no patient rows."""
@@ -304,12 +366,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     @classmethod
     def from_state(cls, arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Self:
         """The inverse of `to_state`. Refuses anything that is not a whole, valid model."""
-        model, threshold = state.import_model(arrays, values), state.number(values, "threshold")
-        known = values.get("method") in ("guarded", "paper")
-        if not (known and isinstance(values.get("report"), dict) and 0 <= threshold <= 1):
-            raise InputError(
-                "the stored model is damaged: its method, report or threshold is wrong"
-            )
+        model, threshold = state.import_model(arrays, values), state.import_threshold(values)
         columns = (
             state.import_columns(values, "counts", len(model.loadings.basis)),
             state.import_columns(values, "covariates", len(model.scale.mean)),

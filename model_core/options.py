@@ -1,29 +1,48 @@
 """The arguments of `Score`, checked against each other and the cohort."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Literal
 
 import numpy as np
 
+from model_core.anchors import Anchor
 from model_core.checks import as_floats, covered_codes
-from model_core.model.bounds import CoefficientBound, bound_scale
-from model_core.model.gva import Loadings
+from model_core.model.bounds import bound_scale
+from model_core.model.coefficient_bound import CoefficientBound
+from model_core.model.loadings import Loadings
 from model_core.model.state import MAX_RANK
 from model_core.records import Array, InputError
 
 Method = Literal["guarded", "paper"]
 Covariance = Literal["full", "diagonal"]
+TargetKind = Literal["specificity", "sensitivity", "ppv", "value"]
+_TARGETS: dict[str, TargetKind] = {
+    "threshold": "value",
+    "target_ppv": "ppv",
+    "target_sensitivity": "sensitivity",
+}
+
+
+@dataclass(frozen=True)
+class Target:
+    """What the threshold is chosen for. The report repeats `specificity` whatever the kind."""
+
+    kind: TargetKind
+    value: float
+    specificity: float = 0.95
 
 
 @dataclass(frozen=True)
 class Options:
     """The checked arguments of `Score`."""
 
+    method: Method
     basis: Array | None
     embeddings: Array | None
     anchors: tuple[int, ...]
+    anchor_codes: tuple[tuple[str, ...], ...]  # the names of the codes that each anchor adds up
     rank: int | None
     max_em_steps: int
     diagonal: bool
@@ -32,24 +51,31 @@ class Options:
     cross_validate: bool
     seed: int
     threads: int | None
+    pooling: bool
+    prevalence: float | None
+    target: Target
 
-    def loadings(self, basis: Array, offset: Array) -> Loadings:
-        if (self.k_m or self.k_b) and basis.shape[0] <= basis.shape[1]:
+    def loadings(self, rows: Array, offset: Array, pools: Array | None = None) -> Loadings:
+        free = Loadings(rows, offset, self.diagonal, None, pools)
+        if (self.k_m or self.k_b) and len(offset) <= free.rank:
             raise InputError("k_m and k_b scale with √log(p/q), so need more codes than the rank")
-        bound = None if self.k_m is None else self.k_m * bound_scale(basis)
-        return Loadings(basis, offset, self.diagonal, bound)
+        if self.k_m is None:
+            return free
+        return replace(free, mean_bound=self.k_m * bound_scale(free.basis))
 
     def coefficient_bound(self, basis: Array, design: Array) -> CoefficientBound | None:
         return None if self.k_b is None else CoefficientBound(self.k_b, basis, design)
 
 
-def check_options(given: Mapping[str, Any], n_codes: int, names: Sequence[str] = ()) -> Options:
-    """`names` are those of the codes, if they have any."""
+def check_options(
+    given: Mapping[str, Any], found: Sequence[Anchor], names: Sequence[str]
+) -> Options:
+    """`found` are the anchors, and `names` those of all the codes."""
+    n_codes = len(names)
     if given["method"] not in ("guarded", "paper"):
         raise InputError(f"method must be 'guarded' or 'paper', not {given['method']!r}")
     if given["covariance"] not in (None, "full", "diagonal"):
         raise InputError(f"covariance must be 'full' or 'diagonal', not {given['covariance']!r}")
-    _check_number(given, "target_specificity", Real, 0, 1)
     _check_number(given, "max_em_steps", Integral, -1, np.inf)
     _check_number(given, "seed", Integral, -1, 2**32)
     for name, kind, high in (
@@ -61,16 +87,21 @@ def check_options(given: Mapping[str, Any], n_codes: int, names: Sequence[str] =
         if given[name] is not None:
             _check_number(given, name, kind, 0, high)
 
-    anchors = _check_anchors(given["anchors"], n_codes, names, given["rank"])
+    anchors, rank = tuple(anchor.columns[0] for anchor in found), given["rank"]
+    if len(anchors) > (rank or MAX_RANK // 2):
+        limit = f"rank {rank} holds" if rank else f"the limit of {MAX_RANK // 2}"
+        raise InputError(f"{len(anchors)} anchors are more than {limit}")
     if given["basis"] is not None:
         clashes = [name for name in ("embeddings", "rank") if given[name] is not None]
         if clashes or anchors:
             raise InputError(f"basis is V itself, so leave out {[*clashes, 'anchors'][0]}")
     paper = given["method"] == "paper"
     return Options(
+        method=given["method"],
         basis=_check_basis(given["basis"], n_codes),
         embeddings=_check_embeddings(given["embeddings"], n_codes),
         anchors=anchors,
+        anchor_codes=tuple(tuple(names[j] for j in anchor.columns) for anchor in found),
         rank=given["rank"],
         max_em_steps=given["max_em_steps"],
         diagonal=paper if given["covariance"] is None else given["covariance"] == "diagonal",
@@ -79,7 +110,31 @@ def check_options(given: Mapping[str, Any], n_codes: int, names: Sequence[str] =
         cross_validate=not paper if given["cross_validate"] is None else given["cross_validate"],
         seed=given["seed"],
         threads=given["threads"],
+        pooling=bool(given["pooling"]),
+        prevalence=check_share(given["prevalence"], "prevalence"),
+        target=check_target(given),
     )
+
+
+def check_share(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    _check_number({name: value}, name, Real, 0, 1)
+    return float(value)
+
+
+def check_target(given: Mapping[str, Any]) -> Target:
+    """From `threshold`, `target_ppv` or `target_sensitivity`, or else `target_specificity`."""
+    _check_number(given, "target_specificity", Real, 0, 1)
+    specificity = float(given["target_specificity"])
+    targets = [
+        Target(kind, value, specificity)
+        for name, kind in _TARGETS.items()
+        if (value := check_share(given[name], name)) is not None
+    ]
+    if len(targets) > 1:
+        raise InputError(f"give only one of {', '.join(_TARGETS)}")
+    return targets[0] if targets else Target("specificity", specificity, specificity)
 
 
 def _check_number(given: Mapping[str, Any], name: str, kind: type, low: float, high: float) -> None:
@@ -88,28 +143,6 @@ def _check_number(given: Mapping[str, Any], name: str, kind: type, low: float, h
         wanted = f"a whole number from {low + 1}" if kind is Integral else f"a number above {low}"
         limit = f" and below {high}" if high < np.inf else ""
         raise InputError(f"{name} must be {wanted}{limit}, not {value!r}")
-
-
-def _check_anchors(
-    anchors: Any, n_codes: int, names: Sequence[str], rank: int | None
-) -> tuple[int, ...]:
-    given = [anchors] if isinstance(anchors, str) else () if anchors is None else anchors
-    distinct = tuple(dict.fromkeys(_column_of(anchor, n_codes, names) for anchor in given))
-    if len(distinct) > (rank or MAX_RANK // 2):
-        limit = f"rank {rank} holds" if rank else f"the limit of {MAX_RANK // 2}"
-        raise InputError(f"{len(distinct)} anchors are more than {limit}")
-    return distinct
-
-
-def _column_of(anchor: Any, n_codes: int, names: Sequence[str]) -> int:
-    if isinstance(anchor, str) and anchor in names:
-        return names.index(anchor)
-    if isinstance(anchor, int | np.integer) and 0 <= anchor < n_codes:
-        return int(anchor)
-    named = "a column's name" if names else "a name together with a DataFrame or code_names"
-    raise InputError(
-        f"anchor {anchor!r} is not a column: give an index below {n_codes}, or {named}"
-    )
 
 
 def _check_matrix(values: Any, name: str, n_codes: int) -> Array:

@@ -4,7 +4,7 @@ Shapes use n for patients, p for codes, q for the rank and r for covariates.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +15,10 @@ Counts: TypeAlias = Any  # a float ndarray or csr_array, patients × codes
 Progress = Callable[[str, float], None]
 
 UNLABELLED = -1
+# No parameter or figure of a model describes fewer patients than this.
+SMALLEST_GROUP = 5
+# A cohort of fewer patients would be left with nothing by that rule, and gets a warning instead.
+TINY_COHORT = 50
 
 
 class InputError(ValueError):
@@ -59,6 +63,8 @@ class Phenotypes:
     embedding_sd: Array | None
     unusual: NDArray[np.bool_]
     converged: NDArray[np.bool_]
+    # Of a kind that none of the reviewed charts is, so that the report says nothing of them.
+    unreviewed: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, dtype=bool))
 
 
 @dataclass(frozen=True)
@@ -71,13 +77,28 @@ class Explanation:
 
 @dataclass(frozen=True)
 class Cohort:
-    """Checked training data; `groups` numbers the patient of each row."""
+    """Checked data. `groups` numbers the patient of each row.
+
+    If charts were drawn with known probabilities, `weights` and `strata` say how: NaN and -1 for
+    a row that was not drawn. `known_cases` are the rows of a list that came with no controls;
+    they count as unlabelled. `subgroups` holds a level's name for each row, or "" for none.
+    """
 
     counts: Counts
     covariates: Array
     labels: Array
     groups: Array
+    code_names: list[str]
+    covariate_names: list[str]
+    weights: Array | None = None
+    strata: Array | None = None
+    subgroups: dict[str, Array] = field(default_factory=dict)
+    known_cases: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
 
     @property
     def labelled(self) -> Array:
         return np.flatnonzero(self.labels != UNLABELLED)
+
+    def total_of(self, codes: tuple[int, ...]) -> Array:
+        """Each row's counts of these codes, added up."""
+        return np.asarray(self.counts[:, list(codes)].sum(axis=1))

@@ -4,21 +4,34 @@ import warnings
 
 import numpy as np
 from scipy import sparse
+from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 from model_core.counts import map_entries
 from model_core.evidence.folds import log_losses, make_folds
-from model_core.model.fitted import CovariateScale
-from model_core.records import Array, Cohort
+from model_core.model.covariates import CovariateScale
+from model_core.records import Array, Cohort, Counts
+
+_DENSE_ENTRIES = 200_000
 
 
-def ridge_baseline(cohort: Cohort, rows: Array, folds: Array, seed: int) -> Array:
-    """Out-of-fold log-odds of a ridge logistic model on log1p counts, tuned inside each fold."""
+def ridge_baseline(cohort: Cohort, rows: Array, folds: Array, seed: int) -> Array | None:
+    """Out-of-fold log-odds of a ridge logistic model on log1p counts, tuned inside each fold.
+
+    None if some fold leaves it one class only.
+    """
+    labels, groups = cohort.labels[rows], cohort.groups[rows]
+    if any(len(np.unique(folds[labels == y])) < 2 for y in (0, 1)):
+        return None
     covariates = CovariateScale.of(cohort.covariates, True).design(cohort.covariates[rows])[:, 1:]
     counts = map_entries(np.log1p, sparse.csr_array(cohort.counts[rows]))
-    features = sparse.hstack([counts, sparse.csr_array(covariates)], format="csr")
-    labels, groups = cohort.labels[rows], cohort.groups[rows]
+    seen_codes = counts[:, np.unique(counts.indices)]
+    features = sparse.hstack([seen_codes, sparse.csr_array(covariates)], format="csr")
+    if not features.shape[1]:
+        return None
+    if features.shape[0] * features.shape[1] < _DENSE_ENTRIES:  # checking a sparse one costs more
+        features = features.toarray()
     log_odds = np.empty(len(rows))
     for fold in range(folds.max() + 1):
         seen = folds != fold
@@ -27,7 +40,7 @@ def ridge_baseline(cohort: Cohort, rows: Array, folds: Array, seed: int) -> Arra
     return log_odds
 
 
-def _tune_ridge(features: sparse.csr_array, labels: Array, groups: Array, seed: int) -> float:
+def _tune_ridge(features: Counts, labels: Array, groups: Array, seed: int) -> float:
     folds = make_folds(labels, groups, seed, limit=3)
     if folds is None:
         return 0.1
@@ -39,16 +52,16 @@ def _tune_ridge(features: sparse.csr_array, labels: Array, groups: Array, seed: 
     return strengths[losses.argmin()]
 
 
-def _ridge_path(
-    features: sparse.csr_array, labels: Array, seen: Array, strengths: list[float]
-) -> Array:
+def _ridge_path(features: Counts, labels: Array, seen: Array, strengths: list[float]) -> Array:
     model = LogisticRegression(warm_start=True, tol=1e-3)
-    training, held_out = features[seen], features[~seen]
-    with warnings.catch_warnings():
+    training, held_out, log_odds = features[seen], features[~seen], []
+    with (
+        warnings.catch_warnings(),
+        config_context(assume_finite=True, skip_parameter_validation=True),
+    ):
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return np.array(
-            [
-                model.set_params(C=strength).fit(training, labels[seen]).decision_function(held_out)
-                for strength in strengths
-            ]
-        )
+        for strength in strengths:
+            model.C = strength
+            model.fit(training, labels[seen])
+            log_odds.append(held_out @ model.coef_[0] + model.intercept_[0])
+    return np.array(log_odds)

@@ -1,119 +1,111 @@
 """How well probabilities match labels: scores with intervals, curves and a threshold table."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sklearn.metrics import precision_recall_curve, roc_curve
 
-from model_core.checks import as_floats, check_groups, check_labels, require_both_classes
-from model_core.records import UNLABELLED, Array, InputError
+from model_core.evidence.charts import Charts, Interval, interval
+from model_core.evidence.rates import rates, share_of_cases
+from model_core.records import Array
 
-_RESAMPLES = 400
 _CURVE_POINTS = 200
 
 
-def evaluate(labels: Any, gamma: Any, threshold: float, groups: Any = None) -> dict[str, Any]:
-    """Compare γ with the labels that are known. Intervals are 95%, resampling whole `groups`."""
-    gamma = as_floats(gamma, "gamma")
-    if gamma.ndim != 1 or not ((gamma >= 0) & (gamma <= 1)).all():
-        raise InputError("gamma must be a vector of probabilities")
-    labels, groups = check_labels(labels, len(gamma)), check_groups(groups, len(gamma))
-    known = labels != UNLABELLED
-    if not known.any():
-        raise InputError("there are no labels to evaluate against")
-    require_both_classes(labels)
-    one_fold = np.zeros(known.sum(), dtype=int)
-    return performance(labels[known], gamma[known], threshold, groups[known], one_fold)
-
-
-def performance(
-    labels: Array, gamma: Array, threshold: float, groups: Array, folds: Array
-) -> dict[str, Any]:
-    false_positives, true_positives, _ = roc_curve(labels, gamma)
-    precision, recall, _ = precision_recall_curve(labels, gamma)
+def performance(charts: Charts, threshold: float) -> dict[str, Any]:
+    """`rows` and `positives` count charts. Every other figure is weighted."""
+    labels, gamma, weights = charts.labels, charts.gamma, charts.weights
+    false_positives, true_positives, _ = roc_curve(labels, gamma, sample_weight=weights)
+    precision, recall, _ = precision_recall_curve(labels, gamma, sample_weight=weights)
     cuts = sorted({threshold, 0.05, *(tenths / 10 for tenths in range(1, 10))})
     return {
         "rows": len(labels),
         "positives": int(labels.sum()),
-        **scores(labels, gamma, groups, folds),
+        **scores(charts),
         "roc": _curve(fpr=false_positives, tpr=true_positives),
-        "precision_recall": _curve(recall=recall[::-1], precision=precision[::-1]),
-        "calibration": _calibration(labels, gamma),
-        "thresholds": [operating_point(labels, gamma, cut) for cut in cuts],
-        "at_threshold": operating_point(labels, gamma, threshold),
+        "precision_recall": []
+        if charts.lacks_prevalence
+        else _curve(recall=recall[::-1], precision=precision[::-1]),
+        "calibration": [] if charts.lacks_prevalence else _calibration(charts),
+        "thresholds": [operating_point(charts, cut) for cut in cuts],
     }
 
 
-def scores(labels: Array, gamma: Array, groups: Array, folds: Array) -> dict[str, dict[str, float]]:
-    """AUC, PR-AUC (average precision) and Brier score, with percentile bootstrap intervals.
+def operating_point(charts: Charts, threshold: float) -> dict[str, float | None]:
+    return {"threshold": float(threshold), **rates(charts, charts.gamma >= threshold)}
+
+
+def auc(charts: Charts) -> float:
+    return float(_scorer(charts)(charts.weights[None])[0, 0])
+
+
+def scores(charts: Charts) -> dict[str, Interval]:
+    """AUC, PR-AUC (average precision) and Brier score."""
+    scorer, weights, labels = _scorer(charts), charts.weights, charts.labels
+    values, draws = scorer(weights[None])[0], charts.resample(scorer)
+    draws = np.clip(values + charts.widening * (draws - values), 0, 1).T
+    # What one more case or control would be of its class, and of all the charts.
+    more = [charts.one_more(y) for y in (0, 1)]
+    control, case = (extra / (extra + weights[labels == y].sum()) for y, extra in enumerate(more))
+    rarer, overall = np.maximum(control, case), more[1] / (more[1] + weights.sum())
+    rng = np.random.default_rng(2)
+    anywhere = rng.random(len(rarer))
+    # As the lowest case, one has the prevalence for its precision; as the highest, 1.
+    prevalence = weights @ labels / weights.sum()
+    worst_errors = rng.choice(np.maximum(charts.gamma, 1 - charts.gamma) ** 2, len(rarer))
+    leanings = {
+        "auc": ((rarer, anywhere), (rarer, 1)),
+        "pr_auc": ((rarer, prevalence), (case, 1)),
+        "brier": ((overall, 0), (overall, worst_errors)),
+    }
+    return {
+        name: interval(value, *(drawn + share * (end - drawn) for share, end in ends))
+        for (name, ends), value, drawn in zip(leanings.items(), values, draws, strict=True)
+    }
+
+
+def _scorer(charts: Charts) -> Callable[[Array], Array]:
+    """From weights (r, n) to the three scores (r, 3). scikit-learn's would sort anew for each.
 
     The AUC pairs cases with controls of their own fold. Pairs scored by two different fits would
     count the fits' disagreement as error, and understate it.
     """
-    rng = np.random.default_rng(0)
-    group = np.unique(groups, return_inverse=True)[1]
-    rank = np.unique(-gamma, return_inverse=True)[1]
-    n_groups, errors = group.max() + 1, (gamma - labels) ** 2
-    shape = folds.max() + 1, rank.max() + 1
-    cells = np.ravel_multi_index((folds, rank), shape)
+    everyone = np.arange(len(charts.labels))
+    folds = [everyone[charts.folds == fold] for fold in np.unique(charts.folds)]
+    mixed = [rows for rows in folds if np.ptp(charts.labels[rows])] or [everyone]
+    pooled, *by_fold = (_by_score(charts, rows) for rows in (everyone, *mixed))
+    errors = (charts.gamma - charts.labels) ** 2
 
-    # scikit-learn's functions give the same, but sort and validate anew for every resample.
-    def weighted(weights: Array) -> list[float]:
-        cases, controls = (
-            np.bincount(cells, weights * (labels == y), np.prod(shape)).reshape(shape)
-            for y in (1, 0)
+    def three_scores(weights: Array) -> Array:
+        right = pairs = 0
+        for cases, controls in (fold(weights) for fold in by_fold):
+            right += (controls * (cases.cumsum(axis=1) - cases / 2)).sum(axis=1)
+            pairs += cases.sum(axis=1) * controls.sum(axis=1)
+        cases, controls = pooled(weights)
+        precision = cases.cumsum(axis=1) / ((cases + controls).cumsum(axis=1) + 1e-300)
+        average_precision = (cases * precision).sum(axis=1) / cases.sum(axis=1)
+        return np.column_stack(
+            [right / pairs, average_precision, weights @ errors / weights.sum(axis=1)]
         )
-        brier = float(weights @ errors / weights.sum())
-        return [_auc(cases, controls), _average_precision(cases.sum(0), controls.sum(0)), brier]
 
-    draws = [weighted(np.ones(len(labels)))]
-    for _ in range(_RESAMPLES):
-        weights = np.bincount(rng.integers(n_groups, size=n_groups), minlength=n_groups)[group]
-        if 0 < weights @ labels < weights.sum():
-            draws.append(weighted(weights))
-    low, high = np.quantile(draws, [0.025, 0.975], axis=0).tolist()
-    return {
-        name: {"value": draws[0][k], "low": low[k], "high": high[k]}
-        for k, name in enumerate(("auc", "pr_auc", "brier"))
-    }
+    return three_scores
 
 
-def _auc(cases: Array, controls: Array) -> float:
-    """From the weight of each class in each fold, at each score from the highest down."""
-    pairs = cases.sum(axis=1) @ controls.sum(axis=1)
-    if not pairs:  # no fold holds both classes
-        return _auc(cases.sum(axis=0, keepdims=True), controls.sum(axis=0, keepdims=True))
-    return float((controls * (cases.cumsum(axis=1) - cases / 2)).sum() / pairs)
+def _by_score(charts: Charts, rows: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """From weights to those of the cases and the controls at each γ, from the highest down."""
+    order = rows[np.argsort(-charts.gamma[rows], kind="stable")]
+    starts = np.flatnonzero(np.r_[True, np.diff(charts.gamma[order]) != 0])
+    is_case = charts.labels[order] == 1
 
+    def totals(weights: Array) -> tuple[Array, Array]:
+        ordered = weights[:, order]
+        cases, controls = (
+            np.add.reduceat(ordered * mask, starts, axis=1) for mask in (is_case, ~is_case)
+        )
+        return cases, controls
 
-def _average_precision(cases: Array, controls: Array) -> float:
-    precision = cases.cumsum() / np.maximum((cases + controls).cumsum(), 1)
-    return float(cases @ precision / cases.sum())
-
-
-def operating_point(labels: Array, gamma: Array, threshold: float) -> dict[str, float | None]:
-    """What calling every γ ≥ `threshold` a case gives; None for a ratio of no rows."""
-    called, case = gamma >= threshold, labels == 1
-
-    def share(hits: Array) -> float | None:
-        return float(hits.mean()) if len(hits) else None
-
-    return {
-        "threshold": float(threshold),
-        "sensitivity": share(called[case]),
-        "specificity": share(~called[~case]),
-        "ppv": share(case[called]),
-        "npv": share(~case[~called]),
-    }
-
-
-def threshold_for(specificity: float, gamma: Array, control_weights: Array) -> float:
-    """The lowest threshold with at least that share of the controls' weight below it."""
-    order = np.argsort(gamma)
-    below = np.cumsum(control_weights[order])
-    last = gamma[order][np.searchsorted(below, specificity * below[-1] * (1 - 1e-12))]
-    # A margin, so that rounding cannot carry patients who tie with `last` over the threshold.
-    return float(min(last + 1e-6, 1.0))
+    return totals
 
 
 def _curve(**axes: Array) -> list[dict[str, float]]:
@@ -122,15 +114,19 @@ def _curve(**axes: Array) -> list[dict[str, float]]:
     return [{name: float(values[k]) for name, values in axes.items()} for k in kept]
 
 
-def _calibration(labels: Array, gamma: Array) -> list[dict[str, float]]:
+def _calibration(charts: Charts) -> list[dict[str, Any]]:
     """Up to ten bins of about equal size and twenty rows or more; equal γ share a bin."""
-    n_bins = int(np.clip(len(labels) // 20, 1, 10))
+    gamma, n_bins = charts.gamma, int(np.clip(len(charts.gamma) // 20, 1, 10))
     bins = np.searchsorted(np.quantile(gamma, np.arange(1, n_bins) / n_bins), gamma)
-    return [
-        {
-            "predicted": float(gamma[bins == k].mean()),
-            "observed": float(labels[bins == k].mean()),
-            "rows": int((bins == k).sum()),
-        }
-        for k in np.unique(bins)
-    ]
+    found = []
+    for part in (charts.among(bins == k) for k in np.unique(bins)):
+        observed = share_of_cases(part)
+        found.append(
+            {
+                "predicted": float(np.average(part.gamma, weights=part.weights)),
+                "observed": observed.pop("value"),
+                **observed,
+                "rows": len(part.labels),
+            }
+        )
+    return found

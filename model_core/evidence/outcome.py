@@ -1,7 +1,9 @@
 """What a fitting method hands back, and the report is made from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+from model_core.evidence.design import Design
+from model_core.level import Level
 from model_core.model.fitted import Model
 from model_core.records import Array, Theta
 
@@ -25,6 +27,10 @@ class OutOfFold:
     log_odds: Array
     by_steps: dict[int, Array]  # 0 is the supervised start
 
+    def shifted(self, shift: float) -> "OutOfFold":
+        by_steps = {steps: log_odds + shift for steps, log_odds in self.by_steps.items()}
+        return OutOfFold(self.rows, self.folds, self.log_odds + shift, by_steps)
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -32,4 +38,8 @@ class Fit:
     trace: Trace
     stopped: str
     out_of_fold: OutOfFold | None
-    unconverged: list[str] = field(default_factory=list)  # stages that ran out of steps
+    design: Design | None  # None with no labels
+    unconverged: list[str]  # stages that ran out of steps
+    level: Level | None = None  # unless the labels set it
+    trust: float | None = None  # the chance that the labels bear the anchors out
+    without_labels: Array | None = None  # each row's log-odds from the anchors alone

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from model_core.evidence.outcome import Trace
 from model_core.fitting.expectation import Problem, Shard, Sums
 from model_core.fitting.logistic import fit_logistic
 from model_core.fitting.shards import Backend, on_threads
-from model_core.model.bounds import CoefficientBound
+from model_core.model.coefficient_bound import CoefficientBound
 from model_core.records import Array, Theta
 
 _HISTORY = 6
@@ -73,6 +74,13 @@ class EM:
             proposal = self.m_step(point.theta, point.sums)
             leap = self._extrapolate(point, proposal, history) if accelerate else None
             point = leap or self._advance(point, proposal)
+
+    def steps(self, theta: Theta) -> Iterator[Theta]:
+        """θ after each plain step. No E-step is done until the step after it is asked for."""
+        points = self.iterate(theta)
+        if self._problem.loadings.mean_bound is not None:  # a step may then have to be shortened
+            return (point.theta for point in islice(points, 1, None))
+        return (self.m_step(point.theta, point.sums) for point in points)
 
     def _e_step(self, theta: Theta, starts: Any) -> Point:
         return Point(theta, *self._sweep(theta, starts))

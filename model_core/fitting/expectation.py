@@ -1,13 +1,14 @@
 """The E-step on one shard of patients, and the sums that it hands to the M-step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, log_expit
 
-from model_core.model.gva import Loadings, Posterior
-from model_core.model.posterior import WarmStart, class_priors, posterior
-from model_core.records import UNLABELLED, Array, Theta
+from model_core.model.gva import Posterior
+from model_core.model.loadings import Loadings
+from model_core.model.posterior import WarmStart, class_priors, posterior, with_code_effects
+from model_core.records import UNLABELLED, Array, Counts, Theta
 
 # Q is flat at its maximum, so this error in the log rates leaves about 1e-4 in Q.
 TRAINING_TOLERANCE = 0.02
@@ -15,19 +16,24 @@ TRAINING_TOLERANCE = 0.02
 
 @dataclass(frozen=True)
 class Shard:
-    """All that EM needs of some patients: Vᵀx (n, q), the design (1, u) and the labels."""
+    """All that EM needs of some patients: Vᵀx (n, q), the design (1, u), the labels and β · x."""
 
     totals: Array
     design: Array
     labels: Array
+    effects: Array
+
+    @classmethod
+    def of(cls, values: Counts, loadings: Loadings, design: Array, labels: Array) -> "Shard":
+        return cls(values @ loadings.basis, design, labels, values @ loadings.effects)
 
     def take(self, rows: Array | slice) -> "Shard":
-        return Shard(self.totals[rows], self.design[rows], self.labels[rows])
+        return Shard(*(part[rows] for part in vars(self).values()))
 
     def hide_labels(self, rows: Array) -> "Shard":
         labels = self.labels.copy()
         labels[rows] = UNLABELLED
-        return Shard(self.totals, self.design, labels)
+        return replace(self, labels=labels)
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,7 @@ def e_step(
     constants = loadings.constants(theta.Lambda)
     solved = posterior(loadings, constants, shard.totals, priors, TRAINING_TOLERANCE, start)
     if problem.mixture:
+        solved = with_code_effects(solved, shard.effects)
         weights, objective = _class_weights(solved, design @ theta.b, shard.labels)
     else:
         weights, objective = np.ones((1, len(design))), solved.elbos[0]

@@ -13,11 +13,13 @@ from model_core.evidence.folds import (
     with_unlabelled,
 )
 from model_core.evidence.outcome import Fit, OutOfFold, Trace
+from model_core.evidence.selection import find_design
 from model_core.fitting import basis as bases
 from model_core.fitting.em import EM, flat_start
 from model_core.fitting.expectation import Problem, Shard
 from model_core.fitting.shards import Run
-from model_core.model.fitted import CovariateScale, Model
+from model_core.model.covariates import CovariateScale
+from model_core.model.fitted import Model
 from model_core.options import Options
 from model_core.records import UNLABELLED, Array, Cohort
 
@@ -28,9 +30,11 @@ _MAX_SUPERVISED_STEPS = 500
 
 def fit_paper(cohort: Cohort, options: Options, run: Run) -> Fit:
     basis = _basis(cohort, options)
-    scale = CovariateScale.of(cohort.covariates, standardise=options.basis is None)
+    scale = CovariateScale.of(cohort.covariates, options.basis is None, cohort.groups)
     problem = Problem(options.loadings(basis, np.zeros(len(basis))), mixture=True)
-    everyone = Shard(cohort.counts @ basis, scale.design(cohort.covariates), cohort.labels)
+    everyone = Shard.of(
+        cohort.counts, problem.loadings, scale.design(cohort.covariates), cohort.labels
+    )
     bound = options.coefficient_bound(basis, everyone.design)
     share = 0.3 if options.cross_validate else 0.9
 
@@ -46,12 +50,14 @@ def fit_paper(cohort: Cohort, options: Options, run: Run) -> Fit:
         on_step=lambda done: run.progress("EM", 0.05 + share * done),
     )
     model = Model(problem.loadings, trace.theta, "none", scale)
-    out_of_fold = None
-    if options.cross_validate and len(cohort.labelled):
-        out_of_fold = _cross_validate(em, cohort, everyone, model, options, run)
+    design, out_of_fold = None, None
+    if len(cohort.labelled):
+        design = find_design(cohort, options.anchors, options.prevalence)
+        if options.cross_validate:
+            out_of_fold = _cross_validate(em, cohort, design.strata, everyone, model, options, run)
     stopped = "the objective stopped rising" if trace.converged else "it reached max_em_steps"
     unconverged = [] if start.converged else ["the supervised start"]
-    return Fit(model, trace, stopped, out_of_fold, unconverged)
+    return Fit(model, trace, stopped, out_of_fold, design, unconverged)
 
 
 def _basis(cohort: Cohort, options: Options) -> Array:
@@ -84,10 +90,16 @@ def _start(em: Callable[..., EM], everyone: Shard, basis: Array, seed: int) -> T
 
 
 def _cross_validate(
-    em: Callable[..., EM], cohort: Cohort, everyone: Shard, model: Model, options: Options, run: Run
+    em: Callable[..., EM],
+    cohort: Cohort,
+    strata: Array,
+    everyone: Shard,
+    model: Model,
+    options: Options,
+    run: Run,
 ) -> OutOfFold | None:
     rows = sample_labelled(cohort.labels, MAX_VALIDATED_ROWS, options.seed)
-    folds = make_folds(cohort.labels[rows], cohort.groups[rows], options.seed)
+    folds = make_folds(cohort.labels[rows], cohort.groups[rows], options.seed, strata=strata[rows])
     if folds is None:
         return None
     sample = everyone.take(with_unlabelled(cohort, rows, MAX_VALIDATED_ROWS, options.seed))
@@ -100,6 +112,6 @@ def _cross_validate(
         final = em(training).run(start, options.max_em_steps, _TOLERANCE).theta
         for steps, theta in {0: start, options.max_em_steps: final}.items():
             by_steps[steps][held_out] = replace(model, theta=theta).solve(
-                sample.totals[held_out], sample.design[held_out]
+                cohort.counts[rows[held_out]], sample.design[held_out]
             )[1]
     return OutOfFold(rows, folds, by_steps[options.max_em_steps], by_steps)

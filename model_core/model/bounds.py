@@ -1,14 +1,13 @@
-"""The paper's optional bounds: K_M on each patient's m, and K_B on B."""
+"""The paper's optional bound K_M on each patient's m."""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
-from scipy.optimize import nnls
 
-from model_core.model.gva import Loadings, Posterior, expected_counts
+from model_core.model.gva import Posterior, expected_counts
 from model_core.model.kernel.steps import Constants
 from model_core.model.kernel.triangles import pack, unpack
+from model_core.model.loadings import Loadings
 from model_core.records import Array
 
 _BARRIER_WEIGHTS = 10.0 ** np.arange(0, -11, -1)
@@ -26,11 +25,13 @@ def bound_means(
     """Solve again, within |V_j · m| ≤ bound, the problems whose free solution lies outside."""
     if loadings.mean_bound is None:
         return free
-    reach = np.abs((free.means - priors) @ loadings.basis.T).max(axis=-1)
+    reach = np.abs((free.means - priors) @ loadings.rows.T).max(axis=-1)
     outside = np.nonzero(reach > loadings.mean_bound)
     if not len(outside[0]):
         return free
-    problem = _BarrierProblem(constants, loadings.mean_bound, totals[outside[1]], priors[outside])
+    problem = _BarrierProblem(
+        constants, loadings.mean_bound, totals[outside[1]], priors[outside], outside[0]
+    )
     means, covariances, elbos = free.means.copy(), free.covariances.copy(), free.elbos.copy()
     means[outside], covariances[outside], elbos[outside], settled = problem.solve()
     converged = free.converged.copy()
@@ -48,7 +49,10 @@ def bound_means(
 class _BarrierProblem:
     """The kernel's Newton steps, on the ELBO plus a logarithmic barrier that fades away."""
 
-    def __init__(self, constants: Constants, bound: float, totals: Array, priors: Array) -> None:
+    def __init__(
+        self, constants: Constants, bound: float, totals: Array, priors: Array, classes: Array
+    ) -> None:
+        self.classes = classes
         self.c, self.bound, self.totals, self.priors = constants, bound, totals, priors
         self.rank = priors.shape[1]
         self.shifts = np.zeros_like(priors)  # m
@@ -69,7 +73,7 @@ class _BarrierProblem:
         return self.priors + self.shifts, self.covariances, elbos, ~np.isin(everyone, active)
 
     def _rates(self, rows: Array, shifts: Array, covariances: Array) -> Array:
-        return expected_counts(self.c, self.priors[rows] + shifts, covariances)
+        return expected_counts(self.c, self.priors[rows] + shifts, covariances, self.classes[rows])
 
     def _objective(self, rows: Array, shifts: Array, covariances: Array, weight: float) -> Array:
         c = self.c
@@ -110,42 +114,3 @@ class _BarrierProblem:
             self.covariances[rows[waiting[rose]]] = new_covariances[rose]
             waiting, length = waiting[~rose], length / 2
         return np.maximum(np.abs(moves).max(axis=1), np.abs(best - covariances).max(axis=1))
-
-
-class CoefficientBound:
-    """Ω_B: ‖B‖₂ ≤ K_B √q, and |V_j B (1, u, y)| ≤ K_B √log(p/q) for every row and code."""
-
-    def __init__(self, k_b: float, basis: Array, design: Array) -> None:
-        distinct = np.unique(design, axis=0)
-        self.rows = np.vstack([np.insert(distinct, design.shape[1], y, axis=1) for y in (0, 1)])
-        self.basis = basis
-        self.norm_bound = k_b * np.sqrt(basis.shape[1])
-        self.rate_bound = k_b * bound_scale(basis)
-
-    def project(self, free: Array, gram: Array, covariance: Array) -> Array:
-        """The B in Ω_B nearest to `free` in the M-step's own metric, by cutting planes."""
-        ridge = 1e-10 * np.trace(gram) * np.eye(len(gram))
-        left = linalg.cholesky(covariance, lower=True)
-        right = linalg.inv(linalg.cholesky((gram + ridge) / gram[0, 0], lower=True))
-        coefficients, planes = free, []
-        for _ in range(_MAX_STEPS):
-            cut = self._worst_cut(coefficients)
-            if (cut * coefficients).sum() <= 1 + 1e-10:
-                break
-            # With B = free + left Z right this is a least-distance problem in Z, dual to NNLS.
-            planes.append(np.append(-(left.T @ cut @ right.T).ravel(), (cut * free).sum() - 1))
-            system, target = np.transpose(planes), np.eye(free.size + 1)[-1]
-            residual = system @ nnls(system, target)[0] - target
-            coefficients = free - left @ (residual[:-1] / residual[-1]).reshape(free.shape) @ right
-        return coefficients / max((self._worst_cut(coefficients) * coefficients).sum(), 1.0)
-
-    def _worst_cut(self, coefficients: Array) -> Array:
-        """The matrix C, among the constraints <C, B> ≤ 1, with the largest <C, B>."""
-        left, _, right = linalg.svd(coefficients, full_matrices=False)
-        cuts = [np.outer(left[:, 0], right[0]) / self.norm_bound]
-        for rows in np.array_split(self.rows, len(self.rows) // 4096 + 1):
-            log_rates = self.basis @ coefficients @ rows.T
-            code, row = np.unravel_index(np.abs(log_rates).argmax(), log_rates.shape)
-            sign = np.sign(log_rates[code, row])
-            cuts.append(sign * np.outer(self.basis[code], rows[row]) / self.rate_bound)
-        return max(cuts, key=lambda cut: (cut * coefficients).sum())

@@ -1,15 +1,19 @@
-"""A fitted model, (V, o, θ), and how it scores patients."""
+"""A fitted model, (V, o, β, θ), and how it scores patients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit
 
-from model_core.counts import dense, map_entries, saturated_log_likelihood, transform
-from model_core.model.gva import Loadings, Posterior
+from model_core.counts import row_sums, saturated_log_likelihood, sum_into, transform
+from model_core.model.covariates import CovariateScale
+from model_core.model.coverage import Condition, outside
+from model_core.model.gva import Posterior
 from model_core.model.kernel.steps import Constants
-from model_core.model.posterior import class_priors, posterior
+from model_core.model.loadings import Loadings
+from model_core.model.posterior import class_priors, posterior, with_code_effects
 from model_core.parallel import map_in_threads, row_slices, single_threaded_blas
 from model_core.records import Array, Counts, Explanation, Phenotypes, Theta
 
@@ -17,46 +21,20 @@ _CHUNK_ROWS = 320
 
 
 @dataclass(frozen=True)
-class CovariateScale:
-    """Each covariate's mean, standard deviation and range in the training cohort, (r,) each."""
+class Fallback:
+    """The model for patients who do not meet the conditions. It has no fallback of its own."""
 
-    mean: Array
-    sd: Array
-    low: Array
-    high: Array
-    standardise: bool
-
-    @classmethod
-    def of(cls, covariates: Array, standardise: bool) -> "CovariateScale":
-        low, high = covariates.min(axis=0), covariates.max(axis=0)
-        sd = covariates.std(axis=0)
-        varies = (high > low) & (sd > 0)
-        mean = np.where(varies, covariates.mean(axis=0), low)
-        return cls(mean, np.where(varies, sd, 1.0), low, high, standardise)
-
-    @cached_property
-    def _limits(self) -> Array:
-        width = self.high - self.low
-        return np.array(
-            [self.low - width, self.low - width / 10, self.high + width / 10, self.high + width]
-        )
-
-    def design(self, covariates: Array) -> Array:
-        """(1, u). When standardising, nothing is extrapolated beyond the range's own width."""
-        design = np.ones((len(covariates), len(self.mean) + 1))
-        if self.standardise:
-            clipped = np.minimum(np.maximum(covariates, self._limits[0]), self._limits[3])
-            covariates = (clipped - self.mean) / self.sd
-        design[:, 1:] = covariates
-        return design
-
-    def outside_range(self, covariates: Array) -> Array:
-        return ((covariates < self._limits[1]) | (covariates > self._limits[2])).any(axis=1)
+    conditions: tuple[Condition, ...]
+    model: "Model"
 
 
 @dataclass(frozen=True)
 class Model:
-    """A patient past either limit, on surprise or on any one count, is unlike the cohort."""
+    """A patient past either limit, on surprise or on any one count, is unlike the cohort.
+
+    Code j is counted in column `sums[j]`, which is how several codes act as one anchor. The
+    reviewed charts stand only for patients who meet the conditions in `reviewed`.
+    """
 
     loadings: Loadings
     theta: Theta
@@ -64,21 +42,39 @@ class Model:
     scale: CovariateScale
     surprise_limit: float = np.inf
     count_limit: float = np.inf
+    anchors: tuple[int, ...] = ()
+    sums: Array | None = None
+    reviewed: tuple[Condition, ...] = ()
+    fallback: Fallback | None = None
 
     @cached_property
     def constants(self) -> Constants:
         return self.loadings.constants(self.theta.Lambda)
 
-    def solve(self, totals: Array, design: Array) -> tuple[Posterior, Array]:
-        """The two GVA problems for each row of Vᵀx, and the log-odds Q_1 - Q_0."""
-        priors = class_priors(self.theta, design)
-        solved = posterior(self.loadings, self.constants, totals, priors)
+    def shifted(self, shift: float) -> "Model":
+        """With `shift` added to every patient's log-odds."""
+        b = np.r_[self.theta.b[0] + shift, self.theta.b[1:]]
+        fallback = self.fallback and replace(
+            self.fallback, model=self.fallback.model.shifted(shift)
+        )
+        reviewed = tuple(
+            replace(each, bound=each.bound + shift) if each.measure.source == "log_odds" else each
+            for each in self.reviewed
+        )
+        return replace(self, theta=replace(self.theta, b=b), reviewed=reviewed, fallback=fallback)
+
+    def solve(self, values: Counts, design: Array) -> tuple[Posterior, Array]:
+        """The two GVA problems for each row of transformed counts, and the log-odds Q_1 - Q_0."""
+        loadings, priors = self.loadings, class_priors(self.theta, design)
+        solved = posterior(loadings, self.constants, values @ loadings.basis, priors)
+        if loadings.code_effects is not None:
+            solved = with_code_effects(solved, values @ loadings.code_effects)
         return solved, solved.log_ratios + design @ self.theta.b
 
     def assess(self, counts: Counts, covariates: Array) -> tuple[Posterior, Array, Array]:
         """Solutions, log-odds, and surprise: how far the ELBO falls short of a perfect fit."""
         values = transform(self.count_transform, counts)
-        solved, log_odds = self.solve(values @ self.loadings.basis, self.scale.design(covariates))
+        solved, log_odds = self.solve(values, self.scale.design(covariates))
         best = saturated_log_likelihood(values, self.loadings.offset)
         return solved, log_odds, best - np.maximum(solved.elbos[0], solved.elbos[1])
 
@@ -103,6 +99,21 @@ class Model:
         )
 
     def _phenotype(self, counts: Counts, covariates: Array, uncertainty: bool) -> Phenotypes:
+        counts = sum_into(counts, self.sums)
+        found = self._score(counts, covariates, uncertainty)
+        if not (self.reviewed or self.fallback):
+            return found
+        values = transform(self.count_transform, counts)
+        tables = {"counts": counts, "values": values, "covariates": covariates}
+        if self.fallback and len(rows := np.flatnonzero(outside(self.fallback.conditions, tables))):
+            others = self.fallback.model._score(counts[rows], covariates[rows], uncertainty)
+            for name in ("gamma", "log_odds", "embedding", "embedding_sd", "converged"):
+                if (column := getattr(found, name)) is not None:
+                    column[rows] = getattr(others, name)
+        unreviewed = outside(self.reviewed, tables | {"log_odds": found.log_odds[:, None]})
+        return replace(found, unreviewed=unreviewed)
+
+    def _score(self, counts: Counts, covariates: Array, uncertainty: bool) -> Phenotypes:
         solved, log_odds, surprise = self.assess(counts, covariates)
         gamma = expit(log_odds)
         weight, shift = gamma[:, None], solved.means[1] - solved.means[0]
@@ -111,7 +122,7 @@ class Model:
             control, case = self.loadings.variances(solved.covariances)
             between = weight * (1 - weight) * shift**2
             embedding_sd = np.sqrt((1 - weight) * control + weight * case + between)
-        too_large = map_entries(lambda values: values > self.count_limit, counts).sum(axis=1) > 0
+        too_large = row_sums(lambda values: values > self.count_limit, counts) > 0
         unusual = too_large | (surprise > self.surprise_limit)
         return Phenotypes(
             gamma=gamma,
@@ -120,19 +131,22 @@ class Model:
             embedding_sd=embedding_sd,
             unusual=unusual | self.scale.outside_range(covariates),
             converged=solved.converged & np.isfinite(log_odds),
+            unreviewed=np.zeros(len(gamma), dtype=bool),
         )
 
     def explain(self, counts: Counts, covariates: Array) -> Explanation:
         """Score one patient again without each code, and with each covariate at its mean."""
-        values = transform(self.count_transform, dense(counts))[0]
-        present = np.flatnonzero(values)
-        n_present, n_covariates = len(present), covariates.shape[1]
-        totals = np.tile(values @ self.loadings.basis, (n_present + n_covariates + 1, 1))
-        totals[:n_present] -= values[present, None] * self.loadings.basis[present]
-        varied = np.tile(covariates, (len(totals), 1))
+        record = sparse.csr_array(counts)
+        n_present, n_covariates = record.nnz, covariates.shape[1]
+        varied = np.tile(covariates, (n_present + n_covariates + 1, 1))
         np.fill_diagonal(varied[n_present:-1], self.scale.mean)
-        log_odds = self.solve(totals, self.scale.design(varied))[1]
+        log_odds = np.empty(len(varied))
+        for rows in row_slices(len(varied), _CHUNK_ROWS):
+            left_out = np.arange(len(varied))[rows]
+            copies = record[np.zeros(len(left_out), dtype=int)]
+            copies.data *= (left_out[:, None] != np.arange(n_present)).ravel()
+            log_odds[rows] = self.phenotype(copies, varied[rows], False, 1).log_odds
         effects = log_odds[-1] - log_odds[:-1]
-        by_code = np.zeros(len(values))
-        by_code[present] = effects[:n_present]
+        by_code = np.zeros(record.shape[1])
+        by_code[record.indices] = effects[:n_present]
         return Explanation(by_code, effects[n_present:])

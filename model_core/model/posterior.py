@@ -4,8 +4,9 @@ import numpy as np
 
 from model_core.model import gva
 from model_core.model.bounds import bound_means
-from model_core.model.gva import Loadings, Posterior
+from model_core.model.gva import Posterior
 from model_core.model.kernel.steps import Constants
+from model_core.model.loadings import Loadings
 from model_core.records import Array, Theta
 
 WarmStart = tuple[Array, Array] | None
@@ -17,6 +18,14 @@ def class_priors(theta: Theta, design: Array) -> Array:
     priors[:] = theta.control_means(design)
     priors[1] += theta.class_effect
     return priors
+
+
+def with_code_effects(solved: Posterior, effects: Array) -> Posterior:
+    """Add β · x, (n,), to the ELBO of y = 1."""
+    elbos = solved.elbos + np.outer([0, 1], effects)
+    return Posterior(
+        solved.means, solved.covariances, elbos, solved.log_ratios + effects, solved.converged
+    )
 
 
 def posterior(

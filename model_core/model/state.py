@@ -1,14 +1,17 @@
 """A model as plain arrays and JSON values, and the checks on the way back in."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from model_core.columns import Columns
 from model_core.counts import TRANSFORMS
-from model_core.model.fitted import CovariateScale, Model
-from model_core.model.gva import Loadings
+from model_core.model.covariates import CovariateScale
+from model_core.model.coverage import Condition, Measure
+from model_core.model.fitted import Fallback, Model
+from model_core.model.loadings import Loadings
 from model_core.records import Array, InputError, Theta
 
 MAX_RANK = 200
@@ -16,48 +19,129 @@ _SCALE_FIELDS = ("mean", "sd", "low", "high")
 
 
 def export_model(model: Model) -> tuple[dict[str, Array], dict[str, Any]]:
+    """Format 1 had `basis` for every code, and none of the arrays that may be absent here."""
     arrays = {
-        "basis": model.loadings.basis,
-        "offset": model.loadings.offset,
-        **vars(model.theta),
+        **_export_parameters(model, ""),
         **{f"covariate_{name}": getattr(model.scale, name) for name in _SCALE_FIELDS},
+        "sums": model.sums,
     }
-    return arrays, {
+    values: dict[str, Any] = {
         "diagonal": model.loadings.diagonal,
         "mean_bound": model.loadings.mean_bound,
         "count_transform": model.count_transform,
         "standardise": model.scale.standardise,
         "surprise_limit": model.surprise_limit,
         "count_limit": model.count_limit,
+        "anchors": list(model.anchors),
     }
+    conditions = {"reviewed": model.reviewed}
+    if model.fallback is not None:
+        arrays |= _export_parameters(model.fallback.model, "fallback_")
+        conditions["fallback"] = model.fallback.conditions
+    for name, listed in conditions.items():
+        values[name] = [
+            {
+                "source": each.measure.source,
+                "sign": each.sign,
+                "bound": each.bound,
+                "others": each.others,
+            }
+            for each in listed
+        ]
+        arrays |= {f"{name}_{k}": each.measure.weights for k, each in enumerate(listed)}
+    return {name: array for name, array in arrays.items() if array is not None}, values
+
+
+def _export_parameters(model: Model, prefix: str) -> dict[str, Array | None]:
+    loadings = model.loadings
+    own = {"basis": loadings.rows, "offset": loadings.offset, "pools": loadings.pools}
+    own |= {"code_effects": loadings.code_effects, **vars(model.theta)}
+    return {prefix + name: array for name, array in own.items()}
 
 
 def import_model(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Model:
-    basis = _array(arrays, "basis", None, None)
-    (n_codes, rank), n_covariates = basis.shape, len(_array(arrays, "covariate_mean", None))
-    _require(0 < rank <= min(n_codes, MAX_RANK), "its rank is out of range")
-    covariance = _array(arrays, "Lambda", rank, rank)
-    eigenvalues = np.linalg.eigvalsh(covariance)
-    _require(np.allclose(covariance, covariance.T), "Lambda is not symmetric")
-    _require(eigenvalues[0] > 1e-14 * eigenvalues[-1] > 0, "Lambda is not positive definite")
+    n_codes = len(_array(arrays, "offset", None))
+    n_covariates = len(_array(arrays, "covariate_mean", None))
     mean, sd, low, high = (_array(arrays, f"covariate_{k}", n_covariates) for k in _SCALE_FIELDS)
     _require(bool((sd > 0).all() and (low <= high).all()), "its covariate scales are impossible")
-    bound = None if values.get("mean_bound") is None else number(values, "mean_bound")
-    _require(bound is None or bound > 0, "mean_bound is not positive")
     count_transform = str(values.get("count_transform"))
     _require(count_transform in TRANSFORMS, "its count transform is unknown")
-    return Model(
-        Loadings(basis, _array(arrays, "offset", n_codes), _flag(values, "diagonal"), bound),
-        Theta(
-            _array(arrays, "B", rank, n_covariates + 2),
-            covariance,
-            _array(arrays, "b", n_covariates + 1),
-        ),
+    anchors = values.get("anchors", [])
+    are_columns = isinstance(anchors, list) and all(
+        type(j) is int and 0 <= j < n_codes for j in anchors
+    )
+    _require(are_columns, "its anchors are not among its codes")
+    model = Model(
+        *_import_parameters(arrays, values, "", n_codes, n_covariates),
         count_transform,
         CovariateScale(mean, sd, low, high, _flag(values, "standardise")),
         number(values, "surprise_limit"),
         number(values, "count_limit"),
+        tuple(anchors),
+        _indices(arrays, "sums", n_codes, n_codes),
     )
+    widths = {"counts": n_codes, "values": n_codes, "covariates": n_covariates}
+    fallback = None
+    if "fallback" in values:
+        loadings, theta = _import_parameters(arrays, values, "fallback_", n_codes, n_covariates)
+        _require(loadings.rank == model.loadings.rank, "its fallback has another rank")
+        conditions = _import_conditions(arrays, values, "fallback", widths)
+        fallback = Fallback(conditions, replace(model, loadings=loadings, theta=theta))
+    reviewed = _import_conditions(arrays, values, "reviewed", widths | {"log_odds": 1})
+    return replace(model, reviewed=reviewed, fallback=fallback)
+
+
+def _import_parameters(
+    arrays: Mapping[str, Array],
+    values: Mapping[str, Any],
+    prefix: str,
+    n_codes: int,
+    n_covariates: int,
+) -> tuple[Loadings, Theta]:
+    rows = _array(arrays, f"{prefix}basis", None if f"{prefix}pools" in arrays else n_codes, None)
+    rank = rows.shape[1]
+    _require(0 < rank <= min(n_codes, MAX_RANK), "its rank is out of range")
+    _require(len(rows) <= n_codes + 1, "it has more pools than codes")
+    covariance = _array(arrays, f"{prefix}Lambda", rank, rank)
+    eigenvalues = np.linalg.eigvalsh(covariance)
+    _require(np.allclose(covariance, covariance.T), "Lambda is not symmetric")
+    _require(eigenvalues[0] > 1e-14 * eigenvalues[-1] > 0, "Lambda is not positive definite")
+    bound = None if values.get("mean_bound") is None else number(values, "mean_bound")
+    _require(bound is None or bound > 0, "mean_bound is not positive")
+    effects = f"{prefix}code_effects"
+    loadings = Loadings(
+        rows,
+        _array(arrays, f"{prefix}offset", n_codes),
+        _flag(values, "diagonal"),
+        bound,
+        _indices(arrays, f"{prefix}pools", n_codes, len(rows)),
+        _array(arrays, effects, n_codes) if effects in arrays else None,
+    )
+    coefficients = _array(arrays, f"{prefix}B", rank, n_covariates + 2)
+    return loadings, Theta(coefficients, covariance, _array(arrays, f"{prefix}b", n_covariates + 1))
+
+
+def _import_conditions(
+    arrays: Mapping[str, Array], values: Mapping[str, Any], name: str, widths: Mapping[str, int]
+) -> tuple[Condition, ...]:
+    listed = values.get(name, [])
+    _require(isinstance(listed, list), f"{name} is not a list")
+    conditions = []
+    for k, each in enumerate(listed):
+        known = isinstance(each, dict) and str(each.get("source")) in widths
+        _require(known and each.get("sign") in (-1, 1), f"a condition in {name} is unknown")
+        measure = Measure(each["source"], _array(arrays, f"{name}_{k}", widths[each["source"]]))
+        conditions.append(
+            Condition(measure, each["sign"], number(each, "bound"), str(each.get("others")))
+        )
+    return tuple(conditions)
+
+
+def import_threshold(values: Mapping[str, Any]) -> float:
+    threshold = number(values, "threshold")
+    known = values.get("method") in ("guarded", "paper") and isinstance(values.get("report"), dict)
+    _require(known and 0 <= threshold <= 1, "its method, report or threshold is wrong")
+    return threshold
 
 
 def import_columns(values: Mapping[str, Any], what: str, count: int) -> Columns:
@@ -88,6 +172,15 @@ def _array(arrays: Mapping[str, Array], name: str, *shape: int | None) -> Array:
     _require(fits, f"the array {name} has the wrong shape, {array.shape}")
     _require(array.dtype.kind == "f" and bool(np.isfinite(array).all()), f"{name} is not finite")
     return np.array(array, dtype=float, order="C")
+
+
+def _indices(arrays: Mapping[str, Array], name: str, length: int, limit: int) -> Array | None:
+    if name not in arrays:
+        return None
+    array = np.asarray(arrays[name])
+    is_vector = array.shape == (length,) and array.dtype.kind == "i"
+    _require(is_vector and 0 <= array.min() <= array.max() < limit, f"{name} is out of range")
+    return array.astype(int)
 
 
 def _require(condition: bool, fault: str) -> None:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import sparse
+from scipy import linalg, sparse
 from sklearn.base import clone
+from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from model_core import InputError, Score, simulate_ehr
@@ -43,12 +44,16 @@ def test_dense_sparse_and_threads_give_the_same_fit(method):
     assert_same(*(fit.phenotype(ehr.counts[:50], ehr.covariates[:50]) for fit in (one, two)))
 
 
-def test_very_many_codes_give_the_same_directions_without_a_gram_matrix(ehr, monkeypatch):
+def test_directions_from_the_codes_that_vary_most_are_nearly_those_from_all(ehr, monkeypatch):
     counts, weights = ehr.counts.astype(float), np.linspace(1, 2, 208)
-    direct = bases.orthonormalise(bases.principal_directions(counts, 5, weights))
-    monkeypatch.setattr(bases, "_MAX_CODES_FOR_GRAM", 10)
-    iterative = bases.orthonormalise(bases.principal_directions(counts, 5, weights))
-    np.testing.assert_allclose(iterative, direct, atol=1e-6)
+    exact = PCA(3).fit(counts.toarray() * weights).components_.T * weights[:, None]
+
+    def cosines():
+        return np.cos(linalg.subspace_angles(bases.principal_directions(counts, 3, weights), exact))
+
+    assert cosines() == pytest.approx(1)
+    monkeypatch.setattr(bases, "_MAX_CODES_FOR_GRAM", 100)
+    assert 0.995 < cosines().min() < 1 - 1e-9
 
 
 def test_the_scikit_learn_conventions_hold(guarded, ehr):

@@ -1,4 +1,4 @@
-"""Give the model without y the class effect B_Y, and the b, that yield wanted log-odds.
+"""Give the model without y the class effects β and B_Y, and the b, that yield wanted log-odds.
 
 To first order, moving the log rates by β + VΛw between the classes adds β · (x - a) + w · m to
 the log-odds, where a and m are a patient's expected counts and posterior mean without y. The
@@ -7,11 +7,11 @@ The few for which it cannot are detached from the shared factors, which makes th
 """
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy import linalg
 
-from model_core.counts import dense
 from model_core.fitting.guarded.background import Background, Inference
 from model_core.model import gva
 from model_core.model.fitted import Model
@@ -20,90 +20,87 @@ from model_core.records import Array, Theta
 
 _MAX_DETACHED = 12
 _TOLERATED_ERROR = 0.03  # in log-odds, from any one code
-_ANCHOR_VARIANCE = 0.25
-# Next to none: the last column is there to carry the class effect, not to vary within a class.
-_SPARE_VARIANCE = 0.01
+# Next to none, so that an anchor's count acts directly, however large its weight.
+_ANCHOR_VARIANCE = 0.02
 _PRIOR_ROWS = 200
 
 
 class ClassEffect:
     """Builds models whose log-odds are matched on the `reference` rows."""
 
-    def __init__(self, background: Background, reference: Array, options: Options) -> None:
+    def __init__(
+        self, background: Background, reference: Array, inferred: Inference, options: Options
+    ) -> None:
         self._background, self._reference, self._options = background, reference, options
-        inferred = background.infer(reference)
-        rates = _rates(background.model, inferred)
+        self._values = background.tamed.values[reference]
+        loadings, rates = background.model.loadings, _rates(background.model, inferred)
         linear = inferred.latent @ (linalg.pinv(inferred.latent, rtol=1e-9) @ rates)
-        self._curvature = (rates - linear).std(axis=0)
+        of_pools = (rates - linear).std(axis=0) / np.exp(background.model.constants.offset)
+        self._curvature = of_pools[loadings.pool_of_code] * np.exp(loadings.offset)
         self._curvature[list(options.anchors)] = 0
+        # The folds of a cross-validation mostly detach the same codes.
+        self._detached = lru_cache(maxsize=8)(self._detach)
 
     def matching(self, log_odds: Array, on_counts: Array) -> Model:
         """The model closest to the reference rows' `log_odds`, of which β is `on_counts`."""
         errors = np.abs(on_counts) * self._curvature
         worst = np.argsort(-errors, kind="stable")[:_MAX_DETACHED]
-        detached = worst[errors[worst] > _TOLERATED_ERROR]
-        model = self._detach(detached)
+        model, inferred, rates = self._detached(frozenset(worst[errors[worst] > _TOLERATED_ERROR]))
 
-        inferred = self._background.infer(self._reference, model)
-        values = self._background.values[self._reference]
-        rest = log_odds - (values @ on_counts - _rates(model, inferred) @ on_counts)
-        features = np.hstack([inferred.latent, dense(values[:, detached])])
-        width, covariance = inferred.design.shape[1], model.theta.Lambda
-        penalty = 0.01 * linalg.block_diag(0, np.eye(width - 1), covariance, np.eye(len(detached)))
+        loadings, width = model.loadings, inferred.design.shape[1]
+        rises = loadings.pooled(np.exp(loadings.offset) * 2 * np.sinh(on_counts / 2))
+        rest = (
+            log_odds - self._values @ on_counts + rates @ (rises / np.exp(model.constants.offset))
+        )
+        features, covariance = inferred.latent, model.theta.Lambda
+        penalty = 0.01 * linalg.block_diag(0, np.eye(width - 1), covariance)
         fitted = np.linalg.solve(features.T @ features + penalty, features.T @ rest)
-        b, on_means, on_detached = np.split(fitted, [width, width + len(covariance)])
+        model = self._split_classes(model, on_counts, covariance @ fitted[width:])
+        return self._match_prior(model, fitted[:width], log_odds)
 
-        effect = on_counts + model.loadings.basis @ (covariance @ on_means)
-        effect[detached] += on_detached
-        return self._match_prior(self._split_classes(model, effect), b, log_odds)
-
-    def _detach(self, codes: Array) -> Model:
+    def _detach(self, codes: frozenset[int]) -> tuple[Model, Inference, Array]:
         """Take `codes` off the factors, and free the anchors' own columns from the others.
 
         For the remaining codes this is the marginal of the fitted model, so nothing is refitted.
         """
         model = self._background.model
-        basis, coefficients = model.loadings.basis.copy(), model.theta.B.copy()
-        basis[codes] = 0
+        loadings, coefficients = model.loadings, model.theta.B.copy()
+        if codes:
+            pools = loadings.pool_of_code.copy()
+            pools[list(codes)] = 0
+            loadings = replace(loadings, pools=pools)
         count = len(self._options.anchors)
         coefficients[:count] = 0
         covariance = linalg.block_diag(
             _ANCHOR_VARIANCE * np.eye(count), model.theta.Lambda[count:, count:]
         )
-        loadings = replace(model.loadings, basis=basis)
-        return replace(
-            model, loadings=loadings, theta=Theta(coefficients, covariance, model.theta.b)
-        )
+        theta = Theta(coefficients, covariance, model.theta.b)
+        model = replace(model, loadings=loadings, theta=theta)
+        inferred = self._background.infer(self._reference, model)
+        return model, inferred, _rates(model, inferred)
 
-    def _split_classes(self, model: Model, effect: Array) -> Model:
-        """Put the classes `effect` apart in log rate; what V cannot express is its last column."""
-        basis, theta = model.loadings.basis, model.theta
+    def _split_classes(self, model: Model, on_counts: Array, shift: Array) -> Model:
+        """Put the classes apart in log rate. What V can express of that is B_Y, and the rest β."""
+        loadings = model.loadings
         # A detached code may leave a direction of V nearly empty, which must not be leant on.
-        shift = linalg.pinv(basis, atol=0.3 * self._background.spare_column) @ effect
-        if self._background.spare_column:
-            complement = effect - basis @ shift
-            length = linalg.norm(complement)
-            basis, shift = (
-                np.column_stack([basis, complement / (length + 1e-300)]),
-                np.r_[shift, length],
-            )
-            covariance = linalg.block_diag(theta.Lambda, _SPARE_VARIANCE)
-            theta = Theta(np.pad(theta.B, ((0, 1), (0, 0))), covariance, theta.b)
+        inverse = linalg.pinvh(loadings.basis.T @ loadings.basis, atol=0.1)
+        within = inverse @ (on_counts @ loadings.basis)
         # Half each way, whatever the prevalence: the second-order terms of Q_1 - Q_0 then cancel.
-        theta = theta.with_class_effect(shift)
-        bound = self._options.coefficient_bound(basis, self._background.everyone.design)
+        theta = model.theta.with_class_effect(shift + within)
+        bound = self._options.coefficient_bound(loadings.basis, self._background.tamed.design)
         if bound is not None:
             theta = replace(theta, B=bound.project(theta.B, np.eye(theta.B.shape[1]), theta.Lambda))
-        loadings = self._options.loadings(basis, model.loadings.offset)
+        elif self._options.basis is None:
+            own = on_counts - loadings.basis @ within
+            loadings = replace(loadings, offset=loadings.offset - own / 2, code_effects=own)
         return replace(model, loadings=loadings, theta=theta)
 
     def _match_prior(self, model: Model, b: Array, log_odds: Array) -> Model:
         """Move b's intercept by what the two ELBOs, solved in full, miss on average."""
-        stride = max(len(self._reference) // _PRIOR_ROWS, 1)
-        sample = self._background.shard(self._reference[::stride], model)
-        served = model.solve(sample.totals, sample.design)[0].log_ratios + sample.design @ b
-        b = np.r_[b[0] + np.mean(log_odds[::stride] - served), b[1:]]
-        return replace(model, theta=replace(model.theta, b=b))
+        some = slice(None, None, max(len(self._reference) // _PRIOR_ROWS, 1))
+        model = replace(model, theta=replace(model.theta, b=b))
+        design = self._background.tamed.design[self._reference[some]]
+        return model.shifted(np.mean(log_odds[some] - model.solve(self._values[some], design)[1]))
 
 
 def _rates(model: Model, inferred: Inference) -> Array:

@@ -1,51 +1,73 @@
-"""From the model without y and some labels to a whole SCORE model, with no EM."""
+"""From the model without y, the anchor score and any labels to a whole SCORE model, with no EM."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from model_core.evidence.folds import sample_rows
+from model_core.fitting.guarded.anchor_score import AnchorScore
 from model_core.fitting.guarded.background import Background
 from model_core.fitting.guarded.class_effect import ClassEffect
-from model_core.fitting.guarded.predictors import Predictors
+from model_core.fitting.guarded.predictors import Predictors, Rows
+from model_core.fitting.guarded.priors import PRIORS
+from model_core.fitting.guarded.regression import regress, trust_in_anchors
 from model_core.model.fitted import Model
-from model_core.model.kernel import gibbs
 from model_core.options import Options
 from model_core.records import Array
 
-SWEEPS = 2000
-_REFERENCE_ROWS = 800
+_REFERENCE_ROWS = 1000
+# Between these two degrees of trust in the anchors, the two regressions are mixed.
+_DISTRUST, _TRUST = 0.15, 0.65
+
+
+@dataclass(frozen=True)
+class Start:
+    model: Model
+    spread: Array  # the log-odds of a sample of the cohort, in rising order
+
+    def on_scale_of(self, other: "Start", log_odds: Array) -> Array:
+        """The other's log-odds at the same place in the cohort.
+
+        Two fits differ in level and spread, so one threshold flags different shares under them.
+        """
+        own, first = np.unique(self.spread, return_index=True)
+        return np.asarray(log_odds + np.interp(log_odds, own, other.spread[first] - own))
 
 
 class SupervisedStart:
     """Prepares once all that needs no label; `fit` then takes any subset of the `labelled` rows."""
 
-    def __init__(self, background: Background, labelled: Array, options: Options) -> None:
-        reference = sample_rows(
-            np.arange(background.values.shape[0]), _REFERENCE_ROWS, options.seed
-        )
-        self._seed, self._labelled = options.seed, labelled
-        self._predictors = Predictors(background, options.anchors, options.seed)
-        self._of_labelled = self._predictors.of(labelled)
-        self._of_reference = self._predictors.of(reference)
-        self._class_effect = ClassEffect(background, reference, options)
+    def __init__(
+        self, background: Background, score: AnchorScore | None, labelled: Array, options: Options
+    ) -> None:
+        self._score, self._labelled, self._seed = score, labelled, options.seed
+        everyone = np.arange(len(background.tamed.design))
+        self._reference = sample_rows(everyone, _REFERENCE_ROWS, options.seed)
+        inferred = background.infer(self._reference)
+        self._predictors = Predictors(background, score, options.anchors, inferred)
+        self._of_reference = self._predictors.of(self._reference, inferred)
+        self._of_labelled = self._predictors.of(labelled, background.infer(labelled))
+        self._class_effect = ClassEffect(background, self._reference, inferred, options)
 
-    def fit(self, rows: Array, labels: Array) -> Model:
+    def without_labels(self, score: AnchorScore) -> Model:
+        on_counts = PRIORS.trusting.score.mean * score.on_codes
+        return self._class_effect.matching(score.log_odds[self._reference], on_counts)
+
+    def fit(self, rows: Array, labels: Array) -> Start:
         """Regress the labels on their rows' predictors; build the model with those log-odds."""
-        weights = self._regress(self._of_labelled[np.searchsorted(self._labelled, rows)], labels)
+        trust = 0.0 if self._score is None else trust_in_anchors(self._score.values[rows], labels)
+        charts = self._of_labelled.take(np.searchsorted(self._labelled, rows))
+        weights = self._regress(charts, labels, trust)
         on_counts = self._predictors.weights_on_counts(weights)
-        return self._class_effect.matching(self._of_reference @ weights, on_counts)
+        log_odds = self._of_reference @ weights
+        return Start(self._class_effect.matching(log_odds, on_counts), np.sort(log_odds))
 
-    def _regress(self, features: Array, labels: Array) -> Array:
-        """The posterior mean, shrunk so that it gives about the posterior's mean probability."""
-        centre = np.r_[0, features.mean(axis=0)[1:]]
-        # More labels make a sweep dearer and the posterior narrower, so fewer sweeps do.
-        sweeps = int(np.clip(1e9 / features.size, 300, SWEEPS))
-        weights, draws = gibbs.sample(
-            np.ascontiguousarray((features - centre).T),
-            2.0 * labels - 1,
-            self._predictors.prior,
-            sweeps,
-            np.random.default_rng(self._seed),
-        )
-        doubt = ((self._of_reference - centre) @ draws.T).var(axis=1).mean()
-        weights[0] -= centre @ weights
-        return np.asarray(weights / np.sqrt(1 + doubt / gibbs.NOISE_SD**2))
+    def _regress(self, charts: Rows, labels: Array, trust: float) -> Array:
+        share = float(np.clip((trust - _DISTRUST) / (_TRUST - _DISTRUST), 0, 1))
+        wanted = [(PRIORS.open_minded, share < 1), (PRIORS.trusting, share > 0)]
+        fits = [
+            regress(charts, labels, self._of_reference, self._predictors.prior(scales), self._seed)
+            for scales, is_wanted in wanted
+            if is_wanted
+        ]
+        return fits[0].mixed_with(fits[-1], share).at_its_level(self._of_reference)

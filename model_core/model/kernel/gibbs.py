@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from model_core.model.kernel.compiler import compiled
 from model_core.model.kernel.triangles import dot
@@ -27,6 +28,22 @@ class Prior(NamedTuple):
     strong_odds: Array
     strong_mean: Array
     strong_sd: Array
+
+
+class Features(NamedTuple):
+    """A row for each weight: first the `dense` ones (d, n), then sparse ones in CSR's arrays."""
+
+    dense: Array
+    starts: Array
+    charts: Array
+    values: Array
+
+    @classmethod
+    def of(cls, dense: Array, rare: sparse.sparray) -> "Features":
+        """From matrices with a column for each weight."""
+        rows = sparse.csr_array(rare.T)
+        starts, charts = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
+        return cls(np.array(dense.T, order="C"), starts, charts, rows.data.astype(float))
 
 
 @compiled()
@@ -53,43 +70,49 @@ def _log_likelihood(signs: Array, predictor: Array, part: Array, stretch: float)
 
 
 @compiled()
-def _draw_weight(
-    prior: Prior, j: int, scale: float, information: float, pull: float, rng: np.random.Generator
-) -> tuple[float, float, bool]:
-    """Draw weight j given the others; return it, its conditional mean, and whether it is strong."""
-    variance = (prior.sd[j] * scale) ** 2
+def _weight_given_others(
+    mean: float,
+    variance: float,
+    odds: float,
+    extra_mean: float,
+    extra_sd: float,
+    information: float,
+    pull: float,
+) -> tuple[float, float, float, float, float]:
+    """The chance that a weight is strong; its mean and precision if not, and if so."""
     precision = information + 1 / variance
-    mean = expected = (pull + prior.mean[j] / variance) / precision
-    strong = False
-    if prior.strong_odds[j] > 0:
-        wide, centre = variance + prior.strong_sd[j] ** 2, prior.mean[j] + prior.strong_mean[j]
-        strong_precision = information + 1 / wide
-        strong_mean = (pull + centre / wide) / strong_precision
-        exponent = strong_mean**2 * strong_precision - centre**2 / wide
-        exponent -= mean**2 * precision - prior.mean[j] ** 2 / variance
-        odds = prior.strong_odds[j] * math.sqrt(variance * precision / (wide * strong_precision))
-        odds *= math.exp(min(exponent / 2, 50.0))
-        expected += odds / (1 + odds) * (strong_mean - mean)
-        strong = rng.random() < odds / (1 + odds)
-        if strong:
-            mean, precision = strong_mean, strong_precision
-    return mean + rng.standard_normal() / math.sqrt(precision), expected, strong
+    weak_mean = (pull + mean / variance) / precision
+    if odds == 0:
+        return 0.0, weak_mean, precision, weak_mean, precision
+    wide, centre = variance + extra_sd**2, mean + extra_mean
+    strong_precision = information + 1 / wide
+    strong_mean = (pull + centre / wide) / strong_precision
+    exponent = strong_mean**2 * strong_precision - centre**2 / wide
+    exponent -= weak_mean**2 * precision - mean**2 / variance
+    odds *= math.sqrt(variance * precision / (wide * strong_precision))
+    odds *= math.exp(min(exponent / 2, 50.0))
+    return odds / (1 + odds), weak_mean, precision, strong_mean, strong_precision
 
 
 @compiled()
 def sample(
-    features: Array, signs: Array, prior: Prior, sweeps: int, rng: np.random.Generator
+    features: Features, signs: Array, prior: Prior, sweeps: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The posterior mean of the weights and some draws, for `features` (d, n) and labels ±1."""
-    n_weights, n = features.shape
-    n_groups, burn_in = prior.group.max() + 1, sweeps // 5
-    information = np.array([dot(row, row) / NOISE_SD**2 for row in features])
+    """The posterior mean of the weights and some draws, for labels ±1."""
+    dense, starts, charts, values = features
+    means, sds, groups, odds, extra_means, extra_sds = prior
+    n_weights, n, n_dense = len(means), len(signs), len(dense)
+    n_groups, burn_in = groups.max() + 1, sweeps // 5
+    information = np.empty(n_weights)
+    for j in range(n_weights):
+        row = dense[j] if j < n_dense else values[starts[j - n_dense] : starts[j - n_dense + 1]]
+        information[j] = dot(row, row) / NOISE_SD**2
     weights, average = np.zeros(n_weights), np.zeros(n_weights)
     draws = np.zeros(((sweeps - burn_in) // _THINNING, n_weights))
     # The last scale and the last part belong to the weights that no group's scale moves.
     scales, parts = np.full(n_groups + 1, _GROUP_SCALE), np.zeros((n_groups + 1, n))
     scales[NO_GROUP] = 1.0
-    moved_by, predictor, noise = prior.group.copy(), np.zeros(n), np.zeros(n)
+    moved_by, predictor, noise = groups.copy(), np.zeros(n), np.zeros(n)
 
     for sweep in range(sweeps):
         for i in range(n):
@@ -97,34 +120,66 @@ def sample(
             predictor[i] += noise[i]
         parts[:] = 0.0
         for j in range(n_weights):
-            row, old = features[j], weights[j]
-            pull = dot(row, noise) / NOISE_SD**2 + information[j] * old
-            scale = scales[prior.group[j]]
-            new, expected, strong = _draw_weight(prior, j, scale, information[j], pull, rng)
-            weights[j], moved_by[j] = new, NO_GROUP if strong else prior.group[j]
-            part = parts[moved_by[j]]
-            for i in range(n):
-                noise[i] -= (new - old) * row[i]
-                part[i] += new * row[i]
+            old, overlap, first, last = weights[j], 0.0, 0, 0
+            if j < n_dense:
+                overlap = dot(dense[j], noise)
+            else:
+                first, last = starts[j - n_dense], starts[j - n_dense + 1]
+            for k in range(first, last):
+                overlap += values[k] * noise[charts[k]]
+            chance, mean, precision, strong_mean, strong_precision = _weight_given_others(
+                means[j],
+                (sds[j] * scales[groups[j]]) ** 2,
+                odds[j],
+                extra_means[j],
+                extra_sds[j],
+                information[j],
+                overlap / NOISE_SD**2 + information[j] * old,
+            )
             if sweep >= burn_in:
-                average[j] += expected / (sweeps - burn_in)
+                average[j] += (mean + chance * (strong_mean - mean)) / (sweeps - burn_in)
+            mover = groups[j]
+            if rng.random() < chance:
+                mean, precision, mover = strong_mean, strong_precision, NO_GROUP
+            new = mean + rng.standard_normal() / math.sqrt(precision)
+            weights[j], moved_by[j] = new, mover
+            if j < n_dense:
+                row, part = dense[j], parts[mover]
+                for i in range(n):
+                    noise[i] -= (new - old) * row[i]
+                    part[i] += new * row[i]
+            for k in range(first, last):
+                noise[charts[k]] -= (new - old) * values[k]
+                parts[mover, charts[k]] += new * values[k]
         for i in range(n):
             predictor[i] -= noise[i]
-
-        # Stretching a group's scale and its weights together mixes far faster than either alone.
-        current = _log_likelihood(signs, predictor, predictor, 0.0)
-        for group in range(n_groups):
-            move, position = 0.5 * rng.standard_normal(), math.log(scales[group] / _GROUP_SCALE)
-            proposed = _log_likelihood(signs, predictor, parts[group], math.expm1(move))
-            prior_cost = ((position + move) ** 2 - position**2) / (2 * _GROUP_LOG_SD**2)
-            if -rng.standard_exponential() < proposed - current - prior_cost:
-                current, stretch = proposed, math.exp(move)
-                scales[group] *= stretch
-                for i in range(n):
-                    predictor[i] += (stretch - 1) * parts[group, i]
-                for j in range(n_weights):
-                    weights[j] *= stretch if moved_by[j] == group else 1.0
-        if sweep >= burn_in:
+        _stretch_groups(signs, predictor, parts, scales, weights, moved_by, rng)
+        if sweep >= burn_in and (sweep - burn_in) % _THINNING == 0:
             for j in range(n_weights):
                 draws[(sweep - burn_in) // _THINNING % len(draws), j] = weights[j]
     return average, draws
+
+
+@compiled()
+def _stretch_groups(
+    signs: Array,
+    predictor: Array,
+    parts: Array,
+    scales: Array,
+    weights: Array,
+    moved_by: Array,
+    rng: np.random.Generator,
+) -> None:
+    """Stretching a group's scale and its weights together mixes far faster than either alone."""
+    current = _log_likelihood(signs, predictor, predictor, 0.0)
+    for group in range(len(scales) - 1):
+        move, position = 0.5 * rng.standard_normal(), math.log(scales[group] / _GROUP_SCALE)
+        proposed = _log_likelihood(signs, predictor, parts[group], math.expm1(move))
+        prior_cost = ((position + move) ** 2 - position**2) / (2 * _GROUP_LOG_SD**2)
+        if -rng.standard_exponential() < proposed - current - prior_cost:
+            current, stretch = proposed, math.exp(move)
+            scales[group] *= stretch
+            for i in range(len(signs)):
+                predictor[i] += (stretch - 1) * parts[group, i]
+            for j in range(len(weights)):
+                weights[j] *= stretch if moved_by[j] == group else 1.0

@@ -35,7 +35,7 @@ def _new_block(c: Constants, means: Array, covariances: Array) -> Block:
 
 
 @compiled()
-def _start(c: Constants, block: Block, priors: Array, warm: bool) -> None:
+def _start(c: Constants, block: Block, priors: Array, y: int, warm: bool) -> None:
     """Set the rates from the block's own means and S or, if not `warm`, from a point at μ."""
     rank = len(c.precision)
     linear = np.dot(block.means if warm else priors, c.basis_t, block.log_rates)
@@ -61,7 +61,7 @@ def _start(c: Constants, block: Block, priors: Array, warm: bool) -> None:
             block.log_dets[i] = rank * np.log(START_VARIANCE)
         log_rates, rates = linear[i], block.rates[i]
         for j in range(len(rates)):
-            log_rates[j] = c.offset[j] + share * log_rates[j] + spread[j]
+            log_rates[j] = c.offset[j] + y * c.class_shift[j] + share * log_rates[j] + spread[j]
             rates[j] = exp(log_rates[j])
 
 
@@ -106,6 +106,18 @@ def _prior_penalty(c: Constants, mean: Array, prior: Array) -> float:
 
 
 @compiled(reorder=True)
+def _shift_rates(c: Constants, log_rates: Array, rates: Array) -> float:
+    """Move a patient's rates from y = 0 to y = 1, and return how much they rise in all."""
+    rise = 0.0
+    for j in range(len(rates)):
+        log_rates[j] += c.class_shift[j]
+        shifted = exp(log_rates[j]) if c.class_shift[j] else rates[j]
+        rise += shifted - rates[j]
+        rates[j] = shifted
+    return rise
+
+
+@compiled(reorder=True)
 def _elbo(c: Constants, block: Block, i: int, total: Array, prior: Array) -> float:
     expected = 0.0
     for rate in block.rates[i]:
@@ -126,11 +138,11 @@ def solve(
     tolerance: float,
     block_size: int,
 ) -> tuple[Array, Array, Array]:
-    """Maximise the ELBO for n patients under each of k priors, in `means` and `covariances`.
+    """Maximise the ELBO for n patients under the priors of k classes, in `means` and `covariances`.
 
     `totals` is Vᵀx, (n, q); `priors` and `means` are (k, n, q); `covariances` is (k, n, s).
     Unless `warm`, each prior starts from the solution for the one before. Returns the ELBOs
-    (k, n) without the terms in x or y alone, the last less the first (n,), and who converged.
+    (k, n) without the terms in x and y alone, the last less the first (n,), and who converged.
     """
     n_priors, n = priors.shape[:2]
     elbos, differences, converged = np.empty((n_priors, n)), np.zeros(n), np.ones(n, np.bool_)
@@ -146,11 +158,12 @@ def solve(
                 copy(means[k, low:high].ravel(), block.means.ravel())
                 copy(covariances[k, low:high].ravel(), block.covariances.ravel())
             if warm or k == 0:
-                _start(c, block, prior, warm)
+                _start(c, block, prior, k, warm)
             else:
                 for i, mean in enumerate(block.means):
                     before = _prior_penalty(c, mean, priors[k - 1, low + i])
                     block.gains[i] = before - _prior_penalty(c, mean, prior[i])
+                    block.gains[i] -= _shift_rates(c, block.log_rates[i], block.rates[i])
                 for _ in range(2):
                     mean_step(c, block, np.arange(high - low), total, prior)
             _ascend(c, block, total, prior, tolerance, converged[low:high])

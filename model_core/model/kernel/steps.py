@@ -19,11 +19,15 @@ MAX_HALVINGS = 60
 
 
 class Constants(NamedTuple):
-    """What all patients share. m = q(q+1)/2; S has s = m entries, or s = q when diagonal."""
+    """What all patients share. m = q(q+1)/2; S has s = m entries, or s = q when diagonal.
+
+    To the kernel, codes that share a row of V are one code.
+    """
 
     basis: Array  # V, (p, q)
     basis_t: Array  # (q, p)
     offset: Array  # o, (p,)
+    class_shift: Array  # what y = 1 adds to o, (p,)
     outer: Array  # row j is V_j V_jᵀ packed, (p, m)
     spread: Array  # S @ spread = ½ V_jᵀ S V_j, (s, p)
     precision: Array  # Λ⁻¹, (q, q)

@@ -3,8 +3,11 @@ import pytest
 from sklearn import metrics
 
 from model_core import InputError, Score, evaluate, simulate_ehr
+from model_core.evidence.charts import Charts
 from model_core.evidence.folds import make_folds
-from model_core.evidence.metrics import scores, threshold_for
+from model_core.evidence.metrics import scores
+from model_core.evidence.thresholds import choose_threshold
+from model_core.options import Target
 
 
 def warning_codes(fit):
@@ -40,7 +43,9 @@ def test_out_of_fold_auc_compares_within_folds():
     shifted, parts = (gamma + folds) / 3, [folds == fold for fold in range(3)]
     each = [metrics.roc_auc_score(labels[part], gamma[part]) for part in parts]
     pairs = [labels[part].sum() * (1 - labels[part]).sum() for part in parts]
-    auc = scores(labels, shifted, np.arange(300), folds)["auc"]["value"]
+    auc = scores(Charts(labels, shifted, np.ones(300), np.zeros(300), np.arange(300), folds))[
+        "auc"
+    ]["value"]
     assert auc == pytest.approx(np.average(each, weights=pairs))
 
 
@@ -66,7 +71,8 @@ def test_evaluating_needs_both_classes():
 @pytest.mark.parametrize("target", [0.5, 0.9, 0.95])
 def test_the_threshold_is_the_lowest_that_meets_the_target(target):
     labels, gamma = scored_labels(300)
-    threshold, controls = threshold_for(target, gamma, 1 - labels), gamma[labels == 0]
+    threshold = choose_threshold(Target("specificity", target), gamma, labels, 1 - labels)[0]
+    controls = gamma[labels == 0]
     assert (controls < threshold - 0.005).mean() < target <= (controls < threshold).mean()
 
 
@@ -85,9 +91,9 @@ def test_the_report_finds_the_telling_codes_and_the_true_auc(guarded, ehr):
     assert report["performance"]["auc"]["low"] < held_out < report["performance"]["auc"]["high"]
     assert set(ehr.anchors) <= {entry["code"] for entry in report["top_codes"][:4]}
     assert report["threshold"]["specificity"] >= 0.95
-    assert set(report["comparison"]) == {"supervised_start", "ridge"}
+    assert set(report["comparison"]) == {"supervised_start", "ridge", "without_labels"}
     cells = np.ravel(report["embedding_map"]["all"])
-    assert cells[cells > 0].min() >= 3
+    assert cells[cells > 0].min() >= 5
 
 
 def test_shuffled_labels_give_an_auc_near_a_half_and_a_warning(ehr):

@@ -7,8 +7,8 @@ from model_core import Score, simulate
 from model_core.fitting import expectation
 from model_core.fitting.em import EM, flat_start
 from model_core.fitting.expectation import Problem, Shard
-from model_core.model.bounds import CoefficientBound
-from model_core.model.gva import Loadings
+from model_core.model.coefficient_bound import CoefficientBound
+from model_core.model.loadings import Loadings
 from model_core.records import Theta
 from tests.model_core import oracle
 
@@ -35,7 +35,7 @@ def test_every_plain_m_step_raises_the_objective(
     loadings = Loadings(drawn.basis, np.zeros(30), covariance == "diagonal")
     design = np.column_stack([np.ones(200), drawn.covariates])
     problem = Problem(loadings, True, unlabelled_weight)
-    em = EM(problem, Shard(drawn.counts @ drawn.basis, design, drawn.labels))
+    em = EM(problem, Shard.of(drawn.counts, loadings, design, drawn.labels))
     theta, objective = flat_start(drawn.basis, 2), []
     for _ in range(12):
         sums = next(em.iterate(theta)).sums

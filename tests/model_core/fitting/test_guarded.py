@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 from scipy.special import logit
 from sklearn.metrics import roc_auc_score
 
 from model_core import Score, simulate
 from model_core.fitting.guarded.class_effect import ClassEffect
-from model_core.fitting.guarded.fit import supported_steps
+from model_core.fitting.guarded.cross_validation import supported_steps
 from model_core.fitting.guarded.supervised_start import SupervisedStart
 from model_core.model.kernel import gibbs
 
@@ -19,6 +19,7 @@ def held_out_auc(fit, counts, truth, covariates=None):
 def test_the_sampler_matches_importance_sampling_from_the_prior():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(3, 15))
+    features[2, ::4] = 0
     signs = np.sign(features[2] + 0.7 * rng.normal(size=15))
     prior = gibbs.Prior(
         mean=np.array([0.3, 0.0, 0.0]),
@@ -33,7 +34,8 @@ def test_the_sampler_matches_importance_sampling_from_the_prior():
     draws[:, 2] += rng.binomial(1, 0.2, len(draws)) * rng.normal(1, 1, len(draws))
     draws += prior.mean
     likelihood = stats.norm.cdf(draws @ features * signs / 1.7).prod(axis=1)
-    mean, kept = gibbs.sample(features, signs, prior, 60_000, rng)
+    dense_then_sparse = gibbs.Features.of(features[:2].T, sparse.csr_array(features[2:].T))
+    mean, kept = gibbs.sample(dense_then_sparse, signs, prior, 60_000, rng)
     np.testing.assert_allclose(mean, likelihood @ draws / likelihood.sum(), atol=0.03)
     np.testing.assert_allclose(
         kept.T @ kept[:, 2] / len(kept),

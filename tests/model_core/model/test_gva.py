@@ -7,8 +7,9 @@ import pytest
 from scipy.special import expit, gammaln, log_expit
 
 from model_core import simulate
-from model_core.model.fitted import CovariateScale, Model
-from model_core.model.gva import Loadings
+from model_core.model.covariates import CovariateScale
+from model_core.model.fitted import Model
+from model_core.model.loadings import Loadings
 from tests.model_core import oracle
 
 

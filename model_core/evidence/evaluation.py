@@ -1,0 +1,128 @@
+"""A model's figures on charts that it has not seen."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from model_core import checks
+from model_core.counts import sum_into
+from model_core.evidence import figures, warnings
+from model_core.evidence.charts import Charts
+from model_core.evidence.design import Design, declared_design, equal_weights
+from model_core.evidence.selection import find_design
+from model_core.evidence.traits import score_trait, share_is_unlikely
+from model_core.model.coverage import Measure
+from model_core.model.fitted import Model
+from model_core.options import Target, check_share
+from model_core.records import Array, Cohort, InputError
+
+
+def evaluate(
+    labels: Any,
+    gamma: Any,
+    threshold: float,
+    groups: Any = None,
+    *,
+    sampling_weight: Any = None,
+    sampling_stratum: Any = None,
+    prevalence: float | None = None,
+) -> dict[str, Any]:
+    """Compare γ with the labels that are known. Intervals are 95%, resampling whole `groups`.
+
+    The charts are taken to be a random sample, unless `sampling_weight` says how they were drawn,
+    or `prevalence` is given because they were picked by their outcome.
+    """
+    gamma = checks.check_gamma(gamma)
+    n, prevalence = len(gamma), check_share(prevalence, "prevalence")
+    labels, nothing = checks.check_labels(labels, n), np.empty((n, 0))
+    cohort = Cohort(nothing, nothing, labels, checks.check_groups(groups, n), [], [])
+    require_labels(cohort)
+    weights, strata = checks.check_design(sampling_weight, sampling_stratum, n)
+    design = equal_weights("random", labels, prevalence)
+    if weights is not None and strata is not None:
+        design = declared_design(labels, weights, strata, prevalence)
+    charts = figures.scored_charts(cohort, design, cohort.labelled, gamma[cohort.labelled])[1]
+    return _as_evaluation(figures.measured(charts, Target("value", float(threshold))))
+
+
+@dataclass(frozen=True)
+class Review:
+    """A new cohort as the model counts it, each row's log-odds, and how its charts were picked."""
+
+    cohort: Cohort
+    log_odds: Array
+    design: Design
+
+    @classmethod
+    def of(
+        cls, model: Model, cohort: Cohort, prevalence: float | None, threads: int | None
+    ) -> "Review":
+        require_labels(cohort)
+        # Unless the design is declared, the other rows show what the charts should look like.
+        rows = np.arange(len(cohort.labels)) if cohort.weights is None else cohort.labelled
+        log_odds = np.zeros(len(cohort.labels))
+        log_odds[rows] = model.phenotype(
+            cohort.counts[rows], cohort.covariates[rows], False, threads
+        ).log_odds
+        if not np.isfinite(log_odds).all():
+            raise InputError(f"row {np.isfinite(log_odds).argmin()} is too extreme to be scored")
+        cohort = replace(cohort, counts=sum_into(cohort.counts, model.sums))
+        score = score_trait("γ", Measure("log_odds", np.ones(1)), log_odds, log_odds)
+        return cls(cohort, log_odds, find_design(cohort, model.anchors, prevalence, score))
+
+    def charts(self, shift: float = 0.0) -> tuple[Array, Charts]:
+        rows = self.cohort.labelled
+        return figures.scored_charts(
+            self.cohort, self.design, rows, expit(self.log_odds[rows] + shift)
+        )
+
+    def findings(self, model: Model, anchored_in_training: float | None) -> list[warnings.Finding]:
+        found = list(warnings.about_design(self.design, self.cohort))
+        if (
+            self.design.kind != "complete"
+            or self.design.prevalence is not None
+            or not anchored_in_training
+        ):
+            return found
+        # The file holds the charts alone, so they are compared with the training cohort.
+        share = float((self.cohort.total_of(model.anchors) > 0).mean())
+        patients = self.cohort.groups.max() + 1
+        if share > anchored_in_training + 0.15 and share_is_unlikely(
+            share, anchored_in_training, patients, 1e-4
+        ):
+            message = (
+                f"{share:.0%} of these charts have an anchor code, and {anchored_in_training:.0%} "
+                "of the training cohort. The figures hold only for patients like these. To "
+                "reweight them, give the whole cohort with its unreviewed rows; if they were "
+                "picked by their known outcome, give `prevalence`."
+            )
+            found.append(("labels_not_random", message))
+        return found
+
+
+def evaluate_model(
+    model: Model, threshold: float, review: Review, anchored_in_training: float | None
+) -> dict[str, Any]:
+    rows, charts = review.charts()
+    return {
+        **_as_evaluation(figures.measured(charts, Target("value", threshold))),
+        **figures.by_patient(review.cohort, rows, charts, model.anchors, threshold),
+        "design": review.design.summary(),
+        "warnings": warnings.as_warnings(review.findings(model, anchored_in_training)),
+    }
+
+
+def require_labels(cohort: Cohort) -> None:
+    if not len(cohort.labelled):
+        raise InputError("there are no labels to evaluate against")
+    checks.require_both_classes(cohort.labels)
+
+
+def _as_evaluation(found: dict[str, Any]) -> dict[str, Any]:
+    if found["performance"] is None:
+        raise InputError("the charts that cover the cohort hold one class only")
+    table, threshold = found["performance"]["thresholds"], found["threshold"]["value"]
+    point = next(row for row in table if row["threshold"] == threshold)
+    return {**found["performance"], "at_threshold": point, "estimates": found["estimates"]}

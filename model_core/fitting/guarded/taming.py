@@ -1,0 +1,72 @@
+"""Counts and covariates on the scales that every later stage works with."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from model_core.counts import column_sds, common_codes, dense, transform
+from model_core.evidence.folds import sample_rows
+from model_core.fitting.em import flat_start
+from model_core.model import gva
+from model_core.model.covariates import CovariateScale
+from model_core.model.loadings import Loadings
+from model_core.options import Options
+from model_core.records import Array, Cohort, Counts
+
+_POISSON_DISPERSION = 1.5
+
+
+@dataclass(frozen=True)
+class Tamed:
+    """`values` are the transformed counts, and `design` is (1, u), standardised.
+
+    `common` codes get parameters of their own, and those that `may_act` a class effect too.
+    """
+
+    count_transform: str
+    values: sparse.csr_array
+    sds: Array
+    scale: CovariateScale
+    design: Array
+    common: Array
+    may_act: Array
+
+
+def tame(cohort: Cohort, options: Options) -> Tamed:
+    count_transform = _choose_transform(cohort.counts, options)
+    values = transform(count_transform, sparse.csr_array(cohort.counts))
+    scale = CovariateScale.of(cohort.covariates, True, cohort.groups)
+    common = common_codes(cohort.counts, cohort.groups)[0]
+    common[list(options.anchors)] = True
+    # A given V is the whole model, and K_B bounds only what acts through V.
+    may_act = common & (options.basis is None and options.k_b is None)
+    may_act[list(options.anchors)] = True
+    design = scale.design(cohort.covariates)
+    return Tamed(count_transform, values, column_sds(values), scale, design, common, may_act)
+
+
+def code_weights(sds: Array) -> Array:
+    """Halfway to standardising: common codes do not drown rare ones, nor rare ones add noise."""
+    return np.asarray((sds + 0.03) ** -0.5)
+
+
+def _choose_transform(counts: Counts, options: Options) -> str:
+    """Raw counts if a given basis explains them as Poisson; otherwise tame the large ones."""
+    if options.basis is not None:
+        rows = sample_rows(np.arange(counts.shape[0]), 300, options.seed)
+        if _dispersion(dense(counts[rows]), options.basis) < _POISSON_DISPERSION:
+            return "none"
+    entries = counts if isinstance(counts, np.ndarray) else counts.data
+    # Where a code is usually recorded once or twice, repeats say little more than the first did.
+    mostly_few = 2 * np.count_nonzero(entries > 2) < np.count_nonzero(entries)
+    return "loglog2" if mostly_few else "log2"
+
+
+def _dispersion(counts: Array, basis: Array) -> float:
+    """Pearson's statistic under a vague prior, over its Poisson value; small rates count little."""
+    vague = 10 * flat_start(basis, 1).Lambda
+    constants = Loadings(basis, np.zeros(len(basis))).constants(vague)
+    solved = gva.solve(constants, counts @ basis, np.zeros((1, len(counts), basis.shape[1])), 0.02)
+    rates = gva.expected_counts(constants, solved.means[0], solved.covariances[0])
+    return float(((counts - rates) ** 2 / (rates + 1)).sum() / (rates / (rates + 1)).sum())

@@ -1,0 +1,93 @@
+"""From a checked cohort to a model with its report."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from model_core.anchors import find_anchors, sums_of
+from model_core.checks import require_both_classes
+from model_core.counts import sum_into
+from model_core.evidence.outcome import Fit
+from model_core.evidence.recalibration import sampled_log_odds
+from model_core.evidence.report import build_report
+from model_core.evidence.survey import survey
+from model_core.fitting.guarded.fit import fit_guarded
+from model_core.fitting.paper import fit_paper
+from model_core.fitting.shards import Run
+from model_core.level import Level, shift_to
+from model_core.model.fitted import Model
+from model_core.options import Options, check_options
+from model_core.records import UNLABELLED, Array, Cohort, InputError
+
+
+def prepare(
+    cohort: Cohort, given: Mapping[str, Any], names: Sequence[str]
+) -> tuple[Cohort, Options, Array | None]:
+    """The cohort with each anchor's codes added up, the options, and where each code is counted.
+
+    `given` are the arguments of `Score`, and `names` those by which anchors may be called.
+    """
+    n_rows, n_codes = cohort.counts.shape
+    if n_rows < 2:
+        raise InputError(f"training needs at least two rows, not {n_rows} (n_samples={n_rows})")
+    if not cohort.counts.sum():
+        raise InputError("the cohort has no counts at all: every one is zero")
+    anchors = find_anchors(given["anchors"], n_codes, names)
+    options, sums = check_options(given, anchors, cohort.code_names), sums_of(anchors, n_codes)
+    patterns = {anchor.columns[0]: anchor.pattern for anchor in anchors}
+    called = [patterns.get(j) or name for j, name in enumerate(cohort.code_names)]
+    cohort = replace(cohort, counts=sum_into(cohort.counts, sums), code_names=called)
+    return _with_usable_labels(cohort, options), options, sums
+
+
+def train(
+    cohort: Cohort, options: Options, sums: Array | None, run: Run
+) -> tuple[Model, dict[str, Any]]:
+    fit = (fit_paper if options.method == "paper" else fit_guarded)(cohort, options, run)
+    run.progress("report", 0.95)
+    reviewed = fit.design.conditions if fit.design else ()
+    fit = replace(fit, model=replace(fit.model, anchors=options.anchors, reviewed=reviewed))
+    if options.prevalence is not None and not reviewed:
+        fit = _at_level(fit, Level(options.prevalence, "given"), cohort, options)
+    elif fit.design and fit.level:  # the charts were picked by outcome, and cannot set it
+        fit = _at_level(fit, fit.level, cohort, options)
+    surveyed = survey(fit.model, cohort, options.seed)
+    report = build_report(fit, surveyed, cohort, options)
+    run.progress("report", 1.0)
+    model = replace(
+        fit.model, surprise_limit=surveyed.surprise_limit, count_limit=surveyed.count_limit
+    )
+    return replace(model, sums=sums), report
+
+
+def _with_usable_labels(cohort: Cohort, options: Options) -> Cohort:
+    """Cases with no controls are a list, not a sample. Controls alone will do beside anchors."""
+    labels = cohort.labels[cohort.labelled]
+    has_anchors = bool(cohort.total_of(options.anchors).any())
+    if options.method == "paper" or options.basis is not None:
+        require_both_classes(labels)
+    elif 0 < labels.sum() == len(labels) < len(cohort.labels):
+        unlabelled = np.full(len(cohort.labels), UNLABELLED)
+        return replace(cohort, labels=unlabelled, known_cases=cohort.labelled)
+    elif not has_anchors or labels.any():
+        require_both_classes(labels)
+    if options.method == "guarded" and not len(labels) and not has_anchors:
+        raise InputError(
+            "no row has a label, and none has an anchor. Name a few codes that mark the phenotype "
+            "in `anchors`, or label about a hundred charts"
+        )
+    return cohort
+
+
+def _at_level(fit: Fit, level: Level, cohort: Cohort, options: Options) -> Fit:
+    shift = shift_to(
+        level.prevalence, sampled_log_odds(fit.model, cohort, options.seed, options.threads)
+    )
+    return replace(
+        fit,
+        model=fit.model.shifted(shift),
+        out_of_fold=fit.out_of_fold and fit.out_of_fold.shifted(shift),
+        level=level,
+    )

@@ -1,0 +1,136 @@
+"""A model from the anchors alone, and what labels then make of it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+from scipy.special import expit
+from sklearn.metrics import roc_auc_score
+
+from model_core import Score, anchor_gamma
+from model_core.fitting.guarded.priors import PRIORS
+from model_core.fitting.guarded.regression import trust_in_anchors
+from tests.model_core.support import (
+    QUICK,
+    anchored,
+    fit_to,
+    gamma_of,
+    pick,
+    population,
+    showing,
+    warnings_of,
+)
+
+COUNTS, TRUTH, COVARIATES = population()
+EVERYONE = TRUTH >= 0
+
+
+@pytest.fixture(scope="module")
+def unlabelled():
+    return fit_to(None)
+
+
+def test_with_no_labels_the_model_beats_its_anchors_and_says_what_it_assumes(unlabelled):
+    gamma, report = gamma_of(unlabelled), unlabelled.report_
+    assert roc_auc_score(TRUTH, gamma) > roc_auc_score(TRUTH, COUNTS[:, :2].sum(axis=1)) + 0.03
+    assert gamma.mean() == pytest.approx(anchored().mean(), abs=0.005)
+    assert (report["level"]["source"], report["estimates"]) == ("assumed", None)
+    assert list(warnings_of(report)) == ["not_validated"]
+    assert "as have an anchor code" in warnings_of(report)["not_validated"]
+
+
+def test_the_two_gva_problems_give_the_anchor_score(unlabelled):
+    assert (
+        np.abs(gamma_of(unlabelled) - anchor_gamma(COUNTS, COVARIATES, anchors=[0, 1])).mean()
+        < 0.01
+    )
+
+
+@pytest.mark.parametrize("method", ["guarded", "paper"])
+@pytest.mark.parametrize("n_labels", [0, 100])
+def test_a_given_prevalence_is_the_mean_of_gamma(method, n_labels):
+    fit = fit_to(showing(np.arange(n_labels)), method=method, prevalence=0.19)
+    assert gamma_of(fit).mean() == pytest.approx(0.19, abs=1e-6)
+
+
+@pytest.mark.parametrize("cases", [3, 20])
+def test_mean_gamma_is_the_share_of_cases_even_when_they_are_rare(cases):
+    rows = np.r_[pick(TRUTH == 0, 1100), pick(TRUTH == 1, round(1100 * cases / (100 - cases)))]
+    means = []
+    for seed in range(5):
+        shown = np.r_[
+            pick(TRUTH[rows] == 1, cases, seed), pick(TRUTH[rows] == 0, 100 - cases, seed)
+        ]
+        labels = np.where(np.isin(np.arange(len(rows)), shown), TRUTH[rows], -1)
+        fit = Score(anchors=[0, 1], cross_validate=False, **QUICK).fit(COUNTS[rows], labels)
+        means.append(fit.predict_proba(COUNTS[rows])[:, 1].mean())
+    assert np.mean(means) == pytest.approx(cases / 100, rel=0.12)
+
+
+def test_unrelated_anchors_are_warned_of_and_cost_little():
+    labels = showing(np.arange(150))
+    unrelated = 55
+    assert roc_auc_score(TRUTH, anchor_gamma(COUNTS, COVARIATES, anchors=[unrelated])) < 0.55
+    misled, plain, right = (fit_to(labels, anchors=each) for each in ([unrelated], [], [0, 1]))
+    assert "anchors_disagree" in warnings_of(misled.report_)
+    assert "anchors_disagree" not in warnings_of(right.report_)
+    assert roc_auc_score(TRUTH, gamma_of(misled)) > roc_auc_score(TRUTH, gamma_of(plain)) - 0.02
+
+
+def test_trust_matches_numerical_integration():
+    rng = np.random.default_rng(1)
+    scores = rng.normal(size=40)
+    scores -= scores.mean()
+    labels = rng.binomial(1, expit(0.4 * scores - 0.5))
+
+    def evidence(prior):
+        def density(slope, intercept):
+            fit = stats.bernoulli.pmf(labels, expit(intercept + slope * scores)).prod()
+            return (
+                1e12
+                * fit
+                * np.exp(-0.5 * ((slope - prior.mean) / prior.sd) ** 2 - intercept**2 / 18)
+                / prior.sd
+            )
+
+        return integrate.dblquad(density, -3, 2, -1, 3, epsrel=1e-3)[0]
+
+    odds = PRIORS.odds_of_trust * evidence(PRIORS.trusting.score) / evidence(PRIORS.unrelated_slope)
+    assert 0.1 < odds / (1 + odds) < 0.9
+    assert trust_in_anchors(scores, labels) == pytest.approx(odds / (1 + odds), abs=0.01)
+
+
+def test_a_list_of_known_cases_is_one_more_anchor():
+    listed = pick(TRUTH == 1, 80)
+    rest = np.setdiff1d(np.arange(len(TRUTH)), listed)
+    weak, helped, alone = (
+        fit_to(None, anchors=[7]),
+        *(fit_to(showing(listed), anchors=a) for a in ([7], [])),
+    )
+    aucs = [roc_auc_score(TRUTH[rest], gamma_of(fit)[rest]) for fit in (weak, helped, alone)]
+    assert aucs[1] > aucs[0] + 0.05
+    assert aucs[2] > 0.85
+    assert "known cases but no controls" in warnings_of(alone.report_)["not_validated"]
+
+
+def test_charts_with_no_case_still_bound_the_prevalence():
+    report = fit_to(showing(pick(TRUTH == 0, 100))).report_
+    assert report["performance"] is None
+    assert (
+        report["estimates"]["prevalence"]["value"] == 0 < report["estimates"]["prevalence"]["high"]
+    )
+    assert report["estimates"]["sensitivity"] == {"value": None, "low": 0, "high": 1}
+    assert "too_few_labels" in warnings_of(report)
+
+
+def test_a_pattern_is_the_sum_of_its_codes():
+    others = pd.DataFrame(COUNTS[:, 2:]).add_prefix("X")
+    apart = others.assign(**{"I50.1": COUNTS[:, 0], "I50.9": COUNTS[:, 1]})
+    summed = others.assign(total=COUNTS[:, :2].sum(axis=1))
+    by_pattern = Score(anchors=["I50*", "I50.9"], **QUICK).fit(apart)
+    expected = Score(anchors=["total"], **QUICK).fit(summed).predict_proba(summed)
+    np.testing.assert_allclose(by_pattern.predict_proba(apart), expected, atol=1e-3)
+    assert by_pattern.report_["anchors"] == [{"anchor": "I50*", "codes": ["I50.1", "I50.9"]}]
+    row = apart.iloc[[int(np.argmax(COUNTS[:, 0] * COUNTS[:, 1]))]]
+    drop = np.diff(by_pattern.phenotype(pd.concat([row.assign(**{"I50.9": 0}), row])).log_odds)
+    assert by_pattern.explain(row).codes[-1] == pytest.approx(drop[0], abs=1e-6)

@@ -1,0 +1,44 @@
+"""A simulated cohort whose every label is known, and quick fits to some of them."""
+
+from functools import cache
+
+import numpy as np
+
+from model_core import Score, simulate_ehr
+
+QUICK = {"rank": 5, "max_em_steps": 0, "threads": 1}
+
+
+@cache
+def population():
+    ehr = simulate_ehr(1500, 0, seed=11)
+    return ehr.counts[:, :60].toarray(), ehr.true_labels, ehr.covariates
+
+
+def anchored():
+    return population()[0][:, :2].any(axis=1)
+
+
+def showing(*rows):
+    truth = population()[1]
+    return np.where(np.isin(np.arange(len(truth)), np.concatenate(rows)), truth, -1)
+
+
+def pick(among, count, seed=0):
+    return np.random.default_rng(seed).choice(np.flatnonzero(among), count, replace=False)
+
+
+def fit_to(labels, given=None, **options):
+    counts, _, covariates = population()
+    names = {"covariate_names": ["age", "female", "utilization"]}
+    return Score(**{"anchors": [0, 1], **QUICK, **options}).fit(
+        counts, labels, covariates, **names | (given or {})
+    )
+
+
+def gamma_of(fit):
+    return fit.phenotype(population()[0], population()[2]).gamma
+
+
+def warnings_of(report):
+    return {warning["code"]: warning["message"] for warning in report["warnings"]}
