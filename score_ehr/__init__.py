@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from score_ehr.arguments import ScoreWarning
     from score_ehr.client import Client
     from score_ehr.cohort import CohortError
-    from score_ehr.library import Model, inspect, load, train
+    from score_ehr.library import Model, inspect, load, sample, sample_precision, train
     from score_ehr.transport import ServiceError
 
 __all__ = [
@@ -21,6 +21,8 @@ __all__ = [
     "ServiceError",
     "inspect",
     "load",
+    "sample",
+    "sample_precision",
     "train",
 ]
 

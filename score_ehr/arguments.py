@@ -65,8 +65,8 @@ def like(original: Any, result: pl.DataFrame, *, row_for_row: bool = False) -> A
 
     A result that answers the original `row_for_row` also takes its index.
     """
-    ids = result.to_series()
-    with suppress(pl.exceptions.PolarsError, pa.ArrowException):
+    with suppress(pl.exceptions.PolarsError, pa.ArrowException, IndexError):
+        ids = result.to_series()
         if (kind := _numeric_type(original, ids.name)) is not None:
             result = result.with_columns(ids.cast(kind))
     if not _is_pandas(original):

@@ -8,6 +8,12 @@ from typing import Any
 Figures = Mapping[str, Any]
 _METRICS = {"auc": "AUC", "pr_auc": "PR-AUC", "brier": "Brier"}
 _RATES = {"sensitivity": "sensitivity", "specificity": "specificity", "ppv": "PPV", "npv": "NPV"}
+RULES = {"one_or_more": "one or more anchor codes", "two_or_more": "two or more anchor codes"}
+COMPARED = {
+    "supervised_start": "this model before EM",
+    "without_labels": "the anchors alone, with no labels",
+    "ridge": "ridge logistic regression",
+}
 MOST_CODES = 10
 
 
@@ -27,6 +33,7 @@ class Card:
     lines: list[str]
     tables: list[Table]
     warnings: Sequence[Figures]
+    last_line: str | None = None
 
     def to_html(self, title: str) -> str:
         """With the warnings first, and no style that a notebook's theme could clash with."""
@@ -47,16 +54,24 @@ class Card:
 def report_card(report: Figures) -> Card:
     lines = [
         *describe_data(report["data"], report["embedding_coverage"]),
+        *describe_answers(report["data"]),
+        *describe_anchors(report.get("anchors", [])),
         f"Method {report['method']}, rank {report['cohort']['rank']}.",
         f"EM steps kept: {report['em']['steps']} ({report['em']['stopped']}).",
+        *describe_recalibration(report),
+        *([report["design"]["description"]] if report.get("design") else []),
+        describe_threshold(report["threshold"]),
     ]
     tables = []
     if report["performance"] is not None:
-        others = {name.replace("_", " "): m for name, m in report["comparison"].items()}
-        tables.append(_metrics("Out of fold", {"this model": report["performance"], **others}))
-    chosen = report["threshold"]
-    title = f"Threshold, for a specificity of {chosen['target_specificity']:g}"
-    tables.append(_thresholds(title, [chosen]))
+        others = {COMPARED.get(name, name): m for name, m in report["comparison"].items()}
+        title = "Performance" if "recalibration" in report else "Out of fold"
+        tables.append(_metrics(title, {"this model": report["performance"], **others}))
+    if report.get("estimates"):
+        lines.append(_prevalence(report))
+        tables += _estimates(report)
+    elif report["performance"] is not None:
+        tables.append(_thresholds("At the threshold", [report["threshold"]]))
     codes = report["top_codes"][:MOST_CODES]
     rows = [[code["code"], code["weight"], "anchor" if code["anchor"] else ""] for code in codes]
     tables.append(Table.of("Codes that weigh most", ["code", "weight", ""], rows))
@@ -64,28 +79,151 @@ def report_card(report: Figures) -> Card:
 
 
 def evaluation_card(figures: Figures) -> Card:
-    lines = [f"{figures['rows']:,} labelled rows, of which {figures['positives']:,} cases."]
+    lines = [
+        f"{figures['rows']:,} labelled rows, of which {figures['positives']:,} cases.",
+        *describe_answers(figures),
+        figures["design"]["description"],
+        f"The model's threshold is {figures['at_threshold']['threshold']:.3f}.",
+        _prevalence(figures),
+    ]
     tables = [
         _metrics("Performance", {"this model": figures}),
-        _thresholds("At the model's threshold", [figures["at_threshold"]]),
+        *_estimates(figures),
         _thresholds("At other thresholds", figures["thresholds"]),
     ]
     return Card(lines, tables, figures["warnings"])
 
 
+def sample_card(summary: Figures) -> Card:
+    earlier = f", and carried {summary['earlier']:,} over" * bool(summary["earlier"])
+    lines = [
+        f"Drew {summary['new']:,} charts{earlier}. Hide the two sampling columns from reviewers, "
+        "and keep every row, even one that is left blank."
+    ]
+    names = {"prevalence": "prevalence", **_RATES}
+    rows = (
+        [each["charts"], round(each["cases"]), *(f"±{50 * each[name]:.2g}" for name in names)]
+        for each in summary["precision"]
+    )
+    title = "If the score is right: the cases, and the 95% intervals in percentage points"
+    return Card(
+        lines, [Table.of(title, ["charts", "cases", *names.values()], rows)], summary["warnings"]
+    )
+
+
 def describe_data(data: Figures | None, coverage: Figures | None) -> list[str]:
     lines = []
     if data is not None:
+        labels = f"{data['labelled']:,} labelled, of which {data['positives']:,} cases"
         lines.append(
             f"{data['rows']:,} rows of {data['patients']:,} patients, {data['codes']:,} codes "
-            f"({data['layout']}); {data['labelled']:,} labelled, of which "
-            f"{data['positives']:,} cases."
+            f"({data['layout']}); {labels if data['labelled'] else 'no labels yet'}."
         )
+        if data.get("rare_codes"):
+            lines.append(f"{data['rare_codes']:,} codes are too rare to be kept.")
     if coverage is not None:
         lines.append(
             f"The embeddings cover {coverage['covered']:,} of {coverage['codes']:,} codes."
         )
     return lines
+
+
+def describe_answers(data: Figures) -> list[str]:
+    lines = []
+    if data.get("unsure") or data.get("unanswered"):
+        lines.append(
+            f"Left out: {data.get('unsure', 0):,} charts marked unsure, and "
+            f"{data.get('unanswered', 0):,} drawn but blank."
+        )
+    if agreement := data.get("agreement"):
+        kappa = "" if agreement["kappa"] is None else f" (κ = {agreement['kappa']:.2f})"
+        lines.append(
+            f"Reviewers agree on {agreement['agreed']:,} of {agreement['charts']:,} charts with "
+            f"several labels{kappa}."
+        )
+    return lines
+
+
+def describe_anchors(anchors: Iterable[Figures]) -> list[str]:
+    return [
+        f"{each['anchor']} adds up {', '.join([*each['codes'], 'any rarer code that starts so'])}."
+        for each in anchors
+        if each["codes"] != [each["anchor"]]
+    ]
+
+
+def describe_threshold(chosen: Figures) -> str:
+    kind, target = (
+        chosen.get("chosen_by", "specificity"),
+        chosen.get("target", chosen["target_specificity"]),
+    )
+    reason = "" if kind == "value" else f", set for a {_RATES[kind]} of {100 * target:.3g}%"
+    return f"The threshold is {chosen['value']:.3f}{reason}."
+
+
+def describe_recalibration(report: Figures) -> list[str]:
+    if not (done := report.get("recalibration")):
+        return []
+    if done["by"] == "charts":
+        return [
+            f"Recalibrated on {done.get('labelled', 0):,} new charts, which give the figures "
+            "below. They set only the level of γ and the threshold."
+        ]
+    change = "to another prevalence" if done["by"] == "prevalence" else "to another threshold"
+    source = " The figures are read from the earlier charts." * bool(report.get("estimates"))
+    return [f"Recalibrated {change}.{source}"]
+
+
+def _prevalence(figures: Figures) -> str:
+    found = figures["estimates"]["prevalence"]
+    if found["value"] is None:
+        return "These charts cannot tell the prevalence."
+    if found["low"] == found["high"]:
+        return f"The prevalence is {found['value']:.1%}, as given."
+    return (
+        f"The prevalence is {found['value']:.1%} (95% interval {found['low']:.1%} to "
+        f"{found['high']:.1%})."
+    )
+
+
+def _estimates(figures: Figures) -> list[Table]:
+    flags = {
+        "this model": figures["estimates"],
+        **{RULES[k]: v for k, v in figures.get("rules", {}).items()},
+    }
+    rows = [[name, *(_share(found[rate]) for rate in _RATES)] for name, found in flags.items()]
+    tables = [
+        Table.of("At the threshold, in percent, with 95% intervals", ["", *_RATES.values()], rows)
+    ]
+    shown = ("prevalence", "sensitivity", "ppv")
+    for name, levels in figures.get("subgroups", {}).items():
+        rows = [
+            [each["level"], "too few", "", "", "", ""]
+            if each["withheld"]
+            else [
+                each["level"],
+                each["charts"],
+                each["auc"] and _interval(each["auc"]),
+                *(_share(each["estimates"][k]) for k in shown),
+            ]
+            for each in levels
+        ]
+        tables.append(
+            Table.of(f"By {name}", ["", "charts", "AUC", "prevalence", "sensitivity", "PPV"], rows)
+        )
+    return tables
+
+
+def _share(estimate: Figures) -> str | None:
+    if estimate["value"] is None:
+        return None
+    return "{:.0f} ({:.0f}–{:.0f})".format(
+        *(100 * estimate[part] for part in ("value", "low", "high"))
+    )
+
+
+def _interval(metric: Figures) -> str:
+    return f"{_cell(metric['value'])} ({metric['low']:.2f}–{metric['high']:.2f})"
 
 
 def _metrics(title: str, models: Mapping[str, Figures]) -> Table:
@@ -96,10 +234,6 @@ def _metrics(title: str, models: Mapping[str, Figures]) -> Table:
 def _thresholds(title: str, rows: Iterable[Figures]) -> Table:
     cells = [[row.get("threshold", row.get("value")), *map(row.get, _RATES)] for row in rows]
     return Table.of(title, ["threshold", *_RATES.values()], cells)
-
-
-def _interval(metric: Figures) -> str:
-    return f"{_cell(metric['value'])} ({metric['low']:.2f}–{metric['high']:.2f})"
 
 
 def _cell(value: Any) -> str:

@@ -150,11 +150,14 @@ class Client:
         patients: Data | None = None,
         embeddings: Data | None = None,
         code_map: Data | None = None,
+        charts: Data | None = None,
         wait: bool = True,
         **options: Any,
     ) -> Job:
         """Train a version with the `options` of `config`. The finished job holds its `version`."""
-        files = as_files(cohort, patients=patients, embeddings=embeddings, code_map=code_map)
+        files = as_files(
+            cohort, patients=patients, embeddings=embeddings, code_map=code_map, charts=charts
+        )
         config = as_options(TrainingConfig, options).model_dump_json(exclude_unset=True)
         with ExitStack() as opened:
             parts = {

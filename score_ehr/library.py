@@ -11,7 +11,9 @@ from score_ehr import model as engine
 from score_ehr import plots
 from score_ehr.arguments import Data, as_files, as_options, like, raise_warnings
 from score_ehr.card import report_card
+from score_ehr.cohort import CohortError
 from score_ehr.model import FileOptions, Inspection, Lineage, PhenotypeModel, TrainingConfig
+from score_ehr.options import EvaluationOptions, RecalibrationOptions, SamplingConfig
 
 
 class Model:
@@ -58,10 +60,11 @@ class Model:
         data = self._read(cohort, patients, options)
         scores = pl.concat(engine.score_frames(data))
         raise_warnings(data.reading.notes)
-        keys, last = scores.columns[: scores.columns.index("gamma")], ["unusual"] * details
+        keys = scores.columns[: scores.columns.index("gamma")]
+        last = scores.columns[scores.columns.index("unusual") :] * details
         embedding = [f"e{k}" for k in range(1, self._trained.rank + 1)]
         ordered = scores[[*keys, "gamma", "predicted_label", *embedding, *last]]
-        return like(cohort, ordered, row_for_row=data.layout == "wide")
+        return like(cohort, ordered, row_for_row=data.cohort.layout == "wide")
 
     def explain(
         self,
@@ -82,13 +85,42 @@ class Model:
         return like(cohort, effects)
 
     def evaluate(
-        self, cohort: Data, *, patients: Data | None = None, **options: Any
+        self,
+        cohort: Data,
+        *,
+        patients: Data | None = None,
+        charts: Data | None = None,
+        **options: Any,
     ) -> dict[str, Any]:
-        """The model's performance on the cohort's labelled rows."""
-        files, layout = as_files(cohort, patients=patients), as_options(FileOptions, options)
-        figures = engine.evaluate_file(self._trained, files, options=layout)
+        """The model's performance in the cohort, from its labelled rows.
+
+        `options` may also be `prevalence` and `subgroups`.
+        """
+        files = as_files(cohort, patients=patients, charts=charts)
+        figures = engine.evaluate_file(
+            self._trained, files, options=as_options(EvaluationOptions, options)
+        )
         raise_warnings(figures["warnings"])
         return figures
+
+    def recalibrate(
+        self,
+        cohort: Data | None = None,
+        *,
+        patients: Data | None = None,
+        charts: Data | None = None,
+        **options: Any,
+    ) -> "Model":
+        """A new model for a new site's charts, a known `prevalence` or another threshold.
+
+        Set that by `threshold`, `target_ppv`, `target_sensitivity` or `target_specificity`.
+        """
+        if cohort is None and (patients is not None or charts is not None):
+            raise CohortError("patients and charts go with a cohort, and none was given.", "cohort")
+        files = None if cohort is None else as_files(cohort, patients=patients, charts=charts)
+        made = engine.recalibrate(self._trained, files, as_options(RecalibrationOptions, options))
+        raise_warnings(made.report["warnings"])
+        return Model(made)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the file that `load`, the command line and the service all read."""
@@ -123,12 +155,15 @@ def train(
     patients: Data | None = None,
     embeddings: Data | None = None,
     code_map: Data | None = None,
+    charts: Data | None = None,
     threads: int | None = None,
     dask_scheduler: str | None = None,
     **options: Any,
 ) -> Model:
     """Train a model. `options` are those of `config` and of `score-ehr fit`, such as `anchors`."""
-    files = as_files(cohort, patients=patients, embeddings=embeddings, code_map=code_map)
+    files = as_files(
+        cohort, patients=patients, embeddings=embeddings, code_map=code_map, charts=charts
+    )
     config = as_options(TrainingConfig, options)
     trained = engine.train(files, config, threads=threads, dask_scheduler=dask_scheduler)
     raise_warnings(trained.report["warnings"])
@@ -141,11 +176,44 @@ def inspect(
     patients: Data | None = None,
     embeddings: Data | None = None,
     code_map: Data | None = None,
+    charts: Data | None = None,
     **options: Any,
 ) -> Inspection:
     """How `train` would understand the cohort. If it would refuse, `problem` says why."""
-    files = as_files(cohort, patients=patients, embeddings=embeddings, code_map=code_map)
+    files = as_files(
+        cohort, patients=patients, embeddings=embeddings, code_map=code_map, charts=charts
+    )
     return engine.inspect_files(files, as_options(TrainingConfig, options))
+
+
+def sample(cohort: Data, *, model: Model | None = None, **options: Any) -> Any:
+    """Draw `count` charts for review, in strata of the `anchors` or of a model's scores.
+
+    Each row holds the id, `sampling_stratum`, `sampling_weight` and a blank label. Fill in the
+    labels and pass the table to `train` as `patients`; pass it here to add a round to it. The other
+    arguments are those of `train`.
+    """
+    drawn = _draw(cohort, model, options)
+    raise_warnings(drawn.warnings)
+    return like(cohort, drawn.table)
+
+
+def sample_precision(cohort: Data, *, model: Model | None = None, **options: Any) -> Any:
+    """What `sample` with these arguments will buy, and what twice and four times as many would.
+
+    A row holds the cases to expect and the width of each 95% interval, if the score is right.
+    """
+    return like(cohort, pl.DataFrame(_draw(cohort, model, options).precision))
+
+
+def _draw(cohort: Data, model: Model | None, options: dict[str, Any]) -> engine.Worksheet:
+    files = as_files(
+        cohort, **{role: options.pop(role, None) for role in ("patients", "code_map", "charts")}
+    )
+    trained = model._trained if isinstance(model, Model) else None
+    if model is not None and trained is None:
+        raise CohortError("model must be a Model, from `train` or `load`.", "model")
+    return engine.sample_file(files, as_options(SamplingConfig, options), trained)
 
 
 def load(path: str | os.PathLike[str]) -> Model:

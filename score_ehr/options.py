@@ -12,6 +12,7 @@ from score_ehr.spelling import fold_column
 MODEL_NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 MAX_RANK = 100
 Name = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")]
+Share = Annotated[float, Field(gt=0, lt=1)]
 Days = Annotated[int, Field(ge=0, le=50_000)]
 
 
@@ -55,7 +56,42 @@ class FileOptions(BaseModel):
         return name
 
 
-class CohortOptions(FileOptions):
+class EvaluationOptions(FileOptions):
+    """Also what is known of the cohort, and which parts of it get figures of their own."""
+
+    prevalence: Share | None = Field(
+        None, description="The share of cases in the whole cohort, if it is known: 0.05 for 5%."
+    )
+    subgroups: list[Name] = Field(
+        [], max_length=10, description="Columns, such as sex or site, to give figures by."
+    )
+
+
+class ThresholdOptions(BaseModel):
+    """Ways to set the threshold other than by specificity."""
+
+    threshold: Share | None = Field(None, description="Flag patients from this probability up.")
+    target_ppv: Share | None = Field(None, description="Set the threshold for this PPV.")
+    target_sensitivity: Share | None = Field(
+        None, description="Set the threshold for this sensitivity."
+    )
+
+    @model_validator(mode="after")
+    def _has_one_aim(self) -> Self:
+        if sum(getattr(self, name) is not None for name in ThresholdOptions.model_fields) > 1:
+            raise ValueError("give only one of threshold, target_ppv and target_sensitivity")
+        return self
+
+
+class RecalibrationOptions(ThresholdOptions, EvaluationOptions):
+    """What a new version is to go by, beside any new charts."""
+
+    target_specificity: Share | None = Field(
+        None, description="Set the threshold for this specificity."
+    )
+
+
+class CohortOptions(EvaluationOptions):
     """Also what is counted and how. These stay with a model, so that scoring counts alike."""
 
     covariates: list[Name] = Field([], max_length=100, description="Columns used as covariates.")
@@ -65,14 +101,21 @@ class CohortOptions(FileOptions):
     text_covariates: list[Name] = Field(
         [], max_length=100, description="Covariates that are categories even if they look numeric."
     )
-    anchors: list[Name] = Field([], max_length=50, description="Codes known to mark the phenotype.")
+    anchors: list[Name] = Field(
+        [],
+        max_length=50,
+        description="Codes known to mark the phenotype; I50* is the sum of all that start with "
+        "I50.",
+    )
     window_days_before: Days | None = Field(
         None, description="Count events from this many days before the index date."
     )
     window_days_after: Days | None = Field(
         None, description="Count events up to this many days after the index date."
     )
-    min_patients: int = Field(1, ge=1, description="Drop codes that occur in fewer rows.")
+    min_patients: int | None = Field(
+        None, ge=1, description="Drop codes that fewer patients have; 5 if left out."
+    )
     drop_unmapped: bool = Field(False, description="Drop codes that the code map does not list.")
     case_sensitive_codes: bool = Field(
         False,
@@ -82,10 +125,11 @@ class CohortOptions(FileOptions):
     @property
     def covariate_names(self) -> list[str]:
         """Naming a column as a log or text covariate makes it a covariate."""
-        names: dict[str, str] = {}
-        for name in (*self.covariates, *self.log_covariates, *self.text_covariates):
-            names.setdefault(fold_column(name), name)
-        return list(names.values())
+        return _distinct(*self.covariates, *self.log_covariates, *self.text_covariates)
+
+    @property
+    def describing_columns(self) -> list[str]:
+        return _distinct(*self.covariate_names, *self.subgroups)
 
     @property
     def windowed(self) -> bool:
@@ -102,7 +146,14 @@ class CohortOptions(FileOptions):
         return self
 
 
-class TrainingConfig(CohortOptions):
+def _distinct(*columns: str) -> list[str]:
+    names: dict[str, str] = {}
+    for name in columns:
+        names.setdefault(fold_column(name), name)
+    return list(names.values())
+
+
+class TrainingConfig(ThresholdOptions, CohortOptions):
     """How to read the cohort, and how to fit the model."""
 
     model: str = Field("phenotype", pattern=MODEL_NAME_PATTERN, description="The model's name.")
@@ -117,7 +168,7 @@ class TrainingConfig(CohortOptions):
         None, ge=1, le=MAX_RANK, description="The number of latent dimensions; chosen if left out."
     )
     max_em_steps: int = Field(20, ge=0, le=1000, description="The most EM steps to run.")
-    seed: int = Field(0, ge=0, lt=2**32, description="Seeds the folds and the resampling.")
+    seed: int = Field(0, ge=0, lt=2**32, description="Seeds whatever is drawn at random.")
     covariance: Literal["full", "diagonal"] | None = Field(
         None, description="The shape of each patient's posterior; the method's own if left out."
     )
@@ -133,3 +184,9 @@ class TrainingConfig(CohortOptions):
     target_specificity: float = Field(
         0.95, gt=0, lt=1, description="The specificity that the threshold is set for."
     )
+
+
+class SamplingConfig(TrainingConfig):
+    """How to read the cohort, and how many charts to draw. A training's config will do."""
+
+    count: int = Field(100, ge=1, le=100_000, description="How many charts to draw.")

@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 T = TypeVar("T")
 
 ID_NAMES = ("patient_id", "person_id", "subject_id", "id", "patient", "patient_num", "mrn")
+SAMPLING_WEIGHT, SAMPLING_STRATUM = "sampling_weight", "sampling_stratum"
 # What R, readr and pandas call the row numbers that they write before the first column.
 ROW_NUMBER_NAMES = {"", "X", "...1", "Unnamed: 0", "index", "row.names"}
 

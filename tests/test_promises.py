@@ -7,6 +7,9 @@ from tests.fixtures.surface import REQUIRED, public_surface
 
 each_release = pytest.mark.parametrize("listing", sorted(SURFACES.iterdir()), ids=lambda p: p.stem)
 
+# Rare codes gave single patients away, so they are now left out unless this is set to 1.
+CORRECTED = " min_patients defaults to 1"
+
 
 @pytest.fixture(scope="module")
 def today():
@@ -15,7 +18,11 @@ def today():
 
 @each_release
 def test_every_released_route_flag_setting_and_name_is_still_there(listing, today):
-    released = {fact for fact in listing.read_text().splitlines() if not fact.endswith(REQUIRED)}
+    released = {
+        fact
+        for fact in listing.read_text().splitlines()
+        if not fact.endswith((REQUIRED, CORRECTED))
+    }
     assert {"POST /phenotype 200 gamma", "score-ehr fit --anchors", "model_core.Score"} <= released
     assert sorted(released - today) == []
 

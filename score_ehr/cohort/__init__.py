@@ -1,21 +1,26 @@
 """Files and payloads as counts, covariates and labels: one road for training and scoring."""
 
-from score_ehr.cohort.cells import UNLABELLED
+from score_ehr.cohort.cells import UNLABELLED, UNSURE
 from score_ehr.cohort.code_map import read_code_map
 from score_ehr.cohort.covariates import Covariate, CovariateDescription
 from score_ehr.cohort.embeddings import read_embeddings
 from score_ehr.cohort.errors import CohortError, LimitError, quote, some
-from score_ehr.cohort.features import EncodedCohort, EncodedPatient, Features, learn_features
+from score_ehr.cohort.features import EncodedCohort, EncodedPatient, Features
 from score_ehr.cohort.fhir import read_bundle
 from score_ehr.cohort.files import CohortFiles, File, ReadLimits
+from score_ehr.cohort.learning import Learnt, learn_features
 from score_ehr.cohort.patients import read_patients
 from score_ehr.cohort.profile import ColumnProfile, SuggestedConfig, profile_columns, suggest_config
 from score_ehr.cohort.reading import read_cohort
 from score_ehr.cohort.records import Cohort, FileDescription, Note, Patient, Reading, Roster
+from score_ehr.cohort.reviews import Agreement, agreement
+from score_ehr.cohort.subgroups import subgroup_levels
 from score_ehr.cohort.wide import note_absent_codes
 
 __all__ = [
     "UNLABELLED",
+    "UNSURE",
+    "Agreement",
     "Cohort",
     "CohortError",
     "CohortFiles",
@@ -27,6 +32,7 @@ __all__ = [
     "Features",
     "File",
     "FileDescription",
+    "Learnt",
     "LimitError",
     "Note",
     "Patient",
@@ -34,6 +40,7 @@ __all__ = [
     "Reading",
     "Roster",
     "SuggestedConfig",
+    "agreement",
     "learn_features",
     "note_absent_codes",
     "profile_columns",
@@ -44,5 +51,6 @@ __all__ = [
     "read_embeddings",
     "read_patients",
     "some",
+    "subgroup_levels",
     "suggest_config",
 ]

@@ -2,9 +2,8 @@
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from score_ehr.cohort.cells import UNLABELLED, Column, Origin
+from score_ehr.cohort.cells import Column, Origin
 from score_ehr.cohort.dates import UNDATED
 from score_ehr.cohort.errors import CohortError, file_error, quote, some
 from score_ehr.cohort.events import EventLog, Ranges, SortedEvents
@@ -40,7 +39,8 @@ def assemble(log: EventLog, roster: Roster, reading: Reading) -> Cohort:
             "repeated_rows",
             "Some patients have several rows, and with no window each row counts all their events.",
         )
-    names = [name for name in reading.options.covariate_names if name not in roster.covariates]
+    absent = (name for name in reading.options.describing_columns if name not in roster.covariates)
+    names = [name for name in absent if derived_kind(name) in log.derivable]
     for name in names:
         values = _derive(derived_kind(name), log, events, dated, roster)
         roster.covariates[name] = Column(name, values.cast(pl.String), None, Origin("cohort"))
@@ -74,7 +74,7 @@ def _match_patients(log: EventLog, roster: Roster, reading: Reading) -> Roster:
             f"it has no id in common with the cohort. It has {some(roster.ids.head(3))}; "
             f"the cohort has {some(recorded.head(3))}.",
         )
-    _refuse_respelled(roster.ids.filter(~has_record), unlisted)
+    refuse_respelled(roster.ids.filter(~has_record), unlisted, "patients")
     if absent := int((~has_record).sum()):
         # A long table cannot list a patient without events; OMOP and MEDS list everyone.
         keep = log.layout == "long"
@@ -94,13 +94,10 @@ def _match_patients(log: EventLog, roster: Roster, reading: Reading) -> Roster:
     )
     if not keep:
         return roster
-    labels: NDArray[np.int8] | None = roster.labels
-    if labels is not None:
-        labels = np.pad(labels, (0, len(unlisted)), constant_values=UNLABELLED)
-    return Roster(roster.id_column, pl.concat([roster.ids, unlisted]), labels, None, {})
+    return roster.with_unlabelled(unlisted)
 
 
-def _refuse_respelled(listed: pl.Series, recorded: pl.Series) -> None:
+def refuse_respelled(listed: pl.Series, recorded: pl.Series, role: str) -> None:
     """A spreadsheet turns 00123 into 123, which would part a patient from their events."""
 
     def loosely(ids: pl.Series) -> pl.DataFrame:
@@ -113,7 +110,7 @@ def _refuse_respelled(listed: pl.Series, recorded: pl.Series) -> None:
     if len(pairs):
         _, here, there = pairs.row(0)
         raise file_error(
-            "patients",
+            role,
             f"the id {quote(here)} is spelled {quote(there)} in the cohort file. "
             "Ids are text: spell them alike in both.",
         )

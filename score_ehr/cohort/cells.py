@@ -12,11 +12,29 @@ from score_ehr.cohort.errors import CohortError, file_error, quote
 
 MAX_COUNT = 10**12
 MAX_NAME = 500
-UNLABELLED = -1
+UNLABELLED, UNSURE = -1, -2
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n", "."})
 TRUTH = {
     **dict.fromkeys(("yes", "y", "true", "t"), 1),
     **dict.fromkeys(("no", "n", "false", "f"), 0),
+}
+_LABEL_WORDS = {
+    **dict.fromkeys(("case", "positive", "pos", "present"), 1),
+    **dict.fromkeys(("control", "negative", "neg", "absent", "non-case", "not a case"), 0),
+    **dict.fromkeys(
+        (
+            "unsure",
+            "not sure",
+            "uncertain",
+            "unclear",
+            "unknown",
+            "possible",
+            "maybe",
+            "indeterminate",
+            "?",
+        ),
+        UNSURE,
+    ),
 }
 # Either a number over a thousand or one with three decimals.
 _AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
@@ -141,9 +159,23 @@ def to_flags(column: Column) -> pl.Series:
 
 
 def to_labels(column: Column) -> NDArray[np.int8]:
-    labels = to_flags(column).set(column.missing(), UNLABELLED)
-    column.refuse(
-        ~labels.is_in([1.0, 0.0, -1.0]).fill_null(False),
-        "is not a label. Use 1/0, yes/no or true/false, and a blank for an unreviewed chart.",
+    numbers = to_flags(column).set(column.missing(), UNLABELLED)
+    words = column.text.str.to_lowercase().replace_strict(
+        _LABEL_WORDS, default=None, return_dtype=pl.Float64
     )
-    return labels.cast(pl.Int8).to_numpy()
+    column.refuse(
+        ~numbers.is_in([1.0, 0.0, -1.0]).fill_null(False) & words.is_null(),
+        "is not a label. Use 1/0, yes/no, case/control or unsure, and a blank for an unreviewed "
+        "chart.",
+    )
+    return numbers.fill_null(words).cast(pl.Int8).to_numpy()
+
+
+def to_weights(column: Column) -> NDArray[np.float64]:
+    """Sampling weights, with NaN for a row that was not drawn."""
+    numbers = to_numbers(column)
+    column.refuse(numbers.is_null() & ~column.missing(), why_no_number)
+    column.refuse(
+        ((numbers <= 0) | (numbers > MAX_COUNT)).fill_null(False), "cannot be a sampling weight."
+    )
+    return numbers.to_numpy()

@@ -13,11 +13,12 @@ from typing_extensions import TypedDict
 
 from score_ehr.cohort.cells import MISSING, TRUTH, Column, to_flags, to_numbers, why_no_number
 from score_ehr.cohort.errors import CohortError, quote
-from score_ehr.cohort.records import Reading
-from score_ehr.options import CohortOptions
+from score_ehr.cohort.records import Reading, Roster
 from score_ehr.spelling import commonest_spellings, fold_code, fold_column
 
 MAX_LEVELS = 50
+# A model names nothing that fewer patients have, unless its whole cohort is tiny.
+SMALLEST_GROUP, TINY_COHORT = 5, 50
 MAX_VALUE = 1e15
 _NEGATIVE = "is negative, and this covariate is used as log(1 + value)."
 _TOO_LARGE = "is too large for a covariate."
@@ -88,8 +89,8 @@ class Covariate(BaseModel):
         indicators = self._indicators.get(fold_code(level))
         if indicators is None:
             warnings.append(
-                f"Covariate {quote(self.name)} has a level that training did not see; "
-                "its training mean was used."
+                f"Covariate {quote(self.name)} has a level that training did not see, or saw too "
+                "rarely; its training mean was used."
             )
         return self.means if indicators is None else indicators
 
@@ -137,7 +138,7 @@ class Covariate(BaseModel):
         if unseen.any():
             reading.note(
                 "unseen_level",
-                f"Covariate {quote(self.name)} has a level that training did not see in "
+                f"Covariate {quote(self.name)} has a new or very rare level in "
                 f"{unseen.sum():,} rows; its training mean was used.",
             )
         return np.array([self.means if row is None else row for row in found])[rows]
@@ -163,7 +164,8 @@ def is_numeric(column: Column) -> bool:
     return 2 * int(digits.sum()) > len(given)
 
 
-def learn_covariate(name: str, column: Column, options: CohortOptions, derived: bool) -> Covariate:
+def learn_covariate(name: str, roster: Roster, reading: Reading) -> Covariate:
+    options, column, derived = reading.options, roster.covariates[name], name in roster.derived
     log = fold_column(name) in map(fold_column, options.log_covariates)
     as_text = fold_column(name) in map(fold_column, options.text_covariates)
     given = column.text.filter(~column.missing())
@@ -183,8 +185,19 @@ def learn_covariate(name: str, column: Column, options: CohortOptions, derived: 
             "category. Turn it into a number or a few groups, or list it in `ignore`.",
             column=name,
         )
-    means = [size / len(given) for size in levels.values()][1:]
+    if roster.ids.n_unique() >= TINY_COHORT:
+        levels = _common_levels(levels, column, roster.ids) or levels
+    means = [size / sum(levels.values()) for size in levels.values()][1:]
     return Covariate(name=name, levels=list(levels), means=means, derived=derived)
+
+
+def _common_levels(levels: dict[str, int], column: Column, ids: pl.Series) -> dict[str, int]:
+    pairs = pl.DataFrame({"text": column.text, "id": ids}).drop_nulls()
+    folded = pl.col("text").replace({text: fold_code(text) for text in pairs["text"].unique()})
+    patients = dict(pairs.group_by(folded).agg(pl.col("id").n_unique()).rows())
+    return {
+        text: rows for text, rows in levels.items() if patients[fold_code(text)] >= SMALLEST_GROUP
+    }
 
 
 def _level_sizes(given: pl.Series) -> dict[str, int]:

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from score_ehr.cohort.dates import DAY, UNDATED
+from score_ehr.cohort.errors import LimitError
+from score_ehr.cohort.files import MOST_DISTINCT_CODES
 from score_ehr.cohort.records import Reading
 from score_ehr.cohort.timeline import EARLIEST, Times
 
@@ -84,7 +86,8 @@ class EventLog:
         self._codes.append(self._code_numbers.of(events["code"])[happened])
         self._counts.append(counts[happened])
         self._limits.check("max_rows", len(self._patient_numbers), "cohort")
-        self._limits.check("max_codes", len(self._code_numbers), "cohort")
+        if len(self._code_numbers) > (most := max(self._limits.max_codes, MOST_DISTINCT_CODES)):
+            raise LimitError(f"The cohort file has more than {most:,} distinct codes.", "cohort")
         self._limits.check("max_counts", sum(map(len, self._keys)), "cohort")
 
     def patients(self) -> pl.Series:

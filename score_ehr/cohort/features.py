@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from score_ehr.cohort.cells import MAX_COUNT
-from score_ehr.cohort.covariates import Covariate, learn_covariate
-from score_ehr.cohort.errors import CohortError, file_error, quote, some
+from score_ehr.cohort.covariates import Covariate
+from score_ehr.cohort.errors import CohortError, quote, some
 from score_ehr.cohort.records import Cohort, Patient, Reading
 from score_ehr.spelling import Spellings, fold_code, fold_column
 
@@ -40,36 +40,66 @@ class EncodedCohort:
 
 class Features:
     def __init__(
-        self, codes: Sequence[str], covariates: Sequence[Covariate], code_map: CodeMap
+        self,
+        codes: Sequence[str],
+        covariates: Sequence[Covariate],
+        code_map: CodeMap,
+        patterns: Sequence[str] = (),
+        ignored: Sequence[str] = (),
     ) -> None:
+        """Each of `patterns`, such as I50*, is a code that stands for the unlisted ones like it."""
+        self.patterns = tuple(patterns)
         self.codes = tuple(codes)
         self.covariates = tuple(covariates)
         self.code_map = code_map
         self._names = frozenset(covariate.name for covariate in covariates)
         own = {code: (column,) for column, code in enumerate(codes)}
+        self._prefixes = {fold_code(pattern[:-1]): own[pattern] for pattern in patterns}
+        self._ignored = set(map(fold_code, ignored))
         mapped = {
-            source: tuple(own[target][0] for target in targets if target in own)
+            source: tuple(
+                j for target in targets for j in own.get(target) or self._by_prefix(target)
+            )
             for source, targets in code_map.items()
         }
         # The map comes first, as it did in training.
-        self._columns: Spellings[tuple[int, ...]] = Spellings(own | mapped)
+        self._listed: Spellings[tuple[int, ...]] = Spellings(own | mapped)
         self._only_column = {code: to[0] for code, to in (own | mapped).items() if len(to) == 1}
+
+    def _columns_of(self, code: str) -> tuple[int, ...]:
+        found = self._listed.get(code)
+        return self._by_prefix(code) if found is None else found
+
+    def _by_prefix(self, code: str) -> tuple[int, ...]:
+        if not self._prefixes or (folded := fold_code(code)) in self._ignored:
+            return ()
+        return next((to for start, to in self._prefixes.items() if folded.startswith(start)), ())
 
     @property
     def covariate_columns(self) -> list[str]:
         return [name for covariate in self.covariates for name in covariate.column_names]
 
+    @property
+    def covariate_titles(self) -> list[str]:
+        """Names that are true of the encoded values, for messages that quote those."""
+        return [
+            f"log(1 + {name})" if c.log else name
+            for c in self.covariates
+            for name in c.column_names
+        ]
+
     def is_known(self, code: str) -> bool:
-        return bool(self._columns.get(code))
+        return bool(self._columns_of(code))
 
     def absent_from(self, codes: Sequence[str]) -> list[str]:
-        reached = {column for code in codes for column in self._columns.get(code) or ()}
-        return [code for column, code in enumerate(self.codes) if column not in reached]
+        reached = {column for code in codes for column in self._columns_of(code)}
+        unreached = (code for column, code in enumerate(self.codes) if column not in reached)
+        return [code for code in unreached if code not in self.patterns]
 
     def encode_cohort(self, cohort: Cohort, reading: Reading) -> EncodedCohort:
         ignored = set(map(Spellings.of(cohort.codes).get, reading.options.ignore))
-        targets = [() if c in ignored else self._columns.get(c) or () for c in cohort.codes]
-        counts = _project(cohort.counts, targets, len(self.codes))
+        targets = [() if c in ignored else self._columns_of(c) for c in cohort.codes]
+        counts = project(cohort.counts, targets, len(self.codes))
         columns = [np.empty((counts.shape[0], 0))]
         for covariate in self.covariates:
             column = cohort.roster.covariates[covariate.name]
@@ -104,7 +134,7 @@ class Features:
         for code, count in given.items():
             if type(count) is not int or not 0 <= count <= MAX_COUNT:
                 count = _checked_count(code, count)
-            found = self._columns.get(code)
+            found = self._columns_of(code)
             if not found:
                 unknown.append(code)
             elif count:
@@ -128,7 +158,7 @@ class Features:
 
     def stack(self, patients: Sequence[EncodedPatient]) -> NDArray[np.float64] | sparse.csr_array:
         """The patients' counts as rows. A few are dense, which is quicker to build and score."""
-        if len(patients) == 1 or len(patients) * len(self.codes) <= DENSE_CELLS:
+        if len(patients) * len(self.codes) <= DENSE_CELLS:
             rows = np.empty((len(patients), len(self.codes)))
             for row, patient in zip(rows, patients, strict=True):
                 columns = np.fromiter(patient.columns, np.intp, len(patient.columns))
@@ -167,7 +197,7 @@ def _why_no_counts(sent: int, unknown: int) -> str:
     return "No known code has a count above zero, so the patient was scored as an empty record."
 
 
-def _project(
+def project(
     counts: sparse.csr_array, targets: Sequence[Sequence[int]], width: int
 ) -> sparse.csr_array:
     """Add each column of counts to its target columns."""
@@ -177,92 +207,3 @@ def _project(
     projected = counts @ mapping
     projected.sort_indices()
     return projected
-
-
-def learn_features(
-    cohort: Cohort, code_map: CodeMap, reading: Reading
-) -> tuple[Features, list[int]]:
-    """The features of a training cohort, and the columns of its anchors.
-
-    Codes are sorted and those that never occur are dropped, so neither the format of a file nor
-    the order of its columns changes the model.
-    """
-    options = reading.options
-    if code_map:  # an ignored code must not reach its targets at scoring either
-        sources = filter(None, map(Spellings.of(code_map).get, options.ignore))
-        code_map = {**code_map, **dict.fromkeys(sources, ())}
-    targets = _mapped_codes(cohort.codes, code_map, reading)
-    names = sorted(set(chain.from_iterable(targets)), key=lambda name: (fold_code(name), name))
-    position = {name: column for column, name in enumerate(names)}
-    counts = cohort.counts
-    if code_map:
-        counts = _project(counts, [[position[t] for t in found] for found in targets], len(names))
-    occurrences = np.bincount(counts.indices, minlength=counts.shape[1])
-    rows = dict(zip(names if code_map else cohort.codes, occurrences.tolist(), strict=True))
-    anchors = {_find_anchor(anchor, rows) for anchor in options.anchors}
-    ignored = set(map(Spellings.of(names).get, options.ignore))
-    if clash := ignored.intersection(anchors):
-        raise CohortError(f"An anchor cannot be ignored: {some(clash)}.", "config.anchors")
-    codes = [
-        name
-        for name in names
-        if name in anchors or (rows[name] >= options.min_patients and name not in ignored)
-    ]
-    least = "any row" if options.min_patients == 1 else f"{options.min_patients:,} rows"
-    if not codes:
-        raise file_error("cohort", f"no code occurs in {least}.")
-    reading.limits.check("max_codes", len(codes), "cohort")
-    if dropped := [
-        name for name in names if rows[name] < options.min_patients and name not in anchors
-    ]:
-        reading.note(
-            "rare_codes",
-            f"{len(dropped):,} codes are left out, because they do not occur in {least}.",
-        )
-    covariates = [
-        learn_covariate(
-            name, cohort.roster.covariates[name], options, name in cohort.roster.derived
-        )
-        for name in options.covariate_names
-    ]
-    return Features(codes, covariates, code_map), sorted(map(codes.index, anchors))
-
-
-def _mapped_codes(codes: list[str], code_map: CodeMap, reading: Reading) -> list[Sequence[str]]:
-    if not code_map:
-        return [(code,) for code in codes]
-    found = list(map(Spellings(code_map).get, codes))
-    unmapped = [code for code, targets in zip(codes, found, strict=True) if targets is None]
-    drop = reading.options.drop_unmapped
-    if len(unmapped) == len(codes):
-        if drop or set(codes).isdisjoint(chain.from_iterable(code_map.values())):
-            raise file_error(
-                "code_map",
-                f"it has no code in common with the cohort. It maps {some(code_map)}; "
-                f"the cohort has {some(codes)}.",
-            )
-        reading.note(
-            "code_map_unused",
-            "The cohort holds the code map's targets and none of its sources, so the map applies "
-            "only at scoring. If that is not meant, swap the map's columns.",
-        )
-    elif unmapped:
-        reading.note(
-            "unmapped_codes",
-            f"The code map does not list {len(unmapped):,} of {len(codes):,} codes, which are "
-            f"{'dropped' if drop else 'kept as they are'}: {some(unmapped)}.",
-        )
-    return [
-        targets or (() if drop else (code,)) for code, targets in zip(codes, found, strict=True)
-    ]
-
-
-def _find_anchor(anchor: str, rows: Mapping[str, int]) -> str:
-    code = Spellings.of(rows).get(anchor)
-    if code is None:
-        cause = f"is not one of the cohort's code columns, which include {some(rows)}"
-    elif not rows[code]:
-        cause = "has a count of zero in every row"
-    else:
-        return code
-    raise CohortError(f"The anchor {quote(anchor)} {cause}.", "config.anchors", column=anchor)

@@ -8,6 +8,8 @@ from score_ehr.cohort.errors import LimitError
 
 # A file or folder on disk, or a file's content.
 File = Path | bytes
+# `max_codes` is for the codes that a model keeps. These only stop a file that is no cohort.
+MOST_COLUMNS, MOST_DISTINCT_CODES = 200_000, 2_000_000
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,16 @@ class ReadLimits:
 
 @dataclass(frozen=True)
 class CohortFiles:
-    """`patients` holds the labels, covariates and index dates that go with a file of events."""
+    """`patients` holds the labels, covariates and index dates that go with a file of events.
+
+    `charts` lists the rows that were drawn or reviewed, and goes with any cohort.
+    """
 
     cohort: File
     patients: File | None = None
     embeddings: File | None = None
     code_map: File | None = None
+    charts: File | None = None
 
     def digests(self) -> dict[str, str]:
         """The SHA-256 of each file given; that of a folder covers its files' names and contents."""

@@ -32,7 +32,9 @@ def event_columns(table: Table) -> tuple[int, int | None, int | None]:
     )
 
 
-def read_long(table: Table, reading: Reading, alone: bool) -> tuple[EventLog, Roster | None]:
+def read_long(
+    table: Table, reading: Reading, alone: bool, beside: Table | None
+) -> tuple[EventLog, Roster | None]:
     """With no patients file (`alone`), the table's other columns describe its patients."""
     options = reading.options
     patient = find_id(table)
@@ -41,11 +43,13 @@ def read_long(table: Table, reading: Reading, alone: bool) -> tuple[EventLog, Ro
         table.require("date", "event dates, for the window; set `date_column`")
     log = EventLog("long", reading)
     log.derivable = () if date is None else (UTILIZATION,)
-    roster = RosterBuilder(table, reading, log.derivable) if alone else None
+    roster = RosterBuilder(table, reading, log.derivable, beside) if alone else None
     described = [] if roster is None else roster.positions
     if count is None:
-        _note_unused(table, {patient, code, date, *described, roster and roster.label}, reading)
-    if not (options.windowed or UTILIZATION in map(derived_kind, options.covariate_names)):
+        _note_unused(
+            table, {patient, code, date, *described, *(roster.of_review if roster else ())}, reading
+        )
+    if not (options.windowed or UTILIZATION in map(derived_kind, options.describing_columns)):
         date = None
     dates = DateParser(options.date_order)
     for batch in table.batches([patient, code, count, date, *described]):

@@ -9,7 +9,7 @@ from score_ehr.cohort.reading import read_cohort
 from score_ehr.cohort.records import Cohort, Reading
 from score_ehr.cohort.wide import note_absent_codes
 from score_ehr.options import CohortOptions, FileOptions
-from score_ehr.spelling import Spellings
+from score_ehr.spelling import Spellings, fold_code
 
 
 def read_patients(
@@ -20,15 +20,21 @@ def read_patients(
     window = {name: inputs[name] for name in ("window_days_before", "window_days_after")}
     options = CohortOptions(**dict(stated), covariates=list(covariates), **window)
     known = Spellings.of(inputs["codes"])
+    patterns = [anchor for anchor in inputs["anchors"] if anchor.endswith("*")]
+    starts = tuple(fold_code(pattern[:-1]) for pattern in patterns)
     # The service keeps a code map to itself, so with one, any code may be known.
     reading = Reading(
         options,
         labels="unread",
-        is_known=lambda code: bool(inputs["mapped_codes"] or known.get(code)),
+        is_known=lambda code: (
+            bool(inputs["mapped_codes"] or known.get(code)) or fold_code(code).startswith(starts)
+        ),
     )
     cohort = read_cohort(files, reading)
     if cohort.layout == "wide" and not inputs["mapped_codes"]:
-        note_absent_codes(sorted(set(inputs["codes"]) - set(map(known.get, cohort.codes))), reading)
+        note_absent_codes(
+            sorted(set(inputs["codes"]) - {*patterns, *map(known.get, cohort.codes)}), reading
+        )
     values = {
         name: _values(cohort.roster.covariates[name], kind) for name, kind in covariates.items()
     }

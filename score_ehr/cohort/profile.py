@@ -19,15 +19,23 @@ from score_ehr.cohort.roster import find_index_date, find_label
 from score_ehr.cohort.tables import Table
 from score_ehr.cohort.timeline import UTILIZATION, derived_kind
 from score_ehr.cohort.wide import NOT_A_CODE
-from score_ehr.spelling import ID_NAMES, ROW_NUMBER_NAMES, fold_column
+from score_ehr.spelling import (
+    ID_NAMES,
+    ROW_NUMBER_NAMES,
+    SAMPLING_STRATUM,
+    SAMPLING_WEIGHT,
+    fold_column,
+)
 
 Kind = Literal["id", "label", "count", "number", "category", "date", "text", "empty"]
-Role = Literal["id", "label", "covariate", "code", "ignored", "index_date", "unused"]
+Role = Literal[
+    "id", "label", "covariate", "code", "ignored", "index_date", "sampling", "subgroup", "unused"
+]
 _ROWS = 2000
 _USUAL_COVARIATES = re.compile(
     r"(?i)age(_.*)?|sex|gender|(fe)?male|race|ethnicity|.*utili[sz]ation"
 )
-_USUAL_LABELS = ("label", "boolean_value", "outcome", "case", "phenotype", "gold", "y")
+_USUAL_LABELS = re.compile(r"(?i)(.*[_ ])?label|outcome|(is.?)?case|phenotype|gold([_ ].*)?|y")
 
 
 class ColumnProfile(TypedDict):
@@ -50,8 +58,15 @@ class SuggestedConfig(TypedDict):
 def profile_columns(files: CohortFiles, reading: Reading) -> tuple[str, list[ColumnProfile]]:
     """The layout, and the columns that can be a label or a covariate, from their first rows."""
     with open_cohort(files, reading) as opened:
-        table = opened.table if opened.layout == "wide" else opened.patients or opened.table
-        columns = [] if table is None else _profile_table(table, opened, reading)
+        columns: list[ColumnProfile] = []
+        for table in filter(None, (opened.patients or opened.table, opened.charts)):
+            named = {fold_column(column["name"]) for column in columns}
+            found = _profile_table(table, opened, reading)
+            columns += [
+                c
+                for c in found
+                if fold_column(c["name"]) not in named and (c["role"] != "id" or not named)
+            ]
         present = {derived_kind(column["name"]) for column in columns}
         chosen = set(map(derived_kind, reading.options.covariate_names))
         for name in ("age", "female", UTILIZATION) if opened.table is None else ():
@@ -68,6 +83,8 @@ def profile_columns(files: CohortFiles, reading: Reading) -> tuple[str, list[Col
 def _profile_table(table: Table, opened: OpenCohort, reading: Reading) -> list[ColumnProfile]:
     options = reading.options
     named: dict[int | None, Role] = {table.find(name): "ignored" for name in options.ignore}
+    named |= {table.find(name): "sampling" for name in (SAMPLING_WEIGHT, SAMPLING_STRATUM)}
+    named |= {table.find(name): "subgroup" for name in options.subgroups}
     named |= {table.find(name): "covariate" for name in options.covariate_names}
     named[find_index_date(table)] = "index_date"
     named[find_label(table)] = "label"
@@ -83,7 +100,7 @@ def _profile_table(table: Table, opened: OpenCohort, reading: Reading) -> list[C
     batch = next(table.batches(positions), None) if positions else None
     if batch is None:
         return []
-    other: Role = "code" if opened.layout == "wide" else "unused"
+    other: Role = "code" if opened.layout == "wide" and table is opened.table else "unused"
     first_rows = np.arange(min(_ROWS, len(batch.rows)))
     return [_profile(batch.column(p).take(first_rows), named.get(p, other)) for p in positions]
 
@@ -137,10 +154,9 @@ def suggest_config(
     possible = (c["name"] for c in free if c["distinct"] and c["kind"] in ("count", "text"))
     id_column = by_role.get("id") or next(possible, options.id)
     free = [column for column in free if column["name"] != id_column]
-    # A label is binary, and as a rule blank for most patients.
-    candidates = [column for column in free if column["binary"]]
-    candidates.sort(key=lambda c: (fold_column(c["name"]) not in _USUAL_LABELS, -c["blank"]))
-    label = by_role.get("label") or next((c["name"] for c in candidates), options.label)
+    # By its name only: sex is as binary as a label, and a model of it would look good.
+    candidates = (c["name"] for c in free if c["binary"] and _USUAL_LABELS.fullmatch(c["name"]))
+    label = by_role.get("label") or next(candidates, options.label)
     covariates = [column["name"] for column in columns if column["role"] == "covariate"]
     ignore = list(options.ignore)
     for column in (column for column in free if column["name"] != label):

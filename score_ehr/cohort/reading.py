@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 
 from score_ehr.cohort.assembly import assemble
+from score_ehr.cohort.charts import with_charts
 from score_ehr.cohort.errors import CohortError, file_error, some
 from score_ehr.cohort.events import EventLog
 from score_ehr.cohort.files import CohortFiles
@@ -13,7 +14,8 @@ from score_ehr.cohort.long import CODE_NAMES, read_long
 from score_ehr.cohort.meds import is_meds, meds_shards, read_meds
 from score_ehr.cohort.omop import omop_tables, read_omop
 from score_ehr.cohort.records import Cohort, Reading, Roster
-from score_ehr.cohort.roster import RosterBuilder
+from score_ehr.cohort.reviews import with_one_label_each
+from score_ehr.cohort.roster import read_roster
 from score_ehr.cohort.tables import Source, Table, open_members, open_single, open_table
 from score_ehr.cohort.timeline import derived_kind
 from score_ehr.cohort.wide import read_wide
@@ -24,7 +26,8 @@ class OpenCohort:
     layout: str
     members: list[Source]
     table: Table | None  # of a wide or long cohort
-    patients: Table | None
+    patients: Table | None  # gives the rows of a cohort of events
+    charts: Table | None  # speaks of some of the cohort's rows
 
 
 @contextmanager
@@ -45,7 +48,30 @@ def open_cohort(files: CohortFiles, reading: Reading) -> Iterator[OpenCohort]:
         for source in beside:
             source.role = "patients"
             patients = open_table(source, reading)
-        yield OpenCohort(layout, members, table, patients)
+        charts = None
+        if files.charts is not None:
+            source = stack.enter_context(open_single(files.charts, "charts", reading.limits))
+            charts = open_table(source, reading)
+        if (
+            table is not None
+            and patients is not None
+            and _has_own_rows(layout, table, patients, reading)
+        ):
+            if charts is not None:
+                raise file_error(
+                    "patients",
+                    "this cohort describes its own rows, so give either this or the charts file.",
+                )
+            patients, charts = None, patients
+        yield OpenCohort(layout, members, table, patients, charts)
+
+
+def _has_own_rows(layout: str, table: Table, patients: Table, reading: Reading) -> bool:
+    """A wide table does, and so does a long one that holds what the patients file lacks."""
+    return layout == "wide" or any(
+        patients.find(name) is None and table.find(name) is not None
+        for name in reading.options.covariate_names
+    )
 
 
 def _holds_labels(member: Source) -> bool:
@@ -74,56 +100,62 @@ def _layout(members: list[Source], reading: Reading) -> tuple[str, Table | None]
 
 
 def read_cohort(files: CohortFiles, reading: Reading) -> Cohort:
-    cohort = _read_layout(files, reading)
+    with open_cohort(files, reading) as opened:
+        cohort = _read_layout(opened, reading)
+        if opened.charts is not None:
+            # The cohort's own reading has already insisted on whatever the charts lack.
+            lenient = replace(reading, optional_columns=reading.options.describing_columns)
+            beside = opened.patients or opened.table
+            charts = read_roster(opened.charts, lenient, (), beside)
+            cohort = with_charts(cohort, charts, opened.charts.source.role, reading)
     if cohort.blank_counts:
         reading.note("blank_counts", f"{cohort.blank_counts:,} blank counts were read as zero.")
-    return cohort
+    return cohort if reading.labels == "unread" else with_one_label_each(cohort, reading)
 
 
-def _read_layout(files: CohortFiles, reading: Reading) -> Cohort:
-    with open_cohort(files, reading) as opened:
-        roster = None
-        if opened.layout == "omop":
-            log = read_omop(opened.members, reading)
-        elif opened.table is None:
-            shards = meds_shards(opened.members) if opened.members[1:] else opened.members
-            log = read_meds(shards, reading)
-        elif opened.layout == "long":
-            log, roster = read_long(opened.table, reading, alone=opened.patients is None)
-        else:
-            _check_wide(opened, reading)
-            return read_wide(opened.table, reading)
-        if opened.patients is not None:
-            roster = _read_roster(opened.patients, log, reading)
-        return assemble(log, roster or _everyone(log, reading), reading)
-
-
-def _check_wide(opened: OpenCohort, reading: Reading) -> None:
+def _read_layout(opened: OpenCohort, reading: Reading) -> Cohort:
+    roster = None
+    if opened.layout == "omop":
+        log = read_omop(opened.members, reading)
+    elif opened.table is None:
+        shards = meds_shards(opened.members) if opened.members[1:] else opened.members
+        log = read_meds(shards, reading)
+    elif opened.layout == "long":
+        log, roster = read_long(opened.table, reading, opened.patients is None, opened.charts)
+    else:
+        return _read_wide(opened.table, opened.charts, reading)
     if opened.patients is not None:
-        raise file_error(
-            "patients",
-            "it goes with a table of events, but the cohort has no column 'code' and was read as "
-            "wide. Set `code_column`, or put the labels and covariates in the wide table.",
-        )
+        roster = read_roster(opened.patients, reading, log.derivable, opened.charts)
+    return assemble(log, roster or _everyone(log, opened.charts, reading), reading)
+
+
+def _read_wide(table: Table, charts: Table | None, reading: Reading) -> Cohort:
     if reading.options.windowed:
         reading.note(
             "window_not_applied",
             "A wide table has no event dates, so its counts are taken to be those of the window.",
         )
+    try:
+        return read_wide(table, reading, charts)
+    except CohortError as error:
+        if charts is None or error.row is None or error.field != "cohort":
+            raise
+        advice = (
+            " The cohort has no column 'code', so it was read as wide. If it lists events, set "
+            "`code_column`."
+        )
+        raise CohortError(error.message + advice, error.field, error.row, error.column) from None
 
 
-def _read_roster(table: Table, log: EventLog, reading: Reading) -> Roster:
-    builder = RosterBuilder(table, reading, log.derivable)
-    for batch in table.batches(builder.positions):
-        builder.add(batch)
-    return builder.build()
-
-
-def _everyone(log: EventLog, reading: Reading) -> Roster:
+def _everyone(log: EventLog, charts: Table | None, reading: Reading) -> Roster:
     """With no patients file, each person of an OMOP or MEDS cohort is a row."""
-    needed = [n for n in reading.options.covariate_names if derived_kind(n) not in log.derivable]
-    if reading.labels == "required" or needed:
-        what = f"covariates {some(needed)}" if needed else "labels"
+    needed = [
+        name
+        for name in reading.options.describing_columns
+        if derived_kind(name) not in log.derivable and name not in reading.optional_columns
+    ]
+    if needed or (reading.needs_labels and charts is None):
+        what = f"columns {some(needed)}" if needed else "labels"
         raise CohortError(
             f"The {what} must come in a patients file, and none was given.", "patients"
         )

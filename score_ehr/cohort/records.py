@@ -1,7 +1,7 @@
 """What reading gives, and the state that the readers of one cohort share."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -46,7 +46,9 @@ class Reading:
 
     options: CohortOptions = field(default_factory=CohortOptions)
     limits: ReadLimits = field(default_factory=ReadLimits)
-    labels: Literal["required", "optional", "unread"] = "required"
+    labels: Literal["required", "optional", "unread"] = "optional"
+    # When evaluating: the training's subgroups, which this file need not have.
+    optional_columns: Sequence[str] = ()
     # When scoring: what the training file called a column, by option, in case this one does too.
     trained_columns: Mapping[str, str] = field(default_factory=dict)
     # When scoring, a wide table's columns that the model has no use for are not parsed.
@@ -62,6 +64,13 @@ class Reading:
             return [stated], True
         return [name for name in (self.trained_columns.get(option), stated, *usual) if name], False
 
+    @property
+    def needs_labels(self) -> bool:
+        """A label column that the caller has named must be there."""
+        return self.labels == "required" or (
+            self.labels == "optional" and self.column_names("label")[1]
+        )
+
     def note(self, code: str, message: str) -> None:
         note = Note(code=code, message=message)
         if note not in self.notes:
@@ -74,25 +83,44 @@ class Roster:
 
     id_column: str
     ids: pl.Series
-    labels: NDArray[np.int8] | None  # 1, 0 or -1; None without a label column
+    labels: NDArray[np.int8] | None  # 1, 0, UNLABELLED or UNSURE; None without a label column
     index_times: NDArray[np.int64] | None  # seconds since 1970
-    covariates: dict[str, Column]
+    covariates: dict[str, Column]  # and the subgroups
     derived: tuple[str, ...] = ()  # the covariates that were worked out from events
     predicts: bool = False  # the index is a MEDS prediction time, after which nothing may count
+    weights: NDArray[np.float64] | None = None  # NaN for a row that was not drawn for review
+    strata: NDArray[np.str_] | None = None
 
     def take(self, rows: NDArray[np.integer]) -> "Roster":
-        return Roster(
-            self.id_column,
-            self.ids.gather(rows),
-            None if self.labels is None else self.labels[rows],
-            None if self.index_times is None else self.index_times[rows],
-            {name: column.take(rows) for name, column in self.covariates.items()},
-            self.derived,
-            self.predicts,
+        arrays = {
+            name: getattr(self, name) for name in ("labels", "index_times", "weights", "strata")
+        }
+        return replace(
+            self,
+            ids=self.ids.gather(rows),
+            covariates={name: column.take(rows) for name, column in self.covariates.items()},
+            **{name: array[rows] for name, array in arrays.items() if array is not None},
         )
 
-    def known_labels(self) -> NDArray[np.int8]:
+    def with_unlabelled(self, ids: pl.Series) -> "Roster":
+        """With a row for each of these. It must have no covariates and no index dates."""
+        blanks = {"labels": UNLABELLED, "weights": np.nan, "strata": ""}
+        longer: dict[str, Any] = {
+            name: np.pad(array, (0, len(ids)), constant_values=blank)  # type: ignore[call-overload]
+            for name, blank in blanks.items()
+            if (array := getattr(self, name)) is not None
+        }
+        return replace(self, ids=pl.concat([self.ids, ids]), **longer)
+
+    def answers(self) -> NDArray[np.int8]:
+        """The labels as reviewers gave them, unsure among them."""
         return np.full(len(self.ids), UNLABELLED, np.int8) if self.labels is None else self.labels
+
+    def known_labels(self) -> NDArray[np.int8]:
+        return np.maximum(self.answers(), UNLABELLED)
+
+    def drawn(self) -> NDArray[np.bool_]:
+        return np.zeros(len(self.ids), bool) if self.weights is None else ~np.isnan(self.weights)
 
     def groups(self) -> NDArray[np.int64] | None:
         """A number for each row's patient, if any patient has several rows."""
@@ -122,3 +150,5 @@ class Cohort:
     counts: sparse.csr_array
     blank_counts: int = 0
     unread_columns: list[str] = field(default_factory=list)
+    # The answers of each row that had several, before they were made one.
+    reviews: dict[int, list[int]] = field(default_factory=dict)

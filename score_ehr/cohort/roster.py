@@ -1,16 +1,17 @@
-"""The columns that describe a row: id, label, covariates, index date."""
+"""The columns that describe a row: id, label, covariates, index date, sampling weight."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from score_ehr.cohort.cells import Column, to_labels
+from score_ehr.cohort.cells import Column, to_labels, to_weights
 from score_ehr.cohort.dates import UNDATED, DateParser
 from score_ehr.cohort.records import Reading, Roster
 from score_ehr.cohort.tables import Batch, Table
 from score_ehr.cohort.timeline import Times, derived_kind
-from score_ehr.spelling import ID_NAMES
+from score_ehr.spelling import ID_NAMES, SAMPLING_STRATUM, SAMPLING_WEIGHT
 
 PREDICTION_TIME = "prediction_time"
 _MEDS_LABEL = "boolean_value"
@@ -34,22 +35,37 @@ def find_index_date(table: Table) -> int | None:
 class RosterBuilder:
     """Collects a table's roster columns, batch by batch."""
 
-    def __init__(self, table: Table, reading: Reading, derivable: Sequence[str] = ()) -> None:
-        """A covariate that is `derivable` from the events need not be a column."""
+    def __init__(
+        self,
+        table: Table,
+        reading: Reading,
+        derivable: Sequence[str] = (),
+        beside: Table | None = None,
+    ) -> None:
+        """A column may be absent if it is `derivable` from the events, or in the table `beside`."""
         options = reading.options
         self._table, self._reading = table, reading
         self.id = find_id(table)
         self.label = find_label(table)
-        if reading.labels == "required" and self.label is None:
+        if (
+            reading.needs_labels
+            and self.label is None
+            and (beside is None or find_label(beside) is None)
+        ):
             table.require(reading.column_names("label")[0][0], "the labels; set `label`")
         self.index_date = find_index_date(table)
-        self.covariates = {
-            name: table.require(name, "a covariate")
-            for name in options.covariate_names
-            if derived_kind(name) not in derivable or table.find(name) is not None
-        }
-        label = None if reading.labels == "unread" else self.label
-        wanted = (self.id, label, self.index_date, *self.covariates.values())
+        self.covariates = {}
+        for name in options.describing_columns:
+            elsewhere = derived_kind(name) in derivable or (
+                beside and beside.find(name) is not None
+            )
+            if table.find(name) is not None or not (elsewhere or name in reading.optional_columns):
+                purpose = "a covariate" if name in options.covariate_names else "a subgroup"
+                self.covariates[name] = table.require(name, purpose)
+        self.weight, self.stratum = table.find(SAMPLING_WEIGHT), table.find(SAMPLING_STRATUM)
+        self.of_review = {self.label, self.weight, self.stratum}
+        reviewed = () if reading.labels == "unread" else (self.label, self.weight, self.stratum)
+        wanted = (self.id, *reviewed, self.index_date, *self.covariates.values())
         self.positions = list(dict.fromkeys(p for p in wanted if p is not None))
         self._parts: list[pl.DataFrame] = []
         self._size = 0
@@ -93,7 +109,21 @@ class RosterBuilder:
         times = None if self.index_date is None else self._index_times(self.index_date)
         covariates = {name: self.column(position) for name, position in self.covariates.items()}
         predicts = times is not None and self.index_date == self._table.find(PREDICTION_TIME)
-        return Roster(ids.name or ID_NAMES[0], ids.text, labels, times, covariates, (), predicts)
+        name = ids.name or ID_NAMES[0]
+        return Roster(name, ids.text, labels, times, covariates, (), predicts, *self._design())
+
+    def _design(self) -> tuple[NDArray[np.float64] | None, NDArray[np.str_] | None]:
+        if self._reading.labels == "unread" or (self.weight is None and self.stratum is None):
+            return None, None
+        weights = to_weights(self.column(self._table.require(SAMPLING_WEIGHT, "beside the strata")))
+        if self.stratum is None:
+            return weights, np.full(len(weights), "")
+        strata = self.column(self.stratum)
+        strata.refuse(
+            np.isnan(weights) & ~strata.missing().to_numpy(),
+            "is the stratum of a row that has no sampling weight.",
+        )
+        return weights, strata.text.fill_null("").to_numpy().astype(str)
 
     def _index_times(self, position: int) -> Times | None:
         dates = self.column(position)
@@ -102,3 +132,12 @@ class RosterBuilder:
             return None
         dates.refuse(times == UNDATED, "stands where the index date should be.")
         return times
+
+
+def read_roster(
+    table: Table, reading: Reading, derivable: Sequence[str], beside: Table | None
+) -> Roster:
+    builder = RosterBuilder(table, reading, derivable, beside)
+    for batch in table.batches(builder.positions):
+        builder.add(batch)
+    return builder.build()

@@ -24,9 +24,9 @@ NOT_A_CODE = re.compile(
 )
 
 
-def read_wide(table: Table, reading: Reading) -> Cohort:
-    roster = RosterBuilder(table, reading)
-    positions, unread = _code_columns(table, reading, {*roster.positions, roster.label})
+def read_wide(table: Table, reading: Reading, beside: Table | None) -> Cohort:
+    roster = RosterBuilder(table, reading, (), beside)
+    positions, unread = _code_columns(table, reading, {*roster.positions, *roster.of_review})
     unnamed = [p for p, name in enumerate(table.header) if not name and p not in (0, roster.id)]
     blocks, blanks, size = [], 0, 0
     for batch in table.batches([*roster.positions, *positions, *unnamed]):
@@ -64,7 +64,6 @@ def _code_columns(
     if reading.is_known is not None:
         known = [p for p, name in codes.items() if reading.is_known(name)]
         return known, [codes[p] for p in sorted(set(codes) - set(known))]
-    reading.limits.check("max_codes", len(codes), "cohort")
     if doubtful := [name for name in codes.values() if NOT_A_CODE.fullmatch(name)]:
         reading.note(
             "doubtful_code_columns",

@@ -1,15 +1,17 @@
 """A phenotype model's life without a server: train, save, load, score, evaluate."""
 
 from score_ehr.model.bulk import explain_rows, score_file, score_frames
+from score_ehr.model.evaluation import evaluate_file, recalibrate
 from score_ehr.model.fhir import operation_outcome, risk_assessment
 from score_ehr.model.inspection import Inspection, inspect_files
-from score_ehr.model.model_file import Lineage
-from score_ehr.model.output import replacing
+from score_ehr.model.lineage import Lineage
+from score_ehr.model.output import replacing, write_table
 from score_ehr.model.phenotype_model import ExpectedInputs, PhenotypeModel
 from score_ehr.model.progress import Progress
-from score_ehr.model.review import evaluate_file, suggest_charts
+from score_ehr.model.sampling import Worksheet, sample_file
 from score_ehr.model.scores import Explanation, PatientScore
 from score_ehr.model.scoring_input import ScoringInput, read_for
+from score_ehr.model.suggestion import suggest_charts
 from score_ehr.model.training import train
 from score_ehr.options import MAX_RANK, MODEL_NAME_PATTERN, FileOptions, TrainingConfig
 
@@ -26,15 +28,19 @@ __all__ = [
     "Progress",
     "ScoringInput",
     "TrainingConfig",
+    "Worksheet",
     "evaluate_file",
     "explain_rows",
     "inspect_files",
     "operation_outcome",
     "read_for",
+    "recalibrate",
     "replacing",
     "risk_assessment",
+    "sample_file",
     "score_file",
     "score_frames",
     "suggest_charts",
     "train",
+    "write_table",
 ]

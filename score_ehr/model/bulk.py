@@ -9,7 +9,7 @@ import polars as pl
 
 from score_ehr.cohort import CohortError, CohortFiles, ReadLimits, some
 from score_ehr.model.explanation import explain_patient
-from score_ehr.model.output import replacing, write_csv, write_parquet
+from score_ehr.model.output import write_table
 from score_ehr.model.phenotype_model import PhenotypeModel
 from score_ehr.model.progress import Progress
 from score_ehr.model.scoring_input import ScoringInput, read_for
@@ -44,10 +44,13 @@ def score_file(
             totals["unusual"] += int(frame["unusual"].sum())
             if on_ids is not None:
                 on_ids(frame.to_series().to_list())
-            yield frame if details else frame.drop("predicted_label", "unusual")
+            yield (
+                frame
+                if details
+                else frame.drop("predicted_label", "unusual", "unreviewed", strict=False)
+            )
 
-    with replacing(out) as stream:
-        (write_parquet if format == "parquet" else write_csv)(frames(), stream)
+    write_table(frames(), out, format)
     unknown = data.encoded.unknown_codes
     return {
         **totals,
@@ -58,7 +61,10 @@ def score_file(
 
 
 def score_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
-    """Blocks of rows: the id, any index date, gamma, e1 … eq, predicted_label and unusual."""
+    """Blocks of rows: the id, any index date, gamma, e1 … eq, predicted_label and unusual.
+
+    A model whose charts cover only part of the cohort adds unreviewed.
+    """
     keys = data.roster.keys()
     for rows, found in data.blocks(np.arange(len(keys))):
         columns = {
@@ -67,6 +73,8 @@ def score_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
             "predicted_label": (found.gamma >= data.model.threshold).astype(np.int8),
             "unusual": found.unusual.astype(np.int8),
         }
+        if (data.model.report.get("design") or {}).get("not_covered"):
+            columns["unreviewed"] = found.unreviewed.astype(np.int8)
         yield beside(keys[rows], pl.DataFrame(columns))
 
 
@@ -80,8 +88,8 @@ def explain_rows(data: ScoringInput, ids: Sequence[str] | None) -> pl.DataFrame:
         rows = rows[data.roster.ids.is_in(ids).to_numpy()]
     effects = []
     for row in rows.tolist():
-        counts, covariates = encoded.counts[[row]].toarray(), encoded.covariates[[row]]
-        found = explain_patient(model.score, model.features, counts, covariates)
+        counts, covariates = encoded.counts[[row]], encoded.covariates[[row]]
+        found = explain_patient(model.fitted, model.features, counts, covariates)
         own: list[tuple[str, str, str | None, float]] = [
             ("code", c["code"], str(c["count"]), c["log_odds"]) for c in found["codes"]
         ]

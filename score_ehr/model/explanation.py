@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
+from scipy import sparse
 
-from model_core import Score
+from model_core.model.fitted import Model
 from score_ehr.cohort import Features
 from score_ehr.model.scores import CodeEffect, CovariateEffect, Explanation
 
@@ -12,10 +13,11 @@ MOST_CODES = 20
 
 
 def explain_patient(
-    score: Score, features: Features, counts: np.ndarray, covariates: np.ndarray
+    model: Model, features: Features, counts: np.ndarray | sparse.csr_array, covariates: np.ndarray
 ) -> Explanation:
-    """`counts` and `covariates` are dense, with one row."""
-    effects = score.explain(counts[0], covariates=covariates[0])
+    """`counts` and `covariates` have one row."""
+    counts = sparse.csr_array(counts).toarray()
+    effects = model.explain(counts, covariates)
     present = np.flatnonzero(counts[0])
     largest = present[np.argsort(-np.abs(effects.codes[present]), kind="stable")[:MOST_CODES]]
     codes = [
@@ -32,7 +34,7 @@ def explain_patient(
         if len(covariate.means) > 1:  # a category's indicators go to their means together
             both = np.repeat(covariates, 2, axis=0)
             both[1, columns] = covariate.means
-            log_odds = score.phenotype(np.repeat(counts, 2, axis=0), covariates=both).log_odds
+            log_odds = model.phenotype(np.repeat(counts, 2, axis=0), both, False, 1).log_odds
             effect = float(log_odds[0] - log_odds[1])
         value = covariate.decode(covariates[0, columns].tolist())
         described.append(CovariateEffect(name=covariate.name, value=value, log_odds=effect))

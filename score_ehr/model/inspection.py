@@ -25,7 +25,7 @@ from score_ehr.cohort import (
     read_cohort,
     suggest_config,
 )
-from score_ehr.model.preparation import DataSummary, check_classes, prepare
+from score_ehr.model.preparation import DataSummary, MatchedAnchor, Prepared, check_classes, prepare
 from score_ehr.model.report import Coverage
 from score_ehr.options import TrainingConfig
 
@@ -52,6 +52,7 @@ class Inspection(TypedDict):
     suggested_config: SuggestedConfig
     summary: DataSummary | None
     codes: list[CodeSummary]
+    anchors: list[MatchedAnchor]
     covariates: list[CovariateDescription]
     embedding_coverage: Coverage | None
     warnings: list[Note]
@@ -79,6 +80,7 @@ def inspect_files(
         suggested_config=suggest_config(layout, columns, reading),
         summary=None,
         codes=[],
+        anchors=[],
         covariates=[],
         embedding_coverage=None,
         warnings=reading.notes,
@@ -86,8 +88,7 @@ def inspect_files(
     cohort = None
     try:
         cohort = read_cohort(files, reading)
-        _describe(cohort, files, reading, found)
-        check_classes(found["summary"], config)  # type: ignore[arg-type]
+        check_classes(_describe(cohort, files, reading, found), config)
     except LimitError:
         raise
     except CohortError as error:
@@ -102,14 +103,16 @@ def inspect_files(
     return found
 
 
-def _describe(cohort: Cohort, files: CohortFiles, reading: Reading, found: Inspection) -> None:
+def _describe(cohort: Cohort, files: CohortFiles, reading: Reading, found: Inspection) -> Prepared:
     data = prepare(cohort, files, reading)
     found["layout"], found["summary"] = cohort.layout, data.summary
     found["codes"] = _summarise(data.features.codes, data.encoded.counts)
+    found["anchors"] = data.matched_anchors()
     found["covariates"] = [covariate.describe() for covariate in data.features.covariates]
     if data.embeddings is not None:
         covered = int(np.isfinite(data.embeddings[:, 0]).sum())
         found["embedding_coverage"] = Coverage(covered=covered, codes=len(data.embeddings))
+    return data
 
 
 def _codes_regardless(
@@ -120,12 +123,15 @@ def _codes_regardless(
     lenient = {
         "id": suggested["id"],
         "ignore": [*suggested["ignore"], *suggested["covariates"], suggested["label"]],
-        **{name: [] for name in ("anchors", "covariates", "log_covariates", "text_covariates")},
+        **{
+            name: []
+            for name in ("anchors", "covariates", "log_covariates", "text_covariates", "subgroups")
+        },
     }
     again = Reading(reading.options.model_copy(update=lenient), reading.limits, labels="unread")
     cohort = cohort or read_cohort(files, again)
     code_map = {} if files.code_map is None else read_code_map(files.code_map, again)
-    features, _ = learn_features(cohort, code_map, again)
+    features = learn_features(cohort, code_map, again).features
     return _summarise(features.codes, features.encode_cohort(cohort, again).counts)
 
 

@@ -14,28 +14,21 @@ import numpy as np
 import pydantic_core
 from numpy.lib import format as npy
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
-from typing_extensions import TypedDict
 
 from score_ehr.cohort import CohortError, Covariate, LimitError, ReadLimits, quote
+from score_ehr.model.lineage import Lineage
+from score_ehr.model.overlap import Sketch
 from score_ehr.model.report import check_report
 from score_ehr.options import TrainingConfig
 
-FORMAT = 1
+# Format 2 only adds to format 1, so one reader opens both.
+FORMAT = 2
 MAX_BYTES = 2**29
 _MANIFEST = "model.json"
 _ARRAY = re.compile(r"arrays/(\w+)\.npy")
 _MOST_ARRAYS = 100
 Arrays = Mapping[str, np.ndarray]
 Code = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
-
-
-class Lineage(TypedDict):
-    data_sha256: str
-    files: dict[str, str]
-    config: dict[str, Any]
-    seed: int
-    software_version: str
-    trained_at: str
 
 
 class Manifest(BaseModel):
@@ -50,6 +43,8 @@ class Manifest(BaseModel):
     score: dict[str, Any]
     report: dict[str, Any]
     lineage: Lineage
+    patterns: list[str] = []
+    sketches: list[Sketch] = []
 
     @model_validator(mode="after")
     def _names_agree(self) -> Self:
@@ -57,6 +52,8 @@ class Manifest(BaseModel):
             raise ValueError("a code is listed twice")
         if not set(self.anchors) <= set(self.codes):
             raise ValueError("an anchor is not among the codes")
+        if not all(each.endswith("*") and each in self.anchors for each in self.patterns):
+            raise ValueError("a pattern is not among the anchors")
         if [covariate.name for covariate in self.covariates] != self.config.covariate_names:
             raise ValueError("the covariates are not those of the config")
         return self
@@ -118,11 +115,13 @@ def _manifest(content: bytes) -> Manifest:
     except ValueError:
         raise damaged(f"{_MANIFEST} is not JSON with finite numbers") from None
     number = fields.get("format") if isinstance(fields, dict) else None
-    if number != FORMAT:
+    if number not in range(1, FORMAT + 1):
         advice = (
             "; a newer score-ehr wrote it" if isinstance(number, int) and number > FORMAT else ""
         )
-        raise damaged(f"its format is {quote(number)} and this release reads {FORMAT}{advice}")
+        raise damaged(
+            f"its format is {quote(number)} and this release reads up to {FORMAT}{advice}"
+        )
     try:
         manifest = Manifest.model_validate(fields)
         check_report(manifest.report)

@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal
 
 import polars as pl
 import pyarrow.parquet as pq
@@ -29,20 +29,27 @@ def replacing(out: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def write_table(
+    frames: Iterator[pl.DataFrame], out: Path, format: Literal["csv", "parquet"]
+) -> None:
+    with replacing(out) as stream:
+        (_write_parquet if format == "parquet" else _write_csv)(frames, stream)
+
+
 def _spreadsheet_safe(text: pl.Series) -> pl.Series:
     """An apostrophe before whatever a spreadsheet would take for a formula."""
     is_formula = text.str.contains(r"^[=+\-@\t\r]") & ~text.str.contains(r"^-[0-9]+$")
-    return ("'" + text).zip_with(is_formula, text).alias(text.name)
+    return ("'" + text).zip_with(is_formula.fill_null(False), text).alias(text.name)
 
 
-def write_csv(frames: Iterator[pl.DataFrame], stream: IO[bytes]) -> None:
+def _write_csv(frames: Iterator[pl.DataFrame], stream: IO[bytes]) -> None:
     for position, frame in enumerate(frames):
-        frame = frame.with_columns(_spreadsheet_safe(frame.to_series()))
+        frame = frame.with_columns(_spreadsheet_safe(c) for c in frame if c.dtype == pl.String)
         frame.columns = _spreadsheet_safe(pl.Series(frame.columns)).to_list()
         stream.write(frame.write_csv(include_header=position == 0).encode())
 
 
-def write_parquet(frames: Iterator[pl.DataFrame], stream: IO[bytes]) -> None:
+def _write_parquet(frames: Iterator[pl.DataFrame], stream: IO[bytes]) -> None:
     first = next(frames).to_arrow()
     with pq.ParquetWriter(stream, first.schema) as writer:
         writer.write_table(first)

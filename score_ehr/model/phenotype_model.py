@@ -1,5 +1,6 @@
 """A trained model: what a model file and a stored version hold."""
 
+import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,9 @@ from typing import Any
 import numpy as np
 from typing_extensions import TypedDict
 
-from model_core import Score
+import model_core
+from model_core.model.fitted import Model
+from model_core.model.state import import_model, import_threshold
 from score_ehr.cohort import (
     CohortError,
     CovariateDescription,
@@ -21,10 +24,19 @@ from score_ehr.cohort import (
     read_bundle,
 )
 from score_ehr.model.explanation import explain_patient
-from score_ehr.model.model_file import FORMAT, Lineage, Manifest, damaged, pack, unpack
+from score_ehr.model.lineage import Lineage
+from score_ehr.model.model_file import FORMAT, Manifest, damaged, pack, unpack
+from score_ehr.model.overlap import Sketch
 from score_ehr.model.scores import Explanation, PatientScore
 from score_ehr.options import TrainingConfig
 
+NOT_VALIDATED = (
+    "This model has not been validated on reviewed charts: γ ranks patients, and is not yet a risk."
+)
+NO_PREVALENCE = "This model's charts were picked by outcome: γ ranks patients, and is not a risk."
+UNREVIEWED = (
+    "The reviewed charts hold no {}, so this score has not been validated and is not a risk."
+)
 UNUSUAL = "This patient looks unlike the training cohort, so the score is less certain."
 NOT_CONVERGED = "The computation did not converge for this patient, so the score is approximate."
 NOT_FINITE = "The counts or covariates are too extreme for this model to give a score."
@@ -41,20 +53,51 @@ class ExpectedInputs(TypedDict):
 
 @dataclass(frozen=True, eq=False)
 class PhenotypeModel:
-    score: Score
+    """`state` is that of a fitted `Score`, as `to_state` gives it."""
+
+    state: tuple[Mapping[str, np.ndarray], Mapping[str, Any]]
     features: Features
     anchors: list[str]
     config: TrainingConfig
     report: dict[str, Any]
     lineage: Lineage
+    sketches: Sequence[Sketch] = ()  # of the charts that it has learnt from
+    file_sha256: str | None = None  # if it was read from a file
+
+    @cached_property
+    def caveat(self) -> str | None:
+        """What every score must say, if no chart has set the level of γ."""
+        design = self.report.get(
+            "design", {}
+        )  # format 1 has none, and its scores stay as they were
+        if design is None:
+            return NOT_VALIDATED
+        is_unlevelled = (
+            design.get("kind") == "by_outcome" and self.report["level"]["source"] != "given"
+        )
+        return NO_PREVALENCE if is_unlevelled else None
+
+    @cached_property
+    def unreviewed(self) -> str:
+        """The patients of whom its charts say nothing."""
+        return "patients with " + " or ".join(self.report["design"]["not_covered"])
 
     @cached_property
     def threshold(self) -> float:
-        return float(self.score.threshold_)
+        return import_threshold(self.state[1])
+
+    @cached_property
+    def fitted(self) -> Model:
+        """All that scoring needs. `Features` has checked what it is given."""
+        return import_model(*self.state)
+
+    @cached_property
+    def score(self) -> "model_core.Score":
+        return model_core.Score.from_state(*self.state)
 
     @property
     def rank(self) -> int:
-        return int(self.score.basis_.shape[1])
+        return self.fitted.loadings.rank
 
     @property
     def codes(self) -> tuple[str, ...]:
@@ -91,9 +134,7 @@ class PhenotypeModel:
         self, patients: list[EncodedPatient], ids: list[str | None], explain: bool, spread: bool
     ) -> list[PatientScore | CohortError]:
         covariates = np.array([patient.covariates for patient in patients])
-        found = self.score.phenotype(
-            self.features.stack(patients), covariates=covariates, uncertainty=spread
-        )
+        found = self.fitted.phenotype(self.features.stack(patients), covariates, spread, None)
         gammas, embeddings = found.gamma.tolist(), found.embedding.tolist()
         spreads = None if found.embedding_sd is None else found.embedding_sd.tolist()
         scores: list[PatientScore | CohortError] = []
@@ -102,6 +143,10 @@ class PhenotypeModel:
             if not math.isfinite(gamma + sum(embeddings[row]) + sum(embedding_sd or ())):
                 scores.append(CohortError(NOT_FINITE, "counts"))
                 continue
+            if self.caveat:
+                patient.warnings.append(self.caveat)
+            if found.unreviewed[row]:
+                patient.warnings.append(UNREVIEWED.format(self.unreviewed))
             if not found.converged[row]:
                 patient.warnings.append(NOT_CONVERGED)
             if found.unusual[row]:
@@ -123,7 +168,7 @@ class PhenotypeModel:
 
     def _explain(self, patient: EncodedPatient) -> Explanation:
         counts, covariates = self.features.stack([patient]), np.array([patient.covariates])
-        return explain_patient(self.score, self.features, counts, covariates)
+        return explain_patient(self.fitted, self.features, counts, covariates)
 
     def patient_from_bundle(
         self,
@@ -136,7 +181,7 @@ class PhenotypeModel:
         return read_bundle(bundle, self.features, self.config, index_date, covariates or {})
 
     def to_bytes(self) -> bytes:
-        arrays, settings = self.score.to_state()
+        arrays, settings = self.state
         manifest = Manifest(
             format=FORMAT,
             config=self.config,
@@ -147,27 +192,39 @@ class PhenotypeModel:
             score={name: value for name, value in settings.items() if name != "report"},
             report=self.report,
             lineage=self.lineage,
+            patterns=list(self.features.patterns),
+            sketches=list(self.sketches),
         )
         return pack(manifest, arrays)
 
     @classmethod
     def from_bytes(cls, data: bytes, limits: ReadLimits = ReadLimits()) -> "PhenotypeModel":  # noqa: B008
         manifest, arrays = unpack(data, limits)
-        features = Features(manifest.codes, manifest.covariates, manifest.code_map)
+        features = Features(
+            manifest.codes,
+            manifest.covariates,
+            manifest.code_map,
+            manifest.patterns,
+            manifest.config.ignore,
+        )
         blank = Patient({}, dict.fromkeys(covariate.name for covariate in manifest.covariates))
         try:
-            score = Score.from_state(arrays, {**manifest.score, "report": manifest.report})
+            # Format 1 has its anchors by name alone.
+            anchors = [manifest.codes.index(anchor) for anchor in manifest.anchors]
+            values = {"anchors": anchors, **manifest.score, "report": manifest.report}
             model = cls(
-                score,
+                (arrays, values),
                 features,
                 manifest.anchors,
                 manifest.config,
                 manifest.report,
                 manifest.lineage,
+                manifest.sketches,
+                hashlib.sha256(data).hexdigest(),
             )
             # Scoring proves that the arrays fit the codes and covariates, and give a number.
             (trial,) = model.score_patients([blank])
-            if isinstance(trial, CohortError) or not 0 <= model.threshold <= 1:
+            if isinstance(trial, CohortError):
                 raise ValueError("its parameters give no score")
         except (ValueError, LookupError, TypeError) as error:
             raise damaged(str(error)) from None

@@ -1,6 +1,7 @@
 """Training files as the arrays that a fit takes. The dry run stops here."""
 
 from dataclasses import dataclass
+from typing import Any, NotRequired
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,20 +9,38 @@ from typing_extensions import TypedDict
 
 from score_ehr.cohort import (
     UNLABELLED,
+    UNSURE,
+    Agreement,
     Cohort,
     CohortError,
     CohortFiles,
     EncodedCohort,
     Features,
+    File,
+    Learnt,
     Reading,
+    Roster,
+    agreement,
     learn_features,
+    quote,
     read_code_map,
     read_embeddings,
+    subgroup_levels,
 )
 from score_ehr.options import TrainingConfig
 
+_MANY_UNANSWERED = 0.2
 
-class DataSummary(TypedDict):
+
+class Answers(TypedDict):
+    """Charts that give no label: marked unsure or tied, or drawn and left blank."""
+
+    unsure: NotRequired[int]
+    unanswered: NotRequired[int]
+    agreement: NotRequired[Agreement | None]
+
+
+class DataSummary(Answers):
     layout: str
     rows: int
     patients: int
@@ -30,28 +49,51 @@ class DataSummary(TypedDict):
     positives: int
     nonzero_counts: int
     blank_counts: int
+    rare_codes: NotRequired[int]
+
+
+class MatchedAnchor(TypedDict):
+    anchor: str
+    codes: list[str]
 
 
 @dataclass(frozen=True)
 class Prepared:
     features: Features
     encoded: EncodedCohort
-    labels: NDArray[np.int8]
-    groups: NDArray[np.int64] | None
-    anchors: list[int]
+    roster: Roster
+    anchors: list[list[int]]
     embeddings: NDArray[np.float64] | None
     summary: DataSummary
+    about_rows: dict[str, Any]
+
+    @property
+    def labels(self) -> NDArray[np.int8]:
+        return self.roster.known_labels()
+
+    def matched_anchors(self) -> list[MatchedAnchor]:
+        named = ([self.features.codes[column] for column in columns] for columns in self.anchors)
+        return [
+            MatchedAnchor(anchor=first, codes=rest if first in self.features.patterns else [first])
+            for first, *rest in named
+        ]
 
 
 def prepare(cohort: Cohort, files: CohortFiles, reading: Reading) -> Prepared:
     code_map = {} if files.code_map is None else read_code_map(files.code_map, reading)
-    features, anchors = learn_features(cohort, code_map, reading)
+    learnt = learn_features(cohort, code_map, reading)
+    features, roster = learnt.features, cohort.roster
     encoded = features.encode_cohort(cohort, reading)
-    embeddings = None
-    if files.embeddings is not None:
-        embeddings = read_embeddings(files.embeddings, features.codes, reading)
-    roster = cohort.roster
+    embeddings = (
+        None if files.embeddings is None else _embeddings(files.embeddings, learnt, reading)
+    )
     labels = roster.known_labels()
+    if roster.labels is None and (cohort.blank_counts or files.patients or files.charts):
+        reading.note(
+            "no_label_column",
+            f"No column is named {quote(reading.options.label)}, so no labels were read. If one "
+            "holds labels, name it in `label`.",
+        )
     summary = DataSummary(
         layout=cohort.layout,
         rows=len(labels),
@@ -61,14 +103,56 @@ def prepare(cohort: Cohort, files: CohortFiles, reading: Reading) -> Prepared:
         positives=int((labels == 1).sum()),
         nonzero_counts=encoded.counts.nnz,
         blank_counts=cohort.blank_counts,
+        rare_codes=len(learnt.rare_codes),
+        **count_answers(cohort, reading),
     )
-    return Prepared(features, encoded, labels, roster.groups(), anchors, embeddings, summary)
+    about = about_rows(roster, features, reading)
+    return Prepared(features, encoded, roster, learnt.anchors, embeddings, summary, about)
 
 
-def check_classes(summary: DataSummary, config: TrainingConfig) -> None:
-    if not summary["labelled"] and config.method == "paper":
-        return  # the paper's unsupervised variant
-    require_both_classes(summary["labelled"], summary["positives"], config.label)
+def about_rows(roster: Roster, features: Features, reading: Reading) -> dict[str, Any]:
+    """The arguments that `Score` takes beside counts, labels and covariates."""
+    return {
+        "groups": roster.groups(),
+        "code_names": list(features.codes),
+        "covariate_names": features.covariate_titles,
+        "sampling_weight": _answered_rounds(roster),
+        "sampling_stratum": roster.strata,
+        "subgroups": subgroup_levels(roster, reading),
+    }
+
+
+def count_answers(cohort: Cohort, reading: Reading) -> Answers:
+    answers = cohort.roster.answers()
+    unsure = int((answers == UNSURE).sum())
+    unanswered = int((cohort.roster.drawn() & (answers == UNLABELLED)).sum())
+    charts = unsure + unanswered + int((answers >= 0).sum())
+    if unsure + unanswered > _MANY_UNANSWERED * charts:
+        reading.note(
+            "unanswered_charts",
+            f"Of {charts:,} charts, {unsure:,} are unsure and {unanswered:,} blank. The figures "
+            "take them to be like the others; if they are harder to judge, the model will do "
+            "worse.",
+        )
+    return Answers(
+        unsure=unsure, unanswered=unanswered, agreement=agreement(cohort.reviews.values())
+    )
+
+
+def check_classes(data: Prepared, config: TrainingConfig) -> None:
+    labelled, positives = data.summary["labelled"], data.summary["positives"]
+    if config.method == "paper":
+        if labelled:  # with none, it is the paper's unsupervised variant
+            require_both_classes(labelled, positives, config.label)
+    elif not labelled and not data.anchors:
+        raise CohortError(
+            "No row has a label, and no anchor is named. Set `anchors` to a few codes that mark "
+            "the phenotype, such as its diagnosis codes; or label about a hundred charts.",
+            "cohort",
+            column=config.label,
+        )
+    elif not (0 < positives < data.summary["rows"] or (data.anchors and not positives)):
+        require_both_classes(labelled, positives, config.label)
 
 
 def require_both_classes(labelled: int, positives: int, column: str) -> None:
@@ -81,3 +165,26 @@ def require_both_classes(labelled: int, positives: int, column: str) -> None:
     raise CohortError(
         f"{cause}. Both cases (1) and controls (0) are needed.", "cohort", None, column
     )
+
+
+def _answered_rounds(roster: Roster) -> NDArray[np.float64] | None:
+    """The weights, without those of a round that nobody has begun to review."""
+    if roster.weights is None or roster.strata is None:
+        return None
+    rounds, drawn = np.char.partition(roster.strata, "-")[:, 0], roster.drawn()
+    is_round = drawn & np.char.startswith(rounds, "round")
+    waiting = is_round & ~np.isin(rounds, rounds[drawn & (roster.known_labels() != UNLABELLED)])
+    if waiting.sum() in (0, drawn.sum()):
+        return np.where(waiting, np.nan, roster.weights)
+    # The other rounds' share of the weight grows to the whole.
+    scale = roster.weights[drawn].sum() / roster.weights[drawn & ~waiting].sum()
+    return np.where(waiting, np.nan, scale * roster.weights)
+
+
+def _embeddings(file: File, learnt: Learnt, reading: Reading) -> NDArray[np.float64] | None:
+    codes = learnt.features.codes
+    vectors = read_embeddings(file, [*codes, *learnt.rare_codes], reading)[: len(codes)]
+    if np.isnan(vectors[:, 0]).all():
+        reading.note("embeddings_unused", "The embeddings cover only codes too rare to be kept.")
+        return None
+    return vectors

@@ -1,14 +1,15 @@
 """The shape that an imported report must have, because pages and tables are drawn from it."""
 
-from typing import Any
+from typing import Annotated, Any, Literal, NotRequired
 
-from pydantic import TypeAdapter
+from pydantic import Field, PositiveFloat, TypeAdapter
 from typing_extensions import TypedDict
 
 from score_ehr.cohort import Note
-from score_ehr.model.preparation import DataSummary
+from score_ehr.model.preparation import DataSummary, MatchedAnchor
 
 Figures = dict[str, float | None]
+Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class _Interval(TypedDict):
@@ -41,6 +42,9 @@ class _Em(TypedDict):
 
 class _Threshold(TypedDict):
     value: float
+    chosen_by: NotRequired[Literal["specificity", "sensitivity", "ppv", "value"]]
+    target: NotRequired[float]
+    target_met: NotRequired[bool]
     target_specificity: float
     sensitivity: float | None
     specificity: float | None
@@ -65,7 +69,75 @@ class _EmbeddingMap(TypedDict):
     likely_cases: list[list[int]]
 
 
+class _Estimate(TypedDict):
+    value: float | None
+    low: float
+    high: float
+
+
+class _Rates(TypedDict):
+    sensitivity: _Estimate
+    specificity: _Estimate
+    ppv: _Estimate
+    npv: _Estimate
+
+
+class _Estimates(_Rates):
+    prevalence: _Estimate
+
+
+class _Subgroup(TypedDict):
+    level: str
+    withheld: bool
+    charts: int | None
+    auc: _Interval | None
+    estimates: _Estimates | None
+
+
+class _Design(TypedDict):
+    kind: str
+    description: str
+    not_covered: list[str]
+
+
+class _Level(TypedDict):
+    prevalence: Share
+    source: Literal["labels", "given", "assumed"]
+    assumption: str | None
+    share_with_anchor: Share | None
+
+
+class _Bin(TypedDict):
+    label: Literal[0, 1]
+    low: Share
+    high: Share
+    weight: PositiveFloat
+    charts: PositiveFloat
+
+
+class _Binned(TypedDict):
+    cohort: list[float] | None
+    charts: Annotated[list[_Bin], Field(max_length=1000)] | None
+
+
+class _Recalibration(TypedDict):
+    by: Literal["charts", "prevalence", "threshold"]
+    shift: float
+    labelled: NotRequired[int]
+    positives: NotRequired[int]
+
+
 class _Report(TypedDict):
+    """Format 1 has none of the parts that are not required."""
+
+    estimates: NotRequired[_Estimates | None]
+    rules: NotRequired[dict[Literal["one_or_more", "two_or_more"], _Rates]]
+    subgroups: NotRequired[dict[str, list[_Subgroup]]]
+    design: NotRequired[_Design | None]
+    level: NotRequired[_Level]
+    anchors: NotRequired[list[MatchedAnchor]]
+    binned: NotRequired[_Binned]
+    recalibration: NotRequired[_Recalibration]
     method: str
     cohort: dict[str, int]
     data: DataSummary

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from score_ehr.cohort import (
+    Cohort,
     CohortError,
     CohortFiles,
     EncodedCohort,
@@ -21,6 +22,7 @@ from score_ehr.cohort import (
 from score_ehr.model.phenotype_model import NOT_FINITE, PhenotypeModel
 from score_ehr.model.progress import Meter, Progress
 from score_ehr.options import CohortOptions, FileOptions
+from score_ehr.spelling import fold_column
 
 _BLOCK_ROWS = 20_000
 _READING_SHARE = 0.4
@@ -30,28 +32,40 @@ _COLUMN_OPTIONS = ("id", "label", "code_column", "count_column", "date_column", 
 @dataclass(frozen=True)
 class ScoringInput:
     model: PhenotypeModel
-    layout: str
-    roster: Roster
+    cohort: Cohort
     encoded: EncodedCohort
     reading: Reading
     progress: Callable[[float], None]
 
+    @property
+    def roster(self) -> Roster:
+        return self.cohort.roster
+
     def blocks(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
         """The rows in blocks, each with its model_core Phenotypes."""
-        unusual = unconverged = 0
+        unusual = unconverged = unreviewed = 0
         for start in range(0, len(rows), _BLOCK_ROWS):
             block = rows[start : start + _BLOCK_ROWS]
-            found = self.model.score.phenotype(
-                self.encoded.counts[block], covariates=self.encoded.covariates[block]
+            found = self.model.fitted.phenotype(
+                self.encoded.counts[block], self.encoded.covariates[block], False, None
             )
             broken = block[~np.isfinite(found.gamma + found.embedding.sum(axis=1))]
             if len(broken):
                 patient = quote(self.roster.ids[int(broken[0])])
                 raise CohortError(f"Patient {patient}: {NOT_FINITE}", "cohort")
             unusual += int(found.unusual.sum())
+            unreviewed += int(found.unreviewed.sum())
             unconverged += int((~found.converged).sum())
             yield block, found
             self.progress((start + len(block)) / len(rows))
+        if self.model.caveat:
+            self.reading.note("not_validated", self.model.caveat)
+        if unreviewed:
+            self.reading.note(
+                "unreviewed_patients",
+                f"{unreviewed:,} of {len(rows):,} rows are {self.model.unreviewed}. No reviewed "
+                "chart is like them, so their scores have not been validated and are not risks.",
+            )
         if unusual:
             message = f"{unusual:,} of {len(rows):,} rows look unlike the training cohort."
             self.reading.note("unusual_patients", message)
@@ -79,11 +93,19 @@ def read_for(
     trained, stated = model.config, options or FileOptions()
     counting = {name: getattr(trained, name) for name in CohortOptions.model_fields}
     layout = {name: getattr(stated, name) for name in FileOptions.model_fields}
-    layout["ignore"] = [*trained.ignore, *stated.ignore]
+    asked = getattr(stated, "subgroups", [])
+    layout["subgroups"] = [] if labels == "unread" else asked or trained.subgroups
+    # A column that only gave the training its subgroups is no unknown code.
+    described = set(map(fold_column, [*trained.covariate_names, *layout["subgroups"]]))
+    unused = [name for name in trained.subgroups if fold_column(name) not in described]
+    layout["ignore"] = [*trained.ignore, *stated.ignore, *unused]
     reading = Reading(
         CohortOptions.model_construct(**counting | layout),
         limits,
         labels,
+        optional_columns=[]
+        if asked
+        else [n for n in trained.subgroups if n not in trained.covariate_names],
         trained_columns={name: getattr(trained, name) for name in _COLUMN_OPTIONS},
         is_known=model.features.is_known,
         progress=meter.stage("Reading the file", 0, _READING_SHARE),
@@ -96,8 +118,9 @@ def read_for(
         if cohort.layout == "wide":
             raise CohortError(f"{message} If it is a long table, set `code_column`.", "cohort")
         reading.note("no_known_code", message)
-    elif unknown:
+    elif unknown and len(unknown) != (rare := model.report["data"].get("rare_codes", 0)):
         message = f"{len(unknown):,} codes are unknown to the model and ignored: {some(unknown)}."
+        message += f" Training left out {rare:,} codes as too rare." * bool(rare)
         reading.note("unknown_codes", message)
     if cohort.layout == "wide":
         note_absent_codes(model.features.absent_from(cohort.codes), reading)
@@ -105,8 +128,7 @@ def read_for(
         reading.note("empty_rows", f"{empty:,} rows have no known code with a count above zero.")
     return ScoringInput(
         model,
-        cohort.layout,
-        cohort.roster,
+        cohort,
         encoded,
         reading,
         meter.stage("Scoring", _READING_SHARE, 1),

@@ -1,15 +1,12 @@
 """From files to a model."""
 
-import hashlib
-from datetime import UTC, datetime
-from importlib.metadata import version
-from warnings import catch_warnings
+from warnings import catch_warnings, filterwarnings
 
-from sklearn.exceptions import ConvergenceWarning
-
-from model_core import InputError, Score
-from score_ehr.cohort import CohortError, CohortFiles, Reading, ReadLimits, read_cohort
-from score_ehr.model.model_file import Lineage
+import model_core
+from score_ehr.cohort import UNLABELLED, CohortFiles, Reading, ReadLimits, read_cohort
+from score_ehr.model.errors import as_cohort_errors
+from score_ehr.model.lineage import lineage_of
+from score_ehr.model.overlap import Sketch
 from score_ehr.model.phenotype_model import PhenotypeModel
 from score_ehr.model.preparation import check_classes, prepare
 from score_ehr.model.progress import Meter, Progress
@@ -30,9 +27,9 @@ def train(
     meter = Meter(progress)
     reading = Reading(config, limits, progress=meter.stage("Reading the cohort", 0, _READING_SHARE))
     data = prepare(read_cohort(files, reading), files, reading)
-    check_classes(data.summary, config)
-    lineage = _lineage(files, config)
-    score = Score(
+    check_classes(data, config)
+    lineage = lineage_of(files, config)
+    score = model_core.Score(
         method=config.method,
         embeddings=data.embeddings,
         anchors=tuple(data.anchors),
@@ -46,40 +43,29 @@ def train(
         seed=config.seed,
         threads=threads,
         dask_scheduler=dask_scheduler,
+        prevalence=config.prevalence,
+        threshold=config.threshold,
+        target_ppv=config.target_ppv,
+        target_sensitivity=config.target_sensitivity,
     )
-    features = data.features
-    try:
-        # The report carries this warning.
-        with catch_warnings(action="ignore", category=ConvergenceWarning):
-            score.fit(
-                data.encoded.counts,
-                data.labels,
-                covariates=data.encoded.covariates,
-                groups=data.groups,
-                code_names=list(features.codes),
-                covariate_names=features.covariate_columns,
-                progress=lambda stage, done: meter.report(
-                    stage, _READING_SHARE + (1 - _READING_SHARE) * done
-                ),
-            )
-    except InputError as error:
-        raise CohortError(str(error), "cohort") from None
-    warnings = [*score.report_["warnings"], *reading.notes]
-    report = {**score.report_, "data": data.summary, "warnings": warnings}
-    anchors = [features.codes[column] for column in data.anchors]
+    # The report carries the warning of a fit that has not converged.
+    with as_cohort_errors(), catch_warnings():
+        filterwarnings("ignore", "The fit has not converged")
+        score.fit(
+            data.encoded.counts,
+            data.labels,
+            covariates=data.encoded.covariates,
+            progress=lambda stage, done: meter.report(
+                stage, _READING_SHARE + (1 - _READING_SHARE) * done
+            ),
+            **data.about_rows,
+        )
+    warnings, matched = [*score.report_["warnings"], *reading.notes], data.matched_anchors()
+    report = {**score.report_, "anchors": matched, "data": data.summary, "warnings": warnings}
+    anchors = [each["anchor"] for each in matched]
+    learnt_from = data.roster.ids.filter(data.labels != UNLABELLED)
+    sketches = [Sketch.of(learnt_from, lineage["data_sha256"])] if len(learnt_from) else []
     meter.report("Trained", 1)
-    return PhenotypeModel(score, features, anchors, config, report, lineage)
-
-
-def _lineage(files: CohortFiles, config: TrainingConfig) -> Lineage:
-    digests = files.digests()
-    # For a lone file this is what sha256sum prints.
-    together = hashlib.sha256(repr(sorted(digests.items())).encode()).hexdigest()
-    return Lineage(
-        data_sha256=digests["cohort"] if len(digests) == 1 else together,
-        files=digests,
-        config=config.model_dump(mode="json"),
-        seed=config.seed,
-        software_version=version("score-ehr"),
-        trained_at=datetime.now(UTC).isoformat(timespec="seconds"),
+    return PhenotypeModel(
+        score.to_state(), data.features, anchors, config, report, lineage, sketches
     )

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -8,15 +11,9 @@ from sklearn.metrics import roc_auc_score
 import score_ehr
 from score_ehr import CohortError, ScoreWarning
 from score_ehr.model import PhenotypeModel
-from tests.score_ehr.model.support import patient, simulated
+from tests.score_ehr.model.support import DESCRIBED, events_of, patient, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
-DESCRIBED = ["patient_id", "label", "age", "female", "utilization", "site"]
-
-
-def events_of(frame):
-    long = frame.drop(columns=DESCRIBED[1:]).melt("patient_id", var_name="code", value_name="n")
-    return long[long["n"] > 0]
 
 
 @pytest.fixture(scope="module")
@@ -112,6 +109,18 @@ def test_what_the_command_line_warns_of_is_a_python_warning(trained, frame):
 def test_bad_input_is_refused_by_name(frame, options, change, option, cause):
     with pytest.raises(CohortError, match=cause):
         score_ehr.train(change(frame), **options | option)
+
+
+def test_scoring_does_not_wait_for_scikit_learn(trained, frame, tmp_path):
+    trained.save(tmp_path / "m.model")
+    frame.head().to_csv(tmp_path / "few.csv")
+    script = (
+        "import score_ehr, sys; score_ehr.load('m.model').predict('few.csv'); print(*sys.modules)"
+    )
+    loaded = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=tmp_path, text=True
+    ).split()
+    assert {"numba", "sklearn", "scipy.stats", "fastapi"}.intersection(loaded) == {"numba"}
 
 
 def test_inspect_reports_a_problem_instead_of_raising_it(frame, options):

@@ -1,6 +1,7 @@
 """Tables in any supported format, told apart by their content."""
 
 from score_ehr.cohort.errors import LimitError
+from score_ehr.cohort.files import MOST_COLUMNS
 from score_ehr.cohort.records import Reading
 from score_ehr.cohort.tables.base import Batch, Table, as_text
 from score_ehr.cohort.tables.delimited import DelimitedTable
@@ -35,9 +36,7 @@ def open_table(source: Source, reading: Reading, quoted: bool = True) -> Table:
         table = WorkbookTable(source, reading)
     else:
         table = DelimitedTable(source, reading, quoted)
-    most = reading.limits.max_codes
-    if source.role != "embeddings" and len(table.header) > most + _OTHER_COLUMNS:
-        raise LimitError(
-            f"The table has more columns than the limit of {most:,} codes.", source.role
-        )
+    most = max(reading.limits.max_codes + _OTHER_COLUMNS, MOST_COLUMNS)
+    if source.role != "embeddings" and len(table.header) > most:
+        raise LimitError(f"The table has more than {most:,} columns.", source.role)
     return table

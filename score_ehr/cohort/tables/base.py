@@ -120,7 +120,7 @@ class Table(ABC):
         if stated:
             return self.require(names[0], f"set as `{option}`")
         options = self.reading.options
-        taken = {fold_column(name) for name in (*options.ignore, *options.covariate_names)}
+        taken = {fold_column(name) for name in (*options.ignore, *options.describing_columns)}
         return self.find(*(name for name in names if fold_column(name) not in taken))
 
 
@@ -130,7 +130,7 @@ def find_header(rows: Sequence[Sequence[str]], table: Table) -> int:
     used = [position for position, cells in enumerate(filled) if cells]
     first, last = min(filled[p][0] for p in used), max(filled[p][-1] for p in used)
     width = min(median_high(len(rows[p]) for p in used[-20:]), last + 1) - first
-    has_ids = table.source.role in ("cohort", "patients")
+    has_ids = table.source.role in ("cohort", "patients", "charts")
     ids = set(map(fold_column, table.reading.column_names("id", ID_NAMES)[0] if has_ids else ()))
     with_id = [
         position

@@ -56,7 +56,7 @@ def test_omop_tables_that_are_incomplete(files, tmp_path):
     assert "person table" in files.refusal(folder).message
     person = [["PERSON_ID", "GENDER_CONCEPT_ID", "YEAR_OF_BIRTH"], [1, 8532, 1950]]
     (folder / "person.parquet").write_bytes(as_parquet(person))
-    assert "patients file" in files.refusal(folder).message
+    assert "patients file" in files.refusal(folder, label="verdict").message
     (folder / "labels.csv").write_text("person_id,label\n1,1\n")
     found = files.read(folder, covariates=["age"])
     assert (found.counts, found.covariates) == ([{"LOINC:2-2": 1, "OMOP:6": 1}], [[70]])

@@ -137,7 +137,7 @@ REFUSALS = {
         "250.10",
         "negative",
     ),
-    "label": (WIDE.replace("00124,0", "00124,maybe"), 3, "label", "not a label"),
+    "label": (WIDE.replace("00124,0", "00124,seen"), 3, "label", "not a label"),
     "no id": (WIDE.replace("00124", ""), 3, "patient_id", "id"),
     "totals": (WIDE + "Total,1,174.75,,1,3.5,1201\n", 5, "patient_id", "totals"),
     "units": (WIDE.replace("71.5", "71 y").replace("45.25", "45 y"), 2, "age", "not a number"),
@@ -146,7 +146,6 @@ REFUSALS = {
     "open quote": (WIDE.replace("Zürich", '"Zürich'), 3, None, "never closed"),
     "twin codes": (WIDE.replace("008.5", "250.10"), 1, "250.10", "several columns"),
     "unnamed column": (WIDE.replace("008.5", ""), 2, "", "no name"),
-    "no label column": (WIDE.replace("label", "outcome"), None, "label", "'outcome'"),
     "no covariate": (WIDE.replace("site", "ward"), None, "site", "no column 'site'"),
     "empty": ("\n\n", None, None, "empty"),
     "header only": (HEADER, None, None, "no rows"),
@@ -164,6 +163,16 @@ REFUSALS = {
     "two sheets": (as_xlsx(A=TYPED, B=TYPED), None, None, "`sheet`"),
     "two files": (zipped(**{"a.csv": WIDE, "b.csv": WIDE}), None, None, "'b.csv'"),
 }
+
+
+def test_labels_under_another_name_are_not_read_and_that_is_said(files):
+    renamed = WIDE.replace("label", "outcome")
+    found = files.read(renamed, **COVARIATES)
+    assert (set(found.labels), "name it in `label`" in found.notes["no_label_column"]) == (
+        {-1},
+        True,
+    )
+    assert "'outcome'" in files.refusal(renamed, label="verdict", **COVARIATES).message
 
 
 @pytest.mark.parametrize("name", REFUSALS)

@@ -8,6 +8,7 @@ from score_ehr.cohort import Patient
 
 SITES = ["North", "South", "North", "East"]
 CONFIG = {"covariates": ["age", "female", "site"], "log_covariates": ["utilization"]}
+DESCRIBED = ["patient_id", "label", "age", "female", "utilization", "site"]
 QUICK = {"rank": 6, "max_em_steps": 1}
 
 
@@ -47,3 +48,8 @@ def write_csv(path, rows):
 def read_csv(path):
     with path.open(newline="", encoding="utf-8") as stream:
         return list(csv.DictReader(stream))
+
+
+def events_of(frame):
+    long = frame.drop(columns=DESCRIBED[1:]).melt("patient_id", var_name="code", value_name="n")
+    return long[long["n"] > 0]

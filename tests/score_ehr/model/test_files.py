@@ -64,7 +64,7 @@ def test_a_scoring_file_may_lack_labels_and_codes_and_have_other_columns(model, 
     assert [float(r["gamma"]) for r in read_csv(tmp_path / "out")] == pytest.approx(
         gammas(model, range(3))
     )
-    assert summary["unknown_codes"] == ["Name"]
+    assert summary["unknown_codes"] == ["Name", "SIM:119"]  # which too few patients had
     assert {"unknown_codes", "absent_codes"} <= codes_of(summary)
 
 

@@ -36,7 +36,7 @@ def inspect(tmp_path, config=None, **contents):
 
 def test_a_refused_file_still_gives_what_a_form_needs(tmp_path):
     found = inspect(tmp_path, cohort=EXPORT)
-    assert (found["ok"], found["problem"]["column"], found["layout"]) == (False, "label", "wide")
+    assert (found["ok"], found["problem"]["column"], found["layout"]) == (False, "Name", "wide")
     assert found["files"] == [
         {"role": "cohort", "format": "text", "encoding": "utf-8", "delimiter": ";", "header_row": 2}
     ]
@@ -45,7 +45,7 @@ def test_a_refused_file_still_gives_what_a_form_needs(tmp_path):
     assert [column["name"] for column in found["columns"] if column["binary"]] == ["HF", "250.10"]
     assert found["suggested_config"] == {
         "id": "MRN",
-        "label": "HF",
+        "label": "label",
         "covariates": ["Age", "Sex", "Utilization"],
         "log_covariates": ["Utilization"],
         "ignore": ["Name", "Seen", "BMI"],
@@ -53,12 +53,13 @@ def test_a_refused_file_still_gives_what_a_form_needs(tmp_path):
     assert found["codes"] == [
         {"code": "250.10", "rows": 12, "total": 12},
         {"code": "428.0", "rows": 8, "total": 12},
+        {"code": "HF", "rows": 4, "total": 4},
     ]
     assert "secret" not in json.dumps(found, allow_nan=False)
 
 
 def test_the_suggested_config_is_accepted(tmp_path):
-    config = inspect(tmp_path, cohort=EXPORT)["suggested_config"]
+    config = inspect(tmp_path, {"label": "HF"}, cohort=EXPORT)["suggested_config"]
     found = inspect(tmp_path, config, cohort=EXPORT, embeddings="code,a,b\n428.0,1,2\n")
     assert (found["ok"], found["problem"]) == (True, None)
     assert [found["summary"][key] for key in ("rows", "labelled", "positives")] == [12, 8, 4]
@@ -77,7 +78,7 @@ def test_a_wrong_anchor_leaves_the_code_list(tmp_path):
 
 def test_omop_offers_its_derived_covariates_before_there_are_labels(tmp_path):
     found = inspect(tmp_path, cohort=shared_file("formats/omop_cdm54"))
-    assert (found["layout"], found["problem"]["field"]) == ("omop", "patients")
+    assert (found["layout"], found["problem"]["field"]) == ("omop", "cohort")
     assert found["suggested_config"]["covariates"] == ["age", "female", "utilization"]
     assert found["suggested_config"]["log_covariates"] == ["utilization"]
     assert {code["code"].split(":")[0] for code in found["codes"]} >= {"SNOMED", "RxNorm"}

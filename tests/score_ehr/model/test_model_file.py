@@ -52,7 +52,7 @@ def test_a_model_file_holds_no_patient_rows(model):
 
 
 MANIFEST_FAULTS = {
-    "newer": (lambda m: m.update(format=2), "newer score-ehr"),
+    "newer": (lambda m: m.update(format=3), "newer score-ehr"),
     "a code too few": (lambda m: m["codes"].pop(0), "model"),
     "twin codes": (lambda m: m["codes"].append(m["codes"][0]), "listed twice"),
     "strange anchor": (lambda m: m["anchors"].append("X"), "anchor"),

@@ -91,6 +91,8 @@ def test_visits_reach_the_fit_as_groups_and_progress_only_rises(tmp_path, monkey
     fit, seen, fractions = Score.fit, {}, []
     monkeypatch.setattr(Score, "fit", lambda *a, **k: seen.update(k) or fit(*a, **k))
     rows = wide_rows([*range(100), *range(50)])
+    for later_visit in rows[101:]:
+        later_visit[2] += 1
     model = train_on(tmp_path, rows, lambda stage, fraction: fractions.append(fraction))
     assert list(seen["groups"][:50]) == list(seen["groups"][100:])
     assert len(set(seen["groups"])) == model.report["data"]["patients"] == 100
@@ -116,7 +118,7 @@ def test_the_papers_method_trains_without_labels(tmp_path):
 @pytest.mark.parametrize(
     ("labels", "config", "field", "cause"),
     [
-        ([1, -1] * 150, {}, "cohort", "one class only"),
+        ([0, -1] * 150, {}, "cohort", "one class only"),
         ([-1] * 300, {}, "cohort", "No row has a label"),
         (None, {"anchors": ["PheCode:0"]}, "config.anchors", "'PheCode:0'"),
         (None, {"min_patients": 301}, "cohort", "no code occurs"),

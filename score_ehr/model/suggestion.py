@@ -1,47 +1,19 @@
-"""Chart review around a trained model: judge it on new labels, and choose what to label next."""
+"""The charts that a model is least sure of."""
 
 from typing import Any
 
 import numpy as np
 
-from model_core import InputError, evaluate
 from score_ehr.cohort import UNLABELLED, CohortError, CohortFiles, ReadLimits
 from score_ehr.model.phenotype_model import PhenotypeModel
-from score_ehr.model.preparation import require_both_classes
 from score_ehr.model.progress import Progress
 from score_ehr.model.scoring_input import read_for
 from score_ehr.options import FileOptions
 
-
-def evaluate_file(
-    model: PhenotypeModel,
-    files: CohortFiles,
-    *,
-    options: FileOptions | None = None,
-    limits: ReadLimits = ReadLimits(),  # noqa: B008
-    progress: Progress | None = None,
-) -> dict[str, Any]:
-    """The model's performance on the file's labelled rows."""
-    data = read_for(model, files, options, limits, progress, labels="required")
-    labels, groups = data.roster.known_labels(), data.roster.groups()
-    rows = np.flatnonzero(labels != UNLABELLED)
-    column = data.reading.column_names("label")[0][0]
-    require_both_classes(len(rows), int(labels[rows].sum()), column)
-    if files.digests().items() <= model.lineage["files"].items():
-        data.reading.note(
-            "training_data",
-            "This is the file that the model was trained on, so these figures may flatter it.",
-        )
-    try:
-        figures = evaluate(
-            labels[rows],
-            data.gamma(rows),
-            model.threshold,
-            None if groups is None else groups[rows],
-        )
-    except InputError as error:
-        raise CohortError(str(error), "cohort") from None
-    return {**figures, "warnings": data.reading.notes}
+ADVICE = (
+    "These charts cannot tell how well a model works for everyone. To train and measure one, "
+    "draw charts with `sample`."
+)
 
 
 def suggest_charts(
@@ -74,4 +46,9 @@ def suggest_charts(
         }
         for row, gamma in zip(rows.tolist(), data.gamma(rows).tolist(), strict=True)
     ]
-    return {"charts": charts, "unlabelled": len(unlabelled), "warnings": data.reading.notes}
+    return {
+        "charts": charts,
+        "unlabelled": len(unlabelled),
+        "advice": ADVICE,
+        "warnings": data.reading.notes,
+    }

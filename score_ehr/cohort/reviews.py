@@ -1,0 +1,88 @@
+"""Charts that several reviewers have labelled: one label for each, and how far they agree."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+from typing_extensions import TypedDict
+
+from score_ehr.cohort.cells import UNLABELLED, UNSURE
+from score_ehr.cohort.records import Cohort, Reading
+
+_POOR_KAPPA = 0.6
+
+
+class Agreement(TypedDict):
+    """Of the charts with two or more answers of yes or no. `kappa` is Fleiss's."""
+
+    charts: int
+    agreed: int
+    tied: int
+    kappa: float | None
+
+
+def with_one_label_each(cohort: Cohort, reading: Reading) -> Cohort:
+    """Rows alike in all but the label are one chart. The majority decides, and a tie is unsure."""
+    roster = cohort.roster
+    if roster.groups() is None:
+        return cohort
+    fingerprints = cohort.counts @ np.random.default_rng(0).random(cohort.counts.shape[1])
+    covariates = [column.text for column in roster.covariates.values()]
+    parts = [*roster.keys().get_columns(), pl.Series(fingerprints), *covariates]
+    alike = pl.DataFrame([part.alias(str(k)) for k, part in enumerate(parts)])
+    answers = roster.answers().copy()
+    charts = (
+        alike.with_columns(
+            row=pl.int_range(pl.len()), reviewed=(answers != UNLABELLED) | roster.drawn()
+        )
+        .group_by(alike.columns)
+        .agg("row", pl.col("reviewed").any())
+        .filter(pl.col("reviewed") & (pl.col("row").list.len() > 1))
+    )
+    if charts.is_empty():
+        return cohort
+    kept, reviews, drawn = np.ones(len(answers), dtype=bool), {}, roster.drawn()
+    for rows in charts["row"].to_list():
+        first = max(rows, key=lambda row: (drawn[row], -row))  # the row that has the weight
+        reviews[first] = [answer for answer in answers[rows].tolist() if answer != UNLABELLED]
+        kept[rows], kept[first], answers[first] = False, True, _verdict(reviews[first])
+    _note_disagreement(agreement(reviews.values()), reading)
+    rows, positions = np.flatnonzero(kept), np.cumsum(kept) - 1
+    return replace(
+        cohort,
+        roster=replace(roster, labels=answers).take(rows),
+        counts=cohort.counts[rows],
+        reviews={int(positions[row]): given for row, given in reviews.items() if len(given) > 1},
+    )
+
+
+def agreement(reviews: Iterable[list[int]]) -> Agreement | None:
+    votes = np.array([(given.count(1), given.count(0)) for given in reviews]).reshape(-1, 2)
+    votes = votes[votes.sum(axis=1) > 1]
+    if not len(votes):
+        return None
+    sizes = votes.sum(axis=1)
+    observed = ((votes * (votes - 1)).sum(axis=1) / (sizes * (sizes - 1))).mean()
+    by_chance = ((votes.sum(axis=0) / sizes.sum()) ** 2).sum()
+    return Agreement(
+        charts=len(votes),
+        agreed=int((votes.min(axis=1) == 0).sum()),
+        tied=int((votes[:, 0] == votes[:, 1]).sum()),
+        kappa=float((observed - by_chance) / (1 - by_chance)) if by_chance < 1 else None,
+    )
+
+
+def _verdict(answers: list[int]) -> int:
+    cases, controls = answers.count(1), answers.count(0)
+    return int(cases > controls) if cases != controls else UNSURE if answers else UNLABELLED
+
+
+def _note_disagreement(found: Agreement | None, reading: Reading) -> None:
+    if found and (found["tied"] or (found["kappa"] is not None and found["kappa"] < _POOR_KAPPA)):
+        reading.note(
+            "reviewers_disagree",
+            f"Reviewers differ on {found['charts'] - found['agreed']:,} of {found['charts']:,} "
+            f"charts that have several labels (κ = {found['kappa']:.2f}). {found['tied']:,} have "
+            "no majority, and count as unsure until they are settled.",
+        )
