@@ -5,7 +5,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from app.api import openapi
-from app.api.routes import audit, cohorts, health, inference, jobs, models, phenotype
+from app.api.routes import audit, cohorts, health, inference, jobs, models, phenotype, review
 from app.service.resources import Services
 from app.settings import Settings
 from app.web.access import Access
@@ -18,6 +18,7 @@ ROUTERS = (
     models.for_scorers,
     models.router,
     cohorts.router,
+    review.router,
     audit.router,
     inference.router,
     health.probes,

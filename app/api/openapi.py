@@ -25,7 +25,8 @@ simulated `heart-failure` model of `score-ehr demo`.
 """
 PARTS = {
     "cohort": "A wide or long table, zipped OMOP tables, or MEDS Parquet.",
-    "patients": "Labels, covariates and index dates, for a cohort that is not a wide table.",
+    "patients": "Labels, covariates and index dates; or the charts that `/sample` drew.",
+    "charts": "Reviewed charts, as `/sample` lists them, if `patients` is another file.",
     "embeddings": "Pre-trained vectors of the codes.",
     "code_map": "From the codes that callers send to the codes of the model.",
     "model": "A model file, from an export or from `score-ehr fit`.",

@@ -5,12 +5,13 @@ from typing import Annotated
 
 import typer
 
-from app.cli import demo, offline, service
+from app.cli import demo, offline, review, service
 
 # A traceback with local variables would print patient data.
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 cli.add_typer(demo.commands)
 cli.add_typer(offline.commands)
+cli.add_typer(review.commands)
 cli.add_typer(service.commands)
 
 

@@ -7,7 +7,15 @@ from rich.console import Console
 from rich.table import Table as Grid
 
 from app.cli.terminal import printable, warn
-from score_ehr.card import MOST_CODES, Card, Figures, Table, describe_data
+from score_ehr.card import (
+    MOST_CODES,
+    Card,
+    Figures,
+    Table,
+    describe_anchors,
+    describe_answers,
+    describe_data,
+)
 
 
 def show(card: Card) -> None:
@@ -22,6 +30,8 @@ def show(card: Card) -> None:
             grid.add_row(*map(printable, row))
         console.print(f"\n{printable(table.title)}", style="bold")
         console.print(grid)
+    if card.last_line:
+        console.print(printable(card.last_line), soft_wrap=True)
     warn(card.warnings)
 
 
@@ -30,18 +40,20 @@ def suggestions_card(suggestions: Figures) -> Card:
     header = [name for name, value in charts[0].items() if value is not None]
     title = f"Charts to review next, of {suggestions['unlabelled']:,} unlabelled"
     table = Table.of(title, header, ([chart[name] for name in header] for chart in charts))
-    return Card([], [table], suggestions["warnings"])
+    return Card([suggestions["advice"]], [table], suggestions["warnings"])
 
 
 def inspection_card(found: Figures) -> Card:
     lines = describe_data(found["summary"], found["embedding_coverage"])
+    lines += [*describe_answers(found["summary"] or {}), *describe_anchors(found["anchors"])]
+    suggested = None
     if found["columns"]:
         flags = [
             f"--{name.replace('_', '-')} " + shlex.quote(",".join(v) if isinstance(v, list) else v)
             for name, v in found["suggested_config"].items()
             if v
         ]
-        lines.append("Suggested flags: " + " ".join(flags))
+        suggested = "Suggested flags: " + " ".join(flags)
     files = (
         [
             f["role"],
@@ -69,4 +81,4 @@ def inspection_card(found: Figures) -> Card:
         Table.of("Covariates", ["covariate", "read as", "levels"], covariates),
         Table.of("Commonest codes", ["code", "rows", "total"], codes),
     ]
-    return Card(lines, tables, found["warnings"])
+    return Card(lines, tables, found["warnings"], suggested)

@@ -61,7 +61,7 @@ def performance_plots(*reports: Report) -> list[Plot]:
     measured = [report["performance"] for report in reports]
     if not all(measured):
         return []
-    prevalences = {each["positives"] / max(each["rows"], 1) for each in measured}
+    prevalences = set(map(_prevalence, reports))
     chance = [(x, share) for share in prevalences for x in (0.0, 1.0)]
     return [
         Plot(
@@ -138,6 +138,13 @@ def bar_extents(values: Sequence[float]) -> list[tuple[float, float]]:
     return [(round((min(v, 0) - low) * scale, 2), round(abs(v) * scale, 2)) for v in values]
 
 
+def _prevalence(report: Report) -> float:
+    """A report of format 1 has no estimate of it, and took its charts for a random sample."""
+    charts, estimates = report["performance"], report.get("estimates")
+    estimated = estimates and estimates["prevalence"]["value"]
+    return float(estimated or charts["positives"] / max(charts["rows"], 1))
+
+
 def _roc(report: Report) -> Series:
     chosen = _points([report["threshold"]], "specificity", "sensitivity")
     curve = _points(report["performance"]["roc"], "fpr", "tpr")
@@ -160,7 +167,9 @@ def _calibration(bins: Sequence[Mapping[str, Any]]) -> Series:
     whiskers = []
     for each in bins:
         for x, share in _points([each], "predicted", "observed"):
-            low, high = _wilson_interval(share, max(each.get("rows") or 1, 1))
+            # Format 1 stored no interval, and had no weights.
+            unweighted = _wilson_interval(share, max(each.get("rows") or 1, 1))
+            low, high = next(iter(_points([each], "low", "high")), unweighted)
             whiskers.append(((x, low), (x, high)))
     points = _points(bins, "predicted", "observed")
     return Series(points, points, whiskers)

@@ -33,7 +33,8 @@ def further_settings() -> dict[str, list[Setting]]:
         if name not in (*_NOT_ASKED, *_ASKED_FIRST):
             hint = (field.description or "").replace("`", "")
             entry = Setting(name, hint, name in _SWITCHES, _choices(field.annotation))
-            (reading if name in CohortOptions.model_fields else fitting).append(entry)
+            is_reading = name in CohortOptions.model_fields and name != "prevalence"
+            (reading if is_reading else fitting).append(entry)
     return {"How the files are read": reading, "How the model is fitted": fitting}
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
+from score_ehr import card
 from score_ehr.options import TrainingConfig
 
 NOTHING = "–"
@@ -18,7 +19,9 @@ SETTINGS = {
     "k_m": "Bound on log-rate shifts",
     "k_b": "Bound on coefficients",
     "cross_validate": "Cross-validate",
-    "min_patients": "Fewest rows for a code",
+    "min_patients": "Fewest patients for a code",
+    "prevalence": "Known prevalence",
+    "target_ppv": "Target PPV",
     "listed_only": "Listed patients only",
     "drop_unmapped": "Drop unmapped codes",
     "case_sensitive_codes": "Case-sensitive codes",
@@ -39,6 +42,8 @@ ACTIONS = {
     "delete": "Deleted a cohort",
     "evaluate": "Evaluated a version",
     "suggest": "Asked for charts to review",
+    "sample": "Drew charts for review",
+    "recalibrate": "Recalibrated a version",
     "download": "Downloaded scores",
     "export": "Exported a version",
     "import": "Imported a version",
@@ -119,4 +124,10 @@ FILTERS: dict[str, Callable[..., Any]] = {
         for each in (figure, signed, percent, counted, moment, plain, sentence, setting)
     },
     "chosen_settings": chosen_settings,
+    "rule": lambda name: sentence(card.RULES[name])[:-1],
+    "compared": lambda name: sentence(card.COMPARED.get(name) or name)[:-1],
+    "about_answers": card.describe_answers,
+    "about_anchors": card.describe_anchors,
+    "about_threshold": card.describe_threshold,
+    "about_recalibration": card.describe_recalibration,
 }

@@ -7,7 +7,7 @@ from operator import length_hint
 from score_ehr.cohort import Patient
 from score_ehr.model import PatientScore, PhenotypeModel
 
-# Codes times rank squared, up to which a patient holds the event loop for about a millisecond.
+# Rows of V times rank squared, up to which a patient holds the event loop for about a millisecond.
 INLINE_MODEL_SIZE = 2_000_000
 INLINE_CODES_SENT = 10_000
 INLINE_PATIENTS = 32
@@ -22,7 +22,7 @@ class Batcher:
 
     def __init__(self, model: PhenotypeModel) -> None:
         self._model = model
-        self._is_small = len(model.codes) * model.rank**2 <= INLINE_MODEL_SIZE
+        self._is_small = len(model.fitted.loadings.rows) * model.rank**2 <= INLINE_MODEL_SIZE
         self._thread = ThreadPoolExecutor(1)
         self._waiting: list[tuple[Patient, asyncio.Future[PatientScore]]] = []
         self._runner: asyncio.Task[None] | None = None

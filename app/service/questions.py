@@ -6,10 +6,18 @@ from typing import Any, TypeVar
 
 from app.service.catalog import Served
 from app.service.cohorts import cohort_files
-from app.service.requests import Caller, CohortOptions, SuggestOptions, Uploaded
+from app.service.requests import Caller, CohortOptions, EvaluateOptions, SuggestOptions, Uploaded
 from app.service.resources import Services
 from app.store import audit
-from score_ehr.model import Inspection, TrainingConfig, evaluate_file, inspect_files, suggest_charts
+from score_ehr.model import (
+    Inspection,
+    TrainingConfig,
+    evaluate_file,
+    inspect_files,
+    sample_file,
+    suggest_charts,
+)
+from score_ehr.options import SamplingConfig
 
 Answer = TypeVar("Answer")
 
@@ -23,7 +31,7 @@ async def inspect(
 
 
 async def evaluate(
-    services: Services, caller: Caller, served: Served, uploaded: Uploaded, options: CohortOptions
+    services: Services, caller: Caller, served: Served, uploaded: Uploaded, options: EvaluateOptions
 ) -> dict[str, Any]:
     return await _ask_version(
         services, caller, served, "evaluate", evaluate_file, uploaded, options
@@ -41,6 +49,22 @@ async def suggest(
     return answer
 
 
+async def sample(
+    services: Services,
+    caller: Caller,
+    served: Served | None,
+    uploaded: Uploaded,
+    config: SamplingConfig,
+) -> dict[str, Any]:
+    """In strata of a version's scores, or else of the anchors in `config`."""
+    entry = partial(
+        audit.Entry, caller.name, "sample", *((served.name, served.version) if served else ())
+    )
+    question = partial(sample_file, config=config, model=served.model if served else None)
+    drawn = await _ask(services, entry, question, uploaded, config.dataset_id)
+    return {"charts": drawn.table.to_dicts(), **drawn.summary()}
+
+
 async def _ask_version(
     services: Services,
     caller: Caller,
@@ -51,7 +75,7 @@ async def _ask_version(
     options: CohortOptions,
 ) -> dict[str, Any]:
     entry = partial(audit.Entry, caller.name, action, served.name, served.version)
-    question = partial(question, served.model, options=options.for_reading())
+    question = partial(question, served.model, options=options)
     answer = await _ask(services, entry, question, uploaded, options.dataset_id)
     return {"model": served.name, "version": served.version, **answer}
 

@@ -1,17 +1,20 @@
-"""Move aliases, and bring versions in and out."""
+"""Move aliases, recalibrate versions, and bring them in and out."""
 
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
+from typing import Any
 
+from app.service.catalog import Served
+from app.service.cohorts import cohort_files
 from app.service.errors import (
     Invalid,
     ServiceError,
     TooLarge,
 )
-from app.service.requests import Caller
+from app.service.requests import Caller, RecalibrateOptions, Uploaded
 from app.service.resources import Services
 from app.store import audit, registry
-from score_ehr.model import PhenotypeModel
+from score_ehr.model import PhenotypeModel, recalibrate
 
 # A model is read whole, and kept in one cell of the database.
 MAX_MODEL_BYTES = 2**28
@@ -48,6 +51,41 @@ async def import_version(services: Services, caller: Caller, name: str, file: Pa
     )
     await _show_at_once(services)
     return version
+
+
+async def recalibrate_version(
+    services: Services,
+    caller: Caller,
+    served: Served,
+    uploaded: Uploaded,
+    options: RecalibrateOptions,
+) -> tuple[int, dict[str, Any]]:
+    """Add a recalibrated copy as the model's next version. Returns its number and its report."""
+    async with AsyncExitStack() as stack:
+        cohort = None
+        if uploaded.paths or options.dataset_id is not None:
+            cohort = await stack.enter_async_context(
+                cohort_files(services, uploaded, options.dataset_id)
+            )
+        model = await services.run_on_files(
+            recalibrate,
+            served.model,
+            cohort,
+            options,
+            known_as=(served.name, served.version),
+            limits=services.limits,
+        )
+    content = await services.run_on_files(model.to_bytes)
+    version = await services.write(
+        registry.add_version,
+        served.name,
+        content,
+        registry.Description.of(model),
+        actor=caller.name,
+        parent=served.version,
+    )
+    await _show_at_once(services)
+    return version, model.report
 
 
 async def _show_at_once(services: Services) -> None:

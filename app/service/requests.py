@@ -7,7 +7,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.store.keys import Role
-from score_ehr.model import FileOptions
+from score_ehr.options import EvaluationOptions, FileOptions, RecalibrationOptions
 
 MAX_FILE_NAME = 200
 MAX_CHARTS = 1000
@@ -43,6 +43,14 @@ class CohortOptions(FileOptions):
     def for_reading(self) -> FileOptions:
         given = self.model_dump(include=set(FileOptions.model_fields), exclude_unset=True)
         return FileOptions(**given)
+
+
+class EvaluateOptions(EvaluationOptions, CohortOptions):
+    pass
+
+
+class RecalibrateOptions(RecalibrationOptions, CohortOptions):
+    pass
 
 
 class BulkOptions(CohortOptions):

@@ -88,8 +88,9 @@ def add_version(
     actor: str,
     job_id: str | None = None,
     dataset_id: str | None = None,
+    parent: int | None = None,
 ) -> int:
-    """Store a model file under the model's next number. With no job, it is an import."""
+    """Store a model file under the model's next number. With no job or parent, it is an import."""
     lock(connection, f"model:{model}")
     latest = sa.select(sa.func.max(model_versions.c.version)).where(model_versions.c.model == model)
     version = (connection.scalar(latest) or 0) + 1
@@ -104,7 +105,12 @@ def add_version(
             **vars(description),
         )
     )
-    action, detail = ("version.create", {"job_id": job_id}) if job_id else ("import", None)
+    detail: dict[str, Any] | None
+    action, detail = "import", None
+    if job_id:
+        action, detail = "version.create", {"job_id": job_id}
+    elif parent:
+        action, detail = "recalibrate", {"parent": parent}
     audit.record(connection, audit.Entry(actor, action, model, version, detail=detail))
     return version
 

@@ -16,8 +16,9 @@ from app.web.bodies import parse_json
 from app.web.dependencies import services_of
 from app.web.problems import Problem, Schema, validated
 
-COHORT_PARTS = ("cohort", "patients", "embeddings", "code_map")
+COHORT_PARTS = ("cohort", "patients", "embeddings", "code_map", "charts")
 SCORING_PARTS = ("cohort", "patients")
+REVIEW_PARTS = (*SCORING_PARTS, "charts")
 MAX_CONFIG_BYTES = 2**20
 MAX_PARTS = 16
 

@@ -1,4 +1,4 @@
-"""Stored cohorts, and what can be asked of a cohort without starting a job."""
+"""Stored cohorts, and how their files are understood."""
 
 from typing import Any
 
@@ -8,13 +8,13 @@ from app.api.openapi import form_body
 from app.api.schemas.jobs import EXAMPLE_CONFIG, Dataset, DatasetList
 from app.service import cohorts as operations
 from app.service import questions
-from app.service.requests import CohortOptions, DatasetOptions, SuggestOptions
+from app.service.requests import DatasetOptions
 from app.store import datasets
 from app.web.dependencies import CurrentCaller, CurrentServices
-from app.web.parameters import Limit, NameInPath, Offset, VersionInPath
+from app.web.parameters import Limit, Offset
 from app.web.payloads import link
 from app.web.roles import admin_router
-from app.web.uploads import COHORT_PARTS, SCORING_PARTS, receive_form
+from app.web.uploads import COHORT_PARTS, receive_form
 from score_ehr.model import Inspection, TrainingConfig
 
 router = admin_router("Cohorts")
@@ -63,37 +63,3 @@ async def inspect_a_cohort(
     """A dry run of `/train`: how the files are understood, and why they would be refused."""
     async with receive_form(request, COHORT_PARTS, TrainingConfig) as (uploaded, config):
         return await questions.inspect(services, caller, uploaded, config)
-
-
-@router.post(
-    "/models/{name}/versions/{version}/evaluate",
-    openapi_extra=form_body(SCORING_PARTS, CohortOptions),
-)
-async def evaluate_a_version(
-    name: NameInPath,
-    version: VersionInPath,
-    request: Request,
-    services: CurrentServices,
-    caller: CurrentCaller,
-) -> dict[str, Any]:
-    """Its performance on the labelled rows of a new cohort."""
-    served = await services.catalog.served(name, version, latest=True)
-    async with receive_form(request, SCORING_PARTS, CohortOptions) as (uploaded, options):
-        return await questions.evaluate(services, caller, served, uploaded, options)
-
-
-@router.post(
-    "/models/{name}/versions/{version}/suggest",
-    openapi_extra=form_body(SCORING_PARTS, SuggestOptions, '{"count": 20}'),
-)
-async def suggest_charts_to_review(
-    name: NameInPath,
-    version: VersionInPath,
-    request: Request,
-    services: CurrentServices,
-    caller: CurrentCaller,
-) -> dict[str, Any]:
-    """The unlabelled rows of a cohort to label next, best first."""
-    served = await services.catalog.served(name, version, latest=True)
-    async with receive_form(request, SCORING_PARTS, SuggestOptions) as (uploaded, options):
-        return await questions.suggest(services, caller, served, uploaded, options)

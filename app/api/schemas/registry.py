@@ -53,6 +53,23 @@ class ImportedVersion(BaseModel):
     version: int
 
 
+class RecalibratedVersion(ImportedVersion):
+    parent: int
+    report: dict[str, Any]
+
+
+class Worksheet(BaseModel):
+    charts: list[dict[str, Any]] = Field(
+        description="The id, any index date, sampling_stratum, sampling_weight and the label."
+    )
+    new: int = Field(description="The first so many are new, and in shuffled order.")
+    earlier: int = Field(description="The rest are earlier rounds', with their weights renewed.")
+    precision: list[dict[str, int | float]] = Field(
+        description="For so many charts: the cases to expect, and the width of each 95% interval."
+    )
+    warnings: list[dict[str, str]]
+
+
 class AliasTarget(Strict):
     version: int = Field(ge=1, lt=2**63)
 

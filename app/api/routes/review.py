@@ -1,0 +1,109 @@
+"""Around a chart review: draw the charts, then measure or recalibrate a version on them."""
+
+from typing import Any
+
+from fastapi import Request, Response
+
+from app.api.openapi import form_body
+from app.api.schemas.jobs import EXAMPLE_CONFIG
+from app.api.schemas.registry import RecalibratedVersion, Worksheet
+from app.service import questions
+from app.service.registry import recalibrate_version
+from app.service.requests import EvaluateOptions, RecalibrateOptions, SuggestOptions
+from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.parameters import NameInPath, VersionInPath
+from app.web.payloads import link
+from app.web.roles import admin_router
+from app.web.uploads import REVIEW_PARTS, receive_form
+from score_ehr.options import SamplingConfig
+
+SAMPLING_PARTS = (*REVIEW_PARTS, "code_map")
+
+router = admin_router("Chart review")
+
+
+@router.post(
+    "/sample",
+    response_model=Worksheet,
+    openapi_extra=form_body(SAMPLING_PARTS, SamplingConfig, EXAMPLE_CONFIG),
+)
+async def draw_charts_by_the_anchors(
+    request: Request, services: CurrentServices, caller: CurrentCaller
+) -> Any:
+    """Charts to review, with known probabilities. Send earlier rounds as `patients` or `charts`."""
+    async with receive_form(request, SAMPLING_PARTS, SamplingConfig) as (uploaded, config):
+        return await questions.sample(services, caller, None, uploaded, config)
+
+
+@router.post(
+    "/models/{name}/versions/{version}/sample",
+    response_model=Worksheet,
+    openapi_extra=form_body(REVIEW_PARTS, SamplingConfig, '{"count": 100}'),
+)
+async def draw_charts_by_a_version(
+    name: NameInPath,
+    version: VersionInPath,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+) -> Any:
+    """The same, in strata of this version's scores."""
+    served = await services.catalog.served(name, version, latest=True)
+    async with receive_form(request, REVIEW_PARTS, SamplingConfig) as (uploaded, config):
+        return await questions.sample(services, caller, served, uploaded, config)
+
+
+@router.post(
+    "/models/{name}/versions/{version}/evaluate",
+    openapi_extra=form_body(REVIEW_PARTS, EvaluateOptions),
+)
+async def evaluate_a_version(
+    name: NameInPath,
+    version: VersionInPath,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+) -> dict[str, Any]:
+    """Its performance in a new cohort, from that cohort's labelled rows."""
+    served = await services.catalog.served(name, version, latest=True)
+    async with receive_form(request, REVIEW_PARTS, EvaluateOptions) as (uploaded, options):
+        return await questions.evaluate(services, caller, served, uploaded, options)
+
+
+@router.post(
+    "/models/{name}/versions/{version}/suggest",
+    openapi_extra=form_body(REVIEW_PARTS, SuggestOptions, '{"count": 20}'),
+)
+async def suggest_charts_to_review(
+    name: NameInPath,
+    version: VersionInPath,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+) -> dict[str, Any]:
+    """The unlabelled rows that it is least sure of. To train or measure, use `/sample`."""
+    served = await services.catalog.served(name, version, latest=True)
+    async with receive_form(request, REVIEW_PARTS, SuggestOptions) as (uploaded, options):
+        return await questions.suggest(services, caller, served, uploaded, options)
+
+
+@router.post(
+    "/models/{name}/versions/{version}/recalibrate",
+    status_code=201,
+    openapi_extra=form_body(REVIEW_PARTS, RecalibrateOptions, '{"target_ppv": 0.8}'),
+)
+async def recalibrate_a_version(
+    name: NameInPath,
+    version: VersionInPath,
+    request: Request,
+    response: Response,
+    services: CurrentServices,
+    caller: CurrentCaller,
+) -> RecalibratedVersion:
+    """The next version: this one at the level of new charts or a prevalence, or with another
+    threshold. No alias moves."""
+    served = await services.catalog.served(name, version, latest=True)
+    async with receive_form(request, REVIEW_PARTS, RecalibrateOptions) as (uploaded, options):
+        number, report = await recalibrate_version(services, caller, served, uploaded, options)
+    response.headers["Location"] = link(request, f"/models/{name}/versions/{number}")
+    return RecalibratedVersion(model=name, version=number, parent=served.version, report=report)
