@@ -30,15 +30,17 @@ bench: $(UV)
 	$(SYNC) --group bench
 
 bench-accuracy: bench
-	$(BIN)/python -m benchmarks.cohorts
+	$(BIN)/python -m benchmarks.learning
+	$(BIN)/python -m benchmarks.designs
+	$(BIN)/python -m benchmarks.robustness
 	$(BIN)/python -m benchmarks.hard_cases
-	$(BIN)/python -m benchmarks.honesty
-	$(BIN)/python -m benchmarks.transfer
+	$(BIN)/python -m benchmarks.pooling
 	$(BIN)/python -m benchmarks.chart_review
 	$(BIN)/python -m benchmarks.simulation
 
 bench-speed: bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.vocabulary
 	$(BIN)/python -m benchmarks.serving
 	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.scale

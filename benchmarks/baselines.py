@@ -6,21 +6,30 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from joblib import Memory
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, StratifiedKFold
+from sklearn.neural_network import MLPClassifier
 from sklearn.preprocessing import scale
 from xgboost import XGBClassifier
 
-from benchmarks.tasks import Task
-from model_core.records import UNLABELLED, Array
+from benchmarks.peers import ask_peer
+from benchmarks.results import CACHE
+from benchmarks.tasks import Split
+from model_core.records import Array
 
 
-def _by_cross_validation(model: Any, grid: dict[str, Any], features: Array, labels: Array) -> Any:
-    folds = StratifiedKFold(5, shuffle=True, random_state=0)
+def _by_cross_validation(
+    model: Any, grid: dict[str, Any], features: Array, labels: Array, most_folds: int = 5
+) -> Any:
+    n_folds = min(most_folds, np.bincount(labels).min())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the weakest penalties of a grid do not converge
+        if n_folds < 2:
+            return model.fit(features, labels)
+        folds = StratifiedKFold(n_folds, shuffle=True, random_state=0)
         return GridSearchCV(model, grid, scoring="neg_log_loss", cv=folds).fit(features, labels)
 
 
@@ -53,19 +62,40 @@ def _logistic(features: Array, labels: Array) -> Any:
     return LogisticRegression().fit(features, labels)
 
 
+def _network(features: Array, labels: Array) -> Any:
+    model = MLPClassifier((32,), solver="lbfgs", max_iter=60, random_state=0)
+    return _by_cross_validation(model, {"alpha": [1.0, 5.0, 20.0]}, features, labels, 3)
+
+
+_ridge = partial(_penalised, 0.0, np.logspace(-3, 1.5, 8))
 BASELINES: dict[str, Callable[[Array, Array], Any]] = {
     "lasso": partial(_penalised, 1.0, np.logspace(-1.5, 1.5, 8)),
-    "ridge": partial(_penalised, 0.0, np.logspace(-3, 1.5, 8)),
+    "ridge": _ridge,
     "forest": _forest,
     "xgboost": _xgboost,
+    "network": _network,
+    "VAE": _ridge,
     "anchors": _logistic,
 }
 
 
-def predict(baseline: str, task: Task, rows: Array) -> Array:
-    """P(y = 1) for `rows`, from log1p counts and standardised covariates."""
-    counts = task.counts[:, list(task.anchors)] if baseline == "anchors" else task.counts
-    features = np.hstack([np.log1p(counts), scale(task.covariates)])
-    labelled = task.labels != UNLABELLED
-    model = BASELINES[baseline](features[labelled], task.labels[labelled])
-    return np.asarray(model.predict_proba(features[rows])[:, 1])
+def predict(baseline: str, drawn: Split) -> Array:
+    """P(y = 1) for the held-out rows, from log1p counts and standardised covariates."""
+    task, seen = drawn.task, drawn.task.labelled
+    rows = np.r_[seen, drawn.held_out]
+    if baseline == "VAE":
+        inputs = ask_peer("vae", counts=task.counts)["means"][rows]
+    else:
+        columns = list(task.anchors) if baseline == "anchors" else task.counts[seen].any(axis=0)
+        inputs = np.log1p(task.counts[rows][:, columns])
+    features = np.hstack([inputs, scale(task.covariates)[rows]])
+    return np.asarray(_fit_and_predict(baseline, features, task.labels[seen]))
+
+
+# Baselines do not change with the product, so their predictions are kept between runs.
+@Memory(CACHE, verbose=0).cache
+def _fit_and_predict(baseline: str, features: Array, labels: Array) -> Array:
+    training, held_out = features[: len(labels)], features[len(labels) :]
+    if labels.min() == labels.max():
+        return np.full(len(held_out), labels.mean())
+    return np.asarray(BASELINES[baseline](training, labels).predict_proba(held_out)[:, 1])

@@ -1,61 +1,74 @@
-"""Run SCORE and the baselines over the same splits of a task."""
+"""Fit SCORE, and its last release, to the splits of a task."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
-from joblib import Memory, Parallel, delayed
-from sklearn.metrics import brier_score_loss, roc_auc_score
+from joblib import Parallel, delayed
+from scipy import sparse
 
-from benchmarks import baselines
-from benchmarks.results import CACHE
-from benchmarks.tasks import Split, Task, split
+from benchmarks.peers import ask_peer
+from benchmarks.tasks import Split, Task
 from model_core import Score
+from model_core.fitting.guarded import fit as guarded
+from model_core.fitting.guarded.background import Background, fit_background
+from model_core.fitting.guarded.taming import Tamed
+from model_core.fitting.shards import Run
+from model_core.options import Options
 from model_core.records import Array
 
 Figures = dict[str, float]
 
-# Baselines do not change with the product, so their predictions are kept between runs.
-_predict_baseline = Memory(CACHE, verbose=0).cache(baselines.predict)
-
 
 def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
-    return list(Parallel(n_jobs=-1)(delayed(function)(*case) for case in cases))
+    return list(Parallel(n_jobs=-1, batch_size=1)(delayed(function)(*case) for case in cases))
 
 
-def fit_score(task: Task, **options: Any) -> Score:
-    estimator = Score(anchors=task.anchors, embeddings=task.embeddings, threads=1, **options)
-    return estimator.fit(task.counts, task.labels, task.covariates)
+class Fitter:
+    """Fits to one cohort. The stage that reads no label is done once for each set of anchors."""
+
+    def __init__(self, task: Task, **options: Any) -> None:
+        self.task, self.counts = task, sparse.csr_array(task.counts, dtype=float)
+        self._options = {"anchors": task.anchors, "embeddings": task.embeddings, **options}
+        self._backgrounds: dict[tuple[int, ...], Background] = {}
+
+    def fit(
+        self, labels: Array | None, design: Mapping[str, Any] | None = None, **options: Any
+    ) -> Score:
+        estimator = Score(threads=1, **self._options | options)
+        with patch.object(guarded, "fit_background", self._background):
+            return estimator.fit(self.counts, labels, self.task.covariates, **design or {})
+
+    def gamma(self, fit: Score, rows: Array) -> Array:
+        return fit.phenotype(self.counts[rows], self.task.covariates[rows]).gamma
+
+    def _background(self, tamed: Tamed, options: Options, run: Run) -> Background:
+        if options.anchors not in self._backgrounds:
+            self._backgrounds[options.anchors] = fit_background(tamed, options, run)
+        return self._backgrounds[options.anchors]
 
 
-def held_out_gamma(fit: Score, drawn: Split) -> Array:
-    task, rows = drawn.task, drawn.held_out
-    return fit.predict_proba(task.counts[rows], task.covariates[rows])[:, 1]
+def warned(fit: Score, *codes: str) -> float:
+    return float(any(warning["code"] in codes for warning in fit.report_["warnings"]))
 
 
-def compare(load: Callable[[], Task], n_labels: int, seed: int) -> Figures:
-    """Held-out `METHOD auc` and `METHOD brier` on one split, and the EM steps kept."""
-    drawn = split(load(), n_labels, seed)
-    fit = fit_score(drawn.task)
-    steps = fit.report_["em"]["steps"]
-    start = fit_score(drawn.task, cross_validate=False) if steps else None
-    gammas = {"default": held_out_gamma(fit, drawn)}
-    gammas["start"] = gammas["default"] if start is None else held_out_gamma(start, drawn)
-    for name in baselines.BASELINES:
-        gammas[name] = _predict_baseline(name, drawn.task, drawn.held_out)
-    figures = {"steps": steps}
-    for name, gamma in gammas.items():
-        figures[f"{name} auc"] = roc_auc_score(drawn.truth, gamma)
-        figures[f"{name} brier"] = brier_score_loss(drawn.truth, gamma)
-    return figures
+def mean_of(runs: Sequence[Figures]) -> Figures:
+    """Each figure's mean over the runs that have it."""
+    names = dict.fromkeys(name for run in runs for name in run)
+    return {name: float(np.mean([run[name] for run in runs if name in run])) for name in names}
 
 
-def mean_of(runs: list[Figures]) -> Figures:
-    return {name: float(np.mean([run[name] for run in runs])) for name in runs[0]}
-
-
-def columns(figures: Figures, metric: str) -> Figures:
-    """One metric for each method, as a table's row."""
-    return {
-        name: figures[f"{name} {metric}"] for name in ("default", "start", *baselines.BASELINES)
-    }
+def released_gammas(splits: list[Split], basis: Array | None = None) -> Array:
+    """Held-out γ from the last release, for splits of one task."""
+    task = splits[0].task
+    return ask_peer(
+        "release",
+        counts=task.counts,
+        covariates=task.covariates,
+        anchors=np.array(task.anchors, dtype=int),
+        embeddings=task.embeddings,
+        basis=basis,
+        labels=np.array([drawn.task.labels for drawn in splits]),
+        held_out=np.array([drawn.held_out for drawn in splits]),
+    )["gamma"]

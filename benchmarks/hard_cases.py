@@ -3,11 +3,11 @@
 from functools import partial
 
 import typer
+from sklearn.metrics import roc_auc_score
 
-from benchmarks import results
-from benchmarks.baselines import BASELINES
-from benchmarks.comparison import columns, compare, in_parallel, mean_of
-from benchmarks.tasks import code_as_label, negative_binomial, without_anchors
+from benchmarks import baselines, results
+from benchmarks.comparison import Figures, Fitter, in_parallel, mean_of, released_gammas
+from benchmarks.tasks import code_as_label, negative_binomial, split, without_anchors
 
 # Common codes; the priors were chosen on other ones.
 LABEL_CODES = {
@@ -16,6 +16,7 @@ LABEL_CODES = {
     "phecap_cad": ["NLP152", "NLP290"],
 }
 TASKS = {
+    "nhds_heart_failure": partial(without_anchors, "nhds_heart_failure"),
     "phecap_cad, no anchors": partial(without_anchors, "phecap_cad"),
     **{
         f"{cohort.split('_')[0]}: {code}": partial(code_as_label, cohort, code)
@@ -26,15 +27,28 @@ TASKS = {
 }
 
 
+def run_task(name: str, splits: int) -> Figures:
+    task, runs = TASKS[name](), []
+    fitter, drawn = Fitter(task), [split(task, task.usual_labels, seed) for seed in range(splits)]
+    for one, released in zip(drawn, released_gammas(drawn), strict=True):
+        fit = fitter.fit(one.task.labels)
+        gammas = {
+            "default": fitter.gamma(fit, one.held_out),
+            "0.1.0": released,
+        }
+        gammas |= {
+            method: baselines.predict(method, one) for method in ("lasso", "ridge", "forest")
+        }
+        runs.append({method: roc_auc_score(one.truth, gamma) for method, gamma in gammas.items()})
+        claim = fit.report_["performance"]["auc"]
+        runs[-1]["in the report's interval"] = claim["low"] <= runs[-1]["default"] <= claim["high"]
+    return mean_of(runs)
+
+
 def main(splits: int = 10) -> None:
-    figures, rows = {}, []
-    for name, load in TASKS.items():
-        cases = [(load, load().usual_labels, seed) for seed in range(splits)]
-        figures[name] = mean_of(in_parallel(compare, cases))
-        aucs = columns(figures[name], "auc")
-        lead = aucs["default"] - max(aucs[baseline] for baseline in BASELINES)
-        rows.append({"task": name, **aucs, "lead": lead})
-    results.show("Held-out AUC", rows)
+    by_task = in_parallel(run_task, [(name, splits) for name in TASKS])
+    figures = dict(zip(TASKS, by_task, strict=True)) | {"mean": mean_of(by_task)}
+    results.show("Held-out AUC", [{"task": name, **aucs} for name, aucs in figures.items()])
     results.save("hard_cases", {"splits": splits, "tasks": figures})
 
 

@@ -1,6 +1,5 @@
-"""The paper's simulation study, in both settings, with as many seeds as the time allows."""
+"""The paper's simulation study, in both settings, varying one parameter at a time."""
 
-import time
 from dataclasses import replace
 from typing import Any
 
@@ -10,10 +9,13 @@ from sklearn.metrics import roc_auc_score
 
 from benchmarks import results
 from benchmarks.comparison import Figures, in_parallel, mean_of
+from benchmarks.factor_models import FACTOR_MODELS, as_theta
+from benchmarks.peers import ask_peer
 from benchmarks.plots import Panels, save_panels
-from model_core import Phenotypes, Score, Simulation, simulate
-from model_core.model.fitted import CovariateScale, Model
-from model_core.model.gva import Loadings
+from model_core import Phenotypes, Score, Simulation, Theta, simulate
+from model_core.model.covariates import CovariateScale
+from model_core.model.fitted import Model
+from model_core.model.loadings import Loadings
 
 BASE = {
     "n_labelled": 100,
@@ -32,14 +34,14 @@ VARIED: dict[str, list[Any]] = {
     "zero_inflation": [0.0, 0.05, 0.1],
 }
 SETTINGS = ("text", "script")
-METHODS = ("guarded", "paper", "supervised", "unsupervised", "true θ")
+METHODS = ("guarded", "paper", "supervised", *FACTOR_MODELS, "true θ")
 TEST_ROWS = 1000
 Case = tuple[str, tuple[tuple[str, Any], ...]]
 
 
 def run_case(setting: Any, parameters: tuple[tuple[str, Any], ...], seed: int) -> Figures:
     given = dict(parameters)
-    n = given.pop("n_patients")
+    is_base, n, labelled = given == BASE, given.pop("n_patients"), slice(given["n_labelled"])
     drawn = simulate(n + TEST_ROWS, setting=setting, seed=seed, **given)
     counts, covariates = drawn.counts[n:].astype(float), drawn.covariates[n:]
 
@@ -51,29 +53,46 @@ def run_case(setting: Any, parameters: tuple[tuple[str, Any], ...], seed: int) -
         "guarded": fit("guarded"),
         "paper": fit("paper"),
         "supervised": fit("paper", max_em_steps=0),
-        "unsupervised": fit("paper", None),
     }
-    steps = fits["guarded"].report_["em"]["steps"]
-    fits["guarded start"] = fit("guarded", cross_validate=False) if steps else fits["guarded"]
+    if is_base:
+        fits["unsupervised"] = fit("paper", None)
     scored = {name: fitted.phenotype(counts, covariates) for name, fitted in fits.items()}
-    scored["true θ"] = _true_model(drawn).phenotype(counts, covariates, False, 1)
+    charts = drawn.counts[labelled], drawn.covariates[labelled], drawn.labels[labelled]
+    thetas = {name: as_theta(name, *charts, drawn.basis) for name in FACTOR_MODELS}
+    for name, theta in {**thetas, "true θ": drawn.theta}.items():
+        scored[name] = _model_with(theta, drawn).phenotype(counts, covariates, False, 1)
     test = replace(
         drawn, true_labels=drawn.true_labels[n:], true_embedding=drawn.true_embedding[n:]
     )
-    figures: Figures = {}
+    figures: Figures = {"EM steps": fits["guarded"].report_["em"]["steps"]}
     for name, phenotypes in scored.items():
         figures |= {f"{name} {k}": v for k, v in _quality(phenotypes, test, name).items()}
     # The guarded θ is for standardised covariates, so it does not compare with the truth.
-    for name in ("paper", "supervised", "unsupervised"):
+    for name, theta in ({k: f.theta_ for k, f in fits.items() if k != "guarded"} | thetas).items():
         for part in ("B", "Lambda"):
-            found, truth = getattr(fits[name].theta_, part), getattr(drawn.theta, part)
+            found, truth = getattr(theta, part), getattr(drawn.theta, part)
             figures[f"{name} {part}"] = float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
+    if is_base or (given["zero_inflation"] == 0.1 and seed < 3):
+        figures["0.1.0 auc"] = _released_auc(drawn, n)
     return figures
 
 
-def _true_model(drawn: Simulation) -> Model:
+def _model_with(theta: Theta, drawn: Simulation) -> Model:
     loadings = Loadings(drawn.basis, np.zeros(len(drawn.basis)))
-    return Model(loadings, drawn.theta, "none", CovariateScale.of(drawn.covariates, False))
+    return Model(loadings, theta, "none", CovariateScale.of(drawn.covariates, False))
+
+
+def _released_auc(drawn: Simulation, n: int) -> float:
+    (gamma,) = ask_peer(
+        "release",
+        counts=drawn.counts,
+        covariates=drawn.covariates,
+        anchors=np.zeros(0, dtype=int),
+        basis=drawn.basis,
+        labels=drawn.labels[None, :n],
+        held_out=np.arange(n, n + TEST_ROWS)[None],
+    )["gamma"]
+    return float(roc_auc_score(drawn.true_labels[n:], gamma))
 
 
 def _quality(scored: Phenotypes, test: Simulation, name: str) -> Figures:
@@ -88,35 +107,31 @@ def _case(setting: str, name: str, value: Any) -> Case:
     return setting, tuple((BASE | {name: value}).items())
 
 
-def main(minutes: float = 20, base_seeds: int = 5) -> None:
-    deadline = time.monotonic() + 60 * minutes
-    cases = list(dict.fromkeys(_case(s, k, v) for s in SETTINGS for k in VARIED for v in VARIED[k]))
+def main(seeds: int = 3, base_seeds: int = 5, sweep: bool = True) -> None:
     bases = [_case(setting, "rank", BASE["rank"]) for setting in SETTINGS]
-    runs: dict[Case, list[Figures]] = {case: [] for case in cases}
+    others = [_case(s, k, v) for s in SETTINGS for k in VARIED for v in VARIED[k] if sweep]
+    counts = dict.fromkeys(others, seeds) | dict.fromkeys(bases, max(base_seeds, seeds))
+    jobs = [(*case, seed) for case, count in counts.items() for seed in range(count)]
+    done = iter(in_parallel(run_case, jobs))
+    runs = {case: [next(done) for _ in range(count)] for case, count in counts.items()}
 
-    def add(batch: list[tuple[Case, int]]) -> None:
-        done = in_parallel(run_case, [(*case, seed) for case, seed in batch])
-        for (case, _), figures in zip(batch, done, strict=True):
-            runs[case].append(figures)
-
-    add([(case, seed) for case in bases for seed in range(base_seeds)])
-    seeds, last_round = 0, 0.0
-    while not seeds or time.monotonic() + last_round < deadline:
-        started = time.monotonic()
-        add([(case, seeds) for case in cases if len(runs[case]) <= seeds])
-        seeds, last_round = seeds + 1, time.monotonic() - started
-    _publish(runs, bases, seeds)
-
-
-def _publish(runs: dict[Case, list[Figures]], bases: list[Case], seeds: int) -> None:
-    base_rows = []
-    for case in bases:
-        figures = mean_of(runs[case])
-        for method in METHODS:
-            metrics = {m: figures.get(f"{method} {m}") for m in ("auc", "cosine", "B", "Lambda")}
-            base_rows.append({"setting": case[0], "method": method, **metrics})
+    base_rows = [
+        {
+            "setting": case[0],
+            "method": method,
+            **{
+                m: mean_of(runs[case]).get(f"{method} {m}")
+                for m in ("auc", "cosine", "B", "Lambda")
+            },
+        }
+        for case in bases
+        for method in (*METHODS, "unsupervised", "0.1.0")
+    ]
     results.show(f"The base case, {len(runs[bases[0]])} seeds", base_rows)
+    results.save("simulation", {"base": base_rows, "cases": _sweep(runs, seeds) if sweep else []})
 
+
+def _sweep(runs: dict[Case, list[Figures]], seeds: int) -> list[dict[str, Any]]:
     rows, panels = [], Panels()
     for setting in SETTINGS:
         for name, values in VARIED.items():
@@ -126,10 +141,10 @@ def _publish(runs: dict[Case, list[Figures]], bases: list[Case], seeds: int) -> 
                 for method in METHODS
             }
             rows += [{"case": f"{setting}: {name} {v}", **f} for v, f in means.items()]
-    shown = [f"{method} auc" for method in ("guarded start", *METHODS)]
-    results.show(f"{seeds} seeds", [{k: row[k] for k in ("case", *shown)} for row in rows])
-    results.save("simulation", {"seeds": seeds, "base": base_rows, "cases": rows})
+    shown = ("case", *(f"{method} auc" for method in (*METHODS, "0.1.0")), "EM steps")
+    results.show(f"{seeds} seeds", [{k: row.get(k) for k in shown} for row in rows])
     save_panels("simulation", panels, "AUC", 4)
+    return rows
 
 
 if __name__ == "__main__":

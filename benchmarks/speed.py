@@ -1,10 +1,8 @@
 """The cost of scoring and of fitting, in units of this machine's own matrix product."""
 
-import subprocess
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,7 @@ import typer
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks import results
-from benchmarks.peers import peer_environment
+from benchmarks.peers import run_peer
 from model_core import Score, Simulation, simulate, warm_up
 
 N, P, Q = 5000, 400, 20
@@ -51,16 +49,6 @@ def scoring_costs(fit: Score, drawn: Simulation, unit: float) -> dict[str, float
     return costs | {"two threads / one": one_thread / fastest(batch, 7, time.perf_counter)}
 
 
-def pln_pca_seconds(drawn: Simulation) -> float:
-    """CPU seconds of pyPLNmodels' PlnPCA on one thread, in an environment of its own."""
-    python = peer_environment("pln", ["torch==2.13.0"], ["pyPLNmodels", "setuptools<81"]) / "python"
-    data = results.CACHE / "pln_cohort.npz"
-    np.savez(data, counts=drawn.counts, covariates=drawn.covariates, rank=Q)
-    script = Path(__file__).parent / "peers" / "pln_pca.py"
-    done = subprocess.run([python, script, data], check=True, stdout=subprocess.PIPE, text=True)
-    return float(done.stdout.split()[-1])
-
-
 def main(peer: bool = True) -> None:
     warm_up()
     drawn = simulate(N, 100, P, Q, setting="script")
@@ -81,7 +69,8 @@ def main(peer: bool = True) -> None:
     results.show(f"Units a patient; one unit is {unit * 1e6:.2f} µs ({kernel} kernel)", rows)
     figures: dict[str, Any] = {"unit_seconds": unit, "blas_kernel": kernel, "models": rows}
     if peer:
-        seconds = pln_pca_seconds(drawn)
+        fitted = run_peer("pln_pca", counts=drawn.counts, covariates=drawn.covariates, rank=Q)
+        seconds = float(fitted["seconds"])
         figures["pln_pca"] = {"CPU s": seconds, "times paper": seconds / rows[2]["fit, CPU s"]}
         results.show("PlnPCA", [figures["pln_pca"]])
     results.save("speed", figures)

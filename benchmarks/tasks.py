@@ -1,5 +1,6 @@
 """Phenotyping tasks: the public cohorts, tasks made from their codes, and simulated ones."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -13,6 +14,7 @@ from model_core.records import UNLABELLED, Array
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 MAX_ROWS = 2500
+MAX_HELD_OUT = 2000
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,28 @@ class Task:
     embeddings: Array | None = None
     usual_labels: int = 100
 
+    @property
+    def labelled(self) -> Array:
+        return np.flatnonzero(self.labels != UNLABELLED)
+
+    @property
+    def prevalence(self) -> float:
+        return float(self.labels[self.labelled].mean())
+
+    def take(self, rows: Array) -> "Task":
+        return replace(
+            self,
+            counts=self.counts[rows],
+            covariates=self.covariates[rows],
+            labels=self.labels[rows],
+        )
+
+    def showing(self, rows: Array) -> "Task":
+        """With the labels of all other rows hidden."""
+        labels = np.full(len(self.labels), UNLABELLED)
+        labels[rows] = self.labels[rows]
+        return replace(self, labels=labels)
+
 
 @dataclass(frozen=True)
 class Split:
@@ -36,35 +60,57 @@ class Split:
 
 
 def split(task: Task, n_labels: int, seed: int) -> Split:
-    """Keep at most MAX_ROWS rows, labelled ones first, and show `n_labels` labels at random."""
+    """Show `n_labels` labels, drawn at random with each class in its share."""
     rng = np.random.default_rng(seed)
-    rows = rng.permutation(len(task.labels))
-    rows = rows[np.argsort(task.labels[rows] == UNLABELLED, kind="stable")][:MAX_ROWS]
-    labels = task.labels[rows]
-    held_out = np.flatnonzero(labels != UNLABELLED)[n_labels:]
-    shown = labels.copy()
-    shown[held_out] = UNLABELLED
-    training = replace(
-        task, counts=task.counts[rows], covariates=task.covariates[rows], labels=shown
-    )
-    return Split(training, held_out, labels[held_out])
+    rows = rng.permutation(task.labelled)
+    by_class = rows[np.argsort(task.labels[rows], kind="stable")]
+    steps = (np.arange(n_labels) + rng.random()) / max(n_labels, 1)
+    shown = by_class[(steps * len(rows)).astype(int)]
+    held_out = rows[~np.isin(rows, shown)][:MAX_HELD_OUT]
+    return Split(task.showing(shown), held_out, task.labels[held_out])
+
+
+def shortened(task: Task) -> Task:
+    """At most MAX_ROWS rows, the labelled ones first."""
+    rows = np.random.default_rng(0).permutation(len(task.labels))
+    return task.take(rows[np.argsort(task.labels[rows] == UNLABELLED, kind="stable")][:MAX_ROWS])
 
 
 @cache
-def _cohort(name: str, anchors: tuple[str, ...], usual_labels: int = 100) -> Task:
-    table = pl.read_csv(
-        DATA / "cohorts" / f"{name}.csv.gz", null_values="NA", infer_schema_length=None
-    )
+def _table(path: Path) -> Task:
+    """Covariates are age, sex and log(1 + utilisation), where the file has them."""
+    table = pl.read_csv(path, null_values="NA", infer_schema_length=None)
     names = [c for c in table.columns if c in ("age", "female") or c.endswith("utilization")]
     codes = [c for c in table.columns if c not in ("patient_id", "label", *names)]
     covariates = table.select(pl.col(names).cast(float).fill_null(strategy="mean")).to_numpy()
+    labels = table.get_column("label", default=pl.repeat(UNLABELLED, len(table), eager=True))
     return Task(
         counts=table[codes].to_numpy(),
         codes=codes,
         covariates=np.column_stack([covariates[:, :-1], np.log1p(covariates[:, -1])]),
-        labels=table["label"].fill_null(UNLABELLED).to_numpy(),
-        anchors=tuple(codes.index(code) for code in anchors),
-        embeddings=_embeddings(codes) if name.startswith("nhds") else None,
+        labels=labels.fill_null(UNLABELLED).to_numpy(),
+    )
+
+
+@cache
+def _panel_task(panel: str, phenotype: str) -> Task:
+    task = _table(DATA / "panels" / f"{panel}.csv.gz")
+    anchors = json.loads((DATA / "panels" / f"{panel}.json").read_text())["anchors"][phenotype]
+    labels = pl.read_csv(DATA / "panels" / f"{panel}.labels.csv.gz", infer_schema_length=None)
+    return replace(
+        task,
+        labels=labels[phenotype].fill_null(UNLABELLED).to_numpy(),
+        anchors=tuple(map(task.codes.index, anchors)),
+    )
+
+
+@cache
+def _cohort(name: str, anchors: tuple[str, ...], usual_labels: int = 100) -> Task:
+    task = _table(DATA / "cohorts" / f"{name}.csv.gz")
+    return replace(
+        task,
+        anchors=tuple(map(task.codes.index, anchors)),
+        embeddings=_embeddings(task.codes) if name.startswith("nhds") else None,
         usual_labels=usual_labels,
     )
 
@@ -83,10 +129,23 @@ COHORTS: dict[str, Callable[[], Task]] = {
     "nhds_heart_failure": partial(_cohort, "nhds_heart_failure", ()),
     "phecap_cad": partial(_cohort, "phecap_cad", ("main_ICD", "main_NLP"), 50),
 }
+_PANELS = {
+    "meps": ("diabetes", "coronary_disease", "asthma", "arthritis", "stroke"),
+    "diabetes130": ("hba1c_over_8", "nursing_facility", "died_or_hospice"),
+    "codiesp": ("hypertension", "diabetes", "metastatic_cancer", "renal_failure", "anemia"),
+}
+ANCHORED: dict[str, Callable[[], Task]] = {
+    **{name: load for name, load in COHORTS.items() if name != "nhds_heart_failure"},
+    **{
+        f"{panel}_{phenotype}": partial(_panel_task, panel, phenotype)
+        for panel, phenotypes in _PANELS.items()
+        for phenotype in phenotypes
+    },
+}
 
 
 def without_anchors(cohort: str) -> Task:
-    return replace(COHORTS[cohort](), anchors=())
+    return shortened(replace(COHORTS[cohort](), anchors=()))
 
 
 def code_as_label(cohort: str, code: str) -> Task:
@@ -94,12 +153,9 @@ def code_as_label(cohort: str, code: str) -> Task:
     task = COHORTS[cohort]()
     family = code.split(".")[0]
     kept = [j for j, other in enumerate(task.codes) if other.split(".")[0] != family]
-    return Task(
-        counts=task.counts[:, kept],
-        codes=[task.codes[j] for j in kept],
-        covariates=task.covariates,
-        labels=(task.counts[:, task.codes.index(code)] > 0).astype(int),
-    )
+    labels = (task.counts[:, task.codes.index(code)] > 0).astype(int)
+    codes = [task.codes[j] for j in kept]
+    return shortened(Task(task.counts[:, kept], codes, task.covariates, labels))
 
 
 @cache

@@ -1,10 +1,25 @@
-"""Other people's software, installed apart from ours so that neither pins the other."""
+"""Other software, and the last release, kept apart from this code so that neither pins the other.
 
+A peer is a script of this folder. It reads arrays from one file and writes arrays to another.
+"""
+
+import os
 import subprocess
+import sys
+import tempfile
 import venv
+from functools import cache
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from joblib import Memory
 
 from benchmarks.results import CACHE
+from model_core.records import Array
+
+RELEASE = "bf85466"  # 0.1.0
+_ROOT = Path(__file__).resolve().parents[2]
 
 
 def peer_environment(name: str, *installs: list[str]) -> Path:
@@ -15,3 +30,55 @@ def peer_environment(name: str, *installs: list[str]) -> Path:
     for requirements in installs:
         subprocess.run([folder / "bin" / "pip", "install", "--quiet", *requirements], check=True)
     return folder / "bin"
+
+
+@cache
+def torch_python() -> Path:
+    return peer_environment("pln", ["torch==2.13.0"], ["pyPLNmodels", "setuptools<81"]) / "python"
+
+
+def release_source() -> Path:
+    folder = CACHE.resolve() / RELEASE
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=_ROOT)
+        folder.mkdir(parents=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
+
+
+def run_peer(script: str, **arrays: Any) -> dict[str, Array]:
+    """Run a script on one thread; arrays that are None are left out."""
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    python = Path(sys.executable) if script == "release" else torch_python()
+    if script == "release":
+        environment["PYTHONPATH"] = str(release_source())
+    with tempfile.TemporaryDirectory() as folder:
+        given, answer = Path(folder, "given.npz"), Path(folder, "answer.npz")
+        np.savez(given, **{name: array for name, array in arrays.items() if array is not None})
+        command = [python, Path(__file__).with_name(f"{script}.py"), given, answer]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(f"{script} failed:\n{done.stderr}")
+        with np.load(answer) as found:
+            return dict(found)
+
+
+# Peers do not change with the product, so their answers are kept between runs.
+ask_peer = Memory(CACHE, verbose=0).cache(run_peer)
+
+
+def time_model(source: Path, **arrays: Any) -> dict[str, float]:
+    """Run `timing` on one thread, with the `model_core` of this source tree."""
+    variables = {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as folder:
+        given, answer = Path(folder, "given.npz"), Path(folder, "answer.npz")
+        np.savez(given, **arrays)
+        command = [
+            sys.executable,
+            str(Path(__file__).with_name("timing.py")),
+            str(given),
+            str(answer),
+        ]
+        subprocess.run(command, env=os.environ | variables, check=True)
+        with np.load(answer) as found:
+            return {name: float(value) for name, value in found.items()}

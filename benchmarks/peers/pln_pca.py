@@ -1,16 +1,15 @@
-"""Fit PlnPCA with its defaults on one thread and print the CPU seconds. Runs in its own
-environment."""
+"""Poisson PCA (Chiquet 2018), as pyPLNmodels' PlnPCA fits it with its defaults."""
 
 import sys
 import time
 
 import numpy as np
-import torch
 from pyPLNmodels import PlnPCA
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)
     data = np.load(sys.argv[1])
     started = time.process_time()
-    PlnPCA(data["counts"], exog=data["covariates"], rank=int(data["rank"])).fit()
-    print("\n", time.process_time() - started)
+    model = PlnPCA(data["counts"], exog=data["covariates"], rank=int(data["rank"])).fit()
+    seconds = time.process_time() - started
+    coefficients, loadings = (np.asarray(part) for part in (model.coef, model.components))
+    np.savez(sys.argv[2], seconds=seconds, coefficients=coefficients, loadings=loadings)

@@ -1,0 +1,36 @@
+"""CPU seconds to fit and to score, for whichever `model_core` is on the path."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from model_core import Score, warm_up
+
+
+def fastest(work: Callable[[], Any], repeats: int) -> float:
+    seconds = []
+    for _ in range(repeats):
+        started = time.process_time()
+        work()
+        seconds.append(time.process_time() - started)
+    return min(seconds)
+
+
+if __name__ == "__main__":
+    data = dict(np.load(sys.argv[1]))
+    counts = sparse.csr_array((data["data"], data["indices"], data["indptr"]), tuple(data["shape"]))
+    covariates, repeats = data["covariates"], int(data["repeats"])
+    warm_up()
+    fit = Score(anchors=data["anchors"].tolist(), threads=1)
+    fitting = fastest(lambda: fit.fit(counts, data["labels"], covariates), repeats)
+    batch, singles = counts[:1000], [(counts[[row]], covariates[[row]]) for row in range(50)]
+    np.savez(
+        sys.argv[2],
+        fit=fitting,
+        batch=fastest(lambda: fit.phenotype(batch, covariates[:1000]), 3 * repeats) / 1000,
+        alone=fastest(lambda: [fit.phenotype(*one) for one in singles], 3 * repeats) / 50,
+    )
