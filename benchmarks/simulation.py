@@ -26,12 +26,12 @@ BASE = {
     "zero_inflation": 0.0,
 }
 VARIED: dict[str, list[Any]] = {
-    "n_labelled": [50, 100, 200, 400],
-    "n_patients": [1000, 2000, 5000, 10000],
-    "n_codes": [100, 200, 400, 800],
-    "rank": [10, 20, 40, 80],
-    "hidden_class": [0.0, 0.2, 0.6],
-    "zero_inflation": [0.0, 0.05, 0.1],
+    "n_labelled": [50, 100, 400],
+    "n_patients": [1000, 5000, 10000],
+    "n_codes": [100, 400, 800],
+    "rank": [10, 20, 40],
+    "hidden_class": [0.0, 0.6],
+    "zero_inflation": [0.0, 0.1],
 }
 SETTINGS = ("text", "script")
 METHODS = ("guarded", "paper", "supervised", *FACTOR_MODELS, "true θ")
@@ -143,7 +143,7 @@ def _sweep(runs: dict[Case, list[Figures]], seeds: int) -> list[dict[str, Any]]:
             rows += [{"case": f"{setting}: {name} {v}", **f} for v, f in means.items()]
     shown = ("case", *(f"{method} auc" for method in (*METHODS, "0.1.0")), "EM steps")
     results.show(f"{seeds} seeds", [{k: row.get(k) for k in shown} for row in rows])
-    save_panels("simulation", panels, "AUC", 4)
+    save_panels("simulation", panels, "AUC", 3)
     return rows
 
 

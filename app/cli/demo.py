@@ -29,11 +29,21 @@ def demo(
     write_cohort: Annotated[
         Path | None, typer.Option(help="Only write the simulated cohort, to this CSV file.")
     ] = None,
+    labels: Annotated[
+        bool, typer.Option(help="Whether the cohort that is written has a hundred labels.")
+    ] = True,
+    review: Annotated[
+        Path | None,
+        typer.Option(help="Only fill in the simulated labels of these charts, from `sample`."),
+    ] = None,
 ) -> None:
     """Train on simulated patients, score one, and keep serving until Ctrl-C."""
-    from app.cli.demo_tour import simulated_cohort
+    from app.cli.demo_cohort import simulated_cohort
 
-    cohort = simulated_cohort()
+    if review is not None:
+        _review(review)
+        return
+    cohort = simulated_cohort(labels=labels or write_cohort is None)
     if write_cohort is not None:
         try:
             _write_unless_taken(write_cohort, cohort)
@@ -46,6 +56,19 @@ def demo(
     with suppress(KeyboardInterrupt), tempfile.TemporaryDirectory(prefix="score-ehr-demo-") as name:
         _isolate_settings(Path(name))
         _serve(_free_port(port), _leave_cohort(cohort, Path(name)))
+
+
+def _review(charts: Path) -> None:
+    from app.cli.demo_cohort import reviewed
+    from score_ehr.model import replacing
+
+    try:
+        filled = reviewed(charts.read_text("utf-8-sig"))
+        with replacing(charts) as stream:
+            stream.write(filled)
+    except (OSError, ValueError) as error:
+        fail(f"Cannot review {charts}: {getattr(error, 'strerror', error)}.")
+    typer.echo(f"Filled in the simulated labels of {charts}", err=True)
 
 
 def _write_unless_taken(path: Path, content: bytes) -> None:

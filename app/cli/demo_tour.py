@@ -1,7 +1,5 @@
 """The demo's side of the conversation: an ordinary HTTP client, and what it prints."""
 
-import csv
-import io
 import json
 import secrets
 import shlex
@@ -16,7 +14,6 @@ from urllib.request import getproxies
 import typer
 
 from app.cli.terminal import progress_bar
-from model_core import simulate_ehr
 
 MODEL = "heart-failure"
 CONFIG = {
@@ -40,19 +37,6 @@ TIMEOUT_SECONDS = 60
 
 class TourError(Exception):
     pass
-
-
-def simulated_cohort() -> bytes:
-    """A wide CSV table, the same every time."""
-    ehr = simulate_ehr()
-    text = io.StringIO()
-    table = csv.writer(text, lineterminator="\n")
-    table.writerow(["patient_id", "label", *ehr.covariate_names, *ehr.codes])
-    rows = zip(ehr.labels, ehr.covariates.astype(int), ehr.counts.toarray(), strict=True)
-    for number, (label, covariates, counts) in enumerate(rows, 1):
-        cells = [*covariates.tolist(), *counts.tolist()]
-        table.writerow([f"sim-{number:04d}", label if label >= 0 else "", *cells])
-    return text.getvalue().encode()
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import subprocess
 from typer.testing import CliRunner
 
 from app.cli import cli
+from model_core import simulate_ehr
 from tests.app.console.support import Visitor, text_of
 from tests.harness.deployment import PROGRAM
 from tests.harness.processes import has_ended, wait_until
@@ -65,3 +66,16 @@ def test_writing_the_cohort_twice_is_fine_but_never_replaces_another_file(tmp_pa
         f"Error: Cannot write {cohort}: File exists.\n",
     )
     assert cohort.read_text() == "real patients"
+
+
+def test_the_simulated_review_fills_blanks_and_leaves_other_files_alone(tmp_path):
+    charts, truth = tmp_path / "charts.csv", simulate_ehr().true_labels
+    case = int(truth.argmax()) + 1
+    charts.write_text(f"patient_id,label\nsim-{case:04d},\nsim-2000,unsure\n")
+    assert CliRunner().invoke(cli, ["demo", "--review", str(charts)]).exit_code == 0
+    assert charts.read_text() == f"patient_id,label\nsim-{case:04d},1\nsim-2000,unsure\n"
+
+    charts.write_text("patient_id,label\n00123,\n")
+    refused = CliRunner().invoke(cli, ["demo", "--review", str(charts)])
+    assert (refused.exit_code, charts.read_text()) == (1, "patient_id,label\n00123,\n")
+    assert "simulated cohort's charts" in refused.output
