@@ -1,14 +1,16 @@
 """Time and peak memory of reading simulated files, each in a process of its own.
 
-python -m benchmarks.reading [--rows 10000000] [--wide-rows 1000000]
+python -m benchmarks.reading [--rows 10000000] [--wide-rows 1000000] [--resources 1000000]
 """
 
 import argparse
+import json
 import multiprocessing
 import resource
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, cast
 
@@ -69,6 +71,34 @@ def write_wide(folder: Path, rows: int) -> tuple[CohortFiles, int]:
     return CohortFiles(path), total
 
 
+def write_ndjson(folder: Path, resources: int) -> tuple[CohortFiles, int]:
+    """Conditions that are dated by their Encounters, which come in a later file."""
+    rng, export = np.random.default_rng(0), folder / "export"
+    export.mkdir()
+    patients, visits = resources // EVENTS_A_PATIENT, resources // 4
+    subjects = [{"reference": f"Patient/{p}"} for p in rng.integers(patients, size=visits)]
+    conditions = (
+        {
+            "subject": subjects[visit],
+            "encounter": {"reference": f"Encounter/{visit}"},
+            "code": {"coding": [{"system": "http://snomed.info/sct", "code": str(visit % 1000)}]},
+        }
+        for visit in rng.integers(visits, size=resources - visits).tolist()
+    )
+    kinds: dict[str, Iterable[dict[str, Any]]] = {
+        "Condition": conditions,
+        "Encounter": (
+            {"subject": s, "period": {"start": "2024-01-15T10:00:00-05:00"}} for s in subjects
+        ),
+        "Patient": [{"birthDate": "1960-01-01"}] * patients,
+    }
+    for kind, contents in kinds.items():
+        with (export / f"{kind}.ndjson").open("w") as stream:
+            for number, fields in enumerate(contents):
+                print(json.dumps({"resourceType": kind, "id": str(number), **fields}), file=stream)
+    return CohortFiles(export), resources - visits
+
+
 def _read(files: CohortFiles, config: dict[str, Any]) -> tuple[float, float, int, int]:
     start, cpu_start = time.perf_counter(), time.process_time()
     reading = Reading(TrainingConfig(**config))
@@ -84,10 +114,11 @@ def measure(name: str, rows: int, files: CohortFiles, total: int, **config: Any)
         seconds, cpu, peak, counted = pool.apply(_read, (files, config))
     if counted != total:
         raise AssertionError(f"{name}: counted {counted:,}, but the file holds {total:,}")
+    path = cast(Path, files.cohort)
     return {
         "file": name,
         "rows": rows,
-        "MB": cast(Path, files.cohort).stat().st_size / 1e6,
+        "MB": sum(file.stat().st_size for file in [*path.glob("*")] or [path]) / 1e6,
         "seconds": seconds,
         "CPU seconds": cpu,
         "peak GB": peak / 1e9,
@@ -98,6 +129,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--wide-rows", type=int, default=1_000_000)
+    parser.add_argument("--resources", type=int, default=1_000_000)
     sizes = parser.parse_args()
     runs = []
     for divisor in (10, 1):
@@ -108,9 +140,11 @@ def main() -> None:
             runs.append(measure("long, windowed", rows, files, in_window, **_WINDOW))
             rows = sizes.wide_rows // divisor
             runs.append(measure("wide, 1,000 codes", rows, *write_wide(Path(folder), rows)))
+            rows = sizes.resources // divisor
+            runs.append(measure("FHIR NDJSON", rows, *write_ndjson(Path(folder), rows)))
     growth = [
         {"file": big["file"], **{key: big[key] / small[key] for key in ("seconds", "peak GB")}}
-        for small, big in zip(runs[:3], runs[3:], strict=True)
+        for small, big in zip(runs[:4], runs[4:], strict=True)
     ]
     show("Reading (peak memory includes the interpreter and its libraries)", runs)
     show("Ten times the rows cost this many times the", growth)

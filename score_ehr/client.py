@@ -38,6 +38,7 @@ class Phenotype(TypedDict):
     warnings: list[str]
     embedding_sd: NotRequired[list[float]]
     explanation: NotRequired[dict[str, Any]]
+    counted: NotRequired[dict[str, Any]]
 
 
 class Job(TypedDict):
@@ -82,6 +83,7 @@ class Client:
         *,
         explain: bool = False,
         uncertainty: bool = False,
+        counted: bool = False,
         batch_size: int = 1000,
     ) -> list[Phenotype]:
         """An answer for each `{"patient_id", "counts", "covariates"}`, all from one version."""
@@ -90,7 +92,7 @@ class Client:
             "version": version,
             "explain": explain,
             "uncertainty": uncertainty,
-        }
+        } | ({"counted": True} if counted else {})  # release 0.1.0 knows no such field
         rest = iter([patients] if isinstance(patients, Mapping) else patients)
         waiting: list[Mapping[str, Any]] = []
         results: list[Phenotype] = []
@@ -150,13 +152,19 @@ class Client:
         patients: Data | None = None,
         embeddings: Data | None = None,
         code_map: Data | None = None,
+        code_names: Data | None = None,
         charts: Data | None = None,
         wait: bool = True,
         **options: Any,
     ) -> Job:
         """Train a version with the `options` of `config`. The finished job holds its `version`."""
         files = as_files(
-            cohort, patients=patients, embeddings=embeddings, code_map=code_map, charts=charts
+            cohort,
+            patients=patients,
+            embeddings=embeddings,
+            code_map=code_map,
+            charts=charts,
+            code_names=code_names,
         )
         config = as_options(TrainingConfig, options).model_dump_json(exclude_unset=True)
         with ExitStack() as opened:

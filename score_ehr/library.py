@@ -84,6 +84,15 @@ class Model:
         raise_warnings(data.reading.notes)
         return like(cohort, effects)
 
+    def counted(self, cohort: Data, *, patients: Data | None = None, **options: Any) -> Any:
+        """What `predict` takes from the cohort: a row for each count, covariate and window's end.
+
+        A row holds the id, `kind` (code, covariate or window), `name` and `value`.
+        """
+        data = self._read(cohort, patients, options)
+        raise_warnings(data.reading.notes)
+        return like(cohort, pl.concat(engine.counted_frames(data)))
+
     def evaluate(
         self,
         cohort: Data,
@@ -156,13 +165,19 @@ def train(
     embeddings: Data | None = None,
     code_map: Data | None = None,
     charts: Data | None = None,
+    code_names: Data | None = None,
     threads: int | None = None,
     dask_scheduler: str | None = None,
     **options: Any,
 ) -> Model:
     """Train a model. `options` are those of `config` and of `score-ehr fit`, such as `anchors`."""
     files = as_files(
-        cohort, patients=patients, embeddings=embeddings, code_map=code_map, charts=charts
+        cohort,
+        patients=patients,
+        embeddings=embeddings,
+        code_map=code_map,
+        charts=charts,
+        code_names=code_names,
     )
     config = as_options(TrainingConfig, options)
     trained = engine.train(files, config, threads=threads, dask_scheduler=dask_scheduler)
@@ -177,11 +192,17 @@ def inspect(
     embeddings: Data | None = None,
     code_map: Data | None = None,
     charts: Data | None = None,
+    code_names: Data | None = None,
     **options: Any,
 ) -> Inspection:
     """How `train` would understand the cohort. If it would refuse, `problem` says why."""
     files = as_files(
-        cohort, patients=patients, embeddings=embeddings, code_map=code_map, charts=charts
+        cohort,
+        patients=patients,
+        embeddings=embeddings,
+        code_map=code_map,
+        charts=charts,
+        code_names=code_names,
     )
     return engine.inspect_files(files, as_options(TrainingConfig, options))
 

@@ -4,8 +4,9 @@ Light to import, because the command line builds its flags from these fields.
 """
 
 from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from score_ehr.spelling import fold_column
 
@@ -16,6 +17,19 @@ Share = Annotated[float, Field(gt=0, lt=1)]
 Days = Annotated[int, Field(ge=0, le=50_000)]
 
 
+def _known_zone(name: str) -> str:
+    try:
+        if name in ("localtime", "posixrules", "Factory") or name.startswith(("posix/", "right/")):
+            raise ValueError  # files among the zones that name no place
+        ZoneInfo(name)
+    except (LookupError, ValueError, OSError):
+        raise ValueError("not a time zone such as America/Chicago or UTC") from None
+    return name
+
+
+TimeZone = Annotated[str, Field(max_length=64), AfterValidator(_known_zone)]
+
+
 class FileOptions(BaseModel):
     """How one file is laid out. These may differ between a training file and a scoring file."""
 
@@ -24,7 +38,7 @@ class FileOptions(BaseModel):
     id: Name = Field("patient_id", description="The column of patient ids.")
     label: Name = Field("label", description="The column of labels; a blank is unlabelled.")
     ignore: list[Name] = Field([], description="Columns or codes to leave out.")
-    layout: Literal["wide", "long", "omop", "meds"] | None = Field(
+    layout: Literal["wide", "long", "omop", "meds", "fhir"] | None = Field(
         None, description="The cohort's layout, if it should not be worked out from the file."
     )
     code_column: Name | None = Field(None, description="A long table's column of codes.")
@@ -44,6 +58,11 @@ class FileOptions(BaseModel):
         None, description="Day or month first, for files in which 01/02/2024 is ambiguous."
     )
     sheet: Name | None = Field(None, description="The sheet of the cohort's workbook.")
+    time_zone: TimeZone | None = Field(
+        None,
+        description="The hospital's time zone, such as America/Chicago, for times given in "
+        "another. It stays with a model.",
+    )
 
     @field_validator("encoding")
     @classmethod
@@ -113,13 +132,14 @@ class CohortOptions(EvaluationOptions):
     window_days_after: Days | None = Field(
         None, description="Count events up to this many days after the index date."
     )
+    count_days: bool = Field(False, description="Count a code at most once a day.")
     min_patients: int | None = Field(
         None, ge=1, description="Drop codes that fewer patients have; 5 if left out."
     )
     drop_unmapped: bool = Field(False, description="Drop codes that the code map does not list.")
     case_sensitive_codes: bool = Field(
         False,
-        description="Keep apart codes that differ only in case or spaces.",
+        description="Keep apart codes that differ only in case, spaces or an ICD code's dot.",
     )
 
     @property

@@ -28,6 +28,7 @@ PARTS = {
     "patients": "Labels, covariates and index dates; or the charts that `/sample` drew.",
     "charts": "Reviewed charts, as `/sample` lists them, if `patients` is another file.",
     "embeddings": "Pre-trained vectors of the codes.",
+    "code_names": "What each code means: a column of codes, and one of names.",
     "code_map": "From the codes that callers send to the codes of the model.",
     "model": "A model file, from an export or from `score-ehr fit`.",
 }

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from score_ehr.model import PhenotypeModel
 
 Cohort = Annotated[
-    Path, typer.Argument(help="A wide or long table, or a folder or zip of OMOP or MEDS files.")
+    Path,
+    typer.Argument(help="A wide or long table, or a folder or zip of OMOP, MEDS or FHIR files."),
 ]
 Model = Annotated[Path, typer.Argument(help="A model file, from `fit` or exported by a server.")]
 Patients = Annotated[
@@ -26,6 +27,7 @@ Patients = Annotated[
 ]
 Embeddings = Annotated[Path | None, typer.Option(help="Pre-trained embeddings of the codes.")]
 CodeMap = Annotated[Path | None, typer.Option(help="A table from your codes to the model's.")]
+CodeNames = Annotated[Path | None, typer.Option(help="A table of what each code means.")]
 Charts = Annotated[
     Path | None,
     typer.Option(help="Reviewed charts, as `sample` lists them, if --patients is another file."),
@@ -48,12 +50,12 @@ def plain_errors() -> Iterator[None]:
         fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
 
 
-def check_out(out: Path, *inputs: Path | None) -> None:
+def check_out(out: Path, *inputs: Path | None, flag: str = "--out") -> None:
     """Before the work, so that a long fit is not lost to a typing mistake."""
     if out.is_dir() or not out.parent.is_dir():
-        fail(f"--out: {out} must be a file in a folder that exists.")
+        fail(f"{flag}: {out} must be a file in a folder that exists.")
     if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
-        fail(f"--out: {out} is one of the inputs, and would be overwritten.")
+        fail(f"{flag}: {out} is one of the inputs, and would be overwritten.")
 
 
 def cohort_files(cohort: Path, patients: Path | None, **others: Path | None) -> "CohortFiles":
@@ -73,7 +75,3 @@ def show(figures: Figures, card_of: Callable[[Figures], Card], as_json: bool) ->
         typer.echo(json.dumps(figures, indent=2))
     else:
         tables.show(card_of(figures))
-
-
-def table_format(out: Path) -> Literal["csv", "parquet"]:
-    return "parquet" if out.suffix.lower() == ".parquet" else "csv"

@@ -10,6 +10,7 @@ from app.cli.files import (
     AsJson,
     Charts,
     CodeMap,
+    CodeNames,
     Cohort,
     Embeddings,
     Model,
@@ -20,7 +21,6 @@ from app.cli.files import (
     load_model,
     plain_errors,
     show,
-    table_format,
 )
 from app.cli.flags import with_flags
 from app.cli.terminal import fail, progress_bar, warn
@@ -44,6 +44,7 @@ def fit(
     embeddings: Embeddings = None,
     code_map: CodeMap = None,
     charts: Charts = None,
+    code_names: CodeNames = None,
     dask: Annotated[
         str | None,
         typer.Option(envvar="SCORE_DASK_SCHEDULER", help="The address of a Dask scheduler."),
@@ -56,7 +57,14 @@ def fit(
     """Train a model, and report how far it can be trusted."""
     from score_ehr.model import replacing, train
 
-    files = cohort_files(cohort, patients, embeddings=embeddings, code_map=code_map, charts=charts)
+    files = cohort_files(
+        cohort,
+        patients,
+        embeddings=embeddings,
+        code_map=code_map,
+        charts=charts,
+        code_names=code_names,
+    )
     check_out(out, *vars(files).values())
     with plain_errors(), replacing(out) as stream, progress_bar() as progress:
         model = train(files, config, progress=progress, threads=threads, dask_scheduler=dask)
@@ -77,11 +85,18 @@ def predict(
     details: Annotated[
         bool, typer.Option("--details", help="Add the columns predicted_label and unusual.")
     ] = False,
+    counted: Annotated[
+        Path | None, typer.Option(help="Where to write the counts, covariates and window used.")
+    ] = None,
 ) -> None:
     """Score every row of a file: the id, gamma and the embedding."""
-    from score_ehr.model import score_file
+    from score_ehr.model import score_file, table_format
 
     check_out(out, model, cohort, patients)
+    if counted is not None:
+        check_out(counted, model, cohort, patients, flag="--counted")
+        if counted.resolve() == out.resolve():
+            fail("--counted and --out must be two files.")
     with plain_errors(), progress_bar() as progress:
         summary = score_file(
             load_model(model),
@@ -89,6 +104,7 @@ def predict(
             out,
             format=table_format(out),
             details=details,
+            counted=counted,
             options=config,
             progress=progress,
         )
@@ -106,6 +122,7 @@ def inspect(
     embeddings: Embeddings = None,
     code_map: CodeMap = None,
     charts: Charts = None,
+    code_names: CodeNames = None,
     as_json: AsJson = False,
 ) -> None:
     """Show how `fit` would understand these files. Exits with 1 if it would refuse them."""
@@ -113,7 +130,14 @@ def inspect(
 
     with plain_errors():
         found = inspect_files(
-            cohort_files(cohort, patients, embeddings=embeddings, code_map=code_map, charts=charts),
+            cohort_files(
+                cohort,
+                patients,
+                embeddings=embeddings,
+                code_map=code_map,
+                charts=charts,
+                code_names=code_names,
+            ),
             config,
         )
     show(found, tables.inspection_card, as_json)

@@ -19,7 +19,6 @@ from app.cli.files import (
     load_model,
     plain_errors,
     show,
-    table_format,
 )
 from app.cli.flags import with_flags
 from app.cli.terminal import fail, progress_bar
@@ -54,7 +53,7 @@ def sample(
     as_json: AsJson = False,
 ) -> None:
     """Draw charts for review, with known probabilities. Give earlier rounds as --patients."""
-    from score_ehr.model import sample_file, write_table
+    from score_ehr.model import sample_file, table_format, write_table
 
     files = cohort_files(cohort, patients, code_map=code_map, charts=charts)
     check_out(out, model, *vars(files).values())

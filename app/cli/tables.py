@@ -43,6 +43,11 @@ def suggestions_card(suggestions: Figures) -> Card:
     return Card([suggestions["advice"]], [table], suggestions["warnings"])
 
 
+def _first_names(entry: Figures, most: int = 5) -> str:
+    names = [name or "(no name)" for name in entry["names"][:most]]
+    return ", ".join(names) + ", …" * (0 < len(names) < entry["number"])
+
+
 def inspection_card(found: Figures) -> Card:
     lines = describe_data(found["summary"], found["embedding_coverage"])
     lines += [*describe_answers(found["summary"] or {}), *describe_anchors(found["anchors"])]
@@ -70,7 +75,18 @@ def inspection_card(found: Figures) -> Card:
         [c["name"], "log(1 + value)" if c["log"] else c["kind"], ", ".join(c["levels"])]
         for c in found["covariates"]
     )
-    codes = ([c["code"], c["rows"], c["total"]] for c in found["codes"][:MOST_CODES])
+    codes = (
+        [c["code"], c["rows"], c["total"], c["name"] or ""] for c in found["codes"][:MOST_CODES]
+    )
+    account = (
+        [
+            e["file"],
+            f"{e['number']:,} {e['unit']}",
+            e["fate"] if e["used"] else f"left out: {e['fate']}",
+            _first_names(e),
+        ]
+        for e in found["account"]
+    )
     tables = [
         Table.of("Files", ["file", "format", "encoding", "delimiter", "header row"], files),
         Table.of(
@@ -79,6 +95,7 @@ def inspection_card(found: Figures) -> Card:
             columns,
         ),
         Table.of("Covariates", ["covariate", "read as", "levels"], covariates),
-        Table.of("Commonest codes", ["code", "rows", "total"], codes),
+        Table.of("Commonest codes", ["code", "rows", "total", "name"], codes),
+        Table.of("What became of everything", ["in", "what", "fate", "which"], account),
     ]
     return Card(lines, tables, found["warnings"], suggested)

@@ -28,6 +28,7 @@ SETTINGS = {
     "index_date": "Index date column",
     "window_days_before": "Days before the index date",
     "window_days_after": "Days after the index date",
+    "count_days": "Count a code once a day",
     "decimal": "Decimal mark",
 }
 ACTIONS = {
@@ -52,7 +53,13 @@ ACTIONS = {
     "sign_in": "Signed in",
     "sign_out": "Signed out",
 }
-_LAYOUTS = {"wide": "Wide table", "long": "Long table", "omop": "OMOP CDM", "meds": "MEDS"}
+_LAYOUTS = {
+    "wide": "Wide table",
+    "long": "Long table",
+    "omop": "OMOP CDM",
+    "meds": "MEDS",
+    "fhir": "FHIR",
+}
 _TRANSFORMS = {"none": "As given", "log2": "On a log scale", "loglog2": "On a double log scale"}
 
 

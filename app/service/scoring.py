@@ -26,10 +26,17 @@ async def score_one(
     *,
     explain: bool = False,
     uncertainty: bool = False,
+    counted: bool = False,
 ) -> PatientScore:
-    if explain or uncertainty:
+    if explain or uncertainty or counted:
         (result,) = await score_all(
-            services, caller, served, [patient], explain=explain, uncertainty=uncertainty
+            services,
+            caller,
+            served,
+            [patient],
+            explain=explain,
+            uncertainty=uncertainty,
+            counted=counted,
         )
         if isinstance(result, CohortError):
             raise result
@@ -47,12 +54,15 @@ async def score_all(
     *,
     explain: bool = False,
     uncertainty: bool = False,
+    counted: bool = False,
     all_or_none: bool = False,
 ) -> list[PatientScore | CohortError]:
     """A score or an error for each patient. With `all_or_none`, the first error is raised."""
 
     def compute() -> tuple[list[PatientScore | CohortError], list[Entry]]:
-        results = served.model.score_patients(patients, explain=explain, uncertainty=uncertainty)
+        results = served.model.score_patients(
+            patients, explain=explain, uncertainty=uncertainty, counted=counted
+        )
         if all_or_none:
             _raise_first_error(results)
         return results, [

@@ -2,14 +2,16 @@
 
 import asyncio
 import zlib
+from contextlib import suppress
 from typing import Any
 
+import jiter
 import numpy as np
-import pydantic_core
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Message, Receive
 
 from app.web.problems import Problem
+from app.web.repeated_keys import parse_with_repeats
 
 # Parsed, an empty object takes twenty times the room of its three bytes.
 MAX_JSON_CONTAINERS = 1_000_000
@@ -82,10 +84,14 @@ def _unpack(body: bytes, limits: LimitedBody) -> bytes:
 def parse_json(text: bytes, max_depth: int, *, field: str = "body") -> Any:
     if text.count(b"{") + text.count(b"[") > max_depth:
         _check_structure(text, max_depth, field)
+    text = text.removeprefix(b"\xef\xbb\xbf")
+    with suppress(ValueError):
+        return jiter.from_json(text, allow_inf_nan=False, catch_duplicate_keys=True)
     try:
-        return pydantic_core.from_json(text.removeprefix(b"\xef\xbb\xbf"), allow_inf_nan=False)
+        jiter.from_json(text, allow_inf_nan=False)
     except ValueError as error:
         raise Problem(422, f"{field} is not valid JSON: {error}.", field=field) from None
+    return parse_with_repeats(text, field)
 
 
 def _check_structure(text: bytes, max_depth: int, field: str) -> None:

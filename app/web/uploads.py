@@ -16,7 +16,7 @@ from app.web.bodies import parse_json
 from app.web.dependencies import services_of
 from app.web.problems import Problem, Schema, validated
 
-COHORT_PARTS = ("cohort", "patients", "embeddings", "code_map", "charts")
+COHORT_PARTS = ("cohort", "patients", "embeddings", "code_map", "charts", "code_names")
 SCORING_PARTS = ("cohort", "patients")
 REVIEW_PARTS = (*SCORING_PARTS, "charts")
 MAX_CONFIG_BYTES = 2**20

@@ -1,67 +1,117 @@
 """Events and a roster become a cohort: who has a row, what is counted, what is derived."""
 
+from typing import get_args
+
 import numpy as np
 import polars as pl
 
+from score_ehr.cohort.account import ALL_FILES
 from score_ehr.cohort.cells import Column, Origin
+from score_ehr.cohort.counting import Kind
 from score_ehr.cohort.dates import UNDATED
-from score_ehr.cohort.errors import CohortError, file_error, quote, some
-from score_ehr.cohort.events import EventLog, Ranges, SortedEvents
+from score_ehr.cohort.errors import file_error, quote, some
+from score_ehr.cohort.events import NO_CODE, EventLog, Ranges, SortedEvents
+from score_ehr.cohort.ids import refuse_respelled
 from score_ehr.cohort.records import Cohort, Reading, Roster
-from score_ehr.cohort.timeline import (
-    EARLIEST,
-    LATEST,
-    UTILIZATION,
-    Times,
-    completed_years,
-    derived_kind,
-    window,
-)
+from score_ehr.cohort.timeline import EARLIEST, LATEST, UTILIZATION, completed_years, derived_kind
+from score_ehr.cohort.windows import Bounds, note_short_records, row_bounds, stops_at_index
 
 
 def assemble(log: EventLog, roster: Roster, reading: Reading) -> Cohort:
     roster = _match_patients(log, roster, reading)
     patients = log.numbers_of(roster.ids)
     events = log.sorted()
-    bounds = _bounds(roster, reading)
+    bounds = row_bounds(roster, reading) if log.is_dated else None
     everything = np.full(len(patients), EARLIEST), np.full(len(patients), LATEST)
-    dated, undated = events.dated(patients, *(bounds or everything)), events.undated(patients)
-    if bounds is None:
+    whole, undated = events.dated(patients, *everything), events.undated(patients)
+    dated = whole if bounds is None else _in_window(events, patients, bounds, roster, reading)
+    # In MEDS, an event with no time holds at all times.
+    counted = [undated, dated] if bounds is None or log.layout == "meds" else [dated]
+    _account_for_events(events, counted, whole, undated, reading)
+    if bounds is not None:
+        note_short_records(roster, bounds, log.observed, events.span(), reading)
+    absent = (name for name in reading.options.describing_columns if name not in roster.covariates)
+    roster.derived = tuple(name for name in absent if derived_kind(name) in log.derivable)
+    for name in roster.derived:
+        values = _derive(derived_kind(name), log, events, dated, roster)
+        roster.covariates[name] = Column(name, values.cast(pl.String), None, Origin("cohort"))
+    reading.counting.stops_at_index = bounds is not None and stops_at_index(roster, reading)
+    _note_other_counting(log, roster, reading)
+    days = events.by_day(counted, reading) if reading.options.count_days else None
+    if days is not None:
+        counts = days[0] @ days[1]
+    elif bounds is None:
         counts = events.count((undated[0], dated[1]), reading)
     else:
         counts = events.count(dated, reading)
-        if log.layout == "meds":  # there, an event with no time holds at all times
+        if len(counted) > 1:
             counts += events.count(undated, reading)
-        elif skipped := int(np.ptp(events.undated(np.unique(patients)), axis=0).sum()):
-            reading.note("undated_events", f"{skipped:,} events have no date and are not counted.")
-    if bounds is None and roster.groups() is not None:
+    return Cohort(log.layout, roster, log.codes(), counts, log.blank_counts, days=days)
+
+
+def _in_window(
+    events: SortedEvents, patients: np.ndarray, bounds: Bounds, roster: Roster, reading: Reading
+) -> Ranges:
+    dated = events.dated(patients, *bounds)
+    if roster.index_times is None or not stops_at_index(roster, reading):
+        return dated
+    micros = 0 if roster.index_micros is None else roster.index_micros
+    is_instant = bounds[1] == roster.index_times + 1
+    return events.until(dated, np.where(is_instant, roster.index_times, LATEST), micros)
+
+
+def _account_for_events(
+    events: SortedEvents, counted: list[Ranges], whole: Ranges, undated: Ranges, reading: Reading
+) -> None:
+    account, used = reading.account, events.within(*counted)
+    uncoded = np.count_nonzero(used & (events.codes == NO_CODE))
+    without_date, outside = (np.count_nonzero(events.within(r) & ~used) for r in (undated, whole))
+    how = "counted, each code once a day" if reading.options.count_days else "counted"
+    account.use(ALL_FILES, "events", used.sum() - uncoded, how)
+    account.skip(ALL_FILES, "events", uncoded, "no code, so it only marks a day in utilization")
+    account.skip(ALL_FILES, "events", without_date, "no date")
+    account.skip(ALL_FILES, "events", outside, "outside the window")
+    account.skip(
+        ALL_FILES, "events", (~used).sum() - without_date - outside, "the patient has no row"
+    )
+    if without_date:
+        reading.note("undated_events", f"{without_date:,} events have no date and are not counted.")
+
+
+def _note_other_counting(log: EventLog, roster: Roster, reading: Reading) -> None:
+    """What scoring cannot do as training did."""
+    trained, own = reading.trained, reading.counting
+    if trained is None:
+        return
+    if trained.kinds and own.kinds is not None:
+        needed = [k for k in get_args(Kind) if k in trained.kinds and k not in own.kinds]
+        if UTILIZATION not in map(derived_kind, roster.derived):
+            needed = [kind for kind in needed if kind != "visits"]
+        if needed:
+            reading.note(
+                "missing_source",
+                f"Training counted {' and '.join(needed)}, and these files have none, so the "
+                "scores may be too low.",
+            )
+    if trained.stops_at_index and reading.options.window_days_after is None:
+        if roster.index_times is not None and not log.is_dated:
+            reading.note(
+                "cut_off_not_applied",
+                "Training counted nothing after the index date, but these events have no dates.",
+            )
+    elif own.stops_at_index and trained.layout != "wide":
         reading.note(
-            "repeated_rows",
-            "Some patients have several rows, and with no window each row counts all their events.",
+            "cut_off_not_trained",
+            "Nothing after the prediction time is counted, though training counted whole records.",
         )
-    absent = (name for name in reading.options.describing_columns if name not in roster.covariates)
-    names = [name for name in absent if derived_kind(name) in log.derivable]
-    for name in names:
-        values = _derive(derived_kind(name), log, events, dated, roster)
-        roster.covariates[name] = Column(name, values.cast(pl.String), None, Origin("cohort"))
-    roster.derived = tuple(names)
-    return Cohort(log.layout, roster, log.codes(), counts, log.blank_counts)
-
-
-def _bounds(roster: Roster, reading: Reading) -> tuple[Times, Times] | None:
-    options = reading.options
-    if not options.windowed and not roster.predicts:
-        return None
-    if roster.index_times is None:
-        raise CohortError(
-            "Events are counted in a window, so each row needs an index date. Give the patients "
-            "file a column 'index_date', or name the column in `index_date`.",
-            "config.index_date",
-        )
-    start, end = window(roster.index_times, options)
-    if roster.predicts and options.window_days_after is None:
-        end = roster.index_times + 1
-    return start, end
+    # FHIR's resources are sorted into those like training's and the rest as they are read.
+    if log.layout not in (trained.layout, "fhir") and "long" in (log.layout, trained.layout):
+        for name in (name for name in roster.derived if derived_kind(name) == UTILIZATION):
+            reading.note(
+                "covariate_derived",
+                f"Covariate {quote(name)} counts the days with any event, and training's files had "
+                "another layout. Check that both hold the same kinds of event, visits too.",
+            )
 
 
 def _match_patients(log: EventLog, roster: Roster, reading: Reading) -> Roster:
@@ -76,44 +126,34 @@ def _match_patients(log: EventLog, roster: Roster, reading: Reading) -> Roster:
         )
     refuse_respelled(roster.ids.filter(~has_record), unlisted, "patients")
     if absent := int((~has_record).sum()):
-        # A long table cannot list a patient without events; OMOP and MEDS list everyone.
+        # A long table cannot list a patient without events; the other layouts list everyone.
         keep = log.layout == "long"
         reading.note(
             "rows_without_events",
             f"{absent:,} of {len(has_record):,} rows of the patients file are not in the cohort "
             f"file, and are {'kept with no counts' if keep else 'left out'}.",
         )
-        roster = roster if keep else roster.take(np.flatnonzero(has_record))
+        if not keep:
+            reading.account.skip("patients", "rows", absent, "not in the cohort")
+            roster = roster.take(np.flatnonzero(has_record))
     if unlisted.is_empty():
         return roster
-    keep = not (reading.options.listed_only or roster.covariates or roster.index_times is not None)
-    reading.note(
-        "unlisted_patients",
-        f"{len(unlisted):,} patients are not in the patients file, and are "
-        + ("kept as unlabelled." if keep else "left out."),
-    )
-    if not keep:
-        return roster
-    return roster.with_unlabelled(unlisted)
+    lacking = "covariates" if roster.covariates else _lacking_index(roster, reading)
+    keep = not (reading.options.listed_only or lacking)
+    message = f"{len(unlisted):,} patients are not in the patients file, and are "
+    message += "kept as unlabelled." if keep else "left out."
+    if lacking and reading.is_training and not reading.options.listed_only:
+        message += f" To learn from them too, list them with their {lacking} and a blank label."
+    reading.note("unlisted_patients", message)
+    return roster.with_unlabelled(unlisted) if keep else roster
 
 
-def refuse_respelled(listed: pl.Series, recorded: pl.Series, role: str) -> None:
-    """A spreadsheet turns 00123 into 123, which would part a patient from their events."""
-
-    def loosely(ids: pl.Series) -> pl.DataFrame:
-        key = ids.str.to_lowercase().str.strip_suffix(".0").str.strip_chars_start("0")
-        return pl.DataFrame({"key": key, "id": ids}).unique(
-            "key", keep="first", maintain_order=True
-        )
-
-    pairs = loosely(listed).join(loosely(recorded), on="key", maintain_order="left")
-    if len(pairs):
-        _, here, there = pairs.row(0)
-        raise file_error(
-            role,
-            f"the id {quote(here)} is spelled {quote(there)} in the cohort file. "
-            "Ids are text: spell them alike in both.",
-        )
+def _lacking_index(roster: Roster, reading: Reading) -> str | None:
+    """A MEDS label file cannot list the unlabelled, but they can share its one prediction time."""
+    times = roster.index_times
+    if times is None or (roster.predicts and reading.is_training and np.ptp(times) == 0):
+        return None
+    return "index dates"
 
 
 def _derive(

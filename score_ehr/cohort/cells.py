@@ -14,6 +14,8 @@ MAX_COUNT = 10**12
 MAX_NAME = 500
 UNLABELLED, UNSURE = -1, -2
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n", "."})
+# How programs write a missing id or code. Other cases of these words may be real ones.
+NO_NAME = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N", ".")
 TRUTH = {
     **dict.fromkeys(("yes", "y", "true", "t"), 1),
     **dict.fromkeys(("no", "n", "false", "f"), 0),
@@ -88,6 +90,22 @@ class Column:
         self.refuse(self.text.is_null(), f"stands where the {what} should be.")
         self.check_names(what)
         return self.text
+
+    def ids(self) -> pl.Series:
+        ids = self.names("id")
+        self.refuse(ids.is_in(NO_NAME), "stands where the id should be.")
+        if not ids.str.contains("+", literal=True).any():
+            return ids
+        self.refuse(
+            ids.str.contains(
+                r"^\d([.,]\d{1,8})?E\+(1[1-9]|[2-9]\d)$|^\d(\.\d+)?e\+(1[5-9]|[2-9]\d)$"
+            ),
+            "is an id that has been rounded, as a spreadsheet does, so patients cannot be told "
+            "apart. Export the ids again, as text.",
+        )
+        # R writes 100000 as 1e+05.
+        whole = ids.cast(pl.Float64, strict=False).cast(pl.Int64, strict=False).cast(pl.String)
+        return whole.zip_with(ids.str.contains(r"^\d(\.\d+)?e\+\d\d$"), ids)
 
     def check_names(self, what: str) -> None:
         self.refuse(

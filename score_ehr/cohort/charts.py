@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from score_ehr.cohort.assembly import refuse_respelled
 from score_ehr.cohort.cells import UNLABELLED, Column
 from score_ehr.cohort.errors import file_error, some
+from score_ehr.cohort.ids import refuse_respelled
 from score_ehr.cohort.records import Cohort, Reading, Roster
 
 _NONE = -1
@@ -31,7 +31,8 @@ def with_charts(cohort: Cohort, charts: Roster, role: str, reading: Reading) -> 
             "unlisted_patients", f"{unlisted:,} rows are not in the {role} file, and are left out."
         )
         rows, listed = rows[listed != _NONE], listed[listed != _NONE]
-    roster, is_listed = cohort.roster.take(rows), listed != _NONE
+    cohort = cohort.take(rows)
+    roster, is_listed = cohort.roster, listed != _NONE
     roster.covariates |= {name: _spread(column, listed) for name, column in lacking.items()}
     if charts.labels is not None:
         own, given = roster.answers(), np.where(is_listed, charts.labels[listed], UNLABELLED)
@@ -43,7 +44,7 @@ def with_charts(cohort: Cohort, charts: Roster, role: str, reading: Reading) -> 
     if charts.weights is not None and charts.strata is not None:
         roster.weights = np.where(is_listed, charts.weights[listed], np.nan)
         roster.strata = np.where(is_listed, charts.strata[listed], "")
-    return replace(cohort, roster=roster, counts=cohort.counts[rows])
+    return cohort
 
 
 def _match(
@@ -73,6 +74,7 @@ def _match(
         message = (
             f"{len(strangers):,} of {len(ids):,} rows of the {role} file are not in the cohort"
         )
+        reading.account.skip(role, "rows", len(strangers), "not in the cohort")
         reading.note("charts_not_found", f"{message}, and are left out.")
     if reading.labels == "unread":
         right = right.unique(keys, keep="first")

@@ -1,6 +1,7 @@
 """Covariates as numbers: what training learns about each, applied alike to files and payloads."""
 
 import math
+import re
 from collections import Counter
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from typing_extensions import TypedDict
 
-from score_ehr.cohort.cells import MISSING, TRUTH, Column, to_flags, to_numbers, why_no_number
+from score_ehr.cohort.cells import MISSING, TRUTH, Column, to_numbers, why_no_number
 from score_ehr.cohort.errors import CohortError, quote
 from score_ehr.cohort.records import Reading, Roster
 from score_ehr.spelling import commonest_spellings, fold_code, fold_column
@@ -23,7 +24,16 @@ MAX_VALUE = 1e15
 _NEGATIVE = "is negative, and this covariate is used as log(1 + value)."
 _TOO_LARGE = "is too large for a covariate."
 _NUMBER_LIKE = r"^[<>≤≥$€£]?\s*[+−-]?[0-9][0-9.,]*(\s*%|\s+\p{L}+)?$"
-_SEXES = {"f": "female", "female": "f", "m": "male", "male": "m"}
+_SEXES = {
+    "f": "female",
+    "female": "female",
+    "woman": "female",
+    "m": "male",
+    "male": "male",
+    "man": "male",
+}
+_ABOUT_SEX = re.compile(r"(?i)sex|gender|male|wom[ae]n")
+_FLAG_OF_SEX = re.compile(r"(?:is|sex|gender)?(f|female|woman|m|male|man)(?:sex|gender|flag|ind)?")
 
 
 class CovariateDescription(TypedDict):
@@ -70,10 +80,13 @@ class Covariate(BaseModel):
     def _indicators(self) -> dict[str, list[float]]:
         rows = np.eye(len(self.levels))[:, 1:].tolist()
         indicators = {fold_code(level): row for level, row in zip(self.levels, rows, strict=True)}
-        if fold_column(self.name) in ("sex", "gender"):
-            synonyms = {_SEXES[key]: row for key, row in indicators.items() if key in _SEXES}
-            return synonyms | indicators
-        return indicators
+        if not _ABOUT_SEX.search(self.name):
+            return indicators
+        by_sex = {_SEXES[key]: row for key, row in indicators.items() if key in _SEXES}
+        words = dict(_SEXES)
+        if flagged := _flagged_sex(self.name):
+            words |= {"1": flagged, "0": "male" if flagged == "female" else "female"}
+        return {word: by_sex[sex] for word, sex in words.items() if sex in by_sex} | indicators
 
     def encode_value(self, value: Any, warnings: list[str]) -> list[float]:
         """One patient's value."""
@@ -96,15 +109,23 @@ class Covariate(BaseModel):
 
     def decode(self, encoded: list[float]) -> float | str | None:
         """The value behind an encoding, or None if it was imputed."""
-        if encoded == self.means:
+        # A patient may truly have the mean of a whole number, or a category's only level.
+        is_whole = not self.levels and not self.log and encoded[0] % 1 == 0
+        if encoded and encoded == self.means and not is_whole:
             return None
         if self.levels:
             return self.levels[1 + encoded.index(1) if any(encoded) else 0]
         return float(f"{math.expm1(encoded[0]):.12g}") if self.log else encoded[0]
 
+    @cached_property
+    def _words(self) -> dict[str, int]:
+        return _number_words(self.name)
+
     def _number(self, value: Any) -> float:
         try:
-            given = TRUTH.get(value.strip().lower(), value) if isinstance(value, str) else value
+            given = (
+                self._words.get(value.strip().lower(), value) if isinstance(value, str) else value
+            )
             number = float(given)
         except OverflowError:
             raise self._error("the value", _TOO_LARGE) from None
@@ -144,8 +165,31 @@ class Covariate(BaseModel):
         return np.array([self.means if row is None else row for row in found])[rows]
 
 
+def _flagged_sex(name: str) -> str | None:
+    """Whom a 1 stands for, if the name says: `female`, `is_male`, `sex_f`."""
+    named = _FLAG_OF_SEX.fullmatch(fold_column(name))
+    return _SEXES[named[1]] if named and _ABOUT_SEX.search(name) else None
+
+
+def _number_words(name: str) -> dict[str, int]:
+    """Where a covariate is about sex, F is no short form of false."""
+    if flagged := _flagged_sex(name):
+        return TRUTH | {word: int(sex == flagged) for word, sex in _SEXES.items()}
+    return {
+        word: value for word, value in TRUTH.items() if word != "f" or not _ABOUT_SEX.search(name)
+    }
+
+
+def covariate_numbers(column: Column) -> pl.Series:
+    words = column.text.str.to_lowercase()
+    meanings = TRUTH if (words == "t").any() else _number_words(column.name)  # as R writes them
+    return to_numbers(column).fill_null(
+        words.replace_strict(meanings, default=None, return_dtype=pl.Float64)
+    )
+
+
 def _numbers(column: Column, log: bool, advice: str = "") -> NDArray[np.float64]:
-    numbers = to_flags(column)
+    numbers = covariate_numbers(column)
     column.refuse(numbers.is_null() & ~column.missing(), lambda c: why_no_number(c) + advice)
     values = numbers.to_numpy()
     column.refuse(np.abs(values) > MAX_VALUE, _TOO_LARGE)

@@ -1,4 +1,4 @@
-"""Dates as people spell them. A time zone is ignored: a date is the one on the local calendar."""
+"""Dates as people spell them, on the hospital's calendar."""
 
 import re
 from datetime import date
@@ -8,16 +8,27 @@ import polars as pl
 from numpy.typing import NDArray
 
 from score_ehr.cohort.cells import Column
+from score_ehr.options import FileOptions
 
 DAY = 86_400
 UNDATED = np.iinfo(np.int64).min
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = (
-    r"(?i)(?:T|:|,?\s+)(\d{1,2}):(\d\d)(?::(\d\d))?(?:[.,]\d+)?\s*([ap]m)?"
-    r"\s*(?:Z|UTC|GMT)?\s*(?:[+-]\d\d(?::?\d\d)?)?$"
+    r"(?i)(?:T|:|,?\s+)(?<hour>\d{1,2}):(?<minute>\d\d)(?::(?<second>\d\d))?(?:[.,:](?<part>\d+))?"
+    r"\s*(?<half>[ap]m)?\s*(?:(?<utc>Z|UTC|GMT)|[a-z]{1,4}T|[a-z]+/[a-z_/]+)?"
+    r"\s*(?:(?<sign>[+-])(?<hours>\d\d)(?::?(?<minutes>\d\d))?)?$"
 )
-_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)")
+# Clocks without colons, and how to give them some: HL7 v2's, ISO's short form, and Oracle's.
+_OTHER_CLOCKS = {
+    r"^((?:19|20)\d{6})T?(\d\d)(\d\d)(\d\d)(\D|$)": "$1 $2:$3:$4$5",
+    r"^((?:19|20)\d{6})T?(\d\d)(\d\d)(\D|$)": "$1 $2:$3$4",
+    r"^((?:19|20)\d{6})[+-]\d{4}$": "$1",
+    r"(\d{4}) (\d\d?)\.(\d\d)\.(\d\d)": "$1 $2:$3:$4",
+}
+_LONGEST_DATE = len("2024-01-31")
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)(?:\.0+)?")
+_SHORT_YEAR = re.compile(r"\d\d?[-/. ]?(\d\d?[-/. ]|[A-Za-z]{3}[-/. ]?)\d\d\b")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})")
 _NAMED_MONTH = re.compile(
     r"(?:[a-z]+,\s*)?(?:(\d\d?)[-/. ]*([a-z]{3,9})|([a-z]{3,9})[. ]+(\d\d?)[, ])[-/., ]*(\d{4})"
@@ -31,15 +42,18 @@ def seconds(day: date) -> int:
 class DateParser:
     """Parses one column batch by batch, remembering whether its days or months come first."""
 
-    def __init__(self, order: str | None) -> None:
-        self._order = order
+    def __init__(self, options: FileOptions) -> None:
+        self._order: str | None = options.date_order
+        self._zone = options.time_zone
         self._days: dict[str, int | None] = {}
 
     def parse(self, column: Column) -> NDArray[np.int64]:
         """Seconds since 1970, UNDATED where the cell is missing."""
-        text, clock = column.text, None
-        if text.str.contains(":", literal=True).any():
-            text, clock = text.str.replace(_CLOCK, ""), _time_of_day(text)
+        return self.parse_exactly(column)[0]
+
+    def parse_exactly(self, column: Column) -> tuple[NDArray[np.int64], NDArray[np.int32] | None]:
+        """Also the microseconds, if any time has some."""
+        text, clock = _split_clock(column.text)
         spellings = text.drop_nulls().unique(maintain_order=True)
         listed = spellings.to_list()
         new = [spelling for spelling in listed if spelling not in self._days]
@@ -50,7 +64,14 @@ class DateParser:
         times = times.cast(pl.Int64)
         if times.null_count() > text.null_count():
             column.refuse(times.is_null() & ~column.missing(), self._why_no_date)
-        return (times if clock is None else times + clock).fill_null(UNDATED).to_numpy()
+        if clock is None:
+            return times.fill_null(UNDATED).to_numpy(), None
+        times += clock["seconds"]
+        # A column that is all midnight holds dates, whatever zone a program has given them.
+        if self._zone and clock["offset"].is_not_null().any() and clock["seconds"].sum():
+            times = _in_zone(times - clock["offset"], self._zone).fill_null(times)
+        micros = clock["micros"].to_numpy() if clock["micros"].max() else None
+        return times.fill_null(UNDATED).to_numpy(), micros
 
     def _day(self, text: str) -> int | None:
         try:
@@ -77,7 +98,9 @@ class DateParser:
             if self._order is None:
                 return "is ambiguous: is the day or the month first? Set `date_order`: dmy or mdy."
             return f"is not a date in the order {self._order}, which this column is read in."
-        return "is not a date with a four-digit year. Write it as 2024-01-31."
+        if _SHORT_YEAR.match(cell):
+            return "is not a date with a four-digit year. Write it as 2024-01-31."
+        return "is not a date. Write it as 2024-01-31, or as 2024-01-31 13:45."
 
 
 def _evident_order(spellings: list[str]) -> str | None:
@@ -87,9 +110,35 @@ def _evident_order(spellings: list[str]) -> str | None:
     return None
 
 
-def _time_of_day(text: pl.Series) -> pl.Series:
-    parts = text.str.extract_groups(_CLOCK).struct.unnest()
-    hour, minute, second = (pl.col(n).cast(pl.Int64, strict=False).fill_null(0) for n in "123")
-    half = pl.col("4").str.to_lowercase()
+def _split_clock(text: pl.Series) -> tuple[pl.Series, pl.DataFrame | None]:
+    """The dates, and if there are times, their seconds, micros and offset from UTC."""
+    has_colon = text.str.contains(":", literal=True)
+    if ((text.str.len_bytes() > _LONGEST_DATE) & ~has_colon).any():
+        for pattern, replacement in _OTHER_CLOCKS.items():
+            text = text.str.replace(pattern, replacement)
+    elif not has_colon.any():
+        return text, None
+
+    def number(name: str) -> pl.Expr:
+        return pl.col(name).cast(pl.Int64, strict=False).fill_null(0)
+
+    half, hour = pl.col("half").str.to_lowercase(), number("hour")
     hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "pm"))
-    return parts.select((hour * 3600 + minute * 60 + second).clip(0, DAY - 1)).to_series()
+    sign = pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
+    is_zoned = pl.col("sign").is_not_null() | pl.col("utc").is_not_null()
+    micros = pl.col("part").str.slice(0, 6).str.pad_end(6, "0")
+    clock = (
+        text.str.extract_groups(_CLOCK)
+        .struct.unnest()
+        .select(
+            seconds=(hour * 3600 + number("minute") * 60 + number("second")).clip(0, DAY - 1),
+            micros=micros.cast(pl.Int32, strict=False).fill_null(0),
+            offset=pl.when(is_zoned).then(sign * (number("hours") * 3600 + number("minutes") * 60)),
+        )
+    )
+    return text.str.replace(_CLOCK, ""), clock
+
+
+def _in_zone(utc: pl.Series, zone: str) -> pl.Series:
+    moments = (utc * 1000).cast(pl.Datetime("ms", "UTC")).dt.convert_time_zone(zone)
+    return moments.dt.replace_time_zone(None).cast(pl.Int64) // 1000

@@ -22,10 +22,11 @@ from score_ehr.cohort.tables import (
     open_single,
     open_table,
 )
-from score_ehr.spelling import ROW_NUMBER_NAMES, Spellings, fold_code
+from score_ehr.spelling import ROW_NUMBERS, Spellings, fold_code
 
 MAX_DIMENSIONS = 4096
 _NUMBER = re.compile(r"[+−-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_NO_DIMENSION = re.compile(r"(?i)(.*[_ .])?(id|count|freq(uency)?)|(concept|item|row)id|n")
 Vectors = Iterator[tuple[str, NDArray[np.float64]]]
 
 
@@ -132,7 +133,7 @@ def _table_vectors(table: Table, wanted: _Wanted) -> Vectors:
     if table.list_columns:
         yield from _listed_vectors(table, wanted)
         return
-    first = next(table.batches(range(len(header))), None)
+    first = table.peek(range(len(header)))
     if first is None:
         raise table.origin.error("it has a header but no rows.")
     # The codes are first, or follow the row numbers, or are last.
@@ -145,6 +146,8 @@ def _table_vectors(table: Table, wanted: _Wanted) -> Vectors:
     headless = table.header_row is not None and any(map(_is_decimal, others))
     headless = headless and all(map(_NUMBER.fullmatch, others))
     in_header = [p for p in wanted.among(header) if not (headless and p == key and matches[key])]
+    if matches[key] and others == list(map(str, range(len(others)))):  # pandas numbers them
+        in_header, headless = [], False
     if len(in_header) > matches[key] + (headless and in_header == [key]):
         yield from _column_vectors(table, in_header)
         return
@@ -158,15 +161,22 @@ def _table_vectors(table: Table, wanted: _Wanted) -> Vectors:
 
 
 def _dimensions(first: Batch, key: int) -> list[int]:
-    """The columns of numbers: not the row numbers, nor a description beside the code."""
-    header = first.table.header
-    return [
-        position
-        for position, name in enumerate(header)
-        if position != key
-        and (name not in ROW_NUMBER_NAMES if position == 0 else name)
-        and first.column(position).text.str.contains(f"^{_NUMBER.pattern}$").any()
-    ]
+    """The columns of numbers: not the row numbers, nor an id or a description beside the code."""
+    table, found = first.table, {}
+    for position, name in enumerate(table.header):
+        column = first.column(position)
+        if position != key and name and column.text.str.contains(f"^{_NUMBER.pattern}$").any():
+            found[position] = to_numbers(column)
+    whole = {position for position, numbers in found.items() if (numbers % 1 == 0).all()}
+    for position in whole:
+        name, numbers = table.header[position], found[position]
+        # Among fractions, whole numbers that are all different and large count something.
+        stands_out = (
+            len(whole) < len(found) and numbers.is_unique().all() and (numbers.abs() >= 100).any()
+        )
+        if stands_out or ROW_NUMBERS.fullmatch(name) or _NO_DIMENSION.fullmatch(name):
+            table.why_unread[position] = "an id or a count, and no dimension"
+    return [position for position in found if position not in table.why_unread]
 
 
 def _column_vectors(table: Table, positions: list[int]) -> Vectors:

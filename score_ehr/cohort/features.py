@@ -1,5 +1,6 @@
 """A model's inputs. Training, files and payloads all become arrays here, so they count alike."""
 
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,13 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from score_ehr.cohort.cells import MAX_COUNT
+from score_ehr.cohort.cells import MAX_COUNT, MISSING
+from score_ehr.cohort.codebook import Codebook, CodeMap
+from score_ehr.cohort.counting import Counting
 from score_ehr.cohort.covariates import Covariate
 from score_ehr.cohort.errors import CohortError, quote, some
 from score_ehr.cohort.records import Cohort, Patient, Reading
-from score_ehr.spelling import Spellings, fold_code, fold_column
-
-CodeMap = Mapping[str, Sequence[str]]
+from score_ehr.cohort.vocabularies import vocabulary_of
+from score_ehr.options import CohortOptions
+from score_ehr.spelling import Spellings, fold_column
 
 DENSE_CELLS = 8192
 
@@ -44,36 +47,25 @@ class Features:
         codes: Sequence[str],
         covariates: Sequence[Covariate],
         code_map: CodeMap,
-        patterns: Sequence[str] = (),
-        ignored: Sequence[str] = (),
+        patterns: Sequence[str],
+        options: CohortOptions,
+        counting: Counting,
     ) -> None:
-        """Each of `patterns`, such as I50*, is a code that stands for the unlisted ones like it."""
         self.patterns = tuple(patterns)
         self.codes = tuple(codes)
         self.covariates = tuple(covariates)
         self.code_map = code_map
+        self.counting = counting
+        self.book = Codebook(
+            codes,
+            code_map,
+            patterns,
+            options.ignore,
+            counting.aliases,
+            options.case_sensitive_codes,
+        )
+        self.vocabularies = frozenset(map(vocabulary_of, chain(codes, code_map, counting.aliases)))
         self._names = frozenset(covariate.name for covariate in covariates)
-        own = {code: (column,) for column, code in enumerate(codes)}
-        self._prefixes = {fold_code(pattern[:-1]): own[pattern] for pattern in patterns}
-        self._ignored = set(map(fold_code, ignored))
-        mapped = {
-            source: tuple(
-                j for target in targets for j in own.get(target) or self._by_prefix(target)
-            )
-            for source, targets in code_map.items()
-        }
-        # The map comes first, as it did in training.
-        self._listed: Spellings[tuple[int, ...]] = Spellings(own | mapped)
-        self._only_column = {code: to[0] for code, to in (own | mapped).items() if len(to) == 1}
-
-    def _columns_of(self, code: str) -> tuple[int, ...]:
-        found = self._listed.get(code)
-        return self._by_prefix(code) if found is None else found
-
-    def _by_prefix(self, code: str) -> tuple[int, ...]:
-        if not self._prefixes or (folded := fold_code(code)) in self._ignored:
-            return ()
-        return next((to for start, to in self._prefixes.items() if folded.startswith(start)), ())
 
     @property
     def covariate_columns(self) -> list[str]:
@@ -89,17 +81,21 @@ class Features:
         ]
 
     def is_known(self, code: str) -> bool:
-        return bool(self._columns_of(code))
+        return bool(self.book.columns_of(code))
+
+    def meanings(self, code: str) -> list[str]:
+        """The model's codes that this one counts in."""
+        return [self.codes[column] for column in self.book.columns_of(code)]
 
     def absent_from(self, codes: Sequence[str]) -> list[str]:
-        reached = {column for code in codes for column in self._columns_of(code)}
+        reached = {column for code in codes for column in self.book.columns_of(code)}
         unreached = (code for column, code in enumerate(self.codes) if column not in reached)
         return [code for code in unreached if code not in self.patterns]
 
     def encode_cohort(self, cohort: Cohort, reading: Reading) -> EncodedCohort:
         ignored = set(map(Spellings.of(cohort.codes).get, reading.options.ignore))
-        targets = [() if c in ignored else self._columns_of(c) for c in cohort.codes]
-        counts = project(cohort.counts, targets, len(self.codes))
+        targets = [() if c in ignored else self.book.columns_of(c) for c in cohort.codes]
+        counts = cohort.project(targets, len(self.codes))
         columns = [np.empty((counts.shape[0], 0))]
         for covariate in self.covariates:
             column = cohort.roster.covariates[covariate.name]
@@ -110,8 +106,8 @@ class Features:
         return EncodedCohort(counts, np.hstack(columns), sorted(unknown + cohort.unread_columns))
 
     def encode_patient(self, patient: Patient) -> EncodedPatient:
-        columns, counts, unknown = self._encode_counts(patient.counts)
         warnings = list(patient.warnings)
+        columns, counts, unknown = self._encode_counts(patient, warnings)
         if not counts:
             warnings.append(_why_no_counts(len(patient.counts), len(unknown)))
         given = patient.covariates
@@ -122,19 +118,25 @@ class Features:
             values += covariate.encode_value(given[covariate.name], warnings)
         return EncodedPatient(columns, counts, values, unknown, warnings)
 
-    def _encode_counts(self, given: Mapping[str, Any]) -> tuple[list[int], list[float], list[str]]:
+    def _encode_counts(
+        self, patient: Patient, warnings: list[str]
+    ) -> tuple[list[int], list[float], list[str]]:
         """Columns, their counts, and the unknown codes."""
+        given, book = patient.counts, self.book
         counts = list(given.values())
         # Nearly every request has positive integers for known codes, which needs no Python loop.
-        if set(map(type, counts)) == {int} and min(counts) > 0 and max(counts) <= MAX_COUNT:
+        is_plain = not (patient.mapped or book.two_sided) and set(map(type, counts)) == {int}
+        if is_plain and min(counts) > 0 and max(counts) <= MAX_COUNT:
             with suppress(KeyError):
-                return list(map(self._only_column.__getitem__, given)), counts, []
+                return list(map(book.only_column.__getitem__, given)), counts, []
+        if not patient.mapped:
+            warnings += book.doubts([code for code, count in given.items() if count]).values()
         columns: list[int] = []
         counts, unknown = [], []
         for code, count in given.items():
             if type(count) is not int or not 0 <= count <= MAX_COUNT:
-                count = _checked_count(code, count)
-            found = self._columns_of(code)
+                count = checked_count(code, count)
+            found = book.own.get(code) if patient.mapped else book.columns_of(code)
             if not found:
                 unknown.append(code)
             elif count:
@@ -147,6 +149,10 @@ class Features:
         names = {fold_column(name): name for name in self._names}
         values = {names.get(fold_column(key), key): value for key, value in given.items()}
         values |= {name: given[name] for name in self._names if name in given}
+        for key, value in given.items():
+            if (name := names.get(fold_column(key))) and str(values[name]) != str(value):
+                message = f"Covariate {quote(name)} is given twice, with different values."
+                raise CohortError(message, f"covariates.{name}")
         if missing := [c.name for c in self.covariates if c.name not in values]:
             raise CohortError(
                 f"Covariate missing: {some(missing, 20)}. Send a value, or null to impute it.",
@@ -177,7 +183,12 @@ class Features:
         return counts
 
 
-def _checked_count(code: str, count: Any) -> float:
+def checked_count(code: str, count: Any) -> float:
+    """As in a file, a blank is zero, and it does not matter whether a number is quoted."""
+    if count is None or (isinstance(count, str) and count.strip().lower() in MISSING):
+        return 0.0
+    if isinstance(count, str) and re.fullmatch(r"\s*-?[0-9]+(\.([0-9]{0,2}|[0-9]{4,}))?\s*", count):
+        count = float(count)
     if isinstance(count, bool) or not isinstance(count, float | Real) or count != count:
         cause = "is not a number"
     elif count < 0:
@@ -195,15 +206,3 @@ def _why_no_counts(sent: int, unknown: int) -> str:
     if sent and unknown == sent:
         return "No known code: the model knows none of the codes sent, and scored an empty record."
     return "No known code has a count above zero, so the patient was scored as an empty record."
-
-
-def project(
-    counts: sparse.csr_array, targets: Sequence[Sequence[int]], width: int
-) -> sparse.csr_array:
-    """Add each column of counts to its target columns."""
-    columns = np.fromiter(chain.from_iterable(targets), np.int32)
-    starts = np.cumsum([0, *map(len, targets)], dtype=np.int32)
-    mapping = sparse.csr_array((np.ones(len(columns)), columns, starts), (len(targets), width))
-    projected = counts @ mapping
-    projected.sort_indices()
-    return projected

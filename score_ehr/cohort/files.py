@@ -44,6 +44,7 @@ class CohortFiles:
     embeddings: File | None = None
     code_map: File | None = None
     charts: File | None = None
+    code_names: File | None = None
 
     def digests(self) -> dict[str, str]:
         """The SHA-256 of each file given; that of a folder covers its files' names and contents."""

@@ -7,11 +7,14 @@ from itertools import chain
 import numpy as np
 from scipy import sparse
 
+from score_ehr.cohort.account import ALL_FILES
+from score_ehr.cohort.codebook import CodeMap
 from score_ehr.cohort.covariates import SMALLEST_GROUP, TINY_COHORT, learn_covariate
 from score_ehr.cohort.errors import CohortError, file_error, quote, some
-from score_ehr.cohort.features import CodeMap, Features, project
+from score_ehr.cohort.features import Features
+from score_ehr.cohort.mapping import mapped_codes
 from score_ehr.cohort.records import Cohort, Reading
-from score_ehr.spelling import Spellings, fold_code
+from score_ehr.spelling import Spellings, fold_code, starts_with
 
 
 @dataclass(frozen=True)
@@ -23,16 +26,17 @@ class Learnt:
     rare_codes: list[str]
 
 
-def learn_features(cohort: Cohort, code_map: CodeMap, reading: Reading) -> Learnt:
+def learn_features(cohort: Cohort, reading: Reading) -> Learnt:
     """Codes are sorted and those that never occur are dropped, so neither the format of a file nor
     the order of its columns changes the model."""
-    options = reading.options
+    options, code_map = reading.options, reading.code_map
     if code_map:  # an ignored code must not reach its targets at scoring either
         sources = filter(None, map(Spellings.of(code_map).get, options.ignore))
         code_map = {**code_map, **dict.fromkeys(sources, ())}
     patients = _patients_by_code(cohort, code_map, reading)
     ignored = set(map(Spellings.of(patients).get, options.ignore))
     named, patterns = _find_anchors(options.anchors, patients, ignored)
+    reading.account.skip(ALL_FILES, "codes", sorted(filter(None, ignored)), "listed in `ignore`")
     patients = {code: n for code, n in patients.items() if code not in ignored}
     least = options.min_patients or _usual_least(patients, cohort.roster.ids.n_unique())
     kept = {code for code, n in patients.items() if n >= least} | named | set(patterns)
@@ -42,6 +46,11 @@ def learn_features(cohort: Cohort, code_map: CodeMap, reading: Reading) -> Learn
         raise file_error("cohort", f"no code occurs in {where}.")
     reading.limits.check("max_codes", len(codes), "cohort")
     rare = [code for code in patients if code not in kept and not _first_match(code, patterns)]
+    summed = [code for code in patients if code not in kept and _first_match(code, patterns)]
+    reading.account.use(ALL_FILES, "codes", [code for code in codes if code in patients], "kept")
+    reading.account.use(ALL_FILES, "codes", summed, "too rare alone, and counted in an anchor")
+    too_rare = "never above zero" if least == 1 else f"fewer than {least:,} patients have it"
+    reading.account.skip(ALL_FILES, "codes", rare, too_rare)
     if rare and options.min_patients:
         reading.note(
             "rare_codes",
@@ -53,8 +62,44 @@ def learn_features(cohort: Cohort, code_map: CodeMap, reading: Reading) -> Learn
         if anchor := _first_match(code, patterns) or (code in named and code):
             members = anchors.setdefault(anchor, [])
             members.insert(0 if code == anchor else len(members), column)
-    features = Features(codes, covariates, code_map, patterns, options.ignore)
+    aliases = _safe_aliases(cohort, kept, least, reading)
+    counting = reading.counting.model_copy(update={"aliases": aliases})
+    features = Features(codes, covariates, code_map, patterns, options, counting)
+    _note_two_sided(features, reading)
     return Learnt(features, list(anchors.values()), rare)
+
+
+def _safe_aliases(
+    cohort: Cohort, kept: set[str], least: int, reading: Reading
+) -> dict[str, list[str]]:
+    """An alias names its codes, so it may not name one that the model leaves out as rare."""
+    if not reading.counting.aliases:
+        return {}
+    common = kept | {
+        code for code, n in _patients(cohort, cohort.codes, cohort.counts).items() if n >= least
+    }
+    aliases = {
+        alias: [c for c in codes if c in common]
+        for alias, codes in sorted(reading.counting.aliases.items())
+    }
+    return {alias: codes for alias, codes in aliases.items() if codes}
+
+
+def _note_two_sided(features: Features, reading: Reading) -> None:
+    """A roll-up that keeps the code itself is no mistake, and scoring can see when it is resent."""
+    code_map = features.code_map
+    clashes = [
+        c
+        for c in features.codes
+        if c in features.book.two_sided and code_map[c] and c not in code_map[c]
+    ]
+    if clashes:
+        reading.note(
+            "ambiguous_code_map",
+            f"{len(clashes):,} of the code map's targets are also sources with other targets: "
+            f"{some(clashes)}. Callers must then send sources only. Give the targets a prefix, "
+            "such as PheCode:, and either side can be sent.",
+        )
 
 
 def _usual_least(patients: Mapping[str, int], cohort_size: int) -> int:
@@ -66,10 +111,14 @@ def _usual_least(patients: Mapping[str, int], cohort_size: int) -> int:
 def _patients_by_code(cohort: Cohort, code_map: CodeMap, reading: Reading) -> dict[str, int]:
     names, counts = cohort.codes, cohort.counts
     if code_map:
-        targets = _mapped_codes(cohort.codes, code_map, reading)
+        targets = mapped_codes(cohort.codes, code_map, reading)
         names = sorted(set(chain.from_iterable(targets)))
         position = {name: column for column, name in enumerate(names)}
-        counts = project(counts, [[position[t] for t in found] for found in targets], len(names))
+        counts = cohort.project([[position[t] for t in found] for found in targets], len(names))
+    return _patients(cohort, names, counts)
+
+
+def _patients(cohort: Cohort, names: list[str], counts: sparse.csr_array) -> dict[str, int]:
     if (groups := cohort.roster.groups()) is not None:
         counts = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups))))) @ counts
     return dict(zip(names, np.bincount(counts.indices, minlength=len(names)).tolist(), strict=True))
@@ -81,7 +130,7 @@ def _find_anchors(
     """The codes named, and the patterns, without any that a wider pattern takes in."""
     spellings, named, patterns = Spellings.of(patients), set(), {}
     for anchor in given:
-        code = spellings.get(anchor)
+        code = spellings.get_loosely(anchor)
         if code is not None and code in ignored:
             raise CohortError(f"An anchor cannot be ignored: {quote(code)}.", "config.anchors")
         # ICD-10 has codes that end in an asterisk, so a code as it stands comes first.
@@ -111,35 +160,4 @@ def _find_anchors(
 
 
 def _first_match(code: str, patterns: Sequence[str]) -> str | None:
-    return next(
-        (each for each in patterns if fold_code(code).startswith(fold_code(each)[:-1])), None
-    )
-
-
-def _mapped_codes(codes: list[str], code_map: CodeMap, reading: Reading) -> list[Sequence[str]]:
-    if not code_map:
-        return [(code,) for code in codes]
-    found = list(map(Spellings(code_map).get, codes))
-    unmapped = [code for code, targets in zip(codes, found, strict=True) if targets is None]
-    drop = reading.options.drop_unmapped
-    if len(unmapped) == len(codes):
-        if drop or set(codes).isdisjoint(chain.from_iterable(code_map.values())):
-            raise file_error(
-                "code_map",
-                f"it has no code in common with the cohort. It maps {some(code_map)}; "
-                f"the cohort has {some(codes)}.",
-            )
-        reading.note(
-            "code_map_unused",
-            "The cohort holds the code map's targets and none of its sources, so the map applies "
-            "only at scoring. If that is not meant, swap the map's columns.",
-        )
-    elif unmapped:
-        reading.note(
-            "unmapped_codes",
-            f"The code map does not list {len(unmapped):,} of {len(codes):,} codes, which are "
-            f"{'dropped' if drop else 'kept as they are'}: {some(unmapped)}.",
-        )
-    return [
-        targets or (() if drop else (code,)) for code, targets in zip(codes, found, strict=True)
-    ]
+    return next((each for each in patterns if starts_with(code, each)), None)

@@ -1,25 +1,28 @@
 """A long table: a row for each event, or for each patient and code with a count."""
 
-from dataclasses import replace
+from itertools import takewhile
 
+import numpy as np
 import polars as pl
-import pyarrow as pa
 
+from score_ehr.cohort.account import ALL_FILES
 from score_ehr.cohort.cells import to_counts
-from score_ehr.cohort.dates import DateParser
+from score_ehr.cohort.dates import UNDATED, DateParser
 from score_ehr.cohort.errors import some
 from score_ehr.cohort.events import EventLog
+from score_ehr.cohort.ids import find_id
+from score_ehr.cohort.long_codes import code_column, settle_codes, with_vocabulary
 from score_ehr.cohort.records import Reading, Roster
-from score_ehr.cohort.roster import RosterBuilder, find_id
+from score_ehr.cohort.roster import RosterBuilder
 from score_ehr.cohort.tables import Table
 from score_ehr.cohort.timeline import UTILIZATION, derived_kind
-from score_ehr.spelling import ROW_NUMBER_NAMES, commonest_spellings
+from score_ehr.cohort.vocabularies import VERSION_NAMES, revision_named
+from score_ehr.spelling import ID_NAMES, ROW_NUMBERS
 
 CODE_NAMES = ("code", "concept_code", "concept_cd", "event_code")
 COUNT_NAMES = ("count", "counts", "n", "cnt")
 _DATE_NAMES = ("date", "event_date", "start_date", "time", "datetime", "timestamp")
 _NO_CODE = "stands where the code should be, beside a count."
-_SQL_NULLS = ["NULL", "\\N"]  # not NA, which is also sodium
 
 
 def event_columns(table: Table) -> tuple[int, int | None, int | None]:
@@ -33,71 +36,86 @@ def event_columns(table: Table) -> tuple[int, int | None, int | None]:
 
 
 def read_long(
-    table: Table, reading: Reading, alone: bool, beside: Table | None
+    table: Table, reading: Reading, alone: bool, beside: Table | None, may_stop: bool
 ) -> tuple[EventLog, Roster | None]:
-    """With no patients file (`alone`), the table's other columns describe its patients."""
+    """With no patients file (`alone`), the table's other columns describe its patients.
+
+    With `may_stop`, counting may end at each row's index, so dates are needed.
+    """
     options = reading.options
     patient = find_id(table)
     code, count, date = event_columns(table)
-    if date is None and options.windowed:
-        table.require("date", "event dates, for the window; set `date_column`")
+    if date is None and (options.windowed or options.count_days):
+        purpose = "the window" if options.windowed else "`count_days`"
+        table.require("date", f"event dates, for {purpose}; set `date_column`")
     log = EventLog("long", reading)
     log.derivable = () if date is None else (UTILIZATION,)
     roster = RosterBuilder(table, reading, log.derivable, beside) if alone else None
     described = [] if roster is None else roster.positions
+    version = _version_column(table, {patient, code, count, date, *described})
     if count is None:
-        _note_unused(
-            table, {patient, code, date, *described, *(roster.of_review if roster else ())}, reading
-        )
-    if not (options.windowed or UTILIZATION in map(derived_kind, options.describing_columns)):
-        date = None
-    dates = DateParser(options.date_order)
-    for batch in table.batches([patient, code, count, date, *described]):
-        codes = batch.column(code)
-        codes = replace(codes, text=codes.text.replace(_SQL_NULLS, None))
+        used = {patient, code, date, version, *described, *(roster.of_review if roster else ())}
+        _note_unused(table, used, reading)
+    log.is_dated = date is not None and (may_stop or _needs_dates(reading))
+    date = date if log.is_dated else None
+    dates = DateParser(options)
+    for batch in table.batches([patient, code, count, date, version, *described]):
+        codes = code_column(batch, code, reading)
         counts, blanks = (1.0, 0) if count is None else to_counts(batch.column(count))
         if count is not None:
             codes.refuse(codes.text.is_null().to_numpy() & (counts > 0), _NO_CODE)
-        codes.check_names("code")
-        if pa.types.is_floating(batch.cells[code].type):
-            reading.note(
-                "numeric_codes",
-                "The codes are stored as numbers, so 008.5 has become 8.5 and 250.10 has become "
-                "250.1. If that matters, store them as text.",
-            )
-        times = None if date is None else dates.parse(batch.column(date))
-        log.add(batch.column(patient).names("id"), codes.text, times, counts)
+            reading.account.skip(ALL_FILES, "events", int(np.sum(counts == 0)), "a count of zero")
+        times, micros = (None, None) if date is None else dates.parse_exactly(batch.column(date))
+        if (
+            times is not None
+            and count is None
+            and (times[codes.text.is_null().to_numpy()] != UNDATED).any()
+        ):
+            reading.counting.marks_visits = True
+        names = (
+            codes.text
+            if version is None
+            else with_vocabulary(codes.text, batch.column(version).text)
+        )
+        log.add(batch.column(patient).ids(), names, times, counts, micros)
         log.blank_counts += blanks
         if roster is not None:
             roster.add(batch, distinct=True)
-        reading.progress(table.source.fraction_read)
+        reading.progress(batch.table.source.fraction_read)
     if log.patients().is_empty():
         raise table.origin.error("it has a header but no rows.")
-    if reading.is_known is None and not options.case_sensitive_codes:
-        _merge_spellings(log, reading)
+    settle_codes(log, reading)
     return log, None if roster is None else _one_row_each(roster)
 
 
-def _note_unused(table: Table, used: set[object], reading: Reading) -> None:
-    used = used | {table.find(name) for name in reading.options.ignore}
-    unused = [n for p, n in enumerate(table.header) if p not in used and n not in ROW_NUMBER_NAMES]
+def _needs_dates(reading: Reading) -> bool:
+    options = reading.options
+    derives_days = UTILIZATION in map(derived_kind, options.describing_columns)
+    return options.windowed or options.count_days or derives_days
+
+
+def _version_column(table: Table, used: set[int | None]) -> int | None:
+    """The one that says whether a code is ICD-9, ICD-10 or of another vocabulary."""
+    used = used | {table.find(name) for name in table.reading.options.ignore}
+    named = [p for name in VERSION_NAMES if (p := table.find(name)) is not None and p not in used]
+    if (first := table.peek(named) if named else None) is None:
+        return None
+    for position in named:
+        cells = first.column(position).text.drop_nulls().unique()
+        if 2 * sum(revision_named(cell) is not None for cell in cells) >= len(cells) > 0:
+            return position
+    return None
+
+
+def _note_unused(table: Table, used: set[int | None], reading: Reading) -> None:
+    used = used | {table.find(name) for name in (*reading.options.ignore, *ID_NAMES)}
+    numbering = len(list(takewhile(ROW_NUMBERS.fullmatch, table.header)))
+    unused = [n for p, n in enumerate(table.header) if n and p not in used and p >= numbering]
     if unused:
         reading.note(
             "no_count_column",
             f"Each row counts once, and these columns are not used: {some(unused)}. "
             "If one holds counts, name it in `count_column`.",
-        )
-
-
-def _merge_spellings(log: EventLog, reading: Reading) -> None:
-    """Codes that differ only in case or spaces become the commonest of them."""
-    spelling = commonest_spellings(log.totals())
-    if merged := [code for code, commonest in spelling.items() if commonest != code]:
-        log.rename(spelling)
-        reading.note(
-            "codes_merged",
-            f"These codes are counted with others that differ only in case or spaces: "
-            f"{some(merged)}. If they are different codes, set `case_sensitive_codes`.",
         )
 
 

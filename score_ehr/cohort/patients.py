@@ -3,13 +3,18 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from score_ehr.cohort.cells import Column, to_flags
+from score_ehr.cohort.cells import Column
+from score_ehr.cohort.counting import Counting
+from score_ehr.cohort.covariates import covariate_numbers
 from score_ehr.cohort.files import CohortFiles
 from score_ehr.cohort.reading import read_cohort
 from score_ehr.cohort.records import Cohort, Reading
+from score_ehr.cohort.vocabularies import vocabulary_of
 from score_ehr.cohort.wide import note_absent_codes
 from score_ehr.options import CohortOptions, FileOptions
-from score_ehr.spelling import Spellings, fold_code
+from score_ehr.spelling import Spellings, starts_with
+
+_COUNTING_OPTIONS = ("window_days_before", "window_days_after", "count_days", "time_zone")
 
 
 def read_patients(
@@ -17,23 +22,37 @@ def read_patients(
 ) -> tuple[Cohort, Reading, Iterator[dict[str, Any]]]:
     """`inputs` are what the service says that the version expects."""
     covariates = {each["name"]: each["kind"] for each in inputs["covariates"]}
-    window = {name: inputs[name] for name in ("window_days_before", "window_days_after")}
-    options = CohortOptions(**dict(stated), covariates=list(covariates), **window)
+    # A service of release 0.1.0 gives the window alone.
+    counted = {name: inputs[name] for name in _COUNTING_OPTIONS if inputs.get(name) is not None}
+    options = CohortOptions(
+        **counted | stated.model_dump(exclude_defaults=True), covariates=list(covariates)
+    )
     known = Spellings.of(inputs["codes"])
     patterns = [anchor for anchor in inputs["anchors"] if anchor.endswith("*")]
-    starts = tuple(fold_code(pattern[:-1]) for pattern in patterns)
+    trained = Counting(**inputs.get("counting", {}))
+    others = Spellings(trained.aliases)
     # The service keeps a code map to itself, so with one, any code may be known.
     reading = Reading(
         options,
         labels="unread",
         is_known=lambda code: (
-            bool(inputs["mapped_codes"] or known.get(code)) or fold_code(code).startswith(starts)
+            bool(inputs["mapped_codes"] or known.get_loosely(code) or others.get_loosely(code))
+            or any(starts_with(code, pattern) for pattern in patterns)
         ),
+        trained=trained,
+        known_vocabularies=frozenset(map(vocabulary_of, inputs["codes"])),
     )
     cohort = read_cohort(files, reading)
     if cohort.layout == "wide" and not inputs["mapped_codes"]:
         note_absent_codes(
-            sorted(set(inputs["codes"]) - {*patterns, *map(known.get, cohort.codes)}), reading
+            sorted(set(inputs["codes"]) - {*patterns, *map(known.get_loosely, cohort.codes)}),
+            reading,
+        )
+    if options.count_days and inputs["mapped_codes"] and cohort.layout != "wide":
+        reading.note(
+            "count_days_before_map",
+            "Codes of one day that the service maps to one target count several times, and in "
+            "training they counted once. Score the file as a job instead.",
         )
     values = {
         name: _values(cohort.roster.covariates[name], kind) for name, kind in covariates.items()
@@ -59,5 +78,5 @@ def _values(column: Column, kind: str) -> list[Any]:
     """Numbers are read here, where the file's decimal mark is known. The service does the rest."""
     if kind == "category":
         return column.text.to_list()
-    pairs = zip(to_flags(column), column.text, strict=True)
+    pairs = zip(covariate_numbers(column), column.text, strict=True)
     return [text if number is None else number for number, text in pairs]

@@ -1,27 +1,30 @@
 """What the columns of a table seem to be, before anyone has said which is which."""
 
 import re
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 import polars as pl
 from typing_extensions import TypedDict
 
+from score_ehr.cohort.account import Account
 from score_ehr.cohort.cells import MAX_COUNT, Column, Origin, to_flags, to_numbers
 from score_ehr.cohort.covariates import MAX_LEVELS, is_numeric
 from score_ehr.cohort.dates import DateParser
 from score_ehr.cohort.errors import CohortError
 from score_ehr.cohort.files import CohortFiles
 from score_ehr.cohort.long import event_columns
-from score_ehr.cohort.reading import OpenCohort, open_cohort
+from score_ehr.cohort.non_codes import NOT_A_CODE, bookkeeping_columns
+from score_ehr.cohort.opening import OpenCohort, open_cohort
 from score_ehr.cohort.records import Reading
 from score_ehr.cohort.roster import find_index_date, find_label
 from score_ehr.cohort.tables import Table
 from score_ehr.cohort.timeline import UTILIZATION, derived_kind
-from score_ehr.cohort.wide import NOT_A_CODE
+from score_ehr.options import FileOptions
 from score_ehr.spelling import (
     ID_NAMES,
-    ROW_NUMBER_NAMES,
+    ROW_NUMBERS,
     SAMPLING_STRATUM,
     SAMPLING_WEIGHT,
     fold_column,
@@ -57,6 +60,7 @@ class SuggestedConfig(TypedDict):
 
 def profile_columns(files: CohortFiles, reading: Reading) -> tuple[str, list[ColumnProfile]]:
     """The layout, and the columns that can be a label or a covariate, from their first rows."""
+    reading = replace(reading, account=Account())
     with open_cohort(files, reading) as opened:
         columns: list[ColumnProfile] = []
         for table in filter(None, (opened.patients or opened.table, opened.charts)):
@@ -88,16 +92,22 @@ def _profile_table(table: Table, opened: OpenCohort, reading: Reading) -> list[C
     named |= {table.find(name): "covariate" for name in options.covariate_names}
     named[find_index_date(table)] = "index_date"
     named[find_label(table)] = "label"
-    named[table.find(options.id, *ID_NAMES)] = "id"
+    named[table.find(*ID_NAMES) if table.id_position is None else table.id_position] = "id"
+    free = [
+        position for position, name in enumerate(table.header) if name and position not in named
+    ]
+    named |= {
+        position: "unused" for position in bookkeeping_columns(table, free) if table is opened.table
+    }
     skipped = {table.find(name) for name in options.ignore if table.header_row is None}
     if opened.layout == "long" and table is opened.table:
         skipped |= set(event_columns(table))
     positions = [
         p
         for p, name in enumerate(table.header)
-        if name and p not in skipped and (p or name not in ROW_NUMBER_NAMES)
+        if name and p not in skipped and (p or not ROW_NUMBERS.fullmatch(name))
     ]
-    batch = next(table.batches(positions), None) if positions else None
+    batch = table.peek(positions) if positions else None
     if batch is None:
         return []
     other: Role = "code" if opened.layout == "wide" and table is opened.table else "unused"
@@ -135,18 +145,16 @@ def _kind(values: Column, rows: int) -> Kind:
 
 
 def _are_dates(text: pl.Series) -> bool:
-    for order in ("dmy", "mdy"):
+    for options in (FileOptions(date_order="dmy"), FileOptions(date_order="mdy")):
         try:
-            DateParser(order).parse(Column("", text, None, Origin("cohort")))
+            DateParser(options).parse(Column("", text, None, Origin("cohort")))
         except CohortError:
             continue
         return True
     return False
 
 
-def suggest_config(
-    layout: str | None, columns: list[ColumnProfile], reading: Reading
-) -> SuggestedConfig:
+def suggest_config(columns: list[ColumnProfile], reading: Reading) -> SuggestedConfig:
     """A starting point under which the table can be read."""
     options = reading.options
     by_role = {column["role"]: column["name"] for column in columns}
@@ -164,7 +172,9 @@ def suggest_config(
         usable = kind in ("count", "number", "category")
         if usable and _USUAL_COVARIATES.fullmatch(name):
             covariates.append(name)
-        elif layout == "wide" and (kind not in ("count", "empty") or NOT_A_CODE.fullmatch(name)):
+        elif column["role"] == "code" and (
+            kind not in ("count", "empty") or NOT_A_CODE.fullmatch(name)
+        ):
             ignore.append(name)
     counted = {c["name"] for c in columns if c["kind"] == "count" or not c["distinct"]}
     logged = set(map(fold_column, options.log_covariates))

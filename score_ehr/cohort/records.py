@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +11,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from typing_extensions import TypedDict
 
+from score_ehr.cohort.account import Account
 from score_ehr.cohort.cells import UNLABELLED, Column
+from score_ehr.cohort.counting import Counting
 from score_ehr.cohort.files import ReadLimits
 from score_ehr.options import CohortOptions
 
@@ -30,6 +33,21 @@ class FileDescription(TypedDict):
     header_row: int | None
 
 
+class Window(TypedDict):
+    """The first and the last day that counted, or None for an open end."""
+
+    start: str | None
+    end: str | None
+
+
+class Derivation(TypedDict):
+    """How a patient's counts came from their resources."""
+
+    window: Window
+    resources_counted: int
+    resources_not_counted: dict[str, int]  # by reason
+
+
 @dataclass(slots=True)
 class Patient:
     """One patient as a caller sends them; the values are checked when they are encoded."""
@@ -38,6 +56,8 @@ class Patient:
     covariates: Mapping[str, Any] = field(default_factory=dict)
     patient_id: str | None = None
     warnings: Sequence[str] = ()
+    mapped: bool = False  # the codes are the model's own, so the code map has no say
+    derivation: Derivation | None = None
 
 
 @dataclass
@@ -53,7 +73,14 @@ class Reading:
     trained_columns: Mapping[str, str] = field(default_factory=dict)
     # When scoring, a wide table's columns that the model has no use for are not parsed.
     is_known: Callable[[str], bool] | None = None
+    trained: Counting | None = None
+    known_vocabularies: frozenset[str] = frozenset()
+    meanings: Callable[[str], Sequence[str]] | None = None
     progress: Callable[[float], None] = lambda fraction: None
+    code_map: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    counting: Counting = field(default_factory=Counting)
+    code_names: dict[str, str] = field(default_factory=dict)
+    account: Account = field(default_factory=Account)
     notes: list[Note] = field(default_factory=list)
     files: dict[str, FileDescription] = field(default_factory=dict)
 
@@ -70,6 +97,10 @@ class Reading:
         return self.labels == "required" or (
             self.labels == "optional" and self.column_names("label")[1]
         )
+
+    @property
+    def is_training(self) -> bool:
+        return self.is_known is None
 
     def note(self, code: str, message: str) -> None:
         note = Note(code=code, message=message)
@@ -90,10 +121,12 @@ class Roster:
     predicts: bool = False  # the index is a MEDS prediction time, after which nothing may count
     weights: NDArray[np.float64] | None = None  # NaN for a row that was not drawn for review
     strata: NDArray[np.str_] | None = None
+    index_micros: NDArray[np.int32] | None = None  # a prediction time's part of a second
 
     def take(self, rows: NDArray[np.integer]) -> "Roster":
         arrays = {
-            name: getattr(self, name) for name in ("labels", "index_times", "weights", "strata")
+            name: getattr(self, name)
+            for name in ("labels", "index_times", "weights", "strata", "index_micros")
         }
         return replace(
             self,
@@ -103,8 +136,11 @@ class Roster:
         )
 
     def with_unlabelled(self, ids: pl.Series) -> "Roster":
-        """With a row for each of these. It must have no covariates and no index dates."""
+        """With a row for each of these. It must have no covariates, and at most one index."""
         blanks = {"labels": UNLABELLED, "weights": np.nan, "strata": ""}
+        for name in ("index_times", "index_micros"):
+            if (array := getattr(self, name)) is not None:
+                blanks[name] = array[0]
         longer: dict[str, Any] = {
             name: np.pad(array, (0, len(ids)), constant_values=blank)  # type: ignore[call-overload]
             for name, blank in blanks.items()
@@ -152,3 +188,21 @@ class Cohort:
     unread_columns: list[str] = field(default_factory=list)
     # The answers of each row that had several, before they were made one.
     reviews: dict[int, list[int]] = field(default_factory=dict)
+    # With `count_days`: the days of each row, and the codes of each day.
+    days: tuple[sparse.csr_array, sparse.csr_array] | None = None
+
+    def take(self, rows: NDArray[np.integer]) -> "Cohort":
+        days = self.days and (self.days[0][rows], self.days[1])
+        return replace(self, roster=self.roster.take(rows), counts=self.counts[rows], days=days)
+
+    def project(self, targets: Sequence[Sequence[int]], width: int) -> sparse.csr_array:
+        """Add each code's counts to its target columns, which `count_days` counts once a day."""
+        columns = np.fromiter(chain.from_iterable(targets), np.int32)
+        starts = np.cumsum([0, *map(len, targets)], dtype=np.int32)
+        mapping = sparse.csr_array((np.ones(len(columns)), columns, starts), (len(targets), width))
+        if self.days is None:
+            projected = self.counts @ mapping
+        else:
+            projected = self.days[0] @ (self.days[1] @ mapping).sign()
+        projected.sort_indices()
+        return projected

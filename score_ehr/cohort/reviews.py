@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 from typing_extensions import TypedDict
 
+from score_ehr.cohort.account import ALL_FILES
 from score_ehr.cohort.cells import UNLABELLED, UNSURE
 from score_ehr.cohort.records import Cohort, Reading
 
@@ -49,10 +50,11 @@ def with_one_label_each(cohort: Cohort, reading: Reading) -> Cohort:
         kept[rows], kept[first], answers[first] = False, True, _verdict(reviews[first])
     _note_disagreement(agreement(reviews.values()), reading)
     rows, positions = np.flatnonzero(kept), np.cumsum(kept) - 1
+    reading.account.use(
+        ALL_FILES, "rows", len(kept) - len(rows), "joined to another row of the same chart"
+    )
     return replace(
-        cohort,
-        roster=replace(roster, labels=answers).take(rows),
-        counts=cohort.counts[rows],
+        replace(cohort, roster=replace(roster, labels=answers)).take(rows),
         reviews={int(positions[row]): given for row, given in reviews.items() if len(given) > 1},
     )
 

@@ -6,22 +6,18 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from score_ehr.cohort.cells import Column, to_labels, to_weights
+from score_ehr.cohort.cells import MISSING, Column, to_labels, to_weights
+from score_ehr.cohort.counting import PREDICTION_TIME
 from score_ehr.cohort.dates import UNDATED, DateParser
+from score_ehr.cohort.ids import find_id
 from score_ehr.cohort.records import Reading, Roster
 from score_ehr.cohort.tables import Batch, Table
 from score_ehr.cohort.timeline import Times, derived_kind
 from score_ehr.spelling import ID_NAMES, SAMPLING_STRATUM, SAMPLING_WEIGHT
 
-PREDICTION_TIME = "prediction_time"
 _MEDS_LABEL = "boolean_value"
-
-
-def find_id(table: Table) -> int:
-    position = table.optional("id", ID_NAMES)
-    if position is None and table.header[0] == "":
-        return 0  # R keeps ids as row names
-    return table.require(ID_NAMES[0], "the ids; set `id`") if position is None else position
+# REDCap writes a row for each form, repeat and event, and leaves the other forms' cells blank.
+REDCAP_NAMES = ("redcap_repeat_instrument", "redcap_repeat_instance", "redcap_event_name")
 
 
 def find_label(table: Table) -> int | None:
@@ -29,7 +25,12 @@ def find_label(table: Table) -> int | None:
 
 
 def find_index_date(table: Table) -> int | None:
-    return table.optional("index_date", ("index_date", PREDICTION_TIME))
+    return table.optional("index_date", ("index_date", PREDICTION_TIME, "cohort_start_date"))
+
+
+def has_prediction_time(table: Table) -> bool:
+    position = find_index_date(table)
+    return position is not None and position == table.find(PREDICTION_TIME)
 
 
 class RosterBuilder:
@@ -67,18 +68,20 @@ class RosterBuilder:
         reviewed = () if reading.labels == "unread" else (self.label, self.weight, self.stratum)
         wanted = (self.id, *reviewed, self.index_date, *self.covariates.values())
         self.positions = list(dict.fromkeys(p for p in wanted if p is not None))
+        self.is_redcap = table.find(*REDCAP_NAMES) is not None
         self._parts: list[pl.DataFrame] = []
         self._size = 0
 
     def add(self, batch: Batch, distinct: bool = False) -> None:
         """With `distinct`, rows that repeat one another count once, as in a joined long table."""
         ids = batch.column(self.id)
+        names = ids.ids()
         ids.refuse(
-            ids.names("id").str.contains(r"(?i)^(grand |sub)?(totals?|sum):?$"),
+            names.str.contains(r"(?i)^(grand |sub)?(totals?|sum):?$"),
             "starts a row of totals, which is no patient. Remove the row.",
         )
         part = pl.DataFrame({str(p): batch.column(p).text for p in self.positions})
-        part = part.with_columns(row=batch.rows)
+        part = part.with_columns(names.alias(str(self.id)), row=batch.rows)
         self._parts.append(self._distinct(part) if distinct else part)
         self._size += len(self._parts[-1])
         # Merging only when the rest outgrows the first part keeps the work linear.
@@ -90,6 +93,17 @@ class RosterBuilder:
         if self._parts:
             self._parts = [self._distinct(pl.concat(self._parts))]
             self._size = len(self._parts[0])
+
+    def fill_from_other_rows(self) -> None:
+        """A blank covariate or index date takes the patient's nearest earlier value, or later."""
+        described = {*self.covariates.values(), self.index_date} - {None, self.id}
+        if self._parts and described:
+            rows, cells = pl.concat(self._parts), pl.col(*map(str, described))
+            if rows[str(self.id)].is_duplicated().any():
+                given = pl.when(~cells.str.to_lowercase().is_in(MISSING)).then(cells)
+                self._parts = [
+                    rows.with_columns(given.forward_fill().backward_fill().over(str(self.id)))
+                ]
 
     def _distinct(self, rows: pl.DataFrame) -> pl.DataFrame:
         return rows.unique(list(map(str, self.positions)), keep="first", maintain_order=True)
@@ -106,11 +120,13 @@ class RosterBuilder:
         labels = None
         if self.label is not None and self._reading.labels != "unread":
             labels = to_labels(self.column(self.label))
-        times = None if self.index_date is None else self._index_times(self.index_date)
+        times, micros = self._index_times()
         covariates = {name: self.column(position) for name, position in self.covariates.items()}
-        predicts = times is not None and self.index_date == self._table.find(PREDICTION_TIME)
+        predicts = times is not None and has_prediction_time(self._table)
         name = ids.name or ID_NAMES[0]
-        return Roster(name, ids.text, labels, times, covariates, (), predicts, *self._design())
+        return Roster(
+            name, ids.text, labels, times, covariates, (), predicts, *self._design(), micros
+        )
 
     def _design(self) -> tuple[NDArray[np.float64] | None, NDArray[np.str_] | None]:
         if self._reading.labels == "unread" or (self.weight is None and self.stratum is None):
@@ -125,19 +141,35 @@ class RosterBuilder:
         )
         return weights, strata.text.fill_null("").to_numpy().astype(str)
 
-    def _index_times(self, position: int) -> Times | None:
-        dates = self.column(position)
-        times = DateParser(self._reading.options.date_order).parse(dates)
+    def _index_times(self) -> tuple[Times | None, NDArray[np.int32] | None]:
+        if self.index_date is None:
+            return None, None
+        dates = self.column(self.index_date)
+        times, micros = DateParser(self._reading.options).parse_exactly(dates)
         if (times == UNDATED).all():  # as for a MEDS label that holds at all times
-            return None
+            return None, None
         dates.refuse(times == UNDATED, "stands where the index date should be.")
-        return times
+        return times, micros
 
 
 def read_roster(
     table: Table, reading: Reading, derivable: Sequence[str], beside: Table | None
 ) -> Roster:
     builder = RosterBuilder(table, reading, derivable, beside)
-    for batch in table.batches(builder.positions):
+    definition = table.find("cohort_definition_id")
+    definitions: set[str | None] = set()
+    for batch in table.batches([*builder.positions, definition]):
         builder.add(batch)
+        if definition is not None:
+            definitions.update(batch.column(definition).text.unique())
+    if len(definitions) > 1:
+        reading.note(
+            "several_cohorts",
+            f"The {table.source.role} file has {len(definitions):,} values of "
+            "'cohort_definition_id', and their rows are taken as one cohort.",
+        )
+    if builder.is_redcap or builder.index_date is None:
+        builder.fill_from_other_rows()
+    if builder.is_redcap and reading.labels == "unread":
+        builder.merge_repeats()
     return builder.build()

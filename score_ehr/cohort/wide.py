@@ -1,27 +1,30 @@
 """A wide table: a row for each patient or visit, a column for each code."""
 
-import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 from scipy import sparse
 
+from score_ehr.cohort.account import ALL_FILES
 from score_ehr.cohort.cells import Column, to_counts
-from score_ehr.cohort.errors import CohortError, some
+from score_ehr.cohort.errors import CohortError, quote, some
+from score_ehr.cohort.non_codes import (
+    NOT_A_CODE,
+    bookkeeping_columns,
+    evident_non_codes,
+    like_measurements,
+)
 from score_ehr.cohort.records import Cohort, Reading
 from score_ehr.cohort.roster import RosterBuilder
 from score_ehr.cohort.tables import Batch, Table, as_text
-from score_ehr.spelling import ROW_NUMBER_NAMES
+from score_ehr.spelling import Spellings
 
 _ADVICE = " If the column is no code count, list it in `covariates` or `ignore`."
-NOT_A_CODE = re.compile(
-    r"(?i)age(_.*)?|sex|gender|(fe)?male|race|ethnicity|year|zip|mrn|label|outcome|total"
-    r"|.*utili[sz]ation|(.*[_ ])?(id|date)"
-)
 
 
 def read_wide(table: Table, reading: Reading, beside: Table | None) -> Cohort:
@@ -39,9 +42,56 @@ def read_wide(table: Table, reading: Reading, beside: Table | None) -> Cohort:
         blanks, size = blanks + blank, size + block.nnz
         reading.limits.check("max_counts", size, "cohort")
         reading.progress(table.source.fraction_read)
-    rows = roster.build()
+    if roster.is_redcap:
+        roster.fill_from_other_rows()
     codes = [table.header[position] for position in positions]
-    return Cohort("wide", rows, codes, sparse.vstack(blocks, format="csr"), blanks, unread)
+    cohort = Cohort(
+        "wide", roster.build(), codes, sparse.vstack(blocks, format="csr"), blanks, unread
+    )
+    if roster.is_redcap:
+        cohort = _with_counts_in_every_form(cohort, reading)
+    return _without_non_codes(cohort, reading) if reading.is_training else cohort
+
+
+def _with_counts_in_every_form(cohort: Cohort, reading: Reading) -> Cohort:
+    """REDCap's row for a repeating form has no counts of its own: they are the record's."""
+    has_counts = np.diff(cohort.counts.indptr) > 0
+    rows = pl.DataFrame({"id": cohort.roster.ids, "filled": has_counts}).with_row_index("row")
+    nearest = pl.when("filled").then("row").forward_fill().backward_fill().over("id")
+    sources = (
+        rows.select(nearest.fill_null(pl.col("row").first().over("id"))).to_series().to_numpy()
+    )
+    folded = replace(cohort, counts=cohort.counts[sources], blank_counts=0)
+    return folded.take(np.unique(sources)) if reading.labels == "unread" else folded
+
+
+def _without_non_codes(cohort: Cohort, reading: Reading) -> Cohort:
+    anchors = set(map(Spellings.of(cohort.codes).get, reading.options.anchors))
+    evident = {
+        j: what
+        for j, what in evident_non_codes(cohort.counts).items()
+        if cohort.codes[j] not in anchors
+    }
+    for column, what in evident.items():
+        reading.account.skip(ALL_FILES, "codes", [cohort.codes[column]], what)
+        reading.note(
+            "not_a_code",
+            f"The column {quote(cohort.codes[column])} holds {what}, and is not counted.",
+        )
+    if evident:
+        kept = [column for column in range(len(cohort.codes)) if column not in evident]
+        cohort = replace(
+            cohort, codes=[cohort.codes[j] for j in kept], counts=cohort.counts[:, kept]
+        )
+    named = [code for code in cohort.codes if NOT_A_CODE.fullmatch(code)]
+    measured = [cohort.codes[column] for column in like_measurements(cohort.counts)]
+    if doubtful := [code for code in dict.fromkeys(named + measured) if code not in anchors]:
+        reading.note(
+            "doubtful_code_columns",
+            f"These columns are counted as codes, though their names or values suggest otherwise: "
+            f"{some(doubtful)}. If they are not, list them in `covariates` or `ignore`.",
+        )
+    return cohort
 
 
 def note_absent_codes(absent: list[str], reading: Reading) -> None:
@@ -55,21 +105,22 @@ def _code_columns(
 ) -> tuple[list[int], list[str]]:
     """The positions of the columns to count, and the names of those a model has no use for."""
     taken = taken | {table.find(name) for name in reading.options.ignore}
-    if table.header[0] in ROW_NUMBER_NAMES:
-        taken.add(0)
-    codes = {p: name for p, name in enumerate(table.header) if name and p not in taken}
+    free = [p for p, name in enumerate(table.header) if name and p not in taken]
+    for position, what in bookkeeping_columns(table, free).items():
+        # A model that was trained with such a column goes on counting it.
+        if not (reading.is_known and reading.is_known(table.header[position])):
+            table.why_unread[position] = what
+    codes = {p: table.header[p] for p in free if p not in table.why_unread}
+    if table.header[0] == "":
+        table.why_unread[0] = "row numbers"
     for name, times in Counter(codes.values()).items():
         if times > 1:
             raise table.origin.error("several columns have this name.", table.header_row, name)
     if reading.is_known is not None:
         known = [p for p, name in codes.items() if reading.is_known(name)]
-        return known, [codes[p] for p in sorted(set(codes) - set(known))]
-    if doubtful := [name for name in codes.values() if NOT_A_CODE.fullmatch(name)]:
-        reading.note(
-            "doubtful_code_columns",
-            f"These columns are counted as codes, though their names suggest otherwise: "
-            f"{some(doubtful)}. If they are not, list them in `covariates` or `ignore`.",
-        )
+        unknown = sorted(set(codes) - set(known))
+        table.why_unread |= dict.fromkeys(unknown, "unknown to the model")
+        return known, [codes[p] for p in unknown]
     if absent := [name for name in reading.options.ignore if table.find(name) is None]:
         reading.note("ignored_absent", f"No column matches these in `ignore`: {some(absent)}.")
     return list(codes), []

@@ -1,15 +1,15 @@
 """A phenotype model's life without a server: train, save, load, score, evaluate."""
 
-from score_ehr.model.bulk import explain_rows, score_file, score_frames
+from score_ehr.model.bulk import counted_frames, explain_rows, score_file, score_frames
 from score_ehr.model.evaluation import evaluate_file, recalibrate
 from score_ehr.model.fhir import operation_outcome, risk_assessment
 from score_ehr.model.inspection import Inspection, inspect_files
 from score_ehr.model.lineage import Lineage
-from score_ehr.model.output import replacing, write_table
+from score_ehr.model.output import replacing, table_format, write_table
 from score_ehr.model.phenotype_model import ExpectedInputs, PhenotypeModel
 from score_ehr.model.progress import Progress
 from score_ehr.model.sampling import Worksheet, sample_file
-from score_ehr.model.scores import Explanation, PatientScore
+from score_ehr.model.scores import Counted, Explanation, PatientScore
 from score_ehr.model.scoring_input import ScoringInput, read_for
 from score_ehr.model.suggestion import suggest_charts
 from score_ehr.model.training import train
@@ -18,6 +18,7 @@ from score_ehr.options import MAX_RANK, MODEL_NAME_PATTERN, FileOptions, Trainin
 __all__ = [
     "MAX_RANK",
     "MODEL_NAME_PATTERN",
+    "Counted",
     "ExpectedInputs",
     "Explanation",
     "FileOptions",
@@ -29,6 +30,7 @@ __all__ = [
     "ScoringInput",
     "TrainingConfig",
     "Worksheet",
+    "counted_frames",
     "evaluate_file",
     "explain_rows",
     "inspect_files",
@@ -41,6 +43,7 @@ __all__ = [
     "score_file",
     "score_frames",
     "suggest_charts",
+    "table_format",
     "train",
     "write_table",
 ]

@@ -7,15 +7,17 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from score_ehr.cohort import CohortError, CohortFiles, ReadLimits, some
+from score_ehr.cohort import CohortError, CohortFiles, ReadLimits, as_days, row_bounds, some
+from score_ehr.model.counted import covariate_values
 from score_ehr.model.explanation import explain_patient
-from score_ehr.model.output import write_table
+from score_ehr.model.output import table_format, write_table
 from score_ehr.model.phenotype_model import PhenotypeModel
 from score_ehr.model.progress import Progress
 from score_ehr.model.scoring_input import ScoringInput, read_for
 from score_ehr.options import FileOptions
 
 _LISTED_CODES = 100
+_BLOCK_ROWS = 10_000
 
 
 def score_file(
@@ -25,6 +27,7 @@ def score_file(
     *,
     format: Literal["csv", "parquet"] = "csv",
     details: bool = False,
+    counted: Path | None = None,
     options: FileOptions | None = None,
     limits: ReadLimits = ReadLimits(),  # noqa: B008
     progress: Progress | None = None,
@@ -33,6 +36,7 @@ def score_file(
     """Write the id, gamma and e1 … eq of each row to `out`, and return a summary.
 
     `details` adds predicted_label and unusual. `on_ids` is told whose scores were written.
+    `counted` is where to write what each score used.
     """
     data = read_for(model, files, options, limits, progress)
     totals = {"rows": 0, "predicted_positive": 0, "unusual": 0}
@@ -51,6 +55,8 @@ def score_file(
             )
 
     write_table(frames(), out, format)
+    if counted is not None:
+        write_table(counted_frames(data), counted, table_format(counted))
     unknown = data.encoded.unknown_codes
     return {
         **totals,
@@ -93,14 +99,42 @@ def explain_rows(data: ScoringInput, ids: Sequence[str] | None) -> pl.DataFrame:
         own: list[tuple[str, str, str | None, float]] = [
             ("code", c["code"], str(c["count"]), c["log_odds"]) for c in found["codes"]
         ]
-        for covariate in found["covariates"]:
-            value = covariate["value"]
-            text = f"{value:.12g}" if isinstance(value, float) else value
-            own.append(("covariate", covariate["name"], text, covariate["log_odds"]))
+        own += [
+            ("covariate", c["name"], _as_text(c["value"]), c["log_odds"])
+            for c in found["covariates"]
+        ]
         effects += [(row, *effect) for effect in sorted(own, key=lambda effect: -abs(effect[3]))]
     schema = {"row": int, "kind": str, "name": str, "value": str, "log_odds": float}
     table = pl.DataFrame(effects, schema, orient="row")
     return beside(keys[table["row"]], table.drop("row"))
+
+
+def counted_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
+    """Blocks of rows, one for each count, covariate and end of the window that a score used."""
+    keys, features, encoded = data.roster.keys(), data.model.features, data.encoded
+    bounds = None if data.cohort.layout == "wide" else row_bounds(data.roster, data.reading)
+    for start in range(0, len(keys), _BLOCK_ROWS):
+        found: list[tuple[int, str, str, str | None]] = []
+        for row in range(start, min(start + _BLOCK_ROWS, len(keys))):
+            cells = slice(encoded.counts.indptr[row], encoded.counts.indptr[row + 1])
+            counts = zip(encoded.counts.indices[cells], encoded.counts.data[cells], strict=True)
+            found += [(row, "code", features.codes[j], str(int(count))) for j, count in counts]
+            values = covariate_values(features, encoded.covariates[row].tolist())
+            found += [(row, "covariate", name, _as_text(value)) for name, value in values.items()]
+            if bounds is not None:
+                days = as_days(int(bounds[0][row]), int(bounds[1][row]))
+                found += [
+                    (row, "window", "start", days["start"]),
+                    (row, "window", "end", days["end"]),
+                ]
+        table = pl.DataFrame(
+            found, {"row": int, "kind": str, "name": str, "value": str}, orient="row"
+        )
+        yield beside(keys[table["row"]], table.drop("row"))
+
+
+def _as_text(value: float | str | None) -> str | None:
+    return f"{value:.12g}" if isinstance(value, float) else value
 
 
 def beside(keys: pl.DataFrame, values: pl.DataFrame) -> pl.DataFrame:

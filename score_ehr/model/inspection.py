@@ -8,6 +8,7 @@ from scipy import sparse
 from typing_extensions import TypedDict
 
 from score_ehr.cohort import (
+    AccountEntry,
     Cohort,
     CohortError,
     CohortFiles,
@@ -20,8 +21,8 @@ from score_ehr.cohort import (
     ReadLimits,
     SuggestedConfig,
     learn_features,
+    names_of,
     profile_columns,
-    read_code_map,
     read_cohort,
     suggest_config,
 )
@@ -39,6 +40,7 @@ class Problem(TypedDict):
 
 class CodeSummary(TypedDict):
     code: str
+    name: str | None
     rows: int
     total: int
 
@@ -55,6 +57,7 @@ class Inspection(TypedDict):
     anchors: list[MatchedAnchor]
     covariates: list[CovariateDescription]
     embedding_coverage: Coverage | None
+    account: list[AccountEntry]
     warnings: list[Note]
 
 
@@ -77,12 +80,13 @@ def inspect_files(
         layout=layout,
         files=[],
         columns=columns,
-        suggested_config=suggest_config(layout, columns, reading),
+        suggested_config=suggest_config(columns, reading),
         summary=None,
         codes=[],
         anchors=[],
         covariates=[],
         embedding_coverage=None,
+        account=[],
         warnings=reading.notes,
     )
     cohort = None
@@ -99,6 +103,7 @@ def inspect_files(
         if not found["codes"]:
             with suppress(CohortError):
                 found["codes"] = _codes_regardless(cohort, files, reading, found)
+    found["account"] = reading.account.entries()
     found["files"] = list(reading.files.values())
     return found
 
@@ -106,7 +111,7 @@ def inspect_files(
 def _describe(cohort: Cohort, files: CohortFiles, reading: Reading, found: Inspection) -> Prepared:
     data = prepare(cohort, files, reading)
     found["layout"], found["summary"] = cohort.layout, data.summary
-    found["codes"] = _summarise(data.features.codes, data.encoded.counts)
+    found["codes"] = _summarise(data.features.codes, data.encoded.counts, data.names)
     found["anchors"] = data.matched_anchors()
     found["covariates"] = [covariate.describe() for covariate in data.features.covariates]
     if data.embeddings is not None:
@@ -129,14 +134,22 @@ def _codes_regardless(
         },
     }
     again = Reading(reading.options.model_copy(update=lenient), reading.limits, labels="unread")
+    again.code_map, again.code_names = reading.code_map, reading.code_names
     cohort = cohort or read_cohort(files, again)
-    code_map = {} if files.code_map is None else read_code_map(files.code_map, again)
-    features = learn_features(cohort, code_map, again).features
-    return _summarise(features.codes, features.encode_cohort(cohort, again).counts)
+    features = learn_features(cohort, again).features
+    names = names_of(features.codes, files.code_names, again)
+    return _summarise(features.codes, features.encode_cohort(cohort, again).counts, names)
 
 
-def _summarise(codes: Sequence[str], counts: sparse.csr_array) -> list[CodeSummary]:
+def _summarise(
+    codes: Sequence[str], counts: sparse.csr_array, names: dict[str, str]
+) -> list[CodeSummary]:
     rows = np.bincount(counts.indices, minlength=len(codes))
     totals = np.bincount(counts.indices, counts.data, len(codes))
     order = np.argsort(-rows, kind="stable")
-    return [CodeSummary(code=codes[j], rows=int(rows[j]), total=int(totals[j])) for j in order]
+    return [
+        CodeSummary(
+            code=codes[j], name=names.get(codes[j]), rows=int(rows[j]), total=int(totals[j])
+        )
+        for j in order
+    ]

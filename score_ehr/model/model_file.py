@@ -15,7 +15,7 @@ import pydantic_core
 from numpy.lib import format as npy
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from score_ehr.cohort import CohortError, Covariate, LimitError, ReadLimits, quote
+from score_ehr.cohort import CohortError, Counting, Covariate, LimitError, ReadLimits, quote
 from score_ehr.model.lineage import Lineage
 from score_ehr.model.overlap import Sketch
 from score_ehr.model.report import check_report
@@ -45,6 +45,8 @@ class Manifest(BaseModel):
     lineage: Lineage
     patterns: list[str] = []
     sketches: list[Sketch] = []
+    counting: Counting | None = None
+    names: dict[str, Code] = {}
 
     @model_validator(mode="after")
     def _names_agree(self) -> Self:

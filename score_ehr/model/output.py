@@ -29,6 +29,10 @@ def replacing(out: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def table_format(out: Path) -> Literal["csv", "parquet"]:
+    return "parquet" if out.suffix.lower() == ".parquet" else "csv"
+
+
 def write_table(
     frames: Iterator[pl.DataFrame], out: Path, format: Literal["csv", "parquet"]
 ) -> None:

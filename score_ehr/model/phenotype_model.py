@@ -3,10 +3,10 @@
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
-from typing import Any
+from typing import Any, NotRequired
 
 import numpy as np
 from typing_extensions import TypedDict
@@ -16,6 +16,7 @@ from model_core.model.fitted import Model
 from model_core.model.state import import_model, import_threshold
 from score_ehr.cohort import (
     CohortError,
+    Counting,
     CovariateDescription,
     EncodedPatient,
     Features,
@@ -23,6 +24,7 @@ from score_ehr.cohort import (
     ReadLimits,
     read_bundle,
 )
+from score_ehr.model.counted import what_was_counted
 from score_ehr.model.explanation import explain_patient
 from score_ehr.model.lineage import Lineage
 from score_ehr.model.model_file import FORMAT, Manifest, damaged, pack, unpack
@@ -49,6 +51,10 @@ class ExpectedInputs(TypedDict):
     mapped_codes: int
     window_days_before: int | None
     window_days_after: int | None
+    # A version that release 0.1.0 stored has none of these.
+    count_days: NotRequired[bool]
+    time_zone: NotRequired[str | None]
+    counting: NotRequired[dict[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +68,7 @@ class PhenotypeModel:
     report: dict[str, Any]
     lineage: Lineage
     sketches: Sequence[Sketch] = ()  # of the charts that it has learnt from
+    names: Mapping[str, str] = field(default_factory=dict)  # what its codes mean, where known
     file_sha256: str | None = None  # if it was read from a file
 
     @cached_property
@@ -111,10 +118,18 @@ class PhenotypeModel:
             mapped_codes=len(self.features.code_map),
             window_days_before=self.config.window_days_before,
             window_days_after=self.config.window_days_after,
+            count_days=self.config.count_days,
+            time_zone=self.config.time_zone,
+            counting=self.features.counting.model_dump(),
         )
 
     def score_patients(
-        self, patients: Sequence[Patient], *, explain: bool = False, uncertainty: bool = False
+        self,
+        patients: Sequence[Patient],
+        *,
+        explain: bool = False,
+        uncertainty: bool = False,
+        counted: bool = False,
     ) -> list[PatientScore | CohortError]:
         """A score or an error for each patient, in order. No score depends on the others."""
         results: dict[int, PatientScore | CohortError] = {}
@@ -128,6 +143,10 @@ class PhenotypeModel:
             ids = [patients[position].patient_id for position in valid]
             scores = self._score(list(valid.values()), ids, explain, uncertainty)
             results.update(zip(valid, scores, strict=True))
+        for position, encoded in valid.items():
+            derivation, score = patients[position].derivation, results[position]
+            if (counted or derivation) and isinstance(score, PatientScore):
+                score.counted = what_was_counted(self.features, self.config, encoded, derivation)
         return [results[position] for position in range(len(patients))]
 
     def _score(
@@ -176,9 +195,13 @@ class PhenotypeModel:
         *,
         index_date: date | None = None,
         covariates: Mapping[str, Any] | None = None,
+        time_zone: str | None = None,
     ) -> Patient:
         """`covariates` supplies those that a Bundle does not imply, and overrides those it does."""
-        return read_bundle(bundle, self.features, self.config, index_date, covariates or {})
+        options = self.config.model_copy(update={"time_zone": time_zone or self.config.time_zone})
+        return read_bundle(
+            bundle, self.features, self.anchors, options, index_date, covariates or {}
+        )
 
     def to_bytes(self) -> bytes:
         arrays, settings = self.state
@@ -194,6 +217,8 @@ class PhenotypeModel:
             lineage=self.lineage,
             patterns=list(self.features.patterns),
             sketches=list(self.sketches),
+            counting=self.features.counting,
+            names=dict(self.names),
         )
         return pack(manifest, arrays)
 
@@ -205,13 +230,16 @@ class PhenotypeModel:
             manifest.covariates,
             manifest.code_map,
             manifest.patterns,
-            manifest.config.ignore,
+            manifest.config,
+            manifest.counting
+            or Counting.of_format_1(manifest.report["data"]["layout"], manifest.config),
         )
         blank = Patient({}, dict.fromkeys(covariate.name for covariate in manifest.covariates))
         try:
             # Format 1 has its anchors by name alone.
             anchors = [manifest.codes.index(anchor) for anchor in manifest.anchors]
-            values = {"anchors": anchors, **manifest.score, "report": manifest.report}
+            values = {**manifest.score, "report": manifest.report}
+            values.setdefault("anchors", anchors)
             model = cls(
                 (arrays, values),
                 features,
@@ -220,6 +248,7 @@ class PhenotypeModel:
                 manifest.report,
                 manifest.lineage,
                 manifest.sketches,
+                manifest.names,
                 hashlib.sha256(data).hexdigest(),
             )
             # Scoring proves that the arrays fit the codes and covariates, and give a number.

@@ -22,8 +22,8 @@ from score_ehr.cohort import (
     Roster,
     agreement,
     learn_features,
+    names_of,
     quote,
-    read_code_map,
     read_embeddings,
     subgroup_levels,
 )
@@ -66,6 +66,7 @@ class Prepared:
     embeddings: NDArray[np.float64] | None
     summary: DataSummary
     about_rows: dict[str, Any]
+    names: dict[str, str]
 
     @property
     def labels(self) -> NDArray[np.int8]:
@@ -80,8 +81,7 @@ class Prepared:
 
 
 def prepare(cohort: Cohort, files: CohortFiles, reading: Reading) -> Prepared:
-    code_map = {} if files.code_map is None else read_code_map(files.code_map, reading)
-    learnt = learn_features(cohort, code_map, reading)
+    learnt = learn_features(cohort, reading)
     features, roster = learnt.features, cohort.roster
     encoded = features.encode_cohort(cohort, reading)
     embeddings = (
@@ -107,7 +107,8 @@ def prepare(cohort: Cohort, files: CohortFiles, reading: Reading) -> Prepared:
         **count_answers(cohort, reading),
     )
     about = about_rows(roster, features, reading)
-    return Prepared(features, encoded, roster, learnt.anchors, embeddings, summary, about)
+    names = names_of(features.codes, files.code_names, reading)
+    return Prepared(features, encoded, roster, learnt.anchors, embeddings, summary, about, names)
 
 
 def about_rows(roster: Roster, features: Features, reading: Reading) -> dict[str, Any]:

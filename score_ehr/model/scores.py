@@ -1,9 +1,11 @@
 """The answer for one patient."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NotRequired
 
 from typing_extensions import TypedDict
+
+from score_ehr.cohort import Window
 
 
 class CodeEffect(TypedDict):
@@ -25,6 +27,23 @@ class Explanation(TypedDict):
     covariates: list[CovariateEffect]
 
 
+class CountedWindow(Window):
+    """The days are known only where the service did the counting."""
+
+    days_before: int | None
+    days_after: int | None
+
+
+class Counted(TypedDict):
+    """What the model was given, under its own names. An imputed covariate is null."""
+
+    counts: dict[str, int]
+    covariates: dict[str, float | str | None]
+    window: CountedWindow
+    resources_counted: NotRequired[int]
+    resources_not_counted: NotRequired[dict[str, int]]
+
+
 @dataclass(slots=True)
 class PatientScore:
     patient_id: str | None
@@ -36,6 +55,7 @@ class PatientScore:
     warnings: list[str]
     embedding_sd: list[float] | None = None
     explanation: Explanation | None = None
+    counted: Counted | None = None
 
     def to_dict(self) -> dict[str, Any]:
         answer: dict[str, Any] = {
@@ -51,4 +71,6 @@ class PatientScore:
             answer["embedding_sd"] = self.embedding_sd
         if self.explanation is not None:
             answer["explanation"] = self.explanation
+        if self.counted is not None:
+            answer["counted"] = self.counted
         return answer

@@ -86,13 +86,14 @@ def read_for(
     labels: Literal["required", "optional", "unread"] = "unread",
 ) -> ScoringInput:
     """What is counted is the model's to say; how the file is laid out is the caller's."""
-    for role in ("embeddings", "code_map"):
+    for role in ("embeddings", "code_map", "code_names"):
         if getattr(files, role) is not None:
             raise CohortError(f"The model already holds its {role.replace('_', ' ')}.", role)
     meter = Meter(progress)
     trained, stated = model.config, options or FileOptions()
     counting = {name: getattr(trained, name) for name in CohortOptions.model_fields}
     layout = {name: getattr(stated, name) for name in FileOptions.model_fields}
+    layout["time_zone"] = stated.time_zone or trained.time_zone
     asked = getattr(stated, "subgroups", [])
     layout["subgroups"] = [] if labels == "unread" else asked or trained.subgroups
     # A column that only gave the training its subgroups is no unknown code.
@@ -108,10 +109,16 @@ def read_for(
         else [n for n in trained.subgroups if n not in trained.covariate_names],
         trained_columns={name: getattr(trained, name) for name in _COLUMN_OPTIONS},
         is_known=model.features.is_known,
+        trained=model.features.counting,
+        known_vocabularies=model.features.vocabularies,
+        meanings=model.features.meanings,
         progress=meter.stage("Reading the file", 0, _READING_SHARE),
     )
     cohort = read_cohort(files, reading)
     encoded = model.features.encode_cohort(cohort, reading)
+    present = [cohort.codes[j] for j in np.flatnonzero(np.bincount(cohort.counts.indices))]
+    for code, message in model.features.book.doubts(present).items():
+        reading.note(code, message)
     unknown = encoded.unknown_codes
     if unknown and not any(map(model.features.is_known, cohort.codes)):
         message = f"No known code: the file has {some(unknown)}; the model has {some(model.codes)}."

@@ -67,5 +67,5 @@ def train(
     sketches = [Sketch.of(learnt_from, lineage["data_sha256"])] if len(learnt_from) else []
     meter.report("Trained", 1)
     return PhenotypeModel(
-        score.to_state(), data.features, anchors, config, report, lineage, sketches
+        score.to_state(), data.features, anchors, config, report, lineage, sketches, data.names
     )

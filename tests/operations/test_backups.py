@@ -58,5 +58,7 @@ def test_a_released_database_scores_as_it_did_and_its_queued_job_runs(
 
     scores = gammas(server.admin, expected["patients"])
     assert scores == pytest.approx(expected[backend]["gamma"], abs=1e-6)
+    for path in ("", "/versions/1", "/versions/1/report", "/aliases/production/history"):
+        server.admin.get(f"/models/{expected['model']}{path}").raise_for_status()
     job = server.wait_for_job(expected[backend]["queued_job"])
     assert (job["status"], job["version"]) == ("succeeded", 2)

@@ -1,5 +1,3 @@
-from dataclasses import asdict
-
 import numpy as np
 import pytest
 
@@ -14,7 +12,7 @@ def connect(deployment, server, key=None, **options):
 
 
 def request_for(row):
-    return {name: value for name, value in asdict(patient(row)).items() if name != "warnings"}
+    return {name: getattr(patient(row), name) for name in ("patient_id", "counts", "covariates")}
 
 
 @pytest.fixture(scope="module")

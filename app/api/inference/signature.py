@@ -73,9 +73,9 @@ def patients(
     codes = _codes(model, arrays.get("codes"), counts.shape[1])
     covariates = _covariates(model, arrays.get("covariates"), len(counts))
     ids = _patient_ids(arrays.get("patient_id"), len(counts))
-    present = map(np.flatnonzero, counts)
+    present, mapped = map(np.flatnonzero, counts), "codes" not in arrays
     return [
-        Patient(dict(zip(codes[at], row[at].tolist(), strict=True)), values, id_)
+        Patient(dict(zip(codes[at], row[at].tolist(), strict=True)), values, id_, mapped=mapped)
         for row, at, values, id_ in zip(counts, present, covariates, ids, strict=True)
     ]
 

@@ -40,6 +40,7 @@ router = APIRouter(prefix="/v2", tags=["Open Inference Protocol"])
 
 
 @router.get("")
+@router.get("/", include_in_schema=False)
 async def server_metadata() -> ServerMetadata:
     version = importlib.metadata.version("score-ehr")
     return ServerMetadata(name="score-ehr", version=version, extensions=["binary_tensor_data"])

@@ -44,6 +44,7 @@ async def score_a_patient(request: Request) -> Response:
         body.patient(services.settings.max_codes),
         explain=body.explain,
         uncertainty=body.uncertainty,
+        counted=body.counted,
     )
     head = {"patient_id": score.patient_id, "model": served.name, "version": served.version}
     return json_response(head | score.to_dict())
@@ -71,6 +72,7 @@ async def score_a_batch(request: Request) -> Response:
         [patient for patient in parsed if isinstance(patient, Patient)],
         explain=body.explain,
         uncertainty=body.uncertainty,
+        counted=body.counted,
     )
 
     def answer() -> Response:
@@ -99,12 +101,14 @@ async def score_a_fhir_bundle(request: Request) -> Response:
     def count_events() -> Patient:
         bundle = parse_json(body, services.settings.max_json_depth)
         return served.model.patient_from_bundle(
-            bundle, index_date=query.index_date, covariates=covariates
+            bundle, index_date=query.index_date, covariates=covariates, time_zone=query.time_zone
         )
 
     patient = await services.run_batch(count_events)
     score = await scoring.score_one(services, request.user, served, patient)
-    assessment = risk_assessment(score, model=served.name, version=served.version)
+    assessment = risk_assessment(
+        score, model=served.name, version=served.version, counted=query.counted
+    )
     return json_response(assessment, FHIR_MEDIA_TYPE)
 
 

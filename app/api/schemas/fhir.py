@@ -1,23 +1,30 @@
 """The query of the FHIR route, and its description. The Bundle itself is score_ehr.cohort's."""
 
-from collections.abc import Mapping
 from datetime import date
 from typing import Any
+
+from starlette.datastructures import QueryParams
 
 from app.api.schemas.scoring import ModelChoice
 from app.web.parameters import EXAMPLE_MODEL
 from app.web.path_policies import FHIR_MEDIA_TYPE
-from app.web.problems import validated
+from app.web.problems import Problem, validated
+from score_ehr.options import TimeZone
 
 COVARIATE_PREFIX = "covariate."
 
 
 class BundleQuery(ModelChoice, strict=False):
     index_date: date | None = None
+    time_zone: TimeZone | None = None
+    counted: bool = False
 
 
-def parse_query(query: Mapping[str, str]) -> tuple[BundleQuery, dict[str, str | None]]:
+def parse_query(query: QueryParams) -> tuple[BundleQuery, dict[str, str | None]]:
     """The options, and the covariates by name. One with no value is to be imputed."""
+    for name in query:
+        if len(set(query.getlist(name))) > 1:
+            raise Problem(422, f"{name!r} is given twice, with different values.", field=name)
     covariates = {
         name.removeprefix(COVARIATE_PREFIX): value or None
         for name, value in query.items()
@@ -66,6 +73,8 @@ REQUEST = {
         _parameter(
             "index_date", "The date for age and for the window.", "2024-06-01", format="date"
         ),
+        _parameter("time_zone", "The hospital's, if the model has none.", "America/Chicago"),
+        _parameter("counted", "Whether to add each count and covariate that was used.", "false"),
     ],
     "requestBody": {
         "required": True,

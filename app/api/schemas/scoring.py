@@ -13,7 +13,7 @@ from app.service.requests import Strict
 from app.store.registry import PRODUCTION
 from app.web.parameters import EXAMPLE_MODEL, ModelName, VersionChoice
 from app.web.patients import PatientRecord
-from score_ehr.model import Explanation
+from score_ehr.model import Counted, Explanation
 
 EXAMPLE_CHOICE = {"model": EXAMPLE_MODEL, "version": PRODUCTION}
 EXAMPLE_PATIENT: dict[str, Any] = {
@@ -31,6 +31,9 @@ class ModelChoice(Strict):
 class ScoringOptions(ModelChoice):
     explain: bool = Field(False, description="Add what moves this patient's log-odds most.")
     uncertainty: bool = Field(False, description="Add the embedding's standard deviations.")
+    counted: bool = Field(
+        False, description="Add the counts, covariates and window that were used."
+    )
 
 
 class PhenotypeRequest(PatientRecord, ScoringOptions):
@@ -52,6 +55,7 @@ class Phenotype(BaseModel):
     warnings: list[str]
     embedding_sd: list[float] | None = None
     explanation: Explanation | None = None
+    counted: Counted | None = None
 
 
 class PhenotypeResponse(Phenotype):

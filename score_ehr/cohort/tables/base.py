@@ -71,21 +71,52 @@ class Table(ABC):
     header: list[str]
     header_row: int | None = None
     list_columns: Sequence[int] = ()  # whose cells are lists, as Parquet stores vectors
+    id_position: int | None = None  # as `choose_ids` has decided
 
     def __init__(self, source: Source, reading: Reading) -> None:
         self.source = source
         self.reading = reading
         self.origin = Origin(source.role, source.part)
+        self.why_unread: dict[int | None, str] = {}  # for the account, by position
+        self.skipped_lines = 0
 
     @abstractmethod
     def _read(self, positions: list[int]) -> Iterator[Batch]: ...
 
     def batches(self, positions: Iterable[int | None]) -> Iterator[Batch]:
         """The columns at these positions; None stands for an optional column that is absent."""
-        for batch in self._read(sorted({p for p in positions if p is not None})):
-            batch = batch.without_filler()
+        wanted = sorted({p for p in positions if p is not None})
+        account, place = self.reading.account, self.source.place
+        self._account_for_columns(set(wanted))
+        self.skipped_lines = (self.header_row or 1) - 1
+        for whole in self._read(wanted):
+            batch = whole.without_filler()
+            self.skipped_lines += len(whole.rows) - len(batch.rows)
+            account.use(place, "rows", len(batch.rows), "read")
             if len(batch.rows):
                 yield batch
+        account.skip(
+            place, "rows", self.skipped_lines, "blank, or a title, footer or second header"
+        )
+
+    def peek(self, positions: Iterable[int]) -> Batch | None:
+        """The first rows, which the account does not hear of."""
+        batches = (batch.without_filler() for batch in self._read(sorted(set(positions))))
+        return next((batch for batch in batches if len(batch.rows)), None)
+
+    def _account_for_columns(self, wanted: set[int]) -> None:
+        account, place = self.reading.account, self.source.place
+        ignored = set(map(fold_column, self.reading.options.ignore))
+        for position, name in enumerate(self.header):
+            if position in wanted:
+                account.use(place, "columns", [name], "read")
+            else:
+                usual = (
+                    "listed in `ignore`"
+                    if ignored and fold_column(name) in ignored
+                    else "not needed"
+                )
+                account.skip(place, "columns", [name], self.why_unread.get(position, usual))
 
     @cached_property
     def _folded_header(self) -> dict[str, list[int]]:
@@ -131,7 +162,8 @@ def find_header(rows: Sequence[Sequence[str]], table: Table) -> int:
     first, last = min(filled[p][0] for p in used), max(filled[p][-1] for p in used)
     width = min(median_high(len(rows[p]) for p in used[-20:]), last + 1) - first
     has_ids = table.source.role in ("cohort", "patients", "charts")
-    ids = set(map(fold_column, table.reading.column_names("id", ID_NAMES)[0] if has_ids else ()))
+    id_names = (*table.reading.column_names("id")[0], *ID_NAMES)
+    ids = set(map(fold_column, id_names if has_ids else ()))
     with_id = [
         position
         for position in used

@@ -26,6 +26,7 @@ _LONGEST_QUOTED = 2**17
 # The comma is last so that it loses a tie: decimal commas are as regular as the semicolons.
 _DELIMITERS = "\t;|,"
 _DECIMAL_COMMA = re.compile(r";-?(0,\d+|\d+,(\d\d?|\d{4,}))(;|$)", re.MULTILINE)
+_TWO_LINES = re.compile(r"(.*)\n?(.*)")
 _REMARK = re.compile(r"\(\d+ rows?( affected)?\)|Completion time: .*|#.*|\x1a")
 
 
@@ -122,6 +123,8 @@ class DelimitedTable(Table):
     def _next_block(self, stream: io.TextIOWrapper, first_row: int) -> str:
         """Whole records: a block does not end inside a quoted cell."""
         block = stream.read(BLOCK) + self._text.line(stream)
+        if self._quoted and '"' in block:
+            block = _escape_stray_quotes(block, self.delimiter, len(self.header))
         if not self._quoted or block.count('"') % 2 == 0:
             return block
         # A quotation mark opens a cell only at its start; elsewhere it is a plain character.
@@ -174,6 +177,7 @@ class DelimitedTable(Table):
             block, row = "", row + len(block)
         for row, (record, _) in enumerate(self._records(block, first_row), first_row):
             if _is_decoration(record, width):
+                self.skipped_lines += 1
                 continue
             if len(record) < width or any(map(trim, record[width:])):
                 cause = f"the header has {width} cells, but this row has {len(record)}."
@@ -187,6 +191,24 @@ class DelimitedTable(Table):
             for position in positions
         }
         return Batch(self, cells, np.array(rows, dtype=np.int64)), row + 1
+
+
+def _escape_stray_quotes(block: str, delimiter: str, width: int) -> str:
+    """Tab-separated exports often quote nothing, and then a cell may start with a quotation mark.
+
+    It opens no cell of several lines if its line and the next are whole rows as they stand.
+    """
+
+    def escaped(cell: re.Match[str]) -> str:
+        start = block.rfind("\n", 0, cell.start()) + 1
+        lines = _TWO_LINES.match(block, start).groups()  # type: ignore[union-attr]
+        are_rows = all(line.count(delimiter) == width - 1 for line in lines if line)
+        return f'""{cell[0]}"' if are_rows else cell[0]
+
+    if delimiter not in "\t|":
+        return block
+    mark = re.escape(delimiter)
+    return re.sub(rf'"(?<![^{mark}\n]")[^"{mark}\n]*+(?!")', escaped, block)
 
 
 def _is_decoration(record: list[str], width: int) -> bool:

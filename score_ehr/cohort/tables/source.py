@@ -45,6 +45,11 @@ class Source:
             raise file_error(role, "there is no file at this path.")
         return Source(role, limits, lambda: path.open("rb"), path.stat().st_size)
 
+    @property
+    def place(self) -> str:
+        """Its name in the account."""
+        return self.part or self.role
+
     def error(self, cause: str) -> CohortError:
         return file_error(self.role, cause, part=self.part)
 
@@ -170,4 +175,7 @@ def open_single(path: File, role: str, limits: ReadLimits) -> Iterator[Source]:
 
 
 def _is_visible(name: str) -> bool:
-    return not any(part.startswith((".", "__MACOSX")) for part in PurePosixPath(name).parts)
+    """Not what an operating system or Spark leaves beside the data."""
+    path = PurePosixPath(name)
+    is_marker = path.name.startswith(("_SUCCESS", "_committed", "_started", "_metadata", "_common"))
+    return not is_marker and not any(part.startswith((".", "__MACOSX")) for part in path.parts)

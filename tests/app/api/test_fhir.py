@@ -32,6 +32,8 @@ def test_a_bundle_gets_the_gamma_of_its_counts_as_a_percentage(service):
     [
         ({"bundle": {"resourceType": "Patient"}}, 422, "Bundle"),
         ({"query": "index_date=yesterday"}, 422, "index_date"),
+        ({"query": "time_zone=Mars/Olympus"}, 422, "time_zone"),
+        ({"query": "covariate.age=6&covariate.age=60"}, 422, "twice"),
         ({"query": "age=60"}, 422, "age"),
         ({"query": "model=asthma"}, 404, "asthma"),
         ({"headers": {"Authorization": ""}}, 401, "Bearer"),

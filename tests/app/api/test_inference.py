@@ -184,3 +184,7 @@ def test_damaged_binary_data_is_refused(service, tensor, content, words):
     headers = {"Inference-Header-Content-Length": str(len(head))}
     answer = service.admin.post(INFER, content=head.encode() + content, headers=headers)
     assert words in problem(answer, 422)["error"]
+
+
+def test_the_server_is_described_with_or_without_a_slash(service):
+    assert ok(service.admin.get("/v2/")) == ok(service.admin.get("/v2"))

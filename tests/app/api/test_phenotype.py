@@ -188,3 +188,18 @@ def test_patients_who_arrive_together_share_a_call_and_keep_their_own_outcomes(
     crash, *scores = asyncio.run(arrive(Patient(counts=None), *good))
     assert isinstance(crash, AttributeError | TypeError)
     assert [score.gamma for score in scores] == pytest.approx(alone, abs=1e-6)
+
+
+def test_a_repeated_code_adds_up_and_any_other_repeat_must_agree(service):
+    def post(counts, covariates='"age": 60'):
+        covariates += ', "female": "F", "utilization": 4'
+        body = f'{{"counted": true, "counts": {{{counts}}}, "covariates": {{{covariates}}}}}'
+        return service.admin.post(
+            "/phenotype", content=body, headers={"Content-Type": "application/json"}
+        )
+
+    counted = ok(post('"RXNORM:4603": 1, "X": 1, "RXNORM:4603": "2"'))["counted"]
+    assert counted["counts"] == {"RXNORM:4603": 3}
+    assert counted["covariates"] == {"age": 60, "female": 1, "utilization": 4}
+    assert "negative" in post('"RXNORM:4603": -1, "RXNORM:4603": 2').json()["detail"]
+    assert "'age' twice" in post("", '"age": 60, "age": 6').json()["detail"]

@@ -34,6 +34,7 @@ class Understood:
     embeddings: dict | None
     summary: dict
     notes: dict
+    counting: object
 
     def content(self):
         return self.ids, self.labels, self.counts, self.covariates, self.covariate_columns
@@ -77,6 +78,7 @@ class Files:
             vectors,
             data.summary,
             {note["code"]: note["message"] for note in reading.notes},
+            data.features.counting,
         )
 
     def refusal(self, *contents, **config):

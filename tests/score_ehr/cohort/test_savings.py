@@ -161,7 +161,7 @@ REFUSALS = {
     "cut gzip": (gzip.compress(WIDE.encode())[:-9], None, None, "cut short"),
     "cut parquet": (as_parquet(TYPED)[:-9], None, None, "damaged"),
     "two sheets": (as_xlsx(A=TYPED, B=TYPED), None, None, "`sheet`"),
-    "two files": (zipped(**{"a.csv": WIDE, "b.csv": WIDE}), None, None, "'b.csv'"),
+    "two files": (zipped(**{"a.csv": WIDE, "b.csv": "x,y\n1,2\n"}), None, None, "'b.csv'"),
 }
 
 

@@ -19,6 +19,7 @@ SYSTEMS = {
     "SNOMED": "http://snomed.info/sct",
     "LOINC": "http://loinc.org",
     "RxNorm": "http://www.nlm.nih.gov/research/umls/rxnorm",
+    "CVX": "http://hl7.org/fhir/sid/cvx",
 }
 PATIENT = {"resourceType": "Patient", "id": "p1", "gender": "female", "birthDate": "1950-06"}
 
@@ -43,8 +44,16 @@ def test_sample_bundles_equal_a_plain_count(model, number):
     names, expected = {system: name for name, system in SYSTEMS.items()}, Counter()
     for entry in sample["entry"]:
         item = entry["resource"]
-        if item["resourceType"] in ("Condition", "Procedure", "Observation", "MedicationRequest"):
-            coding = (item.get("code") or item["medicationCodeableConcept"])["coding"][0]
+        if item["resourceType"] in (
+            "Condition",
+            "Procedure",
+            "Observation",
+            "MedicationRequest",
+            "Immunization",
+        ):
+            coding = (
+                item.get("code") or item.get("vaccineCode") or item["medicationCodeableConcept"]
+            )["coding"][0]
             expected[f"{names[coding['system']]}:{coding['code']}"] += 1
     found = model.patient_from_bundle(sample)
     assert found.counts == expected != {}
@@ -105,13 +114,13 @@ def test_what_did_not_happen_is_skipped(model):
 
 
 def test_referenced_medications_are_counted(model):
-    def order(reference, kind="MedicationRequest", **fields):
-        return resource(kind, medicationReference={"reference": reference}, **fields)
+    def order(reference, **fields):
+        return resource("MedicationRequest", medicationReference={"reference": reference}, **fields)
 
     body = bundle(
         order("Medication/a"),
-        order("https://ehr.example/fhir/Medication/a/_history/2", "MedicationStatement"),
-        order("urn:uuid:1", "MedicationAdministration"),
+        order("https://ehr.example/fhir/Medication/a/_history/2"),
+        order("urn:uuid:1"),
         order("#b", contained=[resource("Medication", "RxNorm:2", id="b")]),
         order("Medication/absent"),
     )

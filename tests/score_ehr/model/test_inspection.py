@@ -48,13 +48,10 @@ def test_a_refused_file_still_gives_what_a_form_needs(tmp_path):
         "label": "label",
         "covariates": ["Age", "Sex", "Utilization"],
         "log_covariates": ["Utilization"],
-        "ignore": ["Name", "Seen", "BMI"],
+        "ignore": ["Name", "Seen", "HF", "BMI"],
     }
-    assert found["codes"] == [
-        {"code": "250.10", "rows": 12, "total": 12},
-        {"code": "428.0", "rows": 8, "total": 12},
-        {"code": "HF", "rows": 4, "total": 4},
-    ]
+    codes = [(code["code"], code["rows"], code["total"]) for code in found["codes"]]
+    assert codes == [("250.10", 12, 12), ("428.0", 8, 12)]
     assert "secret" not in json.dumps(found, allow_nan=False)
 
 

@@ -75,7 +75,7 @@ def test_an_unusual_patient_gets_a_warning(model):
     ("count", "cause"),
     [
         *((-1, "negative"), (1.5, "fractional"), (10**400, "over"), (math.inf, "over")),
-        *((value, "not a number") for value in (math.nan, "3", None, True, [1])),
+        *((value, "not a number") for value in (math.nan, "three", "1.200", True, [1])),
     ],
 )
 def test_a_bad_count_is_refused_by_name_and_the_others_are_scored(model, count, cause):
@@ -141,14 +141,14 @@ def test_uncertainty_is_given_on_request(model):
 
 
 def test_a_failed_computation_is_a_warning_or_an_error_and_never_nan(model, monkeypatch):
-    solve = model.score.phenotype
+    solve = type(model.fitted).phenotype
 
     def failing(*arguments, **options):
         found = solve(*arguments, **options)
         found.converged[:2], found.gamma[1] = False, math.nan
         return found
 
-    monkeypatch.setattr(model.score, "phenotype", failing)
+    monkeypatch.setattr(type(model.fitted), "phenotype", failing)
     unconverged, broken, sound = model.score_patients([ONE] * 3)
     assert "did not converge" in unconverged.warnings[0]
     assert isinstance(broken, CohortError)

@@ -55,7 +55,7 @@ def test_eicu_gives_one_model_and_one_set_of_scores_in_every_format(tmp_path):
     first, scores = results[0]
     assert (len(first.codes), len(scores)) == (261, 1772)
     for model, other_scores in results[1:]:
-        assert model.expected_inputs() == first.expected_inputs()
+        assert (model.codes, model.features.covariates) == (first.codes, first.features.covariates)
         np.testing.assert_equal(model.score.to_state()[0], first.score.to_state()[0])
         assert other_scores == scores
 

@@ -1,0 +1,106 @@
+"""The stretch of time in which each row's events count, and records that fill only part of it."""
+
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from score_ehr.cohort.dates import DAY, seconds
+from score_ehr.cohort.errors import CohortError
+from score_ehr.cohort.records import Reading, Roster, Window
+from score_ehr.cohort.timeline import EARLIEST, LATEST, Times, window
+
+Bounds = tuple[Times, Times]
+# A record that misses less of its window than this changes few counts.
+_SHORTFALL = 0.1
+# With fewer patients, the first and last events say nothing of where the extract ends.
+_TELLING_PATIENTS = 50
+# Dates further ahead than this have been moved there to hide the real ones.
+_SHIFTED = 5 * 365 * DAY
+
+
+def stops_at_index(roster: Roster, reading: Reading) -> bool:
+    as_trained = reading.trained is not None and reading.trained.stops_at_index
+    is_open = roster.index_times is not None and reading.options.window_days_after is None
+    return is_open and (roster.predicts or as_trained)
+
+
+def row_bounds(roster: Roster, reading: Reading) -> Bounds | None:
+    """From the first second counted to the first one not counted; None if every event counts."""
+    options, index, stops = reading.options, roster.index_times, stops_at_index(roster, reading)
+    if not (options.windowed or stops):
+        return None
+    if index is None:
+        raise CohortError(
+            "Events are counted in a window, so each row needs an index date. Give the patients "
+            "file a column 'index_date', or name the column in `index_date`.",
+            "config.index_date",
+        )
+    start, end = window(index, options)
+    if stops:  # a date alone stands for the whole of its day
+        end = index + np.where(roster.predicts | (index % DAY > 0), 1, DAY)
+    return start, end
+
+
+def as_days(start: int, end: int) -> Window:
+    def day(time: int) -> str:
+        return str(np.datetime64(time // DAY, "D"))
+
+    first, last = seconds(date.min), seconds(date.max) + DAY
+    return Window(
+        start=day(start) if start >= first else None, end=day(end - 1) if end <= last else None
+    )
+
+
+def days_to_come(index: Times, end: Times) -> Times:
+    """How many days of each window have not begun. Tomorrow has, somewhere."""
+    today = seconds(date.today())
+    days, is_shifted = (end - 1 - today) // DAY, index > today + _SHIFTED
+    return np.where((end < LATEST) & (days > 1) & ~is_shifted, days, 0)
+
+
+def note_short_records(
+    roster: Roster,
+    bounds: Bounds,
+    periods: list[pl.DataFrame],
+    extract: tuple[int, int] | None,
+    reading: Reading,
+) -> None:
+    """`periods` are those in which each patient was on record; `extract` spans all events."""
+    (start, end), index = bounds, roster.index_times
+    assert index is not None
+    rows = f"of {len(start):,} rows"
+    if unfinished := np.count_nonzero(to_come := days_to_come(index, end)):
+        reading.note(
+            "window_not_over",
+            f"The windows of {unfinished:,} {rows} have not ended: the last ends on "
+            f"{as_days(0, int(end[to_come.argmax()]))['end']}. Their counts are too low.",
+        )
+    # An open end has no length to fall short of.
+    start = np.where(start > EARLIEST, start, index - index % DAY)
+    end = np.where((end < LATEST) & (to_come == 0), end, index - index % DAY + DAY)
+    if periods:
+        seen, cause = _observed(roster.ids, start, end, pl.concat(periods)), "observation period"
+    elif extract and roster.ids.n_unique() >= _TELLING_PATIENTS:
+        seen = np.minimum(end, extract[1] + DAY) - np.maximum(start, extract[0])
+        cause = "cohort's first or last event"
+    else:
+        return
+    short = (seen < (1 - _SHORTFALL) * (end - start)) & (end - start > 2 * DAY)
+    if short.sum() > _SHORTFALL * len(short) * reading.is_training:
+        observed, whole = (np.median(days[short].clip(0)) / DAY for days in (seen, end - start))
+        reading.note(
+            "short_records",
+            f"By the {cause}, {short.sum():,} {rows} are on record for only part of the window, "
+            f"typically {observed:,.0f} of {whole:,.0f} days. Their counts are too low.",
+        )
+
+
+def _observed(ids: pl.Series, start: Times, end: Times, periods: pl.DataFrame) -> Times:
+    """A patient with no period at all is given the benefit of the doubt."""
+    rows = pl.DataFrame({"id": ids, "from": start, "to": end}).with_row_index()
+    overlap = pl.min_horizontal("to", "end") - pl.max_horizontal("from", "start")
+    seen = (
+        rows.join(periods.unique(), "id", "left").group_by("index").agg(seen=overlap.clip(0).sum())
+    )
+    return seen.sort("index")["seen"].to_numpy()

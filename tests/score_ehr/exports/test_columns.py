@@ -1,0 +1,181 @@
+"""Columns and rows that are no codes, and values that are taken for others."""
+
+import random
+from datetime import date
+
+import pandas as pd
+import pyreadstat
+import pytest
+
+from score_ehr.cohort import CohortError, Covariate, Patient
+from tests.score_ehr.cohort.support import as_csv
+from tests.score_ehr.exports import clinic
+
+CODES = ["J45", "F32", "K21", "M54"]
+
+
+def wide(**extra):
+    rng = random.Random(0)
+    counts = [[rng.randrange(4) for _ in CODES] for _ in range(30)]
+    rows = [
+        [f"p{n}", n % 2, *row, *(make(n, row) for make in extra.values())]
+        for n, row in enumerate(counts)
+    ]
+    return as_csv([["patient_id", "label", *CODES, *extra], *rows])
+
+
+def codes_of(found):
+    return {code for row in found.counts for code in row}
+
+
+@pytest.mark.parametrize("name", ["Unnamed: 0", "Unnamed: 0.1", "X", "X.1", "...2", "index", "mrn"])
+def test_row_numbers_and_ids_are_known_by_name_wherever_they_stand(files, name):
+    found = files.read(wide(**{name: lambda n, _: 7 * n + 1}))
+    assert (codes_of(found), found.notes) == (set(CODES), {})
+
+
+@pytest.mark.parametrize(
+    ("make", "what"), [(lambda n, _: 30 - n, "row numbers"), (lambda _, row: sum(row), "total")]
+)
+def test_row_numbers_and_totals_are_known_by_their_values(files, make, what):
+    found = files.read(wide(v9=make))
+    assert codes_of(found) == set(CODES)
+    assert what in found.notes["not_a_code"]
+
+
+def test_a_code_called_x_is_a_code(files):
+    assert "X" in codes_of(files.read(wide(X=lambda n, _: n % 3)))
+
+
+@pytest.mark.parametrize(
+    "make", [lambda n, _: 2015 + n % 9, lambda n, _: 135 + n % 11 if n % 5 else ""]
+)
+def test_years_and_lab_values_are_doubted(files, make):
+    assert "'v9'" in files.read(wide(v9=make)).notes["doubtful_code_columns"]
+
+
+def test_missing_codes_are_none_but_sodium_is_named(files):
+    found = files.read("mrn,code\n1,J45\n1,NA\n2,nan\n2,.\n2,None\n")
+    assert found.counts == [{"J45": 1, "NA": 1}, {}]
+    assert "sodium" in found.notes["na_code"]
+
+
+def test_a_count_column_called_index_is_named_as_unused(files):
+    assert "'index'" in files.read("id,code,index\n1,J45,4\n").notes["no_count_column"]
+    assert not files.read("index,id,code\n0,1,J45\n").notes
+
+
+def test_a_stray_quotation_mark_swallows_no_row(files):
+    text = 'mrn\tnote\tcode\n1\t"as before\tJ45\n1\t-\tJ45\n1\t5 ft 2"\tJ45\n2\t"two\nlines"\tF32\n'
+    assert files.read(text).counts == [{"J45": 3}, {"F32": 1}]
+
+
+@pytest.mark.parametrize(
+    "when",
+    [
+        *(
+            "20230915213000",
+            "202309152130",
+            "20230915213000.25-0600",
+            "20230915T213000Z",
+            "20230915.0",
+        ),
+        *("15-SEP-2023 09.30.00.000000 PM", "2023-09-15 21:30:00 MDT", "Sep 15 2023 9:30:00:000PM"),
+    ],
+)
+def test_timestamps_fall_on_their_day(files, when):
+    window = {"window_days_before": 0, "window_days_after": 0}
+    found = files.read(
+        f"mrn,code,date\n1,J45,{when}\n", "mrn,label,index_date\n1,1,2023-09-15\n", **window
+    )
+    assert found.counts == [{"J45": 1}]
+
+
+@pytest.mark.parametrize(("when", "blames_year"), [("15/09/23", True), ("soon", False)])
+def test_the_year_is_blamed_only_when_it_is_at_fault(files, when, blames_year):
+    error = files.refusal(f"mrn,code,date\n1,J45,{when}\n", covariates=["utilization"])
+    assert ("four-digit year" in error.message) == blames_year
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "number"),
+    [
+        ("female", "F", 1),
+        ("female", "M", 0),
+        ("is_male", "F", 0),
+        ("sex_f", "female", 1),
+        ("smoker", "F", 0),
+    ],
+)
+def test_f_is_female_where_the_covariate_is_about_sex(name, value, number):
+    assert Covariate(name=name, means=[0.5]).encode_value(value, []) == [number]
+
+
+def test_f_is_refused_where_the_name_does_not_say_which_sex_is_one():
+    with pytest.raises(CohortError, match="'F' is not a number"):
+        Covariate(name="sex", means=[0.5]).encode_value("F", [])
+
+
+def test_f_beside_t_is_false(files):
+    found = files.read("mrn,female,J45\n1,T,1\n2,F,1\n", covariates=["female"])
+    assert found.covariates == [[1], [0]]
+
+
+def test_a_category_of_letters_takes_a_derived_flag():
+    female = Covariate(name="female", levels=["M", "F"], means=[0.4])
+    assert [female.encode_value(value, []) for value in (1, 0, "female")] == [[1], [0], [1]]
+
+
+def test_quoted_and_blank_counts_are_read_as_in_a_file(trained):
+    covariates = {"age": 50, "female": 1, "utilization": 3}
+    sent = [
+        {clinic.ANCHOR: 3},
+        {clinic.ANCHOR: "3", clinic.DRUG: None},
+        {clinic.ANCHOR: "3.0", clinic.DRUG: ""},
+    ]
+    scores = trained("omop").score_patients(
+        [Patient(counts, covariates) for counts in sent], counted=True
+    )
+    assert [score.counted["counts"] for score in scores] == [sent[0]] * 3
+
+
+@pytest.mark.parametrize("kind", ["dta", "sav", "xport"])
+def test_sas_stata_and_spss_files_are_read(files, tmp_path, kind):
+    frame = pd.DataFrame(
+        {
+            "mrn": ["007", "008"],
+            "code": ["J45", "F32"],
+            "date": [date(2023, 1, 2)] * 2,
+            "n": [2, 1],
+            "label": [1, 0],
+        }
+    )
+    options = {}
+    if kind != "xport":
+        frame["label"], options["variable_value_labels"] = (
+            [1, 2],
+            {"label": {1: "case", 2: "control"}},
+        )
+    getattr(pyreadstat, f"write_{kind}")(frame, tmp_path / "saved", **options)
+    found = files.read(tmp_path / "saved", covariates=["utilization"])
+    assert (found.ids, found.labels, found.counts) == (
+        ["007", "008"],
+        [1, 0],
+        [{"J45": 2}, {"F32": 1}],
+    )
+    assert "damaged" in files.refusal((tmp_path / "saved").read_bytes()[:150]).message
+
+
+@pytest.mark.parametrize(
+    ("vectors", "expected"),
+    [
+        (
+            "concept_id,code,a,b\n4001,1,0.5,1.5\n4002,2,2.5,3.5\n",
+            {"1": [0.5, 1.5], "2": [2.5, 3.5]},
+        ),
+        ("code,a,b,seen\n1,0.5,1.5,912\n2,2.5,3.5,14\n", {"1": [0.5, 1.5], "2": [2.5, 3.5]}),
+        (",0,1,2\n1,0.5,1.5,2.5\n", {"1": [0.5, 1.5, 2.5]}),
+    ],
+)
+def test_an_embedding_has_no_id_among_its_dimensions(files, vectors, expected):
+    assert files.read("mrn,1,2\na,1,1\nb,2,1\n", embeddings=vectors).embeddings == expected

@@ -1,0 +1,157 @@
+"""One patient has one score, whichever format trains the model and whichever carries them."""
+
+import gzip
+import json
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from score_ehr.cohort import CohortFiles, Patient
+from score_ehr.model import TrainingConfig, inspect_files, train
+from tests.score_ehr.exports import clinic
+from tests.shared_data import shared_file
+
+VARIATIONS = [
+    *("shards", "copies", "prefixes", "hl7 dates", "R ids", "letters", "utc", "icd", "undotted"),
+    *(
+        "oids",
+        "onset",
+        "components",
+        "problem list",
+        "references",
+        "fills",
+        "unasserted",
+        "merged",
+        "nested",
+    ),
+]
+# These name a doubt or a mend. The counts must be right all the same.
+EXPLAINED = {
+    "copies_skipped",
+    "covariate_derived",
+    "drug_records",
+    "unusual_patients",
+    "empty_rows",
+}
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 1000), st.frozensets(st.sampled_from(VARIATIONS), min_size=3))
+def test_every_format_gives_the_same_counts_and_gamma(trained, seed, varied):
+    model, persons = trained("omop", time_zone=clinic.ZONE), clinic.people(4, seed)
+    expected = {}
+    for person in persons:
+        (score,) = model.score_patients([Patient(*person.expected())])
+        expected[str(person.id)] = (*person.expected(), pytest.approx(score.gamma, abs=1e-7))
+        sent = clinic.score_bundle(model, clinic.as_bundle(person, varied))
+        assert (sent.counted["counts"], sent.counted["covariates"], sent.gamma) == expected[
+            str(person.id)
+        ]
+    for write in clinic.WRITERS.values():
+        with tempfile.TemporaryDirectory() as folder:
+            found, notes = clinic.scored(model, write(persons, Path(folder), varied))
+        assert found == expected
+        assert notes.keys() <= EXPLAINED
+
+
+@pytest.mark.parametrize("layout", ["long", "meds", "fhir"])
+def test_every_format_trains_the_same_model(trained, layout):
+    model, first = trained(layout), trained("omop")
+    assert model.codes == first.codes
+    for person in clinic.people(5, seed=2):
+        gammas = [
+            clinic.score_bundle(each, clinic.as_bundle(person)).gamma for each in (model, first)
+        ]
+        assert gammas[0] == pytest.approx(gammas[1], abs=1e-6)
+
+
+@pytest.mark.parametrize("layout", clinic.WRITERS)
+def test_count_days_counts_a_mapped_code_once_a_day(tmp_path, layout):
+    persons = clinic.people(60, seed=3)
+    written = clinic.WRITERS[layout](persons, tmp_path)
+    pairs = clinic.save(
+        tmp_path / "map.csv", f"source,target\n{clinic.SYSTOLIC},BP\n{clinic.DIASTOLIC},BP\n"
+    )
+    config = TrainingConfig(count_days=True, rank=2, max_em_steps=0, **clinic.WINDOW)
+    model = train(CohortFiles(written.cohort, written.patients, code_map=pairs), config, threads=1)
+    found, _ = clinic.scored(model, written)
+    for person in persons:
+        days = sum(
+            clinic.SYSTOLIC in codes and 0 <= (clinic.INDEX - day).days <= 200
+            for day, codes in person.visits.items()
+        )
+        sent = clinic.score_bundle(model, clinic.as_bundle(person))
+        assert found[str(person.id)][0].get("BP", 0) == days
+        assert sent.counted["counts"] == found[str(person.id)][0]
+
+
+@pytest.mark.parametrize("layout", ["long", "omop", "meds"])
+def test_the_account_holds_every_file_and_every_event_once(tmp_path, layout):
+    persons = clinic.people(6, seed=4)
+    files = clinic.WRITERS[layout](persons, tmp_path, {"shards", "copies"})
+    account = inspect_files(files, TrainingConfig(**clinic.WINDOW))["account"]
+    named = {entry["file"] for entry in account} | {
+        name for entry in account for name in entry["names"]
+    }
+    assert {str(p.relative_to(files.cohort)) for p in files.cohort.rglob("*.*")} <= named
+    events = {e["fate"]: e["number"] for e in account if e["unit"] == "events"}
+    others = ("person", "concept", "labels", "patients")
+    rows = [
+        e
+        for e in account
+        if (e["unit"], e["fate"]) == ("rows", "read") and not e["file"].startswith(others)
+    ]
+    assert sum(events.values()) == sum(entry["number"] for entry in rows)
+    assert events["counted"] == sum(person.expected()[0].total() for person in persons)
+
+
+def test_each_patient_of_the_bulk_sample_counts_as_their_own_bundle_does():
+    folder, own = shared_file("formats/fhir_bulk"), defaultdict(list)
+    for path in folder.glob("*.gz"):
+        for each in map(json.loads, gzip.decompress(path.read_bytes()).splitlines()):
+            subject = each.get("subject") or each.get("patient") or {"reference": each["id"]}
+            own[subject["reference"].removeprefix("Patient/")].append(each)
+    config = TrainingConfig(
+        anchors=["SNOMED:444814009"], covariates=["age", "female", "utilization"], rank=2
+    )
+    model = train(CohortFiles(folder), config, threads=1)
+    found, _ = clinic.scored(model, CohortFiles(folder))
+    assert found.keys() == own.keys()
+    counted = {"Condition", "Procedure", "Immunization", "MedicationRequest"}
+    for patient, resources in own.items():
+        sent = clinic.score_bundle(model, clinic.bundle(resources), None)
+        assert (
+            sent.counted["counts"],
+            sent.counted["covariates"],
+            pytest.approx(sent.gamma),
+        ) == found[patient]
+        assert sum(found[patient][0].values()) == sum(
+            r["resourceType"] in counted for r in resources
+        )
+    assert model.names["SNOMED:444814009"] == "Viral sinusitis (disorder)"
+    account = inspect_files(CohortFiles(folder), config)["account"]
+    assert sum(e["number"] for e in account if e["unit"] == "resources") == sum(
+        map(len, own.values())
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(
+            f"cohorts/{name}.csv.gz"
+            for name in ("eicu_diabetes", "nhds_heart_failure", "phecap_cad")
+        ),
+        *(f"panels/{name}.csv.gz" for name in ("meps", "meps.events", "diabetes130", "codiesp")),
+        *(f"formats/{name}" for name in ("fhir_bulk", "fhir_r4", "omop_cdm54")),
+    ],
+)
+def test_clean_files_raise_no_warning(name):
+    described = ["age", "female", "utilization", "healthcare_utilization"]
+    found = inspect_files(CohortFiles(shared_file(name)), TrainingConfig(ignore=described))
+    assert found["summary"]["codes"] > 0
+    assert {note["code"] for note in found["warnings"]} <= {"ignored_absent"}

@@ -1,0 +1,76 @@
+"""Patients who are joined wrongly, or cannot be."""
+
+import pytest
+
+CASE_HAS_ASTHMA = {1: {"J45": 2}, 0: {"F32": 1}}
+
+
+@pytest.mark.parametrize(
+    ("events", "labels", "options"),
+    [
+        ("mrn,code\n2,J45\n2,J45\n1,F32\n", "id,mrn,label\n1,2,1\n2,1,0\n", {}),
+        ("id,mrn,code\n1,2,J45\n2,2,J45\n3,1,F32\n", "id,label\n2,1\n1,0\n", {}),
+        ("who,code\n2,J45\n2,J45\n1,F32\n", "patient_id,label\n2,1\n1,0\n", {"id": "who"}),
+        ("person_id,code\n2,J45\n2,J45\n1,F32\n", "record_id,label\n2,1\n1,0\n", {}),
+        ("patient_id,mrn,code\n1,2,J45\n1,2,J45\n2,1,F32\n", "mrn,label\n2,1\n1,0\n", {}),
+        ("mrn,code\n200000,J45\n2e+05,J45\n1,F32\n", "mrn,label\n2e+05,1\n1,0\n", {}),
+    ],
+)
+def test_files_are_joined_by_the_patient(files, events, labels, options):
+    found = files.read(events, labels, **options)
+    assert dict(zip(found.labels, found.counts, strict=True)) == CASE_HAS_ASTHMA
+    assert not found.notes
+
+
+def test_a_join_that_could_go_either_way_says_so(files):
+    found = files.read("id,mrn,code\n1,2,J45\n2,1,F32\n", "id,label\n1,1\n2,0\n")
+    assert "'mrn'" in found.notes["two_id_columns"]
+
+
+def test_a_stated_id_must_be_in_one_of_the_files(files):
+    assert "set as `id`" in files.refusal("mrn,code\n1,J45\n", "mrn,label\n1,1\n", id="mnr").message
+
+
+@pytest.mark.parametrize(
+    ("spelled", "cause"),
+    [
+        ("NA", "where the id"),
+        ("NULL", "where the id"),
+        ("1.23457E+11", "rounded"),
+        ('"1,234"', "spelled"),
+    ],
+)
+def test_an_id_that_a_program_has_spoilt_is_refused(files, spelled, cause):
+    error = files.refusal("mrn,code\n1,J45\n1234,F32\n", f"mrn,label\n1,1\n{spelled},0\n")
+    assert (cause in error.message, error.field) == (True, "patients")
+
+
+def test_redcaps_repeating_rows_are_one_chart(files):
+    redcap = (
+        "record_id,redcap_repeat_instrument,redcap_repeat_instance,age,label\n"
+        "1,,,31,\n1,review,1,,1\n2,,,77,\n2,review,1,,0\n2,review,2,,1\n"
+    )
+    found = files.read("mrn,code\n1,J45\n2,F32\n", redcap, covariates=["age"])
+    assert (found.ids, found.labels, found.covariates) == (["1", "2"], [1, -1], [[31], [77]])
+    assert "no majority" in found.notes["reviewers_disagree"]
+
+
+def test_a_wide_redcap_export_keeps_each_records_counts(files):
+    redcap = (
+        "record_id,redcap_repeat_instance,age,J45,label\n1,,31,4,\n1,1,,,1\n2,,77,0,\n2,1,,,0\n"
+    )
+    found = files.read(redcap, covariates=["age"])
+    assert (found.labels, found.counts, found.covariates) == (
+        [1, 0],
+        [{"J45": 4}, {}],
+        [[31], [77]],
+    )
+
+
+def test_an_omop_cohort_table_gives_the_index_date(files):
+    table = "cohort_definition_id,subject_id,cohort_start_date,label\n"
+    table += "3,1,2020-01-05,1\n4,2,2021-01-05,0\n"
+    events = "subject_id,code,date\n1,J45,2020-01-01\n2,J45,2020-01-01\n"
+    found = files.read(events, table, window_days_before=30)
+    assert found.counts == [{"J45": 1}, {}]
+    assert "several_cohorts" in found.notes
