@@ -18,6 +18,12 @@ COPY model_core model_core
 COPY score_ehr score_ehr
 RUN uv sync --frozen --no-default-groups --extra cluster --no-editable
 
+# The libraries' own tests, headers and type stubs, and Arrow's network protocol, are never used.
+WORKDIR /opt/score-ehr/lib
+RUN find . -type d -name tests -prune -exec rm -r {} + \
+    && find . -type f \( -name '*.pyi' -o -name '*.pyx' -o -name '*.pxd' -o -name '*.a' \) -delete \
+    && rm -r ./python3*/site-packages/pyarrow/include ./python3*/site-packages/pyarrow/*flight*
+
 FROM ${PYTHON_IMAGE}
 RUN groupadd --gid 10001 score \
     && useradd --uid 10001 --gid 10001 --no-create-home --home-dir /tmp score \

@@ -4,7 +4,7 @@ UV ?= $(or $(shell command -v uv),.tools/bin/uv)
 SYNC = $(UV) sync --quiet --frozen --inexact --compile-bytecode
 BIN = .venv/bin
 
-.PHONY: demo test lint install develop bench bench-accuracy bench-speed
+.PHONY: demo test soak test-image lint install develop bench bench-accuracy bench-speed
 
 demo: install
 	$(BIN)/score-ehr demo
@@ -13,6 +13,12 @@ demo: install
 test: develop
 	$(BIN)/python -c "import model_core; model_core.warm_up()"
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+soak: develop
+	$(BIN)/pytest -s tests/slow/test_kills.py tests/slow/test_requests.py tests/slow/test_sizes.py $(ARGS)
+
+test-image: develop
+	$(BIN)/pytest -s tests/slow/test_image.py $(ARGS)
 
 lint: develop
 	$(BIN)/ruff check .

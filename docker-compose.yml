@@ -10,7 +10,7 @@ x-confined: &confined
 x-image: &image
   <<: *confined
   image: score-ehr
-  build: .
+  pull_policy: never
   init: true
   tmpfs: ["/tmp:mode=1777"]
 
@@ -48,6 +48,9 @@ services:
 
   migrate:
     <<: *service
+    # The others use the image that this one builds.
+    build: .
+    pull_policy: build
     command: [score-ehr, migrate]
     restart: "no"
     depends_on:

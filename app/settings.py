@@ -5,8 +5,8 @@ import ipaddress
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Literal, Self
-from urllib.parse import urlsplit
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import unquote, urlsplit
 
 from pydantic import (
     BeforeValidator,
@@ -42,6 +42,13 @@ def _parse_size(value: object) -> int:
     return int(TypeAdapter(ByteSize).validate_python(value))
 
 
+def hosts_of(url: str) -> list[tuple[str, int | None]]:
+    """libpq takes several, as in postgresql://user@one:5432,two:5433/name."""
+    authority = url.partition("://")[2].partition("/")[0].partition("?")[0].rpartition("@")[2]
+    hosts = (urlsplit(f"//{host}") for host in authority.split(","))
+    return [(unquote(host.hostname or ""), host.port) for host in hosts]
+
+
 CommaSeparated = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_commas)]
 Size = Annotated[int, Field(gt=0), BeforeValidator(_parse_size)]
 
@@ -70,6 +77,9 @@ class Settings(BaseSettings):
     jwt_role_claim: str = "roles"
     jwt_admin_role: str = "admin"
     jwt_scorer_role: str = "scorer"
+    jwt_metrics_role: str = "metrics"
+    jwt_type: str | None = None
+    jwt_keys_max_age_seconds: PositiveFloat = 3600
 
     path_prefix: str = ""
     trusted_proxies: CommaSeparated = ()
@@ -106,13 +116,14 @@ class Settings(BaseSettings):
     retention_sweep_seconds: PositiveFloat = 300
 
     @property
-    def read_limits(self) -> dict[str, int]:
+    def read_limits(self) -> dict[str, Any]:
         """The arguments of `score_ehr.cohort.ReadLimits`."""
         return {
             "max_bytes": self.max_decompressed_bytes,
             "max_rows": self.max_rows,
             "max_codes": self.max_codes,
             "max_counts": self.max_counts,
+            "are_settings": True,
         }
 
     @field_validator("database_url")
@@ -125,7 +136,7 @@ class Settings(BaseSettings):
             if text in ("sqlite:///", "sqlite:///:memory:"):
                 raise ValueError("must name a file: an in-memory database is lost on exit")
             try:
-                urlsplit(text).port  # noqa: B018
+                hosts_of(text)
             except ValueError:  # its message would quote a piece of the password
                 raise ValueError("is malformed; percent-encode the password's signs") from None
         return url

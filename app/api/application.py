@@ -21,7 +21,6 @@ ROUTERS = (
     review.router,
     audit.router,
     inference.router,
-    health.probes,
     health.router,
 )
 

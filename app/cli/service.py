@@ -1,10 +1,12 @@
-"""The commands that need the database: serve, worker, migrate and keys."""
+"""The commands that need the database: serve, worker, migrate, keys and audit."""
 
 import getpass
 import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from datetime import UTC, datetime
 from enum import StrEnum
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -18,13 +20,18 @@ if TYPE_CHECKING:
 commands = typer.Typer()
 key_commands = typer.Typer(help="Create, list and revoke API keys.", no_args_is_help=True)
 commands.add_typer(key_commands, name="keys")
+audit_commands = typer.Typer(help="Export and prune the audit trail.", no_args_is_help=True)
+commands.add_typer(audit_commands, name="audit")
 
 KeyName = Annotated[str, typer.Argument(help="The caller's name in the audit trail.")]
+Before = Annotated[datetime, typer.Option(help="Entries from before this date or time, in UTC.")]
+Archive = Annotated[Path, typer.Option(help="A new file, for gzipped JSON lines.")]
 
 
 class Role(StrEnum):
     admin = "admin"
     scorer = "scorer"
+    metrics = "metrics"
 
 
 @commands.command()
@@ -53,19 +60,29 @@ def worker() -> None:
 
 
 @commands.command()
-def migrate() -> None:
+def migrate(
+    grant_to: Annotated[
+        str | None, typer.Option(help="A PostgreSQL role to give the least that serving needs.")
+    ] = None,
+) -> None:
     """Bring the database to this release's schema."""
     from app.jobs.queue import prepare_database
+    from app.store import grants
 
     with open_database(auto_migrate=True) as database:
         prepare_database(database)
+        if grant_to is not None:
+            grants.grant_to(database, grant_to)
     typer.echo("The database is up to date.", err=True)
 
 
 @key_commands.command("create")
 def create_key(
     name: KeyName,
-    role: Annotated[Role, typer.Option(help="A scorer scores; an admin does everything.")],
+    role: Annotated[
+        Role,
+        typer.Option(help="A scorer scores, metrics reads /metrics, and an admin does everything."),
+    ],
 ) -> None:
     """Print a new key. It is stored hashed, and cannot be shown again."""
     from app.store import audit, keys
@@ -90,7 +107,7 @@ def list_keys() -> None:
         rows.append((key.name, key.role, f"{key.created_at:%Y-%m-%d %H:%M}", revoked))
     width = max(len(row[0]) for row in rows)
     for name, role, created, revoked in rows:
-        typer.echo(f"{name:{width}}  {role:6}  {created:16}  {revoked}")
+        typer.echo(f"{name:{width}}  {role:7}  {created:16}  {revoked}")
 
 
 @key_commands.command("revoke")
@@ -102,6 +119,31 @@ def revoke_key(name: KeyName) -> None:
         keys.revoke(connection, name)
         audit.record(connection, audit.Entry(_operator(), "key.revoke", detail={"name": name}))
     typer.echo(f"Revoked {name}.", err=True)
+
+
+@audit_commands.command("export")
+def export_audit(before: Before, out: Archive) -> None:
+    """Write old entries to a file, and leave them in the database."""
+    _archive(before, out, prune=False)
+
+
+@audit_commands.command("prune")
+def prune_audit(before: Before, out: Archive) -> None:
+    """Write old entries to a file, and then delete them from the database."""
+    _archive(before, out, prune=True)
+
+
+def _archive(before: datetime, out: Path, prune: bool) -> None:
+    from app.store.audit_archive import archive
+
+    with open_database() as database:
+        try:
+            rows = archive(
+                database, before.replace(tzinfo=UTC), out, prune=prune, actor=_operator()
+            )
+        except OSError as error:
+            fail(f"--out: {out}: {error.strerror}.")
+    typer.echo(f"{'Moved' if prune else 'Wrote'} {rows:,} entries to {out}", err=True)
 
 
 @contextmanager
@@ -118,7 +160,7 @@ def open_database(**overrides: Any) -> Iterator["Database"]:
             yield database
         except Unavailable as error:
             # No patient data has been read yet, and the driver's reason is what an operator needs.
-            reason = str(getattr(error.__cause__, "orig", "no answer")).partition("\n")[0]
+            reason = str(getattr(error.__cause__, "orig", error)).partition("\n")[0]
             fail(f"Cannot use the database {database.location}: {reason}")
         except StoreError as error:
             fail(str(error))

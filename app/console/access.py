@@ -36,7 +36,7 @@ async def signed_in(request: Request) -> Caller:
 async def admin_with(request: Request, key_hash: str) -> Caller:
     caller = await access_of(request).from_key_hash(key_hash)
     if caller.role != "admin":
-        raise Problem(403, "This key may only score. The console needs a key with the admin role.")
+        raise Problem(403, "This key may not sign in. The console needs a key with the admin role.")
     return caller
 
 

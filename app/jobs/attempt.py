@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from app.jobs import failures, products
 from app.jobs.queue import JobQueue
-from app.jobs.supervision import supervise
+from app.jobs.supervision import supervise, write_request
 from app.jobs.workspace import Workspace, new_workspace
 from app.store import Database, Unavailable, datasets, leases, registry
 from app.store.jobs import Job
@@ -67,16 +67,7 @@ class Attempt:
         if job.version is not None:
             with self._database.read() as connection:
                 workspace.model.write_bytes(registry.content(connection, job.model, job.version))
-        request = {
-            "kind": job.kind,
-            "config": job.config,
-            "files": {part: str(path) for part, path in paths.items()},
-            "limits": settings.read_limits,
-            "threads": settings.job_threads,
-            "nice": settings.job_nice,
-            "dask_scheduler": settings.dask_scheduler,
-        }
-        workspace.request.write_text(json.dumps(request))
+        write_request(workspace, settings, job.kind, job.config, paths)
 
     def _fail(self, error: failures.Failure, **details: Any) -> None:
         def record() -> bool:

@@ -1,4 +1,4 @@
-"""The process that computes one job: `python -m app.jobs.compute FOLDER`.
+"""The process that computes one job or question: `python -m app.jobs.compute FOLDER`.
 
 It finds its request and files in the folder and leaves its progress and outcome there. It has no
 database connection, so it can be killed at any moment and leaves nothing half stored.
@@ -41,41 +41,9 @@ def main(workspace: Workspace) -> None:
 
 def _compute(workspace: Workspace, request: dict[str, Any]) -> dict[str, Any]:
     # Imported only now: loading these takes seconds, which should pass at low priority.
-    from app.store.registry import Description
-    from score_ehr.cohort import CohortError, CohortFiles, LimitError, ReadLimits
-    from score_ehr.model import FileOptions, PhenotypeModel, TrainingConfig, score_file, train
+    from app.jobs.tasks import Task
 
-    files = CohortFiles(**{part: Path(path) for part, path in request["files"].items()})
-    limits, config = ReadLimits(**request["limits"]), request["config"]
-    progress = _progress_writer(workspace.progress)
-    try:
-        if request["kind"] == "train":
-            model = train(
-                files,
-                TrainingConfig(**config),
-                limits=limits,
-                progress=progress,
-                threads=request["threads"],
-                dask_scheduler=request["dask_scheduler"],
-            )
-            workspace.model.write_bytes(model.to_bytes())
-            return {"description": vars(Description.of(model))}
-        with workspace.patient_ids.open("w") as ids:
-            summary = score_file(
-                PhenotypeModel.from_bytes(workspace.model.read_bytes(), limits),
-                files,
-                workspace.scores,
-                format=config["format"],
-                options=FileOptions(**config.get("options") or {}),
-                limits=limits,
-                progress=progress,
-                on_ids=lambda scored: ids.writelines(f"{json.dumps(id_)}\n" for id_ in scored),
-            )
-        return {"summary": summary}
-    except CohortError as error:
-        code = "limit_exceeded" if isinstance(error, LimitError) else "invalid_input"
-        place = {"field": error.field, "row": error.row, "column": error.column}
-        return {"error": failures.failure(code, error.message) | place}
+    return Task(workspace, request, _progress_writer(workspace.progress)).run()
 
 
 def _give_way_to_serving(nice: int) -> None:

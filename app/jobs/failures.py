@@ -10,14 +10,14 @@ def failure(code: str, message: str) -> Failure:
 
 
 def out_of_memory() -> Failure:
-    return failure("out_of_memory", "The job ran out of memory. Give the worker more.")
+    return failure("out_of_memory", "The job ran out of memory. Give its host more.")
 
 
 def killed() -> Failure:
     return failure(
         "out_of_memory",
         "The job's process was killed (SIGKILL), which is what the system does when it runs out "
-        "of memory. Give the worker more.",
+        "of memory. Give its host more.",
     )
 
 

@@ -36,11 +36,15 @@ WORKFLOW_VERSION = "1"
 
 @dataclass(frozen=True)
 class Upload:
-    """Files to store as a new cohort, named as the fields of `CohortFiles`."""
+    """Files to store as a new cohort, named as the fields of `CohortFiles`.
+
+    They may go on top of those of a stored cohort, the parent.
+    """
 
     paths: Mapping[str, Path]
     name: str | None = None
     retention_days: float | None = None
+    parent_id: str | None = None
 
 
 def prepare_database(database: Database) -> None:
@@ -85,7 +89,7 @@ class JobQueue:
         if idempotency_key is None:
             self.check_room()
         with files.staged(self._database, paths) as parts, self._database.write() as connection:
-            source = {part: file.sha256 for part, file in parts.items()} or cohort
+            source = _digests(connection, cohort, parts) if isinstance(cohort, Upload) else cohort
             fingerprint = _fingerprint([kind, model, version, config, source])
             jobs.lock_queue(connection)
             if earlier := _repeated(connection, actor, idempotency_key, fingerprint):
@@ -110,6 +114,10 @@ class JobQueue:
             detail = {"job_id": job.id, "dataset_id": job.dataset_id}
             audit.record(connection, audit.Entry(actor, action, model, version, detail=detail))
             return job
+
+    def check_tables(self) -> None:
+        """Raise unless DBOS's own tables are there, which are migrated apart from the service's."""
+        self._workflows(workflow_ids=["none"])
 
     def check_room(self) -> None:
         """Raise QueueFull now, to spare a caller an upload that would be refused."""
@@ -170,7 +178,17 @@ class JobQueue:
             return datasets.get(connection, cohort)
         limits = (cohort.retention_days, self._database.settings.dataset_retention_days)
         days = min((limit for limit in limits if limit is not None), default=None)
-        return datasets.add(connection, parts, actor=actor, name=cohort.name, retention_days=days)
+        parent = None if cohort.parent_id is None else datasets.get(connection, cohort.parent_id)
+        return datasets.add(
+            connection, parts, actor=actor, name=cohort.name, retention_days=days, parent=parent
+        )
+
+
+def _digests(
+    connection: sa.Connection, upload: Upload, parts: Mapping[str, files.File]
+) -> dict[str, str]:
+    inherited = datasets.get(connection, upload.parent_id).files if upload.parent_id else {}
+    return {part: file.sha256 for part, file in {**inherited, **parts}.items()}
 
 
 def _fingerprint(request: object) -> str:

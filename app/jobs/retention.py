@@ -29,4 +29,5 @@ def enforce_retention(database: Database, queue: JobQueue) -> None:
     files.discard(database, results)
 
     files.discard_abandoned(database, now() - ABANDONED_AFTER)
+    database.erase_deleted()  # a long read may have held it up when a cohort was deleted
     queue.forget_workflows(now() - ABANDONED_AFTER)

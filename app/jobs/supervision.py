@@ -6,8 +6,9 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -16,7 +17,27 @@ from app.jobs import failures
 from app.jobs.workspace import Workspace
 from app.settings import Settings
 
-WATCH_SECONDS = 0.1
+WATCH_SECONDS = 0.05
+
+
+def write_request(
+    workspace: Workspace,
+    settings: Settings,
+    kind: str,
+    config: dict[str, Any],
+    paths: Mapping[str, Path],
+    **more: Any,
+) -> None:
+    request = {
+        "kind": kind,
+        "config": config,
+        "files": {part: str(path) for part, path in paths.items()},
+        "limits": settings.read_limits,
+        "threads": settings.job_threads,
+        "nice": settings.job_nice,
+        "dask_scheduler": settings.dask_scheduler,
+    }
+    workspace.request.write_text(json.dumps(request | more))
 
 
 def supervise(

@@ -40,6 +40,8 @@ class Sweeper:
     def _taken_jobs(self) -> list[Job]:
         """Running, or taken off the queue by a worker that has yet to claim them."""
         with self._database.read() as connection:
+            # Heartbeats cannot be written to a read-only database either.
+            self._database.require_writable(connection)
             unfinished = jobs.unfinished(connection)
         waiting = self._queue.waiting_workflows() if unfinished else set()
         return [job for job in unfinished if workflow_id(job.id, job.delivery) not in waiting]

@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from dbos import DBOS, DBOSPortableJSONSerializer
+from dbos import DBOS, DBOSConfig, DBOSPortableJSONSerializer
 from dbos import error as dbos_errors
 
 from app.jobs.attempt import Attempt
@@ -74,7 +74,7 @@ class _Worker:
                 # Never reused, so DBOS recovers nothing at launch: that is the sweep's job alone.
                 "executor_id": str(uuid.uuid4()),
                 "system_database_url": self._database.url.render_as_string(hide_password=False),
-                "sys_db_pool_size": 4 + self._settings.job_concurrency,
+                **self._connections(),
                 "serializer": DBOSPortableJSONSerializer(),
                 "run_migrations": False,
                 "enable_otlp": False,
@@ -95,6 +95,13 @@ class _Worker:
                 DBOS.launch()
         except dbos_errors.DBOSInitializationError as error:
             raise SchemaMismatch("The job queue is not ready: run score-ehr migrate.") from error
+
+    def _connections(self) -> DBOSConfig:
+        size = 4 + self._settings.job_concurrency
+        if self._database.is_sqlite:
+            return {"sys_db_pool_size": size}
+        # Our engine leaves a server that has become read-only, and DBOS's would stay with it.
+        return {"system_database_engine": self._database.new_engine(size, pool_pre_ping=True)}
 
     def _attempt(self, job_id: str, delivery: int) -> None:
         self._running.add((job_id, delivery))

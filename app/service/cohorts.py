@@ -14,7 +14,6 @@ from app.service.errors import (
 from app.service.requests import Caller, DatasetOptions, Uploaded
 from app.service.resources import Services
 from app.store import datasets, files
-from score_ehr.cohort import CohortFiles
 
 
 async def store(
@@ -53,18 +52,15 @@ def check_source(uploaded: Uploaded, dataset_id: str | None) -> None:
         raise Invalid(detail, field="config.dataset_id")
 
 
-@asynccontextmanager
-async def cohort_files(
-    services: Services, uploaded: Uploaded, dataset_id: str | None
-) -> AsyncIterator[CohortFiles]:
-    """The uploaded files, on top of those of the stored cohort if one is named."""
+async def cohort_paths(
+    services: Services, uploaded: Uploaded, dataset_id: str | None, folder: Path
+) -> dict[str, Path]:
+    """The uploaded files, on top of those of the stored cohort, which are copied to the folder."""
     check_source(uploaded, dataset_id)
     if dataset_id is None:
-        yield CohortFiles(**uploaded.paths)
-        return
-    async with scratch_folder() as folder:
-        stored = await to_thread.run_sync(datasets.copy_to, services.database, dataset_id, folder)
-        yield CohortFiles(**stored | uploaded.paths)
+        return uploaded.paths
+    stored = await to_thread.run_sync(datasets.copy_to, services.database, dataset_id, folder)
+    return stored | uploaded.paths
 
 
 @asynccontextmanager

@@ -27,6 +27,10 @@ class Unreadable(ServiceError):
     """A stored version cannot be opened."""
 
 
+class Failed(ServiceError):
+    """Its cause has been logged."""
+
+
 class Outage(ServiceError):
     """Something that the service depends on does not answer. Trying again may work."""
 

@@ -1,21 +1,18 @@
 """Start and cancel jobs, and hand out their results."""
 
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager
-from dataclasses import asdict
-from datetime import UTC, datetime, timedelta
+from collections.abc import Iterator
 from typing import Any
 
 from anyio import to_thread
 
 from app.jobs.queue import Upload
-from app.service.cohorts import check_source, cohort_files
+from app.service.cohorts import check_source
 from app.service.errors import (
     Invalid,
 )
 from app.service.requests import BulkOptions, Caller, Uploaded
 from app.service.resources import Services
-from app.store import audit, datasets, files, jobs
+from app.store import audit, files, jobs
 from score_ehr.model import TrainingConfig
 
 
@@ -30,16 +27,15 @@ async def train(
     if config.rank is not None and config.rank > limit:
         detail = f"config.rank: {config.rank} is more than {limit} (SCORE_MAX_RANK)."
         raise Invalid(detail, field="config.rank")
-    async with _job_input(services, uploaded, config.dataset_id) as cohort:
-        return await _submit(
-            services,
-            "train",
-            cohort,
-            model=config.model,
-            config=config.model_dump(mode="json", exclude_unset=True),
-            actor=caller.name,
-            idempotency_key=idempotency_key,
-        )
+    return await _submit(
+        services,
+        "train",
+        _job_input(uploaded, config.dataset_id),
+        model=config.model,
+        config=config.model_dump(mode="json", exclude_unset=True),
+        actor=caller.name,
+        idempotency_key=idempotency_key,
+    )
 
 
 async def score_in_bulk(
@@ -52,17 +48,16 @@ async def score_in_bulk(
     idempotency_key: str | None = None,
 ) -> jobs.Job:
     reading = options.for_reading().model_dump(mode="json", exclude_unset=True)
-    async with _job_input(services, uploaded, options.dataset_id) as cohort:
-        return await _submit(
-            services,
-            "score",
-            cohort,
-            model=name,
-            version=version,
-            config={"format": options.format, "options": reading},
-            actor=caller.name,
-            idempotency_key=idempotency_key,
-        )
+    return await _submit(
+        services,
+        "score",
+        _job_input(uploaded, options.dataset_id),
+        model=name,
+        version=version,
+        config={"format": options.format, "options": reading},
+        actor=caller.name,
+        idempotency_key=idempotency_key,
+    )
 
 
 async def cancel(services: Services, caller: Caller, job_id: str) -> jobs.Job:
@@ -85,20 +80,8 @@ async def _submit(
     return await to_thread.run_sync(lambda: services.queue.submit(kind, cohort, **job))
 
 
-@asynccontextmanager
-async def _job_input(
-    services: Services, uploaded: Uploaded, dataset_id: str | None
-) -> AsyncIterator[Upload | str]:
+def _job_input(uploaded: Uploaded, dataset_id: str | None) -> Upload | str:
     check_source(uploaded, dataset_id)
-    if dataset_id is None:
-        yield Upload(uploaded.paths, uploaded.name)
-    elif not uploaded.paths:
-        yield dataset_id
-    else:
-        # A stored cohort with, say, other embeddings is a new one. It expires with the original.
-        original = await services.read(datasets.get, dataset_id)
-        expiry = original.expires_at
-        days_left = (expiry - datetime.now(UTC)) / timedelta(days=1) if expiry else None
-        async with cohort_files(services, uploaded, dataset_id) as cohort:
-            paths = {part: path for part, path in asdict(cohort).items() if path is not None}
-            yield Upload(paths, original.name, days_left)
+    if dataset_id is None or uploaded.paths:
+        return Upload(uploaded.paths, uploaded.name, parent_id=dataset_id)
+    return dataset_id

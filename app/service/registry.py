@@ -1,11 +1,12 @@
 """Move aliases, recalibrate versions, and bring them in and out."""
 
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from anyio import to_thread
+
 from app.service.catalog import Served
-from app.service.cohorts import cohort_files
 from app.service.errors import (
     Invalid,
     ServiceError,
@@ -13,8 +14,9 @@ from app.service.errors import (
 )
 from app.service.requests import Caller, RecalibrateOptions, Uploaded
 from app.service.resources import Services
+from app.service.supervised import computed
 from app.store import audit, registry
-from score_ehr.model import PhenotypeModel, recalibrate
+from score_ehr.model import PhenotypeModel
 
 # A model is read whole, and kept in one cell of the database.
 MAX_MODEL_BYTES = 2**28
@@ -29,6 +31,11 @@ async def set_alias(
     previous = await services.write(registry.set_alias, name, alias, version, actor=caller.name)
     await _show_at_once(services)
     return previous
+
+
+async def delete_alias(services: Services, caller: Caller, name: str, alias: str) -> None:
+    await services.write(registry.delete_alias, name, alias, actor=caller.name)
+    await _show_at_once(services)
 
 
 async def export_version(services: Services, caller: Caller, name: str, version: int) -> bytes:
@@ -61,31 +68,22 @@ async def recalibrate_version(
     options: RecalibrateOptions,
 ) -> tuple[int, dict[str, Any]]:
     """Add a recalibrated copy as the model's next version. Returns its number and its report."""
-    async with AsyncExitStack() as stack:
-        cohort = None
-        if uploaded.paths or options.dataset_id is not None:
-            cohort = await stack.enter_async_context(
-                cohort_files(services, uploaded, options.dataset_id)
-            )
-        model = await services.run_on_files(
-            recalibrate,
-            served.model,
-            cohort,
-            options,
-            known_as=(served.name, served.version),
-            limits=services.limits,
-        )
-    content = await services.run_on_files(model.to_bytes)
+    has_cohort = uploaded.paths or options.dataset_id is not None
+    async with computed(
+        services, "recalibrate", options, uploaded if has_cohort else None, served
+    ) as done:
+        content = await to_thread.run_sync(done.workspace.model.read_bytes)
+    description = registry.Description(**done.outcome["description"])
     version = await services.write(
         registry.add_version,
         served.name,
         content,
-        registry.Description.of(model),
+        description,
         actor=caller.name,
         parent=served.version,
     )
     await _show_at_once(services)
-    return version, model.report
+    return version, description.report
 
 
 async def _show_at_once(services: Services) -> None:

@@ -46,6 +46,7 @@ class Services:
         )
         self._batches = CapacityLimiter(BATCHES_AT_ONCE)
         self._files = CapacityLimiter(FILES_AT_ONCE)
+        self.whole_cohorts = asyncio.Semaphore(FILES_AT_ONCE)
 
     @asynccontextmanager
     async def running(
@@ -109,12 +110,15 @@ class Services:
         return await to_thread.run_sync(lambda: work(*args, **kwargs), limiter=self._files)
 
     async def check_database(self) -> str | None:
-        """Why its schema is unfit for this release, if it is. An Outage if it is silent."""
+        """Why its schema is unfit, if it is. An Outage if it is silent or read-only."""
         return await self._schema_check.submit()
 
     def _schema_mismatch(self) -> str | None:
         try:
             schema.check(self.database)
+            self.queue.check_tables()
+            with self.database.read() as connection:
+                self.database.require_writable(connection)
         except SchemaMismatch as mismatch:
             return str(mismatch)
         return None

@@ -84,42 +84,6 @@ class Writer:
             self._engine.dispose()
 
 
-def search(
-    connection: sa.Connection,
-    *,
-    actor: str | None = None,
-    action: str | None = None,
-    model: str | None = None,
-    version: int | None = None,
-    patient_id: str | None = None,
-    request_id: str | None = None,
-    since: datetime | None = None,
-    until: datetime | None = None,
-    before: int | None = None,
-    limit: int = 100,
-) -> list[Entry]:
-    """Newest first. For the next page, pass the last entry's id as `before`."""
-    wanted = {
-        "actor": actor,
-        "action": action,
-        "model": model,
-        "version": version,
-        "patient_id": patient_id and patient_id[:MAX_PATIENT_ID],
-        "request_id": request_id,
-    }
-    query = audit.select().filter_by(**{k: v for k, v in wanted.items() if v is not None})
-    if action not in (None, "score"):
-        query = query.where(sa.text("action <> 'score'"))  # names the partial index
-    if since is not None:
-        query = query.where(audit.c.at >= since)
-    if until is not None:
-        query = query.where(audit.c.at < until)
-    if before is not None:
-        query = query.where(audit.c.id < before)
-    rows = connection.execute(query.order_by(audit.c.id.desc()).limit(limit))
-    return [Entry(**row) for row in rows.mappings()]
-
-
 def _insert(engine: sa.Engine, rows: str) -> None:
     with engine.connect() as connection:
         connection.exec_driver_sql(_INSERT_FROM_JSON, (rows,))

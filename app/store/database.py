@@ -1,6 +1,7 @@
 """Connections and transactions, on PostgreSQL or SQLite, that fail quickly instead of hanging."""
 
 import math
+import re
 import sqlite3
 import time
 import zlib
@@ -12,10 +13,12 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
-from app.settings import Settings
-from app.store.errors import Unavailable
+from app.settings import Settings, hosts_of
+from app.store.errors import SchemaMismatch, Unavailable
 
 OUTAGES = (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError)
+# PostgreSQL's SQLSTATEs.
+READ_ONLY, NOT_PERMITTED, NO_SUCH_TABLE, NO_SUCH_SCHEMA = "25006", "42501", "42P01", "3F000"
 
 
 class Database:
@@ -33,15 +36,15 @@ class Database:
         url = self.url
         if self.is_sqlite:
             return str(url.database)
-        return f"{url.database} on {url.host or 'this host'}"
+        return f"{url.database} on {url.host or url.query.get('host') or 'this host'}"
 
-    def new_engine(self, **options: Any) -> sa.Engine:
+    def new_engine(self, pool_size: int | None = None, **options: Any) -> sa.Engine:
         timeout = self.settings.database_timeout_seconds
         create = _sqlite_engine if self.is_sqlite else _postgres_engine
         return create(
             self.url,
             timeout,
-            pool_size=self.settings.database_pool_size,
+            pool_size=pool_size or self.settings.database_pool_size,
             max_overflow=0,
             pool_timeout=timeout,
             pool_use_lifo=True,
@@ -63,6 +66,17 @@ class Database:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
 
+    def require_writable(self, connection: sa.Connection) -> None:
+        if not self.is_sqlite and connection.scalar(sa.text("SHOW transaction_read_only")) == "on":
+            connection.invalidate()  # the next one may reach the new primary
+            raise Unavailable("read-only")
+
+    def erase_deleted(self) -> None:
+        """SQLite zeroes deleted rows, but its write-ahead log keeps their old pages until now."""
+        if self.is_sqlite:
+            with self.read() as connection:
+                connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
+
     def close(self) -> None:
         self.engine.dispose()
 
@@ -74,9 +88,24 @@ def outages_as_unavailable() -> Iterator[None]:
     except OUTAGES as error:
         raise Unavailable from error
     except sa.exc.DBAPIError as error:
-        if error.connection_invalidated:
-            raise Unavailable from error
+        state = getattr(error.orig, "sqlstate", None)
+        if error.connection_invalidated or state == READ_ONLY:
+            raise Unavailable("read-only" if state == READ_ONLY else "unavailable") from error
+        if state == NOT_PERMITTED:
+            raise SchemaMismatch(_missing_grant(str(error.orig).partition("\n")[0])) from error
+        if state in (NO_SUCH_TABLE, NO_SUCH_SCHEMA):
+            raise SchemaMismatch("The database lacks a table: run score-ehr migrate.") from error
         raise
+
+
+def _missing_grant(reason: str) -> str:
+    """The server's reason names an object, and no data."""
+    if named := re.fullmatch(r"permission denied for (schema public|database \S+)", reason):
+        kind, _, name = named[1].partition(" ")
+        advice = f"To migrate, it needs GRANT CREATE ON {kind.upper()} {name}."
+    else:
+        advice = "As the tables' owner, run score-ehr migrate --grant-to ROLE."
+    return f"The database role lacks a privilege ({reason}). {advice}"
 
 
 def lock(connection: sa.Connection, name: str) -> None:
@@ -96,8 +125,18 @@ def upsert(connection: sa.Connection, table: sa.Table) -> postgresql.Insert | sq
 def _database_url(settings: Settings) -> sa.URL:
     if settings.database_url is None:
         return sa.URL.create("sqlite", database=str(settings.data_dir.resolve() / "score.db"))
-    url = sa.make_url(settings.database_url.get_secret_value())
-    return url if url.drivername == "sqlite" else url.set(drivername="postgresql+psycopg")
+    text = settings.database_url.get_secret_value()
+    if text.startswith("sqlite"):
+        return sa.make_url(text)
+    query, hosts = {}, hosts_of(text)
+    if hosts[1:]:  # SQLAlchemy takes them only in the query
+        text = re.sub(r"^(.*?://(?:[^/?]*@)?)[^/?]*", r"\1", text)
+        query["host"] = ",".join(host for host, _ in hosts)
+        query["port"] = ",".join(str(port or 5432) for _, port in hosts)
+    url = sa.make_url(text).set(drivername="postgresql+psycopg").update_query_dict(query)
+    if "," in str(url.query.get("host")) and "target_session_attrs" not in url.query:
+        url = url.update_query_dict({"target_session_attrs": "read-write"})
+    return url
 
 
 def _postgres_engine(url: sa.URL, timeout: float, **options: Any) -> sa.Engine:
@@ -119,6 +158,11 @@ def _postgres_engine(url: sa.URL, timeout: float, **options: Any) -> sa.Engine:
         # A frozen process must not keep its row locks from the others.
         connection.execute(f"SET idle_in_transaction_session_timeout = {2 * milliseconds}")
         connection.commit()
+
+    @sa.event.listens_for(engine, "handle_error")
+    def leave_a_standby(context: sa.engine.ExceptionContext) -> None:
+        if getattr(context.original_exception, "sqlstate", None) == READ_ONLY:
+            context.is_disconnect = True
 
     return engine
 

@@ -21,6 +21,7 @@ class Dataset:
     created_at: datetime
     created_by: str
     expires_at: datetime | None
+    parent_id: str | None
     files: dict[str, files.File]
 
 
@@ -31,13 +32,23 @@ def add(
     actor: str,
     name: str | None = None,
     retention_days: float | None = None,
+    parent: Dataset | None = None,
 ) -> Dataset:
-    """`parts` come from `files.staged`, named as the fields of `CohortFiles`."""
+    """`parts` come from `files.staged`, named as the fields of `CohortFiles`.
+
+    With a `parent`, they go on top of its files, which are shared, and last no longer than it.
+    """
     dataset_id = new_id()
     expires_at = None if retention_days is None else now() + timedelta(days=retention_days)
-    connection.execute(
-        datasets.insert().values(id=dataset_id, name=name, created_by=actor, expires_at=expires_at)
-    )
+    if parent is not None:
+        name, expires_at, parts = parent.name, parent.expires_at, {**parent.files, **parts}
+    row = {
+        "id": dataset_id,
+        "name": name,
+        "expires_at": expires_at,
+        "parent_id": parent and parent.id,
+    }
+    connection.execute(datasets.insert().values(created_by=actor, **row))
     connection.execute(
         dataset_files.insert(),
         [{"dataset_id": dataset_id, "part": part, "file_id": f.id} for part, f in parts.items()],
@@ -78,16 +89,34 @@ def copy_to(database: Database, dataset_id: str, folder: Path) -> dict[str, Path
 
 
 def delete(database: Database, dataset_id: str, *, actor: str) -> None:
-    """Remove a cohort and the bulk scores made from it. Versions trained on it stay."""
+    """Remove a cohort, those that extend it, and what their jobs hold of their patients.
+
+    Versions trained on it stay.
+    """
+    unused = []
     with database.write() as connection:
         jobs.lock_queue(connection)
-        dataset = get(connection, dataset_id)
-        if job_id := jobs.unfinished_on(connection, dataset_id):
-            raise Conflict(f"Job {job_id} needs this cohort. Cancel it or wait for it to finish.")
-        results = jobs.detach_results_of(connection, dataset_id)
-        connection.execute(datasets.delete().filter_by(id=dataset_id))
-        audit.record(connection, audit.Entry(actor, "delete", detail={"dataset_id": dataset_id}))
-    files.discard(database, [*results, *(file.id for file in dataset.files.values())])
+        for dataset in _family(connection, get(connection, dataset_id)):
+            if job_id := jobs.unfinished_on(connection, dataset.id):
+                raise Conflict(
+                    f"Job {job_id} needs this cohort. Cancel it or wait for it to finish."
+                )
+            unused += jobs.detach_results_of(connection, dataset.id)
+            unused += [file.id for file in dataset.files.values()]
+            jobs.forget_quotations(connection, dataset.id)
+            connection.execute(datasets.delete().filter_by(id=dataset.id))
+            audit.record(
+                connection, audit.Entry(actor, "delete", detail={"dataset_id": dataset.id})
+            )
+    files.discard(database, unused)
+    database.erase_deleted()
+
+
+def _family(connection: sa.Connection, dataset: Dataset) -> list[Dataset]:
+    family = [dataset]
+    for member in family:
+        family += _with_files(connection, datasets.select().filter_by(parent_id=member.id))
+    return family
 
 
 def _with_files(connection: sa.Connection, query: sa.Select) -> list[Dataset]:

@@ -18,11 +18,11 @@ class QueueFull(StoreError):
 
 
 class Unavailable(StoreError):
-    """The database is down, unreachable or too busy. Trying again later may work."""
+    """The database is down, unreachable, read-only or too busy. Trying again later may work."""
 
-    def __init__(self) -> None:
-        super().__init__("The database is unavailable.")
+    def __init__(self, state: str = "unavailable") -> None:
+        super().__init__(f"The database is {state}.")
 
 
 class SchemaMismatch(StoreError):
-    """The database belongs to another release."""
+    """The database belongs to another release, or lacks a table or a grant."""

@@ -16,6 +16,7 @@ Kind = Literal["train", "score"]
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
 UNFINISHED = jobs.c.status.in_(("queued", "running"))
+_FORGOTTEN = "This message was deleted with the cohort, which it may have quoted."
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,18 @@ def result(connection: sa.Connection, job: Job) -> files.File:
 
 def detach_results_of(connection: sa.Connection, dataset_id: str) -> list[str]:
     return _detach_results(connection, jobs.c.dataset_id == dataset_id)
+
+
+def forget_quotations(connection: sa.Connection, dataset_id: str) -> None:
+    """An error may quote a cell, and a misread file's unknown codes may be anything."""
+    query = sa.select(jobs.c.id, jobs.c.error, jobs.c.summary).filter_by(dataset_id=dataset_id)
+    for job_id, error, summary in connection.execute(query).all():
+        if error and error["code"] in ("invalid_input", "limit_exceeded"):
+            error |= {"message": _FORGOTTEN, "column": None}
+        if summary:
+            warnings = [warning | {"message": _FORGOTTEN} for warning in summary["warnings"]]
+            summary |= {"unknown_codes": [], "warnings": warnings}
+        connection.execute(jobs.update().filter_by(id=job_id).values(error=error, summary=summary))
 
 
 def detach_results_before(connection: sa.Connection, moment: datetime) -> list[str]:

@@ -28,8 +28,7 @@ class Description:
 
     @classmethod
     def of(cls, model: "PhenotypeModel") -> Self:
-        config = model.config.model_dump(mode="json")
-        return cls(config, dict(model.expected_inputs()), model.report, dict(model.lineage))
+        return cls(**model.describe())
 
 
 @dataclass(frozen=True)
@@ -159,6 +158,16 @@ def set_alias(
     detail = {"alias": alias, "previous_version": previous}
     audit.record(connection, audit.Entry(actor, "promote", model, version, detail=detail))
     return previous
+
+
+def delete_alias(connection: sa.Connection, model: str, alias: str, *, actor: str) -> None:
+    lock(connection, f"model:{model}")
+    removal = aliases.delete().filter_by(model=model, alias=alias).returning(aliases.c.version)
+    if (version := connection.scalar(removal)) is None:
+        raise NotFound(f"Model {model!r} has no alias {alias!r}.")
+    audit.record(
+        connection, audit.Entry(actor, "alias.delete", model, version, detail={"alias": alias})
+    )
 
 
 def alias_history(

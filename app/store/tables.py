@@ -64,6 +64,8 @@ datasets = Table(
     Column("created_at", Instant, nullable=False, default=now),
     Column("created_by", Text, nullable=False),
     Column("expires_at", Instant),
+    # The stored cohort that this one adds files to, and is deleted with.
+    Column("parent_id", Text, index=True),
 )
 
 dataset_files = Table(
@@ -152,7 +154,10 @@ audit = Table(
     Column("patient_id", Text),
     Column("request_id", Text),
     Column("detail", sa.JSON(none_as_null=True)),
-    Index(None, "patient_id", "id"),
+    *(
+        Index(None, name, "id")
+        for name in ("patient_id", "request_id", "actor", "model", "version")
+    ),
     # Finds the few administrative rows among the scores, and costs a score nothing.
     Index(
         "ix_audit_administration",

@@ -16,7 +16,17 @@ FHIR_MEDIA_TYPE = "application/fhir+json"
 
 
 async def bearer(request: Request) -> Caller:
-    return await access_of(request).from_header(request.headers.get("authorization", ""))
+    caller = await access_of(request).from_header(request.headers.get("authorization", ""))
+    if caller.role not in ("admin", "scorer"):
+        raise Problem(403, f"The {caller.role} role may not do this.")
+    return caller
+
+
+async def scraper(request: Request) -> Caller:
+    caller = await access_of(request).from_header(request.headers.get("authorization", ""))
+    if caller.role not in ("admin", "metrics"):
+        raise Problem(403, "This needs the metrics role, or the admin role.")
+    return caller
 
 
 async def anyone(request: Request) -> None:
@@ -55,6 +65,7 @@ STANDARD_POLICIES = (
     PathPolicy("/health", identify=anyone),
     PathPolicy("/docs", identify=anyone),
     PathPolicy("/openapi.json", identify=anyone),
+    PathPolicy("/metrics", identify=scraper),
     PathPolicy("/v2/health", identify=anyone, render=_inference_error),
     PathPolicy("/v2", render=_inference_error),
     PathPolicy("/phenotype/fhir", render=_fhir_error),

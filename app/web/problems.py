@@ -24,6 +24,7 @@ _STATUSES = {
     service.TooLarge: 413,
     service.Unknown: 404,
     service.Unreadable: 503,
+    service.Failed: 500,
 }
 
 Schema = TypeVar("Schema", bound=BaseModel)
@@ -89,10 +90,12 @@ def as_problem(error: Exception) -> Problem:
             return Problem(429, str(error), headers={"Retry-After": "30"})
         case store.Unavailable():
             return as_problem(service.Outage(service.DATABASE))
+        case store.SchemaMismatch():
+            return Problem(503, str(error))
         case HTTPException():
             return Problem(error.status_code, error.detail, headers=error.headers)
         case ClientDisconnect():
-            return Problem(400, "The connection closed before the body was complete.")
+            return Problem(400, "The connection closed before the request was complete.")
     return Problem(500, "The service failed. Its log has the cause, under this request id.")
 
 

@@ -1,9 +1,9 @@
 """The gateway's JSON Web Tokens, checked against the keys it publishes."""
 
 import json
-import math
 import time
 import urllib.request
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +14,7 @@ import jwt
 from app.service.cache import Snapshot
 from app.service.requests import Caller
 from app.settings import Settings
+from app.store.keys import Role
 from app.web.problems import Problem
 from app.web.roles import unauthenticated
 
@@ -25,6 +26,20 @@ MAX_KEY_SET_BYTES = 2**20
 CLOCK_SKEW_SECONDS = 5
 MAX_REMEMBERED_TOKENS = 1024
 MAX_SUBJECT_LENGTH = 255
+
+# What a token calls itself, in its header's typ, Keycloak's typ or Cognito's token_use.
+_ACCESS_TOKENS = {"at+jwt", "bearer", "access"}
+_OTHER_TOKENS = {
+    "id",
+    "id_token",
+    "id_token+jwt",
+    "refresh",
+    "offline",
+    "logout",
+    "logout+jwt",
+    "secevent+jwt",
+}
+_ID_TOKEN_CLAIMS = ("nonce", "at_hash", "c_hash")
 
 _REFUSALS: dict[type[Exception], str] = {
     jwt.ExpiredSignatureError: "has expired",
@@ -58,8 +73,9 @@ class Tokens:
         self.key_set = Snapshot(
             lambda: _read_key_set(location),
             "The gateway's key set",
-            every=REFRESH_SECONDS,
-            max_age=math.inf,
+            every=min(REFRESH_SECONDS, settings.jwt_keys_max_age_seconds / 2),
+            # Or whoever can block the key set could keep a withdrawn key in use.
+            max_age=settings.jwt_keys_max_age_seconds,
             timeout=FETCH_PAUSE_SECONDS + FETCH_TIMEOUT_SECONDS,
             pause=FETCH_PAUSE_SECONDS,
         )
@@ -84,6 +100,7 @@ class Tokens:
         if claims is None:
             raise unauthenticated("The token is not signed by a key of the gateway.")
 
+        _require_access_token(header, claims, self._settings.jwt_type)
         caller = self._named_by(claims)
         if len(key_set.checked) < MAX_REMEMBERED_TOKENS:
             key_set.checked[token] = caller, int(claims["exp"])
@@ -114,22 +131,53 @@ class Tokens:
             raise unauthenticated(f"The token's sub must be 1 to {MAX_SUBJECT_LENGTH} characters.")
         name, settings = f"jwt:{claims['sub']}", self._settings
         roles = _roles(claims, settings.jwt_role_claim)
-        if settings.jwt_admin_role in roles:
-            return Caller(name, "admin")
-        if settings.jwt_scorer_role in roles:
-            return Caller(name, "scorer")
+        granting: dict[Role, str] = {
+            "admin": settings.jwt_admin_role,
+            "scorer": settings.jwt_scorer_role,
+            "metrics": settings.jwt_metrics_role,
+        }
+        for role, value in granting.items():
+            if value in roles:
+                return Caller(name, role)
         raise Problem(403, f"The token's {settings.jwt_role_claim} claim grants no role here.")
 
 
-def _roles(claims: dict[str, Any], claim: str) -> list[Any]:
-    """A claim's name may hold dots itself (a URL), or be a path into nested claims."""
-    value: Any = claims
-    for step in [claim] if claim in claims else claim.split("."):
-        value = value.get(step) if isinstance(value, dict) else None
-    if isinstance(value, str):
-        # Only OAuth scopes are a list within one string: "not admin" is no admin's group.
-        return value.split() if claim in ("scope", "scp") else [value]
-    return value if isinstance(value, list) else []
+def _require_access_token(
+    header: dict[str, Any], claims: dict[str, Any], required: str | None
+) -> None:
+    """The gateway signs ID tokens with the same keys, and hands them to browsers."""
+    kind = _media_type(header.get("typ"))
+    if required and kind != _media_type(required):
+        raise unauthenticated(f"The token's typ is not {required} (SCORE_JWT_TYPE).")
+    said = {kind, _media_type(claims.get("typ")), _media_type(claims.get("token_use"))}
+    has_id_claims = not claims.keys().isdisjoint(_ID_TOKEN_CLAIMS)
+    if said & _OTHER_TOKENS or (has_id_claims and not said & _ACCESS_TOKENS):
+        raise unauthenticated("The token is an ID token or the like. Send an access token.")
+
+
+def _media_type(value: object) -> str:
+    return str(value).lower().removeprefix("application/")
+
+
+def _roles(claims: dict[str, Any], setting: str) -> list[Any]:
+    """From each of the claims that the setting lists."""
+    roles = []
+    for claim in [setting] if setting in claims else map(str.strip, setting.split(",")):
+        for value in _values(claims, claim):
+            if isinstance(value, str):
+                # Only OAuth scopes are a list within one string: "not admin" is no admin's group.
+                value = value.split() if claim in ("scope", "scp") else [value]
+            roles += value if isinstance(value, list) else []
+    return roles
+
+
+def _values(claims: Any, path: str) -> Iterator[Any]:
+    """A dot may lead into a nested claim, or be part of a name, as in a URL or a client's id."""
+    for name, value in claims.items() if isinstance(claims, dict) else ():
+        if path == name:
+            yield value
+        elif path.startswith(f"{name}."):
+            yield from _values(value, path[len(name) + 1 :])
 
 
 def _read_key_set(location: str) -> KeySet:

@@ -45,7 +45,9 @@ def copies_of_the_label(cohort: Cohort, anchors: tuple[int, ...]) -> tuple[set[i
     counts = sparse.csr_array(cohort.counts[charts])
     present = map_entries(np.sign, counts)
     limits = np.full(counts.shape[1], _NEAR_COPY)
-    limits[list(anchors)] = _ANCHOR_COPY if min(np.bincount(is_case)) >= _ANCHOR_CASES else np.inf
+    # Charts drawn in strata of the anchors agree with them far better than the cohort does.
+    can_tell = cohort.weights is None and min(np.bincount(is_case)) >= _ANCHOR_CASES
+    limits[list(anchors)] = _ANCHOR_COPY if can_tell else np.inf
     codes = _agreeing(present, is_case, groups, limits)
     # A copy may be written as 1 and 2, and so be present everywhere.
     usual = np.flatnonzero(present.sum(axis=0) > 0.9 * len(charts))

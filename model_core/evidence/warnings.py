@@ -49,6 +49,7 @@ def warnings_for(
                 if fit.design
                 else ()
             ),
+            *_about_known_cases(cohort, options.anchors),
             *_about_anchors(fit),
             *about_performance(report),
             *_about_comparison(report, options),
@@ -105,6 +106,18 @@ def about_validation(report: Mapping[str, Any]) -> Iterator[Finding]:
             "not_validated",
             "This model was not cross-validated, so nothing here says how well it works. "
             "Evaluate it on labelled charts before any use.",
+        )
+
+
+def _about_known_cases(cohort: Cohort, anchors: tuple[int, ...]) -> Iterator[Finding]:
+    """Charts picked by the anchors may all turn out to be cases, and then look like a registry."""
+    anchored, cases = cohort.total_of(anchors) > 0, cohort.known_cases
+    if len(cases) >= MIN_LABELS and anchored[cases].all() and anchored.mean() < 0.5:
+        yield (
+            "labels_not_random",
+            f"All {len(cases):,} labelled charts are cases with an anchor code, which "
+            f"{anchored.mean():.0%} of the cohort have. They say nothing of patients without one. "
+            "`sample` draws charts that stand for everyone.",
         )
 
 

@@ -16,6 +16,7 @@ from model_core.model.posterior import WarmStart
 from model_core.parallel import map_in_threads, row_slices, single_threaded_blas
 from model_core.records import InputError, Progress, Theta
 
+WORKER_PATIENCE_SECONDS = 30.0
 SHARD_ROWS = 1024
 # Past this, every pass starts cold: slower, but memory no longer grows as N × q².
 WARM_START_BYTES = 400e6
@@ -44,7 +45,32 @@ def open_backend(threads: int | None, dask_scheduler: str | None) -> Iterator[Ba
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {dask_scheduler}") from error
     with client:
+        _require_workers(client)
         yield partial(_on_cluster, client)
+
+
+def _require_workers(client: Any) -> None:
+    """A scheduler with none would keep the tasks waiting for ever."""
+    try:
+        client.wait_for_workers(1, timeout=WORKER_PATIENCE_SECONDS)
+    except TimeoutError:
+        raise InputError(
+            f"the Dask scheduler at {client.scheduler.address} has had no worker for "
+            f"{WORKER_PATIENCE_SECONDS:g} s. Start one, or train without the scheduler"
+        ) from None
+
+
+def _gather(client: Any, futures: list[Any]) -> list[Any]:
+    from distributed import wait
+
+    while True:
+        try:
+            with client.as_current():
+                wait(futures, timeout=WORKER_PATIENCE_SECONDS)
+        except TimeoutError:
+            _require_workers(client)
+        else:
+            return list(client.gather(futures))
 
 
 def on_threads(problem: Problem, cohort: Shard, threads: int | None = 1) -> Sweep:
@@ -73,7 +99,7 @@ def _on_cluster(client: Any, problem: Problem, cohort: Shard) -> Sweep:
             client.submit(_remote_e_step, shared, theta, shard, previous, pure=False)
             for shard, previous in zip(resident, starts or [None] * len(shards), strict=True)
         ]
-        return reduce(add, client.gather(client.map(itemgetter(0), results))), results
+        return reduce(add, _gather(client, client.map(itemgetter(0), results))), results
 
     return sweep
 

@@ -10,6 +10,12 @@ from score_ehr.cohort.errors import LimitError
 File = Path | bytes
 # `max_codes` is for the codes that a model keeps. These only stop a file that is no cohort.
 MOST_COLUMNS, MOST_DISTINCT_CODES = 200_000, 2_000_000
+_LIMITS = {
+    "max_bytes": ("bytes once decompressed", "SCORE_MAX_DECOMPRESSED_BYTES"),
+    "max_rows": ("patients or visits", "SCORE_MAX_ROWS"),
+    "max_codes": ("distinct codes", "SCORE_MAX_CODES"),
+    "max_counts": ("non-zero counts or events", "SCORE_MAX_COUNTS"),
+}
 
 
 @dataclass(frozen=True)
@@ -18,18 +24,14 @@ class ReadLimits:
     max_rows: int = 10_000_000
     max_codes: int = 50_000
     max_counts: int = 500_000_000
+    are_settings: bool = False  # of a service, whose operator can raise them
 
     def check(self, limit: str, size: int, field: str) -> None:
-        what = {
-            "max_bytes": "bytes once decompressed",
-            "max_rows": "patients or visits",
-            "max_codes": "distinct codes",
-            "max_counts": "non-zero counts or events",
-        }[limit]
+        what, setting = _LIMITS[limit]
         most = getattr(self, limit)
         if size > most:
-            name = field.replace("_", " ")
-            raise LimitError(f"The {name} file is over the limit of {most:,} {what}.", field)
+            message = f"The {field.replace('_', ' ')} file is over the limit of {most:,} {what}"
+            raise LimitError(message + f" ({setting})" * self.are_settings + ".", field)
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,7 @@ def pack(manifest: Manifest, arrays: Arrays) -> bytes:
 
 
 def unpack(data: bytes, limits: ReadLimits) -> tuple[Manifest, dict[str, np.ndarray]]:
-    members = _members(data, min(limits.max_bytes, MAX_BYTES))
+    members = _members(data, limits)
     if _MANIFEST not in members:
         raise damaged(f"it has no {_MANIFEST}")
     manifest = _manifest(members.pop(_MANIFEST))
@@ -93,12 +93,12 @@ def unpack(data: bytes, limits: ReadLimits) -> tuple[Manifest, dict[str, np.ndar
     return manifest, arrays
 
 
-def _members(data: bytes, most_bytes: int) -> dict[str, bytes]:
+def _members(data: bytes, limits: ReadLimits) -> dict[str, bytes]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = archive.infolist()
             size = sum(member.file_size for member in members)
-            if size <= most_bytes:
+            if size <= min(limits.max_bytes, MAX_BYTES):
                 plain = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
                 if len(members) > _MOST_ARRAYS or any(
                     m.compress_type not in plain for m in members
@@ -107,7 +107,8 @@ def _members(data: bytes, most_bytes: int) -> dict[str, bytes]:
                 return {m.filename: archive.open(m).read(m.file_size + 1) for m in members}
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError):
         raise damaged("it is not the zip archive that `fit` writes, or it is damaged") from None
-    raise LimitError(f"The model file is over the limit of {most_bytes:,} bytes unzipped.", "model")
+    limits.check("max_bytes", size, "model")
+    raise LimitError(f"The model file is over the limit of {MAX_BYTES:,} bytes unzipped.", "model")
 
 
 def _manifest(content: bytes) -> Manifest:

@@ -123,6 +123,15 @@ class PhenotypeModel:
             counting=self.features.counting.model_dump(),
         )
 
+    def describe(self) -> dict[str, Any]:
+        """What it says of itself, as JSON."""
+        return {
+            "config": self.config.model_dump(mode="json"),
+            "inputs": dict(self.expected_inputs()),
+            "report": self.report,
+            "lineage": dict(self.lineage),
+        }
+
     def score_patients(
         self,
         patients: Sequence[Patient],

@@ -10,10 +10,12 @@ from functools import cached_property
 from pathlib import Path
 
 import httpx
+import sqlalchemy as sa
 
 from app.jobs.queue import prepare_database
 from app.settings import Settings
 from app.store import Database, keys
+from tests.harness.postgres import MIGRATOR, SERVER
 from tests.harness.processes import PATIENCE, Process, free_port
 
 PROGRAM = Path(sys.executable).with_name("score-ehr")
@@ -112,6 +114,13 @@ class Deployment:
         database = self._cleanup.enter_context(closing(Database(self.settings)))
         prepare_database(database)
         return database
+
+    def as_owner(self, statement):
+        """What the serving role may not do."""
+        url = self.database.url
+        owner = url.set(username=MIGRATOR) if url.username == SERVER else url
+        with sa.create_engine(owner, poolclass=sa.NullPool).begin() as connection:
+            connection.exec_driver_sql(statement)
 
     @cached_property
     def admin_key(self):

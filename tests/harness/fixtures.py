@@ -20,10 +20,10 @@ def _deployer(request, folders):
     with ExitStack() as deployments:
 
         def deploy(backend="sqlite", **settings):
-            """`backend` is "sqlite", "postgres" or a cluster."""
+            """`backend` is "sqlite", "postgres" or a cluster, which gives the least privileges."""
             if backend != "sqlite":
                 cluster = request.getfixturevalue("postgres") if backend == "postgres" else backend
-                settings["database_url"] = cluster.new_database()
+                settings["database_url"] = cluster.new_served_database()
             return deployments.enter_context(Deployment(folders.mktemp("deployment"), **settings))
 
         yield deploy
@@ -60,6 +60,14 @@ def new_deployment(request, tmp_path_factory):
 @pytest.fixture(params=["sqlite", "postgres"])
 def deployment(request, new_deployment):
     return new_deployment(request.param)
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def empty_deployment(request, new_deployment):
+    """Not migrated, and allowed to be."""
+    if request.param == "sqlite":
+        return new_deployment()
+    return new_deployment(database_url=request.getfixturevalue("postgres").new_database())
 
 
 @pytest.fixture

@@ -8,15 +8,21 @@ import shutil
 import signal
 import subprocess
 import tempfile
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import psutil
 import psycopg
 
-from tests.harness.processes import PATIENCE, free_port, wait_until
+from app.jobs.queue import prepare_database
+from app.settings import Settings
+from app.store import Database
+from app.store.grants import grant_to
+from tests.harness.processes import PATIENCE, free_port, has_ended, wait_until
 
 USER = "score"
+# Neither is a superuser. They are set up as docs/operations.md says.
+MIGRATOR, SERVER = "score_migrate", "score_serve"
 
 
 def find_binaries():
@@ -57,6 +63,8 @@ class PostgresCluster:
             **self._as_owner,
         )
         self.start()
+        for role in (MIGRATOR, SERVER):
+            self.execute(f"CREATE ROLE {role} LOGIN PASSWORD '{self.password}'")
         return self
 
     def __exit__(self, *_):
@@ -95,15 +103,47 @@ class PostgresCluster:
     def resume(self):
         self._signal_all(signal.SIGCONT)
 
-    def url(self, database):
-        return f"postgresql://{USER}:{self.password}@127.0.0.1:{self.port}/{database}"
+    def kill(self):
+        """kill -9 of the server and all its backends."""
+        backends = psutil.Process(self._server.pid).children()
+        self._signal_all(signal.SIGKILL, backends)
+        self._server.wait(PATIENCE)
+        wait_until(lambda: all(map(has_ended, backends)), "the backends to end")
+
+    def url(self, database, role=USER):
+        return f"postgresql://{role}:{self.password}@127.0.0.1:{self.port}/{database}"
+
+    def execute(self, statement, database="postgres"):
+        """As the superuser. Returns any rows."""
+        with psycopg.connect(self.url(database), autocommit=True) as connection:
+            connection.execute("SET default_transaction_read_only = off")
+            cursor = connection.execute(statement)
+            return cursor.description and cursor.fetchall()
 
     def new_database(self, name=None):
-        """The URL of an empty database."""
+        """The superuser's URL of an empty database."""
         name = name or f"test_{next(self._numbers)}"
-        with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+        self.execute(f"CREATE DATABASE {name}")
         return self.url(name)
+
+    def new_served_database(self):
+        """The URL of a migrated database, for the role with the least privileges."""
+        name = self.new_database().rpartition("/")[2]
+        self.execute(f"GRANT CREATE ON DATABASE {name} TO {MIGRATOR}")
+        self.execute(f"GRANT CREATE ON SCHEMA public TO {MIGRATOR}", name)
+        with closing(
+            Database(
+                Settings(database_url=self.url(name, MIGRATOR), database_timeout_seconds=PATIENCE)
+            )
+        ) as owned:
+            prepare_database(owned)
+            grant_to(owned, SERVER)
+        return self.url(name, SERVER)
+
+    def set_read_only(self, is_read_only):
+        """For open connections too, as after a full disk or a failover."""
+        self.execute(f"ALTER SYSTEM SET default_transaction_read_only = {is_read_only}")
+        self.execute("SELECT pg_reload_conf()")
 
     def dump(self, url, path):
         """Back up as docs/operations.md says to."""
@@ -125,8 +165,8 @@ class PostgresCluster:
             return True
         return False
 
-    def _signal_all(self, number):
+    def _signal_all(self, number, backends=None):
         self._server.send_signal(number)
-        for backend in psutil.Process(self._server.pid).children():
+        for backend in backends or psutil.Process(self._server.pid).children():
             with suppress(psutil.NoSuchProcess):
                 backend.send_signal(number)

@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from app.jobs.queue import JobQueue, Upload
-from app.store import audit, files, jobs
+from app.store import audit_search, files, jobs
 from tests.operations.helpers import finished, install, library_gammas
 
 
@@ -26,7 +26,9 @@ def test_a_bulk_job_stores_its_scores_and_audits_every_patient(deployment, cohor
     assert job.summary["rows"] == len(cohort.patients)
     with database.read() as connection:
         result = jobs.result(connection, job)
-        audited = audit.search(connection, action="score", actor="analyst", version=2, limit=1000)
+        audited = audit_search.search(
+            connection, action="score", actor="analyst", version=2, limit=1000
+        )
     rows = list(csv.DictReader(b"".join(files.chunks(database, result)).decode().splitlines()))
     expected = library_gammas(models[1], cohort.patients)
     assert [float(row["gamma"]) for row in rows] == pytest.approx(expected, abs=1e-6)

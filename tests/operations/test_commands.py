@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from app.store import audit
+from app.store import audit_search
 from tests.harness.processes import has_ended, wait_until
 from tests.operations.helpers import job_process
 
@@ -49,7 +49,7 @@ def test_keys_are_listed_without_secrets_and_audited(sqlite_deployment):
     assert not row.endswith("-")
     assert secret not in listing
     with site.database.read() as connection:
-        assert [e.action for e in audit.search(connection)] == ["key.revoke", "key.create"]
+        assert [e.action for e in audit_search.search(connection)] == ["key.revoke", "key.create"]
 
 
 def test_an_unsafe_setting_is_named(sqlite_deployment):

@@ -45,6 +45,7 @@ def test_containers_are_confined_and_hold_no_password():
             assert "PASSWORD" not in name or value.startswith("${POSTGRES_PASSWORD:?")
             assert not re.search(r"://[^/]*:[^/]*@", value)
     assert [name for name, service in SERVICES.items() if "ports" in service] == ["api"]
+    assert [name for name, service in SERVICES.items() if "build" in service] == ["migrate"]
 
 
 def test_the_build_context_holds_all_that_is_copied():

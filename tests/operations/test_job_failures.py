@@ -97,7 +97,7 @@ def fractional_count(rows):
 
 def one_class(rows):
     for row in rows:
-        row["label"] = row["label"] and 1
+        row["label"] = 1
 
 
 def missing_anchor(rows):

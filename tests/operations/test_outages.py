@@ -4,9 +4,9 @@ import time
 
 import pytest
 
-from app.store import audit
+from app.store import audit_search
 from tests.harness.processes import wait_until
-from tests.operations.helpers import install, library_gammas
+from tests.operations.helpers import freeze_mid_training, install, library_gammas
 from tests.operations.traffic import MAX_REQUESTS, Traffic
 
 # Tells an answer from a hang on a busy machine; it is not a measure of speed.
@@ -44,7 +44,7 @@ def test_every_answer_is_right_and_audited_or_a_503(site, own_postgres, cohort, 
     assert max(answer.seconds for answer in traffic.answers) < NO_HANG_SECONDS
     traffic.assert_right({1: library_gammas(models[0], cohort.patients)})
     with site.database.read() as connection:
-        rows = audit.search(connection, action="score", limit=2 * MAX_REQUESTS)
+        rows = audit_search.search(connection, action="score", limit=2 * MAX_REQUESTS)
     served = {answer.patient_id for answer in traffic.answers if answer.status == 200}
     assert served <= {row.patient_id for row in rows}
     assert "request-" not in server.log()
@@ -66,3 +66,29 @@ def test_with_audit_in_the_log_scoring_goes_on(site, own_postgres, cohort, model
     traffic.assert_right({1: library_gammas(models[0], cohort.patients)})
     assert len(server.events("audit")) == len(traffic.answers)
     assert "request-" not in server.log()
+
+
+def test_a_read_only_database_is_an_outage_and_costs_no_training(site, own_postgres, slow_cohort):
+    server, worker = site.serve("--no-jobs"), site.worker(job_lease_seconds=2)
+    job_id = server.submit(slow_cohort.path, **slow_cohort.config)
+    process, _ = freeze_mid_training(worker)
+
+    own_postgres.set_read_only(True)
+    wait_until(lambda: server.admin.get("/health/ready").status_code == 503, "unreadiness")
+    assert server.admin.post("/train", files={"cohort": b"id,a\n1,1\n"}).status_code == 503
+    process.resume()
+    wait_until(lambda: len(worker.events("job waits for the database")) > 12, "a lease to pass")
+    own_postgres.set_read_only(False)
+
+    job = server.wait_until_ready().wait_for_job(job_id)
+    assert (job["status"], job["attempts"]) == ("succeeded", 1)
+
+
+def test_a_database_without_the_queues_tables_is_not_ready(site, own_postgres):
+    server = site.serve("--no-jobs")
+    own_postgres.execute("DROP SCHEMA dbos CASCADE", site.database.url.database)
+    for answer in (
+        server.admin.get("/health/ready"),
+        server.admin.post("/train", files={"cohort": b"id,a\n1,1\n"}),
+    ):
+        assert (answer.status_code, "migrate" in answer.json()["detail"]) == (503, True)

@@ -1,5 +1,6 @@
 """What is installed from a wheel or a git URL works far from the checkout."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import pytest
 
 from tests.harness.cohorts import gammas
+from tests.harness.gateway import AUDIENCE, ISSUER, RSA_KEY, published, token
 from tests.shared_data import ROOT, unavailable
 
 pytestmark = [pytest.mark.packaging, pytest.mark.timeout(900)]
@@ -49,34 +51,41 @@ def programs(tmp_path_factory, monkeypatch):
 
 def wheel(uv, folder):
     run(uv, "build", "--wheel", "--out-dir", folder / "dist", ROOT, cwd=folder)
-    return next((folder / "dist").glob("*.whl"))
+    return [next((folder / "dist").glob("*.whl"))]
 
 
-def git_url(uv, folder):
+def git_url_with_the_lowest_versions(uv, folder):
     if not (ROOT / ".git").exists() or not shutil.which("git"):
         unavailable("not a git checkout")
-    return f"git+{ROOT.as_uri()}"
+    return ["--resolution", "lowest-direct", "-r", ROOT / "pyproject.toml", f"git+{ROOT.as_uri()}"]
 
 
-@pytest.mark.parametrize("source", [wheel, git_url])
+@pytest.mark.parametrize("source", [wheel, git_url_with_the_lowest_versions])
 def test_an_installed_copy_migrates_trains_and_scores(
     source, uv, programs, new_deployment, cohort, tmp_path
 ):
     run(uv, "venv", "--python", sys.executable, programs.parent, cwd=tmp_path)
-    run(uv, "pip", "install", "--python", programs / "python", source(uv, tmp_path), cwd=tmp_path)
+    run(uv, "pip", "install", "--python", programs / "python", *source(uv, tmp_path), cwd=tmp_path)
     where = "import migrations; print(migrations.__file__)"
     assert run(programs / "python", "-c", where, cwd=tmp_path).startswith(str(programs.parent))
     site = new_deployment(program=programs / "score-ehr", auto_migrate=False)
 
     assert site.run("migrate").returncode == 0
     site.admin_key = site.run("keys", "create", "me", "--role", "admin").stdout.strip()
-    server = site.serve()
+    (tmp_path / "keys.json").write_text(json.dumps({"keys": [published(RSA_KEY, "first")]}))
+    server = site.serve(
+        jwt_issuer=ISSUER, jwt_audience=AUDIENCE, jwt_jwks_url=tmp_path / "keys.json"
+    )
+    # PyJWT 2.10.0 took any part of the issuer's name for the whole.
+    for issuer, status in ((ISSUER, 200), (ISSUER[:-3], 401)):
+        assert server.admin.get("/models", headers=token(iss=issuer)).status_code == status
     job = server.train(cohort.path, **cohort.config, promote=True)
 
     assert job["status"] == "succeeded", job
     scores = gammas(server.admin, cohort.patients)
     assert 0 <= min(scores) < 0.2 < 0.5 < max(scores) <= 1
 
+    assert server.admin.get("/metrics").is_success
     exported = server.admin.get("/models/heart-failure/versions/1/export").content
     (tmp_path / "m.model").write_bytes(exported)
     (tmp_path / "app.py").write_text("raise SystemExit('the library imported the user app')")

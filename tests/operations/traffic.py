@@ -27,7 +27,8 @@ class Answer:
 class Traffic:
     """A context manager: a thread for each client, each request with a patient id of its own."""
 
-    def __init__(self, clients, patients):
+    def __init__(self, clients, patients, pause=PAUSE_SECONDS):
+        self._pause = pause
         self.answers = []
         self._patients = patients
         self._numbers = itertools.count()
@@ -60,7 +61,7 @@ class Traffic:
         assert [answer.body["gamma"] for answer in scored] == pytest.approx(wanted, abs=1e-6)
 
     def _send(self, client):
-        while not self._done.wait(PAUSE_SECONDS) and (number := next(self._numbers)) < MAX_REQUESTS:
+        while not self._done.wait(self._pause) and (number := next(self._numbers)) < MAX_REQUESTS:
             row, patient_id = number % len(self._patients), f"request-{number}"
             patient = self._patients[row] | {"patient_id": patient_id}
             sent_at = time.monotonic()

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from fastapi import Query
 from pydantic import BaseModel, Field
 
-from app.store import audit
+from app.store import audit_search
 from app.web.dependencies import CurrentServices
 from app.web.parameters import MAX_PAGE
 from app.web.roles import admin_router
@@ -49,6 +49,6 @@ async def list_audit_entries(
     wanted: Annotated[AuditFilter, Query()], services: CurrentServices
 ) -> Any:
     one_more: dict[str, Any] = dict(wanted, limit=wanted.limit + 1)
-    entries = await services.read(audit.search, **one_more)
+    entries = await services.read(audit_search.search, **one_more)
     page = entries[: wanted.limit]
     return {"entries": page, "next": page[-1].id if len(entries) > len(page) else None}

@@ -11,6 +11,7 @@ from app.service import questions
 from app.service.requests import DatasetOptions
 from app.store import datasets
 from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.disconnects import while_connected
 from app.web.parameters import Limit, Offset
 from app.web.payloads import link
 from app.web.roles import admin_router
@@ -52,7 +53,10 @@ async def read_a_stored_cohort(dataset_id: str, services: CurrentServices) -> An
 async def delete_a_stored_cohort(
     dataset_id: str, services: CurrentServices, caller: CurrentCaller
 ) -> None:
-    """Its bulk scores go with it. Versions trained on it stay: they hold no patient rows."""
+    """Its bulk scores go with it, and the cohorts that extend it.
+
+    Versions trained on it stay: they hold no patient rows.
+    """
     await operations.delete(services, caller, dataset_id)
 
 
@@ -62,4 +66,4 @@ async def inspect_a_cohort(
 ) -> Inspection:
     """A dry run of `/train`: how the files are understood, and why they would be refused."""
     async with receive_form(request, COHORT_PARTS, TrainingConfig) as (uploaded, config):
-        return await questions.inspect(services, caller, uploaded, config)
+        return await while_connected(request, questions.inspect(services, caller, uploaded, config))

@@ -12,10 +12,9 @@ from app.service.errors import Outage
 from app.store import Unavailable, jobs
 from app.web.dependencies import CurrentServices
 from app.web.problems import Problem
-from app.web.roles import admin_router
 
-probes = APIRouter(tags=["Operations"])
-router = admin_router("Operations")
+# Who may call each of these is in its path's policy.
+router = APIRouter(tags=["Operations"])
 
 
 class Health(BaseModel):
@@ -23,13 +22,13 @@ class Health(BaseModel):
     detail: str | None = None
 
 
-@probes.get("/health/live", response_model_exclude_none=True)
+@router.get("/health/live", response_model_exclude_none=True)
 async def live() -> Health:
     """The process answers. It says nothing of the database, so an outage restarts nothing."""
     return Health(status="live")
 
 
-@probes.get("/health/ready", response_model_exclude_none=True)
+@router.get("/health/ready", response_model_exclude_none=True)
 async def ready(services: CurrentServices) -> Health:
     """503 when this replica should get no traffic; `degraded` when it can do only part."""
     try:

@@ -114,6 +114,14 @@ async def set_an_alias(
     return Alias(model=name, alias=alias, version=version, previous_version=previous)
 
 
+@router.delete("/models/{name}/aliases/{alias}", status_code=204)
+async def delete_an_alias(
+    name: NameInPath, alias: AliasInPath, services: CurrentServices, caller: CurrentCaller
+) -> None:
+    """Its version and its history stay. Callers who ask for it get a 404 within 2 s."""
+    await operations.delete_alias(services, caller, name, alias)
+
+
 @router.get("/models/{name}/aliases/{alias}/history", response_model=AliasHistory)
 async def list_alias_moves(
     name: NameInPath,
@@ -123,8 +131,9 @@ async def list_alias_moves(
     limit: Limit = 100,
 ) -> Any:
     """For the next page, pass the last move's id as `before`."""
-    await services.catalog.resolve(name, alias)
     moves = await services.read(registry.alias_history, name, alias, before=before, limit=limit)
+    if not moves and not await services.read(registry.alias_history, name, alias, limit=1):
+        await services.catalog.resolve(name, alias)  # to say which is unknown
     return {"moves": moves}
 
 

@@ -11,6 +11,7 @@ from app.service import questions
 from app.service.registry import recalibrate_version
 from app.service.requests import EvaluateOptions, RecalibrateOptions, SuggestOptions
 from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.disconnects import while_connected
 from app.web.parameters import NameInPath, VersionInPath
 from app.web.payloads import link
 from app.web.roles import admin_router
@@ -32,7 +33,9 @@ async def draw_charts_by_the_anchors(
 ) -> Any:
     """Charts to review, with known probabilities. Send earlier rounds as `patients` or `charts`."""
     async with receive_form(request, SAMPLING_PARTS, SamplingConfig) as (uploaded, config):
-        return await questions.sample(services, caller, None, uploaded, config)
+        return await while_connected(
+            request, questions.sample(services, caller, None, uploaded, config)
+        )
 
 
 @router.post(
@@ -50,7 +53,9 @@ async def draw_charts_by_a_version(
     """The same, in strata of this version's scores."""
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, SamplingConfig) as (uploaded, config):
-        return await questions.sample(services, caller, served, uploaded, config)
+        return await while_connected(
+            request, questions.sample(services, caller, served, uploaded, config)
+        )
 
 
 @router.post(
@@ -67,7 +72,9 @@ async def evaluate_a_version(
     """Its performance in a new cohort, from that cohort's labelled rows."""
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, EvaluateOptions) as (uploaded, options):
-        return await questions.evaluate(services, caller, served, uploaded, options)
+        return await while_connected(
+            request, questions.evaluate(services, caller, served, uploaded, options)
+        )
 
 
 @router.post(
@@ -84,7 +91,9 @@ async def suggest_charts_to_review(
     """The unlabelled rows that it is least sure of. To train or measure, use `/sample`."""
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, SuggestOptions) as (uploaded, options):
-        return await questions.suggest(services, caller, served, uploaded, options)
+        return await while_connected(
+            request, questions.suggest(services, caller, served, uploaded, options)
+        )
 
 
 @router.post(
@@ -104,6 +113,8 @@ async def recalibrate_a_version(
     threshold. No alias moves."""
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, RecalibrateOptions) as (uploaded, options):
-        number, report = await recalibrate_version(services, caller, served, uploaded, options)
+        number, report = await while_connected(
+            request, recalibrate_version(services, caller, served, uploaded, options)
+        )
     response.headers["Location"] = link(request, f"/models/{name}/versions/{number}")
     return RecalibratedVersion(model=name, version=number, parent=served.version, report=report)

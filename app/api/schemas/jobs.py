@@ -66,6 +66,7 @@ class Dataset(BaseModel):
     created_by: str
     created_at: datetime
     expires_at: datetime | None
+    parent_id: str | None = Field(description="The cohort that it extends, and is deleted with.")
 
 
 class DatasetList(BaseModel):

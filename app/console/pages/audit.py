@@ -9,7 +9,7 @@ from app.console.access import Fields, Submitted, console_router
 from app.console.rendering import page
 from app.console.wording import ACTIONS
 from app.service.resources import Services
-from app.store import audit
+from app.store import audit_search
 from app.web.dependencies import CurrentServices
 from app.web.problems import validated
 
@@ -44,7 +44,7 @@ async def matching_entries(
 async def _entries(request: Request, services: Services, fields: Fields) -> Response:
     wanted = validated(_Filter, fields)
     entries = await services.read(
-        audit.search,
+        audit_search.search,
         **wanted.model_dump(exclude={"first_day", "last_day"}),
         since=_on(wanted.first_day, time.min),
         until=_on(wanted.last_day, time.max),

@@ -43,6 +43,7 @@ async def list_versions(
         numbers=numbers,
         versions=await services.read(read_versions, name, *numbers[offset : offset + PAGE_SIZE]),
         moves=moves,
+        is_live=PRODUCTION in (await services.read(registry.catalog))[name].aliases,
         older=offset + PAGE_SIZE if len(numbers) > offset + PAGE_SIZE else None,
     )
 

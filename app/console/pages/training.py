@@ -16,7 +16,8 @@ from app.service.jobs import train
 from app.service.requests import Caller, DatasetOptions, Uploaded
 from app.service.resources import Services
 from app.store import QueueFull, datasets, jobs, registry
-from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.dependencies import CurrentCaller, CurrentServices, services_of
+from app.web.disconnects import while_connected
 from app.web.parameters import Offset
 from app.web.problems import Problem, as_problem
 from app.web.uploads import COHORT_PARTS, save_files
@@ -49,14 +50,13 @@ async def propose_settings(
     dataset_id: str,
     request: Request,
     services: CurrentServices,
-    caller: CurrentCaller,
     like: str | None = None,
 ) -> Response:
     """Those of the job `like`, or else what the files suggest."""
     dataset = await services.read(datasets.get, dataset_id)
     if like is None:
         config = TrainingConfig(model=_model_name(dataset.name or ""), dataset_id=dataset.id)
-        found = await questions.inspect(services, caller, Uploaded(), config)
+        found = await _inspect(request, config)
         suggested = config.model_copy(update=dict(found["suggested_config"]))
     else:
         job = await services.read(jobs.get, like)
@@ -64,7 +64,7 @@ async def propose_settings(
             raise Problem(404, f"Job {job.id} is not a training, so it has no settings to reuse.")
         suggested = TrainingConfig(**job.config | {"dataset_id": dataset.id})
     if like is not None or suggested != config:
-        found = await questions.inspect(services, caller, Uploaded(), suggested)
+        found = await _inspect(request, suggested)
     return await _settings_page(request, services, dataset, to_fields(suggested), found)
 
 
@@ -80,14 +80,14 @@ async def check_or_train(
     found = None
     try:
         config = from_fields(fields, dataset.id)
-        found = await questions.inspect(services, caller, Uploaded(), config)
+        found = await _inspect(request, config)
         if found["ok"] and fields.get("action") == "train":
             job = await _start(services, caller, config, fields.get("submission", ""))
             return redirect(request, f"/jobs/{job.id}")
     except (Problem, ServiceError, QueueFull) as error:
         # The form still needs the columns and codes to choose from.
         plain = TrainingConfig(dataset_id=dataset.id)
-        found = found or await questions.inspect(services, caller, Uploaded(), plain)
+        found = found or await _inspect(request, plain)
         return await _settings_page(request, services, dataset, fields, found, as_problem(error))
     return await _settings_page(request, services, dataset, fields, found)
 
@@ -103,6 +103,11 @@ async def delete(
 ) -> Response:
     await cohorts.delete(services, caller, dataset_id)
     return redirect(request, "/train")
+
+
+async def _inspect(request: Request, config: TrainingConfig) -> Inspection:
+    question = questions.inspect(services_of(request), request.user, Uploaded(), config)
+    return await while_connected(request, question)
 
 
 async def _start(

@@ -30,6 +30,7 @@ FOR_SCORERS = {
     "GET /models/{name}",
     "GET /models/{name}/versions/{version}",
     "GET /v2",
+    "GET /v2/",
     "GET /v2/models/{name}",
     "GET /v2/models/{name}/ready",
     "POST /v2/models/{name}/infer",
@@ -68,6 +69,8 @@ def test_every_route_but_the_public_ones_needs_credentials_and_the_right_role(fr
     assert refusing(fresh, 401, {}) == table - PUBLIC
     assert refusing(fresh, 401, bearer("score_wrong")) == table - PUBLIC
     assert refusing(fresh, 403, scorer) == table - PUBLIC - FOR_SCORERS
+    prometheus = bearer(fresh.deployment.create_key("prometheus", "metrics"))
+    assert refusing(fresh, 403, prometheus) == table - PUBLIC - {"GET /metrics"}
     assert refusing(fresh, 401, scorer) == set()
     assert refusing(fresh, 403, bearer(fresh.deployment.admin_key)) == set()
 

@@ -1,7 +1,6 @@
 """Request ids, unforeseen failures, the path prefix and readiness."""
 
 import pytest
-import sqlalchemy as sa
 
 from app.logs import JsonFormatter
 from tests.app.api.support import PATIENT, form, install, ok, problem, replica
@@ -51,8 +50,7 @@ def test_behind_a_path_prefix(sqlite_deployment, models, table, sent):
 
 def test_a_replica_is_not_ready_once_the_database_is_newer_than_it(fresh):
     assert ok(fresh.admin.get("/health/ready")) == {"status": "ready"}
-    with fresh.deployment.database.write() as connection:
-        connection.execute(sa.text("UPDATE alembic_version SET version_num = 'future'"))
+    fresh.deployment.as_owner("UPDATE alembic_version SET version_num = 'future'")
     assert "newer" in problem(fresh.admin.get("/health/ready"), 503)["detail"]
     problem(fresh.admin.get("/v2/health/ready"), 503)
     ok(fresh.admin.get("/health/live"))

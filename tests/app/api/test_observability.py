@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
 import pytest
-import sqlalchemy as sa
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.app.api.support import (
@@ -111,11 +110,9 @@ def test_nothing_of_a_patient_reaches_a_log_or_a_metric(served, table, backend):
         assert server.wait_for_job(accepted["job_id"])["status"] == "failed"
 
     # A failure that nobody foresaw, inside a statement that carries the patient's id.
-    with deployment.database.write() as connection:
-        connection.execute(sa.text("ALTER TABLE audit RENAME TO elsewhere"))
+    deployment.as_owner("ALTER TABLE audit RENAME TO elsewhere")
     problem(admin.post("/phenotype", json=marked), 503)
-    with deployment.database.write() as connection:
-        connection.execute(sa.text("ALTER TABLE elsewhere RENAME TO audit"))
+    deployment.as_owner("ALTER TABLE elsewhere RENAME TO audit")
     assert "exception" in server.wait_for_event("The database is unavailable")
 
     for text in (admin.get("/metrics").text, server.log()):

@@ -56,7 +56,8 @@ def test_every_example_runs_and_answers_within_the_schema(fresh, cohort_file, mo
         "dataset_id": ok(admin.post("/datasets", files={"cohort": b"spare"}), 201)["id"],
     }
     refused = {}
-    for method, path, operation in operations(schema.raw_schema):
+    deletions_last = sorted(operations(schema.raw_schema), key=lambda each: each[0] == "DELETE")
+    for method, path, operation in deletions_last:
         names, options = example_request(operation, files)
         request = admin.build_request(method, path.format(**names, **ids), **options)
         request.read()  # Schemathesis wants the body afterwards

@@ -84,7 +84,7 @@ def test_a_null_covariate_is_imputed_with_a_warning(service):
     [
         ({"counts": {"RXNORM:4603": -1}}, 422, "counts.RXNORM:4603", "negative"),
         ({"counts": {"RXNORM:4603": 1.5}}, 422, "counts.RXNORM:4603", "fractional"),
-        ({"counts": {"RXNORM:4603": "3"}}, 422, "counts.RXNORM:4603", "not a number"),
+        ({"counts": {"RXNORM:4603": "many"}}, 422, "counts.RXNORM:4603", "not a number"),
         ({"counts": {"RXNORM:4603": 10**400}}, 422, "counts.RXNORM:4603", "over"),
         ({"counts": [1, 2]}, 422, "counts", "object"),
         ({"covariates": {"age": 71, "female": 1}}, 422, "covariates.utilization", "missing"),

@@ -125,3 +125,11 @@ def test_scoring_reads_the_database_only_for_a_version_that_is_not_cached(
         for version in (1, 2) * 5:
             assert ok(service.score(version=version))["version"] == version
     assert len(statements) == reads
+
+
+def test_an_alias_can_be_deleted_and_its_history_stays(fresh):
+    assert fresh.admin.delete(PRODUCTION).status_code == 204
+    assert "no alias" in problem(fresh.score(), 404)["detail"]
+    problem(fresh.admin.delete(PRODUCTION), 404)
+    assert len(ok(fresh.admin.get(f"{PRODUCTION}/history"))["moves"]) == 1
+    assert [entry["version"] for entry in fresh.audit(action="alias.delete")] == [1]

@@ -4,27 +4,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-import jwt
 import pytest
-from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
-from tests.app.api.support import PATIENT, bearer, install, ok, problem, replica
-
-ISSUER, AUDIENCE = "https://gateway.example", "score-ehr"
-RSA_KEY, STRANGERS_KEY = (rsa.generate_private_key(65537, 2048) for _ in range(2))
-EC_KEY = ec.generate_private_key(ec.SECP256R1())
-
-
-def published(key, key_id):
-    algorithm = jwt.get_algorithm_by_name("ES256" if key is EC_KEY else "RS256")
-    return algorithm.to_jwk(key.public_key(), as_dict=True) | {"kid": key_id}
-
-
-def token(key=RSA_KEY, algorithm="RS256", key_id="first", **changes):
-    claims = {"iss": ISSUER, "aud": AUDIENCE, "sub": "ehr", "roles": ["scorer"]}
-    claims |= {"exp": time.time() + 3600} | changes
-    claims = {name: value for name, value in claims.items() if value is not None}
-    return bearer(jwt.encode(claims, key, algorithm, headers={"kid": key_id} if key_id else None))
+from tests.app.api.support import PATIENT, install, ok, problem, replica
+from tests.harness.gateway import AUDIENCE, EC_KEY, ISSUER, RSA_KEY, STRANGERS_KEY, published, token
+from tests.harness.processes import wait_until
 
 
 class KeySetHandler(BaseHTTPRequestHandler):
@@ -72,7 +56,13 @@ def service(deployed):
 
 
 @pytest.mark.parametrize(
-    "signing", [{}, {"key_id": None}, {"key": EC_KEY, "algorithm": "ES256", "key_id": "curve"}]
+    "signing",
+    [
+        {},
+        {"key_id": None},
+        {"nonce": "n", "typ": "Bearer"},
+        {"key": EC_KEY, "algorithm": "ES256", "key_id": "curve"},
+    ],
 )
 def test_a_token_scores_and_is_audited_by_its_subject(service, signing):
     answer = service.admin.post("/phenotype", json=PATIENT, headers=token(**signing))
@@ -96,6 +86,11 @@ def test_a_token_scores_and_is_audited_by_its_subject(service, signing):
         ({"algorithm": "RS512"}, "allowed algorithm"),
         ({"key": STRANGERS_KEY}, "not signed by"),
         ({"key_id": "curve"}, "not signed by"),
+        ({"nonce": "n"}, "ID token"),
+        ({"at_hash": "h"}, "ID token"),
+        ({"token_use": "id"}, "ID token"),
+        ({"typ": "ID"}, "ID token"),
+        ({"kind": "logout+jwt"}, "ID token"),
     ],
 )
 def test_a_bad_token_is_refused(service, changes, words):
@@ -118,6 +113,14 @@ def test_a_token_that_worked_stops_when_it_expires(service, monkeypatch):
         ("roles", {"roles": "not admin"}, 403, 403),
         ("roles", {"roles": None}, 403, 403),
         ("scope", {"scope": "openid admin"}, 200, 200),
+        ("groups, roles", {"groups": ["admin"]}, 200, 200),
+        (
+            "access.score.example.roles",
+            {"access": {"score.example": {"roles": ["admin"]}}},
+            200,
+            200,
+        ),
+        ("roles", {"roles": ["metrics"]}, 403, 403),
         ("realm.roles", {"realm": {"roles": ["admin"]}}, 200, 200),
         ("https://gateway.example/roles", {"https://gateway.example/roles": ["admin"]}, 200, 200),
     ],
@@ -151,3 +154,19 @@ def test_unknown_keys_cost_the_gateway_one_fetch_a_second(gateway, behind_gatewa
     with ThreadPoolExecutor(len(strangers)) as pool:
         assert set(pool.map(behind_gateway, strangers)) == {401}
     assert gateway.fetches - before <= 2 + (time.monotonic() - started)
+
+
+def test_the_type_of_an_access_token_can_be_required(deployed):
+    with replica(deployed, jwt_type="at+jwt") as service:
+        problem(service.admin.get("/models", headers=token()), 401)
+        ok(service.admin.get("/models", headers=token(kind="application/at+JWT")))
+
+
+def test_keys_that_cannot_be_renewed_expire(gateway, sqlite_deployment):
+    url = f"http://127.0.0.1:{gateway.server_port}/keys"
+    settings = {"jwt_issuer": ISSUER, "jwt_audience": AUDIENCE, "jwt_jwks_url": url}
+    with replica(sqlite_deployment, **settings, jwt_keys_max_age_seconds=2) as service:
+        signed = token()
+        ok(service.admin.get("/v2", headers=signed))
+        gateway.keys = []
+        wait_until(lambda: service.admin.get("/v2", headers=signed).status_code == 503, timeout=30)

@@ -111,7 +111,12 @@ def test_a_long_cohort_comes_with_patients_embeddings_and_a_code_map(servers, ta
     [
         ("sqlite", lambda t: with_cell(t, "SIM:001", -1), {}, ["SIM:001", "negative"]),
         ("postgres", lambda t: with_cell(t, "SIM:001", 0.5), {}, ["SIM:001", "fraction"]),
-        ("sqlite", lambda t: t.with_columns(pl.col("label") * 0), {}, ["label", "class"]),
+        (
+            "sqlite",
+            lambda t: t.with_columns(pl.col("label") * 0),
+            {"anchors": []},
+            ["label", "class"],
+        ),
         ("postgres", lambda t: t, {"anchors": ["NEW:1"]}, ["anchor", "NEW:1"]),
     ],
     ids=["negative", "fractional", "one class", "unknown anchor"],

@@ -47,7 +47,7 @@ def page():
             executable_path=program or unavailable("Chromium is not installed"), args=QUIET_CHROMIUM
         )
         tab = browser.new_page()
-        tab.set_default_timeout(PATIENCE * 1000)
+        tab.set_default_timeout(PATIENCE * 1000 / 3)
         complaints = []
         tab.on("console", lambda m: m.type in ("error", "warning") and complaints.append(m.text))
         tab.on("pageerror", lambda error: complaints.append(error.message))

@@ -4,7 +4,6 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.app.api.support import simulated_table
-from tests.harness.processes import PATIENCE
 
 CODE = '"><img src=x onerror=alert(1)>'
 COLUMN = "<script>alert(2)</script>"
@@ -12,7 +11,7 @@ LEVEL = "</option><b>ward</b>"
 FILE_NAME = "<i>cohort.csv"
 PATIENT_ID = "</td><u>p1</u>"
 
-expect.set_options(timeout=PATIENCE * 1000)
+expect.set_options(timeout=30_000)
 
 
 def press(page, name, role="button"):
@@ -45,8 +44,8 @@ def upload(page):
 
 
 def choose_settings(page):
-    expect(page.get_by_label("Label column")).to_have_value("reviewed")
-    expect(page.locator(".tiles")).to_contain_text("Patients300")
+    expect(page.get_by_label("Label column")).to_have_value("")  # never guessed from its values
+    page.get_by_label("Label column").select_option("reviewed")
     page.get_by_label("Model name").fill("hf")
     page.get_by_role("button", name=f"Remove {COLUMN}").click()
     pick(page, "Covariates", "alert(2)")
@@ -56,6 +55,7 @@ def choose_settings(page):
     marked = page.get_by_role("option", selected=True).locator("span").inner_text()
     page.keyboard.press("Enter")
     press(page, "Check again")
+    expect(page.locator(".tiles")).to_contain_text("Patients300")
     shows_as_text(page, CODE, COLUMN, LEVEL, FILE_NAME)
     return [CODE, marked]
 
@@ -109,7 +109,7 @@ def test_sign_in_train_read_promote_score_and_roll_back(page, sqlite_deployment)
     stored = server.admin.get("/models/hf/versions/1").json()
     assert (stored["config"]["anchors"], stored["aliases"]) == (anchors, [])
     auc = stored["report"]["performance"]["auc"]["value"]
-    expect(page.locator(".tiles")).to_contain_text(f"AUC{auc:.2f}")
+    expect(page.locator(".tiles").last).to_contain_text(f"AUC{auc:.2f}")
     for plot in ("ROC curve", "Precision and recall", "Calibration", "Density of all patients"):
         expect(page.get_by_role("img", name=plot)).to_be_visible()
     shows_as_text(page, CODE, COLUMN, stored["lineage"]["files"]["cohort"])

@@ -1,7 +1,8 @@
 from contextlib import closing
 from datetime import UTC, datetime, timedelta, timezone
 
-from app.store import audit
+from app.store import audit, audit_search
+from tests.harness import audit_plans
 
 NOON = datetime(2026, 3, 1, 12, tzinfo=UTC)
 
@@ -13,7 +14,7 @@ def write(database, entries):
 
 def search(database, **filters):
     with database.read() as connection:
-        return audit.search(connection, **filters)
+        return audit_search.search(connection, **filters)
 
 
 def test_a_batch_reads_back_whole(database):
@@ -53,3 +54,16 @@ def test_filters_and_pages(database):
     assert versions(action="export") == []
     assert versions(before=search(database, limit=2)[-1].id, limit=2) == [3, 2]
     assert len(versions(since=datetime.min.replace(tzinfo=timezone(timedelta(hours=9))))) == 6
+
+
+def test_each_filter_is_searched_by_its_own_index(empty_deployment):
+    with empty_deployment.database.write() as connection:
+        audit_plans.fill(connection, 20_000)
+        for name, value in audit_plans.filters(20_000).items():
+            first, plan = audit_plans.search_with_plan(connection, **{name: value}, limit=5)
+            later, later_plan = audit_plans.search_with_plan(
+                connection, **{name: value}, before=first[0].id, limit=4
+            )
+            assert audit_plans.index_for(name) in plan
+            assert audit_plans.index_for(name) in later_plan
+            assert later == first[1:]

@@ -4,7 +4,7 @@ from contextlib import closing
 import pytest
 import sqlalchemy as sa
 
-from app.store import Database, Unavailable, audit, keys, schema
+from app.store import Database, Unavailable, audit, audit_search, keys, schema
 from app.store.database import lock
 
 
@@ -61,4 +61,4 @@ def test_connections_recover_from_a_restart(own_postgres, new_deployment):
         own_postgres.start()
 
     with database.read() as connection:
-        assert len(audit.search(connection)) == 2
+        assert len(audit_search.search(connection)) == 2

@@ -6,7 +6,17 @@ import sqlalchemy as sa
 
 from app.jobs.queue import JobQueue, Upload, workflow_id
 from app.jobs.retention import enforce_retention
-from app.store import Conflict, NotFound, audit, datasets, files, jobs, leases, registry, tables
+from app.store import (
+    Conflict,
+    NotFound,
+    audit_search,
+    datasets,
+    files,
+    jobs,
+    leases,
+    registry,
+    tables,
+)
 from app.store.columns import now
 
 
@@ -92,7 +102,7 @@ def test_retention_deletes_old_cohorts_that_no_job_needs(database, submit):
 
     with database.read() as connection:
         kept = {dataset.id for dataset in datasets.search(connection)}
-        [deletion] = audit.search(connection, action="delete")
+        [deletion] = audit_search.search(connection, action="delete")
     assert kept == {needed.dataset_id, recent.dataset_id}
     assert (deletion.actor, deletion.detail) == ("system:retention", {"dataset_id": old.dataset_id})
 

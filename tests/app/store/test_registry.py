@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from app.store import NotFound, audit, registry
+from app.store import NotFound, audit_search, registry
 
 DESCRIPTION = registry.Description({"seed": 1}, {"codes": ["a\x00"]}, {"auc": 0.8}, {"seed": 1})
 
@@ -45,7 +45,7 @@ def test_alias_moves_are_kept_in_order_and_audited(database):
         history = registry.alias_history(connection, "m", "production")
         assert [(m.previous_version, m.version) for m in history] == [(2, 1), (1, 2), (None, 1)]
         assert registry.alias_history(connection, "m", before=history[1].id) == history[2:]
-        assert len(audit.search(connection, action="promote")) == 4
+        assert len(audit_search.search(connection, action="promote")) == 4
 
 
 def test_concurrent_moves_leave_an_unbroken_history(database):

@@ -1,6 +1,6 @@
 from datetime import timedelta
 
-from app.store import audit, keys, sessions
+from app.store import audit_search, keys, sessions
 
 
 def test_a_session_stands_for_its_key_until_it_ends_or_expires(deployment):
@@ -13,4 +13,8 @@ def test_a_session_stands_for_its_key_until_it_ends_or_expires(deployment):
         assert sessions.key_hash_of(connection, expired) is None
         sessions.end(connection, token, actor="admin")
         assert sessions.key_hash_of(connection, token) is None
-        assert [e.action for e in audit.search(connection)] == ["sign_out", "sign_in", "sign_in"]
+        assert [e.action for e in audit_search.search(connection)] == [
+            "sign_out",
+            "sign_in",
+            "sign_in",
+        ]

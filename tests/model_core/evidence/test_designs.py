@@ -184,3 +184,11 @@ def test_an_anchor_that_agrees_with_a_hundred_charts_is_no_leak():
     fit = Score(anchors=[60], cross_validate=False, **QUICK)
     fit.fit(np.column_stack([COUNTS, TRUTH]), showing(np.arange(100)))
     assert "label_leak" not in warnings_of(fit.report_)
+
+
+def test_anchored_charts_that_are_all_cases_are_not_taken_for_a_registry():
+    by_anchor, registry = (
+        showing(pick((TRUTH == 1) & among, 60)) for among in (ANCHORED, EVERYONE)
+    )
+    assert "labels_not_random" in warnings_of(fit_to(by_anchor).report_)
+    assert "labels_not_random" not in warnings_of(fit_to(registry).report_)

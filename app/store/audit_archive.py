@@ -1,0 +1,93 @@
+"""Move old audit entries out of the database and into a file."""
+
+import gzip
+import hashlib
+import itertools
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+
+from app.store import audit, tables
+from app.store.database import Database
+from app.store.errors import StoreError
+
+# Few enough that scores are audited between two statements, and none runs out of time.
+ROWS_AT_ONCE = 5000
+
+
+def archive(database: Database, before: datetime, out: Path, *, prune: bool, actor: str) -> int:
+    """Write the entries from before a time as gzipped JSON lines, and return their number.
+
+    `prune` then deletes those that can be read back from the file, and no others.
+    """
+    if prune:
+        _require_right_to_delete(database)
+    rows = _write(_entries_before(database, before), out)
+    with out.open("rb") as written:
+        digest = hashlib.file_digest(written, "sha256").hexdigest()
+    detail = {"before": before.isoformat(), "rows": rows, "sha256": digest}
+    with database.write() as connection:
+        action = "audit.prune" if prune else "audit.export"
+        audit.record(connection, audit.Entry(actor, action, detail=detail))
+    if prune:
+        _delete_those_in(out, database)
+    return rows
+
+
+def _require_right_to_delete(database: Database) -> None:
+    with database.read() as connection:
+        query = sa.text("SELECT has_table_privilege('audit', 'DELETE')")
+        if not (database.is_sqlite or connection.scalar(query)):
+            raise StoreError(
+                "This database role may not delete audit rows. Prune as the role that migrates."
+            )
+
+
+def _entries_before(database: Database, before: datetime) -> Iterator[dict[str, Any]]:
+    at, id_ = tables.audit.c.at, tables.audit.c.id
+    page = oldest = tables.audit.select().where(at < before).order_by(at, id_).limit(ROWS_AT_ONCE)
+    while True:
+        with database.read() as connection:
+            entries = [audit.Entry(**row) for row in connection.execute(page).mappings()]
+        if not entries:
+            return
+        yield from (asdict(entry) | {"at": entry.at.isoformat()} for entry in entries)
+        last = entries[-1]
+        page = oldest.where(at >= last.at, (at > last.at) | (id_ > last.id))
+
+
+def _write(entries: Iterator[dict[str, Any]], out: Path) -> int:
+    """Never over an earlier archive, and on the disk before anything is deleted."""
+    rows = 0
+    with open(out, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+        try:
+            with gzip.open(file, "wt", compresslevel=6) as lines:
+                for entry in entries:
+                    lines.write(json.dumps(entry) + "\n")
+                    rows += 1
+            file.flush()
+            os.fsync(file.fileno())
+        except BaseException:
+            out.unlink()
+            raise
+    folder = os.open(out.resolve().parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+    return rows
+
+
+def _delete_those_in(out: Path, database: Database) -> None:
+    with gzip.open(out, "rt") as lines:
+        ids = (json.loads(line)["id"] for line in lines)
+        while batch := list(itertools.islice(ids, ROWS_AT_ONCE)):
+            with database.write() as connection:
+                connection.execute(tables.audit.delete().where(tables.audit.c.id.in_(batch)))
+    database.erase_deleted()

@@ -1,0 +1,3 @@
+from tests.operations.conftest import cohort, models
+
+__all__ = ["cohort", "models"]
