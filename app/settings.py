@@ -77,6 +77,7 @@ class Settings(BaseSettings):
     jwt_role_claim: str = "roles"
     jwt_admin_role: str = "admin"
     jwt_scorer_role: str = "scorer"
+    jwt_reviewer_role: str = "reviewer"
     jwt_metrics_role: str = "metrics"
     jwt_type: str | None = None
     jwt_keys_max_age_seconds: PositiveFloat = 3600

@@ -73,8 +73,11 @@ def report_card(report: Figures) -> Card:
     elif report["performance"] is not None:
         tables.append(_thresholds("At the threshold", [report["threshold"]]))
     codes = report["top_codes"][:MOST_CODES]
-    rows = [[code["code"], code["weight"], "anchor" if code["anchor"] else ""] for code in codes]
-    tables.append(Table.of("Codes that weigh most", ["code", "weight", ""], rows))
+    rows = [
+        [c["code"], c["weight"], "anchor" if c["anchor"] else "", c.get("name") or ""]
+        for c in codes
+    ]
+    tables.append(Table.of("Codes that weigh most", ["code", "weight", "", "name"], rows))
     return Card(lines, tables, report["warnings"])
 
 

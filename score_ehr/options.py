@@ -180,6 +180,11 @@ class TrainingConfig(ThresholdOptions, CohortOptions):
     dataset_id: str | None = Field(
         None, pattern=r"^[\w-]{1,64}$", description="A stored cohort to use instead of a file."
     )
+    round_id: str | None = Field(
+        None,
+        pattern=r"^[\w-]{1,64}$",
+        description="A review round, whose cohort and answers to use.",
+    )
     promote: bool = Field(False, description="Point `production` at the new version.")
     method: Literal["guarded", "paper"] = Field(
         "guarded", description="`guarded` checks EM by cross-validation; `paper` is as published."

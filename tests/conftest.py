@@ -11,8 +11,9 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 pytest_plugins = ["tests.harness.fixtures"]
+_LONGEST = ("test_real_cohort", "test_packaging", "test_whole_job")
 
 
 def pytest_collection_modifyitems(items):
     """The longest tests go first, so that no core is left waiting for them at the end."""
-    items.sort(key=lambda item: item.path.stem not in ("test_real_cohort", "test_packaging"))
+    items.sort(key=lambda item: item.path.stem not in _LONGEST)

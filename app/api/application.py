@@ -5,7 +5,18 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from app.api import openapi
-from app.api.routes import audit, cohorts, health, inference, jobs, models, phenotype, review
+from app.api.routes import (
+    audit,
+    cohorts,
+    health,
+    inference,
+    jobs,
+    models,
+    phenotype,
+    review,
+    reviews,
+    rounds,
+)
 from app.service.resources import Services
 from app.settings import Settings
 from app.web.access import Access
@@ -19,6 +30,8 @@ ROUTERS = (
     models.router,
     cohorts.router,
     review.router,
+    rounds.router,
+    reviews.router,
     audit.router,
     inference.router,
     health.router,

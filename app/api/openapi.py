@@ -24,12 +24,13 @@ Press **Authorize** and paste an API key or a JWT. The examples run as they are 
 simulated `heart-failure` model of `score-ehr demo`.
 """
 PARTS = {
-    "cohort": "A wide or long table, zipped OMOP tables, or MEDS Parquet.",
+    "cohort": "A wide or long table, or a zip of OMOP, MEDS or FHIR files.",
     "patients": "Labels, covariates and index dates; or the charts that `/sample` drew.",
     "charts": "Reviewed charts, as `/sample` lists them, if `patients` is another file.",
     "embeddings": "Pre-trained vectors of the codes.",
     "code_names": "What each code means: a column of codes, and one of names.",
     "code_map": "From the codes that callers send to the codes of the model.",
+    "worksheet": "A round's worksheet with its answers, as CSV or xlsx.",
     "model": "A model file, from an export or from `score-ehr fit`.",
 }
 _COMPONENT = "#/components/schemas/{model}"

@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 from model_core import simulate_ehr
 
@@ -18,10 +19,39 @@ def simulated_cohort(*, labels: bool = True) -> bytes:
     return _as_csv(table)
 
 
+def code_names() -> bytes:
+    named = {
+        "PheCode:428.1": "Congestive heart failure",
+        "PheCode:428.2": "Heart failure, not otherwise specified",
+        "RXNORM:4603": "Furosemide",
+        "RXNORM:20352": "Carvedilol",
+        "RXNORM:9997": "Spironolactone",
+        "LOINC:33762-6": "NT-proBNP in serum or plasma",
+        "PheCode:427.2": "Atrial fibrillation and flutter",
+        "PheCode:401.1": "Essential hypertension",
+    }
+    rows = ([code, named.get(code, f"Simulated code {code[-3:]}")] for code in simulate_ehr().codes)
+    return _as_csv([["code", "name"], *rows])
+
+
+def half_answered(worksheet: str) -> bytes:
+    """A round's worksheet with the simulated truth for its first half, but for one slip."""
+    truth, rows = _truth(), list(csv.DictReader(io.StringIO(worksheet)))
+    rows = rows[: len(rows) // 2]
+    slip = next(row for earlier, row in pairwise(rows) if earlier["chart"] == row["chart"])
+    for row in rows:
+        row["answer"] = "yes" if bool(truth[row["patient_id"]]) != (row is slip) else "no"
+        row["note"] = "A simulated answer."
+    return _as_csv([list(rows[0]), *(list(row.values()) for row in rows)])
+
+
+def _truth() -> dict[str, int]:
+    return {_patient_id(row): int(label) for row, label in enumerate(simulate_ehr().true_labels)}
+
+
 def reviewed(charts: str) -> bytes:
     """The CSV text that `sample` wrote, with each blank label set to the simulated truth."""
-    truth = {_patient_id(row): label for row, label in enumerate(simulate_ehr().true_labels)}
-    rows = list(csv.DictReader(io.StringIO(charts)))
+    truth, rows = _truth(), list(csv.DictReader(io.StringIO(charts)))
     if not rows or any(row.get("patient_id") not in truth or "label" not in row for row in rows):
         raise ValueError("it is not a list of the simulated cohort's charts, as `sample` writes it")
     filled = [row | {"label": row["label"] or truth[row["patient_id"]]} for row in rows]

@@ -13,6 +13,7 @@ from urllib.request import getproxies
 
 import typer
 
+from app.cli.demo_cohort import code_names, half_answered
 from app.cli.terminal import progress_bar
 
 MODEL = "heart-failure"
@@ -31,6 +32,12 @@ PATIENT = json.dumps(
         "covariates": {"age": 71, "female": 1, "utilization": 4},
     }
 )
+ROUND = {
+    "definition": "Heart failure of any type. These patients are simulated, so go by their codes.",
+    "reviewers": ["demo", "simulated-reviewer"],
+    "count": 60,
+}
+JSON = "application/json"
 POLL_SECONDS = 0.2
 TIMEOUT_SECONDS = 60
 
@@ -50,7 +57,13 @@ class Tour:
         typer.echo("Starting the service. The first start takes up to a minute.")
         self._call("GET", "/health/ready")
         typer.echo(f"Training {MODEL} on simulated patients (POST /train).")
-        version = self._train(cohort)
+        job = self._job(
+            "/train",
+            CONFIG,
+            cohort=(cohort.name, cohort.read_bytes()),
+            code_names=("names.csv", code_names()),
+        )
+        version = job["version"]
         report = self._call("GET", f"/models/{MODEL}/versions/{version}/report")
         data, auc = report["data"], report["performance"]["auc"]
         typer.echo(
@@ -59,27 +72,45 @@ class Tour:
             f"Out-of-fold AUC {auc['value']:.2f} ({auc['low']:.2f}–{auc['high']:.2f}).\n"
             "The data is simulated, so these figures say nothing about real patients."
         )
+        typer.echo("Scoring the cohort, and drawing charts for review.")
+        stored = {"dataset_id": job["dataset_id"], "details": True}
+        self._job(f"/models/{MODEL}/versions/{version}/score", stored)
+        round_id = self._start_round(version)
         score = self._call("POST", "/phenotype", PATIENT.encode())
-        typer.echo(self._directions(score, cohort))
+        typer.echo(self._directions(score, cohort, round_id))
 
-    def _train(self, cohort: Path) -> int:
+    def _start_round(self, version: int) -> str:
+        options = {"model": MODEL, "version": version, **ROUND}
+        round_id = self._call("POST", "/rounds", json.dumps(options).encode())["id"]
+        worksheet = self._text("GET", f"/rounds/{round_id}/worksheet").removeprefix("\ufeff")
+        self._upload(
+            f"/rounds/{round_id}/worksheet", {}, worksheet=("answers.csv", half_answered(worksheet))
+        )
+        return str(round_id)
+
+    def _upload(self, path: str, config: dict[str, Any], **files: tuple[str, bytes]) -> Any:
         boundary = secrets.token_hex(16)
         part = f"--{boundary}\r\nContent-Disposition: form-data; name="
-        head = f'{part}"config"\r\n\r\n{json.dumps(CONFIG)}\r\n'
-        head += f'{part}"cohort"; filename="{cohort.name}"\r\n\r\n'
-        body = head.encode() + cohort.read_bytes() + f"\r\n--{boundary}--\r\n".encode()
-        accepted = self._call("POST", "/train", body, f"multipart/form-data; boundary={boundary}")
+        body = f'{part}"config"\r\n\r\n{json.dumps(config)}\r\n'.encode()
+        for name, (file_name, content) in files.items():
+            body += f'{part}"{name}"; filename="{file_name}"\r\n\r\n'.encode() + content + b"\r\n"
+        body += f"--{boundary}--\r\n".encode()
+        return self._call("POST", path, body, f"multipart/form-data; boundary={boundary}")
+
+    def _job(self, path: str, config: dict[str, Any], **files: tuple[str, bytes]) -> Any:
+        accepted = self._upload(path, config, **files)
         with progress_bar() as progress:
             while (job := self._call("GET", f"/jobs/{accepted['job_id']}"))["finished_at"] is None:
                 progress(job["stage"] or "Starting", job["progress"])
                 self.stopped.wait(POLL_SECONDS)
         if job["status"] != "succeeded":
-            raise TourError(job["error"]["message"] if job["error"] else "Training was cancelled.")
-        return job["version"]
+            raise TourError(job["error"]["message"] if job["error"] else "The job was cancelled.")
+        return job
 
-    def _call(
-        self, method: str, path: str, body: bytes | None = None, kind: str = "application/json"
-    ) -> Any:
+    def _call(self, method: str, path: str, body: bytes | None = None, kind: str = JSON) -> Any:
+        return json.loads(self._text(method, path, body, kind))
+
+    def _text(self, method: str, path: str, body: bytes | None = None, kind: str = JSON) -> str:
         """Waits for a service that is starting or busy, and gives up when it has stopped."""
         headers = {"Authorization": f"Bearer {self.key}", "Content-Type": kind}
         while not self.stopped.is_set():
@@ -91,13 +122,13 @@ class Tour:
             except (ConnectionError, HTTPException):
                 status = 503
             if status < 300:
-                return json.loads(content)
+                return content
             if status != 503:
                 raise TourError(f"{method} {path} was answered with {status}: {content}")
             self.stopped.wait(POLL_SECONDS)
         raise TourError("The service has stopped.")
 
-    def _directions(self, score: dict[str, Any], cohort: Path) -> str:
+    def _directions(self, score: dict[str, Any], cohort: Path, round_id: str) -> str:
         url = f"http://{self.host}:{self.port}"
         direct = f" --noproxy {self.host}" if {"http", "all"} & getproxies().keys() else ""
         return f"""
@@ -113,6 +144,7 @@ Do the same from another terminal:
 
 Console:           {url}/console
 Sign in with:      {self.key}
+A review round:    {url}/console/rounds/{round_id}
 API reference:     {url}/docs
 Simulated cohort:  {cohort}
 

@@ -29,7 +29,7 @@ from score_ehr.options import FileOptions, TrainingConfig
 
 commands = typer.Typer()
 
-_training_flags = with_flags(TrainingConfig, without=("dataset_id", "promote"))
+_training_flags = with_flags(TrainingConfig, without=("dataset_id", "round_id", "promote"))
 _file_flags = with_flags(FileOptions)
 
 

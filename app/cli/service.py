@@ -31,6 +31,7 @@ Archive = Annotated[Path, typer.Option(help="A new file, for gzipped JSON lines.
 class Role(StrEnum):
     admin = "admin"
     scorer = "scorer"
+    reviewer = "reviewer"
     metrics = "metrics"
 
 
@@ -81,7 +82,7 @@ def create_key(
     name: KeyName,
     role: Annotated[
         Role,
-        typer.Option(help="A scorer scores, metrics reads /metrics, and an admin does everything."),
+        typer.Option(help="To do everything, to score, to review charts, or to read /metrics."),
     ],
 ) -> None:
     """Print a new key. It is stored hashed, and cannot be shown again."""
@@ -107,7 +108,7 @@ def list_keys() -> None:
         rows.append((key.name, key.role, f"{key.created_at:%Y-%m-%d %H:%M}", revoked))
     width = max(len(row[0]) for row in rows)
     for name, role, created, revoked in rows:
-        typer.echo(f"{name:{width}}  {role:7}  {created:16}  {revoked}")
+        typer.echo(f"{name:{width}}  {role:8}  {created:16}  {revoked}")
 
 
 @key_commands.command("revoke")

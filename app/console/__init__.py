@@ -3,18 +3,42 @@
 from fastapi import FastAPI
 from fastapi.staticfiles import StaticFiles
 
-from app.console.access import signed_in
-from app.console.pages import audit, jobs, models, patient, promotion, sign_in, training
-from app.console.rendering import ROOT, SIGN_IN, error_page
+from app.console.access import admin, admin_or_reviewer
+from app.console.pages import (
+    audit,
+    cohort_use,
+    jobs,
+    models,
+    patient,
+    promotion,
+    reviews,
+    rounds,
+    sign_in,
+    training,
+)
+from app.console.rendering import REVIEWS, ROOT, SIGN_IN, SIGN_OUT, error_page
 from app.web.path_policies import PathPolicy, add_policy, anyone
 
 __all__ = ["add_console"]
 
 
 def add_console(app: FastAPI) -> None:
-    add_policy(app, PathPolicy(ROOT, signed_in, error_page))
+    add_policy(app, PathPolicy(ROOT, admin, error_page))
+    for own in (REVIEWS, SIGN_OUT):
+        add_policy(app, PathPolicy(ROOT + own, admin_or_reviewer, error_page))
     for public in (SIGN_IN, "/static"):
         add_policy(app, PathPolicy(ROOT + public, anyone, error_page))
     app.mount(f"{ROOT}/static", StaticFiles(packages=[(__name__, "static")]))
-    for pages in (sign_in, models, promotion, patient, training, jobs, audit):
+    for pages in (
+        sign_in,
+        models,
+        promotion,
+        patient,
+        cohort_use,
+        training,
+        rounds,
+        reviews,
+        jobs,
+        audit,
+    ):
         app.include_router(pages.router)

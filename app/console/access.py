@@ -1,6 +1,7 @@
 """Who is signed in, and routes that take a form only from the console's own pages."""
 
 import hmac
+import re
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Request, Response
@@ -10,6 +11,7 @@ from app.console.cookies import form_token, token_of
 from app.console.rendering import ROOT
 from app.service.requests import Caller
 from app.store import sessions
+from app.store.keys import KEY_PREFIX
 from app.web.access import access_of
 from app.web.dependencies import services_of
 from app.web.problems import Problem
@@ -25,18 +27,32 @@ STALE_FORM = (
 Fields = dict[str, str]
 
 
-async def signed_in(request: Request) -> Caller:
-    services, token = services_of(request), token_of(request)
+async def admin_or_reviewer(request: Request) -> Caller:
+    """By the gateway's token if it sends one, and else by the cookie of a sign-in."""
+    services, access, token = services_of(request), access_of(request), token_of(request)
+    authorization = request.headers.get("authorization", "")
+    if services.settings.jwt_issuer and re.match(rf"(?i)bearer +(?!{KEY_PREFIX})\S", authorization):
+        return may_use_console(await access.from_header(authorization))
     key_hash = await services.read(sessions.key_hash_of, token) if token else None
     if key_hash is None:
         raise unauthenticated("Sign in to use the console.")
-    return await admin_with(request, key_hash)
+    return may_use_console(await access.from_key_hash(key_hash))
 
 
-async def admin_with(request: Request, key_hash: str) -> Caller:
-    caller = await access_of(request).from_key_hash(key_hash)
+async def admin(request: Request) -> Caller:
+    caller = request.scope["user"] = await admin_or_reviewer(request)  # a refusal has their menu
     if caller.role != "admin":
-        raise Problem(403, "This key may not sign in. The console needs a key with the admin role.")
+        raise Problem(403, "A reviewer can open their own worklist, and nothing else.")
+    return caller
+
+
+def may_use_console(caller: Caller) -> Caller:
+    if caller.role not in ("admin", "reviewer"):
+        raise Problem(
+            403,
+            f"The {caller.role} role may not sign in. The console needs the admin role or the "
+            "reviewer role.",
+        )
     return caller
 
 

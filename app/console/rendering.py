@@ -1,5 +1,6 @@
 """Templates into responses, under a policy that allows nothing inline and nothing from outside."""
 
+import secrets
 from functools import partial
 from typing import Any
 from urllib.parse import urlencode
@@ -9,13 +10,13 @@ from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
 from app.console import wording
-from app.console.cookies import form_token, token_of
+from app.console.cookies import form_token, set_cookie, token_of
 from app.logs import request_id
 from app.web.payloads import link
 from app.web.problems import Problem
 
 ROOT = "/console"
-SIGN_IN = "/sign-in"
+SIGN_IN, SIGN_OUT, REVIEWS = "/sign-in", "/sign-out", "/reviews"
 HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
@@ -41,14 +42,19 @@ def address(request: Request, path: str = "", **query: Any) -> str:
 
 
 def page(request: Request, template: str, *, status: int = 200, **values: Any) -> Response:
+    # A form needs a cookie to derive its token from. A new one signs nobody in.
+    token = token_of(request) or secrets.token_urlsafe()
     common = {
         "url": partial(address, request),
         "user": request.user,
-        "form_token": form_token(token_of(request)),
+        "form_token": form_token(token),
         "problem": None,
     }
     html = _templates.get_template(f"{template}.html").render(common | values)
-    return HTMLResponse(html.encode(errors="replace"), status, HEADERS)
+    response = HTMLResponse(html.encode(errors="replace"), status, HEADERS)
+    if not token_of(request) and status < 400:
+        set_cookie(request, response, token, address(request))
+    return response
 
 
 def redirect(request: Request, path: str = "", **query: Any) -> Response:
@@ -63,6 +69,12 @@ def error_page(request: Request, problem: Problem) -> Response:
         return redirect(
             request, SIGN_IN, next=wanted if wanted and request.method == "GET" else None
         )
+    if (
+        request.user
+        and request.user.role == "reviewer"
+        and request.scope["path"].rstrip("/") == address(request)
+    ):
+        return redirect(request, REVIEWS)
     response = page(
         request, "error", status=problem.status_code, problem=problem, request_id=request_id.get()
     )

@@ -13,7 +13,7 @@ _FIELDS = TrainingConfig.model_fields
 _LISTS = [name for name, field in _FIELDS.items() if get_origin(field.annotation) is list]
 _SWITCHES = [name for name, field in _FIELDS.items() if field.annotation is bool]
 # Going live is a step of its own, taken after the card has been read.
-_NOT_ASKED = ("dataset_id", "promote")
+_NOT_ASKED = ("dataset_id", "round_id", "promote")
 _ASKED_FIRST = ("model", "id", "label", *_LISTS)
 
 

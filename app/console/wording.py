@@ -29,6 +29,10 @@ SETTINGS = {
     "window_days_before": "Days before the index date",
     "window_days_after": "Days after the index date",
     "count_days": "Count a code once a day",
+    "dataset_id": "Stored cohort",
+    "count": "Charts to draw",
+    "double_share": "Reviewed twice",
+    "link": "Link into the EHR",
     "decimal": "Decimal mark",
 }
 ACTIONS = {
@@ -48,6 +52,15 @@ ACTIONS = {
     "suggest": "Asked for charts to review",
     "sample": "Drew charts for review",
     "recalibrate": "Recalibrated a version",
+    "round.create": "Started a review round",
+    "round.extend": "Drew more charts",
+    "round.worksheet": "Downloaded a worksheet",
+    "round.import": "Uploaded a worksheet",
+    "review.list": "Listed a round's charts",
+    "review.view": "Opened a chart",
+    "review.answer": "Answered a chart",
+    "review.settle": "Settled a chart",
+    "flagged.view": "Saw a flagged patient",
     "download": "Downloaded scores",
     "export": "Exported a version",
     "import": "Imported a version",
@@ -120,7 +133,7 @@ def chosen_settings(config: Mapping[str, Any]) -> dict[str, Any]:
         name: config[name]
         for name, field in TrainingConfig.model_fields.items()
         if config.get(name, field.default) != field.default
-        and name not in ("model", "dataset_id", "promote")
+        and name not in ("model", "dataset_id", "round_id", "promote")
     }
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from app.jobs.workspace import Workspace
-from app.store import Database, audit, files, leases, registry
+from app.store import Database, audit, files, jobs, leases, registry, sums
 from app.store.jobs import Job
+from score_ehr.model import Sums
 
 AUDIT_ROWS_PER_COMMIT = 2000
 
@@ -54,6 +55,9 @@ def store_scores(
         leases.attach(
             connection, job, summary=outcome["summary"], result_file_id=stored["scores"].id
         )
+        jobs.add_flagged(connection, job, outcome["flagged"])
+        assert job.version is not None
+        sums.add(connection, job.model, job.version, [Sums(**outcome["sums"])], outcome["training"])
     return True
 
 

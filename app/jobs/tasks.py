@@ -2,18 +2,29 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from app.jobs import failures
 from app.jobs.workspace import Workspace
 from score_ehr import model as engine
 from score_ehr import options
-from score_ehr.cohort import CohortError, CohortFiles, LimitError, ReadLimits
+from score_ehr.cohort import (
+    CohortError,
+    CohortFiles,
+    LimitError,
+    Reading,
+    ReadLimits,
+    read_worksheet,
+)
 from score_ehr.model import PhenotypeModel, Progress
 
 Outcome = dict[str, Any]
+# Each reason takes another score, so a job explains only its highest-scoring patients.
+MOST_LISTED = 1000
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,11 @@ class Task:
     @property
     def files(self) -> CohortFiles:
         return CohortFiles(**{part: Path(path) for part, path in self.request["files"].items()})
+
+    @property
+    def files_to_score(self) -> CohortFiles:
+        """A stored cohort may have files for training, which the model has taken in already."""
+        return replace(self.files, embeddings=None, code_map=None, code_names=None)
 
     def model(self) -> PhenotypeModel:
         return PhenotypeModel.from_bytes(self.workspace.model.read_bytes(), self.limits)
@@ -63,18 +79,30 @@ def _train(task: Task) -> Outcome:
 
 
 def _score(task: Task) -> Outcome:
+    details = task.config.get("details", False)
+    outcome: Outcome = {}
+
+    def keep(data: engine.ScoringInput, gamma: np.ndarray, sums: engine.Sums) -> None:
+        outcome["sums"], outcome["training"] = (
+            asdict(sums),
+            engine.training_rates(data.model.report),
+        )
+        outcome["flagged"] = engine.flagged_with_reasons(data, gamma, MOST_LISTED * details)
+
     with task.workspace.patient_ids.open("w") as ids:
         summary = engine.score_file(
             task.model(),
-            task.files,
+            task.files_to_score,
             task.workspace.scores,
             format=task.config["format"],
             options=options.FileOptions(**task.config.get("options") or {}),
+            details=details,
             limits=task.limits,
             progress=task.progress,
+            on_done=keep,
             on_ids=lambda scored: ids.writelines(f"{json.dumps(id_)}\n" for id_ in scored),
         )
-    return {"summary": summary}
+    return {"summary": summary, **outcome}
 
 
 def _inspect(task: Task) -> Outcome:
@@ -85,7 +113,9 @@ def _inspect(task: Task) -> Outcome:
 def _evaluate(task: Task) -> Outcome:
     stated = options.EvaluationOptions(**task.config)
     return {
-        "answer": engine.evaluate_file(task.model(), task.files, options=stated, limits=task.limits)
+        "answer": engine.evaluate_file(
+            task.model(), task.files_to_score, options=stated, limits=task.limits
+        )
     }
 
 
@@ -95,22 +125,42 @@ def _suggest(task: Task) -> Outcome:
     stated = options.FileOptions(**config)
     return {
         "answer": engine.suggest_charts(
-            task.model(), task.files, **draw, options=stated, limits=task.limits
+            task.model(), task.files_to_score, **draw, options=stated, limits=task.limits
         )
     }
 
 
 def _sample(task: Task) -> Outcome:
-    model = task.model() if task.workspace.model.exists() else None
-    config = options.SamplingConfig(**task.config)
-    drawn = engine.sample_file(task.files, config, model, limits=task.limits)
+    drawn = _draw(task)
     return {"answer": {"charts": drawn.table.to_dicts(), **drawn.summary()}}
+
+
+def _sample_with_records(task: Task) -> Outcome:
+    drawn, config = _draw(task), options.SamplingConfig(**task.config)
+    *keys, _stratum, _weight, _label = drawn.table.columns
+    records = engine.chart_records(
+        task.files, config, drawn.table[keys].head(drawn.new), task.limits
+    )
+    return {"id_column": keys[0], "rows": drawn.table.rows(), "records": records, **drawn.summary()}
+
+
+def _draw(task: Task) -> engine.Worksheet:
+    model = task.model() if task.workspace.model.exists() else None
+    files = task.files if model is None else task.files_to_score
+    return engine.sample_file(
+        files, options.SamplingConfig(**task.config), model, limits=task.limits
+    )
+
+
+def _worksheet(task: Task) -> Outcome:
+    reading = Reading(options.CohortOptions(**task.config), task.limits)
+    return {"rows": read_worksheet(task.files.cohort, reading)}
 
 
 def _recalibrate(task: Task) -> Outcome:
     model = engine.recalibrate(
         task.model(),
-        task.files if task.request["files"] else None,
+        task.files_to_score if task.request["files"] else None,
         options.RecalibrationOptions(**task.config),
         known_as=tuple(task.request["version"]),
         limits=task.limits,
@@ -125,5 +175,7 @@ _TASKS: dict[str, Callable[[Task], Outcome]] = {
     "evaluate": _evaluate,
     "suggest": _suggest,
     "sample": _sample,
+    "sample_with_records": _sample_with_records,
+    "worksheet": _worksheet,
     "recalibrate": _recalibrate,
 }

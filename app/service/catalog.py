@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import math
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -18,10 +18,12 @@ from app.service.errors import (
     Unreadable,
 )
 from app.service.metrics import Metrics, VersionMetrics
+from app.service.watch import Watch
 from app.store import Database, Unavailable, registry
 from app.store.registry import PRODUCTION
 from score_ehr.cohort import CohortError, ReadLimits
 from score_ehr.model import PhenotypeModel
+from score_ehr.model.scores import Trace
 
 REFRESH_SECONDS = 0.5
 ALIAS_MOVE_SECONDS = 1.9
@@ -42,10 +44,12 @@ class Served:
     model: PhenotypeModel
     batcher: Batcher
     metrics: VersionMetrics
+    traces: deque[Trace]
 
 
 class Catalog:
-    def __init__(self, database: Database, metrics: Metrics) -> None:
+    def __init__(self, database: Database, metrics: Metrics, watch: Watch) -> None:
+        self._watch = watch
         self._database = database
         self._metrics = metrics
         self._capacity = database.settings.max_cached_models
@@ -124,7 +128,13 @@ class Catalog:
         if len(self._opened) >= self._capacity:
             # The least recently used goes, and one in production only if there is no other.
             del self._opened[min(self._opened, key=self._in_production.__contains__)]
-        self._opened[key] = Served(*key, model, Batcher(model), self._metrics.for_version(*key))
+        self._opened[key] = Served(
+            *key,
+            model,
+            Batcher(model),
+            self._metrics.for_version(*key),
+            self._watch.traces_for(*key, model),
+        )
         return self._opened[key]
 
     def _read_models(self) -> Models:

@@ -1,9 +1,11 @@
 """Start and cancel jobs, and hand out their results."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from anyio import to_thread
+from pydantic import ValidationError
 
 from app.jobs.queue import Upload
 from app.service.cohorts import check_source
@@ -12,7 +14,8 @@ from app.service.errors import (
 )
 from app.service.requests import BulkOptions, Caller, Uploaded
 from app.service.resources import Services
-from app.store import audit, files, jobs
+from app.service.rounds.drawing import charts_file
+from app.store import audit, files, jobs, rounds
 from score_ehr.model import TrainingConfig
 
 
@@ -27,6 +30,40 @@ async def train(
     if config.rank is not None and config.rank > limit:
         detail = f"config.rank: {config.rank} is more than {limit} (SCORE_MAX_RANK)."
         raise Invalid(detail, field="config.rank")
+    if config.round_id is None:
+        return await _train(services, caller, uploaded, config, idempotency_key)
+    round_ = await services.read(rounds.get, config.round_id)
+    if (
+        config.dataset_id not in (None, round_.dataset_id)
+        or {"cohort", "charts"} & uploaded.paths.keys()
+    ):
+        raise Invalid("A round brings its own cohort and charts.", field="config.round_id")
+    charts = await services.read(rounds.charts, round_.id)
+    if not any(chart.history for chart in charts):
+        raise Invalid("No chart of this round has an answer yet.", field="config.round_id")
+    stated = config.model_dump(exclude_unset=True)
+    config = _merged_config(round_.config | stated | {"dataset_id": round_.dataset_id})
+    async with charts_file(round_, charts) as answers:
+        return await _train(
+            services, caller, Uploaded(uploaded.paths | answers.paths), config, idempotency_key
+        )
+
+
+def _merged_config(values: dict[str, Any]) -> TrainingConfig:
+    try:
+        return TrainingConfig(**values)
+    except ValidationError as error:
+        cause = error.errors()[0]["msg"].removeprefix("Value error, ")
+        raise Invalid(f"Together with the round's own config: {cause}.", field="config") from None
+
+
+async def _train(
+    services: Services,
+    caller: Caller,
+    uploaded: Uploaded,
+    config: TrainingConfig,
+    idempotency_key: str | None,
+) -> jobs.Job:
     return await _submit(
         services,
         "train",
@@ -54,7 +91,8 @@ async def score_in_bulk(
         _job_input(uploaded, options.dataset_id),
         model=name,
         version=version,
-        config={"format": options.format, "options": reading},
+        config={"format": options.format, "options": reading}
+        | ({"details": True} if options.details else {}),
         actor=caller.name,
         idempotency_key=idempotency_key,
     )
@@ -72,6 +110,19 @@ async def download(
     entry = audit.Entry(caller.name, "download", job.model, job.version, detail={"job_id": job.id})
     await services.write(audit.record, entry)
     return file.size, files.chunks(services.database, file)
+
+
+async def flagged(
+    services: Services, caller: Caller, job: jobs.Job, limit: int, offset: int
+) -> list[dict[str, Any]]:
+    """A page of a bulk job's flagged patients, from the highest γ down."""
+    patients = await services.read(jobs.flagged, job, limit=limit, offset=offset)
+    viewed = partial(
+        audit.Entry, caller.name, "flagged.view", job.model, job.version, detail={"job_id": job.id}
+    )
+    if patients:
+        await services.audit_patients([viewed(each["patient_id"]) for each in patients])
+    return patients
 
 
 async def _submit(

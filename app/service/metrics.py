@@ -1,7 +1,7 @@
 """Prometheus metrics. Labels are routes, models and versions: never anything a patient has."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from functools import cache
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
@@ -12,6 +12,7 @@ from prometheus_client.registry import Collector
 from app.store.jobs import Kind, Status
 
 JobCounts = Mapping[tuple[Kind, Status], int]
+Drift = Mapping[tuple[str, int], Sized]  # each version's warnings
 
 LATENCY_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 2.5, 10, 60)
 GAMMA_BUCKETS = (0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
@@ -57,14 +58,14 @@ class Metrics:
             self._unknown_codes.labels(*labels),
         )
 
-    def render(self, job_counts: JobCounts | None) -> bytes:
+    def render(self, job_counts: JobCounts | None, drift: Drift) -> bytes:
         """The text format. `job_counts` is by kind and status, and None with the database down."""
         scrape = CollectorRegistry()
         if os.environ.get("PROMETHEUS_MULTIPROC_DIR"):
             MultiProcessCollector(scrape)
         else:
             scrape.register(self._registry)
-        scrape.register(_DatabaseCollector(job_counts))
+        scrape.register(_DatabaseCollector(job_counts, drift))
         return generate_latest(scrape)
 
 
@@ -84,7 +85,8 @@ class VersionMetrics:
 class _DatabaseCollector(Collector):
     """Jobs run in other processes and on other hosts, so they are counted in the database."""
 
-    def __init__(self, job_counts: JobCounts | None) -> None:
+    def __init__(self, job_counts: JobCounts | None, drift: Drift) -> None:
+        self._drift = drift
         self._job_counts = job_counts
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
@@ -94,3 +96,8 @@ class _DatabaseCollector(Collector):
         for labels, count in sorted((self._job_counts or {}).items()):
             jobs.add_metric(labels, count)
         yield jobs
+        about = "1 if the latest patients differ clearly from training's."
+        drift = GaugeMetricFamily("score_drift", about, labels=("model", "version"))
+        for (model, version), warnings in sorted(self._drift.items()):
+            drift.add_metric((model, str(version)), bool(warnings))
+        yield drift

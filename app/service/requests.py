@@ -1,16 +1,25 @@
 """What an operation is given: who asks, their files, and their options."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from app.store.keys import Role
-from score_ehr.options import EvaluationOptions, FileOptions, RecalibrationOptions
+from app.store.rounds import Verdict
+from score_ehr.options import (
+    MODEL_NAME_PATTERN,
+    EvaluationOptions,
+    FileOptions,
+    RecalibrationOptions,
+    TrainingConfig,
+)
 
 MAX_FILE_NAME = 200
 MAX_CHARTS = 1000
+MAX_NOTE = 2000
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +64,10 @@ class RecalibrateOptions(RecalibrationOptions, CohortOptions):
 
 class BulkOptions(CohortOptions):
     format: Literal["csv", "parquet"] = "csv"
+    details: bool = Field(
+        False,
+        description="Add predicted_label and unusual, and keep the flagged patients' reasons.",
+    )
 
 
 class SuggestOptions(CohortOptions):
@@ -67,3 +80,49 @@ class DatasetOptions(Strict):
     retention_days: float | None = Field(
         None, gt=0, le=36_500, description="Can shorten SCORE_DATASET_RETENTION_DAYS only."
     )
+
+
+Count = Annotated[int, Field(ge=1, le=MAX_CHARTS, description="How many charts to draw.")]
+Reviewer = Annotated[
+    str, Field(min_length=1, max_length=260, pattern=r"^[^\s\x00]([^\n\x00]*[^\s\x00])?$")
+]
+
+
+class RoundOptions(Strict):
+    model: str = Field(pattern=MODEL_NAME_PATTERN)
+    version: int | None = Field(
+        None, description="Whose scores give the strata, and whose config is used."
+    )
+    config: TrainingConfig | None = Field(
+        None, description="With no version: it names the anchors."
+    )
+    dataset_id: str | None = Field(
+        None, description="Default: the cohort of the version's training."
+    )
+    definition: str = Field(
+        min_length=1, max_length=10_000, description="What makes a chart a case."
+    )
+    reviewers: list[Reviewer] = Field(
+        min_length=1, max_length=50, description="Keys' names, or jwt: and a token's subject."
+    )
+    count: Count = 100
+    double_share: float = Field(0.2, ge=0, le=1, description="The share that two reviewers get.")
+    link: str | None = Field(
+        None, max_length=2000, description="An EHR's address, with {patient_id}."
+    )
+
+    @field_validator("link")
+    @classmethod
+    def _opens_a_chart(cls, link: str | None) -> str | None:
+        if link is not None and not re.fullmatch(r"https?://[^\s/{}]+/\S*\{patient_id\}\S*", link):
+            raise ValueError("must be an http(s) address with {patient_id} after the host")
+        return link
+
+
+class MoreCharts(Strict):
+    count: Count = 50
+
+
+class GivenAnswer(Strict):
+    answer: Verdict
+    note: str = Field("", max_length=MAX_NOTE)

@@ -17,6 +17,7 @@ from app.service.errors import (
 )
 from app.service.metrics import Metrics
 from app.service.single_flight import SharedCall
+from app.service.watch import Watch
 from app.settings import Settings
 from app.store import Database, SchemaMismatch, audit, schema
 from model_core import warm_up
@@ -37,7 +38,8 @@ class Services:
         self.database = Database(settings)
         self.queue = JobQueue(self.database)
         self.metrics = Metrics()
-        self.catalog = Catalog(self.database, self.metrics)
+        self.watch = Watch(self.database)
+        self.catalog = Catalog(self.database, self.metrics, self.watch)
         timeout = settings.database_timeout_seconds
         self._audit_writer = audit.Writer(self.database)
         self._audit_commit = SharedCall(self._audit_writer.write, DATABASE, timeout=timeout)
@@ -56,7 +58,11 @@ class Services:
         await to_thread.run_sync(warm_up)
         await self.catalog.open_production()
         gc.freeze()  # or each full collection walks every imported module while requests wait
-        loops = self.catalog.models.keep_fresh(), self.catalog.keep_production_open()
+        loops = (
+            self.catalog.models.keep_fresh(),
+            self.catalog.keep_production_open(),
+            self.watch.keep_flushing(),
+        )
         tasks = [asyncio.create_task(loop) for loop in (*loops, *(start() for start in chores))]
         try:
             # On a few patients, BLAS's own threads spin for longer than the product takes.
@@ -66,6 +72,7 @@ class Services:
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)
+            await asyncio.to_thread(self.watch.flush)
             self._audit_commit.close()
             self._schema_check.close()
             self._audit_writer.close()

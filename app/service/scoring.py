@@ -89,6 +89,8 @@ def check_batch_size(services: Services, size: int, field: str, *, explain: bool
 
 def _account(caller: Caller, served: Served, patient: Patient, score: PatientScore) -> Entry:
     served.metrics.observe(score.gamma, len(patient.counts), len(score.unknown_codes))
+    if score.trace is not None:
+        served.traces.append(score.trace)
     return Entry(caller.name, "score", served.name, served.version, patient.patient_id)
 
 

@@ -45,7 +45,7 @@ async def computed(
 ) -> AsyncIterator[Computed]:
     """Run a task of `app.jobs.tasks` under a job's limits. Cancelling this kills the process."""
     config = options.model_dump(mode="json")
-    dataset_id = config.pop("dataset_id")
+    dataset_id = config.pop("dataset_id", None)
     async with scratch_folder() as folder:
         workspace = Workspace(folder)
         paths = (

@@ -12,6 +12,7 @@ _LESS = {
     "audit": "SELECT, INSERT",
     "model_versions": "SELECT, INSERT",
     "alias_moves": "SELECT, INSERT",
+    "review_answers": "SELECT, INSERT",
     "api_keys": "SELECT, INSERT, UPDATE",
     "jobs": "SELECT, INSERT, UPDATE",
     "alembic_version": "SELECT",

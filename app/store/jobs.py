@@ -10,7 +10,7 @@ from app.store import audit, files
 from app.store.columns import new_id, now
 from app.store.database import lock
 from app.store.errors import Conflict, NotFound
-from app.store.tables import jobs
+from app.store.tables import flagged_patients, jobs
 
 Kind = Literal["train", "score"]
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
@@ -127,6 +127,30 @@ def result(connection: sa.Connection, job: Job) -> files.File:
     return files.get(connection, job.result_file_id)
 
 
+def add_flagged(connection: sa.Connection, job: Job, patients: list[dict[str, Any]]) -> None:
+    if patients:
+        rows = [
+            patient | {"job_id": job.id, "rank": rank} for rank, patient in enumerate(patients, 1)
+        ]
+        connection.execute(flagged_patients.insert(), rows)
+
+
+def flagged(
+    connection: sa.Connection, job: Job, *, limit: int, offset: int
+) -> list[dict[str, Any]]:
+    result(connection, job)
+    if not job.config.get("details"):
+        raise NotFound(
+            f"Job {job.id} kept no list of flagged patients. Score again with `details`."
+        )
+    query = sa.select(*(c for c in flagged_patients.c if c.name != "job_id")).filter_by(
+        job_id=job.id
+    )
+    return list(
+        map(dict, connection.execute(query.order_by("rank").limit(limit).offset(offset)).mappings())
+    )
+
+
 def detach_results_of(connection: sa.Connection, dataset_id: str) -> list[str]:
     return _detach_results(connection, jobs.c.dataset_id == dataset_id)
 
@@ -152,5 +176,7 @@ def _detach_results(connection: sa.Connection, which: sa.ColumnElement[bool]) ->
     which &= jobs.c.result_file_id.is_not(None)
     file_ids = list(connection.scalars(sa.select(jobs.c.result_file_id).where(which)))
     if file_ids:
+        theirs = flagged_patients.c.job_id.in_(sa.select(jobs.c.id).where(which))
+        connection.execute(flagged_patients.delete().where(theirs))
         connection.execute(jobs.update().where(which).values(result_file_id=None))
     return file_ids

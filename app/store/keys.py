@@ -13,7 +13,7 @@ from app.store.columns import now
 from app.store.errors import Conflict, NotFound, StoreError
 from app.store.tables import api_keys
 
-Role = Literal["admin", "scorer", "metrics"]
+Role = Literal["admin", "scorer", "reviewer", "metrics"]
 
 KEY_PREFIX = "score_"
 

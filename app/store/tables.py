@@ -167,3 +167,93 @@ audit = Table(
         sqlite_where=sa.text("action <> 'score'"),
     ),
 )
+
+# A round, with all that hangs from it, goes when its cohort does.
+review_rounds = Table(
+    "review_rounds",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column(
+        "dataset_id",
+        Text,
+        ForeignKey("datasets.id", ondelete="CASCADE"),
+        nullable=False,
+        index=True,
+    ),
+    Column("model", Text, nullable=False),
+    Column("version", Number),
+    Column("config", sa.JSON, nullable=False),
+    Column("id_column", Text, nullable=False),
+    Column("definition", Text, nullable=False),
+    Column("link", Text),
+    Column("reviewers", sa.JSON, nullable=False),
+    Column("double_share", sa.Double, nullable=False),
+    Column("precision", sa.JSON, nullable=False),
+    Column("created_at", Instant, nullable=False, default=now),
+    Column("created_by", Text, nullable=False),
+)
+
+review_charts = Table(
+    "review_charts",
+    metadata,
+    Column("round_id", Text, ForeignKey("review_rounds.id", ondelete="CASCADE"), primary_key=True),
+    Column("number", Number, primary_key=True),
+    Column("patient_id", Text, nullable=False),
+    Column("index_date", Text),
+    Column("stratum", Text),
+    Column("weight", sa.Double),
+    Column("reviewers", sa.JSON, nullable=False),
+    # The labels of a chart that came with the cohort's own files, and is no one's to review.
+    Column("earlier_labels", sa.JSON, nullable=False),
+    Column("record", sa.JSON(none_as_null=True)),
+)
+
+# Only ever added to: a changed answer is a later row.
+review_answers = Table(
+    "review_answers",
+    metadata,
+    Column("id", Number, primary_key=True),
+    Column("round_id", Text, nullable=False),
+    Column("number", Number, nullable=False),
+    Column("reviewer", Text, nullable=False),
+    Column("answer", Text, nullable=False),
+    Column("note", Text, nullable=False),
+    Column("settles", sa.Boolean, nullable=False),
+    Column("entered_by", Text, nullable=False),
+    Column("at", Instant, nullable=False, default=now),
+    ForeignKeyConstraint(
+        ["round_id", "number"],
+        ["review_charts.round_id", "review_charts.number"],
+        ondelete="CASCADE",
+    ),
+    Index(None, "round_id", "number"),
+)
+
+flagged_patients = Table(
+    "flagged_patients",
+    metadata,
+    Column("job_id", Text, ForeignKey("jobs.id"), primary_key=True),
+    Column("rank", Number, primary_key=True),
+    Column("patient_id", Text, nullable=False),
+    Column("index_date", Text),
+    Column("gamma", sa.Double, nullable=False),
+    Column("reasons", sa.JSON, nullable=False),
+)
+
+weekly_sums = Table(
+    "weekly_sums",
+    metadata,
+    Column("model", Text, primary_key=True),
+    Column("version", Number, primary_key=True),
+    Column("week", sa.Date, primary_key=True),
+    Column("sums", sa.JSON, nullable=False),
+)
+
+recent_sums = Table(
+    "recent_sums",
+    metadata,
+    Column("model", Text, primary_key=True),
+    Column("version", Number, primary_key=True),
+    Column("blocks", sa.JSON, nullable=False),
+    Column("warnings", sa.JSON, nullable=False),
+)

@@ -44,5 +44,6 @@ VersionInPath = Annotated[
     Path(pattern=VERSION_PATTERN, description="A number or an alias.", examples=["production"]),
 ]
 AliasInPath = Annotated[str, Path(pattern=ALIAS_PATTERN, examples=["production"])]
+ChartInPath = Annotated[int, Path(ge=1, lt=2**31, examples=[1])]
 Limit = Annotated[int, Query(ge=1, le=MAX_PAGE)]
 Offset = Annotated[int, Query(ge=0, lt=2**31)]

@@ -8,6 +8,7 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 
 from app.service.requests import Caller
+from app.store.keys import Role
 from app.web.access import access_of
 from app.web.problems import MEDIA_TYPE, Problem
 from score_ehr.model import operation_outcome
@@ -15,18 +16,20 @@ from score_ehr.model import operation_outcome
 FHIR_MEDIA_TYPE = "application/fhir+json"
 
 
-async def bearer(request: Request) -> Caller:
-    caller = await access_of(request).from_header(request.headers.get("authorization", ""))
-    if caller.role not in ("admin", "scorer"):
-        raise Problem(403, f"The {caller.role} role may not do this.")
-    return caller
+Identify = Callable[[Request], Awaitable[Caller | None]]
 
 
-async def scraper(request: Request) -> Caller:
-    caller = await access_of(request).from_header(request.headers.get("authorization", ""))
-    if caller.role not in ("admin", "metrics"):
-        raise Problem(403, "This needs the metrics role, or the admin role.")
-    return caller
+def bearer_with(*roles: Role) -> Identify:
+    async def identify(request: Request) -> Caller:
+        caller = await access_of(request).from_header(request.headers.get("authorization", ""))
+        if caller.role not in roles:
+            raise Problem(403, f"The {caller.role} role may not do this.")
+        return caller
+
+    return identify
+
+
+_ADMIN_OR_SCORER = bearer_with("admin", "scorer")
 
 
 async def anyone(request: Request) -> None:
@@ -56,7 +59,7 @@ class PathPolicy:
     Problem; what it returns is `request.user`."""
 
     prefix: str
-    identify: Callable[[Request], Awaitable[Caller | None]] = bearer
+    identify: Identify = _ADMIN_OR_SCORER
     render: Callable[[Request, Problem], Response] = problem_document
 
 
@@ -65,7 +68,8 @@ STANDARD_POLICIES = (
     PathPolicy("/health", identify=anyone),
     PathPolicy("/docs", identify=anyone),
     PathPolicy("/openapi.json", identify=anyone),
-    PathPolicy("/metrics", identify=scraper),
+    PathPolicy("/metrics", identify=bearer_with("admin", "metrics")),
+    PathPolicy("/reviews", identify=bearer_with("admin", "reviewer")),
     PathPolicy("/v2/health", identify=anyone, render=_inference_error),
     PathPolicy("/v2", render=_inference_error),
     PathPolicy("/phenotype/fhir", render=_fhir_error),

@@ -134,6 +134,7 @@ class Tokens:
         granting: dict[Role, str] = {
             "admin": settings.jwt_admin_role,
             "scorer": settings.jwt_scorer_role,
+            "reviewer": settings.jwt_reviewer_role,
             "metrics": settings.jwt_metrics_role,
         }
         for role, value in granting.items():

@@ -28,6 +28,7 @@ from score_ehr.cohort.reviews import Agreement, agreement
 from score_ehr.cohort.subgroups import subgroup_levels
 from score_ehr.cohort.wide import note_absent_codes
 from score_ehr.cohort.windows import as_days, row_bounds
+from score_ehr.cohort.worksheet import WorksheetRow, read_worksheet
 
 __all__ = [
     "UNLABELLED",
@@ -56,6 +57,7 @@ __all__ = [
     "Roster",
     "SuggestedConfig",
     "Window",
+    "WorksheetRow",
     "agreement",
     "as_days",
     "checked_count",
@@ -68,6 +70,7 @@ __all__ = [
     "read_cohort",
     "read_embeddings",
     "read_patients",
+    "read_worksheet",
     "row_bounds",
     "some",
     "subgroup_levels",

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from score_ehr.cohort.errors import some
 from score_ehr.cohort.files import File
+from score_ehr.cohort.icd_names import icd_name
 from score_ehr.cohort.records import Reading
 from score_ehr.cohort.tables import open_single, open_table
 from score_ehr.spelling import Spellings
@@ -22,7 +23,7 @@ _TITLE_NAMES = (
 
 
 def names_of(codes: Sequence[str], file: File | None, reading: Reading) -> dict[str, str]:
-    """From the file, and else from what the cohort's own files say."""
+    """From the file, else from the cohort's own files, else from the lists of ICD codes."""
     listed = Spellings({} if file is None else _read(file, reading))
     given = {code: listed.get_loosely(code) or listed.get(code.partition(":")[2]) for code in codes}
     if file is not None and not any(given.values()):
@@ -30,7 +31,7 @@ def names_of(codes: Sequence[str], file: File | None, reading: Reading) -> dict[
             "code_names_unused",
             f"The code names file names none of the codes, such as {some(codes, 3)}.",
         )
-    names = {code: given[code] or reading.code_names.get(code, "") for code in codes}
+    names = {code: given[code] or reading.code_names.get(code) or icd_name(code) for code in codes}
     return {
         code: " ".join(name.replace("\0", "").split())[:MAX_NAME]
         for code, name in names.items()

@@ -32,6 +32,7 @@ class EncodedPatient:
     covariates: list[float]
     unknown_codes: list[str]
     warnings: list[str]
+    present: tuple[int, int]  # how many codes have a count, and how many of those are unknown
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class EncodedCohort:
     counts: sparse.csr_array
     covariates: NDArray[np.float64]
     unknown_codes: list[str]
+    present: tuple[int, int]  # as for a patient, summed over the rows
 
 
 class Features:
@@ -103,7 +105,18 @@ class Features:
                 reading.note("covariate_derived", covariate.derivation_warning)
             columns.append(covariate.encode_column(column, reading))
         unknown = [c for c in cohort.codes if c not in ignored and not self.is_known(c)]
-        return EncodedCohort(counts, np.hstack(columns), sorted(unknown + cohort.unread_columns))
+        rows = dict(
+            zip(
+                cohort.codes,
+                np.bincount(cohort.counts.indices, minlength=len(targets)).tolist(),
+                strict=True,
+            )
+        )
+        strange = sum(rows[code] for code in unknown) + cohort.unread_counts
+        present = sum(n for code, n in rows.items() if code not in ignored) + cohort.unread_counts
+        return EncodedCohort(
+            counts, np.hstack(columns), sorted(unknown + cohort.unread_columns), (present, strange)
+        )
 
     def encode_patient(self, patient: Patient) -> EncodedPatient:
         warnings = list(patient.warnings)
@@ -116,7 +129,14 @@ class Features:
         values = []
         for covariate in self.covariates:
             values += covariate.encode_value(given[covariate.name], warnings)
-        return EncodedPatient(columns, counts, values, unknown, warnings)
+        sent = patient.counts
+        present = (
+            len(sent)
+            if len(counts) == len(sent) and not unknown
+            else sum(map(_is_present, sent.values()))
+        )
+        strange = sum(_is_present(sent[code]) for code in unknown) if unknown else 0
+        return EncodedPatient(columns, counts, values, unknown, warnings, (present, strange))
 
     def _encode_counts(
         self, patient: Patient, warnings: list[str]
@@ -200,6 +220,10 @@ def checked_count(code: str, count: Any) -> float:
     else:
         return float(count)
     raise CohortError(f"The count of {quote(code)} {cause}.", f"counts.{code}")
+
+
+def _is_present(count: Any) -> bool:
+    return count > 0 if type(count) is int else checked_count("", count) > 0
 
 
 def _why_no_counts(sent: int, unknown: int) -> str:

@@ -25,6 +25,7 @@ class OpenCohort:
     table: Table | None  # of a wide or long cohort
     patients: Table | None  # gives the rows of a cohort of events
     charts: Table | None  # speaks of some of the cohort's rows
+    later_charts: Table | None = None  # if the patients file took that part
 
 
 @contextmanager
@@ -50,13 +51,9 @@ def open_cohort(files: CohortFiles, reading: Reading) -> Iterator[OpenCohort]:
         charts = None if files.charts is None else table_of(files.charts, "charts")
         choose_ids(list(filter(None, (table, patients, charts))), reading, ID_COLUMNS.get(layout))
         if table and patients and _has_own_rows(layout, table, patients, reading):
-            if charts is not None:
-                cause = (
-                    "this cohort describes its own rows, so give either this or the charts file."
-                )
-                raise file_error("patients", cause)
-            patients, charts = None, patients
-        yield OpenCohort(layout, members, table, patients, charts)
+            yield OpenCohort(layout, members, table, None, patients, charts)
+        else:
+            yield OpenCohort(layout, members, table, patients, charts)
 
 
 def _has_own_rows(layout: str, table: Table, patients: Table, reading: Reading) -> bool:

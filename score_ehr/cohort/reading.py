@@ -30,12 +30,12 @@ def read_cohort(files: CohortFiles, reading: Reading) -> Cohort:
             reading.code_map = read_code_map(files.code_map, reading)
         reading.counting.layout = opened.layout
         cohort = _read_layout(opened, files.patients is not None, reading)
-        if opened.charts is not None:
+        for listed in filter(None, (opened.charts, opened.later_charts)):
             # The cohort's own reading has already insisted on whatever the charts lack.
             lenient = replace(reading, optional_columns=reading.options.describing_columns)
             beside = opened.patients or opened.table
-            charts = read_roster(opened.charts, lenient, (), beside)
-            cohort = with_charts(cohort, charts, opened.charts.source.role, reading)
+            charts = read_roster(listed, lenient, (), beside)
+            cohort = with_charts(cohort, charts, listed.source.role, reading)
     if cohort.blank_counts:
         reading.note("blank_counts", f"{cohort.blank_counts:,} blank counts were read as zero.")
     if reading.labels != "unread":

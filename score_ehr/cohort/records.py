@@ -73,6 +73,7 @@ class Reading:
     trained_columns: Mapping[str, str] = field(default_factory=dict)
     # When scoring, a wide table's columns that the model has no use for are not parsed.
     is_known: Callable[[str], bool] | None = None
+    tallies_unknown: bool = False  # they are looked at after all, to see how much they hold
     trained: Counting | None = None
     known_vocabularies: frozenset[str] = frozenset()
     meanings: Callable[[str], Sequence[str]] | None = None
@@ -186,6 +187,7 @@ class Cohort:
     counts: sparse.csr_array
     blank_counts: int = 0
     unread_columns: list[str] = field(default_factory=list)
+    unread_counts: int = 0  # the cells above zero in those columns, if `tallies_unknown`
     # The answers of each row that had several, before they were made one.
     reviews: dict[int, list[int]] = field(default_factory=dict)
     # With `count_days`: the days of each row, and the codes of each day.

@@ -24,6 +24,7 @@ from score_ehr.cohort.roster import RosterBuilder
 from score_ehr.cohort.tables import Batch, Table, as_text
 from score_ehr.spelling import Spellings
 
+_UNKNOWN = "unknown to the model"
 _ADVICE = " If the column is no code count, list it in `covariates` or `ignore`."
 
 
@@ -31,9 +32,16 @@ def read_wide(table: Table, reading: Reading, beside: Table | None) -> Cohort:
     roster = RosterBuilder(table, reading, (), beside)
     positions, unread = _code_columns(table, reading, {*roster.positions, *roster.of_review})
     unnamed = [p for p, name in enumerate(table.header) if not name and p not in (0, roster.id)]
+    tallied = [
+        p
+        for p, why in table.why_unread.items()
+        if p is not None and why == _UNKNOWN and table.is_plain(p)
+    ]
+    tallied, strange = tallied * reading.tallies_unknown, 0
     blocks, blanks, size = [], 0, 0
-    for batch in table.batches([*roster.positions, *positions, *unnamed]):
+    for batch in table.batches([*roster.positions, *positions, *unnamed, *tallied]):
         roster.add(batch)
+        strange += _cells_above_zero(batch, tallied)
         for position in unnamed if isinstance(table.header_row, int) else ():
             column = batch.column(position)
             column.refuse(column.text.is_not_null(), "stands in a column that has no name.")
@@ -46,7 +54,7 @@ def read_wide(table: Table, reading: Reading, beside: Table | None) -> Cohort:
         roster.fill_from_other_rows()
     codes = [table.header[position] for position in positions]
     cohort = Cohort(
-        "wide", roster.build(), codes, sparse.vstack(blocks, format="csr"), blanks, unread
+        "wide", roster.build(), codes, sparse.vstack(blocks, format="csr"), blanks, unread, strange
     )
     if roster.is_redcap:
         cohort = _with_counts_in_every_form(cohort, reading)
@@ -119,7 +127,7 @@ def _code_columns(
     if reading.is_known is not None:
         known = [p for p, name in codes.items() if reading.is_known(name)]
         unknown = sorted(set(codes) - set(known))
-        table.why_unread |= dict.fromkeys(unknown, "unknown to the model")
+        table.why_unread |= dict.fromkeys(unknown, _UNKNOWN)
         return known, [codes[p] for p in unknown]
     if absent := [name for name in reading.options.ignore if table.find(name) is None]:
         reading.note("ignored_absent", f"No column matches these in `ignore`: {some(absent)}.")
@@ -140,6 +148,16 @@ class _Cells(Column):
         return Column(self.headers[position], self.text, self.rows, self.origin).error(
             position, cause
         )
+
+
+def _cells_above_zero(batch: Batch, positions: list[int]) -> int:
+    if not positions:
+        return 0
+    cells = pa.chunked_array(
+        [c for p in positions for c in batch.cells[p].cast(pa.string()).chunks], pa.string()
+    )
+    filled = cells.filter(pc.not_equal(cells, "0"))
+    return int(pc.sum(pc.match_substring_regex(filled, r"^\s*[1-9]\d*(\.0*)?\s*$")).as_py() or 0)
 
 
 def _count_block(batch: Batch, positions: list[int]) -> tuple[sparse.csr_array, int]:

@@ -9,6 +9,7 @@ import polars as pl
 
 from score_ehr.cohort import CohortError, CohortFiles, ReadLimits, as_days, row_bounds, some
 from score_ehr.model.counted import covariate_values
+from score_ehr.model.drift import Sums, drift_warnings, training_rates
 from score_ehr.model.explanation import explain_patient
 from score_ehr.model.output import table_format, write_table
 from score_ehr.model.phenotype_model import PhenotypeModel
@@ -17,6 +18,7 @@ from score_ehr.model.scoring_input import ScoringInput, read_for
 from score_ehr.options import FileOptions
 
 _LISTED_CODES = 100
+_REASONS = 4
 _BLOCK_ROWS = 10_000
 
 
@@ -32,17 +34,20 @@ def score_file(
     limits: ReadLimits = ReadLimits(),  # noqa: B008
     progress: Progress | None = None,
     on_ids: Callable[[Sequence[str]], None] | None = None,
+    on_done: Callable[[ScoringInput, np.ndarray, Sums], None] | None = None,
 ) -> dict[str, Any]:
     """Write the id, gamma and e1 … eq of each row to `out`, and return a summary.
 
     `details` adds predicted_label and unusual. `on_ids` is told whose scores were written.
-    `counted` is where to write what each score used.
+    `counted` is where to write what each score used. `on_done` is given every γ, and the sums.
     """
-    data = read_for(model, files, options, limits, progress)
+    data = read_for(model, files, options, limits, progress, tallies_unknown=on_done is not None)
+    gammas: list[np.ndarray] = []
     totals = {"rows": 0, "predicted_positive": 0, "unusual": 0}
 
     def frames() -> Iterator[pl.DataFrame]:
         for frame in score_frames(data):
+            gammas.append(frame["gamma"].to_numpy())
             totals["rows"] += len(frame)
             totals["predicted_positive"] += int(frame["predicted_label"].sum())
             totals["unusual"] += int(frame["unusual"].sum())
@@ -57,6 +62,11 @@ def score_file(
     write_table(frames(), out, format)
     if counted is not None:
         write_table(counted_frames(data), counted, table_format(counted))
+    gamma, sums = np.concatenate(gammas), Sums.of_cohort(data.encoded, model.anchor_columns)
+    sums.gamma, sums.flagged = float(gamma.sum()), totals["predicted_positive"]
+    data.reading.notes += drift_warnings(training_rates(model.report), sums)
+    if on_done is not None:
+        on_done(data, gamma, sums)
     unknown = data.encoded.unknown_codes
     return {
         **totals,
@@ -95,7 +105,7 @@ def explain_rows(data: ScoringInput, ids: Sequence[str] | None) -> pl.DataFrame:
     effects = []
     for row in rows.tolist():
         counts, covariates = encoded.counts[[row]], encoded.covariates[[row]]
-        found = explain_patient(model.fitted, model.features, counts, covariates)
+        found = explain_patient(model.fitted, model.features, model.names, counts, covariates)
         own: list[tuple[str, str, str | None, float]] = [
             ("code", c["code"], str(c["count"]), c["log_odds"]) for c in found["codes"]
         ]
@@ -106,7 +116,34 @@ def explain_rows(data: ScoringInput, ids: Sequence[str] | None) -> pl.DataFrame:
         effects += [(row, *effect) for effect in sorted(own, key=lambda effect: -abs(effect[3]))]
     schema = {"row": int, "kind": str, "name": str, "value": str, "log_odds": float}
     table = pl.DataFrame(effects, schema, orient="row")
+    if model.names:
+        titles = pl.col("name").replace_strict(dict(model.names), default=None)
+        table = table.with_columns(description=pl.when(pl.col("kind") == "code").then(titles))
     return beside(keys[table["row"]], table.drop("row"))
+
+
+def flagged_with_reasons(data: ScoringInput, gamma: np.ndarray, most: int) -> list[dict[str, Any]]:
+    """The flagged rows, from the highest γ down, each with the codes that raise it most."""
+    model, encoded, dates = data.model, data.encoded, data.roster.index_dates()
+    rows = np.argsort(-gamma, kind="stable")[: min(most, int((gamma >= model.threshold).sum()))]
+    flagged = []
+    for row in rows.tolist():
+        found = explain_patient(
+            model.fitted,
+            model.features,
+            model.names,
+            encoded.counts[[row]],
+            encoded.covariates[[row]],
+        )
+        flagged.append(
+            {
+                "patient_id": data.roster.ids[row],
+                "index_date": None if dates is None else dates[row],
+                "gamma": float(gamma[row]),
+                "reasons": [code for code in found["codes"] if code["log_odds"] > 0][:_REASONS],
+            }
+        )
+    return flagged
 
 
 def counted_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:

@@ -1,6 +1,7 @@
 """What moves one patient's log-odds, under the names that the caller knows."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,11 @@ MOST_CODES = 20
 
 
 def explain_patient(
-    model: Model, features: Features, counts: np.ndarray | sparse.csr_array, covariates: np.ndarray
+    model: Model,
+    features: Features,
+    names: Mapping[str, str],
+    counts: np.ndarray | sparse.csr_array,
+    covariates: np.ndarray,
 ) -> Explanation:
     """`counts` and `covariates` have one row."""
     counts = sparse.csr_array(counts).toarray()
@@ -26,6 +31,8 @@ def explain_patient(
         )
         for j in largest
     ]
+    for code in (code for code in codes if code["code"] in names):
+        code["name"] = names[code["code"]]
     described, start = [], 0
     for covariate in features.covariates:
         columns = slice(start, start + len(covariate.means))

@@ -1,5 +1,7 @@
 """Writing files: whole or not at all, and with users' text safe to open in a spreadsheet."""
 
+import codecs
+import io
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -51,6 +53,26 @@ def _write_csv(frames: Iterator[pl.DataFrame], stream: IO[bytes]) -> None:
         frame = frame.with_columns(_spreadsheet_safe(c) for c in frame if c.dtype == pl.String)
         frame.columns = _spreadsheet_safe(pl.Series(frame.columns)).to_list()
         stream.write(frame.write_csv(include_header=position == 0).encode())
+
+
+def sheet_bytes(frame: pl.DataFrame, format: Literal["csv", "xlsx"]) -> bytes:
+    """A small table for people to fill in. In xlsx every cell is text, which keeps 00123 whole."""
+    content = io.BytesIO()
+    if format == "csv":
+        content.write(codecs.BOM_UTF8)  # or Excel takes it for the local code page
+        _write_csv(iter([frame]), content)
+        return content.getvalue()
+    import xlsxwriter
+
+    with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
+        sheet, as_text = book.add_worksheet("Charts"), book.add_format({"num_format": "@"})
+        sheet.set_column(0, frame.width - 1, 18, as_text)
+        sheet.freeze_panes(1, 0)
+        for row, cells in enumerate([frame.columns, *frame.rows()]):
+            for column, cell in enumerate(cells):
+                if cell is not None:
+                    sheet.write_string(row, column, str(cell), as_text)
+    return content.getvalue()
 
 
 def _write_parquet(frames: Iterator[pl.DataFrame], stream: IO[bytes]) -> None:

@@ -29,8 +29,9 @@ from score_ehr.model.explanation import explain_patient
 from score_ehr.model.lineage import Lineage
 from score_ehr.model.model_file import FORMAT, Manifest, damaged, pack, unpack
 from score_ehr.model.overlap import Sketch
-from score_ehr.model.scores import Explanation, PatientScore
+from score_ehr.model.scores import Explanation, PatientScore, Trace
 from score_ehr.options import TrainingConfig
+from score_ehr.spelling import starts_with
 
 NOT_VALIDATED = (
     "This model has not been validated on reviewed charts: γ ranks patients, and is not yet a risk."
@@ -55,6 +56,7 @@ class ExpectedInputs(TypedDict):
     count_days: NotRequired[bool]
     time_zone: NotRequired[str | None]
     counting: NotRequired[dict[str, Any]]
+    names: NotRequired[dict[str, str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,23 @@ class PhenotypeModel:
     def score(self) -> "model_core.Score":
         return model_core.Score.from_state(*self.state)
 
+    @cached_property
+    def anchor_columns(self) -> dict[str, list[int]]:
+        """The columns that each anchor adds up."""
+        patterns, codes = self.features.patterns, list(enumerate(self.codes))
+        return {
+            anchor: [
+                j
+                for j, code in codes
+                if code == anchor or (anchor in patterns and starts_with(code, anchor))
+            ]
+            for anchor in self.anchors
+        }
+
+    @cached_property
+    def _of_anchors(self) -> frozenset[int]:
+        return frozenset(j for columns in self.anchor_columns.values() for j in columns)
+
     @property
     def rank(self) -> int:
         return self.fitted.loadings.rank
@@ -121,6 +140,7 @@ class PhenotypeModel:
             count_days=self.config.count_days,
             time_zone=self.config.time_zone,
             counting=self.features.counting.model_dump(),
+            names=dict(self.names),
         )
 
     def describe(self) -> dict[str, Any]:
@@ -190,13 +210,19 @@ class PhenotypeModel:
                     patient.warnings,
                     embedding_sd,
                     self._explain(patient) if explain else None,
+                    trace=Trace(
+                        gamma,
+                        gamma >= self.threshold,
+                        *patient.present,
+                        self._of_anchors.intersection(patient.columns),
+                    ),
                 )
             )
         return scores
 
     def _explain(self, patient: EncodedPatient) -> Explanation:
         counts, covariates = self.features.stack([patient]), np.array([patient.covariates])
-        return explain_patient(self.fitted, self.features, counts, covariates)
+        return explain_patient(self.fitted, self.features, self.names, counts, covariates)
 
     def patient_from_bundle(
         self,

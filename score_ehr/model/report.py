@@ -6,6 +6,7 @@ from pydantic import Field, PositiveFloat, TypeAdapter
 from typing_extensions import TypedDict
 
 from score_ehr.cohort import Note
+from score_ehr.model.drift import Feed
 from score_ehr.model.preparation import DataSummary, MatchedAnchor
 
 Figures = dict[str, float | None]
@@ -61,6 +62,7 @@ class _CodeWeight(TypedDict):
     code: str
     weight: float
     anchor: bool
+    name: NotRequired[str | None]
 
 
 class _EmbeddingMap(TypedDict):
@@ -137,6 +139,7 @@ class _Report(TypedDict):
     level: NotRequired[_Level]
     anchors: NotRequired[list[MatchedAnchor]]
     binned: NotRequired[_Binned]
+    feed: NotRequired[Feed]
     recalibration: NotRequired[_Recalibration]
     method: str
     cohort: dict[str, int]

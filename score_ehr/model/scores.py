@@ -1,7 +1,7 @@
 """The answer for one patient."""
 
-from dataclasses import dataclass
-from typing import Any, NotRequired
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, NotRequired
 
 from typing_extensions import TypedDict
 
@@ -12,6 +12,7 @@ class CodeEffect(TypedDict):
     code: str
     count: int
     log_odds: float
+    name: NotRequired[str]
 
 
 class CovariateEffect(TypedDict):
@@ -44,6 +45,16 @@ class Counted(TypedDict):
     resources_not_counted: NotRequired[dict[str, int]]
 
 
+class Trace(NamedTuple):
+    """What a patient adds to the sums that drift is watched by."""
+
+    gamma: float
+    flagged: bool
+    codes: int
+    unknown_codes: int
+    anchor_columns: frozenset[int]
+
+
 @dataclass(slots=True)
 class PatientScore:
     patient_id: str | None
@@ -56,6 +67,7 @@ class PatientScore:
     embedding_sd: list[float] | None = None
     explanation: Explanation | None = None
     counted: Counted | None = None
+    trace: Trace | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         answer: dict[str, Any] = {

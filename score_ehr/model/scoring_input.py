@@ -84,6 +84,7 @@ def read_for(
     limits: ReadLimits = ReadLimits(),  # noqa: B008
     progress: Progress | None = None,
     labels: Literal["required", "optional", "unread"] = "unread",
+    tallies_unknown: bool = False,
 ) -> ScoringInput:
     """What is counted is the model's to say; how the file is laid out is the caller's."""
     for role in ("embeddings", "code_map", "code_names"):
@@ -109,6 +110,7 @@ def read_for(
         else [n for n in trained.subgroups if n not in trained.covariate_names],
         trained_columns={name: getattr(trained, name) for name in _COLUMN_OPTIONS},
         is_known=model.features.is_known,
+        tallies_unknown=tallies_unknown,
         trained=model.features.counting,
         known_vocabularies=model.features.vocabularies,
         meanings=model.features.meanings,

@@ -4,6 +4,7 @@ from warnings import catch_warnings, filterwarnings
 
 import model_core
 from score_ehr.cohort import UNLABELLED, CohortFiles, Reading, ReadLimits, read_cohort
+from score_ehr.model.drift import describe_feed
 from score_ehr.model.errors import as_cohort_errors
 from score_ehr.model.lineage import lineage_of
 from score_ehr.model.overlap import Sketch
@@ -62,6 +63,10 @@ def train(
         )
     warnings, matched = [*score.report_["warnings"], *reading.notes], data.matched_anchors()
     report = {**score.report_, "anchors": matched, "data": data.summary, "warnings": warnings}
+    report["top_codes"] = [
+        each | {"name": data.names.get(each["code"])} for each in report["top_codes"]
+    ]
+    report["feed"] = describe_feed(data.encoded, data.features, data.anchors)
     anchors = [each["anchor"] for each in matched]
     learnt_from = data.roster.ids.filter(data.labels != UNLABELLED)
     sketches = [Sketch.of(learnt_from, lineage["data_sha256"])] if len(learnt_from) else []

@@ -10,6 +10,7 @@ from urllib.parse import quote, urlencode
 import httpx
 import pytest
 
+from app.api.routes.rounds import EXAMPLE_ROUND
 from tests.operations.helpers import install
 from tests.score_ehr.exports import clinic
 
@@ -122,6 +123,13 @@ def generate(method, path, operation, known, rng):
     return url, None, "application/json"
 
 
+def weight_of(method, path, operation):
+    body = str(operation.get("requestBody", ""))
+    if "multipart" in body or (method == "POST" and path.startswith("/rounds")):
+        return UPLOAD_WEIGHT
+    return 4 if body and method == "POST" else 0.2
+
+
 @pytest.mark.timeout(3600)
 def test_no_request_gets_a_500(postgres_deployment, cohort, models):
     install(postgres_deployment, models)
@@ -136,18 +144,17 @@ def test_no_request_gets_a_500(postgres_deployment, cohort, models):
         "job_id": server.submit(cohort.path),
         "alias": "trial",
     }
+    stored = server.admin.post("/datasets", files={"cohort": known["files"]["cohort"]}).json()["id"]
+    drawn = server.admin.post(
+        "/rounds", json=EXAMPLE_ROUND | {"dataset_id": stored, "reviewers": ["admin"]}
+    )
+    known["round_id"] = drawn.json()["id"]
+    known["files"]["worksheet"] = server.admin.get(f"/rounds/{known['round_id']}/worksheet").content
     paths = server.admin.get("/openapi.json").json()["paths"]
     routes = [
         (method.upper(), path, each) for path in paths for method, each in paths[path].items()
     ]
-    weights = [
-        UPLOAD_WEIGHT
-        if "multipart" in str(each.get("requestBody"))
-        else 4
-        if "requestBody" in each
-        else 0.3
-        for _, _, each in routes
-    ]
+    weights = [weight_of(*route) for route in routes]
     statuses, reached, failures = Counter(), set(), []
     connection = http.client.HTTPConnection(server.url.removeprefix("http://"), timeout=120)
     for method, path, operation in [

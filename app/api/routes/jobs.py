@@ -6,7 +6,7 @@ from anyio import to_thread
 from fastapi import Header, Request, Response
 
 from app.api.openapi import file_response, form_body
-from app.api.schemas.jobs import EXAMPLE_CONFIG, Accepted, Job, JobList
+from app.api.schemas.jobs import EXAMPLE_CONFIG, Accepted, FlaggedList, Job, JobList
 from app.service import jobs as operations
 from app.service.requests import BulkOptions
 from app.service.resources import Services
@@ -110,6 +110,19 @@ async def download_scores(
     job_id: str, services: CurrentServices, caller: CurrentCaller
 ) -> Response:
     return await downloads.scores(job_id, services, caller)
+
+
+@router.get("/jobs/{job_id}/flagged", response_model=FlaggedList)
+async def list_flagged_patients(
+    job_id: str,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    limit: Limit = 100,
+    offset: Offset = 0,
+) -> Any:
+    """Of a bulk job with `details`: up to 1,000, from the highest γ down, with their reasons."""
+    job = await services.read(jobs.get, job_id)
+    return {"patients": await operations.flagged(services, caller, job, limit, offset)}
 
 
 async def _refuse_early_if_full(services: Services, idempotency_key: str | None) -> None:

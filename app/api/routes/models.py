@@ -16,6 +16,7 @@ from app.api.schemas.registry import (
     VersionDetail,
 )
 from app.service import registry as operations
+from app.service.watch import Monitoring, monitoring
 from app.store import registry
 from app.web import downloads
 from app.web.dependencies import CurrentCaller, CurrentServices
@@ -70,6 +71,16 @@ async def read_a_report(
     """The evidence for and against this version, out of fold."""
     key = await services.catalog.resolve(name, version, latest=True)
     return (await services.read(registry.describe, *key)).report
+
+
+@router.get("/models/{name}/versions/{version}/monitoring")
+async def watch_a_version(
+    name: NameInPath, version: VersionInPath, services: CurrentServices
+) -> Monitoring:
+    """The patients that it has scored, by week, beside training's; and any warning of drift."""
+    return await services.read(
+        monitoring, *await services.catalog.resolve(name, version, latest=True)
+    )
 
 
 @router.get(

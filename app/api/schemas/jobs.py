@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 
 from app.store.jobs import Kind, Status
 from app.web.parameters import EXAMPLE_MODEL
+from score_ehr.model.scores import CodeEffect
 
 EXAMPLE_CONFIG = json.dumps(
     {
@@ -52,6 +53,18 @@ class Job(BaseModel):
 
 class JobList(BaseModel):
     jobs: list[Job] = Field(description="Newest first.")
+
+
+class FlaggedPatient(BaseModel):
+    rank: int
+    patient_id: str
+    index_date: str | None
+    gamma: float
+    reasons: list[CodeEffect] = Field(description="The codes that raise the log-odds most.")
+
+
+class FlaggedList(BaseModel):
+    patients: list[FlaggedPatient]
 
 
 class StoredFile(BaseModel):

@@ -6,6 +6,7 @@ from fastapi import Request, Response
 
 from app.console.access import console_router
 from app.console.rendering import page, redirect
+from app.jobs.tasks import MOST_LISTED
 from app.service import jobs as operations
 from app.store import jobs
 from app.web import downloads
@@ -28,6 +29,21 @@ async def list_jobs(request: Request, services: CurrentServices, offset: Offset 
 @router.get("/jobs/{job_id}")
 async def watch(job_id: str, request: Request, services: CurrentServices) -> Response:
     return page(request, "job", job=await services.read(jobs.get, job_id))
+
+
+@router.get("/jobs/{job_id}/patients")
+async def list_flagged(
+    job_id: str,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    offset: Offset = 0,
+) -> Response:
+    job = await services.read(jobs.get, job_id)
+    patients = await operations.flagged(services, caller, job, PAGE_SIZE, offset)
+    listed = min(MOST_LISTED, (job.summary or {})["predicted_positive"])
+    more = offset + PAGE_SIZE if offset + PAGE_SIZE < listed else None
+    return page(request, "flagged", job=job, patients=patients, listed=listed, more=more)
 
 
 @router.get("/jobs/{job_id}/progress")

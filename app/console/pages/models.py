@@ -1,20 +1,33 @@
-"""The models, their versions, a version's card, and two versions side by side."""
+"""The models, their versions, a version's card and weeks, and two versions side by side."""
+
+from typing import Any
 
 import sqlalchemy as sa
 from fastapi import Request, Response
 
 from app.console import plots
-from app.console.access import console_router
+from app.console.access import Fields, Submitted, console_router
+from app.console.forms import REFUSALS, options_from, refused, share_from
 from app.console.rendering import page, redirect
 from app.console.versions import VersionView, read_version, read_versions
 from app.console.wording import chosen_settings
-from app.store import registry
+from app.service.registry import recalibrate_version
+from app.service.requests import RecalibrateOptions, Uploaded
+from app.service.watch import monitoring
+from app.store import registry, sums
 from app.store.registry import PRODUCTION
 from app.web import downloads
-from app.web.dependencies import CurrentServices
+from app.web.dependencies import CurrentCaller, CurrentServices, services_of
 from app.web.parameters import NameInPath, Offset, VersionInPath
+from app.web.problems import Problem
 
 PAGE_SIZE = 20
+AIMS = {
+    "target_ppv": "A PPV of",
+    "target_sensitivity": "A sensitivity of",
+    "target_specificity": "A specificity of",
+    "threshold": "A probability of",
+}
 
 router = console_router()
 router.post("/models/{name}/versions/{version}/export")(downloads.model_file)
@@ -43,6 +56,11 @@ async def list_versions(
         numbers=numbers,
         versions=await services.read(read_versions, name, *numbers[offset : offset + PAGE_SIZE]),
         moves=moves,
+        drift={
+            number: found
+            for (model, number), found in (await services.read(sums.warnings)).items()
+            if model == name and found
+        },
         is_live=PRODUCTION in (await services.read(registry.catalog))[name].aliases,
         older=offset + PAGE_SIZE if len(numbers) > offset + PAGE_SIZE else None,
     )
@@ -53,7 +71,43 @@ async def model_card(
     name: NameInPath, version: VersionInPath, request: Request, services: CurrentServices
 ) -> Response:
     key = await services.catalog.resolve(name, version, latest=True)
+    return await _card(request, *key, {})
+
+
+@router.post("/models/{name}/versions/{version}/threshold")
+async def choose_a_threshold(
+    name: NameInPath,
+    version: int,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    fields: Submitted,
+) -> Response:
+    served = await services.catalog.served(name, version, latest=True)
+    try:
+        if (aim := fields.get("aim", "")) not in AIMS:
+            raise Problem(422, "Choose what the threshold is for.", field="aim")
+        options = options_from(RecalibrateOptions, {aim: share_from(fields, "percentage")}, aim)
+        number, _ = await recalibrate_version(services, caller, served, Uploaded(), options)
+    except REFUSALS as error:
+        return await _card(request, name, version, fields, **refused(error))
+    return redirect(request, f"/models/{name}/versions/{number}")
+
+
+@router.get("/models/{name}/versions/{version}/watch")
+async def watch(
+    name: NameInPath, version: VersionInPath, request: Request, services: CurrentServices
+) -> Response:
+    key = await services.catalog.resolve(name, version, latest=True)
     (shown,) = await services.read(read_versions, *key)
+    return page(request, "watch", version=shown, seen=await services.read(monitoring, *key))
+
+
+async def _card(
+    request: Request, name: str, number: int, fields: Fields, **refusal: Any
+) -> Response:
+    services = services_of(request)
+    (shown,) = await services.read(read_versions, name, number)
     report = shown.report
     return page(
         request,
@@ -65,6 +119,12 @@ async def model_card(
         everyone=plots.density_cells(report["embedding_map"]["all"]),
         cases=plots.density_cells(report["embedding_map"]["likely_cases"]),
         bars=plots.bar_extents([code["weight"] for code in report["top_codes"]]),
+        drift=(await services.read(sums.warnings)).get((name, number), []),
+        aims=AIMS
+        if report.get("estimates") or report["performance"]
+        else {"threshold": AIMS["threshold"]},
+        fields=fields,
+        **refusal,
     )
 
 

@@ -1,8 +1,9 @@
 """Try a patient on a version, and see what moved the score."""
 
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from fastapi import Request, Response
@@ -46,7 +47,8 @@ async def score(
     try:
         record = await services.run_batch(_record, served, fields)
         patient = record.patient(services.settings.max_codes)
-        result = await score_one(services, caller, served, patient, explain=True)
+        unwatched = replace(served, traces=deque())  # a made-up patient says nothing of the feed
+        result = await score_one(services, caller, unwatched, patient, explain=True)
     except (Problem, ServiceError, CohortError) as error:
         problem = as_problem(error)
         return await _page(request, served, fields, status=problem.status_code, problem=problem)

@@ -1,15 +1,15 @@
-"""Signing in with an admin key, and out."""
+"""Signing in with a key, and out."""
 
-import secrets
 from datetime import timedelta
 
 from fastapi import Request, Response
 
-from app.console.access import Submitted, admin_with, console_router
-from app.console.cookies import form_token, set_cookie, token_of
-from app.console.rendering import SIGN_IN, address, page, redirect
+from app.console.access import Submitted, console_router, may_use_console
+from app.console.cookies import set_cookie, token_of
+from app.console.rendering import SIGN_IN, SIGN_OUT, address, page, redirect
 from app.service.errors import Outage
 from app.store import keys, sessions
+from app.web.access import access_of
 from app.web.dependencies import CurrentCaller, CurrentServices
 from app.web.problems import Problem, as_problem
 
@@ -20,19 +20,14 @@ router = console_router()
 
 @router.get(SIGN_IN)
 async def ask_for_a_key(request: Request, next: str = "") -> Response:
-    # The form needs a cookie to derive its token from. This one signs nobody in.
-    token = token_of(request) or secrets.token_urlsafe()
-    response = page(request, "sign_in", next=next, form_token=form_token(token))
-    if not token_of(request):
-        set_cookie(request, response, token, address(request))
-    return response
+    return page(request, "sign_in", next=next)
 
 
 @router.post(SIGN_IN)
 async def sign_in(request: Request, services: CurrentServices, fields: Submitted) -> Response:
     key_hash, wanted = keys.hash_key(fields.get("key", "").strip()), fields.get("next", "")
     try:
-        caller = await admin_with(request, key_hash)
+        caller = may_use_console(await access_of(request).from_key_hash(key_hash))
     except (Problem, Outage) as error:
         problem = as_problem(error)
         return page(request, "sign_in", status=problem.status_code, problem=problem, next=wanted)
@@ -43,7 +38,7 @@ async def sign_in(request: Request, services: CurrentServices, fields: Submitted
     return response
 
 
-@router.post("/sign-out")
+@router.post(SIGN_OUT)
 async def sign_out(request: Request, services: CurrentServices, caller: CurrentCaller) -> Response:
     await services.write(sessions.end, token_of(request), actor=caller.name)
     response = redirect(request, SIGN_IN)

@@ -1,4 +1,4 @@
-// Printing, slow forms and a job's progress. Every page works without this.
+// Printing, slow forms, a reviewer's keys and a job's progress. Every page works without this.
 "use strict";
 
 const POLL_MILLISECONDS = 1000;
@@ -19,6 +19,23 @@ document.addEventListener("submit", ({ submitter }) => {
     submitter.ariaBusy = null;
   });
 });
+
+for (const hint of document.querySelectorAll("[data-shortcuts]")) {
+  const note = document.getElementById("field-note");
+  const targets = Array.from(document.querySelectorAll("[aria-keyshortcuts]"));
+  hint.hidden = false;
+  document.addEventListener("keydown", (event) => {
+    const key = event.key.toLowerCase();
+    // A key that is held down must not answer one chart after another.
+    if (event.repeat || event.ctrlKey || event.metaKey || event.altKey) return;
+    if (event.target === note) {
+      if (key === "escape") note.blur();
+    } else if (key === "t") {
+      event.preventDefault();
+      note.focus();
+    } else targets.find((target) => target.ariaKeyShortcuts.toLowerCase() === key)?.click();
+  });
+}
 
 async function followJob(panel) {
   const stage = panel.querySelector("[role=status]");

@@ -17,10 +17,11 @@ function lines(textarea) {
 function searchBox(textarea, source, choose) {
   const names = Array.from(document.getElementById(source).options, (option) => ({
     value: option.value.replaceAll("\n", " "),
-    folded: option.value.toLowerCase(),
+    name: option.dataset.name ?? "",
+    folded: `${option.value} ${option.dataset.name ?? ""}`.toLowerCase(),
     note: option.textContent,
   }));
-  const list = element("ul", { id: `${textarea.id}-matches`, role: "listbox", hidden: true });
+  const list = element("ul", { id: `${textarea.id}-matches`, role: "listbox", ariaLabel: source, hidden: true });
   const input = element("input", {
     id: `${textarea.id}-search`,
     role: "combobox",
@@ -56,14 +57,14 @@ function searchBox(textarea, source, choose) {
     const typed = input.value.trim().toLowerCase();
     const words = typed.split(/\s+/);
     const found = names.filter(({ folded }) => words.every((word) => folded.includes(word)));
-    found.sort((a, b) => (b.folded === typed) - (a.folded === typed));
+    found.sort((a, b) => (b.value.toLowerCase() === typed) - (a.value.toLowerCase() === typed));
     matches = found.slice(0, MOST_MATCHES);
     list.replaceChildren(
-      ...matches.map(({ value, note }, index) =>
+      ...matches.map(({ value, name, note }, index) =>
         element(
           "li",
           { id: `${list.id}-${index}`, role: "option", onclick: () => take(value) },
-          element("span", {}, value),
+          element("div", {}, element("span", {}, value), name && element("small", {}, name)),
           element("small", {}, note),
         ),
       ),
@@ -104,6 +105,9 @@ function pickNames(textarea) {
     keep([...new Set([...lines(textarea), name])]),
   );
 
+  const options = Array.from(document.getElementById(textarea.dataset.pickFrom).options);
+  const meaning = (name) => options.find((option) => option.value === name)?.dataset.name;
+
   function keep(names) {
     textarea.value = names.join("\n");
     const chip = (name) => {
@@ -111,7 +115,8 @@ function pickNames(textarea) {
         keep(names.filter((other) => other !== name));
         input.focus();
       };
-      return element("button", { type: "button", ariaLabel: `Remove ${name}`, onclick }, name);
+      const text = meaning(name) ? `${name} · ${meaning(name)}` : name;
+      return element("button", { type: "button", ariaLabel: `Remove ${text}`, onclick }, text);
     };
     chips.replaceChildren(...names.map((name) => element("li", {}, chip(name))));
   }

@@ -99,6 +99,10 @@ class Table(ABC):
             place, "rows", self.skipped_lines, "blank, or a title, footer or second header"
         )
 
+    def is_plain(self, position: int) -> bool:
+        """Whether the column can be read as numbers or text."""
+        return True
+
     def peek(self, positions: Iterable[int]) -> Batch | None:
         """The first rows, which the account does not hear of."""
         batches = (batch.without_filler() for batch in self._read(sorted(set(positions))))
@@ -161,7 +165,7 @@ def find_header(rows: Sequence[Sequence[str]], table: Table) -> int:
     used = [position for position, cells in enumerate(filled) if cells]
     first, last = min(filled[p][0] for p in used), max(filled[p][-1] for p in used)
     width = min(median_high(len(rows[p]) for p in used[-20:]), last + 1) - first
-    has_ids = table.source.role in ("cohort", "patients", "charts")
+    has_ids = table.source.role in ("cohort", "patients", "charts", "worksheet")
     id_names = (*table.reading.column_names("id")[0], *ID_NAMES)
     ids = set(map(fold_column, id_names if has_ids else ()))
     with_id = [

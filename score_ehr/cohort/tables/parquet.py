@@ -72,6 +72,13 @@ class ParquetTable(Table):
                 self.source.fraction_read = min(1.0, row / max(file.metadata.num_rows, 1))
                 yield Batch(self, cells, rows)
 
+    def is_plain(self, position: int) -> bool:
+        kind = self.schema.types[position]
+        return bool(
+            pa.types.is_integer(kind)
+            or kind in (pa.float32(), pa.float64(), pa.string(), pa.large_string())
+        )
+
     def _refuse_nested(self, positions: list[int]) -> None:
         kinds = self.schema.types
         for position in positions:

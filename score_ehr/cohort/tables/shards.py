@@ -44,6 +44,9 @@ class ShardedTable(Table):
     def _read(self, positions: list[int]) -> Iterator[Batch]:
         return self._first._read(positions)
 
+    def is_plain(self, position: int) -> bool:
+        return self._first.is_plain(position)
+
     def batches(self, positions: Iterable[int | None]) -> Iterator[Batch]:
         positions = list(positions)
         for shard in self._shards:

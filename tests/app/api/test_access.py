@@ -38,6 +38,12 @@ FOR_SCORERS = {
     "GET /v2/models/{name}/versions/{version}/ready",
     "POST /v2/models/{name}/versions/{version}/infer",
 }
+FOR_REVIEWERS = {
+    "GET /reviews",
+    "GET /reviews/{round_id}",
+    "GET /reviews/{round_id}/charts/{number}",
+    "PUT /reviews/{round_id}/charts/{number}/answer",
+}
 
 
 def route_table(app):
@@ -71,6 +77,8 @@ def test_every_route_but_the_public_ones_needs_credentials_and_the_right_role(fr
     assert refusing(fresh, 403, scorer) == table - PUBLIC - FOR_SCORERS
     prometheus = bearer(fresh.deployment.create_key("prometheus", "metrics"))
     assert refusing(fresh, 403, prometheus) == table - PUBLIC - {"GET /metrics"}
+    reviewer = bearer(fresh.deployment.create_key("ana", "reviewer"))
+    assert refusing(fresh, 403, reviewer) == table - PUBLIC - FOR_REVIEWERS
     assert refusing(fresh, 401, scorer) == set()
     assert refusing(fresh, 403, bearer(fresh.deployment.admin_key)) == set()
 

@@ -8,6 +8,7 @@ from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
+from app.api.routes.rounds import EXAMPLE_ROUND
 from tests.app.api.support import MODEL, PATIENT, bearer, ok
 
 EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 5))
@@ -53,8 +54,11 @@ def test_every_example_runs_and_answers_within_the_schema(fresh, cohort_file, mo
     schema, admin = load_schema(fresh), fresh.admin
     ids = {
         "job_id": ok(admin.post("/train", files={"cohort": files["cohort"]}), 202)["job_id"],
-        "dataset_id": ok(admin.post("/datasets", files={"cohort": b"spare"}), 201)["id"],
+        "dataset_id": ok(admin.post("/datasets", files={"cohort": files["cohort"]}), 201)["id"],
     }
+    options = EXAMPLE_ROUND | {"dataset_id": ids["dataset_id"], "reviewers": ["admin"]}
+    ids["round_id"] = ok(admin.post("/rounds", json=options), 201)["id"]
+    files["worksheet"] = admin.get(f"/rounds/{ids['round_id']}/worksheet").content
     refused = {}
     deletions_last = sorted(operations(schema.raw_schema), key=lambda each: each[0] == "DELETE")
     for method, path, operation in deletions_last:
@@ -65,7 +69,11 @@ def test_every_example_runs_and_answers_within_the_schema(fresh, cohort_file, mo
         schema[path][method].validate_response(answer)
         if not answer.is_success:
             refused[path] = answer.status_code
-    assert refused == {"/jobs/{job_id}/result": 404}  # the job is a training
+    assert refused == {
+        "/jobs/{job_id}/result": 404,  # the job is a training
+        "/jobs/{job_id}/flagged": 404,
+        "/rounds": 422,  # this version was installed, so it has no cohort of its own
+    }
 
 
 def aim_at_the_model(case):

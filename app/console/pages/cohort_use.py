@@ -1,0 +1,106 @@
+"""Put a version to work on a cohort: evaluate it, or score everyone."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+from fastapi import Request, Response
+
+from app.console import plots
+from app.console.access import Fields, Submitted, console_router
+from app.console.forms import REFUSALS, options_from, refused
+from app.console.rendering import page, redirect
+from app.console.versions import read_versions
+from app.service import questions
+from app.service.cohorts import scratch_folder
+from app.service.jobs import score_in_bulk
+from app.service.requests import BulkOptions, EvaluateOptions, Uploaded
+from app.store import datasets
+from app.web.dependencies import CurrentCaller, CurrentServices, services_of
+from app.web.disconnects import while_connected
+from app.web.parameters import NameInPath
+from app.web.uploads import REVIEW_PARTS, save_files
+
+VERSION = "/models/{name}/versions/{version}"
+
+router = console_router()
+
+
+@router.get(VERSION + "/score")
+async def ask_whom_to_score(name: NameInPath, version: int, request: Request) -> Response:
+    return await _page(request, "score", name, version, {})
+
+
+@router.post(VERSION + "/score")
+async def score(
+    name: NameInPath,
+    version: int,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    fields: Submitted,
+) -> Response:
+    try:
+        options = options_from(BulkOptions, fields | {"details": True}, "dataset_id", "details")
+        async with _uploads(request) as uploaded:
+            job = await score_in_bulk(services, caller, name, version, uploaded, options)
+    except REFUSALS as error:
+        return await _page(request, "score", name, version, fields, **refused(error))
+    return redirect(request, f"/jobs/{job.id}")
+
+
+@router.get(VERSION + "/evaluate")
+async def ask_for_new_charts(name: NameInPath, version: int, request: Request) -> Response:
+    return await _page(request, "evaluate", name, version, {}, found=None)
+
+
+@router.post(VERSION + "/evaluate")
+async def evaluate(
+    name: NameInPath,
+    version: int,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    fields: Submitted,
+) -> Response:
+    served = await services.catalog.served(name, version, latest=True)
+    try:
+        options = options_from(EvaluateOptions, fields, "dataset_id", "label")
+        async with _uploads(request) as uploaded:
+            found = await while_connected(
+                request, questions.evaluate(services, caller, served, uploaded, options)
+            )
+    except REFUSALS as error:
+        return await _page(request, "evaluate", name, version, fields, found=None, **refused(error))
+    threshold = served.model.report["threshold"] | found["at_threshold"]
+    report = {**found, "performance": found, "threshold": threshold}
+    return await _page(
+        request,
+        "evaluate",
+        name,
+        version,
+        fields,
+        found=report,
+        plots=plots.performance_plots(report),
+    )
+
+
+@asynccontextmanager
+async def _uploads(request: Request) -> AsyncIterator[Uploaded]:
+    async with scratch_folder() as folder:
+        yield await save_files(await request.form(), REVIEW_PARTS, folder)
+
+
+async def _page(
+    request: Request, template: str, name: str, number: int, fields: Fields, **values: Any
+) -> Response:
+    services = services_of(request)
+    (version,) = await services.read(read_versions, name, number)
+    return page(
+        request,
+        template,
+        version=version,
+        stored=await services.read(datasets.search),
+        fields=fields,
+        **values,
+    )

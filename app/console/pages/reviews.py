@@ -1,0 +1,64 @@
+"""A reviewer's worklists, and one chart after another."""
+
+from fastapi import Request, Response
+
+from app.console.access import Submitted, console_router
+from app.console.forms import options_from
+from app.console.rendering import REVIEWS, page, redirect
+from app.service.requests import GivenAnswer
+from app.service.rounds import reviewing
+from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.parameters import ChartInPath
+from app.web.problems import Problem
+
+CHART = REVIEWS + "/{round_id}/charts/{number}"
+
+router = console_router()
+
+
+@router.get(REVIEWS)
+async def list_rounds(
+    request: Request, services: CurrentServices, caller: CurrentCaller
+) -> Response:
+    return page(request, "reviews", assignments=await services.read(reviewing.assignments, caller))
+
+
+@router.get(REVIEWS + "/{round_id}")
+async def worklist(
+    round_id: str, request: Request, services: CurrentServices, caller: CurrentCaller
+) -> Response:
+    return page(
+        request, "worklist", worklist=await services.write(reviewing.worklist, caller, round_id)
+    )
+
+
+@router.get(CHART)
+async def open_chart(
+    round_id: str,
+    number: ChartInPath,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+) -> Response:
+    chart = await services.write(reviewing.open_chart, caller, round_id, number)
+    return page(request, "review", chart=chart, fields={"note": chart.note})
+
+
+@router.post(CHART)
+async def answer(
+    round_id: str,
+    number: ChartInPath,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    fields: Submitted,
+) -> Response:
+    try:
+        given = options_from(GivenAnswer, fields, "answer", "note")
+    except Problem as problem:
+        chart = await services.write(reviewing.open_chart, caller, round_id, number)
+        return page(request, "review", status=422, problem=problem, chart=chart, fields=fields)
+    following = await services.write(reviewing.answer, caller, round_id, number, given)
+    return redirect(
+        request, f"{REVIEWS}/{round_id}" + (f"/charts/{following}" if following else "")
+    )

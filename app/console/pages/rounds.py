@@ -1,0 +1,209 @@
+"""Start a review round, follow it, settle its disagreements and train from it."""
+
+import secrets
+from typing import Any
+
+from fastapi import Request, Response
+
+from app.console.access import Fields, Submitted, console_router
+from app.console.forms import REFUSALS, options_from, refused, share_from
+from app.console.rendering import page, redirect
+from app.console.versions import read_versions
+from app.service.cohorts import scratch_folder
+from app.service.jobs import train
+from app.service.requests import GivenAnswer, MoreCharts, RoundOptions, Uploaded
+from app.service.rounds import drawing, overseeing, worksheets
+from app.store import datasets, keys
+from app.web import downloads
+from app.web.dependencies import CurrentCaller, CurrentServices, services_of
+from app.web.disconnects import while_connected
+from app.web.parameters import ChartInPath, NameInPath
+from app.web.problems import Problem
+from app.web.uploads import save_files
+from score_ehr.options import FileOptions, TrainingConfig
+
+NEW = "/models/{name}/versions/{version}/round"
+ROUND = "/rounds/{round_id}"
+
+router = console_router()
+
+
+@router.get("/rounds")
+async def list_rounds(request: Request, services: CurrentServices) -> Response:
+    return page(request, "rounds", rounds=await services.read(overseeing.all_progress))
+
+
+@router.get(NEW)
+async def ask_how_to_draw(name: NameInPath, version: int, request: Request) -> Response:
+    return await _new_round_page(request, name, version, {"count": "100", "double_share": "20"})
+
+
+@router.post(NEW)
+async def draw(
+    name: NameInPath,
+    version: int,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    fields: Submitted,
+) -> Response:
+    try:
+        values = fields | {
+            "model": name,
+            "version": version,
+            "reviewers": [
+                line.strip() for line in fields.get("reviewers", "").splitlines() if line.strip()
+            ],
+            "double_share": share_from(fields, "double_share"),
+        }
+        options = options_from(RoundOptions, values, *RoundOptions.model_fields.keys() - {"config"})
+        created = await while_connected(request, drawing.create(services, caller, options))
+    except REFUSALS as error:
+        return await _new_round_page(request, name, version, fields, **refused(error))
+    return redirect(request, f"/rounds/{created.id}")
+
+
+@router.get(ROUND)
+async def follow(round_id: str, request: Request, stored: int | None = None) -> Response:
+    return await _round_page(request, round_id, stored=stored)
+
+
+@router.post(ROUND + "/charts")
+async def draw_more(
+    round_id: str,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    fields: Submitted,
+) -> Response:
+    try:
+        count = options_from(MoreCharts, fields, "count").count
+        await while_connected(request, drawing.extend(services, caller, round_id, count))
+    except REFUSALS as error:
+        return await _round_page(request, round_id, **refused(error))
+    return redirect(request, f"/rounds/{round_id}")
+
+
+@router.post(ROUND + "/train")
+async def train_from_it(
+    round_id: str,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    fields: Submitted,
+) -> Response:
+    """A form that is sent twice starts one job."""
+    config = options_from(TrainingConfig, {"round_id": round_id}, "round_id")
+    try:
+        job = await train(
+            services, caller, Uploaded(), config, fields.get("submission", "")[:64] or None
+        )
+    except REFUSALS as error:
+        return await _round_page(request, round_id, **refused(error))
+    return redirect(request, f"/jobs/{job.id}")
+
+
+@router.post(ROUND + "/worksheet")
+async def download_worksheet(
+    round_id: str, services: CurrentServices, caller: CurrentCaller, fields: Submitted
+) -> Response:
+    kind: worksheets.Format = "xlsx" if fields.get("format") == "xlsx" else "csv"
+    return await downloads.worksheet(
+        round_id, services, caller, fields.get("reviewer") or None, kind
+    )
+
+
+@router.post(ROUND + "/answers")
+async def upload_worksheet(
+    round_id: str, request: Request, services: CurrentServices, caller: CurrentCaller
+) -> Response:
+    try:
+        async with scratch_folder() as folder:
+            uploaded = await save_files(await request.form(), ["worksheet"], folder)
+            stored = await worksheets.take_in(services, caller, round_id, uploaded, FileOptions())
+    except REFUSALS as error:
+        return await _round_page(request, round_id, **refused(error))
+    return redirect(request, f"/rounds/{round_id}", stored=stored)
+
+
+@router.get(ROUND + "/charts")
+async def list_charts(
+    round_id: str, request: Request, services: CurrentServices, caller: CurrentCaller
+) -> Response:
+    charts = await services.write(overseeing.list_charts, caller, round_id)
+    return page(
+        request,
+        "round_charts",
+        round=await services.read(overseeing.progress, round_id),
+        charts=charts,
+    )
+
+
+@router.get(ROUND + "/charts/{number}")
+async def open_chart(round_id: str, number: ChartInPath, request: Request) -> Response:
+    return await _chart_page(request, round_id, number, {})
+
+
+@router.post(ROUND + "/charts/{number}")
+async def settle(
+    round_id: str,
+    number: ChartInPath,
+    request: Request,
+    services: CurrentServices,
+    caller: CurrentCaller,
+    fields: Submitted,
+) -> Response:
+    try:
+        given = options_from(GivenAnswer, fields, "answer", "note")
+    except Problem as error:
+        return await _chart_page(request, round_id, number, fields, **refused(error))
+    await services.write(overseeing.settle, caller, round_id, number, given)
+    left = (await services.read(overseeing.progress, round_id)).disputed
+    return redirect(request, f"/rounds/{round_id}" + (f"/charts/{left[0]}" if left else ""))
+
+
+async def _new_round_page(
+    request: Request, name: str, number: int, fields: Fields, **refusal: Any
+) -> Response:
+    services = services_of(request)
+    (version,) = await services.read(read_versions, name, number)
+    active = (await services.read(keys.active)).values()
+    return page(
+        request,
+        "new_round",
+        version=version,
+        stored=await services.read(datasets.search),
+        known=sorted(key.name for key in active if key.role in ("reviewer", "admin")),
+        fields={"dataset_id": version.dataset_id or ""} | fields,
+        **refusal,
+    )
+
+
+async def _round_page(
+    request: Request, round_id: str, stored: int | None = None, **refusal: Any
+) -> Response:
+    progress = await services_of(request).read(overseeing.progress, round_id)
+    return page(
+        request,
+        "round",
+        round=progress,
+        stored=stored,
+        fields={"count": "50"},
+        submission=secrets.token_hex(16),
+        **refusal,
+    )
+
+
+async def _chart_page(
+    request: Request, round_id: str, number: int, fields: Fields, **refusal: Any
+) -> Response:
+    services = services_of(request)
+    chart = await services.write(overseeing.open_chart, request.user, round_id, number)
+    return page(
+        request,
+        "settle",
+        round=await services.read(overseeing.progress, round_id),
+        chart=chart,
+        fields=fields,
+        **refusal,
+    )

@@ -1,0 +1,1 @@
+"""Chart review: admins draw and oversee a round, and reviewers answer their own charts."""

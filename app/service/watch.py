@@ -1,0 +1,88 @@
+"""Keep sums over the patients that this process scores, away from the requests' path."""
+
+import asyncio
+import threading
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any
+
+import sqlalchemy as sa
+
+from app.store import Database, StoreError, registry, sums
+from score_ehr.model import PhenotypeModel, Rates, Sums, training_rates
+from score_ehr.model.scores import Trace
+
+FLUSH_SECONDS = 2.0
+# Through a long outage, older blocks are joined so that they take no more room.
+MOST_BLOCKS = 100
+
+
+@dataclass
+class _Version:
+    anchors: dict[str, list[int]]
+    training: Rates | None
+    traces: deque[Trace] = field(default_factory=deque)
+    unsaved: list[Sums] = field(default_factory=list)
+
+
+class Watch:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._versions: dict[tuple[str, int], _Version] = {}
+        self._flushing = threading.Lock()
+
+    def traces_for(self, name: str, version: int, model: PhenotypeModel) -> deque[Trace]:
+        """Where a request leaves each patient's trace. Any thread may append."""
+        fresh = _Version(model.anchor_columns, training_rates(model.report))
+        return self._versions.setdefault((name, version), fresh).traces
+
+    async def keep_flushing(self) -> None:
+        while True:
+            await asyncio.sleep(FLUSH_SECONDS)
+            if any(each.traces or each.unsaved for each in self._versions.values()):
+                await asyncio.to_thread(self.flush)
+
+    def flush(self) -> None:
+        with self._flushing:
+            for key, version in list(self._versions.items()):
+                _sum_up(version)
+                if version.unsaved:
+                    # Kept for the next time. Scoring must not fail for the sake of its statistics.
+                    with suppress(StoreError, sa.exc.SQLAlchemyError):
+                        with self._database.write() as connection:
+                            sums.add(connection, *key, version.unsaved, version.training)
+                        version.unsaved = []
+
+
+def _sum_up(version: _Version) -> None:
+    waiting = len(version.traces)
+    for start in range(0, waiting, sums.BLOCK_PATIENTS):
+        size = min(sums.BLOCK_PATIENTS, waiting - start)
+        version.unsaved.append(
+            Sums.of_patients([version.traces.popleft() for _ in range(size)], version.anchors)
+        )
+    if len(version.unsaved) > MOST_BLOCKS:
+        version.unsaved[:-MOST_BLOCKS] = [Sums.total(version.unsaved[:-MOST_BLOCKS])]
+
+
+@dataclass(frozen=True)
+class Week:
+    monday: date
+    rates: Rates
+
+
+@dataclass(frozen=True)
+class Monitoring:
+    training: Rates | None
+    weeks: list[Week]
+    warnings: list[dict[str, Any]]
+
+
+def monitoring(connection: sa.Connection, name: str, version: int) -> Monitoring:
+    return Monitoring(
+        training_rates(registry.describe(connection, name, version).report),
+        [Week(monday, each.rates()) for monday, each in sums.weeks(connection, name, version)],
+        sums.warnings(connection).get((name, version), []),
+    )

@@ -1,0 +1,183 @@
+"""Review rounds, their charts, and every answer that was ever given."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, Literal
+
+import sqlalchemy as sa
+
+from app.store import audit, datasets
+from app.store.columns import new_id
+from app.store.errors import Conflict, NotFound
+from app.store.jobs import lock_queue
+from app.store.tables import review_answers, review_charts, review_rounds
+
+Verdict = Literal["yes", "no", "unsure"]
+
+
+@dataclass(frozen=True)
+class Round:
+    """`config` is the training's, and `version` is the one whose scores gave the strata."""
+
+    id: str
+    dataset_id: str
+    model: str
+    version: int | None
+    config: dict[str, Any]
+    id_column: str
+    definition: str
+    link: str | None
+    reviewers: list[str]
+    double_share: float
+    precision: list[dict[str, Any]]
+    created_at: datetime
+    created_by: str
+
+
+@dataclass(frozen=True)
+class Answer:
+    number: int
+    reviewer: str
+    answer: Verdict
+    note: str
+    settles: bool
+    entered_by: str
+    at: datetime | None = None
+
+
+@dataclass(frozen=True)
+class Chart:
+    number: int
+    patient_id: str
+    index_date: str | None
+    stratum: str | None
+    weight: float | None
+    reviewers: list[str]
+    earlier_labels: list[str]
+    history: list[Answer] = field(default_factory=list)  # oldest first
+
+    @property
+    def answers(self) -> dict[str, Answer]:
+        """Each reviewer's latest."""
+        return {each.reviewer: each for each in self.history if not each.settles}
+
+    @property
+    def settlement(self) -> Answer | None:
+        return next((each for each in reversed(self.history) if each.settles), None)
+
+    @property
+    def is_disputed(self) -> bool:
+        return self.settlement is None and len({each.answer for each in self.answers.values()}) > 1
+
+    @property
+    def waiting_for(self) -> list[str]:
+        return (
+            [] if self.settlement else [name for name in self.reviewers if name not in self.answers]
+        )
+
+
+_CHART = [review_charts.c[name] for name in Chart.__dataclass_fields__ if name != "history"]
+_ANSWER = [review_answers.c[name] for name in Answer.__dataclass_fields__]
+
+
+def add(connection: sa.Connection, charts: Sequence[dict[str, Any]], **columns: Any) -> Round:
+    lock_queue(connection)  # as deleting the cohort does
+    datasets.get(connection, columns["dataset_id"])
+    connection.execute(review_rounds.insert().values(id=(round_id := new_id()), **columns))
+    connection.execute(review_charts.insert(), [chart | {"round_id": round_id} for chart in charts])
+    added = get(connection, round_id)
+    note(connection, added.created_by, "round.create", added, charts=len(charts))
+    return added
+
+
+def extend(
+    connection: sa.Connection,
+    round_: Round,
+    known: int,
+    new: Sequence[dict[str, Any]],
+    weights: dict[int, float | None],
+    precision: Any,
+    *,
+    actor: str,
+) -> None:
+    """Add charts to the `known` ones, which get new `weights`, by number."""
+    lock_queue(connection)
+    get(connection, round_.id)
+    if (
+        connection.scalar(sa.select(sa.func.count()).where(review_charts.c.round_id == round_.id))
+        != known
+    ):
+        raise Conflict("Charts were added to this round a moment ago. Look at it, and try again.")
+    connection.execute(review_charts.insert(), [chart | {"round_id": round_.id} for chart in new])
+    reweigh = review_charts.update().filter_by(round_id=round_.id, number=sa.bindparam("chart"))
+    connection.execute(
+        reweigh, [{"chart": number, "weight": weight} for number, weight in weights.items()]
+    )
+    connection.execute(review_rounds.update().filter_by(id=round_.id).values(precision=precision))
+    note(connection, actor, "round.extend", round_, charts=len(new))
+
+
+def get(connection: sa.Connection, round_id: str) -> Round:
+    row = connection.execute(review_rounds.select().filter_by(id=round_id)).mappings().first()
+    if row is None:
+        raise no_such_round(round_id)
+    return Round(**row)
+
+
+def no_such_round(round_id: str) -> NotFound:
+    return NotFound(f"There is no review round {round_id!r}.")
+
+
+def list_all(connection: sa.Connection) -> list[Round]:
+    """Newest first."""
+    query = review_rounds.select().order_by(review_rounds.c.created_at.desc())
+    return [Round(**row) for row in connection.execute(query).mappings()]
+
+
+def charts(connection: sa.Connection, round_id: str) -> list[Chart]:
+    histories = defaultdict(list)
+    for row in connection.execute(
+        sa.select(*_ANSWER).filter_by(round_id=round_id).order_by(review_answers.c.id)
+    ):
+        histories[row.number].append(Answer(*row))
+    rows = connection.execute(sa.select(*_CHART).filter_by(round_id=round_id).order_by("number"))
+    return [Chart(**row, history=histories[row["number"]]) for row in rows.mappings()]
+
+
+def record_of(connection: sa.Connection, round_id: str, number: int) -> Any:
+    return connection.scalar(
+        sa.select(review_charts.c.record).filter_by(round_id=round_id, number=number)
+    )
+
+
+def add_answer(connection: sa.Connection, round_: Round, chart: Chart, answer: Answer) -> None:
+    row = {name: value for name, value in vars(answer).items() if name != "at"}
+    try:
+        connection.execute(review_answers.insert().values(round_id=round_.id, **row))
+    except sa.exc.IntegrityError:  # its cohort was deleted just now
+        raise no_such_round(round_.id) from None
+    note(
+        connection,
+        answer.entered_by,
+        "review.settle" if answer.settles else "review.answer",
+        round_,
+        chart,
+    )
+
+
+def note(
+    connection: sa.Connection,
+    actor: str,
+    action: str,
+    round_: Round,
+    chart: Chart | None = None,
+    **detail: Any,
+) -> None:
+    """Audit. The entry outlives the cohort, so it has no answer and no note."""
+    detail |= {"round_id": round_.id} | ({"chart": chart.number} if chart else {})
+    audit.record(
+        connection,
+        audit.Entry(actor, action, round_.model, None, chart.patient_id if chart else None, detail),
+    )

@@ -1,0 +1,71 @@
+"""Sums over the patients that each version has scored: by week, and for the latest thousand."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from datetime import date, timedelta
+from typing import Any
+
+import sqlalchemy as sa
+
+from app.store.columns import now
+from app.store.database import lock, upsert
+from app.store.tables import recent_sums, weekly_sums
+from score_ehr.model import Rates, Sums, drift_warnings
+
+# A week's earlier patients would hide a shift, so drift is judged on the latest alone.
+RECENT_PATIENTS, BLOCK_PATIENTS = 1000, 100
+MOST_WEEKS = 26
+
+
+def add(
+    connection: sa.Connection,
+    model: str,
+    version: int,
+    blocks: Sequence[Sums],
+    training: Rates | None,
+) -> None:
+    """`blocks` are in the order of scoring."""
+    lock(connection, f"sums:{model}")
+    key, today = {"model": model, "version": version}, now().date()
+    week = key | {"week": today - timedelta(today.weekday())}
+    so_far = connection.scalar(sa.select(weekly_sums.c.sums).filter_by(**week)) or {}
+    _put(connection, weekly_sums, week, sums=asdict(Sums.total([Sums(**so_far), *blocks])))
+    stored = connection.scalar(sa.select(recent_sums.c.blocks).filter_by(**key)) or []
+    recent = _latest([*(Sums(**block) for block in stored), *blocks])
+    warnings = drift_warnings(training, Sums.total(recent))
+    _put(connection, recent_sums, key, blocks=list(map(asdict, recent)), warnings=warnings)
+
+
+def weeks(connection: sa.Connection, model: str, version: int) -> list[tuple[date, Sums]]:
+    """By each week's Monday, newest first."""
+    query = sa.select(weekly_sums.c.week, weekly_sums.c.sums).filter_by(
+        model=model, version=version
+    )
+    rows = connection.execute(query.order_by(weekly_sums.c.week.desc()).limit(MOST_WEEKS))
+    return [(week, Sums(**sums)) for week, sums in rows]
+
+
+def warnings(connection: sa.Connection) -> dict[tuple[str, int], list[dict[str, Any]]]:
+    """For every version that has scored anyone."""
+    rows = connection.execute(
+        sa.select(recent_sums.c.model, recent_sums.c.version, recent_sums.c.warnings)
+    )
+    return {(model, version): found for model, version, found in rows}
+
+
+def _latest(blocks: list[Sums]) -> list[Sums]:
+    merged: list[Sums] = []
+    for block in blocks:
+        if merged and merged[-1].patients + block.patients <= BLOCK_PATIENTS:
+            block = Sums.total([merged.pop(), block])
+        merged.append(block)
+    patients = sum(block.patients for block in merged)
+    # A large file stays until enough others have come to judge by.
+    while patients > RECENT_PATIENTS and patients - merged[0].patients >= 3 * BLOCK_PATIENTS:
+        patients -= merged.pop(0).patients
+    return merged
+
+
+def _put(connection: sa.Connection, table: sa.Table, key: dict[str, Any], **values: Any) -> None:
+    insert = upsert(connection, table).values(**key, **values)
+    connection.execute(insert.on_conflict_do_update(index_elements=list(key), set_=values))

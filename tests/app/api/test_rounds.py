@@ -1,0 +1,174 @@
+"""Review rounds over the API."""
+
+import csv
+import io
+from concurrent.futures import ThreadPoolExecutor
+
+import fastexcel
+import polars as pl
+import pytest
+
+from app.store import tables
+from model_core import simulate_ehr
+from tests.app.api.support import CONFIG, MODEL, bearer, form, ok, problem
+from tests.score_ehr.cohort.support import as_csv
+
+FORMULA = "=HYPERLINK(1)"
+TRUTH = {
+    f"p{n:04d}": ("no", "yes")[y]
+    for n, y in enumerate(simulate_ehr(300, n_labelled=80, seed=0).true_labels)
+}
+
+
+def start(admin, table, **changes):
+    stored = ok(
+        admin.post("/datasets", files={"cohort": table.drop("label").write_csv().encode()}), 201
+    )
+    options = {
+        "model": MODEL,
+        "config": CONFIG,
+        "dataset_id": stored["id"],
+        "definition": "Any",
+        "reviewers": ["ana", "ben"],
+        "count": 40,
+    }
+    return ok(admin.post("/rounds", json=options | {"double_share": 0.25} | changes), 201)
+
+
+class Reviewer:
+    def __init__(self, client, key, round_id):
+        self._client, self._headers, self.path = client, bearer(key), f"/reviews/{round_id}"
+
+    def get(self, path=""):
+        return self._client.get(self.path + path, headers=self._headers)
+
+    def charts(self):
+        return {each["number"]: each for each in ok(self.get())["items"]}
+
+    def answer(self, number, answer, note=""):
+        given = {"answer": answer, "note": note}
+        return self._client.put(
+            f"{self.path}/charts/{number}/answer", json=given, headers=self._headers
+        )
+
+
+def reviewers(deployment, client, round_):
+    return [
+        Reviewer(client, deployment.create_key(name, "reviewer"), round_["id"])
+        for name in round_["reviewers"]
+    ]
+
+
+def test_a_reviewer_sees_their_own_charts_and_nothing_that_gives_the_answer_away(fresh, table):
+    round_ = start(fresh.admin, table, link="https://ehr.example/chart?id={patient_id}")
+    ana, ben = reviewers(fresh.deployment, fresh.admin, round_)
+    hers, his = ana.charts(), ben.charts()
+    assert (len(hers.keys() | his.keys()), len(hers.keys() & his.keys())) == (40, 10)
+    shared, his_alone = min(hers.keys() & his.keys()), min(his.keys() - hers.keys())
+    ok(ben.answer(shared, "yes", "his note"))
+
+    chart = ana.get(f"/charts/{shared}")
+    row = table.filter(patient_id=ok(chart)["patient_id"]).row(0, named=True)
+    counts = {each["code"]: each["count"] for each in chart.json()["record"]["codes"]}
+    assert counts == {code: count for code, count in row.items() if ":" in code and count}
+    assert chart.json()["link"].endswith(row["patient_id"])
+    for hint in ("gamma", "stratum", "weight", "his note", "ben", '"yes"'):
+        assert hint not in chart.text + ana.get().text
+    problem(ana.get(f"/charts/{his_alone}"), 404)
+    problem(ana.answer(his_alone, "no"), 404)
+    stranger = Reviewer(fresh.admin, fresh.deployment.create_key("cy", "reviewer"), round_["id"])
+    problem(stranger.get(), 404)
+    problem(stranger.get(f"/charts/{shared}"), 404)
+    actions = [(e["actor"], e["action"]) for e in fresh.audit(patient_id=row["patient_id"])]
+    assert actions == [("ana", "review.view"), ("ben", "review.answer")]
+
+
+def test_answers_sent_at_once_are_all_kept_through_a_kill_and_go_with_the_cohort(deployment, table):
+    server = deployment.serve("--no-jobs")
+    round_ = start(server.admin, table)
+    ana, ben = reviewers(deployment, server.admin, round_)
+    shared = min(ana.charts().keys() & ben.charts().keys())
+    sent = [(ana, "yes"), (ben, "no"), (ana, "unsure"), (ben, "no")]
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(lambda each: each[0].answer(shared, each[1]).is_success, sent))
+    server.kill()
+
+    admin = deployment.serve("--no-jobs").admin
+    path = f"/rounds/{round_['id']}"
+    history = ok(admin.get(f"{path}/charts/{shared}"))["history"]
+    assert sorted(each["answer"] for each in history) == sorted(answer for _, answer in sent)
+    assert ok(admin.get(path))["disputed"] == [shared]
+    assert (
+        admin.put(f"{path}/charts/{shared}/settlement", json={"answer": "yes"}).status_code == 204
+    )
+    settled = ok(admin.get(path))
+    assert (settled["disputed"], settled["verdicts"]["yes"]) == ([], 1)
+
+    assert admin.delete(f"/datasets/{round_['dataset_id']}").status_code == 204
+    with deployment.database.read() as connection:
+        for each in (tables.review_rounds, tables.review_charts, tables.review_answers):
+            assert not connection.execute(each.select()).all()
+
+
+def test_a_worksheet_comes_back_whole_or_not_at_all(service, table):
+    renamed = table.with_columns(patient_id=FORMULA + pl.col("patient_id"))
+    path = f"/rounds/{start(service.admin, renamed, reviewers=['@ana'])['id']}/worksheet"
+    book = fastexcel.read_excel(service.admin.get(path, params={"format": "xlsx"}).content)
+    assert book.load_sheet(0).to_polars()["patient_id"].str.starts_with(FORMULA).all()
+    header, *rows = csv.reader(io.StringIO(service.admin.get(path).content.decode("utf-8-sig")))
+    assert header == ["chart", "patient_id", "reviewer", "answer", "note"]
+    assert all(row[1].startswith(f"'{FORMULA}") for row in rows)
+
+    def send(filled):
+        return service.admin.post(
+            path, files={"worksheet": as_csv([header, *filled], delimiter=";").encode()}
+        )
+
+    filled = [[*row[:3], "Case", "seen"] for row in rows[:3]]
+    assert problem(send([*filled, [rows[3][0], *filled[0][1:]]]), 422)["row"] == 5
+    assert [ok(send([*filled, *rows[3:]]))["answers"] for _ in range(2)] == [3, 0]
+    assert len(service.admin.get(path).text.splitlines()) == 1 + 37
+
+
+def test_a_round_grows_and_trains_with_its_weights(sqlite_deployment, table):
+    server = sqlite_deployment.serve()
+    admin, round_ = server.admin, start(server.admin, table)
+    path, config = f"/rounds/{round_['id']}", {"round_id": round_["id"]}
+    assert "answer yet" in problem(admin.post("/train", **form(config)), 422)["detail"]
+    assert ok(admin.post(f"{path}/charts", json={"count": 30}))["charts"] == 70
+    charts = ok(admin.get(f"{path}/charts"))["charts"]
+    assert len({chart["patient_id"] for chart in charts}) == 70
+    assert sum(chart["weight"] for chart in charts) == pytest.approx(300, rel=0.15)
+    for reviewer in reviewers(sqlite_deployment, admin, round_):
+        for number, chart in reviewer.charts().items():
+            ok(reviewer.answer(number, TRUTH[chart["patient_id"]]))
+
+    job = server.wait_for_job(ok(admin.post("/train", **form(config)), 202)["job_id"])
+
+    version = ok(admin.get(f"/models/{MODEL}/versions/{job['version']}"))
+    report, prevalence = version["report"], list(TRUTH.values()).count("yes") / 300
+    assert (version["lineage"]["config"]["round_id"], report["design"]["kind"]) == (
+        round_["id"],
+        "drawn",
+    )
+    assert (report["data"]["labelled"], report["data"]["agreement"]["kappa"]) == (70, 1)
+    assert (
+        report["estimates"]["prevalence"]["low"]
+        < prevalence
+        < report["estimates"]["prevalence"]["high"]
+    )
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"link": "javascript:alert({patient_id})"},
+        {"link": "https://{patient_id}/"},
+        {"reviewers": []},
+    ],
+)
+def test_a_bad_round_is_refused_by_name(service, changes):
+    options = {"model": MODEL, "version": 1, "definition": "Any", "reviewers": ["ana"]}
+    assert problem(service.admin.post("/rounds", json=options | changes), 422)["field"] == next(
+        iter(changes)
+    )
