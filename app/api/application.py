@@ -13,9 +13,9 @@ from app.api.routes import (
     jobs,
     models,
     phenotype,
-    review,
     reviews,
     rounds,
+    validation,
 )
 from app.service.resources import Services
 from app.settings import Settings
@@ -29,7 +29,7 @@ ROUTERS = (
     models.for_scorers,
     models.router,
     cohorts.router,
-    review.router,
+    validation.router,
     rounds.router,
     reviews.router,
     audit.router,

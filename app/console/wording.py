@@ -1,8 +1,11 @@
 """Values as a reader wants to see them. These are the templates' filters."""
 
+import re
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from typing import Any
+
+from markupsafe import Markup, escape
 
 from score_ehr import card
 from score_ehr.options import TrainingConfig
@@ -69,6 +72,7 @@ ACTIONS = {
     "sign_in": "Signed in",
     "sign_out": "Signed out",
 }
+_OPTION = re.compile(f"`({'|'.join([*TrainingConfig.model_fields, 'sample'])})`")
 _LAYOUTS = {
     "wide": "Wide table",
     "long": "Long table",
@@ -123,6 +127,11 @@ def sentence(text: str) -> str:
     return text[:1].upper() + text[1:].removesuffix(".") + "."
 
 
+def message(text: str) -> Markup:
+    """Messages name an option or a command in backticks. All else is escaped."""
+    return Markup(_OPTION.sub(r"<code>\1</code>", str(escape(text))))
+
+
 def setting(name: str) -> str:
     return SETTINGS.get(name) or name.replace("_", " ").capitalize()
 
@@ -144,7 +153,7 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "number": lambda value: figure(value, 0),
     **{
         each.__name__: each
-        for each in (figure, signed, percent, counted, moment, plain, sentence, setting)
+        for each in (figure, signed, percent, counted, moment, plain, sentence, message, setting)
     },
     "chosen_settings": chosen_settings,
     "rule": lambda name: sentence(card.RULES[name])[:-1],

@@ -29,6 +29,10 @@ from score_ehr.cohort import (
 )
 from score_ehr.options import TrainingConfig
 
+NOTHING_TO_LEARN_FROM = (
+    "No row has a label, and no anchor is named. Set `anchors` to a few codes that mark the "
+    "phenotype, such as its diagnosis codes; or label about a hundred charts."
+)
 _MANY_UNANSWERED = 0.2
 
 
@@ -146,12 +150,7 @@ def check_classes(data: Prepared, config: TrainingConfig) -> None:
         if labelled:  # with none, it is the paper's unsupervised variant
             require_both_classes(labelled, positives, config.label)
     elif not labelled and not data.anchors:
-        raise CohortError(
-            "No row has a label, and no anchor is named. Set `anchors` to a few codes that mark "
-            "the phenotype, such as its diagnosis codes; or label about a hundred charts.",
-            "cohort",
-            column=config.label,
-        )
+        raise CohortError(NOTHING_TO_LEARN_FROM, "cohort", column=config.label)
     elif not (0 < positives < data.summary["rows"] or (data.anchors and not positives)):
         require_both_classes(labelled, positives, config.label)
 

@@ -22,6 +22,7 @@ from app.web.parameters import Offset
 from app.web.problems import Problem, as_problem
 from app.web.uploads import COHORT_PARTS, save_files
 from score_ehr.model import Inspection, TrainingConfig
+from score_ehr.model.preparation import NOTHING_TO_LEARN_FROM
 
 PAGE_SIZE = 20
 
@@ -137,6 +138,8 @@ async def _settings_page(
         fields=fields,
         found=found,
         is_checked=refusal is None,
+        wants_anchors=bool(fault and fault["message"] == NOTHING_TO_LEARN_FROM)
+        and request.method == "GET",
         models=list(await services.read(registry.catalog)),
         further=further_settings(),
         submission=secrets.token_hex(16),

@@ -29,7 +29,7 @@ function searchBox(textarea, source, choose) {
     ariaExpanded: "false",
     autocomplete: "off",
     spellcheck: false,
-    placeholder: `Search ${names.length.toLocaleString("en")} ${source}`,
+    placeholder: names.length > 1 ? `Search ${names.length.toLocaleString("en")} ${source}` : "Type a name",
   });
   input.setAttribute("aria-controls", list.id);
   let matches = [];

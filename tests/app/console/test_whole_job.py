@@ -60,6 +60,7 @@ def first_model(page, cohort):
     )
     look(page, "upload")
     press(page, "Upload and check")
+    expect(page.locator(".notice")).to_contain_text("Next, find the anchor codes")
     pick(page, "Anchor codes", "icd9 diabetes mellitus")
     pick(page, "Anchor codes", "rxfor diabetes mellitus")
     expect(page.get_by_role("button", name="Remove ICD9:250")).to_contain_text("iabetes")
@@ -67,6 +68,7 @@ def first_model(page, cohort):
     press(page, "Start training")
     follow(page, "Read the model card")
     expect(page.locator(".notice")).to_contain_text("has not been validated")
+    expect(page.locator(".notice code").first).to_have_text("prevalence")
     look(page, "first-card")
 
 
