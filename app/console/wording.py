@@ -102,6 +102,13 @@ def percent(share: float | None, digits: int = 0) -> str:
     return f">{1 - step:.{digits}%}" if 1 - step < share < 1 else f"{share:.{digits}%}"
 
 
+def percent_range(estimate: Mapping[str, float], digits: int = 0) -> str:
+    """An end that is nearly none or nearly all is rounded outwards."""
+    step = 10 ** -(digits + 2)
+    low, high = min(estimate["low"], 1 - step), max(estimate["high"], step)
+    return f"{100 * low:.{digits}f}–{high:.{digits}%}"
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
@@ -155,6 +162,7 @@ FILTERS: dict[str, Callable[..., Any]] = {
         each.__name__: each
         for each in (figure, signed, percent, counted, moment, plain, sentence, message, setting)
     },
+    "percent_range": percent_range,
     "chosen_settings": chosen_settings,
     "rule": lambda name: sentence(card.RULES[name])[:-1],
     "compared": lambda name: sentence(card.COMPARED.get(name) or name)[:-1],

@@ -13,6 +13,8 @@ from score_ehr.cohort.errors import CohortError, file_error, quote
 MAX_COUNT = 10**12
 MAX_NAME = 500
 UNLABELLED, UNSURE = -1, -2
+# Added to a label that overrules its chart's reviewers, until each chart has one label.
+SETTLED = 10
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n", "."})
 # How programs write a missing id or code. Other cases of these words may be real ones.
 NO_NAME = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N", ".")
@@ -37,6 +39,9 @@ _LABEL_WORDS = {
         ),
         UNSURE,
     ),
+    "settled yes": SETTLED + 1,
+    "settled no": SETTLED + 0,
+    "settled unsure": SETTLED + UNSURE,
 }
 # Either a number over a thousand or one with three decimals.
 _AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
@@ -187,6 +192,11 @@ def to_labels(column: Column) -> NDArray[np.int8]:
         "chart.",
     )
     return numbers.fill_null(words).cast(pl.Int8).to_numpy()
+
+
+def plain_labels(labels: NDArray[np.int8]) -> NDArray[np.int8]:
+    """Without the mark of those that were settled."""
+    return np.where(labels > 1, labels - SETTLED, labels)
 
 
 def to_weights(column: Column) -> NDArray[np.float64]:

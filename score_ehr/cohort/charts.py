@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from score_ehr.cohort.cells import UNLABELLED, Column
+from score_ehr.cohort.cells import UNLABELLED, Column, plain_labels
 from score_ehr.cohort.errors import file_error, some
 from score_ehr.cohort.ids import refuse_respelled
 from score_ehr.cohort.records import Cohort, Reading, Roster
@@ -36,7 +36,8 @@ def with_charts(cohort: Cohort, charts: Roster, role: str, reading: Reading) -> 
     roster.covariates |= {name: _spread(column, listed) for name, column in lacking.items()}
     if charts.labels is not None:
         own, given = roster.answers(), np.where(is_listed, charts.labels[listed], UNLABELLED)
-        if changed := int(((own != given) & (own != UNLABELLED) & (given != UNLABELLED)).sum()):
+        differ = plain_labels(own) != plain_labels(given)
+        if changed := int((differ & (own != UNLABELLED) & (given != UNLABELLED)).sum()):
             reading.note(
                 "labels_replaced", f"The {role} file changes {changed:,} of the cohort's labels."
             )

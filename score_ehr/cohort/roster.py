@@ -26,9 +26,8 @@ def find_label(table: Table) -> int | None:
 
 def find_index_date(table: Table) -> int | None:
     if table.find(SAMPLING_WEIGHT) is not None and table.find("index_date") is not None:
-        return table.find(
-            table.reading.options.index_date or "index_date", "index_date"
-        )  # as `sample` calls it
+        # That is what `sample` calls it, whatever the cohort does.
+        return table.find(table.reading.options.index_date or "index_date", "index_date")
     return table.optional("index_date", ("index_date", PREDICTION_TIME, "cohort_start_date"))
 
 

@@ -2,7 +2,7 @@
 
 from typing_extensions import TypedDict
 
-from score_ehr.cohort.cells import UNLABELLED, to_counts, to_labels
+from score_ehr.cohort.cells import UNLABELLED, plain_labels, to_counts, to_labels
 from score_ehr.cohort.files import File
 from score_ehr.cohort.records import Reading
 from score_ehr.cohort.tables import open_single, open_table
@@ -36,7 +36,7 @@ def read_worksheet(file: File, reading: Reading) -> list[WorksheetRow]:
                 to_counts(batch.column(chart))[0].tolist(),
                 batch.column(patient).names("id"),
                 batch.column(reviewer).names("reviewer"),
-                to_labels(batch.column(answer)).tolist(),
+                plain_labels(to_labels(batch.column(answer))).tolist(),
                 notes,
                 strict=True,
             )

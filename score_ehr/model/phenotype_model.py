@@ -76,9 +76,8 @@ class PhenotypeModel:
     @cached_property
     def caveat(self) -> str | None:
         """What every score must say, if no chart has set the level of γ."""
-        design = self.report.get(
-            "design", {}
-        )  # format 1 has none, and its scores stay as they were
+        # Format 1 has none, and its scores stay as they were.
+        design = self.report.get("design", {})
         if design is None:
             return NOT_VALIDATED
         is_unlevelled = (

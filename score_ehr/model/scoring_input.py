@@ -68,6 +68,8 @@ class ScoringInput:
             )
         if unusual:
             message = f"{unusual:,} of {len(rows):,} rows look unlike the training cohort."
+            if 100 * unusual <= len(rows):
+                message += " A few in a thousand do in any cohort."
             self.reading.note("unusual_patients", message)
         if unconverged:
             message = f"The scores of {unconverged:,} rows did not converge and are approximate."

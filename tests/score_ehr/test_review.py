@@ -205,6 +205,16 @@ def test_two_reviewers_give_one_label_and_their_agreement(extract, options, char
     assert "reviewers_disagree" in codes_of(report)
 
 
+def test_a_settled_label_decides_and_does_not_flatter_the_agreement(extract, options, charts):
+    wrong = charts[:10].assign(label=1 - charts["label"])
+    settled = charts[:12].assign(label=charts["label"].map({1: "settled yes", 0: "Settled no"}))
+    rows = pd.concat([wrong, wrong[:2], charts[:11], charts[12:], charts[20:30], settled])
+    model = score_ehr.train(extract, patients=rows.astype({"label": str}), **options)
+    data, agreement = model.report["data"], model.report["data"]["agreement"]
+    assert (data["labelled"], data["positives"]) == (100, charts["label"].sum())
+    assert (agreement["charts"], agreement["agreed"], agreement["tied"]) == (20, 10, 0)
+
+
 def test_subgroups_need_not_be_covariates_and_are_not_codes(frame, options):
     wards = frame.assign(ward=["A", "b", "a", "B"] * 75, label=TRUTH.to_numpy())
     model = score_ehr.train(wards, subgroups=["ward", "age"], **options)

@@ -94,9 +94,8 @@ async def charts_file(round_: Round, charts: Sequence[Chart]) -> AsyncIterator[U
 
 
 def _labels(chart: Chart) -> Sequence[str | None]:
-    if chart.settlement:
-        return [chart.settlement.answer]
-    return [*chart.earlier_labels, *(each.answer for each in chart.answers.values())]
+    settled = [f"settled {chart.settlement.answer}"] if chart.settlement else []
+    return [*chart.earlier_labels, *(each.answer for each in chart.answers.values()), *settled]
 
 
 async def _draw(

@@ -45,10 +45,11 @@ def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
         stopped = "with no labels, no step can be shown to help"
         return Fit(model, trace, stopped, None, None, unconverged, level=score.level)
 
-    def start(rows: Array) -> Start:
-        return starter.fit(rows, cohort.labels[rows])
-
     design = find_design(cohort, options.anchors, options.prevalence, _as_trait(score, background))
+
+    def start(rows: Array) -> Start:
+        return starter.fit(rows, cohort.labels[rows], design.weights[rows])
+
     final = start(labelled)
     validated = labelled[sample_labelled(cohort.labels[labelled], MAX_VALIDATED_ROWS, options.seed)]
     sample, labels = (

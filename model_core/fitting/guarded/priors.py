@@ -71,6 +71,9 @@ class Priors:
     unrelated_slope: Normal = Normal(0.0, 0.2)
     odds_of_trust: float = 4.0
     intercept: float = 3.0
+    # In setting the level, a chart counts for its sampling weight to this power. At 0 the level is
+    # too high where likely cases were drawn more often; at 1 a single heavy chart sways it.
+    weight_power: float = 0.7
 
 
 PRIORS = Priors()

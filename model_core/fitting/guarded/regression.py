@@ -40,16 +40,18 @@ class Regression:
 
 
 def regress(
-    charts: Rows, labels: Array, reference: Rows, prior: gibbs.Prior, seed: int
+    charts: Rows, labels: Array, stands_for: Array, reference: Rows, prior: gibbs.Prior, seed: int
 ) -> Regression:
-    """`reference` is a sample of the cohort."""
+    """`reference` is a sample of the cohort. The charts' weights, `stands_for`, set the level."""
     mean, draws = _sample(charts, labels, prior, seed)
     log_odds, doubts = reference @ mean, (reference @ draws).var(axis=1)
     fitted, spread = charts @ mean, np.sqrt(gibbs.NOISE_SD**2 + (charts @ draws).var(axis=1))
     # The prior pulls every probability towards one half; the labels' own total undoes that.
-    cases = np.clip(labels.sum(), _FEWEST_OF_A_CLASS, len(labels) - _FEWEST_OF_A_CLASS)
+    say = stands_for**PRIORS.weight_power if stands_for.any() else np.ones(len(labels))
+    fewest = _FEWEST_OF_A_CLASS * say[say > 0].min()
+    cases = np.clip(say @ labels, fewest, say.sum() - fewest)
     reach = np.abs(fitted).max() + 10 * spread.max()
-    shift = brentq(lambda shift: ndtr((fitted + shift) / spread).sum() - cases, -reach, reach)
+    shift = brentq(lambda shift: say @ ndtr((fitted + shift) / spread) - cases, -reach, reach)
     prevalence = ndtr((log_odds + shift) / np.sqrt(gibbs.NOISE_SD**2 + doubts)).mean()
     return Regression(mean / np.sqrt(1 + doubts.mean() / gibbs.NOISE_SD**2), float(prevalence))
 

@@ -53,21 +53,21 @@ class SupervisedStart:
         on_counts = PRIORS.trusting.score.mean * score.on_codes
         return self._class_effect.matching(score.log_odds[self._reference], on_counts)
 
-    def fit(self, rows: Array, labels: Array) -> Start:
+    def fit(self, rows: Array, labels: Array, stands_for: Array) -> Start:
         """Regress the labels on their rows' predictors; build the model with those log-odds."""
         trust = 0.0 if self._score is None else trust_in_anchors(self._score.values[rows], labels)
         charts = self._of_labelled.take(np.searchsorted(self._labelled, rows))
-        weights = self._regress(charts, labels, trust)
+        weights = self._regress(charts, labels, stands_for, trust)
         on_counts = self._predictors.weights_on_counts(weights)
         log_odds = self._of_reference @ weights
         return Start(self._class_effect.matching(log_odds, on_counts), np.sort(log_odds))
 
-    def _regress(self, charts: Rows, labels: Array, trust: float) -> Array:
+    def _regress(self, charts: Rows, labels: Array, stands_for: Array, trust: float) -> Array:
         share = float(np.clip((trust - _DISTRUST) / (_TRUST - _DISTRUST), 0, 1))
         wanted = [(PRIORS.open_minded, share < 1), (PRIORS.trusting, share > 0)]
+        priors = [self._predictors.prior(scales) for scales, is_wanted in wanted if is_wanted]
         fits = [
-            regress(charts, labels, self._of_reference, self._predictors.prior(scales), self._seed)
-            for scales, is_wanted in wanted
-            if is_wanted
+            regress(charts, labels, stands_for, self._of_reference, prior, self._seed)
+            for prior in priors
         ]
         return fits[0].mixed_with(fits[-1], share).at_its_level(self._of_reference)

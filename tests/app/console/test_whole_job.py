@@ -129,6 +129,7 @@ def settle_and_train(page, truth, disputes):
     press(page, "Train from this round")
     follow(page, "Read the model card")
     expect(page.locator(".heading")).to_contain_text("60 labels")
+    expect(page.locator("main")).to_contain_text(f"Reviewers agree on {12 - disputes} of 12")
     look(page, "card")
 
 

@@ -192,3 +192,15 @@ def test_anchored_charts_that_are_all_cases_are_not_taken_for_a_registry():
     )
     assert "labels_not_random" in warnings_of(fit_to(by_anchor).report_)
     assert "labels_not_random" not in warnings_of(fit_to(registry).report_)
+
+
+def test_a_chart_that_stands_for_many_patients_has_more_say_in_the_level():
+    rows = sample_charts(PRIOR, 100, seed=0).rows
+
+    def level(weight_of_a_control):
+        weights = np.full(len(TRUTH), np.nan)
+        weights[rows] = np.where(TRUTH[rows], 10, weight_of_a_control)
+        fit = fit_to(showing(rows), {"sampling_weight": weights}, cross_validate=False)
+        return gamma_of(fit).mean()
+
+    assert level(40) < 0.8 * level(10)

@@ -17,10 +17,8 @@ LABELS = showing(np.arange(200))
 @pytest.mark.parametrize("options", [{}, {"covariance": "diagonal"}, {"k_m": 0.5}], ids=str)
 def test_gamma_is_the_oracles_for_the_model_written_out_code_by_code(options, monkeypatch):
     monkeypatch.setattr(background, "POOLS", 16)
-    counts, covariates = (
-        np.minimum(COUNTS[:300], 1),
-        COVARIATES[:300, 1:2],
-    )  # no transform moves 0 or 1
+    # No transform moves 0 or 1.
+    counts, covariates = np.minimum(COUNTS[:300], 1), COVARIATES[:300, 1:2]
     fit = Score(anchors=[0], cross_validate=False, rank=3, **options).fit(
         counts, LABELS[:300], covariates
     )
