@@ -49,8 +49,9 @@ def as_patient(row):
 
 
 def test_held_out_patients_are_ranked_well_and_alike_after_a_restart(
-    rows, deployment, tmp_path, record_property
+    rows, postgres_deployment, tmp_path, record_property
 ):
+    deployment = postgres_deployment
     server = deployment.serve()
     aucs, answers = [], {}
     for seed in range(DRAWS):

@@ -175,7 +175,7 @@ def test_a_vast_tensor_is_refused(server, shape):
 
 
 def test_too_many_codes_too_high_a_rank_and_too_long_a_config_are_refused(server, table):
-    wide = table.head(3).with_columns(**{f"NEW:{number}": 1 for number in range(3001)})
+    wide = table.head(8).with_columns(**{f"NEW:{number}": 1 for number in range(3001)})
     refusal = problem(server.admin.post("/inspect", **form(CONFIG, cohort=wide)), 413)
     assert "3,000 distinct codes (SCORE_MAX_CODES)" in refusal["detail"]
     refusal = problem(server.admin.post("/train", **form({"rank": 11}, cohort=table)), 422)

@@ -114,7 +114,11 @@ def test_a_version_that_cannot_be_opened_is_not_promoted_and_can_be_rolled_back(
 def test_scoring_reads_the_database_only_for_a_version_that_is_not_cached(
     sqlite_deployment, models, monkeypatch, capacity, reads
 ):
-    for poll in ("web.access.KEY_REFRESH_SECONDS", "service.catalog.REFRESH_SECONDS"):
+    for poll in (
+        "web.access.KEY_REFRESH_SECONDS",
+        "service.catalog.REFRESH_SECONDS",
+        "service.watch.FLUSH_SECONDS",
+    ):
         monkeypatch.setattr(f"app.{poll}", 3600)
     deployment = install(sqlite_deployment, *models)
     with replica(deployment, audit="log", max_cached_models=capacity) as service:
@@ -124,7 +128,7 @@ def test_scoring_reads_the_database_only_for_a_version_that_is_not_cached(
         sa.event.listen(engine, "before_cursor_execute", lambda *event: statements.append(event[2]))
         for version in (1, 2) * 5:
             assert ok(service.score(version=version))["version"] == version
-    assert len(statements) == reads
+        assert len(statements) == reads
 
 
 def test_an_alias_can_be_deleted_and_its_history_stays(fresh):

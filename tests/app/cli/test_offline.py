@@ -59,7 +59,7 @@ def test_fit_has_a_flag_for_each_config_field_that_applies():
     absent = [
         name for name in TrainingConfig.model_fields if f"--{name.replace('_', '-')} " not in text
     ]
-    assert absent == ["dataset_id", "promote"]
+    assert absent == ["dataset_id", "round_id", "promote"]
     assert "--dask" in text
 
 

@@ -25,7 +25,7 @@ def cohort(site):
 def test_the_form_carries_every_setting_there_and_back(site, cohort):
     html = site.visitor.get(cohort).text
     asked = set(re.findall(r'id="field-(\w+)"', html))
-    assert asked == set(TrainingConfig.model_fields) - {"dataset_id", "promote"}
+    assert asked == set(TrainingConfig.model_fields) - {"dataset_id", "round_id", "promote"}
     unusual = {"cross_validate": False, "listed_only": True, "decimal": ",", "max_em_steps": 0}
     config = TrainingConfig(**CONFIG | unusual, dataset_id="d", ignore=["a, b", "c"], k_m=0.5)
     assert from_fields(to_fields(config) | {"promote": "on"}, "d") == config
