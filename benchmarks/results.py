@@ -15,7 +15,9 @@ CACHE = Path(__file__).parent / ".cache"
 def save(name: str, figures: dict[str, Any]) -> None:
     machine = {"cores": os.cpu_count(), "system": platform.platform()}
     CACHE.mkdir(exist_ok=True)
-    (CACHE / f"{name}.json").write_text(json.dumps({"machine": machine, **figures}, indent=1))
+    (CACHE / f"{name}.json").write_text(
+        json.dumps({"machine": machine, **figures}, indent=1, default=float)
+    )
 
 
 def show(title: str, rows: list[dict[str, Any]]) -> None:

@@ -18,45 +18,11 @@ REQUESTS = int(os.environ.get("SOAK_REQUESTS", 100_000))
 # These start a process or store a file, so they get fewer.
 UPLOAD_WEIGHT = 0.003
 ODD = [
-    *(
-        None,
-        True,
-        False,
-        0,
-        -1,
-        1.5,
-        2**63,
-        10**400,
-        1e308,
-        -1e-320,
-        "",
-        " ",
-        "0",
-        "3",
-        "NaN",
-        "production",
-    ),
-    *(
-        "\0",
-        "\ud800",
-        "é" * 600,
-        "a\nb",
-        "../..",
-        "%",
-        "'; --",
-        "<b>",
-        "=1+1",
-        "#a",
-        "urn:x",
-        "Patient/x",
-    ),
-    *(
-        "0000",
-        "0001-01-01T00:00:00+14:00",
-        "9999-12-31T23:59:59-12:00",
-        "2024-02-30",
-        "2024-01-01T99:99:99Z",
-    ),
+    *(None, True, False, 0, -1, 1.5, 2**63, 10**400, 1e308, -1e-320),
+    *("", " ", "0", "3", "NaN", "production", "\0", "\ud800", "é" * 600, "a\nb"),
+    *("../..", "%", "'; --", "<b>", "=1+1", "#a", "urn:x", "Patient/x"),
+    *("0000", "0001-01-01T00:00:00+14:00", "9999-12-31T23:59:59-12:00"),
+    *("2024-02-30", "2024-01-01T99:99:99Z"),
     *([], {}, [[]], [None], [{}], {"": None}, {"reference": 1}, {"coding": [None, {"code": "x"}]}),
 ]
 
@@ -170,6 +136,8 @@ def test_no_request_gets_a_500(postgres_deployment, cohort, models):
         answer = connection.getresponse()
         answer.read()
         statuses[answer.status] += 1
+        if method == "DELETE" and url.endswith("/aliases/production?"):  # scoring needs it back
+            server.admin.put(url, json={"version": 1})
         reached |= {(method, path)} if answer.status < 300 else set()
         failures += [(method, url[:200], answer.headers["X-Request-ID"])] * (answer.status >= 500)
     print(
@@ -177,4 +145,5 @@ def test_no_request_gets_a_500(postgres_deployment, cohort, models):
         f"{dict(sorted(statuses.items()))}"
     )
     assert not failures, (failures[:10], server.log()[:6000])
+    assert statuses[404] < 0.2 * REQUESTS
     assert len(reached) > 0.8 * len(routes)
