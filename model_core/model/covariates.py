@@ -50,6 +50,9 @@ class CovariateScale:
     def outside_range(self, covariates: Array) -> Array:
         return ((covariates < self._limits[1]) | (covariates > self._limits[2])).any(axis=1)
 
+    def has_extremes(self, covariates: Array) -> bool:
+        return bool(((covariates < self._limits[0]) | (covariates > self._limits[3])).any())
+
 
 def _shared_range(covariates: Array, groups: Array) -> tuple[Array, Array]:
     """From the fifth patient from either end, rounded outwards."""

@@ -134,6 +134,10 @@ class Model:
             unreviewed=np.zeros(len(gamma), dtype=bool),
         )
 
+    def has_extremes(self, counts: Counts, covariates: Array) -> bool:
+        """Whether any value is so far from training's that it may well be a mistake."""
+        return bool(counts.max() > self.count_limit or self.scale.has_extremes(covariates))
+
     def explain(self, counts: Counts, covariates: Array) -> Explanation:
         """Score one patient again without each code, and with each covariate at its mean."""
         record = sparse.csr_array(counts)

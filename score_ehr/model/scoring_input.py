@@ -24,6 +24,8 @@ from score_ehr.model.progress import Meter, Progress
 from score_ehr.options import CohortOptions, FileOptions
 from score_ehr.spelling import fold_column
 
+# In any cohort, training's too, a few records in a thousand fit badly.
+_USUAL_SHARE = 0.01
 _BLOCK_ROWS = 20_000
 _READING_SHARE = 0.4
 _COLUMN_OPTIONS = ("id", "label", "code_column", "count_column", "date_column", "index_date")
@@ -44,16 +46,17 @@ class ScoringInput:
     def blocks(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
         """The rows in blocks, each with its model_core Phenotypes."""
         unusual = unconverged = unreviewed = 0
+        has_extremes = False
         for start in range(0, len(rows), _BLOCK_ROWS):
             block = rows[start : start + _BLOCK_ROWS]
-            found = self.model.fitted.phenotype(
-                self.encoded.counts[block], self.encoded.covariates[block], False, None
-            )
+            given = self.encoded.counts[block], self.encoded.covariates[block]
+            found = self.model.fitted.phenotype(*given, False, None)
             broken = block[~np.isfinite(found.gamma + found.embedding.sum(axis=1))]
             if len(broken):
                 patient = quote(self.roster.ids[int(broken[0])])
                 raise CohortError(f"Patient {patient}: {NOT_FINITE}", "cohort")
             unusual += int(found.unusual.sum())
+            has_extremes |= self.model.fitted.has_extremes(*given)
             unreviewed += int(found.unreviewed.sum())
             unconverged += int((~found.converged).sum())
             yield block, found
@@ -66,10 +69,8 @@ class ScoringInput:
                 f"{unreviewed:,} of {len(rows):,} rows are {self.model.unreviewed}. No reviewed "
                 "chart is like them, so their scores have not been validated and are not risks.",
             )
-        if unusual:
+        if has_extremes or unusual > _USUAL_SHARE * len(rows):
             message = f"{unusual:,} of {len(rows):,} rows look unlike the training cohort."
-            if 100 * unusual <= len(rows):
-                message += " A few in a thousand do in any cohort."
             self.reading.note("unusual_patients", message)
         if unconverged:
             message = f"The scores of {unconverged:,} rows did not converge and are approximate."

@@ -68,6 +68,23 @@ def test_a_scoring_file_may_lack_labels_and_codes_and_have_other_columns(model, 
     assert {"unknown_codes", "absent_codes"} <= codes_of(summary)
 
 
+@pytest.mark.parametrize(
+    ("prefix", "value", "rows", "warns"),
+    [("SIM:1", 60, 1, False), ("SIM:1", 60, 9, True), ("age", 500, 1, True)],
+)
+def test_a_file_is_called_unusual_only_for_many_odd_rows_or_a_value_out_of_range(
+    model, save, tmp_path, prefix, value, rows, warns
+):
+    header, *body = wide_rows()
+    for row in body[:rows]:
+        row[:] = [
+            value if name.startswith(prefix) else c for name, c in zip(header, row, strict=True)
+        ]
+    summary = score_file(model, save([header, *body]), tmp_path / "out", details=True)
+    assert pl.read_csv(tmp_path / "out")["unusual"][:rows].cast(bool).all()
+    assert ("unusual_patients" in codes_of(summary)) == warns
+
+
 def test_a_long_file_can_be_scored_by_a_model_trained_on_a_wide_one(model, save, tmp_path):
     events = [[f"p{r:03}", c.lower(), n] for r in range(3) for c, n in patient(r).counts.items()]
     files = save([["patient_id", "dx", "n"], *events], [row[:6] for row in wide_rows(range(3))])
