@@ -1,9 +1,11 @@
 """A Bulk Data export, or a folder of Bundles, as a cohort's events."""
 
 import codecs
+import gc
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import chain
 from typing import Any
 
@@ -41,6 +43,19 @@ def _holds_resources(member: Source) -> bool:
     return head.startswith(b"{") and b'"resourceType"' in head
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The facts form no cycles, and Python would walk them all again and again as they pile up."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def read_export(members: list[Source], reading: Reading) -> EventLog:
     collection = _collect(members, reading)
     people, strays = collection.people()
