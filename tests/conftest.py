@@ -1,4 +1,6 @@
+import pytest
 from hypothesis import HealthCheck, settings
+from joblib import cpu_count
 
 settings.register_profile(
     "seeded",
@@ -12,6 +14,12 @@ settings.load_profile("seeded")
 
 pytest_plugins = ["tests.harness.fixtures"]
 _LONGEST = ("test_real_cohort", "test_packaging", "test_whole_job")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, because many tests wait for a server or a lease."""
+    return cpu_count() + 1
 
 
 def pytest_collection_modifyitems(items):
