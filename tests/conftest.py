@@ -2,6 +2,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from joblib import cpu_count
 
+from app.startup import spare_the_collector
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -11,6 +13,8 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+spare_the_collector()
 
 pytest_plugins = ["tests.harness.fixtures"]
 _LONGEST = ("test_real_cohort", "test_packaging", "test_whole_job")

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from app.cli import demo, offline, review, service
+from app.startup import spare_the_collector
 
 # A traceback with local variables would print patient data.
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -34,4 +35,5 @@ def _options(
 
 
 def main() -> None:
+    spare_the_collector()
     cli(prog_name="score-ehr")

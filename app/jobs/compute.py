@@ -19,11 +19,13 @@ from typing import Any
 from app.jobs import failures
 from app.jobs.workspace import Workspace
 from app.logs import describe_exception
+from app.startup import spare_the_collector
 
 PROGRESS_SECONDS = 0.2
 
 
 def main(workspace: Workspace) -> None:
+    spare_the_collector()
     request = json.loads(workspace.request.read_text())
     _give_way_to_serving(request["nice"])
     # A service manager signals every process at once; stopping this one is the worker's call.

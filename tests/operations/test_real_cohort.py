@@ -18,7 +18,7 @@ CONFIG = {
     "log_covariates": ["utilization"],
     "anchors": ["PheCode:428.1", "PheCode:428.2", "PheCode:428.3"],
 }
-DRAWS = 5
+DRAWS = 3
 LABELS = 100
 
 

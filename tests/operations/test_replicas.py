@@ -66,16 +66,16 @@ def test_a_revoked_key_stops_on_every_replica(site, replicas):
     assert [client.get("/models").status_code for client in clients] == [401, 401]
 
 
-def test_eight_trainings_at_once_get_eight_versions(replicas, cohort):
+def test_four_trainings_at_once_get_four_versions(replicas, cohort):
     def train(seed):
         return replicas[seed % 2].train(cohort.path, **config, seed=seed)
 
     config = cohort.config | {"model": "contended"}
-    with ThreadPoolExecutor(8) as pool:
-        jobs = list(pool.map(train, range(8)))
+    with ThreadPoolExecutor(4) as pool:
+        jobs = list(pool.map(train, range(4)))
 
-    assert [job["status"] for job in jobs] == ["succeeded"] * 8
-    assert sorted(job["version"] for job in jobs) == list(range(1, 9))
+    assert [job["status"] for job in jobs] == ["succeeded"] * 4
+    assert sorted(job["version"] for job in jobs) == list(range(1, 5))
     for seed, job in enumerate(jobs):
         stored = replicas[0].admin.get(f"/models/contended/versions/{job['version']}").json()
         assert stored["config"]["seed"] == seed

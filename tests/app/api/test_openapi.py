@@ -10,6 +10,7 @@ from schemathesis.specs.openapi import checks
 
 from app.api.routes.rounds import EXAMPLE_ROUND
 from tests.app.api.support import MODEL, PATIENT, bearer, ok
+from tests.harness.processes import PATIENCE
 
 EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 5))
 LISTINGS = ("/jobs", "/datasets", "/audit")
@@ -49,6 +50,7 @@ def example_request(operation, files):
     return values["path"], options
 
 
+@pytest.mark.parametrize("deployment", ["postgres"], indirect=True)
 def test_every_example_runs_and_answers_within_the_schema(fresh, cohort_file, models):
     files = {"cohort": cohort_file.read_bytes(), "model": models[0].to_bytes()}
     schema, admin = load_schema(fresh), fresh.admin
@@ -86,10 +88,18 @@ def aim_at_the_model(case):
         case.body["covariates"] = PATIENT["covariates"]
 
 
-@pytest.mark.parametrize("mode", list(GenerationMode))
+@pytest.mark.parametrize(
+    ("deployment", "mode"),
+    [("postgres", GenerationMode.POSITIVE), ("sqlite", GenerationMode.NEGATIVE)],
+    indirect=["deployment"],
+)
 def test_schemathesis_finds_no_500_and_no_answer_outside_the_schema(fresh, mode):
     schema, headers = load_schema(fresh), bearer(fresh.deployment.admin_key)
     statuses = []
+
+    def send(case):
+        answer = case.call_and_validate(headers=headers, checks=CHECKS, timeout=PATIENCE)
+        statuses.append(answer.status_code)
 
     def fuzz(operation):
         @given(operation.as_strategy(generation_mode=mode))
@@ -97,9 +107,9 @@ def test_schemathesis_finds_no_500_and_no_answer_outside_the_schema(fresh, mode)
             max_examples=EXAMPLES, phases=[Phase.generate], suppress_health_check=list(HealthCheck)
         )
         def run(case):
-            statuses.append(case.call_and_validate(headers=headers, checks=CHECKS).status_code)
+            send(case)
             aim_at_the_model(case)
-            statuses.append(case.call_and_validate(headers=headers, checks=CHECKS).status_code)
+            send(case)
 
         run()
 

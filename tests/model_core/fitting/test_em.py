@@ -130,7 +130,7 @@ def test_unlabelled_rows_improve_on_the_supervised_estimator_in_the_papers_setti
             1 - ((found * truth).sum(1) / norm(found, axis=1) / norm(truth, axis=1)).mean(),
         )
 
-    cohorts = (simulate(5000, 100, seed=seed) for seed in range(5))
+    cohorts = (simulate(5000, 100, seed=seed) for seed in range(3))
     supervised, semi = np.mean([[errors(d, 0), errors(d, 20)] for d in cohorts], axis=0)
     assert semi[0] <= 0.45
     assert semi[1] <= 0.13

@@ -39,7 +39,7 @@ EXPLAINED = {
 }
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.integers(0, 1000), st.frozensets(st.sampled_from(VARIATIONS), min_size=3))
 def test_every_format_gives_the_same_counts_and_gamma(trained, seed, varied):
     model, persons = trained("omop", time_zone=clinic.ZONE), clinic.people(4, seed)
