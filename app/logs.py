@@ -21,6 +21,7 @@ _RECORD_ATTRIBUTES = {*vars(logging.makeLogRecord({})), "message", "asctime", "c
 # Loggers whose wording is known to hold no data. Other libraries format exceptions, SQL and
 # pieces of requests into their messages; of those, only the place in the code is kept.
 _QUOTABLE = ("app", "model_core", "score_ehr", "uvicorn")
+_ENCODER = json.JSONEncoder(default=lambda value: f"<{type(value).__name__}>")
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +45,7 @@ class JsonFormatter(logging.Formatter):
             line.setdefault("request_id", current)
         if record.exc_info and record.exc_info[1] is not None:
             line["exception"] = describe_exception(record.exc_info[1])
-        return json.dumps(line, default=lambda value: f"<{type(value).__name__}>")
+        return _ENCODER.encode(line)
 
 
 def describe_exception(error: BaseException) -> list[dict[str, Any]]:
@@ -85,6 +86,8 @@ def configure_logging(level: str = "info") -> None:
     logging.getLogger("dbos").handlers = [logging.NullHandler()]
     # A record that fails to format would otherwise be printed with its arguments.
     logging.raiseExceptions = False
+    # No line shows these, and every request would look them up.
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
 
     sys.excepthook = lambda _kind, error, _traceback: _log_uncaught(error)
     sys.unraisablehook = lambda event: _log_uncaught(event.exc_value)

@@ -2,7 +2,6 @@
 
 import asyncio
 import zlib
-from contextlib import suppress
 from typing import Any
 
 import jiter
@@ -11,7 +10,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.types import Message, Receive
 
 from app.web.problems import Problem
-from app.web.repeated_keys import parse_with_repeats
+from app.web.repeated_keys import has_repeats, parse_with_repeats
 
 # Parsed, an empty object takes twenty times the room of its three bytes.
 MAX_JSON_CONTAINERS = 1_000_000
@@ -85,13 +84,11 @@ def parse_json(text: bytes, max_depth: int, *, field: str = "body") -> Any:
     if text.count(b"{") + text.count(b"[") > max_depth:
         _check_structure(text, max_depth, field)
     text = text.removeprefix(b"\xef\xbb\xbf")
-    with suppress(ValueError):
-        return jiter.from_json(text, allow_inf_nan=False, catch_duplicate_keys=True)
     try:
-        jiter.from_json(text, allow_inf_nan=False)
+        value = jiter.from_json(text, allow_inf_nan=False)
     except ValueError as error:
         raise Problem(422, f"{field} is not valid JSON: {error}.", field=field) from None
-    return parse_with_repeats(text, field)
+    return parse_with_repeats(text, field) if has_repeats(text, value) else value
 
 
 def _check_structure(text: bytes, max_depth: int, field: str) -> None:

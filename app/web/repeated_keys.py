@@ -3,12 +3,27 @@
 import json
 from typing import Any
 
+import jiter
+
 from app.web.problems import Problem
 from score_ehr.cohort import CohortError, checked_count, quote
 
 
 class _Pairs(list[tuple[str, Any]]):
     """An object as it was written."""
+
+
+def has_repeats(text: bytes, parsed: Any) -> bool:
+    """Looking for them costs more than parsing, so a flat request first has its keys counted."""
+    if isinstance(parsed, dict):
+        kept = len(parsed) + sum(len(each) for each in parsed.values() if isinstance(each, dict))
+        if kept == text.translate(None, b" \t\r\n").count(b'":'):
+            return False
+    try:
+        jiter.from_json(text, catch_duplicate_keys=True)
+    except ValueError:
+        return True
+    return False
 
 
 def parse_with_repeats(text: bytes, field: str) -> Any:

@@ -146,7 +146,7 @@ class Features:
         counts = list(given.values())
         # Nearly every request has positive integers for known codes, which needs no Python loop.
         is_plain = not (patient.mapped or book.two_sided) and set(map(type, counts)) == {int}
-        if is_plain and min(counts) > 0 and max(counts) <= MAX_COUNT:
+        if is_plain and all(0 < count <= MAX_COUNT for count in set(counts)):
             with suppress(KeyError):
                 return list(map(book.only_column.__getitem__, given)), counts, []
         if not patient.mapped:

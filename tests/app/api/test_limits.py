@@ -218,3 +218,15 @@ def test_a_body_that_stops_arriving_gives_up_its_place(deployed, monkeypatch):
     monkeypatch.setattr("app.web.bodies.STALL_SECONDS", 0.1)
     with replica(deployed) as service:
         assert answer_to(service.admin.base_url, "/phenotype", deployed.admin_key, 10)[0] == 408
+
+
+def test_a_head_with_no_body_behind_it_is_not_held_back(server, deployed):
+    url = server.admin.base_url
+    with socket.create_connection((url.host, url.port), PATIENCE) as connection:
+        connection.sendall(
+            f"POST /phenotype HTTP/1.1\r\nHost: test\r\nAuthorization: Bearer {deployed.admin_key}"
+            "\r\nContent-Length: 2\r\nExpect: 100-continue\r\n\r\n".encode()
+        )
+        assert connection.recv(100) == b"HTTP/1.1 100 Continue\r\n\r\n"
+    for headers in ({}, {"Connection": "close"}):
+        assert server.admin.head("/nowhere", headers=headers).status_code == 404
