@@ -15,6 +15,7 @@ from score_ehr.model import PhenotypeModel, risk_assessment
 from score_ehr.model.overlap import Sketch
 from tests.fixtures.make_release import RELEASES
 from tests.score_ehr.model.support import DESCRIBED, events_of, patient, simulated
+from tests.shared_data import shared_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
 TRUTH = pd.Series(simulated().true_labels, [patient(row).patient_id for row in range(300)])
@@ -295,3 +296,13 @@ def test_a_model_of_format_1_can_be_recalibrated(aim, tmp_path):
         assert report["estimates"]["ppv"]["value"] < parent.report["threshold"]["ppv"]
     else:
         assert report["estimates"]["ppv"]["value"] >= 0.5
+
+
+def test_phecap_charts_are_seen_to_be_of_patients_with_the_code_alone():
+    report = score_ehr.train(
+        shared_file("cohorts/phecap_cad.csv.gz"),
+        anchors=["main_ICD", "main_NLP"],
+        log_covariates=["healthcare_utilization"],
+    ).report
+    assert "labels_not_random" in codes_of(report)
+    assert "no count of 'main_ICD'" in report["design"]["not_covered"]
