@@ -15,7 +15,7 @@ WITHOUT_LABELS = ("no labels", "anchors' count", "two or more codes")
 Curve = dict[int, list[Figures]]
 
 
-def curve(name: str, splits: int, curve_splits: int) -> Curve:
+def curve(name: str, splits: int, curve_splits: int, release: bool) -> Curve:
     """`METHOD auc`, `METHOD brier` and more, for each number of labels and each split."""
     task = ANCHORED[name]()
     fitter, total = Fitter(task), task.counts[:, list(task.anchors)].sum(axis=1)
@@ -24,7 +24,7 @@ def curve(name: str, splits: int, curve_splits: int) -> Curve:
     for size in (size for size in SIZES if size + 50 <= len(task.labelled)):
         is_headline = size in (task.usual_labels, 1000)
         drawn = [split(task, size, seed) for seed in range(splits if is_headline else curve_splits)]
-        released = released_gammas(drawn) if is_headline else None
+        released = released_gammas(drawn) if release and is_headline else None
         runs = []
         for seed, one in enumerate(drawn):
             fit, rows = fitter.fit(one.task.labels), one.held_out
@@ -52,8 +52,9 @@ def _quality(drawn: Split, gammas: dict[str, Array], prevalence: float) -> Figur
     return figures
 
 
-def main(splits: int = 10, curve_splits: int = 3) -> None:
-    cases = [(name, splits, curve_splits) for name in ANCHORED]
+def main(splits: int = 10, curve_splits: int = 3, release: bool = True) -> None:
+    """Fitting the last release takes half of the time; `--no-release` leaves it out."""
+    cases = [(name, splits, curve_splits, release) for name in ANCHORED]
     curves = dict(zip(ANCHORED, in_parallel(curve, cases), strict=True))
     usual = {name: mean_of(curves[name][load().usual_labels]) for name, load in ANCHORED.items()}
     groups = {
@@ -72,7 +73,7 @@ def main(splits: int = 10, curve_splits: int = 3) -> None:
         ]
         results.show(f"Held-out {metric}", rows)
     shown = [f"{method} auc" for method in methods] + ["anchors_disagree", "EM steps"]
-    results.show("By task", [{"task": n, **{k: f[k] for k in shown}} for n, f in usual.items()])
+    results.show("By task", [{"task": n, **{k: f.get(k) for k in shown}} for n, f in usual.items()])
     results.save("learning", {"splits": splits, "means": means, "curves": curves})
     _plot(list(curves.values()), curve_splits)
 
