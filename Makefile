@@ -4,15 +4,18 @@ UV ?= $(or $(shell command -v uv),.tools/bin/uv)
 SYNC = $(UV) sync --quiet --frozen --inexact --compile-bytecode
 BIN = .venv/bin
 
-.PHONY: demo test soak test-image lint install develop bench bench-accuracy bench-speed
+.PHONY: demo test kernel soak test-image lint install develop bench bench-accuracy bench-speed
 
 demo: install
 	$(BIN)/score-ehr demo
 
-# The kernel is compiled once here, not by every test process at the same time.
-test: develop
+# The test processes fill the cores, so the idle threads of BLAS and OpenMP would only spin.
+test: kernel
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+# Compiled once here, not by every test process at the same time.
+kernel: develop
 	$(BIN)/python -c "import model_core; model_core.warm_up()"
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 soak: develop
 	$(BIN)/pytest -s tests/slow/test_kills.py tests/slow/test_requests.py tests/slow/test_sizes.py $(ARGS)
