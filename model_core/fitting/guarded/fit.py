@@ -66,8 +66,9 @@ def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
     )
     out_of_fold, steps = None, 0
     if options.cross_validate and folds is not None:
+        weights = design.weights[validated]
         out_of_fold, steps = cross_validate(
-            background, start, final, sample, labels, folds, options, run
+            background, start, final, sample, labels, weights, folds, options, run
         )
     trace = _run_em(background, final.model, cohort, sample, steps, options, run)
     model = replace(final.model, theta=trace.theta)

@@ -15,7 +15,7 @@ from model_core.model.fitted import Model
 from model_core.options import Options
 from model_core.records import Array
 
-_REFERENCE_ROWS = 1000
+REFERENCE_ROWS = 1000
 # Between these two degrees of trust in the anchors, the two regressions are mixed.
 _DISTRUST, _TRUST = 0.15, 0.65
 
@@ -24,14 +24,6 @@ _DISTRUST, _TRUST = 0.15, 0.65
 class Start:
     model: Model
     spread: Array  # the log-odds of a sample of the cohort, in rising order
-
-    def on_scale_of(self, other: "Start", log_odds: Array) -> Array:
-        """The other's log-odds at the same place in the cohort.
-
-        Two fits differ in level and spread, so one threshold flags different shares under them.
-        """
-        own, first = np.unique(self.spread, return_index=True)
-        return np.asarray(log_odds + np.interp(log_odds, own, other.spread[first] - own))
 
 
 class SupervisedStart:
@@ -42,7 +34,7 @@ class SupervisedStart:
     ) -> None:
         self._score, self._labelled, self._seed = score, labelled, options.seed
         everyone = np.arange(len(background.tamed.design))
-        self._reference = sample_rows(everyone, _REFERENCE_ROWS, options.seed)
+        self._reference = sample_rows(everyone, REFERENCE_ROWS, options.seed)
         inferred = background.infer(self._reference)
         self._predictors = Predictors(background, score, options.anchors, inferred)
         self._of_reference = self._predictors.of(self._reference, inferred)

@@ -1,10 +1,13 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import sparse, stats
-from scipy.special import logit
+from scipy.special import expit, logit
 from sklearn.metrics import roc_auc_score
 
 from model_core import Score, simulate
+from model_core.fitting.guarded import cross_validation
 from model_core.fitting.guarded.class_effect import ClassEffect
 from model_core.fitting.guarded.cross_validation import supported_steps
 from model_core.fitting.guarded.supervised_start import SupervisedStart
@@ -92,10 +95,36 @@ def test_steps_are_kept_only_on_sure_evidence():
     truth = rng.uniform(0.02, 0.98, 400)
     labels, good = rng.binomial(1, truth), logit(truth)
     poor = 0.5 * good + rng.normal(0, 1, 400)
-    assert supported_steps(labels, {0: poor, 1: (poor + good) / 2, 4: good, 8: good}) in (1, 4)
-    assert supported_steps(labels, {0: good, 4: poor}) == 0
+    steps_for = partial(supported_steps, labels, np.ones(400))
+    assert steps_for({0: poor, 1: (poor + good) / 2, 4: good, 8: good}) in (1, 4)
+    assert steps_for({0: good, 4: poor}) == 0
     lucky = good + np.where(np.arange(400) < 2, 8 * (2 * labels - 1), 0)
-    assert supported_steps(labels, {0: good, 4: lucky}) == 0
+    assert steps_for({0: good, 4: lucky}) == 0
+
+
+def test_a_step_towards_the_level_of_enriched_charts_is_not_kept():
+    rng = np.random.default_rng(3)
+    among_charts = rng.normal(0, 1, 400)
+    labels = rng.binomial(1, expit(among_charts))
+    by_steps = {0: among_charts - np.log(20), 1: among_charts}
+    assert supported_steps(labels, np.ones(400), by_steps) == 1
+    assert supported_steps(labels, np.where(labels, 1.0, 20.0), by_steps) == 0
+
+
+def test_the_threshold_suits_the_final_model_when_folds_take_other_steps(monkeypatch):
+    regress = SupervisedStart._regress
+    monkeypatch.setattr(SupervisedStart, "_regress", lambda *given: regress(*given) / 4)
+    monkeypatch.setattr(
+        cross_validation,
+        "supported_steps",
+        lambda labels, _, by_steps: 0 if len(labels) == 400 else max(by_steps),
+    )
+    drawn = simulate(1200, 400, n_codes=60, rank=12, seed=4)
+    fit = Score(basis=drawn.basis, max_em_steps=4, target_specificity=0.9)
+    gamma = fit.fit(drawn.counts, drawn.labels, drawn.covariates).predict_proba(
+        drawn.counts, drawn.covariates
+    )[:, 1]
+    assert (gamma[drawn.true_labels == 0] < fit.threshold_).mean() == pytest.approx(0.9, abs=0.04)
 
 
 def test_em_steps_are_taken_when_they_help(monkeypatch):
