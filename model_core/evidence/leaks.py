@@ -18,22 +18,37 @@ _ONLY = 50
 def filled_only_where_labelled(
     cohort: Cohort, anchors: tuple[int, ...]
 ) -> tuple[set[int], set[int]]:
-    """Codes, and covariates. A blank covariate has been given one value, the commonest."""
+    """Codes, and covariates. A blank covariate has been given one value, the commonest.
+
+    Where a stratum was drawn whole, its rare codes are bound to be among the charts alone.
+    """
     labelled = cohort.labels != UNLABELLED
     if labelled.all() or not labelled.any():
         return set(), set()
     blanks = np.median(cohort.covariates[~labelled], axis=0)
     tables = map_entries(np.sign, sparse.csr_array(cohort.counts)), cohort.covariates != blanks
     n_charts, n_rest = labelled.sum(), (~labelled).sum()
-    found = []
+    weights, found = _rows_stood_for(cohort), []
     for filled in tables:
         among, rest = labelled.astype(float) @ filled, (~labelled).astype(float) @ filled
-        columns = np.flatnonzero((among >= 3) & (among / n_charts > _ONLY * rest / n_rest))
+        expected = among / n_charts * n_rest if weights is None else (weights - 1) @ filled
+        columns = np.flatnonzero((among >= 3) & (expected > _ONLY * rest))
         chances = _chance_of_overlap(
             among[columns], among[columns] + rest[columns], labelled, cohort.groups
         )
+        if weights is not None:
+            all_drawn = np.exp(-np.log(weights) @ filled)
+            chances = np.maximum(chances, all_drawn[columns])
         found.append(set(columns[chances < _LEVEL / max(len(among), 1)].tolist()))
     return found[0] - set(anchors), found[1]
+
+
+def _rows_stood_for(cohort: Cohort) -> Array | None:
+    """By each drawn and labelled row, whatever the weights' scale; 1 for the other rows."""
+    if cohort.weights is None:
+        return None
+    scale = max(len(cohort.weights) / np.nansum(cohort.weights), 1)
+    return np.where(cohort.labels == UNLABELLED, 1, np.fmax(scale * cohort.weights, 1))
 
 
 def copies_of_the_label(cohort: Cohort, anchors: tuple[int, ...]) -> tuple[set[int], set[int]]:

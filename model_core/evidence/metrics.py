@@ -1,6 +1,7 @@
 """How well probabilities match labels: scores with intervals, curves and a threshold table."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from model_core.evidence.rates import rates, share_of_cases
 from model_core.records import Array
 
 _CURVE_POINTS = 200
+CHANCE = 0.55  # an AUC that is of no use
 
 
 def performance(charts: Charts, threshold: float) -> dict[str, Any]:
@@ -19,10 +21,12 @@ def performance(charts: Charts, threshold: float) -> dict[str, Any]:
     false_positives, true_positives, _ = roc_curve(labels, gamma, sample_weight=weights)
     precision, recall, _ = precision_recall_curve(labels, gamma, sample_weight=weights)
     cuts = sorted({threshold, 0.05, *(tenths / 10 for tenths in range(1, 10))})
+    found = scores(charts)
     return {
         "rows": len(labels),
         "positives": int(labels.sum()),
-        **scores(charts),
+        **found,
+        "beats_chance": _is_above_chance(found) or _beats_chance_unweighted(charts),
         "roc": _curve(fpr=false_positives, tpr=true_positives),
         "precision_recall": []
         if charts.lacks_prevalence
@@ -30,6 +34,18 @@ def performance(charts: Charts, threshold: float) -> dict[str, Any]:
         "calibration": [] if charts.lacks_prevalence else _calibration(charts),
         "thresholds": [operating_point(charts, cut) for cut in cuts],
     }
+
+
+def _is_above_chance(found: dict[str, Interval]) -> bool:
+    return (found["auc"]["low"] or 0) > CHANCE
+
+
+def _beats_chance_unweighted(charts: Charts) -> bool:
+    """If γ told nothing of the labels, it would be at chance however the charts were weighted."""
+    if not np.ptp(charts.design_weights):
+        return False
+    equal = np.ones(len(charts.labels))
+    return _is_above_chance(scores(replace(charts, design_weights=equal)))
 
 
 def operating_point(charts: Charts, threshold: float) -> dict[str, float | None]:

@@ -124,7 +124,8 @@ def _without_charts(
         )
     report = {**parent, **found, "level": level}
     report["binned"] = {"cohort": spread, "charts": bins and binned.shifted_bins(bins, shift)}
-    renewed = {"not_validated", "target_not_met", "poorly_calibrated", "no_better_than_chance"}
+    renewed = {"not_validated", "target_not_met", "poorly_calibrated"}
+    renewed |= {"no_better_than_chance", "missed_cases_unknown"}
     findings = [
         *warnings.about_validation(report),
         *warnings.about_performance(report),
@@ -147,9 +148,8 @@ def _from_bins(
             "thresholds": found["performance"]["thresholds"]
         }
     elif found["performance"]:  # the order of the patients is as it was
-        found["performance"] |= {
-            name: parent["performance"][name] for name in ("rows", "positives", "auc", "roc")
-        }
+        kept = "rows", "positives", "auc", "beats_chance", "roc"
+        found["performance"] |= {k: v for k, v in parent["performance"].items() if k in kept}
     if not shift and parent["estimates"]:
         found["estimates"]["prevalence"] = parent["estimates"]["prevalence"]
     # These cannot be had from the bins at another threshold or level.

@@ -8,6 +8,7 @@ import numpy as np
 from model_core.counts import common_codes
 from model_core.evidence.design import Design
 from model_core.evidence.leaks import copies_of_the_label, filled_only_where_labelled
+from model_core.evidence.metrics import CHANCE
 from model_core.evidence.outcome import Fit
 from model_core.options import Options
 from model_core.records import SMALLEST_GROUP, Cohort
@@ -23,6 +24,7 @@ ABOUT_CHARTS = frozenset(
         "labels_not_random",
         "weights_incomplete",
         "no_better_than_chance",
+        "missed_cases_unknown",
         "no_better_than_baseline",
         "poorly_calibrated",
         "too_few_labels",
@@ -185,7 +187,15 @@ def about_performance(report: Mapping[str, Any]) -> Iterator[Finding]:
     if performance is None:
         return
     auc, prevalence = performance["auc"], report["estimates"]["prevalence"]["value"]
-    if auc["low"] <= 0.55:
+    if auc["low"] <= CHANCE and performance.get("beats_chance"):
+        yield (
+            "missed_cases_unknown",
+            "The model finds cases, but the charts cannot tell how many it misses, because "
+            f"some stand for many patients each. Its AUC of {auc['value']:.2f} and its "
+            "sensitivity may be far too high: read the lower ends of their intervals, or draw "
+            "more charts with `sample`.",
+        )
+    elif auc["low"] <= CHANCE:
         yield (
             "no_better_than_chance",
             f"The labels do not show that this model beats chance: its AUC is {auc['value']:.2f}, "

@@ -204,3 +204,40 @@ def test_a_chart_that_stands_for_many_patients_has_more_say_in_the_level():
         return gamma_of(fit).mean()
 
     assert level(40) < 0.8 * level(10)
+
+
+def draw_with_a_whole_stratum(likely):
+    """All of the `likely` patients, and 60 of the others."""
+    others, weights = pick(~likely, 60), np.where(likely, 1.0, np.nan)
+    weights[others] = (~likely).sum() / 60
+    return ~np.isnan(weights), {"sampling_weight": weights, "sampling_stratum": likely}
+
+
+@pytest.mark.parametrize("scale", [1, 1 / 15])
+def test_a_rare_code_of_a_stratum_that_was_drawn_whole_is_no_leak(scale):
+    likely = np.quantile(PRIOR, 0.98) < PRIOR
+    drawn, design = draw_with_a_whole_stratum(likely)
+    design["sampling_weight"] *= scale
+
+    def warnings_with(column):
+        fit = Score(anchors=[0, 1], cross_validate=False, **QUICK)
+        labels = showing(np.flatnonzero(drawn))
+        return warnings_of(fit.fit(np.column_stack([COUNTS, column]), labels, **design).report_)
+
+    assert "label_leak" not in warnings_with(likely & (np.arange(1500) % 2 == 0))
+    assert "is filled only where the label is" in warnings_with(drawn)["label_leak"]
+
+
+def test_charts_that_find_cases_but_cannot_bound_the_misses_say_so():
+    likely = np.quantile(PRIOR, 0.98) < PRIOR
+    drawn, design = draw_with_a_whole_stratum(likely)
+    fit = fit_to(np.where(drawn, TRUTH * likely, -1), design)
+    for each in (fit, fit.recalibrate(threshold=0.3), fit.recalibrate(prevalence=0.02)):
+        codes = [warning["code"] for warning in each.report_["warnings"]]
+        assert codes.count("missed_cases_unknown") == 1
+        assert "no_better_than_chance" not in codes
+    shuffled = np.full(1500, -1)
+    shuffled[drawn] = np.random.default_rng(0).permutation((TRUTH * likely)[drawn])
+    found = warnings_of(fit_to(shuffled, design).report_)
+    assert "no_better_than_chance" in found
+    assert "missed_cases_unknown" not in found
