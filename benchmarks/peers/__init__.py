@@ -3,11 +3,14 @@
 A peer is a script of this folder. It reads arrays from one file and writes arrays to another.
 """
 
+import fcntl
 import os
 import subprocess
 import sys
 import tempfile
 import venv
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -22,13 +25,23 @@ RELEASE = "bf85466"  # 0.1.0
 _ROOT = Path(__file__).resolve().parents[2]
 
 
+@contextmanager
+def _claimed(name: str) -> Iterator[Path]:
+    """A folder of the cache, for one process at a time: parallel workers all want it at once."""
+    CACHE.mkdir(exist_ok=True)
+    with (CACHE / f"{name}.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield CACHE.resolve() / name
+
+
 def peer_environment(name: str, *installs: list[str]) -> Path:
     """Install each list of requirements in turn; return the environment's `bin` folder."""
-    folder = CACHE.resolve() / name
-    if not (folder / "bin" / "pip").exists():
-        venv.create(folder, symlinks=True, with_pip=True)
-    for requirements in installs:
-        subprocess.run([folder / "bin" / "pip", "install", "--quiet", *requirements], check=True)
+    with _claimed(name) as folder:
+        pip = folder / "bin" / "pip"
+        if not pip.exists():
+            venv.create(folder, symlinks=True, with_pip=True)
+        for requirements in installs:
+            subprocess.run([pip, "install", "--quiet", *requirements], check=True)
     return folder / "bin"
 
 
@@ -38,11 +51,11 @@ def torch_python() -> Path:
 
 
 def release_source() -> Path:
-    folder = CACHE.resolve() / RELEASE
-    if not folder.exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=_ROOT)
-        folder.mkdir(parents=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    with _claimed(RELEASE) as folder:
+        if not folder.exists():
+            archive = subprocess.check_output(["git", "archive", RELEASE], cwd=_ROOT)
+            folder.mkdir()
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     return folder
 
 
