@@ -12,6 +12,8 @@ from model_core import Theta
 from model_core.records import Array
 
 _LEAST_RATE = 0.1
+# On counts in the millions, pyPLNmodels' default of 400 stops while the ELBO still climbs fast.
+_PCA_STEPS = 6000
 
 
 def two_step_svd(counts: Array, design: Array, rank: int) -> tuple[Array, Array]:
@@ -27,7 +29,9 @@ def two_step_svd(counts: Array, design: Array, rank: int) -> tuple[Array, Array]
 def poisson_pca(counts: Array, design: Array, rank: int) -> tuple[Array, Array]:
     """Chiquet, Mariadassou and Robin (2018). pyPLNmodels adds the constant itself."""
     seen = counts.sum(axis=0) > 0
-    fitted = ask_peer("pln_pca", counts=counts[:, seen], covariates=design[:, 1:], rank=rank)
+    fitted = ask_peer(
+        "pln_pca", counts=counts[:, seen], covariates=design[:, 1:], rank=rank, steps=_PCA_STEPS
+    )
     coefficients, loadings = np.zeros((design.shape[1], len(seen))), np.zeros((len(seen), rank))
     coefficients[:, seen] = fitted["coefficients"]
     loadings[seen] = fitted["loadings"]
