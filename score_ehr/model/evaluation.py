@@ -5,7 +5,7 @@ from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
-from score_ehr.cohort import UNLABELLED, CohortFiles, ReadLimits
+from score_ehr.cohort import UNLABELLED, UNSURE, CohortFiles, ReadLimits
 from score_ehr.model.errors import as_cohort_errors
 from score_ehr.model.lineage import Parent, now
 from score_ehr.model.overlap import Sketch
@@ -100,9 +100,8 @@ def _as_arguments(data: ScoringInput) -> dict[str, Any]:
 def _check_charts(data: ScoringInput, files: CohortFiles) -> None:
     labels, reading, model = data.roster.known_labels(), data.reading, data.model
     known = labels != UNLABELLED
-    require_both_classes(
-        int(known.sum()), int(labels[known].sum()), reading.column_names("label")[0][0]
-    )
+    unsure, column = (data.roster.answers() == UNSURE).sum(), reading.column_names("label")[0][0]
+    require_both_classes(int(known.sum()), int(labels[known].sum()), int(unsure), column)
     ids = data.roster.ids.filter(known)
     if repeated := max((sketch.repeated(ids) for sketch in model.sketches), default=0):
         reading.note(

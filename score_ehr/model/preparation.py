@@ -147,21 +147,24 @@ def count_answers(cohort: Cohort, reading: Reading) -> Answers:
 def check_classes(data: Prepared, config: TrainingConfig) -> None:
     labelled, positives = data.summary["labelled"], data.summary["positives"]
     if config.method == "paper":
-        if labelled:  # with none, it is the paper's unsupervised variant
-            require_both_classes(labelled, positives, config.label)
+        needs_both = labelled > 0  # with none, it is the paper's unsupervised variant
     elif not labelled and not data.anchors:
         raise CohortError(NOTHING_TO_LEARN_FROM, "cohort", column=config.label)
-    elif not (0 < positives < data.summary["rows"] or (data.anchors and not positives)):
-        require_both_classes(labelled, positives, config.label)
+    else:
+        needs_both = not (0 < positives < data.summary["rows"] or (data.anchors and not positives))
+    if needs_both:
+        require_both_classes(labelled, positives, data.summary["unsure"], config.label)
 
 
-def require_both_classes(labelled: int, positives: int, column: str) -> None:
+def require_both_classes(labelled: int, positives: int, unsure: int, column: str) -> None:
     if not labelled:
         cause = "No row has a label"
     elif positives in (0, labelled):
         cause = f"The labels have one class only: all {labelled:,} are {int(positives > 0)}"
     else:
         return
+    if unsure:
+        cause += f", leaving out {unsure:,} marked unsure or labelled both ways"
     raise CohortError(
         f"{cause}. Both cases (1) and controls (0) are needed.", "cohort", None, column
     )

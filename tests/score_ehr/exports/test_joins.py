@@ -2,6 +2,8 @@
 
 import pytest
 
+from score_ehr.model import TrainingConfig, inspect_files
+
 CASE_HAS_ASTHMA = {1: {"J45": 2}, 0: {"F32": 1}}
 
 
@@ -53,6 +55,12 @@ def test_redcaps_repeating_rows_are_one_chart(files):
     found = files.read("mrn,code\n1,J45\n2,F32\n", redcap, covariates=["age"])
     assert (found.ids, found.labels, found.covariates) == (["1", "2"], [1, -1], [[31], [77]])
     assert "no majority" in found.notes["reviewers_disagree"]
+
+
+def test_a_refusal_says_that_opposite_labels_cost_a_class(files):
+    charts = files.save(cohort="patient_id,label,J45\n1,0,1\n2,1,3\n2,0,3\n")
+    problem = inspect_files(charts, TrainingConfig())["problem"]
+    assert "leaving out 1 marked unsure or labelled both ways" in problem["message"]
 
 
 def test_a_wide_redcap_export_keeps_each_records_counts(files):
