@@ -1,4 +1,4 @@
-"""Events that an earlier file of the same table has already given."""
+"""Events that their table has already given, in the same file or an earlier one."""
 
 from collections.abc import Iterable, Iterator
 
@@ -28,7 +28,9 @@ class Repeats:
             hashes.append(frame.hash_rows().to_numpy())
             is_repeat = self._has(hashes[-1])
             if KEY in frame.columns:
+                is_repeat |= ~pl.Series(hashes[-1]).is_first_distinct().to_numpy()
                 is_repeat &= frame[KEY].is_not_null().to_numpy()
+                self._remember(hashes.pop())
                 dropped += int(is_repeat.sum())
                 yield frame.filter(~is_repeat)
                 continue
@@ -41,10 +43,8 @@ class Repeats:
         rows = np.concatenate(hashes)
         self._remember(rows)
         if dropped := dropped + sum(map(len, waiting or ())):
-            self._reading.account.skip(ALL_FILES, "events", dropped, "also in an earlier file")
-            message = (
-                f"{dropped:,} rows of {quote(file)} are also in an earlier file, and count once."
-            )
+            self._reading.account.skip(ALL_FILES, "events", dropped, "a repeat of an earlier row")
+            message = f"{dropped:,} rows of {quote(file)} repeat earlier ones, and count once."
             self._reading.note("copies_skipped", message)
         elif 2 * doubtful > len(rows):
             self._reading.note(

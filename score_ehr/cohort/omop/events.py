@@ -62,24 +62,20 @@ class _EventReader:
         self._drug_types: set[str] = set()
 
     def read(self, name: str, sources: list[Source]) -> None:
-        repeats = Repeats(self._reading) if sources[1:] else None
+        repeats = Repeats(self._reading)
         for source in sources:
-            frames = self._frames(name, source, keyed=repeats is not None)
-            for frame in repeats.sift(source.part, frames) if repeats else frames:
+            for frame in repeats.sift(source.part, self._frames(name, source)):
                 self._add(name, frame)
             self._done += 1
 
-    def _frames(self, name: str, source: Source, keyed: bool) -> Iterator[pl.DataFrame]:
+    def _frames(self, name: str, source: Source) -> Iterator[pl.DataFrame]:
         table, domain = open_table(source, self._reading), DOMAINS[name]
         person, day = (table.require(field, A_FIELD) for field in ("person_id", domain.date))
         standard = original = None
         if domain.prefix:
             standard = table.require(f"{domain.prefix}_concept_id", A_FIELD)
             original = table.find(f"{domain.prefix}_source_concept_id")
-        key, drug_type = (
-            table.find(f"{name}_id") if keyed else None,
-            table.find("drug_type_concept_id"),
-        )
+        key, drug_type = table.find(f"{name}_id"), table.find("drug_type_concept_id")
         dates = DateParser(self._reading.options)
         for batch in table.batches([person, day, standard, original, key, drug_type]):
             columns = {

@@ -42,6 +42,16 @@ def test_a_table_saved_in_two_formats_counts_once(files, tmp_path):
     assert "'drug_exposure.parquet'" in found.notes["copies_skipped"]
 
 
+@pytest.mark.parametrize("events", [2, 60_000])
+def test_an_export_appended_to_itself_counts_once(files, tmp_path, events):
+    header = "drug_exposure_id,person_id,drug_concept_id,drug_exposure_start_date\n"
+    rows = "".join(f"{key},1,5,2020-01-01\n" for key in range(events))
+    contents = {"person.csv": PERSON, "drug_exposure.csv": header + 8 * rows}
+    found = files.read(export(tmp_path, **contents))
+    assert found.counts == [{"OMOP:5": events}]
+    assert f"{7 * events:,} rows" in found.notes["copies_skipped"]
+
+
 def test_files_that_may_overlap_are_counted_and_named(files, tmp_path):
     contents = {
         "person.csv": PERSON,
