@@ -18,7 +18,8 @@ ID_NAMES = (
 SAMPLING_WEIGHT, SAMPLING_STRATUM = "sampling_weight", "sampling_stratum"
 # What R, readr and pandas call the row numbers that they write, once or after several savings.
 ROW_NUMBERS = re.compile(
-    r"|X(\.\d+)?|\.\.\.\d+|Unnamed: \d+(\.\d+)*|index|level_0|(?i:row[._ ]?(names?|num|number))"
+    r"|X(\.\d+)?|\.\.\.\d+|Unnamed: \d+(\.\d+)*|index|level_0|__index_level_\d+__"
+    r"|(?i:row[._ ]?(names?|num|number))"
 )
 # A folded ICD code in its parts: any prefix, the category, the dot, and the rest.
 _ICD = re.compile(

@@ -1,5 +1,6 @@
 """The codes of a long table: which cells are none, and which spellings are one code."""
 
+import re
 from collections import defaultdict
 from dataclasses import replace
 
@@ -15,7 +16,9 @@ from score_ehr.cohort.vocabularies import OTHER_REVISION, revision_named
 from score_ehr.spelling import Spellings, commonest_spellings, fold_code, may_be_no_icd, without_dot
 
 _SODIUM = "NA"
-_NO_CODE = [name for name in NO_NAME if name != _SODIUM]
+_NO_CODE = [*(name for name in NO_NAME if name != _SODIUM), "(null)", "(blank)", "-", "--", "?"]
+_LIST_MARK = re.compile(r"\s*[,;|]\s*")
+_LIKE_ICD = re.compile(r"[A-Z]\d\d(\.?\w{1,4})?|\d{3}\.\d\d?")
 # Stands between a vocabulary and its code until all are read. No code can hold it.
 _JOINT = "\n"
 
@@ -51,8 +54,25 @@ def settle_codes(log: EventLog, reading: Reading) -> None:
             "'NA' is counted as a code, since it may be sodium. If it stands for a missing code, "
             "list it in `ignore`.",
         )
+    _note_lists(log.codes(), reading)
     if not reading.options.case_sensitive_codes:
         _merge_spellings(log, reading)
+
+
+def _note_lists(codes: list[str], reading: Reading) -> None:
+    """A name may hold a comma too, so each part must be a code in its own right."""
+    known = set(codes)
+
+    def is_list(cell: str) -> bool:
+        parts = list(filter(None, _LIST_MARK.split(cell)))
+        return len(parts) > 1 and all(part in known or _LIKE_ICD.fullmatch(part) for part in parts)
+
+    if lists := list(filter(is_list, codes)):
+        reading.note(
+            "code_lists",
+            f"{len(lists):,} codes look like lists of codes, and each list is counted as one code "
+            "of its own. Give each code a row.",
+        )
 
 
 def _tell_vocabularies_apart(codes: list[str], reading: Reading) -> dict[str, str]:
@@ -81,7 +101,7 @@ def _tell_vocabularies_apart(codes: list[str], reading: Reading) -> dict[str, st
         reading.note(
             "codes_split",
             f"These codes occur in several vocabularies, and are counted apart under names such "
-            f"as ICD9CM:{apart[0]}: {some(apart)}.",
+            f"as {min(vocabularies[apart[0]])}:{apart[0]}: {some(apart)}.",
         )
     if merged := sorted(filter(is_listed, mixed)):
         owner = "code map" if reading.is_training else "model"

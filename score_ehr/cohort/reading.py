@@ -13,6 +13,7 @@ from score_ehr.cohort.fhir import read_export
 from score_ehr.cohort.files import CohortFiles
 from score_ehr.cohort.long import read_long
 from score_ehr.cohort.meds import held_out_rows, read_meds
+from score_ehr.cohort.non_codes import without_non_codes
 from score_ehr.cohort.omop import read_omop
 from score_ehr.cohort.opening import ID_COLUMNS, OpenCohort, open_cohort
 from score_ehr.cohort.records import Cohort, Reading, Roster
@@ -30,6 +31,8 @@ def read_cohort(files: CohortFiles, reading: Reading) -> Cohort:
             reading.code_map = read_code_map(files.code_map, reading)
         reading.counting.layout = opened.layout
         cohort = _read_layout(opened, files.patients is not None, reading)
+        if reading.is_training and opened.table is not None:
+            cohort = without_non_codes(cohort, reading)
         for listed in filter(None, (opened.charts, opened.later_charts)):
             # The cohort's own reading has already insisted on whatever the charts lack.
             lenient = replace(reading, optional_columns=reading.options.describing_columns)

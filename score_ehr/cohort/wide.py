@@ -10,19 +10,12 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from scipy import sparse
 
-from score_ehr.cohort.account import ALL_FILES
 from score_ehr.cohort.cells import Column, to_counts
-from score_ehr.cohort.errors import CohortError, quote, some
-from score_ehr.cohort.non_codes import (
-    NOT_A_CODE,
-    bookkeeping_columns,
-    evident_non_codes,
-    like_measurements,
-)
+from score_ehr.cohort.errors import CohortError, some
+from score_ehr.cohort.non_codes import bookkeeping_columns
 from score_ehr.cohort.records import Cohort, Reading
 from score_ehr.cohort.roster import RosterBuilder
 from score_ehr.cohort.tables import Batch, Table, as_text
-from score_ehr.spelling import Spellings
 
 _UNKNOWN = "unknown to the model"
 _ADVICE = " If the column is no code count, list it in `covariates` or `ignore`."
@@ -56,9 +49,7 @@ def read_wide(table: Table, reading: Reading, beside: Table | None) -> Cohort:
     cohort = Cohort(
         "wide", roster.build(), codes, sparse.vstack(blocks, format="csr"), blanks, unread, strange
     )
-    if roster.is_redcap:
-        cohort = _with_counts_in_every_form(cohort, reading)
-    return _without_non_codes(cohort, reading) if reading.is_training else cohort
+    return _with_counts_in_every_form(cohort, reading) if roster.is_redcap else cohort
 
 
 def _with_counts_in_every_form(cohort: Cohort, reading: Reading) -> Cohort:
@@ -71,35 +62,6 @@ def _with_counts_in_every_form(cohort: Cohort, reading: Reading) -> Cohort:
     )
     folded = replace(cohort, counts=cohort.counts[sources], blank_counts=0)
     return folded.take(np.unique(sources)) if reading.labels == "unread" else folded
-
-
-def _without_non_codes(cohort: Cohort, reading: Reading) -> Cohort:
-    anchors = set(map(Spellings.of(cohort.codes).get, reading.options.anchors))
-    evident = {
-        j: what
-        for j, what in evident_non_codes(cohort.counts).items()
-        if cohort.codes[j] not in anchors
-    }
-    for column, what in evident.items():
-        reading.account.skip(ALL_FILES, "codes", [cohort.codes[column]], what)
-        reading.note(
-            "not_a_code",
-            f"The column {quote(cohort.codes[column])} holds {what}, and is not counted.",
-        )
-    if evident:
-        kept = [column for column in range(len(cohort.codes)) if column not in evident]
-        cohort = replace(
-            cohort, codes=[cohort.codes[j] for j in kept], counts=cohort.counts[:, kept]
-        )
-    named = [code for code in cohort.codes if NOT_A_CODE.fullmatch(code)]
-    measured = [cohort.codes[column] for column in like_measurements(cohort.counts)]
-    if doubtful := [code for code in dict.fromkeys(named + measured) if code not in anchors]:
-        reading.note(
-            "doubtful_code_columns",
-            f"These columns are counted as codes, though their names or values suggest otherwise: "
-            f"{some(doubtful)}. If they are not, list them in `covariates` or `ignore`.",
-        )
-    return cohort
 
 
 def note_absent_codes(absent: list[str], reading: Reading) -> None:

@@ -3,12 +3,13 @@
 import random
 from datetime import date
 
+import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
 
 from score_ehr.cohort import CohortError, Covariate, Patient
-from tests.score_ehr.cohort.support import as_csv
+from tests.score_ehr.cohort.support import as_csv, rows_of
 from tests.score_ehr.exports import clinic
 
 CODES = ["J45", "F32", "K21", "M54"]
@@ -28,7 +29,9 @@ def codes_of(found):
     return {code for row in found.counts for code in row}
 
 
-@pytest.mark.parametrize("name", ["Unnamed: 0", "Unnamed: 0.1", "X", "X.1", "...2", "index", "mrn"])
+@pytest.mark.parametrize(
+    "name", ["Unnamed: 0", "Unnamed: 0.1", "X", "X.1", "...2", "index", "__index_level_0__", "mrn"]
+)
 def test_row_numbers_and_ids_are_known_by_name_wherever_they_stand(files, name):
     found = files.read(wide(**{name: lambda n, _: 7 * n + 1}))
     assert (codes_of(found), found.notes) == (set(CODES), {})
@@ -48,16 +51,68 @@ def test_a_code_called_x_is_a_code(files):
 
 
 @pytest.mark.parametrize(
-    "make", [lambda n, _: 2015 + n % 9, lambda n, _: 135 + n % 11 if n % 5 else ""]
+    "make",
+    [
+        lambda n, _: 2015 + n % 9,
+        lambda n, _: 135 + n % 11 if n % 5 else "",
+        lambda n, _: 5 + n % 4,  # HbA1c
+        lambda n, _: 7 * n % 40,  # the row numbers of a filtered, shuffled table
+    ],
 )
 def test_years_and_lab_values_are_doubted(files, make):
     assert "'v9'" in files.read(wide(v9=make)).notes["doubtful_code_columns"]
 
 
+@pytest.mark.parametrize("name", ["PatientAge", "visitId", "index_age", "cv_fold", "n_visits"])
+def test_a_name_that_is_no_codes_is_doubted(files, name):
+    notes = files.read(wide(**{name: lambda n, _: n % 5})).notes
+    assert repr(name) in notes["doubtful_code_columns"]
+
+
+def test_a_common_code_is_not_doubted(files):
+    counts = np.random.default_rng(0).poisson(8, 30)
+    assert not files.read(wide(Haemorrhage=lambda n, _: counts[n])).notes
+
+
+def as_long(wide_table):
+    header, *rows = rows_of(wide_table)
+    cells = [[row[0], *cell] for row in rows for cell in zip(header[2:], row[2:], strict=True)]
+    return as_csv([["patient_id", "code", "count"], *cells])
+
+
+@pytest.mark.parametrize(
+    ("name", "make"), [("v9", lambda _, row: sum(row)), ("age", lambda n, _: 40 + n % 20)]
+)
+def test_a_melted_total_or_age_is_doubted(files, name, make):
+    table = as_long(wide(**{name: make}))
+    assert repr(name) in files.read(table).notes["doubtful_code_columns"]
+    assert not files.read(table, ignore=[name]).notes
+
+
+def test_an_event_may_have_the_name_of_a_measurement(files):
+    assert not files.read(as_long(wide(BMI=lambda n, _: n % 3))).notes
+
+
+@pytest.mark.parametrize("laid_out", [lambda table: table, as_long])
+def test_a_row_of_totals_is_refused_under_any_name(files, laid_out):
+    rows = rows_of(wide())
+    totals = [sum(int(row[j]) for row in rows[1:]) for j in range(2, 6)]
+    with pytest.raises(CohortError, match="'All' are the totals"):
+        files.read(laid_out(as_csv([*rows, ["All", "", *totals]])))
+
+
 def test_missing_codes_are_none_but_sodium_is_named(files):
-    found = files.read("mrn,code\n1,J45\n1,NA\n2,nan\n2,.\n2,None\n")
+    found = files.read("mrn,code\n1,J45\n1,NA\n2,nan\n2,.\n2,None\n2,-\n2,(null)\n")
     assert found.counts == [{"J45": 1, "NA": 1}, {}]
     assert "sodium" in found.notes["na_code"]
+
+
+@pytest.mark.parametrize(
+    ("cell", "is_list"), [("J45.9, F32", True), ("cough|K21", True), ("cough, chronic", False)]
+)
+def test_several_codes_in_a_cell_are_a_warning(files, cell, is_list):
+    notes = files.read(as_csv([["mrn", "code"], [1, cell], [2, "cough"]])).notes
+    assert ("code_lists" in notes) == is_list
 
 
 def test_a_count_column_called_index_is_named_as_unused(files):
