@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from string import ascii_uppercase
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.special import expit
 from model_core import checks
 from model_core.columns import Columns
 from model_core.estimator import Score
-from model_core.evidence.sampling import draw_charts, expected_precision, join_rounds
+from model_core.evidence.sampling import MOST_STRATA, draw_charts, expected_precision, join_rounds
 from model_core.evidence.thresholds import choose_threshold
 from model_core.fitting.guarded.anchor_score import anchor_score
 from model_core.fitting.guarded.taming import tame
@@ -101,7 +102,7 @@ def sample_charts(
 
 def _stratum_names(taken: set[str], strata: Array, rng: np.random.Generator) -> list[str]:
     """A round's number and a letter. The letters are shuffled, so they do not rank the strata."""
-    letters = rng.permutation(list("KMPRT"))
+    letters = rng.permutation(list(ascii_uppercase[-MOST_STRATA:]))
     number = 1
     while any(name.startswith(f"round{number}") for name in taken):
         number += 1

@@ -11,7 +11,7 @@ from model_core.records import Array
 
 # This much of the sample follows γ, to find cases. The rest is even, to see whom γ misses.
 _SHARE_BY_GAMMA = 0.6
-_MOST_STRATA, _FEWEST_IN_A_STRATUM = 5, 10
+MOST_STRATA, _FEWEST_IN_A_STRATUM = 10, 10
 _REHEARSALS = 15
 
 
@@ -27,17 +27,15 @@ class Draw:
 def draw_charts(gamma: Array, count: int, rng: np.random.Generator) -> Draw:
     """Equal numbers from strata of γ, which are narrow where cases are likely."""
     order = np.lexsort((rng.random(len(gamma)), gamma))
-    sizes = _SHARE_BY_GAMMA * gamma[order] / (gamma.sum() + 1e-300) + (1 - _SHARE_BY_GAMMA) / len(
-        gamma
-    )
-    chances = _capped(sizes, count)
-    n_strata = int(np.clip(count // _FEWEST_IN_A_STRATUM, 1, _MOST_STRATA))
+    by_gamma = gamma[order] / (gamma.sum() + 1e-300)
+    chances = _capped(_SHARE_BY_GAMMA * by_gamma + (1 - _SHARE_BY_GAMMA) / len(gamma), count)
+    n_strata = int(np.clip(count // _FEWEST_IN_A_STRATUM, 1, MOST_STRATA))
     quotas = np.diff(np.arange(n_strata + 1) * count // n_strata)
     # A stratum ends where the chances add up to its quota; no chance exceeds 1, so it is filled.
     ends = np.searchsorted(np.cumsum(chances), np.cumsum(quotas)[:-1] + 1e-7, "right")
     parts = [
         (
-            rng.choice(members, quota, replace=False),
+            _evenly_spaced(members, quota, rng),
             np.full(quota, number),
             np.full(quota, len(members) / quota),
         )
@@ -45,6 +43,13 @@ def draw_charts(gamma: Array, count: int, rng: np.random.Generator) -> Draw:
     ]
     shuffled = rng.permutation(count)
     return Draw(*(np.concatenate(part)[shuffled] for part in zip(*parts, strict=True)))
+
+
+def _evenly_spaced(members: Array, quota: int, rng: np.random.Generator) -> Array:
+    """Each has the same chance, and the share above any threshold is right to within one chart."""
+    return np.asarray(
+        members[(rng.integers(len(members)) + np.arange(quota) * len(members)) // quota]
+    )
 
 
 def _capped(sizes: Array, count: int) -> Array:

@@ -131,7 +131,8 @@ def test_drawn_charts_raise_no_warning_unless_a_stratum_has_no_answer():
     assert not {"labels_not_random", "weights_incomplete"} & set(warnings_of(report))
     weighted = np.average(TRUTH[drawn.rows], weights=drawn.sampling_weight[drawn.rows])
     assert report["estimates"]["prevalence"]["value"] == pytest.approx(weighted)
-    most = drawn.rows[drawn.sampling_stratum[drawn.rows] != "round1-K"]
+    strata = drawn.sampling_stratum[drawn.rows]
+    most = drawn.rows[strata != strata[0]]
     assert (
         "have no reviewed chart"
         in warnings_of(fit_to(showing(most), design).report_)["weights_incomplete"]

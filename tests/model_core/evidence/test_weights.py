@@ -8,6 +8,7 @@ from scipy import optimize, stats
 from sklearn import metrics
 
 from model_core import InputError, evaluate, sample_charts
+from model_core.evidence.sampling import draw_charts
 from model_core.evidence.thresholds import choose_threshold
 from model_core.options import Target
 
@@ -134,6 +135,22 @@ def test_a_draw_is_shuffled_finds_cases_and_stands_for_the_cohort():
     widths = [each["prevalence"] for each in drawn.precision]
     assert [each["charts"] for each in drawn.precision] == [100, 200, 400]
     assert widths == sorted(widths, reverse=True)
+
+
+def test_each_row_is_drawn_as_often_as_its_weight_says():
+    gamma, rng, times = cohort(83)[1], np.random.default_rng(0), 4000
+    draws = [draw_charts(gamma, 27, rng) for _ in range(times)]
+    rows, weights = np.concatenate([(each.rows, each.weights) for each in draws], axis=1)
+    assert np.bincount(rows.astype(int), weights) / times == pytest.approx(np.ones(83), abs=0.12)
+
+
+def test_a_draw_knows_the_share_above_any_threshold_to_within_one_chart():
+    gamma = cohort(shape=0.04)[1]
+    drawn = draw_charts(gamma, 100, np.random.default_rng(0))
+    falling = np.argsort(-gamma[drawn.rows])
+    above = (gamma[:, None] >= gamma[drawn.rows[falling]]).sum(axis=0)
+    weights = drawn.weights[falling]
+    assert (abs(weights.cumsum() - above) < weights).all()
 
 
 @pytest.mark.parametrize("count", [1, 19, 57, 60])
