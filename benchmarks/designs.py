@@ -155,7 +155,7 @@ def run_task(name: str, seeds: int, undeclared_seeds: int) -> Runs:
     return runs | undeclared_designs(name, undeclared_seeds)
 
 
-def main(seeds: int = 7, undeclared_seeds: int = 4) -> None:
+def main(seeds: int = 7, undeclared_seeds: int = 12) -> None:
     by_task = in_parallel(run_task, [(name, seeds, undeclared_seeds) for name in TASKS])
     pooled = {kind: [run for task in by_task for run in task[kind]] for kind in by_task[0]}
     means = {kind: mean_of(runs) | {"fits": len(runs)} for kind, runs in pooled.items()}
