@@ -30,7 +30,7 @@ OTHER_REVISION = {"ICD9CM": "ICD10CM", "ICD10CM": "ICD9CM"}
 
 
 def _folded(system: str) -> str:
-    bare = re.sub(r"^https?://|^urn:oid:|/$|(?<=/sct)/\d.*", "", system.strip().lower())
+    bare = re.sub(r"^https?://|^urn:oid:|/$|(?<=/sct)/\d.*|\|.*", "", system.strip().lower())
     return re.sub(r"[-_ ]", "", bare)
 
 

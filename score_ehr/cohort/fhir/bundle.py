@@ -188,10 +188,11 @@ def _about_diagnoses(
         if vocabulary_of(c) not in features.vocabularies and not features.is_known(c)
     ]
     if 2 * len(foreign) > len(diagnoses):
+        systems = sorted({vocabulary_of(code) or "no system" for code in foreign})
         yield (
             f"{len(foreign)} of {len(diagnoses)} diagnoses are in a vocabulary that the model does "
-            f"not know, {some(sorted(set(map(vocabulary_of, foreign))))}, so the score may be too "
-            "low. Train with a code map from it."
+            f"not know, {some(systems)}, so the score may be too low. Train with a code map from "
+            "it."
         )
 
 

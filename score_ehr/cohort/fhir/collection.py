@@ -7,21 +7,14 @@ from dataclasses import dataclass, field
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from score_ehr.cohort.errors import some
 from score_ehr.cohort.fhir.elements import Codes, Resource, at, codes, items, moment, target, text
 from score_ehr.cohort.fhir.facts import READ, Fact, by_identifier, fact_of, is_void
+from score_ehr.cohort.fhir.gaps import SHARED_CONDITION, gaps_shown_by
 
+_MOST_GAPS = 10
+_SHARED_WITH_RESULTS = ("subject", "encounter", "issued", "meta")
 REPEATED = "a repeat, or an older version"
 NOT_ASSERTED = "not asserted, or did not happen"
-_WITHHELD = {
-    "suppressed",
-    "incomplete",
-    "too-costly",
-    "forbidden",
-    "security",
-    "timeout",
-    "throttled",
-}
 
 
 @dataclass(slots=True)
@@ -43,7 +36,7 @@ class _Entry:
 class Collection:
     def __init__(self, time_zone: str | None, names: dict[str, str] | None = None) -> None:
         self.skipped: Counter[str] = Counter()
-        self.gaps: dict[str, None] = {}  # signs that the record is incomplete
+        self.gaps: dict[str, None] = {}  # signs that the record is incomplete, or misread
         self._zone, self._names = ZoneInfo(time_zone) if time_zone else None, names
         self._entries: list[_Entry] = []
         self._by_name: dict[str, _Entry] = {}
@@ -53,32 +46,24 @@ class Collection:
 
     def add(self, resource: Any, full_url: str | None = None) -> None:
         kind = text(resource, "resourceType")
+        if kind is None:
+            return
+        if len(self.gaps) < _MOST_GAPS:
+            self.gaps |= dict.fromkeys(gaps_shown_by(kind, resource))
+        if kind == "DiagnosticReport":
+            self._add_contained_results(resource)
         if kind == "Bundle":
             self._add_bundle(resource)
-        elif kind == "OperationOutcome":
-            self._add_outcome(resource)
         elif kind in READ or kind in ("Patient", "Medication"):
             self._add_once(kind, resource, full_url)
-        elif kind:
+        else:
             self.skipped[
                 f"{kind if kind.isalpha() and len(kind) < 40 else 'Its type'} is not read"
             ] += 1
 
     def _add_bundle(self, bundle: Resource) -> None:
-        entries, start = items(bundle, "entry"), len(self._entries)
-        if any(at(link, "relation") == "next" for link in items(bundle, "link")):
-            self.gaps["The Bundle is one page of several, so the record is incomplete."] = None
-        elif (
-            bundle.get("type") == "searchset"
-            and type(total := bundle.get("total")) is int
-            and total > len(entries)
-        ):
-            self.gaps[
-                "A Bundle holds fewer resources than its total, so the record is incomplete."
-            ] = None
-        for entry in entries:
-            if (text(entry, "response.status") or "").startswith(("4", "5")):
-                self.gaps["A request in the Bundle failed, so the record may be incomplete."] = None
+        start = len(self._entries)
+        for entry in items(bundle, "entry"):
             if text(entry, "request.method") == "DELETE" and (url := text(entry, "request.url")):
                 self._delete(target(url), newest=bundle.get("type") != "history")
             else:
@@ -89,21 +74,14 @@ class Collection:
             for fact in (each for each in added if isinstance(each, Fact) and each.subject is None):
                 fact.subject = f"Patient/{people[0].id}"
 
-    def _add_outcome(self, outcome: Resource) -> None:
-        self.skipped["OperationOutcome is not read"] += 1
-        issues = [
-            (text(issue, "severity"), text(issue, "code")) for issue in items(outcome, "issue")
-        ]
-        grave = {
-            f"{severity}, {code}"
-            for severity, code in issues
-            if severity in ("error", "fatal") or code in _WITHHELD
-        }
-        if grave and len(self.gaps) < 10:
-            self.gaps[
-                f"The server sent an OperationOutcome ({some(sorted(grave))}), so the record may "
-                "be incomplete."
-            ] = None
+    def _add_contained_results(self, report: Resource) -> None:
+        """They take from their report what they do not say themselves. Their ids are local."""
+        shared = {key: report[key] for key in _SHARED_WITH_RESULTS if key in report}
+        for number, result in enumerate(items(report, "contained")):
+            if at(result, "resourceType") == "Observation":
+                own = (local := text(report, "id")) and f"{local}#{number}"
+                voided = {"status": report.get("status")} if is_void(report) else {}
+                self.add(shared | result | voided | {"id": own})
 
     def _delete(self, name: str, newest: bool) -> None:
         """A history lists the newest first, so there a deletion holds only if it is first."""
@@ -153,7 +131,19 @@ class Collection:
         survivors = {id(owner) for owner in owners.values()}
         return [person for person in persons if id(person) in survivors or not person.id], strays
 
+    def _link_listed_diagnoses(self) -> None:
+        """An Encounter may point at its Conditions, in place of their pointing at it."""
+        visits: dict[int, set[int]] = defaultdict(set)
+        for name, entry in self._by_name.items():
+            for listed in entry.content.diagnoses if isinstance(entry.content, Fact) else ():
+                if isinstance(fact := self._follow(listed), Fact) and not fact.is_problem:
+                    fact.encounter = fact.encounter or name
+                    visits[id(fact)].add(id(entry))
+        if any(len(each) > 1 for each in visits.values()):
+            self.gaps[SHARED_CONDITION] = None
+
     def _facts(self) -> Iterator[Fact]:
+        self._link_listed_diagnoses()
         for entry in self._entries:
             if isinstance(fact := entry.content, str):
                 self.skipped[fact] += 1

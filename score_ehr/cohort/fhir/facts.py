@@ -65,6 +65,7 @@ class Fact:
     codes: Codes = ()
     components: tuple[Codes, ...] = ()
     medication: str | None = None
+    diagnoses: tuple[str, ...] = ()  # the Conditions that an Encounter lists
     drug_record: DrugRecord | None = None
     is_problem: bool = False  # on the problem list, and no diagnosis of a visit
     is_active: bool = False
@@ -91,7 +92,10 @@ def fact_of(resource: Resource, zone: ZoneInfo | None, names: dict[str, str] | N
     if name in _DRUG_RECORDS:
         fact.drug_record = _DRUG_RECORDS[name]
         _take_medication(fact, resource, names)
-    elif kind != "visits":
+    elif kind == "visits":
+        listed = (text(each, "condition.reference") for each in items(resource, "diagnosis"))
+        fact.diagnoses = tuple(map(target, filter(None, listed)))
+    else:
         fact.codes = codes(resource.get("vaccineCode" if name == "Immunization" else "code"), names)
     if name == "Observation":
         parts = (

@@ -24,6 +24,12 @@ def outcome(severity, code):
     [
         clinic.bundle([*OWN, outcome("warning", "suppressed")]),
         clinic.bundle([clinic.bundle(OWN, link=[{"relation": "next"}])]),
+        clinic.bundle(OWN, link=[{"relation": "previous"}]),
+        clinic.bundle(OWN, meta={"security": [{"code": "REDACTED"}]}),
+        {
+            "resourceType": "Bundle",
+            "entry": [{"resource": clinic.bundle(OWN)}, {"fullUrl": "Condition/7"}],
+        },
         clinic.bundle(OWN, type="searchset", total=len(OWN) + 1),
         {
             "resourceType": "Bundle",
@@ -37,6 +43,50 @@ def test_an_incomplete_bundle_is_said_to_be(trained, body):
 
 def test_a_routine_outcome_is_no_warning(trained):
     assert not warnings(trained("omop"), clinic.bundle([*OWN, outcome("warning", "processing")]))
+
+
+def of_type(kind):
+    return [each for each in OWN if each["resourceType"] == kind]
+
+
+def beside(*kinds):
+    return [each for each in OWN if each["resourceType"] not in kinds]
+
+
+def test_a_modifier_that_is_not_understood_is_a_warning(trained):
+    negated = [c | {"modifierExtension": [{"url": "urn:negated"}]} for c in of_type("Condition")]
+    body = clinic.bundle([*beside("Condition"), *negated])
+    assert "modifierExtension" in warnings(trained("omop"), body)
+
+
+def test_results_inside_a_report_count_once_unless_it_is_void(trained):
+    report = {"resourceType": "DiagnosticReport", "id": "r", "contained": of_type("Observation")}
+    whole, nested, without, void = (
+        clinic.score_bundle(trained("omop"), clinic.bundle([*beside("Observation"), *more])).gamma
+        for more in (report["contained"], [report, report], [], [report | {"status": "cancelled"}])
+    )
+    assert whole == nested != without == void
+
+
+def test_a_diagnosis_takes_the_date_of_the_encounter_that_lists_it(trained):
+    conditions = [
+        c | {"encounter": None, "recordedDate": "1999-01-01"} for c in of_type("Condition")
+    ]
+
+    def listing(is_listed):
+        def diagnoses(visit):
+            listed = (c for c in of_type("Condition") if is_listed(c, visit))
+            return [{"condition": {"reference": f"Condition/{c['id']}"}} for c in listed]
+
+        visits = [visit | {"diagnosis": diagnoses(visit)} for visit in of_type("Encounter")]
+        body = clinic.bundle([*beside("Condition", "Encounter"), *visits, *conditions])
+        return clinic.score_bundle(trained("omop"), body)
+
+    own = listing(lambda c, visit: c["encounter"]["reference"] == f"Encounter/{visit['id']}")
+    expected = clinic.score_bundle(trained("omop"), clinic.bundle(OWN))
+    assert (own.gamma, own.warnings) == (expected.gamma, expected.warnings)
+    assert listing(lambda *_: False).gamma < own.gamma
+    assert "several Encounters" in " ".join(listing(lambda *_: True).warnings)
 
 
 def test_a_problem_list_is_no_record_of_visits(trained):
