@@ -8,6 +8,7 @@ Needs wrk and PostgreSQL. MLServer is installed into benchmarks/.cache on the fi
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import tempfile
 from contextlib import suppress
@@ -224,6 +225,8 @@ def main() -> None:
     parser.add_argument("--patients", type=int, default=5000, help="behind the served model")
     parser.add_argument("--background-patients", type=int, default=60_000)
     options = parser.parse_args()
+    if shutil.which("wrk") is None:
+        parser.error("wrk makes the load, and is not installed. On Debian: apt-get install wrk")
     with tempfile.TemporaryDirectory() as folder:
         runs = measure(Path(folder), options)
 
