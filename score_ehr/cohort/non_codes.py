@@ -52,8 +52,9 @@ def bookkeeping_columns(table: Table, free: Sequence[int]) -> dict[int, str]:
 
 def without_non_codes(cohort: Cohort, reading: Reading) -> Cohort:
     """A training table without what is surely no code, and a warning of what may be none."""
-    anchors = set(map(Spellings.of(cohort.codes).get, reading.options.anchors))
     _refuse_row_of_totals(cohort)
+    spellings = Spellings.of(cohort.codes)
+    anchors = set(map(spellings.get, reading.options.anchors))
     evident = {
         j: what
         for j, what in _evident_non_codes(cohort.counts).items()
@@ -61,13 +62,13 @@ def without_non_codes(cohort: Cohort, reading: Reading) -> Cohort:
     }
     if cohort.layout == "wide":
         cohort = _without(evident, cohort, reading)
-    named = {j for j, code in enumerate(cohort.codes) if NOT_A_CODE.fullmatch(code)}
-    measured = _like_measurements(cohort.counts)
-    if cohort.layout == "wide":
-        suspects, places = named | measured, "`covariates` or `ignore`"
+        suspects = _named_as_non_codes(cohort.codes) | _like_measurements(cohort.counts)
+        places = "`covariates` or `ignore`"
     else:  # its rows may well be events, such as weighings coded BMI, so it takes more to doubt
-        suspects, places = evident.keys() | (named & measured), "`ignore`"
-    excused = anchors | set(map(Spellings.of(cohort.codes).get, reading.options.ignore))
+        suspects = _named_as_non_codes(cohort.codes) & _like_measurements(cohort.counts)
+        suspects.update(evident)
+        places = "`ignore`"
+    excused = anchors | set(map(spellings.get, reading.options.ignore))
     if doubtful := [code for j in sorted(suspects) if (code := cohort.codes[j]) not in excused]:
         reading.note(
             "doubtful_code_columns",
@@ -126,6 +127,10 @@ def _never_repeating(counts: sparse.csr_array) -> dict[int, float]:
     steps = np.diff(np.sort(counts[:, full].toarray(), axis=0), axis=0)
     distinct = steps.all(axis=0)
     return dict(zip(full[distinct].tolist(), steps.sum(axis=0)[distinct].tolist(), strict=True))
+
+
+def _named_as_non_codes(codes: Sequence[str]) -> set[int]:
+    return {j for j, code in enumerate(codes) if NOT_A_CODE.fullmatch(code)}
 
 
 def _like_measurements(counts: sparse.csr_array) -> set[int]:
