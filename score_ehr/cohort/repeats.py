@@ -22,25 +22,26 @@ class Repeats:
         self._seen: list[NDArray[np.uint64]] = []  # sorted, and each far shorter than the last
 
     def sift(self, file: str, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        hashes, dropped, doubtful = [np.empty(0, np.uint64)], 0, 0
+        keyless, dropped, doubtful = [np.empty(0, np.uint64)], 0, 0
         waiting: list[pl.DataFrame] | None = []  # while every row so far is a repeat
         for frame in frames:
-            hashes.append(frame.hash_rows().to_numpy())
-            is_repeat = self._has(hashes[-1])
+            hashes = frame.hash_rows().to_numpy()
+            is_repeat = self._has(hashes)
             if KEY in frame.columns:
-                is_repeat |= ~pl.Series(hashes[-1]).is_first_distinct().to_numpy()
+                is_repeat |= ~pl.Series(hashes).is_first_distinct().to_numpy()
                 is_repeat &= frame[KEY].is_not_null().to_numpy()
-                self._remember(hashes.pop())
+                self._remember(hashes)
                 dropped += int(is_repeat.sum())
                 yield frame.filter(~is_repeat)
                 continue
+            keyless.append(hashes)
             doubtful += int(is_repeat.sum())
             if waiting is not None and is_repeat.all():
                 waiting.append(frame)
             else:
                 yield from (*(waiting or ()), frame)
                 waiting = None
-        rows = np.concatenate(hashes)
+        rows = np.concatenate(keyless)
         self._remember(rows)
         if dropped := dropped + sum(map(len, waiting or ())):
             self._reading.account.skip(ALL_FILES, "events", dropped, "a repeat of an earlier row")
