@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,10 +16,12 @@ from model_core import checks
 from model_core.columns import Columns, as_row
 from model_core.evidence import recalibration
 from model_core.evidence.evaluation import Review, evaluate_model
+from model_core.evidence.figures import threshold_of
 from model_core.evidence.suggestion import choose_charts
 from model_core.fitting.shards import Run, open_backend
 from model_core.model import state
 from model_core.model.fitted import Model
+from model_core.model.threshold import Threshold
 from model_core.options import Covariance, Method, check_share, check_target
 from model_core.parallel import single_threaded_blas
 from model_core.records import (
@@ -45,14 +48,15 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     embeddings : pre-trained code embeddings, (p, d); a row of NaN for a code that has none.
     anchors : the codes that speak most directly of the phenotype, by position or by name.
         `I50*`, or a list of columns, is one anchor: the sum of those codes.
-    rank : q, the length of the embedding, anchors included.
+    rank : q, the length of the embedding.
     max_em_steps : zero gives the supervised start.
     covariance : the form of S; by default `full` for `guarded` and `diagonal` for `paper`.
     k_m, k_b : the paper's bounds K_M and K_B; off by default.
     prevalence : the share of cases in the cohort, if it is known. Mean γ is set to it.
     threshold, target_ppv, target_sensitivity : one of them, or else `target_specificity`, sets
-        `threshold_`.
-    pooling : whether `guarded` lets rare codes share rows of V, which bounds its cost.
+        `threshold_`. With none of the four, it is set for the highest F1.
+    pooling : whether `guarded` lets rare codes share rows of V in the sum of the rates, which
+        bounds its cost.
     cross_validate : whether `report_` holds out-of-fold figures. By default only `guarded`
         does, since for `paper` it means five more fits. Without it `guarded` takes no EM steps.
     threads : by default, as many as the process may use.
@@ -62,6 +66,8 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     ----------
     theta_, basis_, offset_ : θ, V and o.
     code_effects_ : β. Code j has the log rate o_j + V_j · ξ + y β_j.
+    anchor_terms_ : what the anchors add to the prior log-odds, or None. Its `log_odds` takes rows
+        of transformed counts.
     threshold_ : γ at or above it is called a case.
     report_ : the evidence for or against the fit, ready for JSON.
     feature_names_in_ : the codes, if X was a DataFrame. Later frames, of counts and of
@@ -89,7 +95,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         covariance: Covariance | None = None,
         k_m: float | None = None,
         k_b: float | None = None,
-        target_specificity: float = 0.95,
+        target_specificity: float | None = None,
         cross_validate: bool | None = None,
         seed: int = 0,
         threads: int | None = None,
@@ -176,7 +182,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         for warning in report["warnings"]:
             if warning["code"] == "not_converged":
                 warnings.warn(warning["message"], ConvergenceWarning, stacklevel=2)
-        return self._adopt(model, report, report["threshold"]["value"], classes, (codes, others))
+        return self._adopt(model, report, threshold_of(report), classes, (codes, others))
 
     def fit_transform(self, X: Any, y: Any = None, covariates: Any = None, **others: Any) -> Array:
         """Fit, and give Ê for the same rows."""
@@ -186,7 +192,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         self,
         model: Model,
         report: dict[str, Any],
-        threshold: float,
+        threshold: Threshold,
         classes: Array,
         columns: tuple[Columns, Columns],
     ) -> Self:
@@ -200,7 +206,8 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         self.basis_: Array = model.loadings.basis
         self.offset_: Array = model.loadings.offset
         self.code_effects_: Array = model.loadings.effects
-        self.threshold_ = threshold
+        self.anchor_terms_ = model.anchor_terms
+        self._fitted_threshold, self.threshold_ = threshold, threshold.value
         self.report_ = report
         self.classes_ = classes
         self.n_features_in_ = len(self.basis_)
@@ -210,6 +217,12 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         if not hasattr(self, "_model"):
             raise NotFittedError("this Score is not fitted yet; call fit first")
         return self._model
+
+    def _threshold(self) -> Threshold:
+        """The fitted one, unless the caller has set `threshold_` since."""
+        if self.threshold_ == self._fitted_threshold.value:
+            return self._fitted_threshold
+        return Threshold.of_probability(self.threshold_)
 
     def _check_patients(self, X: Any, covariates: Any) -> tuple[Counts, Array]:
         n_covariates = len(self._fitted().scale.mean)
@@ -238,8 +251,8 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
 
     def predict(self, X: Any, covariates: Any = None) -> Array:
         """1 where γ reaches `threshold_`."""
-        is_case = self._phenotype_or_warn(X, covariates).gamma >= self.threshold_
-        return self.classes_[is_case.astype(int)]
+        log_odds = self._phenotype_or_warn(X, covariates).log_odds
+        return self.classes_[self._threshold().flags(log_odds).astype(int)]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
         """The accuracy of `predict` on the labelled rows. `auc_scorer` suits a search better."""
@@ -298,7 +311,8 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         )
         review = Review.of(self._model, cohort, known, self.threads)
         anchored = self.report_.get("level", {}).get("share_with_anchor")
-        return evaluate_model(self._model, self.threshold_, review, anchored)
+        target = replace(recalibration.target_of(self.report_), fixed=self._threshold())
+        return evaluate_model(review, target, anchored)
 
     def recalibrate(
         self,
@@ -322,26 +336,17 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
             "threshold": threshold,
             "target_ppv": target_ppv,
             "target_sensitivity": target_sensitivity,
+            "target_specificity": target_specificity,
         }
-        target = None
-        if target_specificity is not None or any(value is not None for value in wanted.values()):
-            usual = self.report_["threshold"]["target_specificity"]
-            target = check_target(
-                wanted
-                | {
-                    "target_specificity": usual
-                    if target_specificity is None
-                    else target_specificity
-                }
-            )
+        target = check_target(wanted) if any(v is not None for v in wanted.values()) else None
+        if target is not None and target_specificity is None:
+            target = replace(target, specificity=self.report_["threshold"]["target_specificity"])
         cohort = None if X is None else self._check_cohort(X, y, covariates, rows)
         model, report = recalibration.recalibrate(
             model, self.report_, cohort, known, target, self.threads
         )
         columns = self._codes, self._covariates
-        return copy(self)._adopt(
-            model, report, report["threshold"]["value"], self.classes_, columns
-        )
+        return copy(self)._adopt(model, report, threshold_of(report), self.classes_, columns)
 
     def _check_cohort(self, X: Any, y: Any, covariates: Any, rows: dict[str, Any]) -> Cohort:
         counts, covariates = self._check_patients(X, covariates)
@@ -360,6 +365,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
             **values,
             "method": self.method,
             "threshold": self.threshold_,
+            "threshold_log_odds": self._threshold().log_odds,
             "report": self.report_,
         }
 

@@ -13,11 +13,12 @@ from model_core.model.bounds import bound_scale
 from model_core.model.coefficient_bound import CoefficientBound
 from model_core.model.loadings import Loadings
 from model_core.model.state import MAX_RANK
+from model_core.model.threshold import Threshold
 from model_core.records import Array, InputError
 
 Method = Literal["guarded", "paper"]
 Covariance = Literal["full", "diagonal"]
-TargetKind = Literal["specificity", "sensitivity", "ppv", "value"]
+TargetKind = Literal["f1", "specificity", "sensitivity", "ppv", "value"]
 _TARGETS: dict[str, TargetKind] = {
     "threshold": "value",
     "target_ppv": "ppv",
@@ -27,11 +28,15 @@ _TARGETS: dict[str, TargetKind] = {
 
 @dataclass(frozen=True)
 class Target:
-    """What the threshold is chosen for. The report repeats `specificity` whatever the kind."""
+    """What the threshold is chosen for, and the `threshold` itself once it is `fixed`.
 
-    kind: TargetKind
-    value: float
+    The report repeats `specificity` whatever the kind.
+    """
+
+    kind: TargetKind = "f1"
+    value: float = 1.0
     specificity: float = 0.95
+    fixed: Threshold | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class Options:
     basis: Array | None
     embeddings: Array | None
     anchors: tuple[int, ...]
+    anchor_columns: tuple[int, ...]  # of all the codes that the anchors add up
     anchor_codes: tuple[tuple[str, ...], ...]  # the names of the codes that each anchor adds up
     rank: int | None
     max_em_steps: int
@@ -88,19 +94,21 @@ def check_options(
             _check_number(given, name, kind, 0, high)
 
     anchors, rank = tuple(anchor.columns[0] for anchor in found), given["rank"]
-    if len(anchors) > (rank or MAX_RANK // 2):
-        limit = f"rank {rank} holds" if rank else f"the limit of {MAX_RANK // 2}"
-        raise InputError(f"{len(anchors)} anchors are more than {limit}")
+    paper = given["method"] == "paper"
+    if paper and rank and len(anchors) > rank:  # each anchor is a column of its V
+        raise InputError(f"{len(anchors)} anchors are more than rank {rank} holds")
+    if len(anchors) > max(rank or 0, MAX_RANK // 2):
+        raise InputError(f"{len(anchors)} anchors are more than the limit of {MAX_RANK // 2}")
     if given["basis"] is not None:
         clashes = [name for name in ("embeddings", "rank") if given[name] is not None]
         if clashes or anchors:
             raise InputError(f"basis is V itself, so leave out {[*clashes, 'anchors'][0]}")
-    paper = given["method"] == "paper"
     return Options(
         method=given["method"],
         basis=_check_basis(given["basis"], n_codes),
         embeddings=_check_embeddings(given["embeddings"], n_codes),
         anchors=anchors,
+        anchor_columns=tuple(column for anchor in found for column in anchor.columns),
         anchor_codes=tuple(tuple(names[j] for j in anchor.columns) for anchor in found),
         rank=given["rank"],
         max_em_steps=given["max_em_steps"],
@@ -124,17 +132,22 @@ def check_share(value: Any, name: str) -> float | None:
 
 
 def check_target(given: Mapping[str, Any]) -> Target:
-    """From `threshold`, `target_ppv` or `target_sensitivity`, or else `target_specificity`."""
-    _check_number(given, "target_specificity", Real, 0, 1)
-    specificity = float(given["target_specificity"])
+    """From `threshold`, `target_ppv` or `target_sensitivity`; or else `target_specificity`.
+
+    With none of them, the target is the highest F1.
+    """
     targets = [
-        Target(kind, value, specificity)
+        Target(kind, value)
         for name, kind in _TARGETS.items()
         if (value := check_share(given[name], name)) is not None
     ]
     if len(targets) > 1:
         raise InputError(f"give only one of {', '.join(_TARGETS)}")
-    return targets[0] if targets else Target("specificity", specificity, specificity)
+    specificity = check_share(given["target_specificity"], "target_specificity")
+    if specificity is None:
+        return targets[0] if targets else Target()
+    target = targets[0] if targets else Target("specificity", specificity)
+    return replace(target, specificity=specificity)
 
 
 def _check_number(given: Mapping[str, Any], name: str, kind: type, low: float, high: float) -> None:

@@ -82,6 +82,7 @@ class Cohort:
     If charts were drawn with known probabilities, `weights` and `strata` say how: NaN and -1 for
     a row that was not drawn. `known_cases` are the rows of a list that came with no controls;
     they count as unlabelled. `subgroups` holds a level's name for each row, or "" for none.
+    Where an anchor's codes have been added up in `counts`, `separate_counts` still has them apart.
     """
 
     counts: Counts
@@ -94,6 +95,7 @@ class Cohort:
     strata: Array | None = None
     subgroups: dict[str, Array] = field(default_factory=dict)
     known_cases: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+    separate_counts: Counts | None = None
 
     @property
     def labelled(self) -> Array:

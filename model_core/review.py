@@ -12,10 +12,9 @@ from model_core import checks
 from model_core.columns import Columns
 from model_core.estimator import Score
 from model_core.evidence.sampling import MOST_STRATA, draw_charts, expected_precision, join_rounds
-from model_core.evidence.thresholds import choose_threshold
+from model_core.evidence.thresholds import best_expected_f1
 from model_core.fitting.guarded.anchor_score import anchor_score
-from model_core.fitting.guarded.taming import tame
-from model_core.options import Target
+from model_core.fitting.guarded.taming import tame, with_anchors
 from model_core.parallel import single_threaded_blas
 from model_core.records import Array, InputError
 from model_core.training import prepare
@@ -47,14 +46,15 @@ def anchor_gamma(
     code_names: Sequence[str] | None = None,
     seed: int = 0,
 ) -> Array:
-    """Each row's γ from the anchors alone: nearly what `Score` gives with no labels, at once."""
+    """Each row's γ from the anchors alone: what `Score` gives with no labels, at once."""
     names = Columns.of("counts", X, code_names).names
     given = Score(anchors=anchors, prevalence=prevalence, seed=seed).get_params()
     cohort, options, _ = prepare(
         checks.check_cohort(X, None, covariates, code_names=names), given, names or ()
     )
     with single_threaded_blas():
-        score = anchor_score(tame(cohort, options), options, cohort.known_cases)
+        tamed = with_anchors(tame(cohort, options), cohort, options)
+        score = anchor_score(tamed, options, cohort.known_cases)
     assert score is not None  # `prepare` has refused a cohort with no anchor
     return np.asarray(expit(score.log_odds))
 
@@ -114,7 +114,7 @@ def _precision(
 ) -> list[dict[str, Any]]:
     gamma = rng.permutation(gamma)[:_REHEARSED_ROWS]
     if threshold is None:
-        threshold = choose_threshold(Target("specificity", 0.95), gamma, gamma, 1 - gamma)[0]
+        threshold = best_expected_f1(gamma, np.ones(len(gamma))) / 2
     counts = [
         size
         for size in (count, 2 * count, 4 * count)

@@ -5,12 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from model_core.anchors import find_anchors, sums_of
 from model_core.checks import require_both_classes
 from model_core.counts import sum_into
 from model_core.evidence.outcome import Fit
-from model_core.evidence.recalibration import sampled_log_odds
+from model_core.evidence.recalibration import sampled_scores
 from model_core.evidence.report import build_report
 from model_core.evidence.survey import survey
 from model_core.fitting.guarded.fit import fit_guarded
@@ -19,7 +20,7 @@ from model_core.fitting.shards import Run
 from model_core.level import Level, shift_to
 from model_core.model.fitted import Model
 from model_core.options import Options, check_options
-from model_core.records import UNLABELLED, Array, Cohort, InputError
+from model_core.records import UNLABELLED, Array, Cohort, Counts, InputError
 
 
 def prepare(
@@ -38,7 +39,12 @@ def prepare(
     options, sums = check_options(given, anchors, cohort.code_names), sums_of(anchors, n_codes)
     patterns = {anchor.columns[0]: anchor.pattern for anchor in anchors}
     called = [patterns.get(j) or name for j, name in enumerate(cohort.code_names)]
-    cohort = replace(cohort, counts=sum_into(cohort.counts, sums), code_names=called)
+    cohort = replace(
+        cohort,
+        counts=sum_into(cohort.counts, sums),
+        code_names=called,
+        separate_counts=_separate_counts(cohort, options, sums),
+    )
     return _with_usable_labels(cohort, options), options, sums
 
 
@@ -53,13 +59,25 @@ def train(
         fit = _at_level(fit, Level(options.prevalence, "given"), cohort, options)
     elif fit.design and fit.level:  # the charts were picked by outcome, and cannot set it
         fit = _at_level(fit, fit.level, cohort, options)
-    surveyed = survey(fit.model, cohort, options.seed)
+    surveyed = survey(fit.model, cohort, fit.without_labels, options)
     report = build_report(fit, surveyed, cohort, options)
     run.progress("report", 1.0)
     model = replace(
         fit.model, surprise_limit=surveyed.surprise_limit, count_limit=surveyed.count_limit
     )
     return replace(model, sums=sums), report
+
+
+def _separate_counts(cohort: Cohort, options: Options, sums: Array | None) -> Counts | None:
+    """The counts as they would be with no anchors; None if the anchors change nothing.
+
+    A column named like `I50*` gathers a pattern's rare codes, and exists only for that anchor.
+    """
+    gathered = [j for j in options.anchors if cohort.code_names[j].endswith("*")]
+    if not gathered:
+        return None if sums is None else cohort.counts
+    kept = np.isin(np.arange(len(cohort.code_names)), gathered, invert=True)
+    return sparse.csr_array(cohort.counts) @ sparse.diags_array(kept.astype(float))
 
 
 def _with_usable_labels(cohort: Cohort, options: Options) -> Cohort:
@@ -82,9 +100,8 @@ def _with_usable_labels(cohort: Cohort, options: Options) -> Cohort:
 
 
 def _at_level(fit: Fit, level: Level, cohort: Cohort, options: Options) -> Fit:
-    shift = shift_to(
-        level.prevalence, sampled_log_odds(fit.model, cohort, options.seed, options.threads)
-    )
+    scores = sampled_scores(fit.model, cohort, options.seed, options.threads)
+    shift = shift_to(level.prevalence, scores.log_odds)
     return replace(
         fit,
         model=fit.model.shifted(shift),

@@ -8,6 +8,7 @@ from typing import Any
 Figures = Mapping[str, Any]
 _METRICS = {"auc": "AUC", "pr_auc": "PR-AUC", "brier": "Brier"}
 _RATES = {"sensitivity": "sensitivity", "specificity": "specificity", "ppv": "PPV", "npv": "NPV"}
+_LIST_RATES = {**_RATES, "f1": "F1"}
 RULES = {"one_or_more": "one or more anchor codes", "two_or_more": "two or more anchor codes"}
 COMPARED = {
     "supervised_start": "this model before EM",
@@ -61,6 +62,7 @@ def report_card(report: Figures) -> Card:
         *describe_recalibration(report),
         *([report["design"]["description"]] if report.get("design") else []),
         describe_threshold(report["threshold"]),
+        *describe_list(report),
     ]
     tables = []
     if report["performance"] is not None:
@@ -87,6 +89,7 @@ def evaluation_card(figures: Figures) -> Card:
         *describe_answers(figures),
         figures["design"]["description"],
         f"The model's threshold is {figures['at_threshold']['threshold']:.3f}.",
+        *describe_list(figures),
         _prevalence(figures),
     ]
     tables = [
@@ -160,8 +163,52 @@ def describe_threshold(chosen: Figures) -> str:
         chosen.get("chosen_by", "specificity"),
         chosen.get("target", chosen["target_specificity"]),
     )
-    reason = "" if kind == "value" else f", set for a {_RATES[kind]} of {100 * target:.3g}%"
-    return f"The threshold is {chosen['value']:.3f}{reason}."
+    reason = ""
+    if kind == "f1":
+        reason = ", set for the best balance of PPV and sensitivity (the highest F1)"
+    elif kind != "value":
+        reason = f", set for a {_RATES[kind]} of {100 * target:.3g}%"
+    value = f"{chosen['value']:.3f}"
+    if value in ("0.000", "1.000") and "log_odds" in chosen:
+        value += f" (log-odds {chosen['log_odds']:.1f})"
+    return f"The threshold is {value}{reason}."
+
+
+def describe_list(figures: Figures) -> list[str]:
+    """What the list gains and loses against the code rule, in one sentence."""
+    counts, accuracy = figures.get("patient_list"), _list_against_rule(figures)
+    if not counts:
+        opening = "Compared with listing everyone who has an anchor code"
+        return [f"{opening}, {accuracy}."] if accuracy else []
+    data = figures.get("data")
+    unit = "rows" if data and data["rows"] > data["patients"] else "patients"
+    size = f"The list has about {counts['flagged']:,} {unit}"
+    if counts["with_anchor"] is None:
+        return [f"{size}."]
+    change = (
+        f"{size}: compared with listing the {counts['with_anchor']:,} who have an anchor code, it "
+        f"adds {counts['added']:,} and drops {counts['dropped']:,}"
+    )
+    if accuracy:
+        return [f"{change}, and {accuracy}."]
+    if counts["added"] or counts["dropped"]:
+        return [f"{change}, and no reviewed charts show yet whether that is better."]
+    return [f"{change}."]
+
+
+def _list_against_rule(figures: Figures) -> str | None:
+    model, rule = figures.get("estimates"), figures.get("rules", {}).get("one_or_more")
+    if not model or not rule:
+        return None
+    changes = [
+        f"{_RATES[rate]} goes from {rule[rate]['value']:.0%} to {model[rate]['value']:.0%}"
+        for rate in ("sensitivity", "ppv")
+        if rule[rate]["value"] is not None and model[rate]["value"] is not None
+    ]
+    where = "on the reviewed charts"
+    if figures["design"]["not_covered"]:
+        where = "in the part of the cohort that the charts cover"
+    return f"{where} {' and '.join(changes)}" if changes else None
 
 
 def describe_recalibration(report: Figures) -> list[str]:
@@ -194,10 +241,9 @@ def _estimates(figures: Figures) -> list[Table]:
         "this model": figures["estimates"],
         **{RULES[k]: v for k, v in figures.get("rules", {}).items()},
     }
-    rows = [[name, *(_share(found[rate]) for rate in _RATES)] for name, found in flags.items()]
-    tables = [
-        Table.of("At the threshold, in percent, with 95% intervals", ["", *_RATES.values()], rows)
-    ]
+    rows = [[name, *(_share(found.get(k)) for k in _LIST_RATES)] for name, found in flags.items()]
+    title = "At the threshold, in percent, with 95% intervals"
+    tables = [Table.of(title, ["", *_LIST_RATES.values()], rows)]
     shown = ("prevalence", "sensitivity", "ppv")
     for name, levels in figures.get("subgroups", {}).items():
         rows = [
@@ -217,8 +263,8 @@ def _estimates(figures: Figures) -> list[Table]:
     return tables
 
 
-def _share(estimate: Figures) -> str | None:
-    if estimate["value"] is None:
+def _share(estimate: Figures | None) -> str | None:
+    if estimate is None or estimate["value"] is None:
         return None
     return "{:.0f} ({:.0f}–{:.0f})".format(
         *(100 * estimate[part] for part in ("value", "low", "high"))

@@ -87,27 +87,27 @@ class EvaluationOptions(FileOptions):
 
 
 class ThresholdOptions(BaseModel):
-    """Ways to set the threshold other than by specificity."""
+    """Ways to set the threshold. With none of them, training sets it for the highest F1."""
 
     threshold: Share | None = Field(None, description="Flag patients from this probability up.")
     target_ppv: Share | None = Field(None, description="Set the threshold for this PPV.")
     target_sensitivity: Share | None = Field(
         None, description="Set the threshold for this sensitivity."
     )
+    target_specificity: Share | None = Field(
+        None, description="Set the threshold for this specificity, if it has no other target."
+    )
 
     @model_validator(mode="after")
     def _has_one_aim(self) -> Self:
-        if sum(getattr(self, name) is not None for name in ThresholdOptions.model_fields) > 1:
+        aims = self.threshold, self.target_ppv, self.target_sensitivity
+        if sum(aim is not None for aim in aims) > 1:
             raise ValueError("give only one of threshold, target_ppv and target_sensitivity")
         return self
 
 
 class RecalibrationOptions(ThresholdOptions, EvaluationOptions):
     """What a new version is to go by, beside any new charts."""
-
-    target_specificity: Share | None = Field(
-        None, description="Set the threshold for this specificity."
-    )
 
 
 class CohortOptions(EvaluationOptions):
@@ -205,9 +205,6 @@ class TrainingConfig(ThresholdOptions, CohortOptions):
     )
     cross_validate: bool = Field(
         True, description="Measure the model out of fold. Without it, `guarded` takes no EM step."
-    )
-    target_specificity: float = Field(
-        0.95, gt=0, lt=1, description="The specificity that the threshold is set for."
     )
 
 

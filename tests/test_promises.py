@@ -7,8 +7,12 @@ from tests.fixtures.surface import REQUIRED, public_surface
 
 each_release = pytest.mark.parametrize("listing", sorted(SURFACES.iterdir()), ids=lambda p: p.stem)
 
-# Rare codes gave single patients away, so they are now left out unless this is set to 1.
-CORRECTED = " min_patients defaults to 1"
+CORRECTED = (
+    # Rare codes gave single patients away, so they are now left out unless this is set to 1.
+    " min_patients defaults to 1",
+    # A fixed specificity gave a worse list than the code rule, so the default is now the best F1.
+    " target_specificity defaults to 0.95",
+)
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +25,7 @@ def test_every_released_route_flag_setting_and_name_is_still_there(listing, toda
     released = {
         fact
         for fact in listing.read_text().splitlines()
-        if not fact.endswith((REQUIRED, CORRECTED))
+        if not fact.endswith((REQUIRED, *CORRECTED))
     }
     assert {"POST /phenotype 200 gamma", "score-ehr fit --anchors", "model_core.Score"} <= released
     assert sorted(released - today) == []

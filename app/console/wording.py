@@ -168,6 +168,7 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "compared": lambda name: sentence(card.COMPARED.get(name) or name)[:-1],
     "about_answers": card.describe_answers,
     "about_anchors": card.describe_anchors,
+    "about_list": card.describe_list,
     "about_threshold": card.describe_threshold,
     "about_recalibration": card.describe_recalibration,
 }

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import polars as pl
 
 from app.jobs import failures
 from app.jobs.workspace import Workspace
@@ -82,12 +82,12 @@ def _score(task: Task) -> Outcome:
     details = task.config.get("details", False)
     outcome: Outcome = {}
 
-    def keep(data: engine.ScoringInput, gamma: np.ndarray, sums: engine.Sums) -> None:
+    def keep(data: engine.ScoringInput, scored: pl.DataFrame, sums: engine.Sums) -> None:
         outcome["sums"], outcome["training"] = (
             asdict(sums),
             engine.training_rates(data.model.report),
         )
-        outcome["flagged"] = engine.flagged_with_reasons(data, gamma, MOST_LISTED * details)
+        outcome["flagged"] = engine.flagged_with_reasons(data, scored, MOST_LISTED * details)
 
     with task.workspace.patient_ids.open("w") as ids:
         summary = engine.score_file(

@@ -1,6 +1,7 @@
 """γ in bins, so that a model can be given another threshold or level without any patient's row."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -8,33 +9,52 @@ import numpy as np
 from scipy.special import expit, logit
 
 from model_core.evidence.charts import Charts
+from model_core.evidence.metrics import TABLED_THRESHOLDS
+from model_core.evidence.patient_list import CohortScores
+from model_core.model.threshold import Threshold, finite_logit
 from model_core.records import SMALLEST_GROUP, Array
 
 Bin = Mapping[str, Any]
-_EDGES = np.r_[0, expit(np.arange(-32, 33) / 4), 1]
+# In log-odds: steps of a quarter up to 8, and then steps that grow, for a γ that saturates.
+_POSITIVE_EDGES = np.r_[np.arange(1, 32) / 4, 8 * 1.1 ** np.arange(50), 1e3 * 2.0 ** np.arange(60)]
+_EDGES = np.r_[-_POSITIVE_EDGES, 0, _POSITIVE_EDGES]
 _COHORT_BINS = 200
 _MOST_CHARTS = 5000
 
 
-def bin_cohort(log_odds: Array) -> list[float]:
+def bin_cohort(scores: CohortScores) -> list[float]:
     """The mean log-odds of equal groups of patients, from the lowest up."""
-    count = int(np.clip(len(log_odds) // SMALLEST_GROUP, 1, _COHORT_BINS))
-    totals, n = np.r_[0, np.cumsum(np.sort(log_odds))], len(log_odds)
-    at_ends = np.interp(np.linspace(0, n, count + 1), np.arange(n + 1), totals)
-    return (np.diff(at_ends) * count / n).round(3).tolist()
+    count = int(np.clip(len(scores.weights) // SMALLEST_GROUP, 1, _COHORT_BINS))
+    order = np.argsort(scores.log_odds)
+    sizes, totals = (
+        np.r_[0, np.cumsum(part[order])]
+        for part in (scores.weights, scores.weights * scores.log_odds)
+    )
+    at_ends = np.interp(np.linspace(0, sizes[-1], count + 1), sizes, totals)
+    return (np.diff(at_ends) * count / sizes[-1]).round(3).tolist()
 
 
-def bin_charts(charts: Charts, threshold: float) -> list[Bin]:
-    """For each class and range of γ, the weight, and how many equal charts it is worth."""
-    edges = np.unique(np.r_[_EDGES, threshold, np.arange(1, 10) / 10, 0.05])
-    places = np.minimum(np.searchsorted(edges, charts.gamma, "right"), len(edges) - 1) - 1
+def bin_charts(charts: Charts, threshold: Threshold) -> list[Bin]:
+    """For each kind of chart and range of log-odds: the weight, and its worth in equal charts."""
+    tabled = [Threshold.of_probability(value).log_odds for value in TABLED_THRESHOLDS]
+    edges = np.unique(np.r_[_EDGES, threshold.log_odds, tabled])
+    places = np.clip(np.searchsorted(edges, charts.log_odds, "right"), 1, len(edges) - 1) - 1
     patient = np.unique(charts.groups, return_inverse=True)[1]
     rows_each = len(patient) / (patient.max() + 1)
+    anchored = np.zeros(len(places)) if charts.anchored is None else charts.anchored
+    kinds = np.column_stack([places, charts.labels, anchored]).astype(int)
     bins: list[Bin] = []
-    for place, label in sorted(set(zip(places.tolist(), charts.labels.tolist(), strict=True))):
-        weights = charts.weights[(places == place) & (charts.labels == label)]
+    for place, label, has_anchor in np.unique(kinds, axis=0).tolist():
+        weights = charts.weights[(kinds == (place, label, has_anchor)).all(axis=1)]
         worth = weights.sum() ** 2 / (weights @ weights) / rows_each
-        bins.append(_bin(edges[place], edges[place + 1], label, weights.sum(), worth))
+        ends = edges[place : place + 2]
+        bins.append(
+            {
+                **_bin(expit(ends[0]), expit(ends[1]), label, weights.sum(), worth),
+                "log_odds": ends.tolist(),
+                "anchored": None if charts.anchored is None else bool(has_anchor),
+            }
+        )
     return bins
 
 
@@ -59,17 +79,31 @@ def unbinned(bins: Sequence[Bin], shift: float) -> Charts:
     parts = []
     for each in bins:
         count = max(round(each["charts"] * thinning), 1)
-        gamma = each["low"] + (each["high"] - each["low"]) * (np.arange(count) + 0.5) / count
-        parts.append((np.full(count, each["label"]), gamma, np.full(count, each["weight"] / count)))
-    labels, gamma, weights = map(np.concatenate, zip(*parts, strict=True))
-    return Charts.unstratified(labels, expit(logit(gamma) + shift), weights)
+        log_odds = _spread(each, (np.arange(count) + 0.5) / count) + shift
+        kind = np.full(count, each["label"]), np.full(count, each.get("anchored"))
+        parts.append((*kind, log_odds, np.full(count, each["weight"] / count)))
+    labels, anchored, log_odds, weights = map(np.concatenate, zip(*parts, strict=True))
+    charts = Charts.unstratified(labels, log_odds, weights)
+    return replace(charts, anchored=anchored if anchored.dtype == bool else None)
+
+
+def _spread(each: Bin, positions: Array) -> Array:
+    """Log-odds within a bin. The bins of model formats 1 and 2 are ranges of γ alone."""
+    if "log_odds" in each:
+        return np.interp(positions, (0, 1), each["log_odds"])
+    return finite_logit(np.interp(positions, (0, 1), (each["low"], each["high"])))
 
 
 def shifted_bins(bins: Sequence[Bin], shift: float) -> list[Bin]:
-    return [
-        {**each, **{end: float(expit(logit(each[end]) + shift)) for end in ("low", "high")}}
-        for each in bins
-    ]
+    moved: list[Bin] = []
+    for each in bins:
+        ends: dict[str, Any] = {
+            end: float(expit(logit(each[end]) + shift)) for end in ("low", "high")
+        }
+        if "log_odds" in each:
+            ends["log_odds"] = [end + shift for end in each["log_odds"]]
+        moved.append({**each, **ends})
+    return moved
 
 
 def _bin(low: float, high: float, label: int, weight: float, charts: float) -> Bin:

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit
 
 from model_core.parallel import row_slices
 from model_core.records import Array
@@ -24,7 +25,7 @@ class Charts:
     """With a known `prevalence`, each class's weights are scaled to it."""
 
     labels: Array
-    gamma: Array
+    log_odds: Array
     design_weights: Array
     strata: Array
     groups: Array
@@ -33,15 +34,20 @@ class Charts:
     lacks_prevalence: bool = False  # picked by outcome, so their share of cases means nothing
     widening: float = 1.0  # of the scores' intervals, for doubt that resampling cannot see
     most_draws: int = 2000
+    anchored: Array | None = None  # whether each has an anchor code, if the model has anchors
 
     @classmethod
-    def unstratified(cls, labels: Array, gamma: Array, weights: Array) -> "Charts":
+    def unstratified(cls, labels: Array, log_odds: Array, weights: Array) -> "Charts":
         zeros = np.zeros(len(labels), dtype=int)
-        return cls(labels, gamma, weights, zeros, np.arange(len(labels)), zeros)
+        return cls(labels, log_odds, weights, zeros, np.arange(len(labels)), zeros)
 
     @property
     def has_both_classes(self) -> bool:
         return bool(0 < self.labels.sum() < len(self.labels))
+
+    @cached_property
+    def gamma(self) -> Array:
+        return np.asarray(expit(self.log_odds))
 
     @cached_property
     def weights(self) -> Array:
@@ -49,8 +55,7 @@ class Charts:
 
     def among(self, rows: Array) -> "Charts":
         """A subgroup, whose share of each stratum and of each class is not known."""
-        labels, gamma, weights = self.labels[rows], self.gamma[rows], self.weights[rows]
-        part = Charts.unstratified(labels, gamma, weights)
+        part = Charts.unstratified(self.labels[rows], self.log_odds[rows], self.weights[rows])
         return replace(
             part,
             groups=self.groups[rows],

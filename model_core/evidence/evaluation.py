@@ -4,17 +4,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from model_core import checks
 from model_core.counts import sum_into
 from model_core.evidence import figures, warnings
 from model_core.evidence.charts import Charts
 from model_core.evidence.design import Design, declared_design, equal_weights
+from model_core.evidence.list_warnings import about_list
 from model_core.evidence.selection import find_design
 from model_core.evidence.traits import score_trait, share_is_unlikely
 from model_core.model.coverage import Measure
 from model_core.model.fitted import Model
+from model_core.model.threshold import finite_logit
 from model_core.options import Target, check_share
 from model_core.records import Array, Cohort, InputError
 
@@ -43,7 +44,8 @@ def evaluate(
     design = equal_weights("random", labels, prevalence)
     if weights is not None and strata is not None:
         design = declared_design(labels, weights, strata, prevalence)
-    charts = figures.scored_charts(cohort, design, cohort.labelled, gamma[cohort.labelled])[1]
+    log_odds = finite_logit(gamma[cohort.labelled])
+    charts = figures.scored_charts(cohort, design, cohort.labelled, log_odds)[1]
     return _as_evaluation(figures.measured(charts, Target("value", float(threshold))))
 
 
@@ -54,6 +56,7 @@ class Review:
     cohort: Cohort
     log_odds: Array
     design: Design
+    anchors: tuple[int, ...]
 
     @classmethod
     def of(
@@ -70,15 +73,16 @@ class Review:
             raise InputError(f"row {np.isfinite(log_odds).argmin()} is too extreme to be scored")
         cohort = replace(cohort, counts=sum_into(cohort.counts, model.sums))
         score = score_trait("γ", Measure("log_odds", np.ones(1)), log_odds, log_odds)
-        return cls(cohort, log_odds, find_design(cohort, model.anchors, prevalence, score))
+        design = find_design(cohort, model.anchors, prevalence, score)
+        return cls(cohort, log_odds, design, model.anchors)
 
     def charts(self, shift: float = 0.0) -> tuple[Array, Charts]:
         rows = self.cohort.labelled
         return figures.scored_charts(
-            self.cohort, self.design, rows, expit(self.log_odds[rows] + shift)
+            self.cohort, self.design, rows, self.log_odds[rows] + shift, self.anchors
         )
 
-    def findings(self, model: Model, anchored_in_training: float | None) -> list[warnings.Finding]:
+    def findings(self, anchored_in_training: float | None) -> list[warnings.Finding]:
         found = list(warnings.about_design(self.design, self.cohort))
         if (
             self.design.kind != "complete"
@@ -87,7 +91,7 @@ class Review:
         ):
             return found
         # The file holds the charts alone, so they are compared with the training cohort.
-        share = float((self.cohort.total_of(model.anchors) > 0).mean())
+        share = float((self.cohort.total_of(self.anchors) > 0).mean())
         patients = self.cohort.groups.max() + 1
         if share > anchored_in_training + 0.15 and share_is_unlikely(
             share, anchored_in_training, patients, 1e-4
@@ -103,14 +107,20 @@ class Review:
 
 
 def evaluate_model(
-    model: Model, threshold: float, review: Review, anchored_in_training: float | None
+    review: Review, target: Target, anchored_in_training: float | None
 ) -> dict[str, Any]:
+    """`target` has the model's threshold, and what it was chosen for."""
     rows, charts = review.charts()
+    found = figures.measured(charts, target)
+    threshold = figures.threshold_of(found)
+    by_patient = figures.by_patient(review.cohort, rows, charts, review.anchors, threshold)
+    findings = [*review.findings(anchored_in_training), *about_list(found | by_patient)]
     return {
-        **_as_evaluation(figures.measured(charts, Target("value", threshold))),
-        **figures.by_patient(review.cohort, rows, charts, model.anchors, threshold),
+        **_as_evaluation(found),
+        **by_patient,
+        "f1_gain": found["f1_gain"],
         "design": review.design.summary(),
-        "warnings": warnings.as_warnings(review.findings(model, anchored_in_training)),
+        "warnings": warnings.as_warnings(findings),
     }
 
 

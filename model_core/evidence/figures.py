@@ -1,25 +1,33 @@
 """Every figure that scored charts give of their cohort, for a fit and for new charts alike."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
-from model_core.evidence.charts import Charts
+from model_core.evidence.charts import Charts, Interval
 from model_core.evidence.design import Design
-from model_core.evidence.metrics import operating_point, performance, scores
-from model_core.evidence.rates import estimates
-from model_core.evidence.thresholds import choose_threshold
+from model_core.evidence.metrics import auc_gain, performance, scores
+from model_core.evidence.patient_list import CohortScores
+from model_core.evidence.rates import RATES, estimates, f1_gain, rates
+from model_core.evidence.thresholds import threshold_for, with_best_expected_f1
+from model_core.model.threshold import Threshold
 from model_core.options import Target
 from model_core.records import SMALLEST_GROUP, Array, Cohort, InputError
 
 FEWEST_SUBGROUP_CHARTS = 20
 _RULES = {"one_or_more": 1, "two_or_more": 2}
-_RATES = ("sensitivity", "specificity", "ppv", "npv")
 
 
 def scored_charts(
-    cohort: Cohort, design: Design, rows: Array, gamma: Array, folds: Array | None = None
+    cohort: Cohort,
+    design: Design,
+    rows: Array,
+    log_odds: Array,
+    anchors: tuple[int, ...] = (),
+    folds: Array | None = None,
 ) -> tuple[Array, Charts]:
     """Those of the labelled `rows` that stand for somebody, and their charts."""
     kept = design.weights[rows] > 0
@@ -36,43 +44,61 @@ def scored_charts(
         design.prevalence,
         design.lacks_prevalence,
     )
-    return rows, Charts(labels, gamma[kept], weights, *parts)
+    anchored = cohort.total_of(anchors)[rows] > 0 if anchors else None
+    return rows, Charts(labels, log_odds[kept], weights, *parts, anchored=anchored)
 
 
 def measured(charts: Charts, target: Target) -> dict[str, Any]:
     """The figures that need the charts alone. With one class there are no curves."""
-    if target.kind == "ppv" and charts.lacks_prevalence:
+    if target.kind == "ppv" and target.fixed is None and charts.lacks_prevalence:
         raise InputError("the charts look picked by their outcome, so target_ppv needs prevalence")
     cases = charts.weights * charts.labels
-    threshold, met = choose_threshold(target, charts.gamma, cases, charts.weights - cases)
-    point = operating_point(charts, threshold)
+    threshold, met = threshold_for(target, charts.log_odds, cases, charts.weights - cases)
+    flagged = threshold.flags(charts.log_odds)
+    point = rates(charts, flagged)
+    if target.kind == "f1" and target.fixed is None:
+        target = replace(target, value=point["f1"] or 0.0)
     return {
         "performance": performance(charts, threshold) if charts.has_both_classes else None,
-        "threshold": _threshold_entry(point.pop("threshold"), target, met) | point,
-        "estimates": estimates(charts, charts.gamma >= threshold),
+        "threshold": _threshold_entry(threshold, target, met) | point,
+        "estimates": estimates(charts, flagged),
+        "f1_gain": None if charts.anchored is None else f1_gain(charts, flagged, charts.anchored),
     }
 
 
-def unmeasured(gamma: Array, target: Target) -> dict[str, Any]:
+def unmeasured(cohort: CohortScores, target: Target) -> dict[str, Any]:
     """With no held-out labels, the model's own probabilities stand in for them."""
-    threshold, met = choose_threshold(target, gamma, gamma, 1 - gamma)
+    target = with_best_expected_f1(target, cohort.log_odds, cohort.weights)
+    cases, controls = (cohort.weights * expit(sign * cohort.log_odds) for sign in (1, -1))
+    threshold, met = threshold_for(target, cohort.log_odds, cases, controls)
     return {
         "performance": None,
-        "threshold": _threshold_entry(threshold, target, met) | dict.fromkeys(_RATES),
+        "threshold": _threshold_entry(threshold, target, met) | dict.fromkeys(RATES),
         "estimates": None,
+        "f1_gain": None,
         "rules": {},
         "subgroups": {},
     }
 
 
+def target_for_charts(target: Target, method: str, charts: Charts, cohort: CohortScores) -> Target:
+    """The highest F1 is found from γ, unless γ is `paper`'s, which is often far from the risk."""
+    if method == "paper" and charts.has_both_classes and not charts.lacks_prevalence:
+        return target
+    return with_best_expected_f1(target, cohort.log_odds, cohort.weights)
+
+
+def threshold_of(report: Mapping[str, Any]) -> Threshold:
+    return Threshold.stored(report["threshold"]["value"], report["threshold"].get("log_odds"))
+
+
 def by_patient(
-    cohort: Cohort, rows: Array, charts: Charts, anchors: tuple[int, ...], threshold: float
+    cohort: Cohort, rows: Array, charts: Charts, anchors: tuple[int, ...], threshold: Threshold
 ) -> dict[str, Any]:
     """The figures that need more of each patient: the code rules, and the subgroups."""
     totals = cohort.total_of(anchors)[rows]
-    rules = {name: estimates(charts, totals >= least) for name, least in _RULES.items() if anchors}
     return {
-        "rules": {name: {rate: found[rate] for rate in _RATES} for name, found in rules.items()},
+        "rules": {name: of_rule(charts, totals >= n) for name, n in _RULES.items() if anchors},
         "subgroups": {
             name: _subgroups(levels, cohort.groups, rows, charts, threshold)
             for name, levels in cohort.subgroups.items()
@@ -80,13 +106,18 @@ def by_patient(
     }
 
 
-def compared(charts: Charts, gamma: Array) -> dict[str, Any]:
-    return scores(replace(charts, gamma=gamma))
+def of_rule(charts: Charts, flagged: Array) -> dict[str, Interval]:
+    return {name: found for name, found in estimates(charts, flagged).items() if name in RATES}
 
 
-def _threshold_entry(value: float | None, target: Target, met: bool) -> dict[str, Any]:
+def compared(charts: Charts, log_odds: Array) -> dict[str, Any]:
+    """Another model's scores on the same charts, and this model's gain in AUC over it."""
+    return scores(replace(charts, log_odds=log_odds)) | {"auc_gain": auc_gain(charts, log_odds)}
+
+
+def _threshold_entry(threshold: Threshold, target: Target, met: bool) -> dict[str, Any]:
     return {
-        "value": value,
+        **vars(threshold),
         "chosen_by": target.kind,
         "target": target.value,
         "target_met": met,
@@ -95,7 +126,7 @@ def _threshold_entry(value: float | None, target: Target, met: bool) -> dict[str
 
 
 def _subgroups(
-    levels: Array, groups: Array, rows: Array, charts: Charts, threshold: float
+    levels: Array, groups: Array, rows: Array, charts: Charts, threshold: Threshold
 ) -> list[dict[str, Any]]:
     """A level that few patients have is not even named, and one with few charts has no figures."""
     found = []
@@ -114,7 +145,7 @@ def _subgroups(
             part = charts.among(members)
             entry |= {
                 "charts": int(members.sum()),
-                "estimates": estimates(part, part.gamma >= threshold),
+                "estimates": estimates(part, threshold.flags(part.log_odds)),
             }
             if np.bincount(part.labels, minlength=2).min() >= SMALLEST_GROUP:
                 entry["auc"] = scores(part)["auc"]

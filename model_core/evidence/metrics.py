@@ -9,18 +9,21 @@ from sklearn.metrics import precision_recall_curve, roc_curve
 
 from model_core.evidence.charts import Charts, Interval, interval
 from model_core.evidence.rates import rates, share_of_cases
+from model_core.model.threshold import Threshold
 from model_core.records import Array
 
 _CURVE_POINTS = 200
+TABLED_THRESHOLDS = (0.05, *(tenths / 10 for tenths in range(1, 10)))
 CHANCE = 0.55  # an AUC that is of no use
 
 
-def performance(charts: Charts, threshold: float) -> dict[str, Any]:
+def performance(charts: Charts, threshold: Threshold) -> dict[str, Any]:
     """`rows` and `positives` count charts. Every other figure is weighted."""
-    labels, gamma, weights = charts.labels, charts.gamma, charts.weights
-    false_positives, true_positives, _ = roc_curve(labels, gamma, sample_weight=weights)
-    precision, recall, _ = precision_recall_curve(labels, gamma, sample_weight=weights)
-    cuts = sorted({threshold, 0.05, *(tenths / 10 for tenths in range(1, 10))})
+    labels, ranking, weights = charts.labels, charts.log_odds, charts.weights
+    false_positives, true_positives, _ = roc_curve(labels, ranking, sample_weight=weights)
+    precision, recall, _ = precision_recall_curve(labels, ranking, sample_weight=weights)
+    cuts = {value: Threshold.of_probability(value) for value in TABLED_THRESHOLDS}
+    cuts[threshold.value] = threshold
     found = scores(charts)
     return {
         "rows": len(labels),
@@ -32,7 +35,7 @@ def performance(charts: Charts, threshold: float) -> dict[str, Any]:
         if charts.lacks_prevalence
         else _curve(recall=recall[::-1], precision=precision[::-1]),
         "calibration": [] if charts.lacks_prevalence else _calibration(charts),
-        "thresholds": [operating_point(charts, cut) for cut in cuts],
+        "thresholds": [operating_point(charts, cuts[value]) for value in sorted(cuts)],
     }
 
 
@@ -48,8 +51,8 @@ def _beats_chance_unweighted(charts: Charts) -> bool:
     return _is_above_chance(scores(replace(charts, design_weights=equal)))
 
 
-def operating_point(charts: Charts, threshold: float) -> dict[str, float | None]:
-    return {"threshold": float(threshold), **rates(charts, charts.gamma >= threshold)}
+def operating_point(charts: Charts, threshold: Threshold) -> dict[str, float | None]:
+    return {"threshold": threshold.value, **rates(charts, threshold.flags(charts.log_odds))}
 
 
 def auc(charts: Charts) -> float:
@@ -61,10 +64,8 @@ def scores(charts: Charts) -> dict[str, Interval]:
     scorer, weights, labels = _scorer(charts), charts.weights, charts.labels
     values, draws = scorer(weights[None])[0], charts.resample(scorer)
     draws = np.clip(values + charts.widening * (draws - values), 0, 1).T
-    # What one more case or control would be of its class, and of all the charts.
-    more = [charts.one_more(y) for y in (0, 1)]
-    control, case = (extra / (extra + weights[labels == y].sum()) for y, extra in enumerate(more))
-    rarer, overall = np.maximum(control, case), more[1] / (more[1] + weights.sum())
+    (control, case), one_more = _shares_of_one_more(charts), charts.one_more(1)
+    rarer, overall = np.maximum(control, case), one_more / (one_more + weights.sum())
     rng = np.random.default_rng(2)
     anywhere = rng.random(len(rarer))
     # As the lowest case, one has the prevalence for its precision; as the highest, 1.
@@ -79,6 +80,26 @@ def scores(charts: Charts) -> dict[str, Interval]:
         name: interval(value, *(drawn + share * (end - drawn) for share, end in ends))
         for (name, ends), value, drawn in zip(leanings.items(), values, draws, strict=True)
     }
+
+
+def auc_gain(charts: Charts, other: Array) -> Interval:
+    """The AUC of the charts' log-odds less that of the `other` log-odds, resampled in pairs."""
+    own, theirs = _scorer(charts), _scorer(replace(charts, log_odds=other))
+
+    def gain(weights: Array) -> Array:
+        return np.asarray(own(weights)[:, 0] - theirs(weights)[:, 0])
+
+    value = gain(charts.weights[None])[0]
+    draws = value + charts.widening * (charts.resample(gain) - value)
+    # One more chart, which one model ranks perfectly and the other no better than chance.
+    share = np.maximum(*_shares_of_one_more(charts))
+    return interval(value, *(draws + share * (end - draws) for end in (-0.5, 0.5)))
+
+
+def _shares_of_one_more(charts: Charts) -> list[Array]:
+    """What one more control, and one more case, would be of its class."""
+    totals = np.bincount(charts.labels, charts.weights)
+    return [charts.one_more(y) / (charts.one_more(y) + totals[y]) for y in (0, 1)]
 
 
 def _scorer(charts: Charts) -> Callable[[Array], Array]:
@@ -110,8 +131,8 @@ def _scorer(charts: Charts) -> Callable[[Array], Array]:
 
 def _by_score(charts: Charts, rows: Array) -> Callable[[Array], tuple[Array, Array]]:
     """From weights to those of the cases and the controls at each γ, from the highest down."""
-    order = rows[np.argsort(-charts.gamma[rows], kind="stable")]
-    starts = np.flatnonzero(np.r_[True, np.diff(charts.gamma[order]) != 0])
+    order = rows[np.argsort(-charts.log_odds[rows], kind="stable")]
+    starts = np.flatnonzero(np.r_[True, np.diff(charts.log_odds[order]) != 0])
     is_case = charts.labels[order] == 1
 
     def totals(weights: Array) -> tuple[Array, Array]:

@@ -5,25 +5,33 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
+from model_core.counts import sum_into
 from model_core.evidence import binned, figures, warnings
 from model_core.evidence.evaluation import Review
 from model_core.evidence.folds import sample_rows
+from model_core.evidence.list_warnings import LIST_WARNINGS, about_list
+from model_core.evidence.patient_list import CohortScores
 from model_core.evidence.report import describe_level
 from model_core.level import Level, shift_to
 from model_core.model.fitted import Model
+from model_core.model.threshold import Threshold
 from model_core.options import Target
-from model_core.records import Array, Cohort, InputError
+from model_core.records import Cohort, InputError
 
 Report = dict[str, Any]
 _LEVELLED_ROWS = 20_000
 
 
-def sampled_log_odds(model: Model, cohort: Cohort, seed: int, threads: int | None) -> Array:
-    """Of enough rows that their mean γ is the cohort's, even for a rare phenotype."""
+def sampled_scores(model: Model, cohort: Cohort, seed: int, threads: int | None) -> CohortScores:
+    """Of enough random rows that their mean γ is the cohort's, even for a rare phenotype."""
     rows = sample_rows(np.arange(len(cohort.labels)), _LEVELLED_ROWS, seed)
-    return model.phenotype(cohort.counts[rows], cohort.covariates[rows], False, threads).log_odds
+    counts = cohort.counts[rows]
+    log_odds = model.phenotype(counts, cohort.covariates[rows], False, threads).log_odds
+    anchored = sum_into(counts, model.sums)[:, list(model.anchors)].sum(axis=1) > 0
+    weights = np.full(len(rows), len(cohort.labels) / len(rows))
+    return CohortScores(log_odds, weights, anchored if model.anchors else None)
 
 
 def recalibrate(
@@ -34,21 +42,19 @@ def recalibrate(
     target: Target | None,
     threads: int | None,
 ) -> tuple[Model, Report]:
-    everyone = None if cohort is None else sampled_log_odds(model, cohort, 0, threads)
+    everyone = None if cohort is None else sampled_scores(model, cohort, 0, threads)
     if cohort is not None and everyone is not None and len(cohort.labelled):
         review = Review.of(model, cohort, prevalence, threads)
-        return _on_new_charts(model, parent, review, everyone, target)
+        return _on_new_charts(model, parent, review, everyone, target or target_of(parent))
     if prevalence is None and target is None:
-        raise InputError(
-            "there is nothing to go by: give labelled charts, a prevalence or a threshold"
-        )
-    return _without_charts(model, parent, prevalence, everyone, target)
+        raise InputError("recalibration needs reviewed charts, a prevalence or a threshold")
+    return _without_charts(model, _with_bins(parent), prevalence, everyone, target)
 
 
 def _on_new_charts(
-    model: Model, parent: Report, review: Review, everyone: Array, target: Target | None
+    model: Model, parent: Report, review: Review, everyone: CohortScores, target: Target
 ) -> tuple[Model, Report]:
-    """Mean γ becomes the charts' share of cases. `everyone` are the log-odds of their cohort."""
+    """Mean γ becomes the charts' share of cases. `everyone` is the file that they came in."""
     cohort, design = review.cohort, review.design
     if design.lacks_prevalence:
         raise InputError(
@@ -59,29 +65,31 @@ def _on_new_charts(
     shift = shift_to(share, review.log_odds[rows], charts.weights)
     is_whole = len(rows) < len(cohort.labels)
     if design.prevalence is not None and is_whole:
-        shift = shift_to(design.prevalence, everyone)
-    charts = review.charts(shift)[1]
-    report = {
-        **parent,
-        **figures.measured(charts, target or _target_of(parent, 0.0)),
-        "comparison": {},
-    }
-    threshold = report["threshold"]["value"]
+        shift = shift_to(design.prevalence, everyone.log_odds)
+    charts, everyone = review.charts(shift)[1], everyone.shifted(shift)
+    if not is_whole:  # the file holds the charts alone, so their weights describe the cohort
+        everyone = CohortScores(charts.log_odds, charts.weights, charts.anchored)
+    target = figures.target_for_charts(target, parent["method"], charts, everyone)
+    report = {**parent, **figures.measured(charts, target), "comparison": {}}
+    threshold = figures.threshold_of(report)
     report |= figures.by_patient(cohort, rows, charts, model.anchors, threshold)
-    mean = float(expit(everyone + shift).mean()) if design.conditions else share
+    mean = everyone.mean_gamma if design.conditions else share
     level = Level(mean, "labels" if design.prevalence is None else "given")
     report |= {
+        "patient_list": everyone.describe_list(threshold),
         "design": design.summary(),
         "level": describe_level(level, cohort, model.anchors),
         "binned": {
-            "cohort": binned.bin_cohort(everyone + shift)
+            "cohort": binned.bin_cohort(everyone)
             if is_whole or design.prevalence is None
             else None,
+            "patients": everyone.binned(),
             "charts": binned.bin_charts(charts, threshold),
         },
     }
     findings = [
-        *review.findings(model, parent.get("level", {}).get("share_with_anchor")),
+        *review.findings(parent.get("level", {}).get("share_with_anchor")),
+        *about_list(report),
         *warnings.about_performance(report),
         *warnings.about_threshold(report),
         *warnings.about_labels(cohort),
@@ -94,45 +102,75 @@ def _without_charts(
     model: Model,
     parent: Report,
     prevalence: float | None,
-    everyone: Array | None,
+    everyone: CohortScores | None,
     target: Target | None,
 ) -> tuple[Model, Report]:
-    """The figures come from the parent's binned charts. `everyone` is a cohort's log-odds."""
-    parent = _with_bins(parent)
-    bins, spread = parent["binned"]["charts"], parent["binned"]["cohort"]
-    if everyone is not None:
-        spread = binned.bin_cohort(everyone)
+    """The figures come from the parent's binned charts. `everyone` is a new cohort, if given."""
+    bins, scores = parent["binned"]["charts"], everyone or _stored_scores(parent)
     shift, level = 0.0, parent["level"]
     if prevalence is not None:
         # Where the labels had the level right, another prevalence means another population.
         kind = (parent["design"] or {}).get("kind")
         trusted = level["source"] == "labels" and kind in ("complete", "random", "drawn")
-        if everyone is None and (trusted or spread is None):
-            shift, spread = float(logit(prevalence) - logit(level["prevalence"])), None
+        if scores is None or (everyone is None and trusted):
+            shift, scores = float(logit(prevalence) - logit(level["prevalence"])), None
         else:
-            shift = shift_to(prevalence, np.array(spread) if everyone is None else everyone)
+            shift = shift_to(prevalence, scores.log_odds, scores.weights)
+            scores = scores.shifted(shift)
         level = level | vars(Level(prevalence, "given"))
-    spread = spread and [value + shift for value in spread]
-    target = target or _target_of(parent, shift, keep_flags=True)
+    keeps_list = target is None
+    target = target or _same_patients(parent, shift)
     if bins:
         found = _from_bins(parent, bins, shift, level, target)
-    elif spread or target.kind == "value":
-        found = figures.unmeasured(expit(spread or [0.0]), target)
+    elif scores or target.kind == "value":
+        found = figures.unmeasured(scores or CohortScores(np.zeros(1), np.ones(1)), target)
     else:
         raise InputError(
             "this model has no figures to choose a threshold by: give charts, or threshold"
         )
-    report = {**parent, **found, "level": level}
-    report["binned"] = {"cohort": spread, "charts": bins and binned.shifted_bins(bins, shift)}
+    report = {**parent, **found, "level": level, "patient_list": None}
+    report["binned"] = {
+        "cohort": None,
+        "patients": None,
+        "charts": bins and binned.shifted_bins(bins, shift),
+    }
+    if everyone is None and scores is not None:
+        report["binned"] |= _shifted_cohort(parent["binned"], shift)
+    elif scores is not None:
+        report["binned"] |= {"cohort": binned.bin_cohort(scores), "patients": scores.binned()}
+    if scores is not None and report["binned"]["patients"]:
+        report["patient_list"] = scores.describe_list(figures.threshold_of(report))
+        if keeps_list and everyone is None:  # the parent's counts are exact, and the bins' are not
+            expected = {"expected_ppv": report["patient_list"]["expected_ppv"]}
+            report["patient_list"] = parent["patient_list"] | expected
     renewed = {"not_validated", "target_not_met", "poorly_calibrated"}
-    renewed |= {"no_better_than_chance", "missed_cases_unknown"}
+    renewed |= {"no_better_than_chance", "missed_cases_unknown", *LIST_WARNINGS}
     findings = [
         *warnings.about_validation(report),
+        *about_list(report),
         *warnings.about_performance(report),
         *warnings.about_threshold(report),
     ]
     basis = "threshold" if prevalence is None else "prevalence"
     return model.shifted(shift), _concluded(report, basis, shift, renewed, findings)
+
+
+def _stored_scores(report: Report) -> CohortScores | None:
+    """Model format 2 has only equal groups of patients, with no sizes."""
+    stored = report["binned"]
+    if not stored["cohort"]:
+        return None
+    if stored.get("patients"):
+        return CohortScores.from_bins(stored["patients"])
+    return CohortScores(np.array(stored["cohort"]), np.ones(len(stored["cohort"])))
+
+
+def _shifted_cohort(stored: Report, shift: float) -> Report:
+    patients = stored.get("patients") or []
+    return {
+        "cohort": [value + shift for value in stored["cohort"]],
+        "patients": [each | {"log_odds": each["log_odds"] + shift} for each in patients],
+    }
 
 
 def _from_bins(
@@ -152,19 +190,29 @@ def _from_bins(
         found["performance"] |= {k: v for k, v in parent["performance"].items() if k in kept}
     if not shift and parent["estimates"]:
         found["estimates"]["prevalence"] = parent["estimates"]["prevalence"]
-    # These cannot be had from the bins at another threshold or level.
-    return found | {"subgroups": {}} | ({"rules": {}, "comparison": {}} if shift else {})
+    # The bins give no subgroups, and at another level no other models and only the first rule.
+    found["subgroups"] = {}
+    if shift:
+        found |= {"rules": {}, "comparison": {}}
+    if shift and charts.anchored is not None:
+        found["rules"] = {"one_or_more": figures.of_rule(charts, charts.anchored)}
+    return found
 
 
-def _target_of(parent: Report, shift: float, keep_flags: bool = False) -> Target:
-    """The parent's own. With `keep_flags`, the threshold that flags the same patients."""
-    chosen = parent["threshold"]
+def target_of(report: Report) -> Target:
+    """What the report's threshold was chosen for."""
+    chosen = report["threshold"]
     specificity = chosen["target_specificity"]
-    if keep_flags:
-        return Target("value", float(expit(logit(chosen["value"]) + shift)), specificity)
+    kind, value = chosen.get("chosen_by", "specificity"), chosen.get("target", specificity)
     return Target(
-        chosen.get("chosen_by", "specificity"), chosen.get("target", specificity), specificity
+        kind, value, specificity, figures.threshold_of(report) if kind == "value" else None
     )
+
+
+def _same_patients(parent: Report, shift: float) -> Target:
+    """The threshold that flags the same patients after the shift."""
+    threshold = Threshold.of_log_odds(figures.threshold_of(parent).log_odds + shift)
+    return Target("value", threshold.value, parent["threshold"]["target_specificity"], threshold)
 
 
 def _with_bins(report: Report) -> Report:

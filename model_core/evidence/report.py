@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from model_core.checks import covered_codes
 from model_core.evidence import figures
@@ -14,6 +13,7 @@ from model_core.evidence.design import Design
 from model_core.evidence.folds import log_losses
 from model_core.evidence.metrics import auc
 from model_core.evidence.outcome import Fit, OutOfFold
+from model_core.evidence.patient_list import CohortScores
 from model_core.evidence.survey import Survey, embedding_map
 from model_core.evidence.warnings import warnings_for
 from model_core.level import Level
@@ -26,11 +26,14 @@ _WIDENING = 1.2
 
 
 def build_report(fit: Fit, surveyed: Survey, cohort: Cohort, options: Options) -> dict[str, Any]:
-    evidence = {**figures.unmeasured(surveyed.gamma, options.target), "comparison": {}}
+    scores, binned = surveyed.scores, None
     by_steps: list[dict[str, Any]] = []
-    binned = None
     if fit.out_of_fold is not None and fit.design is not None:
-        evidence, by_steps, binned = _validated(fit, fit.out_of_fold, fit.design, cohort, options)
+        evidence, by_steps, binned = _validated(
+            fit, fit.out_of_fold, fit.design, cohort, scores, options
+        )
+    else:
+        evidence = {**figures.unmeasured(scores, options.target), "comparison": {}}
     coverage = None
     if options.embeddings is not None:
         covered = covered_codes(options.embeddings)
@@ -45,9 +48,10 @@ def build_report(fit: Fit, surveyed: Survey, cohort: Cohort, options: Options) -
             "rank": fit.model.loadings.rank,
         },
         **evidence,
+        "patient_list": scores.describe_list(figures.threshold_of(evidence)),
         "design": fit.design and fit.design.summary(),
         "level": describe_level(
-            fit.level or Level(float(surveyed.gamma.mean()), "labels"), cohort, options.anchors
+            fit.level or Level(scores.mean_gamma, "labels"), cohort, options.anchors
         ),
         "anchors": [
             {"anchor": cohort.code_names[j], "codes": list(codes)}
@@ -63,7 +67,7 @@ def build_report(fit: Fit, surveyed: Survey, cohort: Cohort, options: Options) -
         "embedding_coverage": coverage,
         "top_codes": _top_codes(surveyed.code_weights, cohort.code_names, options.anchors),
         "embedding_map": embedding_map(surveyed),
-        "binned": {"cohort": bin_cohort(surveyed.log_odds), "charts": binned},
+        "binned": {"cohort": bin_cohort(scores), "patients": scores.binned(), "charts": binned},
     }
     report["warnings"] = warnings_for(report, fit, cohort, options)
     return report
@@ -75,16 +79,22 @@ def describe_level(level: Level, cohort: Cohort, anchors: tuple[int, ...]) -> di
 
 
 def _validated(
-    fit: Fit, held: OutOfFold, design: Design, cohort: Cohort, options: Options
+    fit: Fit,
+    held: OutOfFold,
+    design: Design,
+    cohort: Cohort,
+    scores: CohortScores,
+    options: Options,
 ) -> tuple[dict[str, Any], list[dict[str, Any]], list[Any]]:
     """The figures, those after each number of EM steps, and the charts in bins."""
     rows, charts = figures.scored_charts(
-        cohort, design, held.rows, expit(held.log_odds), held.folds
+        cohort, design, held.rows, held.log_odds, options.anchors, held.folds
     )
     if fit.without_labels is None:
         charts = replace(charts, widening=_WIDENING)
-    evidence, kept = figures.measured(charts, options.target), design.weights[held.rows] > 0
-    threshold = evidence["threshold"]["value"]
+    target = figures.target_for_charts(options.target, options.method, charts, scores)
+    evidence, kept = figures.measured(charts, target), design.weights[held.rows] > 0
+    threshold = figures.threshold_of(evidence)
     evidence |= figures.by_patient(cohort, rows, charts, options.anchors, threshold)
     evidence["comparison"], by_steps = {}, []
     if charts.has_both_classes:
@@ -94,14 +104,14 @@ def _validated(
             "without_labels": None if fit.without_labels is None else fit.without_labels[held.rows],
         }
         evidence["comparison"] = {
-            name: figures.compared(charts, expit(log_odds[kept]))
+            name: figures.compared(charts, log_odds[kept])
             for name, log_odds in others.items()
             if log_odds is not None
         }
         by_steps = [
             {
                 "steps": steps,
-                "auc": auc(replace(charts, gamma=expit(log_odds[kept]))),
+                "auc": auc(replace(charts, log_odds=log_odds[kept])),
                 "log_loss": float(
                     np.average(log_losses(charts.labels, log_odds[kept]), weights=charts.weights)
                 ),

@@ -7,6 +7,7 @@ import numpy as np
 
 from model_core.evidence.charts import Charts
 from model_core.evidence.rates import estimates
+from model_core.model.threshold import finite_logit
 from model_core.records import Array
 
 # This much of the sample follows γ, to find cases. The rest is even, to see whom γ misses.
@@ -79,7 +80,7 @@ def expected_precision(
     for _ in range(_REHEARSALS):
         drawn = draw_charts(gamma, count, rng)
         risks = gamma[drawn.rows]
-        charts = Charts.unstratified(rng.binomial(1, risks), risks, drawn.weights)
+        charts = Charts.unstratified(rng.binomial(1, risks), finite_logit(risks), drawn.weights)
         found: dict[str, Any] = estimates(
             replace(charts, strata=drawn.strata, most_draws=200), risks >= threshold
         )

@@ -8,6 +8,7 @@ import numpy as np
 from model_core.counts import common_codes
 from model_core.evidence.design import Design
 from model_core.evidence.leaks import copies_of_the_label, filled_only_where_labelled
+from model_core.evidence.list_warnings import LIST_WARNINGS, about_list
 from model_core.evidence.metrics import CHANCE
 from model_core.evidence.outcome import Fit
 from model_core.options import Options
@@ -17,6 +18,7 @@ MIN_LABELS = 50
 MIN_PER_CLASS = 10
 _LEAST_TRUST = 0.4
 _MOST_DIFFERENCES = 3
+_CLEAR_AUC_LOSS = 0.02
 # Those that rest on how the charts came out, and so are renewed with new charts.
 ABOUT_CHARTS = frozenset(
     {
@@ -29,6 +31,7 @@ ABOUT_CHARTS = frozenset(
         "poorly_calibrated",
         "too_few_labels",
         "target_not_met",
+        *LIST_WARNINGS,
     }
 )
 
@@ -53,6 +56,7 @@ def warnings_for(
             ),
             *_about_known_cases(cohort, options.anchors),
             *_about_anchors(fit),
+            *about_list(report),
             *about_performance(report),
             *_about_comparison(report, options),
             *about_threshold(report),
@@ -177,7 +181,7 @@ def _about_anchors(fit: Fit) -> Iterator[Finding]:
         yield (
             "anchors_disagree",
             "The labels do not bear the anchors out: patients with these codes are hardly likelier "
-            "to be cases, so the model leans on the labels instead. Check the anchors, and that "
+            "to be cases, so the model relies more on the labels. Check the anchors, and that "
             "1 marks a case.",
         )
 
@@ -216,13 +220,13 @@ def _about_comparison(report: dict[str, Any], options: Options) -> Iterator[Find
         return
     auc = report["performance"]["auc"]["value"]
     others = {name: scores["auc"]["value"] for name, scores in report["comparison"].items()}
-    # When both rank every chart right, there is nothing to choose between them.
-    if auc <= others.get("ridge", -1) and auc < 1:
+    gain = report["comparison"].get("ridge", {}).get("auc_gain")
+    if gain and gain["value"] <= -_CLEAR_AUC_LOSS and gain["high"] < 0:
         advice = "" if options.anchors else " Naming anchor codes often helps."
         yield (
             "no_better_than_baseline",
-            f"This model (AUC {auc:.3f}) is no better than a plain ridge logistic "
-            f"regression on the same folds ({others['ridge']:.3f}).{advice}",
+            f"This model (AUC {auc:.2f}) ranks patients clearly worse than a plain ridge logistic "
+            f"regression on the same folds ({others['ridge']:.2f}).{advice}",
         )
     if auc < others["supervised_start"] - 0.02:
         yield (

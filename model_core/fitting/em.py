@@ -38,6 +38,7 @@ class EM:
         bound: CoefficientBound | None = None,
     ) -> None:
         self._problem, self._design, self._bound = problem, cohort.design, bound
+        self._prior_offsets = cohort.prior_offsets
         self._weights = problem.row_weights(cohort.labels)
         self._sweep = backend(problem, cohort)
         # With fewer patients than dimensions the likelihood would drive Λ to a singular matrix.
@@ -100,7 +101,7 @@ class EM:
             return Theta(coefficients, covariance, theta.b)
         # A faint pull towards the last b keeps it finite when the covariates separate the classes.
         pull = np.full(len(theta.b), 1e-3)
-        offset = self._design @ theta.b
+        offset = self._design @ theta.b + self._prior_offsets
         move = fit_logistic(self._design, self._weights, sums.gram[-1, :-1], pull, offset)
         return Theta(coefficients, covariance, theta.b + move)
 
@@ -142,7 +143,7 @@ def flat_start(basis: Array, n_columns: int) -> Theta:
 
 
 def _unit_variance(basis: Array) -> float:
-    return float(len(basis) / (basis**2).sum())
+    return float(basis.any(axis=1).sum() / max((basis**2).sum(), 1e-300))
 
 
 def _map_eigenvalues(matrix: Array, function: Callable[[Array], Array]) -> Array:

@@ -16,16 +16,19 @@ TRAINING_TOLERANCE = 0.02
 
 @dataclass(frozen=True)
 class Shard:
-    """All that EM needs of some patients: Vᵀx (n, q), the design (1, u), the labels and β · x."""
+    """All that EM needs of some patients: Vᵀx (n, q), the design (1, u), the labels, β · x, and
+    what the anchors add to the prior log-odds."""
 
     totals: Array
     design: Array
     labels: Array
     effects: Array
+    prior_offsets: Array
 
     @classmethod
     def of(cls, values: Counts, loadings: Loadings, design: Array, labels: Array) -> "Shard":
-        return cls(values @ loadings.basis, design, labels, values @ loadings.effects)
+        effects = values @ loadings.effects
+        return cls(values @ loadings.basis, design, labels, effects, np.zeros(len(design)))
 
     def take(self, rows: Array | slice) -> "Shard":
         return Shard(*(part[rows] for part in vars(self).values()))
@@ -75,7 +78,8 @@ def e_step(
     solved = posterior(loadings, constants, shard.totals, priors, TRAINING_TOLERANCE, start)
     if problem.mixture:
         solved = with_code_effects(solved, shard.effects)
-        weights, objective = _class_weights(solved, design @ theta.b, shard.labels)
+        prior_log_odds = design @ theta.b + shard.prior_offsets
+        weights, objective = _class_weights(solved, prior_log_odds, shard.labels)
     else:
         weights, objective = np.ones((1, len(design))), solved.elbos[0]
 

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from model_core.counts import row_sums, saturated_log_likelihood, sum_into, transform
+from model_core.model.anchor_terms import AnchorTerms
 from model_core.model.covariates import CovariateScale
 from model_core.model.coverage import Condition, outside
 from model_core.model.gva import Posterior
@@ -46,6 +47,7 @@ class Model:
     sums: Array | None = None
     reviewed: tuple[Condition, ...] = ()
     fallback: Fallback | None = None
+    anchor_terms: AnchorTerms | None = None
 
     @cached_property
     def constants(self) -> Constants:
@@ -69,7 +71,13 @@ class Model:
         solved = posterior(loadings, self.constants, values @ loadings.basis, priors)
         if loadings.code_effects is not None:
             solved = with_code_effects(solved, values @ loadings.code_effects)
-        return solved, solved.log_ratios + design @ self.theta.b
+        return solved, solved.log_ratios + design @ self.theta.b + self.prior_offsets(values)
+
+    def prior_offsets(self, values: Counts) -> Array:
+        """What the anchors add to each row's prior log-odds, b · (1, u)."""
+        if self.anchor_terms is None:
+            return np.zeros(values.shape[0])
+        return self.anchor_terms.log_odds(values)
 
     def assess(self, counts: Counts, covariates: Array) -> tuple[Posterior, Array, Array]:
         """Solutions, log-odds, and surprise: how far the ELBO falls short of a perfect fit."""

@@ -1,6 +1,7 @@
 """The part of a model that EM leaves alone: how each code's rate depends on ξ and on y."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +14,10 @@ from model_core.records import Array
 
 @dataclass(frozen=True)
 class Loadings:
-    """Code j has the log rate o_j + V_j · ξ + y β_j, where V_j is row `pools[j]` of `rows`.
+    """Code j has the log rate o_j + V_j · ξ + y β_j.
 
-    The counts of a pool add up, and so do its rates, so a patient's problem is as large as `rows`
-    however many codes there are.
+    The sum of the rates uses row `pools[j]` of `rows` for V_j, so a patient's problem is as large
+    as `rows` however many codes there are. Vᵀx uses `own_rows`, where a model has them.
     """
 
     rows: Array  # (g, q)
@@ -25,6 +26,7 @@ class Loadings:
     mean_bound: float | None = None  # on |V_j · m|
     pools: Array | None = None  # (p,); None gives each code its own row
     code_effects: Array | None = None  # β, (p,); None for zeros
+    own_rows: Array | None = None  # (p, q); None gives each code the row of its pool
 
     @property
     def rank(self) -> int:
@@ -37,7 +39,19 @@ class Loadings:
     @cached_property
     def basis(self) -> Array:
         """V, (p, q)."""
+        if self.own_rows is not None:
+            return self.own_rows
         return self.rows if self.pools is None else self.rows[self.pools]
+
+    def without(self, codes: Collection[int]) -> "Loadings":
+        """With `codes` taken off the factors. Pool 0 must be a row of zeros."""
+        if not codes:
+            return self
+        kept = ~np.isin(np.arange(len(self.offset)), list(codes))
+        own_rows = None if self.own_rows is None else self.own_rows * kept[:, None]
+        pools = self.pool_of_code * kept
+        is_used = np.bincount(pools, minlength=len(self.rows)) > 0
+        return replace(self, rows=self.rows * is_used[:, None], pools=pools, own_rows=own_rows)
 
     @cached_property
     def effects(self) -> Array:

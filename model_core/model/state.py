@@ -8,10 +8,12 @@ import numpy as np
 
 from model_core.columns import Columns
 from model_core.counts import TRANSFORMS
+from model_core.model.anchor_terms import AnchorTerms
 from model_core.model.covariates import CovariateScale
 from model_core.model.coverage import Condition, Measure
 from model_core.model.fitted import Fallback, Model
 from model_core.model.loadings import Loadings
+from model_core.model.threshold import Threshold
 from model_core.records import Array, InputError, Theta
 
 MAX_RANK = 200
@@ -55,7 +57,11 @@ def export_model(model: Model) -> tuple[dict[str, Array], dict[str, Any]]:
 def _export_parameters(model: Model, prefix: str) -> dict[str, Array | None]:
     loadings = model.loadings
     own = {"basis": loadings.rows, "offset": loadings.offset, "pools": loadings.pools}
-    own |= {"code_effects": loadings.code_effects, **vars(model.theta)}
+    own |= {"code_effects": loadings.code_effects, "own_rows": loadings.own_rows}
+    own |= vars(model.theta)
+    if terms := model.anchor_terms:
+        own |= {"anchor_weights": terms.weights, "proxy_weights": terms.proxy_weights}
+        own["proxy_centre"] = np.array([terms.proxy_centre])
     return {prefix + name: array for name, array in own.items()}
 
 
@@ -79,6 +85,7 @@ def import_model(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Mode
         number(values, "count_limit"),
         tuple(anchors),
         _indices(arrays, "sums", n_codes, n_codes),
+        anchor_terms=_import_anchor_terms(arrays, "", tuple(anchors), n_codes),
     )
     widths = {"counts": n_codes, "values": n_codes, "covariates": n_covariates}
     fallback = None
@@ -86,7 +93,10 @@ def import_model(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Mode
         loadings, theta = _import_parameters(arrays, values, "fallback_", n_codes, n_covariates)
         _require(loadings.rank == model.loadings.rank, "its fallback has another rank")
         conditions = _import_conditions(arrays, values, "fallback", widths)
-        fallback = Fallback(conditions, replace(model, loadings=loadings, theta=theta))
+        terms = _import_anchor_terms(arrays, "fallback_", model.anchors, n_codes)
+        fallback = Fallback(
+            conditions, replace(model, loadings=loadings, theta=theta, anchor_terms=terms)
+        )
     reviewed = _import_conditions(arrays, values, "reviewed", widths | {"log_odds": 1})
     return replace(model, reviewed=reviewed, fallback=fallback)
 
@@ -108,7 +118,7 @@ def _import_parameters(
     _require(eigenvalues[0] > 1e-14 * eigenvalues[-1] > 0, "Lambda is not positive definite")
     bound = None if values.get("mean_bound") is None else number(values, "mean_bound")
     _require(bound is None or bound > 0, "mean_bound is not positive")
-    effects = f"{prefix}code_effects"
+    effects, own_rows = f"{prefix}code_effects", f"{prefix}own_rows"
     loadings = Loadings(
         rows,
         _array(arrays, f"{prefix}offset", n_codes),
@@ -116,9 +126,23 @@ def _import_parameters(
         bound,
         _indices(arrays, f"{prefix}pools", n_codes, len(rows)),
         _array(arrays, effects, n_codes) if effects in arrays else None,
+        _array(arrays, own_rows, n_codes, rank) if own_rows in arrays else None,
     )
     coefficients = _array(arrays, f"{prefix}B", rank, n_covariates + 2)
     return loadings, Theta(coefficients, covariance, _array(arrays, f"{prefix}b", n_covariates + 1))
+
+
+def _import_anchor_terms(
+    arrays: Mapping[str, Array], prefix: str, anchors: tuple[int, ...], n_codes: int
+) -> AnchorTerms | None:
+    names = [prefix + name for name in ("proxy_weights", "proxy_centre", "anchor_weights")]
+    if not any(name in arrays for name in names):
+        return None
+    _require(bool(anchors), "it has anchor terms but no anchors")
+    proxy, centre, weights = (
+        _array(arrays, name, length) for name, length in zip(names, (n_codes, 1, 3), strict=True)
+    )
+    return AnchorTerms(anchors, proxy, float(centre[0]), weights)
 
 
 def _import_conditions(
@@ -137,11 +161,14 @@ def _import_conditions(
     return tuple(conditions)
 
 
-def import_threshold(values: Mapping[str, Any]) -> float:
+def import_threshold(values: Mapping[str, Any]) -> Threshold:
     threshold = number(values, "threshold")
     known = values.get("method") in ("guarded", "paper") and isinstance(values.get("report"), dict)
     _require(known and 0 <= threshold <= 1, "its method, report or threshold is wrong")
-    return threshold
+    log_odds = number(values, "threshold_log_odds") if "threshold_log_odds" in values else None
+    agrees = log_odds is None or abs(Threshold.of_log_odds(log_odds).value - threshold) < 1e-6
+    _require(agrees, "its threshold and the threshold's log-odds differ")
+    return Threshold.stored(threshold, log_odds)
 
 
 def import_columns(values: Mapping[str, Any], what: str, count: int) -> Columns:

@@ -34,20 +34,21 @@ def score_file(
     limits: ReadLimits = ReadLimits(),  # noqa: B008
     progress: Progress | None = None,
     on_ids: Callable[[Sequence[str]], None] | None = None,
-    on_done: Callable[[ScoringInput, np.ndarray, Sums], None] | None = None,
+    on_done: Callable[[ScoringInput, pl.DataFrame, Sums], None] | None = None,
 ) -> dict[str, Any]:
     """Write the id, gamma and e1 … eq of each row to `out`, and return a summary.
 
     `details` adds predicted_label and unusual. `on_ids` is told whose scores were written.
-    `counted` is where to write what each score used. `on_done` is given every γ, and the sums.
+    `counted` is where to write what each score used. `on_done` is given every row's gamma and
+    predicted_label, and the sums.
     """
     data = read_for(model, files, options, limits, progress, tallies_unknown=on_done is not None)
-    gammas: list[np.ndarray] = []
+    scores: list[pl.DataFrame] = []
     totals = {"rows": 0, "predicted_positive": 0, "unusual": 0}
 
     def frames() -> Iterator[pl.DataFrame]:
         for frame in score_frames(data):
-            gammas.append(frame["gamma"].to_numpy())
+            scores.append(frame.select("gamma", "predicted_label"))
             totals["rows"] += len(frame)
             totals["predicted_positive"] += int(frame["predicted_label"].sum())
             totals["unusual"] += int(frame["unusual"].sum())
@@ -62,11 +63,11 @@ def score_file(
     write_table(frames(), out, format)
     if counted is not None:
         write_table(counted_frames(data), counted, table_format(counted))
-    gamma, sums = np.concatenate(gammas), Sums.of_cohort(data.encoded, model.anchor_columns)
-    sums.gamma, sums.flagged = float(gamma.sum()), totals["predicted_positive"]
+    scored, sums = pl.concat(scores), Sums.of_cohort(data.encoded, model.anchor_columns)
+    sums.gamma, sums.flagged = float(scored["gamma"].sum()), totals["predicted_positive"]
     data.reading.notes += drift_warnings(training_rates(model.report), sums)
     if on_done is not None:
-        on_done(data, gamma, sums)
+        on_done(data, scored, sums)
     unknown = data.encoded.unknown_codes
     return {
         **totals,
@@ -86,7 +87,7 @@ def score_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
         columns = {
             "gamma": found.gamma,
             **{f"e{k}": values for k, values in enumerate(found.embedding.T, 1)},
-            "predicted_label": (found.gamma >= data.model.threshold).astype(np.int8),
+            "predicted_label": data.model.cutoff.flags(found.log_odds).astype(np.int8),
             "unusual": found.unusual.astype(np.int8),
         }
         if (data.model.report.get("design") or {}).get("not_covered"):
@@ -122,10 +123,13 @@ def explain_rows(data: ScoringInput, ids: Sequence[str] | None) -> pl.DataFrame:
     return beside(keys[table["row"]], table.drop("row"))
 
 
-def flagged_with_reasons(data: ScoringInput, gamma: np.ndarray, most: int) -> list[dict[str, Any]]:
+def flagged_with_reasons(
+    data: ScoringInput, scored: pl.DataFrame, most: int
+) -> list[dict[str, Any]]:
     """The flagged rows, from the highest γ down, each with the codes that raise it most."""
     model, encoded, dates = data.model, data.encoded, data.roster.index_dates()
-    rows = np.argsort(-gamma, kind="stable")[: min(most, int((gamma >= model.threshold).sum()))]
+    gamma, rows = scored["gamma"].to_numpy(), np.flatnonzero(scored["predicted_label"])
+    rows = rows[np.argsort(-gamma[rows], kind="stable")[:most]]
     flagged = []
     for row in rows.tolist():
         found = explain_patient(

@@ -10,6 +10,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from scipy.special import bdtr, expit
 from typing_extensions import TypedDict
 
+from model_core.model.threshold import Threshold
 from score_ehr.cohort import EncodedCohort, Features, Note, quote
 from score_ehr.model.scores import Trace
 
@@ -98,11 +99,11 @@ def training_rates(report: Mapping[str, Any]) -> Rates | None:
     feed, log_odds = report.get("feed"), report.get("binned", {}).get("cohort")
     if feed is None:
         return None
-    gamma = expit(log_odds) if log_odds else None
+    threshold = Threshold.stored(report["threshold"]["value"], report["threshold"].get("log_odds"))
     return Rates(
         patients=feed["rows"],
-        mean_gamma=None if gamma is None else float(gamma.mean()),
-        flagged=None if gamma is None else float((gamma >= report["threshold"]["value"]).mean()),
+        mean_gamma=float(expit(log_odds).mean()) if log_odds else None,
+        flagged=float(threshold.flags(np.array(log_odds)).mean()) if log_odds else None,
         unknown_codes=feed["unknown_share"],
         anchors={name: having / feed["rows"] for name, having in feed["anchors"].items()},
     )

@@ -15,7 +15,7 @@ from score_ehr.model.progress import Progress
 from score_ehr.model.scoring_input import ScoringInput, read_for
 from score_ehr.options import FileOptions, RecalibrationOptions, ThresholdOptions
 
-_AIMS = (*ThresholdOptions.model_fields, "target_specificity")
+_AIMS = tuple(ThresholdOptions.model_fields)
 
 
 def evaluate_file(
@@ -71,7 +71,7 @@ def recalibrate(
     report["warnings"] = [*report["warnings"], *(n for n in notes if n not in report["warnings"])]
     changes = {name: value for name, value in aims.items() if value is not None}
     if changes.keys() & _AIMS:
-        changes = dict.fromkeys(ThresholdOptions.model_fields) | changes
+        changes = dict.fromkeys(_AIMS) | changes
     if charts:
         changes = {"prevalence": None} | changes
     lineage = model.lineage.copy()

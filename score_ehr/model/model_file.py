@@ -21,8 +21,8 @@ from score_ehr.model.overlap import Sketch
 from score_ehr.model.report import check_report
 from score_ehr.options import TrainingConfig
 
-# Format 2 only adds to format 1, so one reader opens both.
-FORMAT = 2
+# Each format only adds to the one before, so one reader opens them all.
+FORMAT = 3
 MAX_BYTES = 2**29
 _MANIFEST = "model.json"
 _ARRAY = re.compile(r"arrays/(\w+)\.npy")

@@ -14,6 +14,7 @@ from typing_extensions import TypedDict
 import model_core
 from model_core.model.fitted import Model
 from model_core.model.state import import_model, import_threshold
+from model_core.model.threshold import Threshold
 from score_ehr.cohort import (
     CohortError,
     Counting,
@@ -91,8 +92,12 @@ class PhenotypeModel:
         return "patients with " + " or ".join(self.report["design"]["not_covered"])
 
     @cached_property
-    def threshold(self) -> float:
+    def cutoff(self) -> Threshold:
         return import_threshold(self.state[1])
+
+    @property
+    def threshold(self) -> float:
+        return self.cutoff.value
 
     @cached_property
     def fitted(self) -> Model:
@@ -183,6 +188,7 @@ class PhenotypeModel:
         covariates = np.array([patient.covariates for patient in patients])
         found = self.fitted.phenotype(self.features.stack(patients), covariates, spread, None)
         gammas, embeddings = found.gamma.tolist(), found.embedding.tolist()
+        flags = self.cutoff.flags(found.log_odds).tolist()
         spreads = None if found.embedding_sd is None else found.embedding_sd.tolist()
         scores: list[PatientScore | CohortError] = []
         for row, patient in enumerate(patients):
@@ -202,7 +208,7 @@ class PhenotypeModel:
                 PatientScore(
                     ids[row],
                     gamma,
-                    int(gamma >= self.threshold),
+                    int(flags[row]),
                     self.threshold,
                     embeddings[row],
                     patient.unknown_codes,
@@ -211,7 +217,7 @@ class PhenotypeModel:
                     self._explain(patient) if explain else None,
                     trace=Trace(
                         gamma,
-                        gamma >= self.threshold,
+                        flags[row],
                         *patient.present,
                         self._of_anchors.intersection(patient.columns),
                     ),

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, NotRequired
 
-from pydantic import Field, PositiveFloat, TypeAdapter
+from pydantic import Field, NonNegativeInt, PositiveFloat, TypeAdapter
 from typing_extensions import TypedDict
 
 from score_ehr.cohort import Note
@@ -43,7 +43,8 @@ class _Em(TypedDict):
 
 class _Threshold(TypedDict):
     value: float
-    chosen_by: NotRequired[Literal["specificity", "sensitivity", "ppv", "value"]]
+    log_odds: NotRequired[float]
+    chosen_by: NotRequired[Literal["f1", "specificity", "sensitivity", "ppv", "value"]]
     target: NotRequired[float]
     target_met: NotRequired[bool]
     target_specificity: float
@@ -82,6 +83,7 @@ class _Rates(TypedDict):
     specificity: _Estimate
     ppv: _Estimate
     npv: _Estimate
+    f1: NotRequired[_Estimate]
 
 
 class _Estimates(_Rates):
@@ -115,11 +117,28 @@ class _Bin(TypedDict):
     high: Share
     weight: PositiveFloat
     charts: PositiveFloat
+    log_odds: NotRequired[Annotated[list[float], Field(min_length=2, max_length=2)]]
+    anchored: NotRequired[bool | None]
+
+
+class _PatientBin(TypedDict):
+    log_odds: float
+    rows: PositiveFloat
+    anchored: bool | None
+
+
+class _PatientList(TypedDict):
+    flagged: NonNegativeInt
+    with_anchor: NonNegativeInt | None
+    added: NonNegativeInt | None
+    dropped: NonNegativeInt | None
+    expected_ppv: Share | None
 
 
 class _Binned(TypedDict):
     cohort: list[float] | None
-    charts: Annotated[list[_Bin], Field(max_length=1000)] | None
+    patients: NotRequired[list[_PatientBin] | None]
+    charts: Annotated[list[_Bin], Field(max_length=2000)] | None
 
 
 class _Recalibration(TypedDict):
@@ -130,8 +149,10 @@ class _Recalibration(TypedDict):
 
 
 class _Report(TypedDict):
-    """Format 1 has none of the parts that are not required."""
+    """Older formats lack parts that are not required."""
 
+    patient_list: NotRequired[_PatientList | None]
+    f1_gain: NotRequired[_Interval | None]
     estimates: NotRequired[_Estimates | None]
     rules: NotRequired[dict[Literal["one_or_more", "two_or_more"], _Rates]]
     subgroups: NotRequired[dict[str, list[_Subgroup]]]

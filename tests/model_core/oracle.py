@@ -6,10 +6,11 @@ from scipy import optimize, stats
 from scipy.special import expit, gammaln, logsumexp
 
 
-def elbo(m, covariance, x, u, y, basis, offset, theta):
-    rank = len(m)
+def elbo(m, covariance, x, u, y, basis, offset, theta, pooled_basis=None):
+    """`pooled_basis` takes the place of V in the sum of the rates."""
+    rank, rows = len(m), basis if pooled_basis is None else pooled_basis
     mean = theta.B @ np.r_[1, u, y] + m
-    rates = np.exp(offset + basis @ mean + 0.5 * np.diag(basis @ covariance @ basis.T))
+    rates = np.exp(offset + rows @ mean + 0.5 * np.diag(rows @ covariance @ rows.T))
     precision = np.linalg.inv(theta.Lambda)
     prior = expit(theta.b @ np.r_[1, u])
     return (
@@ -25,7 +26,7 @@ def elbo(m, covariance, x, u, y, basis, offset, theta):
     )
 
 
-def maximise(x, u, y, basis, offset, theta, diagonal, bound=None):
+def maximise(x, u, y, basis, offset, theta, diagonal, bound=None, pooled_basis=None):
     """Q_y, with the mean of ξ and the S that reach it."""
     rank = basis.shape[1]
     below = np.tril_indices(rank, -1)
@@ -38,7 +39,7 @@ def maximise(x, u, y, basis, offset, theta, diagonal, bound=None):
 
     def loss(free):
         with np.errstate(over="ignore"):
-            return min(-elbo(*parts(free), x, u, y, basis, offset, theta), 1e12)
+            return min(-elbo(*parts(free), x, u, y, basis, offset, theta, pooled_basis), 1e12)
 
     start = np.r_[np.zeros(rank), np.full(rank, -1.0), np.zeros(0 if diagonal else len(below[0]))]
     if bound is None:

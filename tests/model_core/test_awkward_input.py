@@ -122,7 +122,7 @@ def test_bad_cohorts_are_refused_by_name(data, cause):
     [
         ({"anchors": [25]}, "anchor 25 is not a column"),
         ({"anchors": ["x"]}, "anchor 'x' is not a column"),
-        ({"anchors": [1, 2, 3], "rank": 2}, "3 anchors"),
+        ({"method": "paper", "anchors": [1, 2, 3], "rank": 2}, "3 anchors"),
         ({"anchors": [[1, 2], [2, 3]]}, "part of two anchors"),
         ({"prevalence": 5}, "prevalence must be a number above 0 and below 1"),
         ({"threshold": 0.3, "target_ppv": 0.9}, "give only one of"),

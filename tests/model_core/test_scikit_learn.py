@@ -18,8 +18,9 @@ QUICK = {"rank": 4, "cross_validate": False}
 CANNOT_APPLY = {
     "check_classifier_not_supporting_multiclass": "its X is negative and fractional",
     "check_classifiers_classes": "-1 marks an unlabelled row, as in sklearn.semi_supervised",
-    "check_classifiers_train": "predict cuts γ at threshold_, not at one half",
 }
+# predict cuts γ at threshold_, so this fails if any γ lies between that and one half.
+MAY_FAIL = {"check_classifiers_train"}
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +41,7 @@ def test_check_estimator_fails_only_the_checks_that_cannot_apply():
     failed = {
         each["check_name"]: each["exception"] for each in results if each["status"] == "failed"
     }
-    assert failed.keys() == CANNOT_APPLY.keys(), failed
+    assert failed.keys() - MAY_FAIL == CANNOT_APPLY.keys(), failed
     assert sum(each["status"] == "passed" for each in results) > 50
 
 

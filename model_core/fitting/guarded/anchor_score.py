@@ -1,121 +1,122 @@
-"""A score from the anchors alone: their counts, the codes that go with them, and who has them.
+"""Log-odds from the anchors alone: who has one, how often, and which patients resemble them.
 
-It is the whole model when there are no labels, and the centre of the prior when there are.
+This is the whole model when there are no labels, and the centre of the prior when there are.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from model_core.evidence.folds import sample_rows
 from model_core.fitting.guarded.priors import PRIORS
-from model_core.fitting.guarded.taming import Tamed, code_weights
+from model_core.fitting.guarded.proxy import fit_proxy, predict_from_covariates, proxy_reliability
+from model_core.fitting.guarded.taming import Tamed
 from model_core.level import Level, shift_to
+from model_core.model.anchor_terms import AnchorTerms
 from model_core.options import Options
 from model_core.records import Array
 
-_RIDGE_ROWS = 50_000
-# A covariate that follows the size of the record this closely measures care, not illness.
-_LIKE_UTILISATION = 0.5
+_PROXY_ROWS = 25_000  # of the marked patients, and of the others
 # A list of this many known cases has half the weight of a long one.
 _SHORT_LIST = 30
+# The assumed share of cases that have an anchor counts for this many known cases.
+_ASSUMED_CASES = 5
+_HIGHEST_SHARE_OF_CASES = 0.9  # among patients with an anchor, or among those without
 
 
 @dataclass(frozen=True)
 class AnchorScore:
-    """`values` = x · `on_codes` + (1, u) · `on_design`, for each row: centred, and of unit scale.
+    """Each row's `log_odds` is x · `on_codes` + (1, u) · `on_design` + the `terms`.
 
-    `proxy` is the part of `on_codes` that the other codes give, at unit scale itself.
+    `count` (on x) and `covariate_part` (on the design) are two of its parts, before weighting.
+    With a list of known cases and no anchors, there are no `terms` and nobody is `anchored`.
     """
 
     on_codes: Array
     on_design: Array
-    proxy: Array
-    values: Array
+    terms: AnchorTerms | None
+    count: Array
+    covariate_part: Array
+    anchored: Array
+    log_odds: Array
     level: Level
-
-    @property
-    def log_odds(self) -> Array:
-        """With no labels."""
-        scaled = PRIORS.trusting.score.mean * self.values
-        return np.asarray(scaled + shift_to(self.level.prevalence, scaled))
 
 
 def anchor_score(tamed: Tamed, options: Options, known_cases: Array) -> AnchorScore | None:
-    """None with neither anchors nor `known_cases`, the rows of a list of cases with no controls."""
-    values, anchors = tamed.values, list(options.anchors)
-    if not anchors and not len(known_cases):
+    """None if no patient has an anchor and there are no `known_cases`, a list with no controls."""
+    values, design = tamed.values, tamed.design
+    is_anchor = np.isin(np.arange(values.shape[1]), options.anchors)
+    totals = values @ is_anchor.astype(float)
+    anchored = totals > 0
+    if not anchored.any() and not len(known_cases):
         return None
-    rows = np.union1d(
-        sample_rows(np.arange(values.shape[0]), _RIDGE_ROWS, options.seed), known_cases
-    )
-    weights = code_weights(tamed.sds)
-    on_codes, proxy = np.zeros((2, len(weights)))
-    on_design = np.zeros(tamed.design.shape[1])
-    if anchors:
-        on_codes[anchors] = weights[anchors] / weights[anchors].mean()
-        target = values @ on_codes
-        others = weights * tamed.may_act * (on_codes == 0)
-        proxy = _predict_from_codes(tamed, rows, others, target)
-        on_codes *= PRIORS.anchors / max(target.std(), PRIORS.least_sd)
-        on_codes += PRIORS.proxy * proxy
-        on_design += PRIORS.covariates * _predict_from_covariates(tamed, target)
+    terms, count, covariate_part = None, np.zeros(len(is_anchor)), np.zeros(design.shape[1])
+    if anchored.any():
+        # Where most patients have an anchor, having many is what marks the likely cases.
+        marked = totals > np.median(totals) if totals.max() > np.median(totals) else anchored
+        terms = _proxy_terms(tamed, marked, tamed.common & ~is_anchor, options)
+        count = is_anchor / max(totals[anchored].std() / 2, 1.0)
+        covariate_part = predict_from_covariates(tamed, marked)
+    on_codes = PRIORS.anchor_count.mean * count
+    on_design = PRIORS.covariate_part.mean * covariate_part
     if len(known_cases):
-        listed = np.bincount(known_cases, minlength=values.shape[0]).astype(float)
-        length = len(known_cases) / (len(known_cases) + _SHORT_LIST * bool(anchors))
-        weight = PRIORS.known_cases * length
-        on_codes += weight * _predict_from_codes(tamed, rows, weights * tamed.may_act, listed)
-        on_design += (
-            weight * PRIORS.covariates / PRIORS.proxy * _predict_from_covariates(tamed, listed)
-        )
-    score = values @ on_codes + tamed.design @ on_design
-    scale = max(score.std(), PRIORS.anchors) if anchors else max(score.std(), 1e-6)
-    on_design[0] -= score.mean()
-    level = _level(tamed, options, known_cases)
-    centred = (score - score.mean()) / scale
-    return AnchorScore(on_codes / scale, on_design / scale, proxy, centred, level)
+        listed = np.isin(np.arange(len(design)), known_cases)
+        share = len(known_cases) / (len(known_cases) + _SHORT_LIST * anchored.any())
+        rows = _proxy_rows(listed, options.seed)
+        proxy = fit_proxy(values[rows], listed[rows], tamed.sds, tamed.may_act)
+        on_codes += share * PRIORS.known_cases * proxy.weights
+        on_design += share * PRIORS.covariate_part.mean * predict_from_covariates(tamed, listed)
 
-
-def _predict_from_codes(tamed: Tamed, rows: Array, weights: Array, target: Array) -> Array:
-    """A strong ridge regression on the codes × `weights`, scaled to predictions of unit scale."""
-    values, target = tamed.values[rows], target[rows] - target[rows].mean()
-    variances = (tamed.sds * weights) ** 2
-    if variances.sum() < 1e-12:
-        return np.zeros(len(weights))
-    # The variance of a typical code, as no number of rare ones can lower it.
-    penalty = PRIORS.ridge * (variances @ variances) / variances.sum()
-    means = values.sum(axis=0) / len(rows)
-
-    def normal_equations(slopes: Array) -> Array:
-        on_codes = weights * slopes
-        product = (values @ on_codes) @ values / len(rows) - means * (means @ on_codes)
-        return np.asarray(weights * product + penalty * slopes)
-
-    system = LinearOperator((len(weights), len(weights)), normal_equations, dtype=float)
-    on_codes = weights * cg(system, weights * (target @ values) / len(rows), rtol=1e-6)[0]
-    return np.asarray(on_codes / max((values @ on_codes).std(), 0.02 * target.std() + 1e-12))
-
-
-def _predict_from_covariates(tamed: Tamed, target: Array) -> Array:
-    """The part of a regression on (1, u) that is not utilisation's, at about unit scale."""
-    design, sizes = tamed.design, np.log1p(tamed.values.sum(axis=1))
-    slopes = np.linalg.lstsq(design.T @ design, target @ design, rcond=1e-9)[0]
-    follows_size = np.abs((sizes - sizes.mean()) @ design) / (len(sizes) * sizes.std() + 1e-12)
-    slopes[follows_size > _LIKE_UTILISATION] = slopes[0] = 0
-    return np.asarray(slopes / max((design @ slopes).std(), 0.05 * target.std() + 1e-12))
-
-
-def _level(tamed: Tamed, options: Options, known_cases: Array) -> Level:
+    log_odds = values @ on_codes + design @ on_design + (terms.log_odds(values) if terms else 0)
+    level = _assumed_level(anchored, known_cases)
+    if terms is not None:
+        jump = _assumed_jump(log_odds, anchored, known_cases, level.prevalence)
+        terms = replace(terms, weights=np.r_[jump, terms.weights[1:]])
+        log_odds += jump * anchored
     if options.prevalence is not None:
-        return Level(options.prevalence, "given")
-    n_rows = len(tamed.design)
-    anchored = float((tamed.values[:, list(options.anchors)].sum(axis=1) > 0).mean())
+        level = Level(options.prevalence, "given")
+    on_design[0] = shift_to(level.prevalence, log_odds)
+    log_odds += on_design[0]
+    return AnchorScore(on_codes, on_design, terms, count, covariate_part, anchored, log_odds, level)
+
+
+def _proxy_rows(marked: Array, seed: int) -> Array:
+    parts = (sample_rows(np.flatnonzero(part), _PROXY_ROWS, seed) for part in (marked, ~marked))
+    return np.sort(np.concatenate(list(parts)))
+
+
+def _proxy_terms(tamed: Tamed, marked: Array, usable: Array, options: Options) -> AnchorTerms:
+    """The terms with no jump yet."""
+    rows = _proxy_rows(marked, options.seed)
+    data = tamed.values[rows], marked[rows], tamed.sds, usable
+    proxy, reliability = fit_proxy(*data), proxy_reliability(*data, options.seed)
+    weights = reliability * np.array([0.0, PRIORS.proxy.mean, PRIORS.proxy_if_anchored.mean])
+    return AnchorTerms(options.anchors, proxy.weights, proxy.centre, weights)
+
+
+def _assumed_jump(log_odds: Array, anchored: Array, known_cases: Array, prevalence: float) -> float:
+    """What to add to anchored patients' log-odds, so that they hold their share of the cases."""
+    if anchored.all():
+        return PRIORS.least_jump
+    found = anchored[known_cases].sum() + _ASSUMED_CASES * PRIORS.anchored_share
+    share = found / (len(known_cases) + _ASSUMED_CASES)
+    with_anchor, without = (
+        shift_to(min(part * prevalence / rows.mean(), _HIGHEST_SHARE_OF_CASES), log_odds[rows])
+        for rows, part in ((anchored, share), (~anchored, 1 - share))
+    )
+    least = PRIORS.least_jump * _ASSUMED_CASES / (len(known_cases) + _ASSUMED_CASES)
+    # The first anchor code brings its count too, which is why the jump itself may be small.
+    gap = log_odds[anchored].mean() - log_odds[~anchored].mean()
+    return float(max(with_anchor - without, least - gap, 0.0))
+
+
+def _assumed_level(anchored: Array, known_cases: Array) -> Level:
+    n_rows = len(anchored)
     listed = len(known_cases) / n_rows
-    guess, basis = anchored, "as many patients have the phenotype as have an anchor code"
-    if listed > anchored or not options.anchors:
+    guess, basis = anchored.mean(), "as many patients have the phenotype as have an anchor code"
+    if listed > guess:
         guess = listed / PRIORS.listed_share
         basis = f"the known cases are {PRIORS.listed_share:.0%} of all cases"
     if guess > PRIORS.highest_level:
         basis += f", up to {PRIORS.highest_level:.0%} of the cohort"
-    return Level(float(np.clip(guess, 0.5 / n_rows, PRIORS.highest_level)), "assumed", basis)
+    return Level(float(min(guess, PRIORS.highest_level)), "assumed", basis)

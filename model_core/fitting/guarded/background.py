@@ -1,7 +1,9 @@
-"""The model without y, fitted to every row. This is where unlabelled rows help, and no label
-is read here, so every fold of a cross-validation can share it."""
+"""The model without y, fitted to every row. This is where unlabelled rows help.
 
-from dataclasses import dataclass
+It reads no label and no anchor, so every fold and every phenotype of a cohort can share it.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from model_core.evidence.outcome import Trace
 from model_core.fitting import basis as bases
 from model_core.fitting.em import EM, flat_start
 from model_core.fitting.expectation import Problem, Shard
-from model_core.fitting.guarded.pooling import pool_codes
+from model_core.fitting.guarded.pooling import match_moments, pool_codes
 from model_core.fitting.guarded.taming import Tamed, code_weights
 from model_core.fitting.shards import Run
 from model_core.model import gva
@@ -23,6 +25,8 @@ from model_core.records import UNLABELLED, Array
 COHORT_DIRECTIONS = 21
 EMBEDDING_DIRECTIONS = 12
 POOLS = 256
+# A count says more about its log rate the rarer the code is. At 2, codes would be standardised.
+_RARE_CODE_EMPHASIS = 1.5
 _BASIS_ROWS = 50_000
 _PILOT_ROWS = 1500
 _TOLERANCE = 2e-3
@@ -51,7 +55,19 @@ class Background:
 
     def shard(self, rows: Array, model: Model, labels: Array) -> Shard:
         """These rows, with these labels, as a model with other loadings sees them."""
-        return Shard.of(self.tamed.values[rows], model.loadings, self.tamed.design[rows], labels)
+        values = self.tamed.values[rows]
+        shard = Shard.of(values, model.loadings, self.tamed.design[rows], labels)
+        return replace(shard, prior_offsets=model.prior_offsets(values))
+
+    def for_phenotype(self, tamed: Tamed, options: Options) -> "Background":
+        """With the anchors taken off the factors, so that their counts act directly.
+
+        For the other codes this is the marginal of the fitted model, so nothing is refitted.
+        """
+        offset, columns = self.model.loadings.offset.copy(), list(options.anchor_columns)
+        offset[columns] = _log_means(tamed.values.sum(axis=0)[columns], len(tamed.design))
+        loadings = replace(self.model.loadings.without(columns), offset=offset)
+        return Background(tamed, replace(self.model, loadings=loadings), self.trace)
 
     def infer(self, rows: Array, model: Model | None = None) -> Inference:
         model = model or self.model
@@ -97,22 +113,29 @@ def _loadings(tamed: Tamed, options: Options) -> Loadings:
     totals, rare = tamed.values.sum(axis=0), ~tamed.common
     if rare.any():
         totals[rare] = totals[rare].mean()
-    offset = np.log((totals + 0.5) / len(tamed.design))
+    offset = _log_means(totals, len(tamed.design))
     if options.basis is not None:
         return options.loadings(options.basis, offset * (tamed.count_transform != "none"))
     basis = _basis(tamed, options)
     most_rows = max(POOLS, 4 * basis.shape[1]) if options.pooling else len(basis) + 1
-    rows, pools = pool_codes(basis, totals, options.anchors, most_rows, options.seed)
-    return options.loadings(rows, offset, pools)
+    rows, pools = pool_codes(basis, totals, most_rows, options.seed)
+    # K_M bounds the rows that the solver sees, so under it no code may have another one.
+    if options.k_m is not None or np.bincount(pools)[1:].max() == 1:
+        return options.loadings(rows, offset, pools)
+    rows = match_moments(rows, pools, basis, np.exp(offset))
+    return replace(options.loadings(rows, offset, pools), own_rows=basis)
+
+
+def _log_means(totals: Array, n_rows: int) -> Array:
+    return np.asarray(np.log((totals + 0.5) / n_rows))
 
 
 def _basis(tamed: Tamed, options: Options) -> Array:
     n_codes, embeddings = len(tamed.sds), options.embeddings
     wanted = COHORT_DIRECTIONS if embeddings is None else 2 * EMBEDDING_DIRECTIONS + 1
-    rank = min(options.rank or len(options.anchors) + wanted, n_codes)
-    blocks = [bases.anchor_columns(n_codes, options.anchors)]
-    if embeddings is not None:
-        blocks.append(bases.embedding_directions(embeddings, (rank - len(options.anchors)) // 2))
+    rank = min(options.rank or wanted, n_codes)
+    blocks = [] if embeddings is None else [bases.embedding_directions(embeddings, rank // 2)]
     sample = tamed.values[sample_rows(np.arange(len(tamed.design)), _BASIS_ROWS, options.seed)]
-    blocks.append(bases.principal_directions(sample, rank, code_weights(tamed.sds) * tamed.common))
+    weights = code_weights(tamed.sds) ** _RARE_CODE_EMPHASIS * tamed.common
+    blocks.append(bases.principal_directions(sample, rank, weights))
     return bases.orthonormalise(*blocks)[:, :rank]

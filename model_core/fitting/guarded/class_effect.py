@@ -14,14 +14,13 @@ from scipy import linalg
 
 from model_core.fitting.guarded.background import Background, Inference
 from model_core.model import gva
+from model_core.model.anchor_terms import AnchorTerms
 from model_core.model.fitted import Model
 from model_core.options import Options
-from model_core.records import Array, Theta
+from model_core.records import Array
 
 _MAX_DETACHED = 12
 _TOLERATED_ERROR = 0.03  # in log-odds, from any one code
-# Next to none, so that an anchor's count acts directly, however large its weight.
-_ANCHOR_VARIANCE = 0.02
 _PRIOR_ROWS = 200
 
 
@@ -37,12 +36,16 @@ class ClassEffect:
         linear = inferred.latent @ (linalg.pinv(inferred.latent, rtol=1e-9) @ rates)
         of_pools = (rates - linear).std(axis=0) / np.exp(background.model.constants.offset)
         self._curvature = of_pools[loadings.pool_of_code] * np.exp(loadings.offset)
-        self._curvature[list(options.anchors)] = 0
         # The folds of a cross-validation mostly detach the same codes.
         self._detached = lru_cache(maxsize=8)(self._detach)
 
-    def matching(self, log_odds: Array, on_counts: Array) -> Model:
-        """The model closest to the reference rows' `log_odds`, of which β is `on_counts`."""
+    def matching(self, log_odds: Array, on_counts: Array, terms: AnchorTerms | None) -> Model:
+        """The model closest to the reference rows' `log_odds`.
+
+        Of those, β gives `on_counts`, and the prior gives the `terms` exactly.
+        """
+        if terms is not None:
+            log_odds = log_odds - terms.log_odds(self._values)
         errors = np.abs(on_counts) * self._curvature
         worst = np.argsort(-errors, kind="stable")[:_MAX_DETACHED]
         model, inferred, rates = self._detached(frozenset(worst[errors[worst] > _TOLERATED_ERROR]))
@@ -56,26 +59,11 @@ class ClassEffect:
         penalty = 0.01 * linalg.block_diag(0, np.eye(width - 1), covariance)
         fitted = np.linalg.solve(features.T @ features + penalty, features.T @ rest)
         model = self._split_classes(model, on_counts, covariance @ fitted[width:])
-        return self._match_prior(model, fitted[:width], log_odds)
+        return replace(self._match_prior(model, fitted[:width], log_odds), anchor_terms=terms)
 
     def _detach(self, codes: frozenset[int]) -> tuple[Model, Inference, Array]:
-        """Take `codes` off the factors, and free the anchors' own columns from the others.
-
-        For the remaining codes this is the marginal of the fitted model, so nothing is refitted.
-        """
         model = self._background.model
-        loadings, coefficients = model.loadings, model.theta.B.copy()
-        if codes:
-            pools = loadings.pool_of_code.copy()
-            pools[list(codes)] = 0
-            loadings = replace(loadings, pools=pools)
-        count = len(self._options.anchors)
-        coefficients[:count] = 0
-        covariance = linalg.block_diag(
-            _ANCHOR_VARIANCE * np.eye(count), model.theta.Lambda[count:, count:]
-        )
-        theta = Theta(coefficients, covariance, model.theta.b)
-        model = replace(model, loadings=loadings, theta=theta)
+        model = replace(model, loadings=model.loadings.without(codes))
         inferred = self._background.infer(self._reference, model)
         return model, inferred, _rates(model, inferred)
 
@@ -90,8 +78,10 @@ class ClassEffect:
         bound = self._options.coefficient_bound(loadings.basis, self._background.tamed.design)
         if bound is not None:
             theta = replace(theta, B=bound.project(theta.B, np.eye(theta.B.shape[1]), theta.Lambda))
-        elif self._options.basis is None:
+        if (may_act := self._background.tamed.may_act).any():
             own = on_counts - loadings.basis @ within
+            if bound is not None:
+                own *= may_act
             loadings = replace(loadings, offset=loadings.offset - own / 2, code_effects=own)
         return replace(model, loadings=loadings, theta=theta)
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
-from model_core.evidence.folds import log_losses, sample_rows
+from model_core.evidence.folds import log_losses
 from model_core.evidence.outcome import OutOfFold
 from model_core.fitting.em import EM
 from model_core.fitting.expectation import Problem, Shard
 from model_core.fitting.guarded.background import Background
-from model_core.fitting.guarded.supervised_start import REFERENCE_ROWS, Start
+from model_core.fitting.guarded.supervised_start import Start
 from model_core.fitting.shards import Run
 from model_core.model.fitted import Model
 from model_core.options import Options
@@ -80,13 +80,12 @@ def cross_validate(
 
     # Each fold is reported at the number of steps that the other folds would have chosen.
     honest, supported = np.empty(len(rows)), supported_steps(labels, weights, by_steps)
-    reference = sample_rows(np.arange(len(background.tamed.design)), REFERENCE_ROWS, options.seed)
     for held, fold_run in zip(held_out, runs, strict=True):
         others = {steps: np.delete(log_odds, held) for steps, log_odds in by_steps.items()}
         chosen = supported_steps(np.delete(labels, held), np.delete(weights, held), others)
         honest[held] = by_steps[chosen][held]
         if chosen != supported:
-            spreads = (np.sort(fold_run.log_odds(n, reference)) for n in (chosen, supported))
+            spreads = (np.sort(fold_run.log_odds(n, final.reference)) for n in (chosen, supported))
             honest[held] = _rescaled(honest[held], *spreads)
     # The threshold is chosen on these and used with the final fit. No fold's order changes.
     for log_odds in (honest, *by_steps.values()):

@@ -16,9 +16,9 @@ from model_core.evidence.traits import Trait, score_trait
 from model_core.fitting.guarded.anchor_score import AnchorScore, anchor_score
 from model_core.fitting.guarded.background import Background, fit_background
 from model_core.fitting.guarded.cross_validation import cross_validate, em_for
-from model_core.fitting.guarded.regression import trust_in_anchors
 from model_core.fitting.guarded.supervised_start import Start, SupervisedStart
-from model_core.fitting.guarded.taming import tame
+from model_core.fitting.guarded.taming import tame, with_anchors
+from model_core.fitting.guarded.trust import trust_in_anchors
 from model_core.fitting.shards import Run
 from model_core.model.coverage import Measure
 from model_core.model.fitted import Fallback, Model
@@ -31,9 +31,9 @@ EM_ROWS = 1000
 
 
 def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
-    tamed = tame(cohort, options)
-    score = anchor_score(tamed, options, cohort.known_cases)
-    background = fit_background(tamed, options, run)
+    shared = fit_background(tame(cohort, options), options, run)
+    background = shared.for_phenotype(with_anchors(shared.tamed, cohort, options), options)
+    score = anchor_score(background.tamed, options, cohort.known_cases)
     run.progress("supervised start", 0.55)
     labelled = sample_labelled(cohort.labels, MAX_REGRESSED_ROWS, options.seed)
     starter = SupervisedStart(background, score, labelled, options)
@@ -43,7 +43,8 @@ def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
         sample = with_unlabelled(cohort, labelled, EM_ROWS, options.seed)
         trace = _run_em(background, model, cohort, sample, 0, options, run)
         stopped = "with no labels, no step can be shown to help"
-        return Fit(model, trace, stopped, None, None, unconverged, level=score.level)
+        fit = Fit(model, trace, stopped, None, None, unconverged)
+        return replace(fit, level=score.level, without_labels=score.log_odds)
 
     design = find_design(cohort, options.anchors, options.prevalence, _as_trait(score, background))
 
@@ -79,7 +80,7 @@ def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
         return fit
     if design.conditions:
         model = replace(model, fallback=Fallback(design.conditions, starter.without_labels(score)))
-    trust = trust_in_anchors(score.values[labelled], cohort.labels[labelled])
+    trust = trust_in_anchors(score, labelled, cohort.labels[labelled])
     level = score.level if design.lacks_prevalence else None
     return replace(fit, model=model, level=level, trust=trust, without_labels=score.log_odds)
 
@@ -87,13 +88,11 @@ def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
 def _as_trait(score: AnchorScore | None, background: Background) -> Trait | None:
     if score is None:
         return None
-    measure = Measure("values", score.on_codes)
-    return score_trait(
-        "γ from the anchors alone",
-        measure,
-        background.tamed.values @ score.on_codes,
-        score.log_odds,
-    )
+    # A stored condition must be linear in the counts, so it uses the score's average slopes.
+    values = background.tamed.values
+    slopes = score.on_codes + (score.terms.mean_slopes(values) if score.terms else 0)
+    measure = Measure("values", slopes)
+    return score_trait("γ from the anchors alone", measure, values @ slopes, score.log_odds)
 
 
 def _run_em(

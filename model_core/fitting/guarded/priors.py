@@ -1,6 +1,6 @@
-"""Everything that the method believes before it reads a label. It is the same for every cohort.
+"""What the method assumes before it reads a label. It is the same for every cohort.
 
-Weights are in log-odds for each standard deviation of a predictor.
+Weights are in log-odds for each standard deviation of a predictor, unless stated.
 """
 
 from dataclasses import dataclass
@@ -14,11 +14,8 @@ class Normal:
 
 @dataclass(frozen=True)
 class Scales:
-    """The standard deviations of the regression's weights. Zero leaves a term out."""
+    """The prior standard deviations of the weights that any task has."""
 
-    score: Normal  # the anchor score
-    proxy: float  # its part from the other codes, once more
-    each_anchor: float
     covariates: float
     latent: float  # the principal axes of m, together
     codes: float  # all codes, together
@@ -30,46 +27,52 @@ class Scales:
 
 @dataclass(frozen=True)
 class Priors:
-    # The anchor score, from parts that are standardised.
-    anchors: float = 1.2
-    proxy: float = 0.55  # the other codes' prediction of the anchors
-    covariates: float = 0.17
-    known_cases: float = 0.9  # the codes' prediction of who is on a long list of cases
-    ridge: float = 4.0  # the penalty of those predictions, in variances of a typical code
-    # A rare anchor is many standard deviations from none, but is no surer for that.
-    least_sd: float = 0.25
-
     # With no labels, as many patients are taken to be cases as have an anchor, up to this share.
     highest_level: float = 0.7
     listed_share: float = 0.5  # of all cases, for a list of known ones
+    anchored_share: float = 0.75  # of all cases
+    least_jump: float = 1.5  # in log-odds, between patients with and without an anchor
 
-    # The labels choose between these two, by the slope that they give the anchor score.
+    # The means make the model with no labels. With labels they are the centre of the prior.
+    anchor_count: Normal = Normal(0.85, 0.65)  # for one unit of the anchors' transformed counts
+    each_anchor: Normal = Normal(0.0, 0.4)  # the same for each anchor
+    proxy: Normal = Normal(0.7, 0.27)  # the other codes' prediction of who has an anchor
+    proxy_if_anchored: Normal = Normal(-0.58, 0.15)  # added to that for a patient who has one
+    covariate_part: Normal = Normal(0.37, 0.25)  # the covariates' prediction of the same
+    known_cases: float = 0.9  # the codes' prediction of who is on a long list of cases
+    # The mean log-odds of patients without an anchor, and with one, less that with no labels.
+    without_anchor: Normal = Normal(0.8, 1.5)
+    with_anchor: Normal = Normal(-0.3, 1.8)
+
+    ridge: float = 4.0  # the penalty of those predictions, in variances of a typical code
+    # The proxy has no weight if it separates held-out patients with and without an anchor by the
+    # first number of standard deviations or less, and its full weight from the second up.
+    proxy_separation: tuple[float, float] = (0.45, 1.3)
+    usual_separation: Normal = Normal(1.5, 0.6)
+
+    # The labels choose between trusting the anchors and treating them as ordinary codes.
     trusting: Scales = Scales(
-        score=Normal(1.25, 0.45),
-        proxy=0.2,
-        each_anchor=0.15,
-        covariates=0.3,
+        covariates=0.18,
         latent=0.45,
         codes=0.72,
-        strong_axis=0.09,
-        strong_codes=1.0,
+        strong_axis=0.03,
+        strong_codes=0.5,
         strong_size=0.6,
         lean=3.0,
     )
     open_minded: Scales = Scales(
-        score=Normal(0.0, 0.0),
-        proxy=0.0,
-        each_anchor=0.0,
         covariates=0.5,
         latent=1.0,
         codes=1.2,
         strong_axis=0.3,
-        strong_codes=2.0,
+        strong_codes=2.5,
         strong_size=1.0,
         lean=0.0,
     )
-    unrelated_slope: Normal = Normal(0.0, 0.2)
-    odds_of_trust: float = 4.0
+    # The jump at the first anchor, and the slope on the rest of the log-odds with no labels.
+    if_related: tuple[Normal, Normal] = (Normal(2.5, 1.3), Normal(1.0, 0.4))
+    if_unrelated: tuple[Normal, Normal] = (Normal(0.0, 0.3), Normal(0.5, 0.7))
+    odds_of_trust: float = 2.0
     intercept: float = 3.0
     # In setting the level, a chart counts for its sampling weight to this power. At 0 the level is
     # too high where likely cases were drawn more often; at 1 a single heavy chart sways it.

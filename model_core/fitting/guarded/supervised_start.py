@@ -9,21 +9,23 @@ from model_core.fitting.guarded.anchor_score import AnchorScore
 from model_core.fitting.guarded.background import Background
 from model_core.fitting.guarded.class_effect import ClassEffect
 from model_core.fitting.guarded.predictors import Predictors, Rows
-from model_core.fitting.guarded.priors import PRIORS
-from model_core.fitting.guarded.regression import regress, trust_in_anchors
+from model_core.fitting.guarded.regression import regress
+from model_core.fitting.guarded.trust import trust_in_anchors
 from model_core.model.fitted import Model
 from model_core.options import Options
 from model_core.records import Array
 
-REFERENCE_ROWS = 1000
+# A sample of the patients without an anchor, and of those with one.
+_REFERENCE_ROWS, _ANCHORED_REFERENCE_ROWS = 1000, 400
 # Between these two degrees of trust in the anchors, the two regressions are mixed.
-_DISTRUST, _TRUST = 0.15, 0.65
+_DISTRUST, _TRUST = 0.15, 0.7
 
 
 @dataclass(frozen=True)
 class Start:
     model: Model
-    spread: Array  # the log-odds of a sample of the cohort, in rising order
+    reference: Array  # a sample of the cohort's rows, the same for every fold
+    spread: Array  # their log-odds, in rising order
 
 
 class SupervisedStart:
@@ -33,33 +35,47 @@ class SupervisedStart:
         self, background: Background, score: AnchorScore | None, labelled: Array, options: Options
     ) -> None:
         self._score, self._labelled, self._seed = score, labelled, options.seed
-        everyone = np.arange(len(background.tamed.design))
-        self._reference = sample_rows(everyone, REFERENCE_ROWS, options.seed)
+        anchored = score.anchored if score else np.zeros(len(background.tamed.design), dtype=bool)
+        self._reference = np.union1d(
+            sample_rows(np.flatnonzero(~anchored), _REFERENCE_ROWS, options.seed),
+            sample_rows(np.flatnonzero(anchored), _ANCHORED_REFERENCE_ROWS, options.seed),
+        )
         inferred = background.infer(self._reference)
-        self._predictors = Predictors(background, score, options.anchors, inferred)
+        self._predictors = Predictors(background, score, inferred)
         self._of_reference = self._predictors.of(self._reference, inferred)
         self._of_labelled = self._predictors.of(labelled, background.infer(labelled))
         self._class_effect = ClassEffect(background, self._reference, inferred, options)
 
     def without_labels(self, score: AnchorScore) -> Model:
-        on_counts = PRIORS.trusting.score.mean * score.on_codes
-        return self._class_effect.matching(score.log_odds[self._reference], on_counts)
+        log_odds = score.log_odds[self._reference]
+        return self._class_effect.matching(log_odds, score.on_codes, score.terms)
 
     def fit(self, rows: Array, labels: Array, stands_for: Array) -> Start:
         """Regress the labels on their rows' predictors; build the model with those log-odds."""
-        trust = 0.0 if self._score is None else trust_in_anchors(self._score.values[rows], labels)
+        trust = 0.0 if self._score is None else trust_in_anchors(self._score, rows, labels)
         charts = self._of_labelled.take(np.searchsorted(self._labelled, rows))
         weights = self._regress(charts, labels, stands_for, trust)
-        on_counts = self._predictors.weights_on_counts(weights)
         log_odds = self._of_reference @ weights
-        return Start(self._class_effect.matching(log_odds, on_counts), np.sort(log_odds))
+        model = self._class_effect.matching(
+            log_odds,
+            self._predictors.weights_on_counts(weights),
+            self._predictors.anchor_terms(weights),
+        )
+        return Start(model, self._reference, np.sort(log_odds))
 
     def _regress(self, charts: Rows, labels: Array, stands_for: Array, trust: float) -> Array:
-        share = float(np.clip((trust - _DISTRUST) / (_TRUST - _DISTRUST), 0, 1))
-        wanted = [(PRIORS.open_minded, share < 1), (PRIORS.trusting, share > 0)]
-        priors = [self._predictors.prior(scales) for scales, is_wanted in wanted if is_wanted]
+        share = float(np.interp(trust, (_DISTRUST, _TRUST), (0, 1)))
         fits = [
-            regress(charts, labels, stands_for, self._of_reference, prior, self._seed)
-            for prior in priors
+            part
+            * regress(
+                charts,
+                labels,
+                stands_for,
+                self._of_reference,
+                self._predictors.prior(trusting),
+                self._seed,
+            )
+            for trusting, part in ((True, share), (False, 1 - share))
+            if part
         ]
-        return fits[0].mixed_with(fits[-1], share).at_its_level(self._of_reference)
+        return np.asarray(sum(fits))

@@ -1,6 +1,6 @@
 """Counts and covariates on the scales that every later stage works with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -34,16 +34,26 @@ class Tamed:
 
 
 def tame(cohort: Cohort, options: Options) -> Tamed:
-    count_transform = _choose_transform(cohort.counts, options)
-    values = transform(count_transform, sparse.csr_array(cohort.counts))
+    """Every code by itself. The result does not depend on the anchors or the labels."""
+    counts = cohort.counts if cohort.separate_counts is None else cohort.separate_counts
+    count_transform = _choose_transform(counts, options)
+    values = transform(count_transform, sparse.csr_array(counts))
     scale = CovariateScale.of(cohort.covariates, True, cohort.groups)
-    common = common_codes(cohort.counts, cohort.groups)[0]
-    common[list(options.anchors)] = True
+    common = common_codes(counts, cohort.groups)[0]
     # A given V is the whole model, and K_B bounds only what acts through V.
     may_act = common & (options.basis is None and options.k_b is None)
-    may_act[list(options.anchors)] = True
     design = scale.design(cohort.covariates)
     return Tamed(count_transform, values, column_sds(values), scale, design, common, may_act)
+
+
+def with_anchors(tamed: Tamed, cohort: Cohort, options: Options) -> Tamed:
+    """With each anchor's codes added up. An anchor has a class effect, however rare it is."""
+    may_act = tamed.may_act.copy()
+    may_act[list(options.anchors)] = True
+    if cohort.separate_counts is None:
+        return replace(tamed, may_act=may_act)
+    values = transform(tamed.count_transform, sparse.csr_array(cohort.counts))
+    return replace(tamed, values=values, sds=column_sds(values), may_act=may_act)
 
 
 def code_weights(sds: Array) -> Array:

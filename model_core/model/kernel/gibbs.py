@@ -1,4 +1,4 @@
-"""A Gibbs sampler for probit regression in which a few weights may be far larger than the rest."""
+"""A Gibbs sampler for logistic regression in which a few weights may be much larger than others."""
 
 import math
 from typing import NamedTuple
@@ -7,11 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from model_core.model.kernel.compiler import compiled
-from model_core.model.kernel.triangles import dot
+from model_core.model.kernel.polya_gamma import polya_gamma
 from model_core.records import Array
 
-# With noise of this size, probit weights are on the scale of logistic ones.
-NOISE_SD = 1.7
 NO_GROUP = -1
 _GROUP_SCALE = 0.5
 _GROUP_LOG_SD = 0.6
@@ -47,26 +45,23 @@ class Features(NamedTuple):
 
 
 @compiled()
-def _normal_above(floor: float, rng: np.random.Generator) -> float:
-    """A standard normal, given that it exceeds `floor`: by rejection, from a tail if far out."""
-    while floor < 0.3:
-        draw = rng.standard_normal()
-        if draw >= floor:
-            return draw
-    rate = (floor + math.sqrt(floor * floor + 4)) / 2
-    while True:
-        draw = floor + rng.standard_exponential() / rate
-        if rng.random() < math.exp(-0.5 * (draw - rate) ** 2):
-            return draw
-
-
-@compiled()
 def _log_likelihood(signs: Array, predictor: Array, part: Array, stretch: float) -> float:
     total = 0.0
     for i in range(len(signs)):
-        margin = signs[i] * (predictor[i] + stretch * part[i]) / (NOISE_SD * math.sqrt(2))
-        total += math.log(max(0.5 * math.erfc(-margin), 1e-300))
+        margin = signs[i] * (predictor[i] + stretch * part[i])
+        total += min(margin, 0.0) - math.log1p(math.exp(-abs(margin)))
     return total
+
+
+@compiled(reorder=True)
+def _information_and_gradient(
+    row: Array, precisions: Array, residuals: Array
+) -> tuple[float, float]:
+    information = gradient = 0.0
+    for i in range(len(row)):
+        information += precisions[i] * row[i] * row[i]
+        gradient += row[i] * residuals[i]
+    return information, gradient
 
 
 @compiled()
@@ -103,38 +98,36 @@ def sample(
     means, sds, groups, odds, extra_means, extra_sds = prior
     n_weights, n, n_dense = len(means), len(signs), len(dense)
     n_groups, burn_in = groups.max() + 1, sweeps // 5
-    information = np.empty(n_weights)
-    for j in range(n_weights):
-        row = dense[j] if j < n_dense else values[starts[j - n_dense] : starts[j - n_dense + 1]]
-        information[j] = dot(row, row) / NOISE_SD**2
     weights, average = np.zeros(n_weights), np.zeros(n_weights)
     draws = np.zeros(((sweeps - burn_in) // _THINNING, n_weights))
     # The last scale and the last part belong to the weights that no group's scale moves.
     scales, parts = np.full(n_groups + 1, _GROUP_SCALE), np.zeros((n_groups + 1, n))
     scales[NO_GROUP] = 1.0
-    moved_by, predictor, noise = groups.copy(), np.zeros(n), np.zeros(n)
+    moved_by, predictor = groups.copy(), np.zeros(n)
+    precisions, residuals = np.empty(n), np.empty(n)
 
     for sweep in range(sweeps):
         for i in range(n):
-            noise[i] = signs[i] * NOISE_SD * _normal_above(-signs[i] * predictor[i] / NOISE_SD, rng)
-            predictor[i] += noise[i]
+            precisions[i] = polya_gamma(predictor[i], rng)
+            residuals[i] = signs[i] / 2 - precisions[i] * predictor[i]
         parts[:] = 0.0
         for j in range(n_weights):
-            old, overlap, first, last = weights[j], 0.0, 0, 0
+            old, information, gradient, first, last = weights[j], 0.0, 0.0, 0, 0
             if j < n_dense:
-                overlap = dot(dense[j], noise)
+                information, gradient = _information_and_gradient(dense[j], precisions, residuals)
             else:
                 first, last = starts[j - n_dense], starts[j - n_dense + 1]
             for k in range(first, last):
-                overlap += values[k] * noise[charts[k]]
+                information += precisions[charts[k]] * values[k] ** 2
+                gradient += values[k] * residuals[charts[k]]
             chance, mean, precision, strong_mean, strong_precision = _weight_given_others(
                 means[j],
                 (sds[j] * scales[groups[j]]) ** 2,
                 odds[j],
                 extra_means[j],
                 extra_sds[j],
-                information[j],
-                overlap / NOISE_SD**2 + information[j] * old,
+                information,
+                gradient + information * old,
             )
             if sweep >= burn_in:
                 average[j] += (mean + chance * (strong_mean - mean)) / (sweeps - burn_in)
@@ -146,13 +139,15 @@ def sample(
             if j < n_dense:
                 row, part = dense[j], parts[mover]
                 for i in range(n):
-                    noise[i] -= (new - old) * row[i]
+                    residuals[i] -= (new - old) * precisions[i] * row[i]
                     part[i] += new * row[i]
             for k in range(first, last):
-                noise[charts[k]] -= (new - old) * values[k]
+                residuals[charts[k]] -= (new - old) * precisions[charts[k]] * values[k]
                 parts[mover, charts[k]] += new * values[k]
-        for i in range(n):
-            predictor[i] -= noise[i]
+        predictor[:] = 0.0
+        for part in parts:
+            for i in range(n):
+                predictor[i] += part[i]
         _stretch_groups(signs, predictor, parts, scales, weights, moved_by, rng)
         if sweep >= burn_in and (sweep - burn_in) % _THINNING == 0:
             for j in range(n_weights):

@@ -53,7 +53,7 @@ def test_what_cannot_be_drawn_or_recalibrated_is_refused_by_name(service, table)
     refused = problem(service.admin.post("/sample", **form(cohort=table)), 422)
     assert refused["field"] == "config.anchors"
     assert (
-        "nothing to go by"
+        "needs reviewed charts"
         in problem(service.admin.post(f"{VERSION_1}/recalibrate", **form()), 422)["detail"]
     )
     both = form({"threshold": 0.5, "target_ppv": 0.9})

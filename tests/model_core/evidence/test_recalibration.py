@@ -30,7 +30,8 @@ def stored(fit):
     return Score.from_state(arrays, json.loads(json.dumps(values, allow_nan=False)))
 
 
-def test_new_charts_set_the_level_and_leave_the_order_and_the_parent_alone(parent):
+def test_new_charts_set_the_level_and_leave_the_order_and_the_parent_alone():
+    parent = fit_to(showing(np.arange(400)), target_specificity=0.95)
     before = gamma_of(parent)
     labels = np.where(np.arange(len(SITE)) >= 500, TRUTH[SITE], -1)
     child = stored(parent.recalibrate(COUNTS[SITE], labels, COVARIATES[SITE]))
@@ -87,7 +88,7 @@ def test_a_model_with_no_labels_takes_a_prevalence_and_is_validated_by_charts():
     assert "the prevalence that you gave" in warnings_of(levelled.report_)["not_validated"]
     validated = unlabelled.recalibrate(COUNTS, showing(np.arange(200)), COVARIATES)
     assert "not_validated" not in warnings_of(validated.report_)
-    with pytest.raises(InputError, match="nothing to go by"):
+    with pytest.raises(InputError, match="needs reviewed charts, a prevalence or a threshold"):
         unlabelled.recalibrate()
 
 

@@ -90,7 +90,7 @@ def test_the_report_finds_the_telling_codes_and_the_true_auc(guarded, ehr):
     )
     assert report["performance"]["auc"]["low"] < held_out < report["performance"]["auc"]["high"]
     assert set(ehr.anchors) <= {entry["code"] for entry in report["top_codes"][:4]}
-    assert report["threshold"]["specificity"] >= 0.95
+    assert report["threshold"]["chosen_by"] == "f1"
     assert set(report["comparison"]) == {"supervised_start", "ridge", "without_labels"}
     cells = np.ravel(report["embedding_map"]["all"])
     assert cells[cells > 0].min() >= 5

@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
 from scipy.special import expit
 from sklearn.metrics import roc_auc_score
 
 from model_core import Score, anchor_gamma
 from model_core.fitting.guarded.priors import PRIORS
-from model_core.fitting.guarded.regression import trust_in_anchors
+from model_core.fitting.guarded.trust import probability_related
 from tests.model_core.support import (
     QUICK,
     anchored,
@@ -42,7 +41,7 @@ def test_with_no_labels_the_model_beats_its_anchors_and_says_what_it_assumes(unl
 def test_the_two_gva_problems_give_the_anchor_score(unlabelled):
     assert (
         np.abs(gamma_of(unlabelled) - anchor_gamma(COUNTS, COVARIATES, anchors=[0, 1])).mean()
-        < 0.01
+        < 0.001
     )
 
 
@@ -77,27 +76,77 @@ def test_unrelated_anchors_are_warned_of_and_cost_little():
     assert roc_auc_score(TRUTH, gamma_of(misled)) > roc_auc_score(TRUTH, gamma_of(plain)) - 0.02
 
 
-def test_trust_matches_numerical_integration():
+def test_trust_matches_importance_sampling_from_the_priors():
     rng = np.random.default_rng(1)
-    scores = rng.normal(size=40)
-    scores -= scores.mean()
-    labels = rng.binomial(1, expit(0.4 * scores - 0.5))
+    has_anchor, rest = rng.random(60) < 0.3, rng.normal(size=60)
+    labels = rng.binomial(1, expit(0.8 * has_anchor + 0.6 * rest - 1))
+    features = np.array([np.ones(60), has_anchor - has_anchor.mean(), rest - rest.mean()])
 
-    def evidence(prior):
-        def density(slope, intercept):
-            fit = stats.bernoulli.pmf(labels, expit(intercept + slope * scores)).prod()
-            return (
-                1e12
-                * fit
-                * np.exp(-0.5 * ((slope - prior.mean) / prior.sd) ** 2 - intercept**2 / 18)
-                / prior.sd
-            )
+    def evidence(jump, slope):
+        draws = rng.normal((0, jump.mean, slope.mean), (3, jump.sd, slope.sd), (100_000, 3))
+        return expit(draws @ features * (2 * labels - 1)).prod(axis=1).mean()
 
-        return integrate.dblquad(density, -3, 2, -1, 3, epsrel=1e-3)[0]
-
-    odds = PRIORS.odds_of_trust * evidence(PRIORS.trusting.score) / evidence(PRIORS.unrelated_slope)
+    odds = PRIORS.odds_of_trust * evidence(*PRIORS.if_related) / evidence(*PRIORS.if_unrelated)
     assert 0.1 < odds / (1 + odds) < 0.9
-    assert trust_in_anchors(scores, labels) == pytest.approx(odds / (1 + odds), abs=0.01)
+    trust = probability_related(has_anchor, rest, labels)
+    assert trust == pytest.approx(odds / (1 + odds), abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_cases_without_an_anchor_do_not_undo_the_anchors(unlabelled, seed):
+    labels = showing(
+        pick((TRUTH == 1) & ~anchored(), 2, seed), pick((TRUTH == 0) & ~anchored(), 98, seed)
+    )
+    fit = fit_to(labels, cross_validate=False)
+    assert "anchors_disagree" not in warnings_of(fit.report_)
+    assert roc_auc_score(TRUTH, gamma_of(fit)) > roc_auc_score(TRUTH, gamma_of(unlabelled)) - 0.02
+
+
+def test_gamma_jumps_at_the_first_anchor_code_as_the_truth_does():
+    rng = np.random.default_rng(0)
+    truth = rng.binomial(1, 0.08, 1500)
+    counts = COUNTS.copy()
+    # Nearly everyone with the code is a case, however often it was recorded.
+    counts[:, 0] = rng.binomial(1, np.where(truth, 0.6, 0.002)) * rng.geometric(0.3, 1500)
+    labels = np.where(np.arange(1500) < 600, truth, -1)
+    gamma = Score(anchors=[0], **QUICK).fit(counts, labels).predict_proba(counts)[:, 1]
+    for rows in (counts[:, 0] == 0, counts[:, 0] == 1, counts[:, 0] > 1):
+        assert gamma[rows].mean() == pytest.approx(truth[rows].mean(), abs=0.1)
+
+
+def test_with_no_labels_an_anchor_code_raises_every_patients_gamma(unlabelled):
+    counts = np.tile(COUNTS[~anchored()], (2, 1))
+    counts[len(counts) // 2 :, 0] = 1
+    covariates = np.tile(COVARIATES[~anchored()], (2, 1))
+    before, after = np.split(unlabelled.phenotype(counts, covariates).log_odds, 2)
+    assert (after > before + 0.5).all()
+
+
+def test_codes_that_do_not_predict_the_anchor_get_no_weight():
+    counts = COUNTS.copy()
+    counts[:, 0] = np.random.default_rng(0).permutation(counts[:, 0])
+    gamma = anchor_gamma(counts, anchors=[0])
+    assert np.ptp(gamma[counts[:, 0] == 0]) < 1e-12
+
+
+def test_a_cohort_in_which_everyone_has_an_anchor_is_ranked_by_its_counts():
+    counts, truth = COUNTS[anchored()], TRUTH[anchored()]
+    fit = Score(anchors=[0, 1], **QUICK).fit(counts)
+    gamma = fit.predict_proba(counts)[:, 1]
+    assert roc_auc_score(truth, gamma) > roc_auc_score(truth, counts[:, :2].sum(axis=1))
+    assert fit.predict_proba(COUNTS[~anchored()])[:, 1].mean() < gamma.mean() / 2
+
+
+def test_the_label_free_fit_is_the_same_for_any_anchors():
+    frame = pd.DataFrame(COUNTS, columns=[f"C{j:02}" for j in range(60)])
+    gathered = frame.assign(**{"C5*": COUNTS[:, 9]})
+    first, *others = (
+        Score(anchors=anchors, **QUICK).fit(table, None, COVARIATES)
+        for anchors, table in ((["C00"], frame), (["C01", "C02"], frame), (["C5*"], gathered))
+    )
+    for fit in others:
+        np.testing.assert_allclose(fit.theta_.Lambda, first.theta_.Lambda, atol=1e-8)
+        np.testing.assert_allclose(fit.basis_[3:50], first.basis_[3:50], atol=1e-10)
 
 
 def test_a_list_of_known_cases_is_one_more_anchor():

@@ -2,7 +2,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy import sparse, stats
+from scipy import sparse
 from scipy.special import expit, logit
 from sklearn.metrics import roc_auc_score
 
@@ -12,6 +12,7 @@ from model_core.fitting.guarded.class_effect import ClassEffect
 from model_core.fitting.guarded.cross_validation import supported_steps
 from model_core.fitting.guarded.supervised_start import SupervisedStart
 from model_core.model.kernel import gibbs
+from model_core.model.kernel.polya_gamma import polya_gamma
 
 
 def held_out_auc(fit, counts, truth, covariates=None):
@@ -36,7 +37,7 @@ def test_the_sampler_matches_importance_sampling_from_the_prior():
     draws[:, 1:] *= rng.lognormal(np.log(0.5), 0.6, (len(draws), 1))
     draws[:, 2] += rng.binomial(1, 0.2, len(draws)) * rng.normal(1, 1, len(draws))
     draws += prior.mean
-    likelihood = stats.norm.cdf(draws @ features * signs / 1.7).prod(axis=1)
+    likelihood = expit(draws @ features * signs).prod(axis=1)
     dense_then_sparse = gibbs.Features.of(features[:2].T, sparse.csr_array(features[2:].T))
     mean, kept = gibbs.sample(dense_then_sparse, signs, prior, 60_000, rng)
     np.testing.assert_allclose(mean, likelihood @ draws / likelihood.sum(), atol=0.03)
@@ -45,6 +46,17 @@ def test_the_sampler_matches_importance_sampling_from_the_prior():
         np.average(draws * draws[:, 2:], axis=0, weights=likelihood),
         atol=0.15,
     )
+
+
+@pytest.mark.parametrize("log_odds", [1e-6, -1.5, 3.2, 9.0, 200.0])
+def test_polya_gamma_draws_have_the_known_laplace_transform(log_odds):
+    rng = np.random.default_rng(0)
+    draws = np.array([polya_gamma(log_odds, rng) for _ in range(10_000)])
+    mean = np.tanh(log_odds / 2) / (2 * log_odds)
+    assert draws.mean() == pytest.approx(mean, rel=0.025)
+    for rate in (0.5 / mean, 2 / mean):
+        expected = np.cosh(log_odds / 2) / np.cosh(np.sqrt(log_odds**2 / 4 + rate / 2))
+        assert np.exp(-rate * draws).mean() == pytest.approx(expected, abs=0.007)
 
 
 def test_a_strong_code_is_found_with_no_anchor():
@@ -80,9 +92,9 @@ def test_one_huge_count_does_not_decide_a_patient(guarded, ehr):
 def test_the_served_model_gives_the_log_odds_of_the_regression(ehr, monkeypatch):
     wanted, matching = [], ClassEffect.matching
 
-    def record(self, log_odds, on_counts):
+    def record(self, log_odds, *rest):
         wanted.append(log_odds)
-        return matching(self, log_odds, on_counts)
+        return matching(self, log_odds, *rest)
 
     monkeypatch.setattr(ClassEffect, "matching", record)
     fit = Score(anchors=[0], rank=9, cross_validate=False)
@@ -153,4 +165,4 @@ def test_the_rank_asked_for_is_the_rank_given(ehr, rank):
     fit = Score(anchors=(0, 1), embeddings=embeddings, rank=rank, cross_validate=False)
     basis = fit.fit(ehr.counts, ehr.labels).basis_
     assert basis.shape == (208, rank)
-    np.testing.assert_allclose(basis[:, :2], np.eye(208, 2))
+    assert not basis[:2].any()

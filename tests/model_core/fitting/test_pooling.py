@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression
 
 from model_core import Score
 from model_core.fitting.guarded import background
+from model_core.fitting.guarded.pooling import match_moments, pool_codes
 from tests.model_core import oracle
 from tests.model_core.support import QUICK, population, showing, warnings_of
 
@@ -14,7 +16,31 @@ COUNTS, TRUTH, COVARIATES = population()
 LABELS = showing(np.arange(200))
 
 
-@pytest.mark.parametrize("options", [{}, {"covariance": "diagonal"}, {"k_m": 0.5}], ids=str)
+def oracle_log_odds(fit, counts, covariates, pooled_basis=None, diagonal=False, bound=None):
+    """Q_1 - Q_0 of the model written out code by code. The counts must be 0 or 1."""
+    terms = fit.anchor_terms_
+    has_anchor = counts[list(terms.anchors)].any()
+    proxy = 3 * np.tanh((counts @ terms.proxy_weights - terms.proxy_centre) / 3)
+    control, case = (
+        oracle.maximise(
+            counts,
+            covariates,
+            y,
+            fit.basis_,
+            fit.offset_ + y * fit.code_effects_,
+            fit.theta_,
+            diagonal,
+            bound,
+            pooled_basis,
+        )[0]
+        for y in (0, 1)
+    )
+    return case - control + terms.weights @ [has_anchor, proxy, has_anchor * proxy]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"pooling": False}, {"covariance": "diagonal"}, {"k_m": 0.5}], ids=str
+)
 def test_gamma_is_the_oracles_for_the_model_written_out_code_by_code(options, monkeypatch):
     monkeypatch.setattr(background, "POOLS", 16)
     # No transform moves 0 or 1.
@@ -22,28 +48,43 @@ def test_gamma_is_the_oracles_for_the_model_written_out_code_by_code(options, mo
     fit = Score(anchors=[0], cross_validate=False, rank=3, **options).fit(
         counts, LABELS[:300], covariates
     )
-    assert len(np.unique(fit.basis_, axis=0)) <= 16
+    stored = fit.to_state()[0]
+    assert (len(stored["basis"]) <= 16) == options.get("pooling", True)
     assert len(np.unique(fit.code_effects_)) > 40
     standard = (covariates - covariates.mean()) / covariates.std()
     bound = 0.5 * np.sqrt(np.log(60 / 3)) if "k_m" in options else None
-    rows = np.argsort(-counts.sum(axis=1))[[0, 40, 200]]
-    for row, gamma in zip(
-        rows, fit.predict_proba(counts[rows], covariates[rows])[:, 1], strict=True
-    ):
-        control, case = (
-            oracle.maximise(
-                counts[row],
-                standard[row],
-                y,
-                fit.basis_,
-                fit.offset_ + y * fit.code_effects_,
-                fit.theta_,
-                "covariance" in options,
-                bound,
-            )[0]
-            for y in (0, 1)
-        )
-        assert gamma == pytest.approx(expit(case - control), abs=1e-5)
+    rows = np.r_[np.argsort(-counts.sum(axis=1))[[0, 40, 200]], counts[:, 0].argmax()]
+    gammas = fit.predict_proba(counts[rows], covariates[rows])[:, 1]
+    for row, gamma in zip(rows, gammas, strict=True):
+        patient = fit, counts[row], standard[row]
+        form = {"diagonal": "covariance" in options, "bound": bound}
+        pooled = stored["basis"][stored["pools"]]
+        assert gamma == pytest.approx(expit(oracle_log_odds(*patient, pooled, **form)), abs=1e-5)
+        # Pooling the sum of the rates is an approximation to the model with no pooling.
+        assert gamma == pytest.approx(expit(oracle_log_odds(*patient, **form)), abs=0.02)
+
+
+def test_shared_rows_have_the_mean_and_covariance_of_their_codes():
+    rng = np.random.default_rng(0)
+    basis, rates = rng.normal(0.3, 1, (400, 4)), rng.exponential(size=400)
+    rows, pools = pool_codes(basis, rates, 40, seed=0)
+    pooled = match_moments(rows, pools, basis, rates)[pools]
+    np.testing.assert_allclose(rates @ pooled, rates @ basis)
+    np.testing.assert_allclose(pooled.T * rates @ pooled, basis.T * rates @ basis)
+
+
+def test_pooling_keeps_the_embeddings_recovery_of_the_true_factors(monkeypatch):
+    monkeypatch.setattr(background, "POOLS", 24)
+    rng = np.random.default_rng(0)
+    factors = rng.standard_normal((1000, 6))
+    counts = rng.poisson(np.exp(factors @ rng.normal(0, 0.3, (6, 500)) - 3))
+    embeddings = (
+        Score(anchors=[0], rank=6, pooling=each).fit_transform(counts) for each in (True, False)
+    )
+    pooled, apart = (
+        LinearRegression().fit(each, factors).score(each, factors) for each in embeddings
+    )
+    assert pooled > apart - 0.02 > 0.5
 
 
 def test_a_pooled_code_still_acts_by_itself():
@@ -52,7 +93,7 @@ def test_a_pooled_code_still_acts_by_itself():
     rare[:, 1234] = rng.binomial(1, 0.06 * TRUTH)
     counts = sparse.csr_array(np.hstack([COUNTS[:, 8:], rare]))
     fit = Score(cross_validate=False, **QUICK).fit(counts, TRUTH)
-    assert len(np.unique(fit.basis_, axis=0)) <= background.POOLS
+    assert len(fit.to_state()[0]["basis"]) <= background.POOLS
     patient = np.zeros(counts.shape[1])
     patient[52 + np.array([1234, 7, 8])] = 1
     effects = fit.explain(patient).codes[52 + np.array([1234, 7, 8])]
@@ -67,6 +108,7 @@ def test_nothing_in_a_model_tells_one_patients_codes_or_extremes():
     fit = Score(anchors=[0], **QUICK).fit(np.hstack([COUNTS, private]), LABELS, covariates)
     assert not fit.basis_[60:].any()
     assert not fit.code_effects_[60:].any()
+    assert not fit.anchor_terms_.proxy_weights[60:].any()
     assert np.ptp(fit.offset_[60:]) == 0
     highest = fit.to_state()[0]["covariate_high"]
     assert highest[0] == 95

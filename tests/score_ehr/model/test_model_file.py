@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from score_ehr.cohort import CohortError, LimitError, ReadLimits
 from score_ehr.model import PhenotypeModel
+from score_ehr.model.model_file import FORMAT
 from tests.score_ehr.model.support import patient
 
 
@@ -52,7 +53,7 @@ def test_a_model_file_holds_no_patient_rows(model):
 
 
 MANIFEST_FAULTS = {
-    "newer": (lambda m: m.update(format=3), "newer score-ehr"),
+    "newer": (lambda m: m.update(format=FORMAT + 1), "newer score-ehr"),
     "a code too few": (lambda m: m["codes"].pop(0), "model"),
     "twin codes": (lambda m: m["codes"].append(m["codes"][0]), "listed twice"),
     "strange anchor": (lambda m: m["anchors"].append("X"), "anchor"),
