@@ -39,11 +39,13 @@ bench: $(UV)
 	$(SYNC) --group bench
 
 bench-accuracy: bench
+	$(BIN)/python -m benchmarks.patient_list
 	$(BIN)/python -m benchmarks.learning
 	$(BIN)/python -m benchmarks.designs
 	$(BIN)/python -m benchmarks.robustness
 	$(BIN)/python -m benchmarks.hard_cases
 	$(BIN)/python -m benchmarks.pooling
+	$(BIN)/python -m benchmarks.embedding
 	$(BIN)/python -m benchmarks.chart_review
 	$(BIN)/python -m benchmarks.simulation
 

@@ -12,7 +12,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, StratifiedKFold
 from sklearn.neural_network import MLPClassifier
-from sklearn.preprocessing import scale
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler, scale
 from xgboost import XGBClassifier
 
 from benchmarks.peers import ask_peer
@@ -39,6 +40,13 @@ def _penalised(l1_ratio: float, strengths: Array, features: Array, labels: Array
         l1_ratio=l1_ratio, solver="liblinear", intercept_scaling=20, random_state=0
     )
     return _by_cross_validation(model, {"C": strengths}, features, labels)
+
+
+def _standardised_lasso(features: Array, labels: Array) -> Any:
+    """As glmnet fits it by default. A rare code is then penalised less than a common one."""
+    scaler = StandardScaler().fit(features)
+    lasso = _penalised(1.0, np.logspace(-2, 0.5, 8), scaler.transform(features), labels)
+    return make_pipeline(scaler, lasso)
 
 
 def _forest(features: Array, labels: Array) -> Any:
@@ -77,6 +85,7 @@ BASELINES: dict[str, Callable[[Array, Array], Any]] = {
     "VAE": _ridge,
     "anchors": _logistic,
 }
+_FITTERS = BASELINES | {"standardised lasso": _standardised_lasso}
 
 
 def predict(baseline: str, drawn: Split) -> Array:
@@ -98,4 +107,4 @@ def _fit_and_predict(baseline: str, features: Array, labels: Array) -> Array:
     training, held_out = features[: len(labels)], features[len(labels) :]
     if labels.min() == labels.max():
         return np.full(len(held_out), labels.mean())
-    return np.asarray(BASELINES[baseline](training, labels).predict_proba(held_out)[:, 1])
+    return np.asarray(_FITTERS[baseline](training, labels).predict_proba(held_out)[:, 1])

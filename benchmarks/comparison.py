@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 from unittest.mock import patch
 
+import joblib
 import numpy as np
 from joblib import Parallel, delayed
 from scipy import sparse
@@ -19,6 +20,8 @@ from model_core.options import Options
 from model_core.records import Array
 
 Figures = dict[str, float]
+_REMEMBERED_FITS = 4
+_NOT_SHARED = ("anchors", "anchor_columns", "anchor_codes", "prevalence", "target")
 
 
 def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
@@ -26,27 +29,35 @@ def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) 
 
 
 class Fitter:
-    """Fits to one cohort. The stage that reads no label is done once for each set of anchors."""
+    """Fits to one cohort. All tasks on the same patients share one label-free fit."""
 
     def __init__(self, task: Task, **options: Any) -> None:
         self.task, self.counts = task, sparse.csr_array(task.counts, dtype=float)
         self._options = {"anchors": task.anchors, "embeddings": task.embeddings, **options}
-        self._backgrounds: dict[tuple[int, ...], Background] = {}
 
     def fit(
         self, labels: Array | None, design: Mapping[str, Any] | None = None, **options: Any
     ) -> Score:
         estimator = Score(threads=1, **self._options | options)
-        with patch.object(guarded, "fit_background", self._background):
+        with patch.object(guarded, "fit_background", _shared_background):
             return estimator.fit(self.counts, labels, self.task.covariates, **design or {})
 
     def gamma(self, fit: Score, rows: Array) -> Array:
         return fit.phenotype(self.counts[rows], self.task.covariates[rows]).gamma
 
-    def _background(self, tamed: Tamed, options: Options, run: Run) -> Background:
-        if options.anchors not in self._backgrounds:
-            self._backgrounds[options.anchors] = fit_background(tamed, options, run)
-        return self._backgrounds[options.anchors]
+
+_backgrounds: dict[str, Background] = {}
+
+
+def _shared_background(tamed: Tamed, options: Options, run: Run) -> Background:
+    """Remembers the last few fits by all that they depend on."""
+    settings = {name: value for name, value in vars(options).items() if name not in _NOT_SHARED}
+    key = joblib.hash((tamed.values.data, tamed.values.indices, tamed.design, settings))
+    if key not in _backgrounds:
+        if len(_backgrounds) == _REMEMBERED_FITS:
+            del _backgrounds[next(iter(_backgrounds))]
+        _backgrounds[key] = fit_background(tamed, options, run)
+    return _backgrounds[key]
 
 
 def warned(fit: Score, *codes: str) -> float:
@@ -59,9 +70,10 @@ def mean_of(runs: Sequence[Figures]) -> Figures:
     return {name: float(np.mean([run[name] for run in runs if name in run])) for name in names}
 
 
-def released_gammas(splits: list[Split], basis: Array | None = None) -> Array:
-    """Held-out γ from the last release, for splits of one task."""
-    task = splits[0].task
+def released_fits(
+    task: Task, labels: Sequence[Array], basis: Array | None = None, **design: Array
+) -> dict[str, Array]:
+    """The last release's `gamma` for every row and its `threshold`, for each set of labels."""
     return ask_peer(
         "release",
         counts=task.counts,
@@ -69,6 +81,12 @@ def released_gammas(splits: list[Split], basis: Array | None = None) -> Array:
         anchors=np.array(task.anchors, dtype=int),
         embeddings=task.embeddings,
         basis=basis,
-        labels=np.array([drawn.task.labels for drawn in splits]),
-        held_out=np.array([drawn.held_out for drawn in splits]),
-    )["gamma"]
+        labels=np.array(labels),
+        **design,
+    )
+
+
+def released_gammas(splits: list[Split]) -> list[Array]:
+    """Held-out γ from the last release, for splits of one task."""
+    found = released_fits(splits[0].task, [drawn.task.labels for drawn in splits])["gamma"]
+    return [gamma[drawn.held_out] for gamma, drawn in zip(found, splits, strict=True)]

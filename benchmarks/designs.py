@@ -19,7 +19,16 @@ from model_core.records import UNLABELLED, Array
 CHARTS = 100
 TASKS = [name for name in ANCHORED if name != "phecap_cad"]  # which has 181 labels
 RATES = ("prevalence", "sensitivity", "specificity", "ppv", "npv")
-FIGURES = ("auc", *RATES, "pr_auc", "brier", "rule's ppv", "subgroup's sensitivity")
+FIGURES = (
+    "auc",
+    *RATES,
+    "f1",
+    "f1 over the rule",
+    "pr_auc",
+    "brier",
+    "rule's ppv",
+    "subgroup's sensitivity",
+)
 INFORMATIVE_ANCHORS = 0.75  # the AUC of the score from the anchors alone
 Runs = dict[str, list[Figures]]
 
@@ -66,7 +75,7 @@ def undeclared_designs(name: str, seeds: int) -> Runs:
     fitter, everyone, runs = Fitter(task), np.arange(len(task.labels)), defaultdict(list)
     prior = anchor_gamma(fitter.counts, task.covariates, anchors=task.anchors)
     informative = metrics.roc_auc_score(task.labels, prior) >= INFORMATIVE_ANCHORS
-    anchored = task.counts[:, list(task.anchors)].sum(axis=1) > 0
+    anchored = task.anchored
     for seed in range(seeds):
         rng = np.random.default_rng(seed)
 
@@ -125,8 +134,14 @@ def judge(fit: Score, task: Task, gamma: Array, covered: Array | None = None) ->
     if report["performance"] and report["estimates"]["prevalence"]["value"] is not None:
         truth["pr_auc"] = metrics.average_precision_score(labels, gamma)
         truth["brier"] = metrics.brier_score_loss(labels, gamma)
+    if report["f1_gain"]:
+        claims["f1 over the rule"], truth["f1"] = (
+            report["f1_gain"],
+            metrics.f1_score(labels, flagged),
+        )
+        truth["f1 over the rule"] = truth["f1"] - metrics.f1_score(labels, task.anchored)
     claims["rule's ppv"] = report["rules"]["one_or_more"]["ppv"]
-    truth["rule's ppv"] = labels[task.counts[:, list(task.anchors)].any(axis=1)].mean()
+    truth["rule's ppv"] = labels[task.anchored].mean()
     for group in report["subgroups"].get("half", [])[:1]:
         members = _halves(task) == group["level"]
         if not group["withheld"]:

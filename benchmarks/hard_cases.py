@@ -1,5 +1,6 @@
-"""Tasks with no anchors: phecap_cad, codes used as labels, and over-dispersed simulated counts."""
+"""Tasks with no anchors: phecap_cad, codes used as labels, and simulated counts."""
 
+from collections.abc import Callable
 from functools import partial
 
 import typer
@@ -7,7 +8,14 @@ from sklearn.metrics import roc_auc_score
 
 from benchmarks import baselines, results
 from benchmarks.comparison import Figures, Fitter, in_parallel, mean_of, released_gammas
-from benchmarks.tasks import code_as_label, negative_binomial, split, without_anchors
+from benchmarks.tasks import (
+    Task,
+    code_as_label,
+    negative_binomial,
+    split,
+    two_rare_codes,
+    without_anchors,
+)
 
 # Common codes; the priors were chosen on other ones.
 LABEL_CODES = {
@@ -15,7 +23,7 @@ LABEL_CODES = {
     "nhds_heart_failure": ["PheCode:272.1", "PheCode:250.2"],
     "phecap_cad": ["NLP152", "NLP290"],
 }
-TASKS = {
+TASKS: dict[str, Callable[[], Task]] = {
     "nhds_heart_failure": partial(without_anchors, "nhds_heart_failure"),
     "phecap_cad, no anchors": partial(without_anchors, "phecap_cad"),
     **{
@@ -24,29 +32,30 @@ TASKS = {
         for code in codes
     },
     "simulated negative binomial": partial(negative_binomial, 0.3, 30, 1.5, 0),
+    "simulated rare, strong codes": two_rare_codes,
 }
+BASELINES = ("lasso", "standardised lasso", "ridge", "forest")
 
 
-def run_task(name: str, splits: int) -> Figures:
+def run_task(name: str, splits: int, release: bool) -> Figures:
     task, runs = TASKS[name](), []
     fitter, drawn = Fitter(task), [split(task, task.usual_labels, seed) for seed in range(splits)]
-    for one, released in zip(drawn, released_gammas(drawn), strict=True):
+    released = released_gammas(drawn) if release else []
+    for seed, one in enumerate(drawn):
         fit = fitter.fit(one.task.labels)
-        gammas = {
-            "default": fitter.gamma(fit, one.held_out),
-            "0.1.0": released,
-        }
-        gammas |= {
-            method: baselines.predict(method, one) for method in ("lasso", "ridge", "forest")
-        }
+        gammas = {"default": fitter.gamma(fit, one.held_out)}
+        if release:
+            gammas["last release"] = released[seed]
+        gammas |= {method: baselines.predict(method, one) for method in BASELINES}
         runs.append({method: roc_auc_score(one.truth, gamma) for method, gamma in gammas.items()})
         claim = fit.report_["performance"]["auc"]
         runs[-1]["in the report's interval"] = claim["low"] <= runs[-1]["default"] <= claim["high"]
     return mean_of(runs)
 
 
-def main(splits: int = 10) -> None:
-    by_task = in_parallel(run_task, [(name, splits) for name in TASKS])
+def main(splits: int = 10, release: bool = False) -> None:
+    """`--release` also fits the last release to the same splits."""
+    by_task = in_parallel(run_task, [(name, splits, release) for name in TASKS])
     figures = dict(zip(TASKS, by_task, strict=True)) | {"mean": mean_of(by_task)}
     results.show("Held-out AUC", [{"task": name, **aucs} for name, aucs in figures.items()])
     results.save("hard_cases", {"splits": splits, "tasks": figures})

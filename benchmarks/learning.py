@@ -1,4 +1,4 @@
-"""The learning curve on the 16 anchored tasks, beside the last release and other classifiers."""
+"""The learning curve on the 16 anchored tasks, beside other classifiers."""
 
 import numpy as np
 import typer
@@ -32,7 +32,7 @@ def curve(name: str, splits: int, curve_splits: int, release: bool) -> Curve:
             if size == task.usual_labels or seed < curve_splits:
                 gammas |= {method: baselines.predict(method, one) for method in baselines.BASELINES}
             if released is not None:
-                gammas["0.1.0"] = released[seed]
+                gammas["last release"] = released[seed]
             figures = _quality(one, gammas, task.prevalence)
             figures["anchors' count auc"] = roc_auc_score(one.truth, total[rows])
             figures["two or more codes auc"] = roc_auc_score(one.truth, total[rows] >= 2)
@@ -52,8 +52,8 @@ def _quality(drawn: Split, gammas: dict[str, Array], prevalence: float) -> Figur
     return figures
 
 
-def main(splits: int = 10, curve_splits: int = 3, release: bool = True) -> None:
-    """Fitting the last release takes half of the time; `--no-release` leaves it out."""
+def main(splits: int = 10, curve_splits: int = 3, release: bool = False) -> None:
+    """`--release` also fits the last release to the same splits."""
     cases = [(name, splits, curve_splits, release) for name in ANCHORED]
     curves = dict(zip(ANCHORED, in_parallel(curve, cases), strict=True))
     usual = {name: mean_of(curves[name][load().usual_labels]) for name, load in ANCHORED.items()}
@@ -65,7 +65,7 @@ def main(splits: int = 10, curve_splits: int = 3, release: bool = True) -> None:
         "1,000 labels": [mean_of(each[1000]) for each in curves.values() if 1000 in each],
     }
     means = {f"{title}, {len(tasks)} tasks": mean_of(tasks) for title, tasks in groups.items()}
-    methods = ("default", "0.1.0", *WITHOUT_LABELS, *baselines.BASELINES)
+    methods = ("default", "last release", *WITHOUT_LABELS, *baselines.BASELINES)
     for metric in ("auc", "brier", "level", "miss"):
         rows = [
             {"": title, **{m: mean.get(f"{m} {metric}") for m in methods}}

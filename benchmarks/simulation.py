@@ -39,7 +39,9 @@ TEST_ROWS = 1000
 Case = tuple[str, tuple[tuple[str, Any], ...]]
 
 
-def run_case(setting: Any, parameters: tuple[tuple[str, Any], ...], seed: int) -> Figures:
+def run_case(
+    setting: Any, parameters: tuple[tuple[str, Any], ...], seed: int, release: bool
+) -> Figures:
     given = dict(parameters)
     is_base, n, labelled = given == BASE, given.pop("n_patients"), slice(given["n_labelled"])
     drawn = simulate(n + TEST_ROWS, setting=setting, seed=seed, **given)
@@ -72,8 +74,8 @@ def run_case(setting: Any, parameters: tuple[tuple[str, Any], ...], seed: int) -
         for part in ("B", "Lambda"):
             found, truth = getattr(theta, part), getattr(drawn.theta, part)
             figures[f"{name} {part}"] = float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
-    if is_base or (given["zero_inflation"] == 0.1 and seed < 3):
-        figures["0.1.0 auc"] = _released_auc(drawn, n)
+    if release:
+        figures["last release auc"] = _released_auc(drawn, n)
     return figures
 
 
@@ -90,9 +92,8 @@ def _released_auc(drawn: Simulation, n: int) -> float:
         anchors=np.zeros(0, dtype=int),
         basis=drawn.basis,
         labels=drawn.labels[None, :n],
-        held_out=np.arange(n, n + TEST_ROWS)[None],
     )["gamma"]
-    return float(roc_auc_score(drawn.true_labels[n:], gamma))
+    return float(roc_auc_score(drawn.true_labels[n:], gamma[n:]))
 
 
 def _quality(scored: Phenotypes, test: Simulation, name: str) -> Figures:
@@ -107,11 +108,12 @@ def _case(setting: str, name: str, value: Any) -> Case:
     return setting, tuple((BASE | {name: value}).items())
 
 
-def main(seeds: int = 3, base_seeds: int = 5, sweep: bool = True) -> None:
+def main(seeds: int = 3, base_seeds: int = 5, sweep: bool = True, release: bool = False) -> None:
+    """`--release` also fits the last release to the same cohorts."""
     bases = [_case(setting, "rank", BASE["rank"]) for setting in SETTINGS]
     others = [_case(s, k, v) for s in SETTINGS for k in VARIED for v in VARIED[k] if sweep]
     counts = dict.fromkeys(others, seeds) | dict.fromkeys(bases, max(base_seeds, seeds))
-    jobs = [(*case, seed) for case, count in counts.items() for seed in range(count)]
+    jobs = [(*case, seed, release) for case, count in counts.items() for seed in range(count)]
     done = iter(in_parallel(run_case, jobs))
     runs = {case: [next(done) for _ in range(count)] for case, count in counts.items()}
 
@@ -125,7 +127,7 @@ def main(seeds: int = 3, base_seeds: int = 5, sweep: bool = True) -> None:
             },
         }
         for case in bases
-        for method in (*METHODS, "unsupervised", "0.1.0")
+        for method in (*METHODS, "unsupervised", "last release")
     ]
     results.show(f"The base case, {len(runs[bases[0]])} seeds", base_rows)
     results.save("simulation", {"base": base_rows, "cases": _sweep(runs, seeds) if sweep else []})
@@ -141,7 +143,7 @@ def _sweep(runs: dict[Case, list[Figures]], seeds: int) -> list[dict[str, Any]]:
                 for method in METHODS
             }
             rows += [{"case": f"{setting}: {name} {v}", **f} for v, f in means.items()]
-    shown = ("case", *(f"{method} auc" for method in (*METHODS, "0.1.0")), "EM steps")
+    shown = ("case", *(f"{method} auc" for method in (*METHODS, "last release")), "EM steps")
     results.show(f"{seeds} seeds", [{k: row.get(k) for k in shown} for row in rows])
     save_panels("simulation", panels, "AUC", 3)
     return rows

@@ -32,6 +32,11 @@ class Task:
         return np.flatnonzero(self.labels != UNLABELLED)
 
     @property
+    def anchored(self) -> Array:
+        """The code rule: whether each patient has any anchor."""
+        return np.asarray(self.counts[:, list(self.anchors)].any(axis=1))
+
+    @property
     def prevalence(self) -> float:
         return float(self.labels[self.labelled].mean())
 
@@ -129,19 +134,27 @@ COHORTS: dict[str, Callable[[], Task]] = {
     "nhds_heart_failure": partial(_cohort, "nhds_heart_failure", ()),
     "phecap_cad": partial(_cohort, "phecap_cad", ("main_ICD", "main_NLP"), 50),
 }
-_PANELS = {
-    "meps": ("diabetes", "coronary_disease", "asthma", "arthritis", "stroke"),
-    "diabetes130": ("hba1c_over_8", "nursing_facility", "died_or_hospice"),
-    "codiesp": ("hypertension", "diabetes", "metastatic_cancer", "renal_failure", "anemia"),
-}
+
+
+def _panel_tasks(*panels: str) -> dict[str, Callable[[], Task]]:
+    """Empty where the public data is absent, so that the simulated tasks can still be imported."""
+    paths = (DATA / "panels" / f"{panel}.json" for panel in panels)
+    return {
+        f"{path.stem}_{phenotype}": partial(_panel_task, path.stem, phenotype)
+        for path in paths
+        if path.exists()
+        for phenotype in json.loads(path.read_text())["anchors"]
+    }
+
+
+# The slower benchmarks use these 16 tasks alone.
 ANCHORED: dict[str, Callable[[], Task]] = {
     **{name: load for name, load in COHORTS.items() if name != "nhds_heart_failure"},
-    **{
-        f"{panel}_{phenotype}": partial(_panel_task, panel, phenotype)
-        for panel, phenotypes in _PANELS.items()
-        for phenotype in phenotypes
-    },
+    **_panel_tasks("meps", "diabetes130", "codiesp"),
 }
+# The priors were chosen on the development tasks. No setting may be chosen on the others.
+DEVELOPMENT = ANCHORED | _panel_tasks("eicu_panel")
+CONFIRMATION = _panel_tasks("nhanes_labs")
 
 
 def without_anchors(cohort: str) -> Task:
@@ -170,3 +183,15 @@ def negative_binomial(shape: float, n_affected: int, effect: float, seed: int) -
     log_means[:, :n_affected] += np.outer(labels, rng.normal(0, effect, n_affected))
     counts = rng.poisson(np.exp(log_means) * rng.gamma(shape, 1 / shape, (n, p)))
     return Task(counts, [f"SIM:{j}" for j in range(p)], covariates, labels)
+
+
+@cache
+def two_rare_codes(seed: int = 0) -> Task:
+    """Simulated, with no anchors. Each of two codes is in 3% of patients and 20% of the cases."""
+    rng = np.random.default_rng(seed)
+    n, p, q = MAX_ROWS, 300, 8
+    labels = rng.binomial(1, 0.14, n)
+    log_means = rng.normal(-3, 1, p) + rng.standard_normal((n, q)) @ rng.normal(0, 0.3, (q, p))
+    counts = rng.poisson(np.exp(log_means))
+    counts[:, :2] = rng.binomial(1, np.where(labels, 0.2, 0.0025)[:, None], (n, 2))
+    return Task(counts, [f"SIM:{j}" for j in range(p)], rng.standard_normal((n, 2)), labels)

@@ -19,7 +19,6 @@ from benchmarks.tasks import ANCHORED, split
 from model_core.records import UNLABELLED, Array
 
 SIZES = (500, 2000, 10_000, 50_000)
-RELEASED_SIZES = (500, 10_000)  # 50,000 codes would take it hours
 ILLNESSES = 12
 
 
@@ -55,7 +54,7 @@ def _costs(released: bool, counts: sparse.csr_array, repeats: int, **rest: Any) 
     parts = {name: getattr(counts, name) for name in ("data", "indices", "indptr", "shape")}
     found = time_model(source, repeats=repeats, **parts, **rest)
     return {
-        "model": "0.1.0" if released else "default",
+        "model": "last release" if released else "default",
         "codes": counts.shape[1],
         "non-zeros": counts.nnz / counts.shape[0],
         "fit, s": found["fit"],
@@ -64,11 +63,11 @@ def _costs(released: bool, counts: sparse.csr_array, repeats: int, **rest: Any) 
     }
 
 
-def _real_cohort() -> list[dict[str, Any]]:
+def _real_cohort(releases: tuple[bool, ...]) -> list[dict[str, Any]]:
     task = split(ANCHORED["meps_diabetes"](), 100, 0).task
     given = {"covariates": task.covariates, "labels": task.labels, "anchors": task.anchors}
     counts = sparse.csr_array(task.counts, dtype=float)
-    rows = [_costs(released, counts, 2, **given) for released in (False, True)]
+    rows = [_costs(released, counts, 2, **given) for released in releases]
     features = np.hstack([np.log1p(task.counts), scale(task.covariates)])
     for name in ("ridge", "lasso", "forest"):
         with threadpool_limits(1):
@@ -83,23 +82,22 @@ def _real_cohort() -> list[dict[str, Any]]:
     return rows
 
 
-def main(patients: int = 10_000) -> None:
-    rows = []
+def main(patients: int = 10_000, release: bool = False) -> None:
+    """`--release` also times the last release."""
+    rows, releases = [], (False, True) if release else (False,)
     for n_codes in SIZES:
         counts, covariates, labels = long_tailed(patients, n_codes)
         labels[100:] = UNLABELLED
         given = {"covariates": covariates, "labels": labels, "anchors": [0]}
-        rows.append(_costs(False, counts, 2, **given))
-        if n_codes in RELEASED_SIZES:
-            rows.append(_costs(True, counts, 1, **given))
-    real = _real_cohort()
+        rows += [_costs(released, counts, 2, **given) for released in releases]
+    real = _real_cohort(releases)
     results.show("CPU time on one thread, for simulated patients", rows)
     results.show("meps", real)
     results.save("vocabulary", {"simulated": rows, "meps": real})
     panels = {
         cost: {
             model: {f"{row['codes']:,}": row[cost] for row in rows if row["model"] == model}
-            for model in ("default", "0.1.0")
+            for model in dict.fromkeys(row["model"] for row in rows)
         }
         for cost in ("fit, s", "batch, ms", "alone, ms")
     }

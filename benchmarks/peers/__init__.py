@@ -21,7 +21,7 @@ from joblib import Memory
 from benchmarks.results import CACHE
 from model_core.records import Array
 
-RELEASE = "bf85466"  # 0.1.0
+RELEASE = "7215375"  # 0.2.0
 _ROOT = Path(__file__).resolve().parents[2]
 
 

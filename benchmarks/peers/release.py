@@ -1,44 +1,51 @@
-"""γ from the last release's default, for each row of `labels` and its `held_out` rows.
+"""Fit the last release's default once for each row of `labels`, and score every patient.
 
-Rows of the cohort past the end of `labels` are not trained on.
+Patients past the end of `labels` are scored but not trained on. A row of `weights` that is all NaN
+means that the charts were not drawn with known probabilities.
 """
 
 import sys
-from dataclasses import replace
 from importlib import import_module
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from model_core import Score
 
-if __name__ == "__main__":
-    data = dict(np.load(sys.argv[1]))
-    counts, covariates = data["counts"], data["covariates"]
-    guarded: Any = import_module("model_core.guarded")
+
+def fit_label_free_stage_once() -> None:
+    guarded: Any = import_module("model_core.fitting.guarded.fit")
     fit_background = guarded.fit_background
     fitted: list[Any] = []
 
-    def fit_background_once(cohort: Any, *rest: Any) -> Any:
-        """That stage carries the labels along but never reads them."""
+    def remembered(*arguments: Any) -> Any:
         if not fitted:
-            fitted.append(fit_background(cohort, *rest))
-        return replace(fitted[0], everyone=replace(fitted[0].everyone, labels=cohort.labels))
+            fitted.append(fit_background(*arguments))
+        return fitted[0]
 
-    guarded.fit_background = fit_background_once
-    # The report takes a quarter of the time, and has no part in γ.
-    public: Any = import_module("model_core.estimator")
-    public.survey = lambda *_: SimpleNamespace(surprise_limit=np.inf, count_limit=np.inf)
-    public.build_report = lambda *_: {"warnings": [], "threshold": {"value": 0.5}}
+    guarded.fit_background = remembered
+
+
+if __name__ == "__main__":
+    data = dict(np.load(sys.argv[1]))
+    counts, covariates = sparse.csr_array(data["counts"], dtype=float), data["covariates"]
+    fit_label_free_stage_once()
+    report: Any = import_module("model_core.evidence.report")
+    report.ridge_baseline = lambda *_: None  # it is slow, and affects neither γ nor the threshold
     estimator = Score(
         anchors=data["anchors"].tolist(),
         embeddings=data.get("embeddings"),
         basis=data.get("basis"),
         threads=1,
     )
-    gamma = np.full(data["held_out"].shape, np.nan)
-    for labels, rows, found in zip(data["labels"], data["held_out"], gamma, strict=True):
-        estimator.fit(counts[: len(labels)], labels, covariates[: len(labels)])
-        found[:] = estimator.predict_proba(counts[rows], covariates[rows])[:, 1]
-    np.savez(sys.argv[2], gamma=gamma)
+    gammas, thresholds = [], []
+    for number, labels in enumerate(data["labels"]):
+        design = {}
+        if "weights" in data and not np.isnan(data["weights"][number]).all():
+            design["sampling_weight"] = data["weights"][number]
+            design["sampling_stratum"] = data["strata"][number]
+        estimator.fit(counts[: len(labels)], labels, covariates[: len(labels)], **design)
+        gammas.append(estimator.predict_proba(counts, covariates)[:, 1])
+        thresholds.append(estimator.threshold_)
+    np.savez(sys.argv[2], gamma=gammas, threshold=thresholds)

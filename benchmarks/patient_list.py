@@ -1,0 +1,152 @@
+"""The default list of patients beside the code rule, which lists everyone who has an anchor.
+
+Every figure is for the patients whose label the fit did not see.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import typer
+from sklearn import metrics
+
+from benchmarks import results
+from benchmarks.comparison import Figures, Fitter, in_parallel, mean_of, released_fits, warned
+from benchmarks.tasks import CONFIRMATION, DEVELOPMENT, Task
+from model_core import Score, anchor_gamma, sample_charts
+from model_core.records import UNLABELLED, Array
+
+TASKS = DEVELOPMENT | CONFIRMATION
+NO_LABELS, RANDOM, SAMPLE = KINDS = "no labels", "random charts", "sample's charts"
+RARE = 0.06
+CLEARLY_BELOW = 0.03
+WARNINGS = ("low_ppv", "rule_is_better", "no_better_than_baseline", "anchors_disagree")
+Runs = dict[str, list[Figures]]
+
+
+@dataclass(frozen=True)
+class Review:
+    """The labels that a fit sees, and the arguments that say how their charts were drawn."""
+
+    labels: Array
+    design: Mapping[str, Array] = field(default_factory=dict)
+
+
+def random_review(task: Task, seed: int) -> Review:
+    rows = np.random.default_rng(seed).choice(task.labelled, task.usual_labels, replace=False)
+    return Review(task.showing(rows).labels)
+
+
+def sampled_review(task: Task, gamma: Array, seed: int) -> Review:
+    """Only patients whose label is known can be drawn, so they stand for the others too."""
+    known, n_rows = task.labelled, len(task.labels)
+    drawn = sample_charts(gamma[known], task.usual_labels, seed=seed)
+    weights, strata = np.full(n_rows, np.nan), np.full(n_rows, "", drawn.sampling_stratum.dtype)
+    weights[known] = drawn.sampling_weight * n_rows / len(known)
+    strata[known] = drawn.sampling_stratum
+    design = {"sampling_weight": weights, "sampling_stratum": strata}
+    return Review(task.showing(known[drawn.rows]).labels, design)
+
+
+def quality(task: Task, review: Review, gamma: Array, threshold: float) -> Figures:
+    rows = task.labelled[review.labels[task.labelled] == UNLABELLED]
+    truth, gamma, anchored = task.labels[rows], gamma[rows], task.anchored[rows]
+    figures = {
+        "auc": metrics.roc_auc_score(truth, gamma),
+        "brier": metrics.brier_score_loss(truth, gamma),
+    }
+    for name, flagged in (("", gamma >= threshold), ("rule's ", anchored)):
+        rates = metrics.precision_recall_fscore_support(
+            truth, flagged, average="binary", zero_division=0
+        )
+        figures |= {name + k: v for k, v in zip(("ppv", "sensitivity", "f1"), rates, strict=False)}
+    if anchored.any():
+        figures["anchored miss"] = abs(gamma[anchored].mean() - truth[anchored].mean())
+    return figures
+
+
+def truth_of_warnings(task: Task, fit: Score, gamma: Array) -> Figures:
+    """Whether each warning was raised, and what is true of the list in the whole cohort."""
+    truth, flagged = task.labels[task.labelled], gamma[task.labelled] >= fit.threshold_
+    figures = {code: warned(fit, code) for code in WARNINGS}
+    if flagged.any():
+        is_low = truth[flagged].mean() < 0.5
+        figures["low_ppv, when true" if is_low else "low_ppv, when false"] = figures["low_ppv"]
+    return figures
+
+
+def run_task(name: str, draws: int, release: bool, cross_validate: bool) -> Runs:
+    task = TASKS[name]()
+    fitter, everyone = Fitter(task, cross_validate=cross_validate), np.arange(len(task.labels))
+    prior = anchor_gamma(fitter.counts, task.covariates, anchors=task.anchors)
+    reviews = {
+        NO_LABELS: [Review(task.showing(everyone[:0]).labels)],
+        RANDOM: [random_review(task, seed) for seed in range(draws)],
+        SAMPLE: [sampled_review(task, prior, seed) for seed in range(draws)],
+    }
+    runs: Runs = {kind: [] for kind in KINDS}
+    for kind in KINDS:
+        for review in reviews[kind]:
+            fit = fitter.fit(review.labels, review.design)
+            gamma = fitter.gamma(fit, everyone)
+            figures = quality(task, review, gamma, fit.threshold_)
+            figures["auc with no labels"] = quality(task, review, prior, 0.5)["auc"]
+            runs[kind].append(figures | truth_of_warnings(task, fit, gamma))
+    return runs | (_released_runs(task, reviews) if release else {})
+
+
+def _released_runs(task: Task, reviews: Mapping[str, list[Review]]) -> Runs:
+    undrawn, drawn = [*reviews[NO_LABELS], *reviews[RANDOM]], reviews[SAMPLE]
+    weights, strata = (np.array([each.design[key] for each in drawn]) for key in drawn[0].design)
+    parts = (
+        released_fits(task, [each.labels for each in undrawn]),
+        released_fits(task, [each.labels for each in drawn], weights=weights, strata=strata),
+    )
+    fits = (fit for part in parts for fit in zip(part["gamma"], part["threshold"], strict=True))
+    return {
+        f"last release, {kind}": [quality(task, each, *next(fits)) for each in reviews[kind]]
+        for kind in KINDS
+    }
+
+
+def summary(tasks: Sequence[Runs]) -> dict[str, Figures]:
+    """For each kind of fit, the mean over the tasks of their means over the draws."""
+    found = {}
+    for kind in tasks[0]:
+        means = [mean_of(runs[kind]) for runs in tasks]
+        below = sum(each["f1"] < each["rule's f1"] - CLEARLY_BELOW for each in means)
+        found[kind] = mean_of(means) | {"tasks below the rule": int(below)}
+    return found
+
+
+def main(draws: int = 5, release: bool = False, cross_validate: bool = True) -> None:
+    """`--release` also fits the last release to the same draws.
+
+    `--no-cross-validate` is about three times as fast, but tries no EM steps and tests no warnings.
+    """
+    cases = [(name, draws, release, cross_validate) for name in TASKS]
+    by_task = dict(zip(TASKS, in_parallel(run_task, cases), strict=True))
+    groups = {
+        "development": list(DEVELOPMENT),
+        "confirmation": list(CONFIRMATION),
+        "all": list(TASKS),
+        f"under {RARE:.0%} cases": [name for name in TASKS if TASKS[name]().prevalence < RARE],
+    }
+    means = {group: summary([by_task[name] for name in names]) for group, names in groups.items()}
+    for group, kinds in means.items():
+        names = dict.fromkeys(name for figures in kinds.values() for name in figures)
+        rows = [{"": name, **{k: each.get(name) for k, each in kinds.items()}} for name in names]
+        results.show(f"{len(groups[group])} tasks: {group}", rows)
+    shown = ("f1", "rule's f1", "ppv", "sensitivity", "anchored miss", "auc", "low_ppv")
+    results.show(
+        f"Each task, with {SAMPLE}",
+        [
+            {"task": name, **{key: mean_of(runs[SAMPLE]).get(key) for key in shown}}
+            for name, runs in by_task.items()
+        ],
+    )
+    results.save("patient_list", {"draws": draws, "means": means, "tasks": by_task})
+
+
+if __name__ == "__main__":
+    typer.run(main)
