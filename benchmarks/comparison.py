@@ -12,6 +12,7 @@ from scipy import sparse
 from benchmarks.peers import ask_peer
 from benchmarks.tasks import Split, Task
 from model_core import Score
+from model_core.evidence import report
 from model_core.fitting.guarded import fit as guarded
 from model_core.fitting.guarded.background import Background, fit_background
 from model_core.fitting.guarded.taming import Tamed
@@ -31,7 +32,9 @@ def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) 
 class Fitter:
     """Fits to one cohort. All tasks on the same patients share one label-free fit."""
 
-    def __init__(self, task: Task, **options: Any) -> None:
+    def __init__(self, task: Task, with_baseline: bool = False, **options: Any) -> None:
+        """The report's ridge baseline is slow, and matters only for its own warning."""
+        self._with_baseline = with_baseline
         self.task, self.counts = task, sparse.csr_array(task.counts, dtype=float)
         self._options = {"anchors": task.anchors, "embeddings": task.embeddings, **options}
 
@@ -39,7 +42,11 @@ class Fitter:
         self, labels: Array | None, design: Mapping[str, Any] | None = None, **options: Any
     ) -> Score:
         estimator = Score(threads=1, **self._options | options)
-        with patch.object(guarded, "fit_background", _shared_background):
+        baseline = report.ridge_baseline if self._with_baseline else lambda *_: None
+        with (
+            patch.object(guarded, "fit_background", _shared_background),
+            patch.object(report, "ridge_baseline", baseline),
+        ):
             return estimator.fit(self.counts, labels, self.task.covariates, **design or {})
 
     def gamma(self, fit: Score, rows: Array) -> Array:

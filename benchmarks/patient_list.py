@@ -77,7 +77,8 @@ def truth_of_warnings(task: Task, fit: Score, gamma: Array) -> Figures:
 
 def run_task(name: str, draws: int, release: bool, cross_validate: bool) -> Runs:
     task = TASKS[name]()
-    fitter, everyone = Fitter(task, cross_validate=cross_validate), np.arange(len(task.labels))
+    fitter = Fitter(task, with_baseline=True, cross_validate=cross_validate)
+    everyone = np.arange(len(task.labels))
     prior = anchor_gamma(fitter.counts, task.covariates, anchors=task.anchors)
     reviews = {
         NO_LABELS: [Review(task.showing(everyone[:0]).labels)],

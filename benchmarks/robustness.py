@@ -30,8 +30,9 @@ def with_wrong_labels(labels: Array, rng: np.random.Generator) -> Array:
 
 
 def run_task(name: str, splits: int, paper_splits: int) -> Figures:
-    fitter = Fitter(ANCHORED[name]())
-    short = Fitter(shortened(fitter.task))  # `paper` takes twenty passes over every row
+    fitter = Fitter(ANCHORED[name](), cross_validate=False)
+    # `paper` takes twenty passes over every row.
+    short = Fitter(shortened(fitter.task), cross_validate=False)
     runs = [_unrelated_anchors(fitter, seed) for seed in range(splits)]
     runs += [_wrong_labels(short, seed) for seed in range(paper_splits)]
     return mean_of(runs) | _known_cases(fitter)
