@@ -11,9 +11,14 @@ from score_ehr import model as engine
 from score_ehr import plots
 from score_ehr.arguments import Data, as_files, as_options, like, raise_warnings
 from score_ehr.card import report_card
-from score_ehr.cohort import CohortError
+from score_ehr.cohort import CohortError, Note
 from score_ehr.model import FileOptions, Inspection, Lineage, PhenotypeModel, TrainingConfig
-from score_ehr.options import EvaluationOptions, RecalibrationOptions, SamplingConfig
+from score_ehr.options import (
+    SERVICE_OPTIONS,
+    EvaluationOptions,
+    RecalibrationOptions,
+    SamplingConfig,
+)
 
 
 class Model:
@@ -59,6 +64,7 @@ class Model:
         """
         data = self._read(cohort, patients, options)
         scores = pl.concat(engine.score_frames(data))
+        data.note_drift(scores)
         raise_warnings(data.reading.notes)
         keys = scores.columns[: scores.columns.index("gamma")]
         last = scores.columns[scores.columns.index("unusual") :] * details
@@ -180,9 +186,18 @@ def train(
         code_names=code_names,
     )
     config = as_options(TrainingConfig, options)
+    raise_warnings(_unused_options(config))
     trained = engine.train(files, config, threads=threads, dask_scheduler=dask_scheduler)
     raise_warnings(trained.report["warnings"])
     return Model(trained)
+
+
+def _unused_options(config: TrainingConfig) -> list[Note]:
+    return [
+        Note(code="unused_option", message=f"`{name}` is ignored, because only a service uses it.")
+        for name in SERVICE_OPTIONS
+        if getattr(config, name)
+    ]
 
 
 def inspect(
@@ -228,9 +243,10 @@ def sample_precision(cohort: Data, *, model: Model | None = None, **options: Any
 
 
 def _draw(cohort: Data, model: Model | None, options: dict[str, Any]) -> engine.Worksheet:
-    files = as_files(
-        cohort, **{role: options.pop(role, None) for role in ("patients", "code_map", "charts")}
-    )
+    roles = "patients", "embeddings", "code_map", "charts", "code_names"
+    files = as_files(cohort, **{role: options.pop(role, None) for role in roles})
+    for name in ("threads", "dask_scheduler"):  # these are `train`'s, and a draw fits no model
+        options.pop(name, None)
     trained = model._trained if isinstance(model, Model) else None
     if model is not None and trained is None:
         raise CohortError("model must be a Model, from `train` or `load`.", "model")

@@ -12,6 +12,8 @@ from score_ehr.spelling import fold_column
 
 MODEL_NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 MAX_RANK = 100
+# The fields of a training's config that mean something only to a service.
+SERVICE_OPTIONS = ("dataset_id", "round_id", "promote")
 Name = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Days = Annotated[int, Field(ge=0, le=50_000)]

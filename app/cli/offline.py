@@ -25,11 +25,11 @@ from app.cli.files import (
 from app.cli.flags import with_flags
 from app.cli.terminal import fail, progress_bar, warn
 from score_ehr.card import report_card
-from score_ehr.options import FileOptions, TrainingConfig
+from score_ehr.options import SERVICE_OPTIONS, FileOptions, TrainingConfig
 
 commands = typer.Typer()
 
-_training_flags = with_flags(TrainingConfig, without=("dataset_id", "round_id", "promote"))
+_training_flags = with_flags(TrainingConfig, without=SERVICE_OPTIONS)
 _file_flags = with_flags(FileOptions)
 
 

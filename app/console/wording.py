@@ -8,7 +8,7 @@ from typing import Any
 from markupsafe import Markup, escape
 
 from score_ehr import card
-from score_ehr.options import TrainingConfig
+from score_ehr.options import SERVICE_OPTIONS, TrainingConfig
 
 NOTHING = "–"
 SETTINGS = {
@@ -149,7 +149,7 @@ def chosen_settings(config: Mapping[str, Any]) -> dict[str, Any]:
         name: config[name]
         for name, field in TrainingConfig.model_fields.items()
         if config.get(name, field.default) != field.default
-        and name not in ("model", "dataset_id", "round_id", "promote")
+        and name not in ("model", *SERVICE_OPTIONS)
     }
 
 

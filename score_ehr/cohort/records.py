@@ -71,9 +71,8 @@ class Reading:
     optional_columns: Sequence[str] = ()
     # When scoring: what the training file called a column, by option, in case this one does too.
     trained_columns: Mapping[str, str] = field(default_factory=dict)
-    # When scoring, a wide table's columns that the model has no use for are not parsed.
+    # When scoring, a wide table's columns that the model has no use for are only tallied.
     is_known: Callable[[str], bool] | None = None
-    tallies_unknown: bool = False  # they are looked at after all, to see how much they hold
     trained: Counting | None = None
     known_vocabularies: frozenset[str] = frozenset()
     meanings: Callable[[str], Sequence[str]] | None = None
@@ -187,7 +186,7 @@ class Cohort:
     counts: sparse.csr_array
     blank_counts: int = 0
     unread_columns: list[str] = field(default_factory=list)
-    unread_counts: int = 0  # the cells above zero in those columns, if `tallies_unknown`
+    unread_counts: int = 0  # the cells above zero in those columns
     # The answers of each row that had several, before they were made one.
     reviews: dict[int, list[int]] = field(default_factory=dict)
     # With `count_days`: the days of each row, and the codes of each day.

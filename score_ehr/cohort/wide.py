@@ -30,8 +30,7 @@ def read_wide(table: Table, reading: Reading, beside: Table | None) -> Cohort:
         for p, why in table.why_unread.items()
         if p is not None and why == _UNKNOWN and table.is_plain(p)
     ]
-    tallied, strange = tallied * reading.tallies_unknown, 0
-    blocks, blanks, size = [], 0, 0
+    blocks, blanks, size, strange = [], 0, 0, 0
     for batch in table.batches([*roster.positions, *positions, *unnamed, *tallied]):
         roster.add(batch)
         strange += _cells_above_zero(batch, tallied)

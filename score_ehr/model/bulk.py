@@ -9,7 +9,7 @@ import polars as pl
 
 from score_ehr.cohort import CohortError, CohortFiles, ReadLimits, as_days, row_bounds, some
 from score_ehr.model.counted import covariate_values
-from score_ehr.model.drift import Sums, drift_warnings, training_rates
+from score_ehr.model.drift import Sums
 from score_ehr.model.explanation import explain_patient
 from score_ehr.model.output import table_format, write_table
 from score_ehr.model.phenotype_model import PhenotypeModel
@@ -42,7 +42,7 @@ def score_file(
     `counted` is where to write what each score used. `on_done` is given every row's gamma and
     predicted_label, and the sums.
     """
-    data = read_for(model, files, options, limits, progress, tallies_unknown=on_done is not None)
+    data = read_for(model, files, options, limits, progress)
     scores: list[pl.DataFrame] = []
     totals = {"rows": 0, "predicted_positive": 0, "unusual": 0}
 
@@ -63,9 +63,8 @@ def score_file(
     write_table(frames(), out, format)
     if counted is not None:
         write_table(counted_frames(data), counted, table_format(counted))
-    scored, sums = pl.concat(scores), Sums.of_cohort(data.encoded, model.anchor_columns)
-    sums.gamma, sums.flagged = float(scored["gamma"].sum()), totals["predicted_positive"]
-    data.reading.notes += drift_warnings(training_rates(model.report), sums)
+    scored = pl.concat(scores)
+    sums = data.note_drift(scored)
     if on_done is not None:
         on_done(data, scored, sums)
     unknown = data.encoded.unknown_codes

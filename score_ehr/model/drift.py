@@ -19,6 +19,9 @@ FEWEST_PATIENTS = 100
 _CHANCE, _ERRORS = 1e-3, 4
 _FACTOR = 1.5
 _MORE_UNKNOWN = 0.04
+# With this many patients expected, none is found by chance in under 1% of cohorts.
+_FEWEST_EXPECTED = 5
+_ASSUMED_RATE = 0.02  # of each anchor, for a model of format 1
 
 
 class Feed(TypedDict):
@@ -121,6 +124,17 @@ def drift_warnings(training: Rates | None, sums: Sums) -> list[Note]:
             f"{'; '.join(shifts)}. Unless they were selected to differ, check the feed, and "
             "validate the model again.",
         )
+    ]
+
+
+def missing_anchors(report: Mapping[str, Any], sums: Sums) -> list[str]:
+    """The anchors that no patient has, where training's rates say that several should."""
+    training = training_rates(report)
+    rates = dict.fromkeys(sums.anchors, _ASSUMED_RATE) if training is None else training["anchors"]
+    return [
+        anchor
+        for anchor, rate in rates.items()
+        if not sums.anchors.get(anchor) and rate * sums.patients >= _FEWEST_EXPECTED
     ]
 
 

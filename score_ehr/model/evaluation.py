@@ -16,6 +16,18 @@ from score_ehr.model.scoring_input import ScoringInput, read_for
 from score_ehr.options import FileOptions, RecalibrationOptions, ThresholdOptions
 
 _AIMS = tuple(ThresholdOptions.model_fields)
+# Warnings from reading the charts, which stop applying when new charts give the figures.
+_ABOUT_CHARTS = frozenset(
+    {
+        "charts_not_found",
+        "labels_replaced",
+        "no_label_column",
+        "reviewers_disagree",
+        "trained_on_these_charts",
+        "training_data",
+        "unanswered_charts",
+    }
+)
 
 
 def evaluate_file(
@@ -68,7 +80,8 @@ def recalibrate(
         score = model.score.recalibrate(**arguments, **aims)
     report = dict(score.report_)
     report["recalibration"] = report["recalibration"] | charts
-    report["warnings"] = [*report["warnings"], *(n for n in notes if n not in report["warnings"])]
+    kept = [n for n in report["warnings"] if not (charts and n["code"] in _ABOUT_CHARTS)]
+    report["warnings"] = [*kept, *(n for n in notes if n not in kept)]
     changes = {name: value for name, value in aims.items() if value is not None}
     if changes.keys() & _AIMS:
         changes = dict.fromkeys(_AIMS) | changes

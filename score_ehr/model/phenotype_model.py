@@ -62,7 +62,7 @@ class ExpectedInputs(TypedDict):
 
 @dataclass(frozen=True, eq=False)
 class PhenotypeModel:
-    """`state` is that of a fitted `Score`, as `to_state` gives it."""
+    """`state` is that of a fitted `Score`, as `to_state` gives it. Its own report is not used."""
 
     state: tuple[Mapping[str, np.ndarray], Mapping[str, Any]]
     features: Features
@@ -91,9 +91,13 @@ class PhenotypeModel:
         """The patients of whom its charts say nothing."""
         return "patients with " + " or ".join(self.report["design"]["not_covered"])
 
+    @property
+    def _state_with_report(self) -> tuple[Mapping[str, np.ndarray], Mapping[str, Any]]:
+        return self.state[0], {**self.state[1], "report": self.report}
+
     @cached_property
     def cutoff(self) -> Threshold:
-        return import_threshold(self.state[1])
+        return import_threshold(self._state_with_report[1])
 
     @property
     def threshold(self) -> float:
@@ -106,7 +110,7 @@ class PhenotypeModel:
 
     @cached_property
     def score(self) -> "model_core.Score":
-        return model_core.Score.from_state(*self.state)
+        return model_core.Score.from_state(*self._state_with_report)
 
     @cached_property
     def anchor_columns(self) -> dict[str, list[int]]:
@@ -278,8 +282,7 @@ class PhenotypeModel:
         try:
             # Format 1 has its anchors by name alone.
             anchors = [manifest.codes.index(anchor) for anchor in manifest.anchors]
-            values = {**manifest.score, "report": manifest.report}
-            values.setdefault("anchors", anchors)
+            values = {"anchors": anchors, **manifest.score}
             model = cls(
                 (arrays, values),
                 features,

@@ -1,10 +1,12 @@
 """A file read for a trained model, and scored a block at a time."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import polars as pl
 
 from score_ehr.cohort import (
     Cohort,
@@ -19,6 +21,7 @@ from score_ehr.cohort import (
     read_cohort,
     some,
 )
+from score_ehr.model.drift import Sums, drift_warnings, missing_anchors, training_rates
 from score_ehr.model.phenotype_model import NOT_FINITE, PhenotypeModel
 from score_ehr.model.progress import Meter, Progress
 from score_ehr.options import CohortOptions, FileOptions
@@ -76,6 +79,14 @@ class ScoringInput:
             message = f"The scores of {unconverged:,} rows did not converge and are approximate."
             self.reading.note("not_converged", message)
 
+    def note_drift(self, scored: pl.DataFrame) -> Sums:
+        """Compare the cohort with training's, given every row's gamma and predicted_label."""
+        sums = Sums.of_cohort(self.encoded, self.model.anchor_columns)
+        sums.gamma = float(scored["gamma"].sum())
+        sums.flagged = int(scored["predicted_label"].sum())
+        self.reading.notes += drift_warnings(training_rates(self.model.report), sums)
+        return sums
+
     def gamma(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate([found.gamma for _, found in self.blocks(rows)])
 
@@ -87,7 +98,6 @@ def read_for(
     limits: ReadLimits = ReadLimits(),  # noqa: B008
     progress: Progress | None = None,
     labels: Literal["required", "optional", "unread"] = "unread",
-    tallies_unknown: bool = False,
 ) -> ScoringInput:
     """What is counted is the model's to say; how the file is laid out is the caller's."""
     for role in ("embeddings", "code_map", "code_names"):
@@ -113,7 +123,6 @@ def read_for(
         else [n for n in trained.subgroups if n not in trained.covariate_names],
         trained_columns={name: getattr(trained, name) for name in _COLUMN_OPTIONS},
         is_known=model.features.is_known,
-        tallies_unknown=tallies_unknown,
         trained=model.features.counting,
         known_vocabularies=model.features.vocabularies,
         meanings=model.features.meanings,
@@ -130,10 +139,17 @@ def read_for(
         if cohort.layout == "wide":
             raise CohortError(f"{message} If it is a long table, set `code_column`.", "cohort")
         reading.note("no_known_code", message)
-    elif unknown and len(unknown) != (rare := model.report["data"].get("rare_codes", 0)):
+    elif unknown and not _are_trainings_rare_codes(model, encoded):
         message = f"{len(unknown):,} codes are unknown to the model and ignored: {some(unknown)}."
-        message += f" Training left out {rare:,} codes as too rare." * bool(rare)
+        if rare := model.report["data"].get("rare_codes"):
+            message += f" Training left out {rare:,} codes as too rare."
         reading.note("unknown_codes", message)
+    if missing := missing_anchors(model.report, Sums.of_cohort(encoded, model.anchor_columns)):
+        reading.note(
+            "missing_anchor",
+            f"No patient in this cohort has the anchor {some(missing)}, although the model expects "
+            "some to. Cases will be missed. Check whether the code was renamed or left out.",
+        )
     if cohort.layout == "wide":
         note_absent_codes(model.features.absent_from(cohort.codes), reading)
     if empty := int((np.diff(encoded.counts.indptr) == 0).sum()):
@@ -145,3 +161,11 @@ def read_for(
         reading,
         meter.stage("Scoring", _READING_SHARE, 1),
     )
+
+
+def _are_trainings_rare_codes(model: PhenotypeModel, encoded: EncodedCohort) -> bool:
+    """A model does not name the codes that it left out, but knows their number and share."""
+    present, unknown = encoded.present
+    usual_share = model.report.get("feed", {}).get("unknown_share", 0)
+    is_same_number = len(encoded.unknown_codes) == model.report["data"].get("rare_codes")
+    return is_same_number and math.isclose(unknown / max(present, 1), usual_share)
