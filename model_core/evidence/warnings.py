@@ -180,9 +180,8 @@ def _about_anchors(fit: Fit) -> Iterator[Finding]:
     if fit.trust is not None and fit.trust < _LEAST_TRUST:
         yield (
             "anchors_disagree",
-            "The labels do not bear the anchors out: patients with these codes are hardly likelier "
-            "to be cases, so the model relies more on the labels. Check the anchors, and that "
-            "1 marks a case.",
+            "The labels do not confirm the anchors: patients with these codes are hardly more "
+            "likely to be cases. Check the anchors, and that 1 marks a case.",
         )
 
 

@@ -37,7 +37,7 @@ class Priors:
     anchor_count: Normal = Normal(0.85, 0.65)  # for one unit of the anchors' transformed counts
     each_anchor: Normal = Normal(0.0, 0.4)  # the same for each anchor
     proxy: Normal = Normal(0.7, 0.27)  # the other codes' prediction of who has an anchor
-    proxy_if_anchored: Normal = Normal(-0.58, 0.15)  # added to that for a patient who has one
+    proxy_if_anchored: Normal = Normal(-0.58, 0.25)  # added to that for a patient who has one
     covariate_part: Normal = Normal(0.37, 0.25)  # the covariates' prediction of the same
     known_cases: float = 0.9  # the codes' prediction of who is on a long list of cases
     # The mean log-odds of patients without an anchor, and with one, less that with no labels.
@@ -72,7 +72,9 @@ class Priors:
     # The jump at the first anchor, and the slope on the rest of the log-odds with no labels.
     if_related: tuple[Normal, Normal] = (Normal(2.5, 1.3), Normal(1.0, 0.4))
     if_unrelated: tuple[Normal, Normal] = (Normal(0.0, 0.3), Normal(0.5, 0.7))
-    odds_of_trust: float = 2.0
+    if_reversed: tuple[Normal, Normal] = (Normal(-2.5, 1.3), Normal(-1.0, 0.4))  # 0 marks a case
+    odds_of_trust: float = 2.0  # against unrelated anchors
+    odds_of_reversal: float = 0.05  # the same
     intercept: float = 3.0
     # In setting the level, a chart counts for its sampling weight to this power. At 0 the level is
     # too high where likely cases were drawn more often; at 1 a single heavy chart sways it.

@@ -19,6 +19,8 @@ from model_core.records import Array
 _REFERENCE_ROWS, _ANCHORED_REFERENCE_ROWS = 1000, 400
 # Between these two degrees of trust in the anchors, the two regressions are mixed.
 _DISTRUST, _TRUST = 0.15, 0.7
+# Too few cases cannot replace the anchors, however poor those look.
+_FEW_CASES, _ENOUGH_CASES = 3, 9
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class SupervisedStart:
         return Start(model, self._reference, np.sort(log_odds))
 
     def _regress(self, charts: Rows, labels: Array, stands_for: Array, trust: float) -> Array:
-        share = float(np.interp(trust, (_DISTRUST, _TRUST), (0, 1)))
+        share = self._share_of_trusting_fit(labels, trust)
         fits = [
             part
             * regress(
@@ -79,3 +81,11 @@ class SupervisedStart:
             if part
         ]
         return np.asarray(sum(fits))
+
+    def _share_of_trusting_fit(self, labels: Array, trust: float) -> float:
+        # An anchor that every patient has exactly once ranks nobody.
+        if self._score is None or not np.ptp(self._score.log_odds):
+            return 0.0
+        rarer_class = np.bincount(labels, minlength=2).min()
+        can_replace = np.interp(rarer_class, (_FEW_CASES, _ENOUGH_CASES), (0, 1))
+        return float(1 - can_replace * np.interp(trust, (_DISTRUST, _TRUST), (1, 0)))

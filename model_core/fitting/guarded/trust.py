@@ -22,13 +22,14 @@ def _within_groups(score: AnchorScore) -> Array:
 
 
 def probability_related(anchored: Array, rest: Array, labels: Array) -> float:
-    """Compare two logistic models, each with a jump for `anchored` rows and a slope on `rest`."""
+    """Compare three logistic models, each with a jump for `anchored` rows and a slope on `rest`."""
     features = np.column_stack([np.ones(len(rest)), anchored - anchored.mean(), rest - rest.mean()])
-    related, unrelated = (
+    related, unrelated, reversed_labels = (
         _log_evidence(features, labels, (Normal(0.0, PRIORS.intercept), *priors))
-        for priors in (PRIORS.if_related, PRIORS.if_unrelated)
+        for priors in (PRIORS.if_related, PRIORS.if_unrelated, PRIORS.if_reversed)
     )
-    return float(expit(related - unrelated + np.log(PRIORS.odds_of_trust)))
+    otherwise = np.logaddexp(unrelated, reversed_labels + np.log(PRIORS.odds_of_reversal))
+    return float(expit(related - otherwise + np.log(PRIORS.odds_of_trust)))
 
 
 def _log_evidence(features: Array, labels: Array, priors: tuple[Normal, ...]) -> float:

@@ -67,13 +67,33 @@ def test_mean_gamma_is_the_share_of_cases_even_when_they_are_rare(cases):
 
 
 def test_unrelated_anchors_are_warned_of_and_cost_little():
-    labels = showing(np.arange(150))
-    unrelated = 55
+    unrelated, losses = 55, []
     assert roc_auc_score(TRUTH, anchor_gamma(COUNTS, COVARIATES, anchors=[unrelated])) < 0.55
-    misled, plain, right = (fit_to(labels, anchors=each) for each in ([unrelated], [], [0, 1]))
-    assert "anchors_disagree" in warnings_of(misled.report_)
-    assert "anchors_disagree" not in warnings_of(right.report_)
-    assert roc_auc_score(TRUTH, gamma_of(misled)) > roc_auc_score(TRUTH, gamma_of(plain)) - 0.02
+    # One fit's AUC moves by 0.015 with the sampler's seed, so three sets of charts are averaged.
+    for rows in np.split(np.arange(450), 3):
+        misled, plain, right = (
+            fit_to(showing(rows), anchors=each, cross_validate=False)
+            for each in ([unrelated], [], [0, 1])
+        )
+        assert "anchors_disagree" in warnings_of(misled.report_)
+        assert "anchors_disagree" not in warnings_of(right.report_)
+        losses.append(
+            roc_auc_score(TRUTH, gamma_of(plain)) - roc_auc_score(TRUTH, gamma_of(misled))
+        )
+    assert np.mean(losses) < 0.01
+
+
+@pytest.mark.parametrize("n_labels", [50, 100, 1000])
+def test_labels_in_which_0_marks_a_case_are_warned_of(n_labels):
+    labels = np.where(np.arange(len(TRUTH)) < n_labels, 1 - TRUTH, -1)
+    assert "anchors_disagree" in warnings_of(fit_to(labels, cross_validate=False).report_)
+
+
+def test_an_anchor_that_everyone_has_once_leaves_the_ranking_to_the_labels():
+    counts = np.column_stack([np.ones(len(COUNTS)), COUNTS[:, 1:]])
+    fits = (Score(anchors=a, **QUICK).fit(counts, showing(np.arange(100))) for a in ([0], []))
+    named, plain = (roc_auc_score(TRUTH, fit.predict_proba(counts)[:, 1]) for fit in fits)
+    assert named > plain - 0.01
 
 
 def test_trust_matches_importance_sampling_from_the_priors():
@@ -86,19 +106,17 @@ def test_trust_matches_importance_sampling_from_the_priors():
         draws = rng.normal((0, jump.mean, slope.mean), (3, jump.sd, slope.sd), (100_000, 3))
         return expit(draws @ features * (2 * labels - 1)).prod(axis=1).mean()
 
-    odds = PRIORS.odds_of_trust * evidence(*PRIORS.if_related) / evidence(*PRIORS.if_unrelated)
+    otherwise = evidence(*PRIORS.if_unrelated) + 0.05 * evidence(*PRIORS.if_reversed)
+    odds = PRIORS.odds_of_trust * evidence(*PRIORS.if_related) / otherwise
     assert 0.1 < odds / (1 + odds) < 0.9
     trust = probability_related(has_anchor, rest, labels)
     assert trust == pytest.approx(odds / (1 + odds), abs=0.02)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_two_cases_without_an_anchor_do_not_undo_the_anchors(unlabelled, seed):
-    labels = showing(
-        pick((TRUTH == 1) & ~anchored(), 2, seed), pick((TRUTH == 0) & ~anchored(), 98, seed)
-    )
+def test_two_cases_do_not_undo_the_anchors_even_if_they_contradict_them(unlabelled, seed):
+    labels = showing(pick((TRUTH == 1) & ~anchored(), 2, seed), pick(TRUTH == 0, 98, seed))
     fit = fit_to(labels, cross_validate=False)
-    assert "anchors_disagree" not in warnings_of(fit.report_)
     assert roc_auc_score(TRUTH, gamma_of(fit)) > roc_auc_score(TRUTH, gamma_of(unlabelled)) - 0.02
 
 
