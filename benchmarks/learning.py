@@ -6,7 +6,6 @@ from sklearn.metrics import brier_score_loss, roc_auc_score
 
 from benchmarks import baselines, results
 from benchmarks.comparison import Figures, Fitter, in_parallel, mean_of, released_gammas, warned
-from benchmarks.plots import save_panels
 from benchmarks.tasks import ANCHORED, Split, split
 from model_core.records import Array
 
@@ -15,21 +14,21 @@ WITHOUT_LABELS = ("no labels", "anchors' count", "two or more codes")
 Curve = dict[int, list[Figures]]
 
 
-def curve(name: str, splits: int, curve_splits: int, release: bool) -> Curve:
+def curve(name: str, splits: int, curve_splits: int, release: bool, others: bool) -> Curve:
     """`METHOD auc`, `METHOD brier` and more, for each number of labels and each split."""
     task = ANCHORED[name]()
     fitter, total = Fitter(task), task.counts[:, list(task.anchors)].sum(axis=1)
     unlabelled = fitter.gamma(fitter.fit(None), np.arange(len(total)))
     found = {}
     for size in (size for size in SIZES if size + 50 <= len(task.labelled)):
-        is_headline = size in (task.usual_labels, 1000)
+        is_headline = size == task.usual_labels
         drawn = [split(task, size, seed) for seed in range(splits if is_headline else curve_splits)]
         released = released_gammas(drawn) if release and is_headline else None
         runs = []
         for seed, one in enumerate(drawn):
             fit, rows = fitter.fit(one.task.labels), one.held_out
             gammas = {"default": fitter.gamma(fit, rows), "no labels": unlabelled[rows]}
-            if size == task.usual_labels or seed < curve_splits:
+            if others and (is_headline or seed < curve_splits):
                 gammas |= {method: baselines.predict(method, one) for method in baselines.BASELINES}
             if released is not None:
                 gammas["last release"] = released[seed]
@@ -52,9 +51,14 @@ def _quality(drawn: Split, gammas: dict[str, Array], prevalence: float) -> Figur
     return figures
 
 
-def main(splits: int = 10, curve_splits: int = 3, release: bool = False) -> None:
-    """`--release` also fits the last release to the same splits."""
-    cases = [(name, splits, curve_splits, release) for name in ANCHORED]
+def main(
+    splits: int = 10, curve_splits: int = 3, release: bool = False, others: bool = True
+) -> None:
+    """`--release` also fits the last release to the same splits.
+
+    `--no-others` leaves out the other classifiers, which take most of the time on a first run.
+    """
+    cases = [(name, splits, curve_splits, release, others) for name in ANCHORED]
     curves = dict(zip(ANCHORED, in_parallel(curve, cases), strict=True))
     usual = {name: mean_of(curves[name][load().usual_labels]) for name, load in ANCHORED.items()}
     groups = {
@@ -75,27 +79,17 @@ def main(splits: int = 10, curve_splits: int = 3, release: bool = False) -> None
     shown = [f"{method} auc" for method in methods] + ["anchors_disagree", "EM steps"]
     results.show("By task", [{"task": n, **{k: f.get(k) for k in shown}} for n, f in usual.items()])
     results.save("learning", {"splits": splits, "means": means, "curves": curves})
-    _plot(list(curves.values()), curve_splits)
+    _show_curve(list(curves.values()), curve_splits)
 
 
-def _plot(curves: list[Curve], splits: int) -> None:
-    panels = {}
-    for largest in (200, 1000):
-        tasks = [each for each in curves if largest in each]
-        means = {
-            size: mean_of([run for each in tasks for run in each[size][:splits]])
-            for size in SIZES
-            if size <= largest
-        }
-        lines = {
-            method: {str(size): mean[f"{method} auc"] for size, mean in means.items()}
-            for method in ("default", *baselines.BASELINES)
-        }
-        lines["default"] = {"0": means[25]["no labels auc"], **lines["default"]}
-        for rule in WITHOUT_LABELS[1:]:
-            lines[rule] = dict.fromkeys(lines["default"], means[25][f"{rule} auc"])
-        panels[f"{len(tasks)} tasks with labels for {largest:,} charts"] = lines
-    save_panels("learning", panels, "mean held-out AUC", 2, x_label="labels", size=1.7)
+def _show_curve(curves: list[Curve], splits: int) -> None:
+    """On the tasks that have enough labels for every size."""
+    tasks, rows = [each for each in curves if max(SIZES) in each], []
+    for size in SIZES:
+        mean = mean_of([run for each in tasks for run in each[size][:splits]])
+        methods = ("default", "no labels", *baselines.BASELINES)
+        rows.append({"labels": size, **{method: mean.get(f"{method} auc") for method in methods}})
+    results.show(f"Held-out AUC on {len(tasks)} tasks", rows)
 
 
 if __name__ == "__main__":
