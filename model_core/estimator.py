@@ -16,12 +16,11 @@ from model_core import checks
 from model_core.columns import Columns, as_row
 from model_core.evidence import recalibration
 from model_core.evidence.evaluation import Review, evaluate_model
-from model_core.evidence.figures import threshold_of
 from model_core.evidence.suggestion import choose_charts
 from model_core.fitting.shards import Run, open_backend
 from model_core.model import state
 from model_core.model.fitted import Model
-from model_core.model.threshold import Threshold
+from model_core.model.threshold import Threshold, threshold_of
 from model_core.options import Covariance, Method, check_share, check_target
 from model_core.parallel import single_threaded_blas
 from model_core.records import (

@@ -22,7 +22,50 @@ _COHORT_BINS = 200
 _MOST_CHARTS = 5000
 
 
-def bin_cohort(scores: CohortScores) -> list[float]:
+def bin_patients(scores: CohortScores) -> dict[str, Any]:
+    """`cohort` is what drift is measured against, and `patients` can give a list's size."""
+    return {"cohort": _equal_groups(scores), "patients": _groups_by_anchor(scores)}
+
+
+def unbinned_patients(stored: Mapping[str, Any]) -> CohortScores | None:
+    if not stored["cohort"]:
+        return None
+    if not stored.get("patients"):  # model format 2
+        return CohortScores(np.array(stored["cohort"]), np.ones(len(stored["cohort"])))
+    log_odds, rows, anchored = (
+        np.array([each[name] for each in stored["patients"]])
+        for name in ("log_odds", "rows", "anchored")
+    )
+    return CohortScores(log_odds, rows, anchored if anchored.dtype == bool else None)
+
+
+def shifted_patients(stored: Mapping[str, Any], shift: float) -> dict[str, Any]:
+    patients = stored.get("patients") or []
+    return {
+        "cohort": [value + shift for value in stored["cohort"]],
+        "patients": [each | {"log_odds": each["log_odds"] + shift} for each in patients],
+    }
+
+
+def _groups_by_anchor(scores: CohortScores) -> list[Bin]:
+    """The mean log-odds of groups of similar patients; none if a group would be too small."""
+    kinds: dict[bool | None, Array] = {None: np.ones(len(scores.weights), dtype=bool)}
+    if scores.anchored is not None:
+        kinds = {False: ~scores.anchored, True: scores.anchored}
+    bins: list[Bin] = []
+    for anchored, members in kinds.items():
+        rows = np.flatnonzero(members)[np.argsort(scores.log_odds[members])]
+        count = min(len(rows) // SMALLEST_GROUP, _COHORT_BINS)
+        if len(rows) and not count:
+            return []
+        for part in np.array_split(rows, count) if count else ():
+            mean = np.average(scores.log_odds[part], weights=scores.weights[part])
+            size = float(scores.weights[part].sum())
+            bins.append({"log_odds": round(float(mean), 3), "rows": size, "anchored": anchored})
+    return bins
+
+
+def _equal_groups(scores: CohortScores) -> list[float]:
     """The mean log-odds of equal groups of patients, from the lowest up."""
     count = int(np.clip(len(scores.weights) // SMALLEST_GROUP, 1, _COHORT_BINS))
     order = np.argsort(scores.log_odds)

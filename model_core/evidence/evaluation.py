@@ -15,7 +15,7 @@ from model_core.evidence.selection import find_design
 from model_core.evidence.traits import score_trait, share_is_unlikely
 from model_core.model.coverage import Measure
 from model_core.model.fitted import Model
-from model_core.model.threshold import finite_logit
+from model_core.model.threshold import finite_logit, threshold_of
 from model_core.options import Target, check_share
 from model_core.records import Array, Cohort, InputError
 
@@ -112,7 +112,7 @@ def evaluate_model(
     """`target` has the model's threshold, and what it was chosen for."""
     rows, charts = review.charts()
     found = figures.measured(charts, target)
-    threshold = figures.threshold_of(found)
+    threshold = threshold_of(found)
     by_patient = figures.by_patient(review.cohort, rows, charts, review.anchors, threshold)
     findings = [*review.findings(anchored_in_training), *about_list(found | by_patient)]
     return {

@@ -1,6 +1,5 @@
 """Every figure that scored charts give of their cohort, for a fit and for new charts alike."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -86,10 +85,6 @@ def target_for_charts(target: Target, method: str, charts: Charts, cohort: Cohor
     if method == "paper" and charts.has_both_classes and not charts.lacks_prevalence:
         return target
     return with_best_expected_f1(target, cohort.log_odds, cohort.weights)
-
-
-def threshold_of(report: Mapping[str, Any]) -> Threshold:
-    return Threshold.stored(report["threshold"]["value"], report["threshold"].get("log_odds"))
 
 
 def by_patient(

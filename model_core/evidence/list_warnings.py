@@ -44,7 +44,7 @@ def _figures(rates: Report) -> str:
         for key, name in (("ppv", "PPV"), ("sensitivity", "sensitivity"))
         if rates[key]["value"] is not None
     ]
-    return f"an F1 of {rates['f1']['value']:.2f} ({' and '.join(shown)})"
+    return f"an F1 of {rates['f1']['value']:.0%} ({' and '.join(shown)})"
 
 
 def _evidence_of_low_ppv(report: Report) -> str | None:

@@ -16,7 +16,7 @@ from model_core.evidence.patient_list import CohortScores
 from model_core.evidence.report import describe_level
 from model_core.level import Level, shift_to
 from model_core.model.fitted import Model
-from model_core.model.threshold import Threshold
+from model_core.model.threshold import Threshold, threshold_of
 from model_core.options import Target
 from model_core.records import Cohort, InputError
 
@@ -71,7 +71,7 @@ def _on_new_charts(
         everyone = CohortScores(charts.log_odds, charts.weights, charts.anchored)
     target = figures.target_for_charts(target, parent["method"], charts, everyone)
     report = {**parent, **figures.measured(charts, target), "comparison": {}}
-    threshold = figures.threshold_of(report)
+    threshold = threshold_of(report)
     report |= figures.by_patient(cohort, rows, charts, model.anchors, threshold)
     mean = everyone.mean_gamma if design.conditions else share
     level = Level(mean, "labels" if design.prevalence is None else "given")
@@ -79,14 +79,12 @@ def _on_new_charts(
         "patient_list": everyone.describe_list(threshold),
         "design": design.summary(),
         "level": describe_level(level, cohort, model.anchors),
-        "binned": {
-            "cohort": binned.bin_cohort(everyone)
-            if is_whole or design.prevalence is None
-            else None,
-            "patients": everyone.binned(),
-            "charts": binned.bin_charts(charts, threshold),
-        },
+        "binned": binned.bin_patients(everyone) | {"charts": binned.bin_charts(charts, threshold)},
     }
+    if design.prevalence is not None and not is_whole:
+        report["binned"]["cohort"] = None  # charts picked by outcome cannot show drift
+    if design.kind != "drawn" and not is_whole:  # nothing says how large their cohort is
+        report["patient_list"] = report["binned"]["patients"] = None
     findings = [
         *review.findings(parent.get("level", {}).get("share_with_anchor")),
         *about_list(report),
@@ -106,7 +104,8 @@ def _without_charts(
     target: Target | None,
 ) -> tuple[Model, Report]:
     """The figures come from the parent's binned charts. `everyone` is a new cohort, if given."""
-    bins, scores = parent["binned"]["charts"], everyone or _stored_scores(parent)
+    bins = parent["binned"]["charts"]
+    scores = everyone or binned.unbinned_patients(parent["binned"])
     shift, level = 0.0, parent["level"]
     if prevalence is not None:
         # Where the labels had the level right, another prevalence means another population.
@@ -129,18 +128,15 @@ def _without_charts(
             "this model has no figures to choose a threshold by: give charts, or threshold"
         )
     report = {**parent, **found, "level": level, "patient_list": None}
-    report["binned"] = {
-        "cohort": None,
-        "patients": None,
-        "charts": bins and binned.shifted_bins(bins, shift),
-    }
-    if everyone is None and scores is not None:
-        report["binned"] |= _shifted_cohort(parent["binned"], shift)
+    report["binned"] = {"cohort": None, "patients": None}
+    if scores is not None and everyone is not None:
+        report["binned"] = binned.bin_patients(scores)
     elif scores is not None:
-        report["binned"] |= {"cohort": binned.bin_cohort(scores), "patients": scores.binned()}
+        report["binned"] = binned.shifted_patients(parent["binned"], shift)
+    report["binned"]["charts"] = bins and binned.shifted_bins(bins, shift)
     if scores is not None and report["binned"]["patients"]:
-        report["patient_list"] = scores.describe_list(figures.threshold_of(report))
-        if keeps_list and everyone is None:  # the parent's counts are exact, and the bins' are not
+        report["patient_list"] = scores.describe_list(threshold_of(report))
+        if keeps_list and everyone is None:  # the parent's counts are better than the bins'
             expected = {"expected_ppv": report["patient_list"]["expected_ppv"]}
             report["patient_list"] = parent["patient_list"] | expected
     renewed = {"not_validated", "target_not_met", "poorly_calibrated"}
@@ -153,24 +149,6 @@ def _without_charts(
     ]
     basis = "threshold" if prevalence is None else "prevalence"
     return model.shifted(shift), _concluded(report, basis, shift, renewed, findings)
-
-
-def _stored_scores(report: Report) -> CohortScores | None:
-    """Model format 2 has only equal groups of patients, with no sizes."""
-    stored = report["binned"]
-    if not stored["cohort"]:
-        return None
-    if stored.get("patients"):
-        return CohortScores.from_bins(stored["patients"])
-    return CohortScores(np.array(stored["cohort"]), np.ones(len(stored["cohort"])))
-
-
-def _shifted_cohort(stored: Report, shift: float) -> Report:
-    patients = stored.get("patients") or []
-    return {
-        "cohort": [value + shift for value in stored["cohort"]],
-        "patients": [each | {"log_odds": each["log_odds"] + shift} for each in patients],
-    }
 
 
 def _from_bins(
@@ -204,14 +182,12 @@ def target_of(report: Report) -> Target:
     chosen = report["threshold"]
     specificity = chosen["target_specificity"]
     kind, value = chosen.get("chosen_by", "specificity"), chosen.get("target", specificity)
-    return Target(
-        kind, value, specificity, figures.threshold_of(report) if kind == "value" else None
-    )
+    return Target(kind, value, specificity, threshold_of(report) if kind == "value" else None)
 
 
 def _same_patients(parent: Report, shift: float) -> Target:
     """The threshold that flags the same patients after the shift."""
-    threshold = Threshold.of_log_odds(figures.threshold_of(parent).log_odds + shift)
+    threshold = Threshold.of_log_odds(threshold_of(parent).log_odds + shift)
     return Target("value", threshold.value, parent["threshold"]["target_specificity"], threshold)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from model_core.checks import covered_codes
 from model_core.evidence import figures
 from model_core.evidence.baseline import ridge_baseline
-from model_core.evidence.binned import bin_charts, bin_cohort
+from model_core.evidence.binned import bin_charts, bin_patients
 from model_core.evidence.design import Design
 from model_core.evidence.folds import log_losses
 from model_core.evidence.metrics import auc
@@ -17,6 +17,7 @@ from model_core.evidence.patient_list import CohortScores
 from model_core.evidence.survey import Survey, embedding_map
 from model_core.evidence.warnings import warnings_for
 from model_core.level import Level
+from model_core.model.threshold import threshold_of
 from model_core.options import Options
 from model_core.records import Array, Cohort
 
@@ -48,7 +49,7 @@ def build_report(fit: Fit, surveyed: Survey, cohort: Cohort, options: Options) -
             "rank": fit.model.loadings.rank,
         },
         **evidence,
-        "patient_list": scores.describe_list(figures.threshold_of(evidence)),
+        "patient_list": scores.describe_list(threshold_of(evidence)),
         "design": fit.design and fit.design.summary(),
         "level": describe_level(
             fit.level or Level(scores.mean_gamma, "labels"), cohort, options.anchors
@@ -67,7 +68,7 @@ def build_report(fit: Fit, surveyed: Survey, cohort: Cohort, options: Options) -
         "embedding_coverage": coverage,
         "top_codes": _top_codes(surveyed.code_weights, cohort.code_names, options.anchors),
         "embedding_map": embedding_map(surveyed),
-        "binned": {"cohort": bin_cohort(scores), "patients": scores.binned(), "charts": binned},
+        "binned": bin_patients(scores) | {"charts": binned},
     }
     report["warnings"] = warnings_for(report, fit, cohort, options)
     return report
@@ -94,7 +95,7 @@ def _validated(
         charts = replace(charts, widening=_WIDENING)
     target = figures.target_for_charts(options.target, options.method, charts, scores)
     evidence, kept = figures.measured(charts, target), design.weights[held.rows] > 0
-    threshold = figures.threshold_of(evidence)
+    threshold = threshold_of(evidence)
     evidence |= figures.by_patient(cohort, rows, charts, options.anchors, threshold)
     evidence["comparison"], by_steps = {}, []
     if charts.has_both_classes:

@@ -1,6 +1,8 @@
 """The point from which a patient is flagged."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -38,3 +40,7 @@ class Threshold:
 
     def flags(self, log_odds: Array) -> Array:
         return np.asarray(log_odds >= self.log_odds)
+
+
+def threshold_of(report: Mapping[str, Any]) -> Threshold:
+    return Threshold.stored(report["threshold"]["value"], report["threshold"].get("log_odds"))

@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from scipy.special import bdtr, expit
 from typing_extensions import TypedDict
 
-from model_core.model.threshold import Threshold
+from model_core.model.threshold import threshold_of
 from score_ehr.cohort import EncodedCohort, Features, Note, quote
 from score_ehr.model.scores import Trace
 
@@ -102,7 +102,7 @@ def training_rates(report: Mapping[str, Any]) -> Rates | None:
     feed, log_odds = report.get("feed"), report.get("binned", {}).get("cohort")
     if feed is None:
         return None
-    threshold = Threshold.stored(report["threshold"]["value"], report["threshold"].get("log_odds"))
+    threshold = threshold_of(report)
     return Rates(
         patients=feed["rows"],
         mean_gamma=float(expit(log_odds).mean()) if log_odds else None,

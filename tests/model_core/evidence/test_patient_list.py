@@ -87,6 +87,7 @@ def test_new_charts_choose_the_best_f1_again(fit):
     gamma = gamma_of(child)[site]
     assert child.report_["threshold"]["chosen_by"] == "f1"
     assert child.threshold_ == pytest.approx(best_expected_f1(gamma, np.ones(len(site))) / 2)
+    assert child.report_["patient_list"] is None  # the charts alone do not give the cohort's size
 
 
 def test_another_threshold_renews_the_list_and_its_warnings(fit):
