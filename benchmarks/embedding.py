@@ -14,7 +14,7 @@ from model_core.counts import column_sds, map_entries
 from model_core.records import UNLABELLED, Array
 
 PATIENTS, CODES, FACTORS, EVENTS, LABELS = 6000, 10_000, 15, 60, 100
-ANCHORS = [55, 56]  # about as common as gives their count an AUC of 0.89
+ANCHORS = [55, 56]  # each is in about one control in nine
 
 
 def simulated(seed: int) -> tuple[sparse.csr_array, Array, Array]:

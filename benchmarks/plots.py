@@ -10,19 +10,9 @@ IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 Panels = dict[str, dict[str, dict[str, float]]]
 
 
-def save_panels(
-    name: str,
-    panels: Panels,
-    y_label: str,
-    n_columns: int,
-    x_label: str = "",
-    size: float = 1.0,
-    log: bool = False,
-) -> None:
+def save_panels(name: str, panels: Panels, y_label: str, n_columns: int) -> None:
     n_rows = -(-len(panels) // n_columns)
-    figure = Figure(
-        figsize=(2.6 * size * n_columns, 2.3 * size * n_rows + 0.5), layout="constrained"
-    )
+    figure = Figure(figsize=(2.6 * n_columns, 2.3 * n_rows + 0.5), layout="constrained")
     for index, (title, lines) in enumerate(panels.items()):
         axes = figure.add_subplot(n_rows, n_columns, index + 1)
         for number, (method, points) in enumerate(lines.items()):
@@ -31,7 +21,6 @@ def save_panels(
             axes.plot(list(points), heights, "o-", ms=3, label=method, lw=width, zorder=layer)
         axes.set_title(title, fontsize=9)
         axes.set_ylabel(y_label if index % n_columns == 0 else "")
-        axes.set(xlabel=x_label, yscale="log" if log else "linear")
         axes.tick_params(labelsize=8)
         axes.spines[["top", "right"]].set_visible(False)
     handles, labels = figure.axes[0].get_legend_handles_labels()

@@ -14,7 +14,6 @@ from threadpoolctl import threadpool_limits
 from benchmarks import results
 from benchmarks.baselines import BASELINES
 from benchmarks.peers import release_source, time_model
-from benchmarks.plots import save_panels
 from benchmarks.tasks import ANCHORED, split
 from model_core.records import UNLABELLED, Array
 
@@ -94,14 +93,6 @@ def main(patients: int = 10_000, release: bool = False) -> None:
     results.show("CPU time on one thread, for simulated patients", rows)
     results.show("meps", real)
     results.save("vocabulary", {"simulated": rows, "meps": real})
-    panels = {
-        cost: {
-            model: {f"{row['codes']:,}": row[cost] for row in rows if row["model"] == model}
-            for model in dict.fromkeys(row["model"] for row in rows)
-        }
-        for cost in ("fit, s", "batch, ms", "alone, ms")
-    }
-    save_panels("vocabulary", panels, "CPU time", 3, x_label="codes", size=1.1, log=True)
 
 
 if __name__ == "__main__":
