@@ -23,7 +23,7 @@ _MOST_CHARTS = 5000
 
 
 def bin_patients(scores: CohortScores) -> dict[str, Any]:
-    """`cohort` is what drift is measured against, and `patients` can give a list's size."""
+    """`cohort` has equal groups. `patients` has groups with sizes, finer among likely cases."""
     return {"cohort": _equal_groups(scores), "patients": _groups_by_anchor(scores)}
 
 

@@ -99,14 +99,20 @@ def describe_feed(cohort: EncodedCohort, features: Features, anchors: list[list[
 
 def training_rates(report: Mapping[str, Any]) -> Rates | None:
     """None for a model of format 1, which kept no such figures."""
-    feed, log_odds = report.get("feed"), report.get("binned", {}).get("cohort")
+    feed, binned = report.get("feed"), report.get("binned", {})
     if feed is None:
         return None
-    threshold = threshold_of(report)
+    mean_gamma = flagged = None
+    if binned.get("cohort"):
+        # Equal groups would mix a rare phenotype's few likely cases with other patients.
+        groups = binned.get("patients") or [{"log_odds": v, "rows": 1} for v in binned["cohort"]]
+        log_odds, rows = np.array([(each["log_odds"], each["rows"]) for each in groups]).T
+        mean_gamma = float(np.average(expit(log_odds), weights=rows))
+        flagged = float(np.average(threshold_of(report).flags(log_odds), weights=rows))
     return Rates(
         patients=feed["rows"],
-        mean_gamma=float(expit(log_odds).mean()) if log_odds else None,
-        flagged=float(threshold.flags(np.array(log_odds)).mean()) if log_odds else None,
+        mean_gamma=mean_gamma,
+        flagged=flagged,
         unknown_codes=feed["unknown_share"],
         anchors={name: having / feed["rows"] for name, having in feed["anchors"].items()},
     )

@@ -131,3 +131,11 @@ def test_sample_takes_the_arguments_of_train(cohorts, options, frame):
 def test_an_option_of_the_service_is_not_ignored_in_silence(cohorts, options):
     with pytest.warns(ScoreWarning, match="`promote` is ignored"):
         score_ehr.train(cohorts["unlabelled"], promote=True, **options)
+
+
+def test_a_rare_phenotypes_own_cohort_shows_no_drift():
+    rng = np.random.default_rng(0)
+    cohort = pd.DataFrame(rng.poisson(0.5, (40_000, 6))).add_prefix("CODE:")
+    cohort = cohort.assign(patient_id=cohort.index, ANCHOR=rng.binomial(1, 0.002, len(cohort)))
+    model = score_ehr.train(cohort, anchors=["ANCHOR"], rank=2)
+    assert "drift" not in predicted(model, cohort)[1]
