@@ -282,7 +282,8 @@ class PhenotypeModel:
         try:
             # Format 1 has its anchors by name alone.
             anchors = [manifest.codes.index(anchor) for anchor in manifest.anchors]
-            values = {"anchors": anchors, **manifest.score}
+            values = dict(manifest.score)
+            values.setdefault("anchors", anchors)
             model = cls(
                 (arrays, values),
                 features,

@@ -39,8 +39,8 @@ def test_a_page_allows_and_holds_nothing_inline(site, path):
     assert not re.search(r"<style|<script(?! src)|\s(style|on\w+)=|//", answer.text)
 
 
-def test_the_card_sets_the_list_beside_the_rule(site, models):
-    text, counts = text_of(site.visitor.get(CARD)), models[0].report["patient_list"]
+def test_the_card_sets_the_list_beside_the_rule(site, versions):
+    text, counts = text_of(site.visitor.get(CARD)), versions[0].report["patient_list"]
     assert f"The list has about {counts['flagged']} patients" in text
     assert f"adds {counts['added']} and drops {counts['dropped']}" in text
     assert "NPV F1" in text
