@@ -19,7 +19,7 @@ from xgboost import XGBClassifier
 from benchmarks.peers import ask_peer
 from benchmarks.results import CACHE
 from benchmarks.tasks import Split
-from model_core.records import Array
+from model_core.datatypes import Array
 
 
 def _by_cross_validation(

@@ -12,13 +12,13 @@ from scipy import sparse
 from benchmarks.peers import ask_peer
 from benchmarks.tasks import Split, Task
 from model_core import Score
-from model_core.evidence import report
-from model_core.fitting.guarded import fit as guarded
-from model_core.fitting.guarded.background import Background, fit_background
-from model_core.fitting.guarded.taming import Tamed
-from model_core.fitting.shards import Run
-from model_core.options import Options
-from model_core.records import Array
+from model_core.classifier import guarded_method as guarded
+from model_core.datatypes import Array
+from model_core.inputs.options import Options
+from model_core.latent.backends import Run
+from model_core.latent.latent_model import Background, fit_background
+from model_core.latent.transforms import Tamed
+from model_core.report import training_report
 
 Figures = dict[str, float]
 _REMEMBERED_FITS = 4
@@ -42,10 +42,10 @@ class Fitter:
         self, labels: Array | None, design: Mapping[str, Any] | None = None, **options: Any
     ) -> Score:
         estimator = Score(threads=1, **self._options | options)
-        baseline = report.ridge_baseline if self._with_baseline else lambda *_: None
+        baseline = training_report.ridge_baseline if self._with_baseline else lambda *_: None
         with (
             patch.object(guarded, "fit_background", _shared_background),
-            patch.object(report, "ridge_baseline", baseline),
+            patch.object(training_report, "ridge_baseline", baseline),
         ):
             return estimator.fit(self.counts, labels, self.task.covariates, **design or {})
 

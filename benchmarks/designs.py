@@ -14,7 +14,7 @@ from benchmarks import results
 from benchmarks.comparison import Figures, Fitter, in_parallel, mean_of, warned
 from benchmarks.tasks import ANCHORED, Task
 from model_core import Score, anchor_gamma, sample_charts
-from model_core.records import UNLABELLED, Array
+from model_core.datatypes import UNLABELLED, Array
 
 CHARTS = 100
 TASKS = [name for name in ANCHORED if name != "phecap_cad"]  # which has 181 labels

@@ -11,7 +11,7 @@ from benchmarks import results
 from benchmarks.comparison import Figures, in_parallel, mean_of
 from model_core import Score
 from model_core.counts import column_sds, map_entries
-from model_core.records import UNLABELLED, Array
+from model_core.datatypes import UNLABELLED, Array
 
 PATIENTS, CODES, FACTORS, EVENTS, LABELS = 6000, 10_000, 15, 60, 100
 ANCHORS = [55, 56]  # each is in about one control in nine

@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression
 
 from benchmarks.peers import ask_peer
 from model_core import Theta
-from model_core.records import Array
+from model_core.datatypes import Array
 
 _LEAST_RATE = 0.1
 # On counts in the millions, pyPLNmodels' default of 400 stops while the ELBO still climbs fast.

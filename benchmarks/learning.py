@@ -7,7 +7,7 @@ from sklearn.metrics import brier_score_loss, roc_auc_score
 from benchmarks import baselines, results
 from benchmarks.comparison import Figures, Fitter, in_parallel, mean_of, released_gammas, warned
 from benchmarks.tasks import ANCHORED, Split, split
-from model_core.records import Array
+from model_core.datatypes import Array
 
 SIZES = (25, 50, 100, 200, 1000)
 WITHOUT_LABELS = ("no labels", "anchors' count", "two or more codes")

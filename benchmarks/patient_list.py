@@ -14,7 +14,7 @@ from benchmarks import results
 from benchmarks.comparison import Figures, Fitter, in_parallel, mean_of, released_fits, warned
 from benchmarks.tasks import CONFIRMATION, DEVELOPMENT, Task
 from model_core import Score, anchor_gamma, sample_charts
-from model_core.records import UNLABELLED, Array
+from model_core.datatypes import UNLABELLED, Array
 
 TASKS = DEVELOPMENT | CONFIRMATION
 NO_LABELS, RANDOM, SAMPLE = KINDS = "no labels", "random charts", "sample's charts"

@@ -10,7 +10,7 @@ from sklearn.preprocessing import scale
 from benchmarks import results
 from benchmarks.comparison import Figures, Fitter, in_parallel, mean_of
 from benchmarks.tasks import ANCHORED, split
-from model_core.records import Array
+from model_core.datatypes import Array
 
 TRANSFER_LABELS = 200
 

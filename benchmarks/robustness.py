@@ -8,7 +8,7 @@ from benchmarks import results
 from benchmarks.comparison import Figures, Fitter, in_parallel, mean_of, warned
 from benchmarks.tasks import ANCHORED, Task, shortened, split
 from model_core import Score
-from model_core.records import UNLABELLED, Array
+from model_core.datatypes import UNLABELLED, Array
 
 KNOWN_CASES = 50
 

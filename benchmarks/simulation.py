@@ -13,9 +13,9 @@ from benchmarks.factor_models import FACTOR_MODELS, as_theta
 from benchmarks.peers import ask_peer
 from benchmarks.plots import Panels, save_panels
 from model_core import Phenotypes, Score, Simulation, Theta, simulate
-from model_core.model.covariates import CovariateScale
-from model_core.model.fitted import Model
-from model_core.model.loadings import Loadings
+from model_core.scoring.covariate_scale import CovariateScale
+from model_core.scoring.fitted_model import Model
+from model_core.scoring.loadings import Loadings
 
 BASE = {
     "n_labelled": 100,

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from scipy.special import expit
 
-from model_core.records import UNLABELLED, Array
+from model_core.datatypes import UNLABELLED, Array
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 MAX_ROWS = 2500

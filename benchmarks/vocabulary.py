@@ -15,7 +15,7 @@ from benchmarks import results
 from benchmarks.baselines import BASELINES
 from benchmarks.peers import release_source, time_model
 from benchmarks.tasks import ANCHORED, split
-from model_core.records import UNLABELLED, Array
+from model_core.datatypes import UNLABELLED, Array
 
 SIZES = (500, 2000, 10_000, 50_000)
 ILLNESSES = 12

@@ -6,14 +6,14 @@ Arrays in, arrays out. The names below are public; the modules are internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from model_core.records import Explanation, InputError, Phenotypes, Theta
-from model_core.simulate import SimulatedEhr, Simulation, simulate, simulate_ehr
-from model_core.warm import warm_up
+from model_core.datatypes import Explanation, InputError, Phenotypes, Theta
+from model_core.precompile import warm_up
+from model_core.simulation import SimulatedEhr, Simulation, simulate, simulate_ehr
 
 if TYPE_CHECKING:
+    from model_core.chart_review import Sample, anchor_gamma, sample_charts
     from model_core.estimator import Score
-    from model_core.evidence.evaluation import evaluate
-    from model_core.review import Sample, anchor_gamma, sample_charts
+    from model_core.report.evaluation import evaluate
     from model_core.scorers import auc_scorer
 
 __all__ = [
@@ -37,9 +37,9 @@ __all__ = [
 # These need scikit-learn, which takes a second to import and has no part in scoring.
 _HOMES = {
     "Score": "estimator",
-    "evaluate": "evidence.evaluation",
+    "evaluate": "report.evaluation",
     "auc_scorer": "scorers",
-    **dict.fromkeys(("Sample", "anchor_gamma", "sample_charts"), "review"),
+    **dict.fromkeys(("Sample", "anchor_gamma", "sample_charts"), "chart_review"),
 }
 
 

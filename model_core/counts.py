@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from model_core.records import SMALLEST_GROUP, TINY_COHORT, Array, Counts
+from model_core.datatypes import SMALLEST_GROUP, TINY_COHORT, Array, Counts
 
 
 def _log2(values: Array) -> Array:

@@ -12,18 +12,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags, column_or_1d
 
-from model_core import checks
-from model_core.columns import Columns, as_row
-from model_core.evidence import recalibration
-from model_core.evidence.evaluation import Review, evaluate_model
-from model_core.evidence.suggestion import choose_charts
-from model_core.fitting.shards import Run, open_backend
-from model_core.model import state
-from model_core.model.fitted import Model
-from model_core.model.threshold import Threshold, threshold_of
-from model_core.options import Covariance, Method, check_share, check_target
-from model_core.parallel import single_threaded_blas
-from model_core.records import (
+from model_core.datatypes import (
     UNLABELLED,
     Array,
     Cohort,
@@ -34,6 +23,17 @@ from model_core.records import (
     Progress,
     Theta,
 )
+from model_core.inputs import checks
+from model_core.inputs.column_names import Columns, as_row
+from model_core.inputs.options import Covariance, Method, check_share, check_target
+from model_core.latent.backends import Run, open_backend
+from model_core.parallel import single_threaded_blas
+from model_core.report import recalibration
+from model_core.report.evaluation import Review, evaluate_model
+from model_core.sampling.active_learning import choose_charts
+from model_core.scoring import serialisation
+from model_core.scoring.fitted_model import Model
+from model_core.scoring.threshold import Threshold, threshold_of
 from model_core.training import prepare, train
 
 
@@ -354,7 +354,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
 
     def to_state(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """The fitted model as arrays and JSON-ready values, with no patient rows."""
-        arrays, values = state.export_model(self._fitted())
+        arrays, values = serialisation.export_model(self._fitted())
         for columns in (self._codes, self._covariates):
             if columns.binding:
                 values[f"{columns.what}_columns"] = list(columns.names or ())
@@ -371,10 +371,13 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     @classmethod
     def from_state(cls, arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Self:
         """The inverse of `to_state`. Refuses anything that is not a whole, valid model."""
-        model, threshold = state.import_model(arrays, values), state.import_threshold(values)
+        model, threshold = (
+            serialisation.import_model(arrays, values),
+            serialisation.import_threshold(values),
+        )
         columns = (
-            state.import_columns(values, "counts", len(model.loadings.basis)),
-            state.import_columns(values, "covariates", len(model.scale.mean)),
+            serialisation.import_columns(values, "counts", len(model.loadings.basis)),
+            serialisation.import_columns(values, "covariates", len(model.scale.mean)),
         )
         classes = checks.find_classes(values.get("classes"))
         return cls(values["method"])._adopt(model, values["report"], threshold, classes, columns)

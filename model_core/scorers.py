@@ -5,8 +5,8 @@ from typing import Any
 from sklearn.metrics import roc_auc_score
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from model_core.checks import check_labels
-from model_core.records import UNLABELLED
+from model_core.datatypes import UNLABELLED
+from model_core.inputs.checks import check_labels
 
 
 class _AucScorer:

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from model_core.anchors import find_anchors, sums_of
-from model_core.checks import require_both_classes
+from model_core.classifier.fit_result import Fit
+from model_core.classifier.guarded_method import fit_guarded
+from model_core.classifier.paper_method import fit_paper
+from model_core.classifier.prevalence import Level, shift_to
 from model_core.counts import sum_into
-from model_core.evidence.outcome import Fit
-from model_core.evidence.recalibration import sampled_scores
-from model_core.evidence.report import build_report
-from model_core.evidence.survey import survey
-from model_core.fitting.guarded.fit import fit_guarded
-from model_core.fitting.paper import fit_paper
-from model_core.fitting.shards import Run
-from model_core.level import Level, shift_to
-from model_core.model.fitted import Model
-from model_core.options import Options, check_options
-from model_core.records import UNLABELLED, Array, Cohort, Counts, InputError
+from model_core.datatypes import UNLABELLED, Array, Cohort, Counts, InputError
+from model_core.inputs.anchors import find_anchors, sums_of
+from model_core.inputs.checks import require_both_classes
+from model_core.inputs.options import Options, check_options
+from model_core.latent.backends import Run
+from model_core.report.cohort_summary import survey
+from model_core.report.recalibration import sampled_scores
+from model_core.report.training_report import build_report
+from model_core.scoring.fitted_model import Model
 
 
 def prepare(

@@ -19,7 +19,7 @@ import numpy as np
 from joblib import Memory
 
 from benchmarks.results import CACHE
-from model_core.records import Array
+from model_core.datatypes import Array
 
 RELEASE = "7215375"  # 0.2.0
 _ROOT = Path(__file__).resolve().parents[2]

@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from scipy.special import bdtr, expit
 from typing_extensions import TypedDict
 
-from model_core.model.threshold import threshold_of
+from model_core.scoring.threshold import threshold_of
 from score_ehr.cohort import EncodedCohort, Features, Note, quote
 from score_ehr.model.scores import Trace
 

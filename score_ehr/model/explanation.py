@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from model_core.model.fitted import Model
+from model_core.scoring.fitted_model import Model
 from score_ehr.cohort import Features
 from score_ehr.model.scores import CodeEffect, CovariateEffect, Explanation
 

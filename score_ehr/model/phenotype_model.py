@@ -12,9 +12,9 @@ import numpy as np
 from typing_extensions import TypedDict
 
 import model_core
-from model_core.model.fitted import Model
-from model_core.model.state import import_model, import_threshold
-from model_core.model.threshold import Threshold
+from model_core.scoring.fitted_model import Model
+from model_core.scoring.serialisation import import_model, import_threshold
+from model_core.scoring.threshold import Threshold
 from score_ehr.cohort import (
     CohortError,
     Counting,

@@ -10,8 +10,8 @@ from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from model_core import InputError, Score, simulate_ehr
-from model_core.fitting import basis as bases
-from model_core.fitting.guarded import background
+from model_core.latent import basis as bases
+from model_core.latent import latent_model
 
 
 def assert_same(left, right):
@@ -125,7 +125,7 @@ def test_damaged_state_is_refused(guarded, name, damage, cause):
 
 
 def test_a_fit_that_runs_out_of_steps_says_so(ehr, monkeypatch):
-    monkeypatch.setattr(background, "_MAX_STEPS", 1)
+    monkeypatch.setattr(latent_model, "_MAX_STEPS", 1)
     with pytest.warns(ConvergenceWarning, match="the fit without labels"):
         fit = Score(rank=4, cross_validate=False).fit(ehr.counts, ehr.labels)
     assert "not_converged" in [warning["code"] for warning in fit.report_["warnings"]]

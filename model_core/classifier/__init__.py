@@ -1,0 +1,1 @@
+"""From the latent model, the anchors and the labels to a model of one phenotype."""

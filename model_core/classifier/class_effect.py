@@ -1,0 +1,98 @@
+"""Give the model without y the class effects β and B_Y, and the b, that yield wanted log-odds.
+
+To first order, moving the log rates by β + VΛw between the classes adds β · (x - a) + w · m to
+the log-odds, where a and m are a patient's expected counts and posterior mean without y. The
+regression wants β · x. For most codes w makes up the difference, since a is nearly linear in m.
+The few for which it cannot are detached from the shared factors, which makes their a a constant.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import linalg
+
+from model_core.datatypes import Array
+from model_core.inputs.options import Options
+from model_core.latent.latent_model import Background, Inference
+from model_core.scoring import gva
+from model_core.scoring.anchor_terms import AnchorTerms
+from model_core.scoring.fitted_model import Model
+
+_MAX_DETACHED = 12
+_TOLERATED_ERROR = 0.03  # in log-odds, from any one code
+_PRIOR_ROWS = 200
+
+
+class ClassEffect:
+    """Builds models whose log-odds are matched on the `reference` rows."""
+
+    def __init__(
+        self, background: Background, reference: Array, inferred: Inference, options: Options
+    ) -> None:
+        self._background, self._reference, self._options = background, reference, options
+        self._values = background.tamed.values[reference]
+        loadings, rates = background.model.loadings, _rates(background.model, inferred)
+        linear = inferred.latent @ (linalg.pinv(inferred.latent, rtol=1e-9) @ rates)
+        of_pools = (rates - linear).std(axis=0) / np.exp(background.model.constants.offset)
+        self._curvature = of_pools[loadings.pool_of_code] * np.exp(loadings.offset)
+        # The folds of a cross-validation mostly detach the same codes.
+        self._detached = lru_cache(maxsize=8)(self._detach)
+
+    def matching(self, log_odds: Array, on_counts: Array, terms: AnchorTerms | None) -> Model:
+        """The model closest to the reference rows' `log_odds`.
+
+        Of those, β gives `on_counts`, and the prior gives the `terms` exactly.
+        """
+        if terms is not None:
+            log_odds = log_odds - terms.log_odds(self._values)
+        errors = np.abs(on_counts) * self._curvature
+        worst = np.argsort(-errors, kind="stable")[:_MAX_DETACHED]
+        model, inferred, rates = self._detached(frozenset(worst[errors[worst] > _TOLERATED_ERROR]))
+
+        loadings, width = model.loadings, inferred.design.shape[1]
+        rises = loadings.pooled(np.exp(loadings.offset) * 2 * np.sinh(on_counts / 2))
+        rest = (
+            log_odds - self._values @ on_counts + rates @ (rises / np.exp(model.constants.offset))
+        )
+        features, covariance = inferred.latent, model.theta.Lambda
+        penalty = 0.01 * linalg.block_diag(0, np.eye(width - 1), covariance)
+        fitted = np.linalg.solve(features.T @ features + penalty, features.T @ rest)
+        model = self._split_classes(model, on_counts, covariance @ fitted[width:])
+        return replace(self._match_prior(model, fitted[:width], log_odds), anchor_terms=terms)
+
+    def _detach(self, codes: frozenset[int]) -> tuple[Model, Inference, Array]:
+        model = self._background.model
+        model = replace(model, loadings=model.loadings.without(codes))
+        inferred = self._background.infer(self._reference, model)
+        return model, inferred, _rates(model, inferred)
+
+    def _split_classes(self, model: Model, on_counts: Array, shift: Array) -> Model:
+        """Put the classes apart in log rate. What V can express of that is B_Y, and the rest β."""
+        loadings = model.loadings
+        # A detached code may leave a direction of V nearly empty, which must not be leant on.
+        inverse = linalg.pinvh(loadings.basis.T @ loadings.basis, atol=0.1)
+        within = inverse @ (on_counts @ loadings.basis)
+        # Half each way, whatever the prevalence: the second-order terms of Q_1 - Q_0 then cancel.
+        theta = model.theta.with_class_effect(shift + within)
+        bound = self._options.coefficient_bound(loadings.basis, self._background.tamed.design)
+        if bound is not None:
+            theta = replace(theta, B=bound.project(theta.B, np.eye(theta.B.shape[1]), theta.Lambda))
+        if (may_act := self._background.tamed.may_act).any():
+            own = on_counts - loadings.basis @ within
+            if bound is not None:
+                own *= may_act
+            loadings = replace(loadings, offset=loadings.offset - own / 2, code_effects=own)
+        return replace(model, loadings=loadings, theta=theta)
+
+    def _match_prior(self, model: Model, b: Array, log_odds: Array) -> Model:
+        """Move b's intercept by what the two ELBOs, solved in full, miss on average."""
+        some = slice(None, None, max(len(self._reference) // _PRIOR_ROWS, 1))
+        model = replace(model, theta=replace(model.theta, b=b))
+        design = self._background.tamed.design[self._reference[some]]
+        return model.shifted(np.mean(log_odds[some] - model.solve(self._values[some], design)[1]))
+
+
+def _rates(model: Model, inferred: Inference) -> Array:
+    solved = inferred.solved
+    return gva.expected_counts(model.constants, solved.means[0], solved.covariances[0])

@@ -1,0 +1,123 @@
+"""The `guarded` method: a start that cannot drift, then only as much EM as the labels support."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from model_core.classifier.anchor_score import AnchorScore, anchor_score
+from model_core.classifier.anchor_trust import trust_in_anchors
+from model_core.classifier.cross_validation import cross_validate, em_for
+from model_core.classifier.fit_result import Fit, OutOfFold
+from model_core.classifier.supervised_start import Start, SupervisedStart
+from model_core.datatypes import UNLABELLED, Array, Cohort
+from model_core.inputs.options import Options
+from model_core.latent.backends import Run
+from model_core.latent.em import Trace
+from model_core.latent.latent_model import Background, fit_background
+from model_core.latent.transforms import tame, with_anchors
+from model_core.sampling.design_detection import find_design
+from model_core.sampling.selection_bias import Trait, score_trait
+from model_core.scoring.chart_coverage import Measure
+from model_core.scoring.fitted_model import Fallback, Model
+from model_core.validation.folds import (
+    MAX_VALIDATED_ROWS,
+    make_folds,
+    sample_labelled,
+    with_unlabelled,
+)
+
+MAX_REGRESSED_ROWS = 20_000
+# EM sees about this many rows' worth of weight, in the folds and in the final fit alike.
+EM_ROWS = 1000
+
+
+def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
+    shared = fit_background(tame(cohort, options), options, run)
+    background = shared.for_phenotype(with_anchors(shared.tamed, cohort, options), options)
+    score = anchor_score(background.tamed, options, cohort.known_cases)
+    run.progress("supervised start", 0.55)
+    labelled = sample_labelled(cohort.labels, MAX_REGRESSED_ROWS, options.seed)
+    starter = SupervisedStart(background, score, labelled, options)
+    unconverged = [] if background.trace.converged else ["the fit without labels"]
+    if score is not None and not len(labelled):
+        model = starter.without_labels(score)
+        sample = with_unlabelled(cohort, labelled, EM_ROWS, options.seed)
+        trace = _run_em(background, model, cohort, sample, 0, options, run)
+        stopped = "with no labels, no step can be shown to help"
+        fit = Fit(model, trace, stopped, None, None, unconverged)
+        return replace(fit, level=score.level, without_labels=score.log_odds)
+
+    design = find_design(cohort, options.anchors, options.prevalence, _as_trait(score, background))
+
+    def start(rows: Array) -> Start:
+        return starter.fit(rows, cohort.labels[rows], design.weights[rows])
+
+    final = start(labelled)
+    validated = labelled[sample_labelled(cohort.labels[labelled], MAX_VALIDATED_ROWS, options.seed)]
+    sample, labels = (
+        with_unlabelled(cohort, validated, EM_ROWS, options.seed),
+        cohort.labels[validated],
+    )
+    # The anchors carry a fold that is left with no case.
+    folds = make_folds(
+        labels,
+        cohort.groups[validated],
+        options.seed,
+        strata=design.strata[validated],
+        both_classes=score is None,
+    )
+    out_of_fold, steps = None, 0
+    if options.cross_validate and folds is not None:
+        weights = design.weights[validated]
+        out_of_fold, steps = cross_validate(
+            background, start, final, sample, labels, weights, folds, options, run
+        )
+    trace = _run_em(background, final.model, cohort, sample, steps, options, run)
+    model = replace(final.model, theta=trace.theta)
+    fit = Fit(
+        model, trace, _why_stopped(steps, out_of_fold, options), out_of_fold, design, unconverged
+    )
+    if score is None:
+        return fit
+    if design.conditions:
+        model = replace(model, fallback=Fallback(design.conditions, starter.without_labels(score)))
+    trust = trust_in_anchors(score, labelled, cohort.labels[labelled])
+    level = score.level if design.lacks_prevalence else None
+    return replace(fit, model=model, level=level, trust=trust, without_labels=score.log_odds)
+
+
+def _as_trait(score: AnchorScore | None, background: Background) -> Trait | None:
+    if score is None:
+        return None
+    # A stored condition must be linear in the counts, so it uses the score's average slopes.
+    values = background.tamed.values
+    slopes = score.on_codes + (score.terms.mean_slopes(values) if score.terms else 0)
+    measure = Measure("values", slopes)
+    return score_trait("γ from the anchors alone", measure, values @ slopes, score.log_odds)
+
+
+def _run_em(
+    background: Background,
+    model: Model,
+    cohort: Cohort,
+    sample: Array,
+    steps: int,
+    options: Options,
+    run: Run,
+) -> Trace:
+    """With no step to take, the sample is enough to state the objective."""
+    rows = np.arange(len(cohort.labels)) if steps else sample
+    shard = background.shard(rows, model, cohort.labels[rows])
+    wanted, found = (int((cohort.labels[r] == UNLABELLED).sum()) for r in (sample, rows))
+    em = em_for(model, shard, wanted / max(found, 1), options, run)
+    return em.run(
+        model.theta, steps, 0.0, on_step=lambda done: run.progress("EM", 0.85 + 0.1 * done)
+    )
+
+
+def _why_stopped(steps: int, out_of_fold: OutOfFold | None, options: Options) -> str:
+    if steps == options.max_em_steps:
+        return "it reached max_em_steps"
+    if out_of_fold is None:
+        return "without cross-validation, no step can be shown to help"
+    return f"cross-validation showed no sure gain from {'further' if steps else 'any'} steps"

@@ -1,0 +1,117 @@
+"""The `paper` method: a supervised start, then EM-GVA on every row, as published."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from model_core.classifier.fit_result import Fit, OutOfFold
+from model_core.counts import transform
+from model_core.datatypes import UNLABELLED, Array, Cohort
+from model_core.inputs.options import Options
+from model_core.latent import basis as bases
+from model_core.latent.backends import Run
+from model_core.latent.e_step import Problem, Shard
+from model_core.latent.em import EM, Trace, flat_start
+from model_core.sampling.design_detection import find_design
+from model_core.scoring.covariate_scale import CovariateScale
+from model_core.scoring.fitted_model import Model
+from model_core.validation.folds import (
+    MAX_VALIDATED_ROWS,
+    make_folds,
+    sample_labelled,
+    with_unlabelled,
+)
+
+DEFAULT_RANK = 20
+_TOLERANCE = 1e-5
+_MAX_SUPERVISED_STEPS = 500
+
+
+def fit_paper(cohort: Cohort, options: Options, run: Run) -> Fit:
+    basis = _basis(cohort, options)
+    scale = CovariateScale.of(cohort.covariates, options.basis is None, cohort.groups)
+    problem = Problem(options.loadings(basis, np.zeros(len(basis))), mixture=True)
+    everyone = Shard.of(
+        cohort.counts, problem.loadings, scale.design(cohort.covariates), cohort.labels
+    )
+    bound = options.coefficient_bound(basis, everyone.design)
+    share = 0.3 if options.cross_validate else 0.9
+
+    def em(shard: Shard, mixture: bool = True) -> EM:
+        return EM(replace(problem, mixture=mixture), shard, run.backend, bound)
+
+    run.progress("supervised start", 0.05)
+    start = _start(em, everyone, basis, options.seed)
+    trace = em(everyone).run(
+        start.theta,
+        options.max_em_steps,
+        _TOLERANCE,
+        on_step=lambda done: run.progress("EM", 0.05 + share * done),
+    )
+    model = Model(problem.loadings, trace.theta, "none", scale)
+    design, out_of_fold = None, None
+    if len(cohort.labelled):
+        design = find_design(cohort, options.anchors, options.prevalence)
+        if options.cross_validate:
+            out_of_fold = _cross_validate(em, cohort, design.strata, everyone, model, options, run)
+    stopped = "the objective stopped rising" if trace.converged else "it reached max_em_steps"
+    unconverged = [] if start.converged else ["the supervised start"]
+    return Fit(model, trace, stopped, out_of_fold, design, unconverged)
+
+
+def _basis(cohort: Cohort, options: Options) -> Array:
+    """V as given, or anchors and singular vectors scaled so that √(q/p) V is orthonormal."""
+    if options.basis is not None:
+        return options.basis
+    n_codes = cohort.counts.shape[1]
+    count = DEFAULT_RANK if options.rank is None else options.rank - len(options.anchors)
+    if options.embeddings is None:
+        logs = transform("log2", cohort.counts)
+        directions = bases.principal_directions(logs, count, np.ones(n_codes))
+    else:
+        directions = bases.embedding_directions(options.embeddings, count)
+    basis = bases.orthonormalise(bases.anchor_columns(n_codes, options.anchors), directions)
+    return basis * np.sqrt(n_codes / basis.shape[1])
+
+
+def _start(em: Callable[..., EM], everyone: Shard, basis: Array, seed: int) -> Trace:
+    """The supervised estimator or, with no labels, a fit without y and a random B_Y."""
+    flat = flat_start(basis, everyone.design.shape[1])
+    labelled = everyone.labels != UNLABELLED
+    fitter = em(everyone.take(labelled)) if labelled.any() else em(everyone, mixture=False)
+    trace = fitter.run(flat, _MAX_SUPERVISED_STEPS, _TOLERANCE, accelerate=True)
+    if labelled.any():
+        return trace
+    rank = basis.shape[1]
+    direction = np.random.default_rng(seed).standard_normal(rank) / np.sqrt(rank)
+    effect = np.linalg.cholesky(trace.theta.Lambda) @ direction
+    return replace(trace, theta=trace.theta.with_class_effect(effect))
+
+
+def _cross_validate(
+    em: Callable[..., EM],
+    cohort: Cohort,
+    strata: Array,
+    everyone: Shard,
+    model: Model,
+    options: Options,
+    run: Run,
+) -> OutOfFold | None:
+    rows = sample_labelled(cohort.labels, MAX_VALIDATED_ROWS, options.seed)
+    folds = make_folds(cohort.labels[rows], cohort.groups[rows], options.seed, strata=strata[rows])
+    if folds is None:
+        return None
+    sample = everyone.take(with_unlabelled(cohort, rows, MAX_VALIDATED_ROWS, options.seed))
+    by_steps = {steps: np.empty(len(rows)) for steps in (0, options.max_em_steps)}
+    for fold in range(folds.max() + 1):
+        run.progress("cross-validation", 0.35 + 0.6 * fold / (folds.max() + 1))
+        held_out = np.flatnonzero(folds == fold)
+        training = sample.hide_labels(held_out)
+        start = _start(em, training, model.loadings.basis, options.seed).theta
+        final = em(training).run(start, options.max_em_steps, _TOLERANCE).theta
+        for steps, theta in {0: start, options.max_em_steps: final}.items():
+            by_steps[steps][held_out] = replace(model, theta=theta).solve(
+                cohort.counts[rows[held_out]], sample.design[held_out]
+            )[1]
+    return OutOfFold(rows, folds, by_steps[options.max_em_steps], by_steps)

@@ -1,0 +1,30 @@
+"""The level of γ: its mean over a cohort, and where that came from."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit
+
+from model_core.datatypes import Array
+
+
+@dataclass(frozen=True)
+class Level:
+    prevalence: float
+    source: Literal["labels", "given", "assumed"]
+    assumption: str | None = None
+
+
+def shift_to(prevalence: float, log_odds: Array, weights: Array | None = None) -> float:
+    """What to add to the log-odds so that their probabilities average the prevalence."""
+    prevalence = float(np.clip(prevalence, 1e-9, 1 - 1e-9))
+
+    def excess(shift: float) -> float:
+        return float(np.average(expit(log_odds + shift), weights=weights)) - prevalence
+
+    middle = logit(prevalence)
+    return float(
+        brentq(excess, middle - log_odds.max() - 1, middle - log_odds.min() + 1, maxiter=500)
+    )

@@ -1,1 +1,0 @@
-"""How well a model works: folds, sampling designs, metrics, the report and its warnings."""

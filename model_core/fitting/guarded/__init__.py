@@ -1,1 +1,0 @@
-"""The default method. `fit` runs its stages, each of which has a module."""

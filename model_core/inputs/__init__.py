@@ -1,0 +1,1 @@
+"""Check the arrays and options that callers pass, and convert them to the internal types."""

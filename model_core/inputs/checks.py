@@ -1,0 +1,247 @@
+"""Turn callers' arrays into the forms that the fit expects, or say what is wrong with them.
+
+Messages name rows and columns, never the values in them. Some end in the phrase by which
+scikit-learn, and those who know it, recognise the fault.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from model_core.datatypes import UNLABELLED, Array, Cohort, Counts, InputError
+
+MAX_COUNT = 1e15
+MAX_COVARIATE = 1e100  # so that its square is finite
+CONTROL_AND_CASE = np.array([0, 1])
+_ROUTING = (
+    ". scikit-learn passes them on only with enable_metadata_routing, and never to its own "
+    "scorers: use model_core.auc_scorer"
+)
+
+
+class _NotNumbers(InputError, TypeError):
+    pass
+
+
+def as_floats(values: Any, what: str) -> Array:
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind != "c":
+            return array.astype(float, copy=False)
+    except (TypeError, ValueError):
+        cause = f"the {what} argument must be free of strings and objects: real numbers only"
+        raise _NotNumbers(cause) from None
+    raise InputError(f"{what} must be an array of real numbers. Complex data not supported")
+
+
+def check_counts(
+    values: Any, n_codes: int | None = None, names: Sequence[str] | None = None
+) -> Counts:
+    """A float matrix of whole, non-negative counts; CSR if it came sparse."""
+    counts = sparse.csr_array(values, dtype=float) if sparse.issparse(values) else None
+    if counts is None:
+        counts = as_floats(values, "counts")
+    if counts.ndim != 2:
+        raise InputError(
+            f"counts must be a matrix of patients × codes, not {counts.ndim}-d. Reshape your data"
+        )
+    if not counts.shape[1]:
+        raise InputError(
+            f"counts have 0 feature(s) (shape={counts.shape}) while a minimum of 1 is required."
+        )
+    if n_codes is not None and counts.shape[1] != n_codes:
+        raise InputError(
+            f"counts have {counts.shape[1]} codes, but the model has {n_codes} (X has "
+            f"{counts.shape[1]} features, but Score is expecting {n_codes} features as input)"
+        )
+    if isinstance(counts, np.ndarray):
+        entries = counts.ravel()
+    else:
+        if not counts.has_canonical_format:
+            counts = counts.copy()
+            counts.sum_duplicates()
+        entries = counts.data
+    for start in range(0, len(entries), 1 << 16):
+        part = entries[start : start + (1 << 16)]
+        valid = np.minimum(np.abs(np.rint(part)), MAX_COUNT) == part
+        if not valid.all():
+            raise _bad_count(counts, entries, start + int(valid.argmin()), names)
+    return counts
+
+
+def _bad_count(counts: Any, entries: Array, at: int, names: Sequence[str] | None) -> InputError:
+    if isinstance(counts, np.ndarray):
+        row, column = divmod(at, counts.shape[1])
+    else:
+        row, column = int(np.searchsorted(counts.indptr, at, "right")) - 1, counts.indices[at]
+    value = entries[at]
+    if not np.isfinite(value):
+        fault = "NaN or infinite"
+    elif value > MAX_COUNT:
+        fault = f"above {MAX_COUNT:.0e}"
+    else:
+        fault = "negative" if value < 0 else "fractional"
+    code = repr(names[column]) if names and column < len(names) else f"column {column}"
+    rule = "Negative values in data cannot be counts" if value < 0 else "Counts are whole numbers"
+    return InputError(f"the count in row {row}, {code}, is {fault}. {rule}")
+
+
+def check_covariates(values: Any, n_rows: int, n_covariates: int | None = None) -> Array:
+    covariates = np.empty((n_rows, 0)) if values is None else as_floats(values, "covariates")
+    if covariates.ndim == 1:
+        covariates = covariates[:, None]
+    if covariates.ndim != 2 or len(covariates) != n_rows:
+        raise InputError(f"covariates have shape {covariates.shape}, but there are {n_rows} rows")
+    if n_covariates is not None and covariates.shape[1] != n_covariates:
+        advice = "" if values is not None else _ROUTING
+        cause = f"got {covariates.shape[1]} covariates, but the model has {n_covariates}"
+        raise InputError(cause + advice)
+    valid = np.abs(covariates) < MAX_COVARIATE
+    if not valid.all():
+        row, column = np.argwhere(~valid)[0]
+        raise InputError(f"covariate {column} in row {row} is NaN, infinite or absurdly large")
+    return covariates
+
+
+def find_classes(values: Any) -> Array:
+    """0 and 1, unless the labels are two other values; the later in order is then the case."""
+    distinct = np.unique(_label_vector(values)[~_is_unlabelled(values)])
+    are_others = len(distinct) == 2 and distinct.tolist() != [0, 1]
+    are_whole = distinct.dtype.kind != "f" or np.array_equal(distinct, np.rint(distinct))
+    return distinct if are_others and are_whole else CONTROL_AND_CASE.copy()
+
+
+def check_labels(values: Any, n_rows: int, classes: Array = CONTROL_AND_CASE) -> Array:
+    """1, 0 and UNLABELLED."""
+    if values is None:
+        return np.full(n_rows, UNLABELLED)
+    given, unlabelled = _label_vector(values), _is_unlabelled(values)
+    if given.shape != (n_rows,):
+        raise InputError(f"labels have shape {given.shape}, but there are {n_rows} rows")
+    labels = np.where(unlabelled, UNLABELLED, given == classes[1])
+    valid = (labels != 0) | (given == classes[0])
+    if not valid.all():
+        raise InputError(
+            f"the label in row {valid.argmin()} is not {classes[1]}, {classes[0]}, or -1/NaN for "
+            "unlabelled. Only binary classification is supported, not a continuous outcome"
+        )
+    return labels
+
+
+def require_both_classes(labels: Array) -> None:
+    classes = np.unique(labels[labels != UNLABELLED])
+    if len(classes) == 1:
+        raise InputError(f"the labels hold one class only: every one is {classes[0]}")
+
+
+def _label_vector(values: Any) -> Array:
+    """Numbers if they all are, and text otherwise. A missing value becomes NaN."""
+    array = np.asarray(values)
+    if array.dtype.kind in "iuf":
+        return array
+    if hasattr(values, "isna"):  # pandas' own NA is no number
+        array = np.where(values.isna(), np.nan, array.astype(object))
+    try:
+        return array.astype(float)
+    except (TypeError, ValueError):
+        return array.astype(str)
+
+
+def _is_unlabelled(values: Any) -> Array:
+    labels = _label_vector(values)
+    if labels.dtype.kind == "U":
+        return np.isin(labels, ["-1", "nan", "None", ""])
+    return np.asarray(np.isnan(labels) | (labels == UNLABELLED))
+
+
+def check_groups(values: Any, n_rows: int) -> Array:
+    """A number for each row's patient, in order of first appearance."""
+    if values is None:
+        return np.arange(n_rows)
+    if len(values) != n_rows:
+        raise InputError(f"there are {len(values)} groups, but {n_rows} rows")
+    numbers: dict[Any, int] = {}
+    return np.array([numbers.setdefault(value, len(numbers)) for value in values])
+
+
+def check_design(weights: Any, strata: Any, n_rows: int) -> tuple[Array | None, Array | None]:
+    """Weights, NaN for a row that was not drawn; and a number for each row's stratum."""
+    given = np.full(n_rows, np.nan) if weights is None else as_floats(weights, "sampling_weight")
+    if given.shape != (n_rows,):
+        raise InputError(f"sampling_weight has shape {given.shape}, but there are {n_rows} rows")
+    drawn = ~np.isnan(given)
+    if not drawn.any():
+        if weights is None and strata is not None:
+            raise InputError("sampling_stratum needs sampling_weight")
+        return None, None
+    if (bad := drawn & ~((given > 0) & (given < MAX_COUNT))).any():
+        raise InputError(f"the sampling weight in row {bad.argmax()} is not a positive number")
+    names = np.zeros(n_rows) if strata is None else level_names(strata, n_rows, "sampling_stratum")
+    return given, np.where(drawn, np.unique(names, return_inverse=True)[1], -1)
+
+
+def check_subgroups(tables: Any, n_rows: int) -> dict[str, Array]:
+    """From a DataFrame, or a mapping of names to columns."""
+    if tables is None:
+        return {}
+    if not hasattr(tables, "columns") and not isinstance(tables, Mapping):
+        raise InputError("subgroups must be a DataFrame, or a mapping of names to columns")
+    names = getattr(tables, "columns", tables)
+    return {str(name): level_names(tables[name], n_rows, f"subgroup {name!r}") for name in names}
+
+
+def level_names(values: Any, n_rows: int, what: str) -> Array:
+    """As text, with "" for a missing value."""
+    names = np.asarray(values).astype(str)
+    if names.shape != (n_rows,):
+        raise InputError(f"{what} has shape {names.shape}, but there are {n_rows} rows")
+    return np.where(np.isin(names, ["nan", "None", "<NA>"]), "", names)
+
+
+def check_gamma(values: Any) -> Array:
+    gamma = as_floats(values, "gamma")
+    if gamma.ndim != 1 or not ((gamma >= 0) & (gamma <= 1)).all():
+        raise InputError("gamma must be a vector of probabilities")
+    return gamma
+
+
+def check_cohort(
+    X: Any,
+    y: Any,
+    covariates: Any,
+    *,
+    classes: Array = CONTROL_AND_CASE,
+    groups: Any = None,
+    code_names: Sequence[str] | None = None,
+    covariate_names: Sequence[str] | None = None,
+    sampling_weight: Any = None,
+    sampling_stratum: Any = None,
+    subgroups: Any = None,
+) -> Cohort:
+    counts = check_counts(X, names=code_names)
+    n_rows, n_codes = counts.shape
+    covariates = check_covariates(covariates, n_rows)
+    return Cohort(
+        counts,
+        covariates,
+        check_labels(y, n_rows, classes),
+        check_groups(groups, n_rows),
+        check_names(code_names, n_codes, "code"),
+        check_names(covariate_names, covariates.shape[1], "covariate"),
+        *check_design(sampling_weight, sampling_stratum, n_rows),
+        check_subgroups(subgroups, n_rows),
+    )
+
+
+def check_names(names: Sequence[str] | None, count: int, what: str) -> list[str]:
+    if names is None:
+        return [f"{what} {index}" for index in range(count)]
+    if len(names) != count:
+        raise InputError(f"there are {len(names)} {what} names, but {count} {what}s")
+    return [str(name) for name in names]
+
+
+def covered_codes(embeddings: Array) -> Array:
+    return np.asarray(~np.isnan(embeddings).any(axis=1))

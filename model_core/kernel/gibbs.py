@@ -1,0 +1,180 @@
+"""A Gibbs sampler for logistic regression in which a few weights may be much larger than others."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from model_core.datatypes import Array
+from model_core.kernel.compiler import compiled
+from model_core.kernel.polya_gamma import polya_gamma
+
+NO_GROUP = -1
+_GROUP_SCALE = 0.5
+_GROUP_LOG_SD = 0.6
+_THINNING = 10
+
+
+class Prior(NamedTuple):
+    """Each weight is N(mean, (sd × its group's scale)²), plus, if it is strong, N(strong_mean,
+    strong_sd²). It is strong with prior odds `strong_odds`. Group scales are log-normal."""
+
+    mean: Array
+    sd: Array
+    group: Array
+    strong_odds: Array
+    strong_mean: Array
+    strong_sd: Array
+
+
+class Features(NamedTuple):
+    """A row for each weight: first the `dense` ones (d, n), then sparse ones in CSR's arrays."""
+
+    dense: Array
+    starts: Array
+    charts: Array
+    values: Array
+
+    @classmethod
+    def of(cls, dense: Array, rare: sparse.sparray) -> "Features":
+        """From matrices with a column for each weight."""
+        rows = sparse.csr_array(rare.T)
+        starts, charts = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
+        return cls(np.array(dense.T, order="C"), starts, charts, rows.data.astype(float))
+
+
+@compiled()
+def _log_likelihood(signs: Array, predictor: Array, part: Array, stretch: float) -> float:
+    total = 0.0
+    for i in range(len(signs)):
+        margin = signs[i] * (predictor[i] + stretch * part[i])
+        total += min(margin, 0.0) - math.log1p(math.exp(-abs(margin)))
+    return total
+
+
+@compiled(reorder=True)
+def _information_and_gradient(
+    row: Array, precisions: Array, residuals: Array
+) -> tuple[float, float]:
+    information = gradient = 0.0
+    for i in range(len(row)):
+        information += precisions[i] * row[i] * row[i]
+        gradient += row[i] * residuals[i]
+    return information, gradient
+
+
+@compiled()
+def _weight_given_others(
+    mean: float,
+    variance: float,
+    odds: float,
+    extra_mean: float,
+    extra_sd: float,
+    information: float,
+    pull: float,
+) -> tuple[float, float, float, float, float]:
+    """The chance that a weight is strong; its mean and precision if not, and if so."""
+    precision = information + 1 / variance
+    weak_mean = (pull + mean / variance) / precision
+    if odds == 0:
+        return 0.0, weak_mean, precision, weak_mean, precision
+    wide, centre = variance + extra_sd**2, mean + extra_mean
+    strong_precision = information + 1 / wide
+    strong_mean = (pull + centre / wide) / strong_precision
+    exponent = strong_mean**2 * strong_precision - centre**2 / wide
+    exponent -= weak_mean**2 * precision - mean**2 / variance
+    odds *= math.sqrt(variance * precision / (wide * strong_precision))
+    odds *= math.exp(min(exponent / 2, 50.0))
+    return odds / (1 + odds), weak_mean, precision, strong_mean, strong_precision
+
+
+@compiled()
+def sample(
+    features: Features, signs: Array, prior: Prior, sweeps: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The posterior mean of the weights and some draws, for labels ±1."""
+    dense, starts, charts, values = features
+    means, sds, groups, odds, extra_means, extra_sds = prior
+    n_weights, n, n_dense = len(means), len(signs), len(dense)
+    n_groups, burn_in = groups.max() + 1, sweeps // 5
+    weights, average = np.zeros(n_weights), np.zeros(n_weights)
+    draws = np.zeros(((sweeps - burn_in) // _THINNING, n_weights))
+    # The last scale and the last part belong to the weights that no group's scale moves.
+    scales, parts = np.full(n_groups + 1, _GROUP_SCALE), np.zeros((n_groups + 1, n))
+    scales[NO_GROUP] = 1.0
+    moved_by, predictor = groups.copy(), np.zeros(n)
+    precisions, residuals = np.empty(n), np.empty(n)
+
+    for sweep in range(sweeps):
+        for i in range(n):
+            precisions[i] = polya_gamma(predictor[i], rng)
+            residuals[i] = signs[i] / 2 - precisions[i] * predictor[i]
+        parts[:] = 0.0
+        for j in range(n_weights):
+            old, information, gradient, first, last = weights[j], 0.0, 0.0, 0, 0
+            if j < n_dense:
+                information, gradient = _information_and_gradient(dense[j], precisions, residuals)
+            else:
+                first, last = starts[j - n_dense], starts[j - n_dense + 1]
+            for k in range(first, last):
+                information += precisions[charts[k]] * values[k] ** 2
+                gradient += values[k] * residuals[charts[k]]
+            chance, mean, precision, strong_mean, strong_precision = _weight_given_others(
+                means[j],
+                (sds[j] * scales[groups[j]]) ** 2,
+                odds[j],
+                extra_means[j],
+                extra_sds[j],
+                information,
+                gradient + information * old,
+            )
+            if sweep >= burn_in:
+                average[j] += (mean + chance * (strong_mean - mean)) / (sweeps - burn_in)
+            mover = groups[j]
+            if rng.random() < chance:
+                mean, precision, mover = strong_mean, strong_precision, NO_GROUP
+            new = mean + rng.standard_normal() / math.sqrt(precision)
+            weights[j], moved_by[j] = new, mover
+            if j < n_dense:
+                row, part = dense[j], parts[mover]
+                for i in range(n):
+                    residuals[i] -= (new - old) * precisions[i] * row[i]
+                    part[i] += new * row[i]
+            for k in range(first, last):
+                residuals[charts[k]] -= (new - old) * precisions[charts[k]] * values[k]
+                parts[mover, charts[k]] += new * values[k]
+        predictor[:] = 0.0
+        for part in parts:
+            for i in range(n):
+                predictor[i] += part[i]
+        _stretch_groups(signs, predictor, parts, scales, weights, moved_by, rng)
+        if sweep >= burn_in and (sweep - burn_in) % _THINNING == 0:
+            for j in range(n_weights):
+                draws[(sweep - burn_in) // _THINNING % len(draws), j] = weights[j]
+    return average, draws
+
+
+@compiled()
+def _stretch_groups(
+    signs: Array,
+    predictor: Array,
+    parts: Array,
+    scales: Array,
+    weights: Array,
+    moved_by: Array,
+    rng: np.random.Generator,
+) -> None:
+    """Stretching a group's scale and its weights together mixes far faster than either alone."""
+    current = _log_likelihood(signs, predictor, predictor, 0.0)
+    for group in range(len(scales) - 1):
+        move, position = 0.5 * rng.standard_normal(), math.log(scales[group] / _GROUP_SCALE)
+        proposed = _log_likelihood(signs, predictor, parts[group], math.expm1(move))
+        prior_cost = ((position + move) ** 2 - position**2) / (2 * _GROUP_LOG_SD**2)
+        if -rng.standard_exponential() < proposed - current - prior_cost:
+            current, stretch = proposed, math.exp(move)
+            scales[group] *= stretch
+            for i in range(len(signs)):
+                predictor[i] += (stretch - 1) * parts[group, i]
+            for j in range(len(weights)):
+                weights[j] *= stretch if moved_by[j] == group else 1.0

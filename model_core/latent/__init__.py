@@ -1,0 +1,1 @@
+"""The latent factor model without the phenotype, and the EM algorithm that fits it."""

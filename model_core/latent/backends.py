@@ -1,0 +1,131 @@
+"""Run the E-step over a cohort's shards, on this machine's threads or on a Dask cluster.
+
+Both add up the same shards in the same order, so they give the same θ.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add, itemgetter
+from typing import Any, Protocol
+from uuid import uuid4
+
+from model_core.datatypes import InputError, Progress, Theta
+from model_core.latent.e_step import Problem, Shard, Sums, e_step
+from model_core.parallel import map_in_threads, row_slices, single_threaded_blas
+from model_core.scoring.posterior import WarmStart
+
+WORKER_PATIENCE_SECONDS = 30.0
+SHARD_ROWS = 1024
+# Past this, every pass starts cold: slower, but memory no longer grows as N × q².
+WARM_START_BYTES = 400e6
+
+
+class Sweep(Protocol):
+    """One E-step over all shards. `starts` is what an earlier call returned, or None."""
+
+    def __call__(self, theta: Theta, starts: Any) -> tuple[Sums, Any]: ...
+
+
+Backend = Callable[[Problem, Shard], Sweep]
+
+
+@contextmanager
+def open_backend(threads: int | None, dask_scheduler: str | None) -> Iterator[Backend]:
+    if dask_scheduler is None:
+        yield partial(on_threads, threads=threads)
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("training on Dask needs the `cluster` extra of score-ehr") from None
+    try:
+        client = Client(dask_scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {dask_scheduler}") from error
+    with client:
+        _require_workers(client)
+        yield partial(_on_cluster, client)
+
+
+def _require_workers(client: Any) -> None:
+    """A scheduler with none would keep the tasks waiting for ever."""
+    try:
+        client.wait_for_workers(1, timeout=WORKER_PATIENCE_SECONDS)
+    except TimeoutError:
+        raise InputError(
+            f"the Dask scheduler at {client.scheduler.address} has had no worker for "
+            f"{WORKER_PATIENCE_SECONDS:g} s. Start one, or train without the scheduler"
+        ) from None
+
+
+def _gather(client: Any, futures: list[Any]) -> list[Any]:
+    from distributed import wait
+
+    while True:
+        try:
+            with client.as_current():
+                wait(futures, timeout=WORKER_PATIENCE_SECONDS)
+        except TimeoutError:
+            _require_workers(client)
+        else:
+            return list(client.gather(futures))
+
+
+def on_threads(problem: Problem, cohort: Shard, threads: int | None = 1) -> Sweep:
+    problem, shards = _divide(problem, cohort)
+
+    def sweep(theta: Theta, starts: Any) -> tuple[Sums, Any]:
+        pairs = list(zip(shards, starts or [None] * len(shards), strict=True))
+        results = map_in_threads(lambda pair: e_step(problem, theta, *pair), pairs, threads)
+        return reduce(add, (sums for sums, _ in results)), [start for _, start in results]
+
+    return sweep
+
+
+def _on_cluster(client: Any, problem: Problem, cohort: Shard) -> Sweep:
+    """Shards and warm starts stay on the workers; θ goes out and the sums come back.
+
+    Every value is the result of a task, never scattered, so the scheduler can recompute
+    whatever a dead worker held.
+    """
+    problem, shards = _divide(problem, cohort)
+    shared = client.submit(_resident, problem, pure=False)
+    resident = [client.submit(_resident, shard, key=f"shard-{uuid4().hex}") for shard in shards]
+
+    def sweep(theta: Theta, starts: Any) -> tuple[Sums, Any]:
+        results = [
+            client.submit(_remote_e_step, shared, theta, shard, previous, pure=False)
+            for shard, previous in zip(resident, starts or [None] * len(shards), strict=True)
+        ]
+        return reduce(add, _gather(client, client.map(itemgetter(0), results))), results
+
+    return sweep
+
+
+def _resident(value: Any) -> Any:
+    return value
+
+
+def _remote_e_step(
+    problem: Problem, theta: Theta, shard: Shard, previous: tuple[Sums, WarmStart] | None
+) -> tuple[Sums, WarmStart]:
+    with single_threaded_blas():
+        return e_step(problem, theta, shard, previous and previous[1])
+
+
+def _divide(problem: Problem, cohort: Shard) -> tuple[Problem, list[Shard]]:
+    n, rank = cohort.totals.shape
+    entries = 2 * rank if problem.loadings.diagonal else rank * (rank + 3) // 2
+    keep_warm = 8 * entries * n * (1 + problem.mixture) <= WARM_START_BYTES
+    shards = [cohort.take(rows) for rows in row_slices(n, SHARD_ROWS)]
+    return replace(problem, keep_warm=keep_warm), shards
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where the E-steps are computed, and who hears of progress."""
+
+    backend: Backend
+    progress: Progress

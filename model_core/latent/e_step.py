@@ -1,0 +1,106 @@
+"""The E-step on one shard of patients, and the sums that it hands to the M-step."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from model_core.datatypes import UNLABELLED, Array, Counts, Theta
+from model_core.scoring.gva import Posterior
+from model_core.scoring.loadings import Loadings
+from model_core.scoring.posterior import WarmStart, class_priors, posterior, with_code_effects
+
+# Q is flat at its maximum, so this error in the log rates leaves about 1e-4 in Q.
+TRAINING_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True)
+class Shard:
+    """All that EM needs of some patients: Vᵀx (n, q), the design (1, u), the labels, β · x, and
+    what the anchors add to the prior log-odds."""
+
+    totals: Array
+    design: Array
+    labels: Array
+    effects: Array
+    prior_offsets: Array
+
+    @classmethod
+    def of(cls, values: Counts, loadings: Loadings, design: Array, labels: Array) -> "Shard":
+        effects = values @ loadings.effects
+        return cls(values @ loadings.basis, design, labels, effects, np.zeros(len(design)))
+
+    def take(self, rows: Array | slice) -> "Shard":
+        return Shard(*(part[rows] for part in vars(self).values()))
+
+    def hide_labels(self, rows: Array) -> "Shard":
+        labels = self.labels.copy()
+        labels[rows] = UNLABELLED
+        return replace(self, labels=labels)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Sums over patients and classes, weighted by 1 - γ and γ, with z = (1, u, y)."""
+
+    gram: Array  # Σ z zᵀ
+    cross: Array  # Σ ξ̂ zᵀ
+    second_moment: Array  # Σ ξ̂ ξ̂ᵀ + S
+    objective: float
+    unconverged: int
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What stays fixed through one run of EM. Without `mixture`, the model has no y."""
+
+    loadings: Loadings
+    mixture: bool
+    unlabelled_weight: float = 1.0
+    keep_warm: bool = True
+
+    def row_weights(self, labels: Array) -> Array:
+        return np.where(labels == UNLABELLED, self.unlabelled_weight, 1.0)
+
+
+def e_step(
+    problem: Problem, theta: Theta, shard: Shard, start: WarmStart
+) -> tuple[Sums, WarmStart]:
+    """Solve the shard's GVA problems under θ; return their sums and the next step's start."""
+    loadings, design = problem.loadings, shard.design
+    priors = class_priors(theta, design)[: 2 if problem.mixture else 1]
+    constants = loadings.constants(theta.Lambda)
+    solved = posterior(loadings, constants, shard.totals, priors, TRAINING_TOLERANCE, start)
+    if problem.mixture:
+        solved = with_code_effects(solved, shard.effects)
+        prior_log_odds = design @ theta.b + shard.prior_offsets
+        weights, objective = _class_weights(solved, prior_log_odds, shard.labels)
+    else:
+        weights, objective = np.ones((1, len(design))), solved.elbos[0]
+
+    rows = np.vstack([np.insert(design, design.shape[1], y, axis=1) for y in range(len(priors))])
+    row_weights = problem.row_weights(shard.labels)
+    means, weights = solved.means.reshape(len(rows), -1), (weights * row_weights).reshape(-1, 1)
+    spread = loadings.matrices(weights[:, 0] @ solved.covariances.reshape(len(rows), -1))
+    sums = Sums(
+        gram=rows.T @ (weights * rows),
+        cross=means.T @ (weights * rows),
+        second_moment=means.T @ (weights * means) + spread,
+        objective=float(objective @ row_weights),
+        unconverged=int((~solved.converged).sum()),
+    )
+    return sums, (solved.means, solved.covariances) if problem.keep_warm else None
+
+
+def _class_weights(solved: Posterior, prior_log_odds: Array, labels: Array) -> tuple[Array, Array]:
+    """(1 - γ, γ) with γ = y where it is known, and each patient's share of the objective."""
+    joint = solved.elbos + log_expit([-prior_log_odds, prior_log_odds])
+    unlabelled = labels == UNLABELLED
+    gamma = np.where(unlabelled, expit(solved.log_ratios + prior_log_odds), labels)
+    objective = np.where(unlabelled, np.logaddexp(*joint), np.where(labels == 1, *joint[::-1]))
+    return np.stack([1 - gamma, gamma]), objective

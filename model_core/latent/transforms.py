@@ -1,0 +1,82 @@
+"""Counts and covariates on the scales that every later stage works with."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from model_core.counts import column_sds, common_codes, dense, transform
+from model_core.datatypes import Array, Cohort, Counts
+from model_core.inputs.options import Options
+from model_core.latent.em import flat_start
+from model_core.scoring import gva
+from model_core.scoring.covariate_scale import CovariateScale
+from model_core.scoring.loadings import Loadings
+from model_core.validation.folds import sample_rows
+
+_POISSON_DISPERSION = 1.5
+
+
+@dataclass(frozen=True)
+class Tamed:
+    """`values` are the transformed counts, and `design` is (1, u), standardised.
+
+    `common` codes get parameters of their own, and those that `may_act` a class effect too.
+    """
+
+    count_transform: str
+    values: sparse.csr_array
+    sds: Array
+    scale: CovariateScale
+    design: Array
+    common: Array
+    may_act: Array
+
+
+def tame(cohort: Cohort, options: Options) -> Tamed:
+    """Every code by itself. The result does not depend on the anchors or the labels."""
+    counts = cohort.counts if cohort.separate_counts is None else cohort.separate_counts
+    count_transform = _choose_transform(counts, options)
+    values = transform(count_transform, sparse.csr_array(counts))
+    scale = CovariateScale.of(cohort.covariates, True, cohort.groups)
+    common = common_codes(counts, cohort.groups)[0]
+    # A given V is the whole model, and K_B bounds only what acts through V.
+    may_act = common & (options.basis is None and options.k_b is None)
+    design = scale.design(cohort.covariates)
+    return Tamed(count_transform, values, column_sds(values), scale, design, common, may_act)
+
+
+def with_anchors(tamed: Tamed, cohort: Cohort, options: Options) -> Tamed:
+    """With each anchor's codes added up. An anchor has a class effect, however rare it is."""
+    may_act = tamed.may_act.copy()
+    may_act[list(options.anchors)] = True
+    if cohort.separate_counts is None:
+        return replace(tamed, may_act=may_act)
+    values = transform(tamed.count_transform, sparse.csr_array(cohort.counts))
+    return replace(tamed, values=values, sds=column_sds(values), may_act=may_act)
+
+
+def code_weights(sds: Array) -> Array:
+    """Halfway to standardising: common codes do not drown rare ones, nor rare ones add noise."""
+    return np.asarray((sds + 0.03) ** -0.5)
+
+
+def _choose_transform(counts: Counts, options: Options) -> str:
+    """Raw counts if a given basis explains them as Poisson; otherwise tame the large ones."""
+    if options.basis is not None:
+        rows = sample_rows(np.arange(counts.shape[0]), 300, options.seed)
+        if _dispersion(dense(counts[rows]), options.basis) < _POISSON_DISPERSION:
+            return "none"
+    entries = counts if isinstance(counts, np.ndarray) else counts.data
+    # Where a code is usually recorded once or twice, repeats say little more than the first did.
+    mostly_few = 2 * np.count_nonzero(entries > 2) < np.count_nonzero(entries)
+    return "loglog2" if mostly_few else "log2"
+
+
+def _dispersion(counts: Array, basis: Array) -> float:
+    """Pearson's statistic under a vague prior, over its Poisson value; small rates count little."""
+    vague = 10 * flat_start(basis, 1).Lambda
+    constants = Loadings(basis, np.zeros(len(basis))).constants(vague)
+    solved = gva.solve(constants, counts @ basis, np.zeros((1, len(counts), basis.shape[1])), 0.02)
+    rates = gva.expected_counts(constants, solved.means[0], solved.covariances[0])
+    return float(((counts - rates) ** 2 / (rates + 1)).sum() / (rates / (rates + 1)).sum())

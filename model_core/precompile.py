@@ -1,0 +1,18 @@
+"""Pay for compilation ahead of the first patient."""
+
+import numpy as np
+from scipy import sparse
+
+from model_core.kernel import gibbs
+from model_core.scoring import gva
+from model_core.scoring.loadings import Loadings
+
+
+def warm_up() -> None:
+    """Compile the kernel, or load it from its cache, by running it on the smallest problems."""
+    one = np.ones(1)
+    constants = Loadings(np.ones((2, 1)), np.zeros(2)).constants(np.eye(1))
+    gva.solve(constants, np.ones((1, 1)), np.zeros((2, 1, 1)))
+    prior = gibbs.Prior(one, one, np.zeros(1, dtype=int), one, one, one)
+    features = gibbs.Features.of(np.ones((1, 1)), sparse.csr_array((1, 0)))
+    gibbs.sample(features, one, prior, 20, np.random.default_rng(0))

@@ -1,0 +1,96 @@
+"""What a fitted model makes of a sample of its own cohort."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from model_core.counts import column_sds, transform
+from model_core.datatypes import SMALLEST_GROUP, Array, Cohort
+from model_core.inputs.options import Options
+from model_core.report.patient_list import CohortScores
+from model_core.scoring.fitted_model import Model
+from model_core.validation.folds import sample_rows
+
+_SURVEYED_ROWS = 2000
+_ENRICHED_ROWS = 1000  # of the patients with an anchor, and of those who most resemble them
+_MAP_BINS = 16
+
+
+@dataclass(frozen=True)
+class Survey:
+    log_odds: Array
+    embedding: Array
+    code_weights: Array
+    surprise_limit: float
+    count_limit: float
+    scores: CohortScores
+
+    @property
+    def gamma(self) -> Array:
+        return np.asarray(expit(self.log_odds))
+
+
+def survey(model: Model, cohort: Cohort, rough_log_odds: Array | None, options: Options) -> Survey:
+    """`rough_log_odds` shows which rows may be flagged, so that more of them can be scored."""
+    rows = sample_rows(np.arange(len(cohort.labels)), _SURVEYED_ROWS, options.seed)
+    counts, covariates = cohort.counts[rows], cohort.covariates[rows]
+    solved, log_odds, surprise = model.assess(counts, covariates)
+    shift = solved.means[1] - solved.means[0]
+    embedding = solved.means[0] + expit(log_odds)[:, None] * shift
+    # A count's slope in the log-odds is V_j · (ξ̂_1 - ξ̂_0) + β_j, by the envelope theorem.
+    slopes = model.loadings.basis @ shift.mean(axis=0) + model.loadings.effects
+    values = transform(model.count_transform, counts)
+    if model.anchor_terms is not None:
+        slopes += model.anchor_terms.mean_slopes(values)
+    weights = slopes * column_sds(values)
+    if model.fallback is not None:
+        log_odds = model.phenotype(counts, covariates, False, 1).log_odds
+    surprise_limit = 1.1 * float(np.quantile(surprise, 0.995))
+    # A power of ten, so that no patient's own count is stored.
+    count_limit = float(10 ** np.ceil(np.log10(3 * cohort.counts.max())))
+    scores = _enriched_scores(model, cohort, rows, log_odds, rough_log_odds, options)
+    return Survey(log_odds, embedding, weights, surprise_limit, count_limit, scores)
+
+
+def _enriched_scores(
+    model: Model,
+    cohort: Cohort,
+    rows: Array,
+    log_odds: Array,
+    rough_log_odds: Array | None,
+    options: Options,
+) -> CohortScores:
+    """Add likely cases to the scored `rows`, because a random sample may have very few."""
+    anchored = cohort.total_of(model.anchors) > 0
+    strata = anchored.astype(int)
+    if rough_log_odds is not None:
+        others = np.flatnonzero(~anchored)
+        strata[others[np.argsort(-rough_log_odds[others], kind="stable")[:_ENRICHED_ROWS]]] = 2
+    is_left = np.isin(np.arange(len(strata)), rows, invert=True)
+    left = (np.flatnonzero(is_left & (strata == stratum)) for stratum in (1, 2))
+    extra = np.concatenate([sample_rows(part, _ENRICHED_ROWS, options.seed) for part in left])
+    if len(extra):
+        found = model.phenotype(
+            cohort.counts[extra], cohort.covariates[extra], False, options.threads
+        )
+        rows, log_odds = np.r_[rows, extra], np.r_[log_odds, found.log_odds]
+    weights = np.bincount(strata)[strata[rows]] / np.bincount(strata[rows])[strata[rows]]
+    return CohortScores(log_odds, weights, anchored[rows] if model.anchors else None)
+
+
+def embedding_map(surveyed: Survey) -> dict[str, Any]:
+    """Patients per cell over the embedding's two principal axes; `all[i][j]` is x = i, y = j."""
+    centred = surveyed.embedding - surveyed.embedding.mean(axis=0)
+    axes = np.linalg.svd(centred, full_matrices=False)[2][:2]
+    points = np.zeros((len(centred), 2))
+    points[:, : len(axes)] = centred @ axes.T
+    low, high = np.quantile(points, [0.005, 0.995], axis=0)
+    points = np.clip((points - low) / np.maximum(high - low, 1e-12), 0, 1)
+
+    def density(weights: Array | None) -> list[list[int]]:
+        cells = np.histogramdd(points, _MAP_BINS, [(0, 1), (0, 1)], weights=weights)[0].round()
+        return np.where(cells >= SMALLEST_GROUP, cells, 0).astype(int).tolist()
+
+    return {"bins": _MAP_BINS, "all": density(None), "likely_cases": density(surveyed.gamma)}

@@ -1,0 +1,215 @@
+"""A model as plain arrays and JSON values, and the checks on the way back in."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from model_core.counts import TRANSFORMS
+from model_core.datatypes import Array, InputError, Theta
+from model_core.inputs.column_names import Columns
+from model_core.scoring.anchor_terms import AnchorTerms
+from model_core.scoring.chart_coverage import Condition, Measure
+from model_core.scoring.covariate_scale import CovariateScale
+from model_core.scoring.fitted_model import Fallback, Model
+from model_core.scoring.loadings import Loadings
+from model_core.scoring.threshold import Threshold
+
+MAX_RANK = 200
+_SCALE_FIELDS = ("mean", "sd", "low", "high")
+
+
+def export_model(model: Model) -> tuple[dict[str, Array], dict[str, Any]]:
+    """Format 1 had `basis` for every code, and none of the arrays that may be absent here."""
+    arrays = {
+        **_export_parameters(model, ""),
+        **{f"covariate_{name}": getattr(model.scale, name) for name in _SCALE_FIELDS},
+        "sums": model.sums,
+    }
+    values: dict[str, Any] = {
+        "diagonal": model.loadings.diagonal,
+        "mean_bound": model.loadings.mean_bound,
+        "count_transform": model.count_transform,
+        "standardise": model.scale.standardise,
+        "surprise_limit": model.surprise_limit,
+        "count_limit": model.count_limit,
+        "anchors": list(model.anchors),
+    }
+    conditions = {"reviewed": model.reviewed}
+    if model.fallback is not None:
+        arrays |= _export_parameters(model.fallback.model, "fallback_")
+        conditions["fallback"] = model.fallback.conditions
+    for name, listed in conditions.items():
+        values[name] = [
+            {
+                "source": each.measure.source,
+                "sign": each.sign,
+                "bound": each.bound,
+                "others": each.others,
+            }
+            for each in listed
+        ]
+        arrays |= {f"{name}_{k}": each.measure.weights for k, each in enumerate(listed)}
+    return {name: array for name, array in arrays.items() if array is not None}, values
+
+
+def _export_parameters(model: Model, prefix: str) -> dict[str, Array | None]:
+    loadings = model.loadings
+    own = {"basis": loadings.rows, "offset": loadings.offset, "pools": loadings.pools}
+    own |= {"code_effects": loadings.code_effects, "own_rows": loadings.own_rows}
+    own |= vars(model.theta)
+    if terms := model.anchor_terms:
+        own |= {"anchor_weights": terms.weights, "proxy_weights": terms.proxy_weights}
+        own["proxy_centre"] = np.array([terms.proxy_centre])
+    return {prefix + name: array for name, array in own.items()}
+
+
+def import_model(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Model:
+    n_codes = len(_array(arrays, "offset", None))
+    n_covariates = len(_array(arrays, "covariate_mean", None))
+    mean, sd, low, high = (_array(arrays, f"covariate_{k}", n_covariates) for k in _SCALE_FIELDS)
+    _require(bool((sd > 0).all() and (low <= high).all()), "its covariate scales are impossible")
+    count_transform = str(values.get("count_transform"))
+    _require(count_transform in TRANSFORMS, "its count transform is unknown")
+    anchors = values.get("anchors", [])
+    are_columns = isinstance(anchors, list) and all(
+        type(j) is int and 0 <= j < n_codes for j in anchors
+    )
+    _require(are_columns, "its anchors are not among its codes")
+    model = Model(
+        *_import_parameters(arrays, values, "", n_codes, n_covariates),
+        count_transform,
+        CovariateScale(mean, sd, low, high, _flag(values, "standardise")),
+        number(values, "surprise_limit"),
+        number(values, "count_limit"),
+        tuple(anchors),
+        _indices(arrays, "sums", n_codes, n_codes),
+        anchor_terms=_import_anchor_terms(arrays, "", tuple(anchors), n_codes),
+    )
+    widths = {"counts": n_codes, "values": n_codes, "covariates": n_covariates}
+    fallback = None
+    if "fallback" in values:
+        loadings, theta = _import_parameters(arrays, values, "fallback_", n_codes, n_covariates)
+        _require(loadings.rank == model.loadings.rank, "its fallback has another rank")
+        conditions = _import_conditions(arrays, values, "fallback", widths)
+        terms = _import_anchor_terms(arrays, "fallback_", model.anchors, n_codes)
+        fallback = Fallback(
+            conditions, replace(model, loadings=loadings, theta=theta, anchor_terms=terms)
+        )
+    reviewed = _import_conditions(arrays, values, "reviewed", widths | {"log_odds": 1})
+    return replace(model, reviewed=reviewed, fallback=fallback)
+
+
+def _import_parameters(
+    arrays: Mapping[str, Array],
+    values: Mapping[str, Any],
+    prefix: str,
+    n_codes: int,
+    n_covariates: int,
+) -> tuple[Loadings, Theta]:
+    rows = _array(arrays, f"{prefix}basis", None if f"{prefix}pools" in arrays else n_codes, None)
+    rank = rows.shape[1]
+    _require(0 < rank <= min(n_codes, MAX_RANK), "its rank is out of range")
+    _require(len(rows) <= n_codes + 1, "it has more pools than codes")
+    covariance = _array(arrays, f"{prefix}Lambda", rank, rank)
+    eigenvalues = np.linalg.eigvalsh(covariance)
+    _require(np.allclose(covariance, covariance.T), "Lambda is not symmetric")
+    _require(eigenvalues[0] > 1e-14 * eigenvalues[-1] > 0, "Lambda is not positive definite")
+    bound = None if values.get("mean_bound") is None else number(values, "mean_bound")
+    _require(bound is None or bound > 0, "mean_bound is not positive")
+    effects, own_rows = f"{prefix}code_effects", f"{prefix}own_rows"
+    loadings = Loadings(
+        rows,
+        _array(arrays, f"{prefix}offset", n_codes),
+        _flag(values, "diagonal"),
+        bound,
+        _indices(arrays, f"{prefix}pools", n_codes, len(rows)),
+        _array(arrays, effects, n_codes) if effects in arrays else None,
+        _array(arrays, own_rows, n_codes, rank) if own_rows in arrays else None,
+    )
+    coefficients = _array(arrays, f"{prefix}B", rank, n_covariates + 2)
+    return loadings, Theta(coefficients, covariance, _array(arrays, f"{prefix}b", n_covariates + 1))
+
+
+def _import_anchor_terms(
+    arrays: Mapping[str, Array], prefix: str, anchors: tuple[int, ...], n_codes: int
+) -> AnchorTerms | None:
+    names = [prefix + name for name in ("proxy_weights", "proxy_centre", "anchor_weights")]
+    if not any(name in arrays for name in names):
+        return None
+    _require(bool(anchors), "it has anchor terms but no anchors")
+    proxy, centre, weights = (
+        _array(arrays, name, length) for name, length in zip(names, (n_codes, 1, 3), strict=True)
+    )
+    return AnchorTerms(anchors, proxy, float(centre[0]), weights)
+
+
+def _import_conditions(
+    arrays: Mapping[str, Array], values: Mapping[str, Any], name: str, widths: Mapping[str, int]
+) -> tuple[Condition, ...]:
+    listed = values.get(name, [])
+    _require(isinstance(listed, list), f"{name} is not a list")
+    conditions = []
+    for k, each in enumerate(listed):
+        known = isinstance(each, dict) and str(each.get("source")) in widths
+        _require(known and each.get("sign") in (-1, 1), f"a condition in {name} is unknown")
+        measure = Measure(each["source"], _array(arrays, f"{name}_{k}", widths[each["source"]]))
+        conditions.append(
+            Condition(measure, each["sign"], number(each, "bound"), str(each.get("others")))
+        )
+    return tuple(conditions)
+
+
+def import_threshold(values: Mapping[str, Any]) -> Threshold:
+    threshold = number(values, "threshold")
+    known = values.get("method") in ("guarded", "paper") and isinstance(values.get("report"), dict)
+    _require(known and 0 <= threshold <= 1, "its method, report or threshold is wrong")
+    log_odds = number(values, "threshold_log_odds") if "threshold_log_odds" in values else None
+    agrees = log_odds is None or abs(Threshold.of_log_odds(log_odds).value - threshold) < 1e-6
+    _require(agrees, "its threshold and the threshold's log-odds differ")
+    return Threshold.stored(threshold, log_odds)
+
+
+def import_columns(values: Mapping[str, Any], what: str, count: int) -> Columns:
+    names = values.get(f"{what}_columns")
+    if names is None:
+        return Columns(what)
+    _require(isinstance(names, list) and len(names) == count, f"the names of its {what} are wrong")
+    return Columns(what, tuple(map(str, names)), binding=True)
+
+
+def number(values: Mapping[str, Any], name: str) -> float:
+    value: Any = values.get(name)
+    _require(type(value) in (int, float) and abs(value) < 1e300, f"{name} is not a finite number")
+    return float(value)
+
+
+def _flag(values: Mapping[str, Any], name: str) -> bool:
+    _require(isinstance(values.get(name), bool), f"{name} is not true or false")
+    return bool(values[name])
+
+
+def _array(arrays: Mapping[str, Array], name: str, *shape: int | None) -> Array:
+    _require(name in arrays, f"the array {name} is missing")
+    array = np.asarray(arrays[name])
+    fits = array.ndim == len(shape) and all(
+        wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+    )
+    _require(fits, f"the array {name} has the wrong shape, {array.shape}")
+    _require(array.dtype.kind == "f" and bool(np.isfinite(array).all()), f"{name} is not finite")
+    return np.array(array, dtype=float, order="C")
+
+
+def _indices(arrays: Mapping[str, Array], name: str, length: int, limit: int) -> Array | None:
+    if name not in arrays:
+        return None
+    array = np.asarray(arrays[name])
+    is_vector = array.shape == (length,) and array.dtype.kind == "i"
+    _require(is_vector and 0 <= array.min() <= array.max() < limit, f"{name} is out of range")
+    return array.astype(int)
+
+
+def _require(condition: bool, fault: str) -> None:
+    if not condition:
+        raise InputError(f"the stored model is damaged: {fault}")

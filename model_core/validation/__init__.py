@@ -1,0 +1,1 @@
+"""Cross-validation folds, performance metrics and their confidence intervals."""

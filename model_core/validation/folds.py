@@ -1,0 +1,70 @@
+"""Samples of a cohort's rows, and folds of the labelled ones."""
+
+import numpy as np
+from sklearn.model_selection import StratifiedGroupKFold
+
+from model_core.datatypes import UNLABELLED, Array, Cohort
+
+FOLDS = 5
+MAX_VALIDATED_ROWS = 5000
+
+
+def sample_rows(rows: Array, limit: int, seed: int) -> Array:
+    """At most `limit` of the rows, in order."""
+    if len(rows) <= limit:
+        return rows
+    return np.sort(np.random.default_rng(seed).choice(rows, limit, replace=False))
+
+
+def sample_labelled(labels: Array, limit: int, seed: int) -> Array:
+    """About `limit` labelled rows at most, with each class in its share and never absent."""
+    by_class = [np.flatnonzero(labels == y) for y in (0, 1)]
+    share = limit / max(sum(map(len, by_class)), 1)
+    kept = [sample_rows(rows, max(int(share * len(rows)), 2 * FOLDS), seed) for rows in by_class]
+    return np.sort(np.concatenate(kept))
+
+
+def with_unlabelled(cohort: Cohort, labelled: Array, total: int, seed: int) -> Array:
+    """The `labelled` rows, followed by as many unlabelled ones as `total` leaves room for."""
+    unlabelled = np.flatnonzero(cohort.labels == UNLABELLED)
+    room = max(total - len(labelled), total // 2)
+    return np.concatenate([labelled, sample_rows(unlabelled, room, seed)])
+
+
+def make_folds(
+    labels: Array,
+    groups: Array,
+    seed: int,
+    limit: int = FOLDS,
+    *,
+    strata: Array | None = None,
+    both_classes: bool = True,
+) -> Array | None:
+    """A fold for each row, with a patient's rows together; None if there are too few patients.
+
+    With `both_classes`, leaving out any one fold leaves both classes.
+    """
+    n_patients = len(np.unique(groups))
+    smaller_class = min(len(np.unique(groups[labels == y])) for y in (0, 1))
+    n_folds = min(limit, smaller_class if both_classes else n_patients)
+    if n_folds < 2:
+        return None
+    folds, rng = np.empty(len(labels), dtype=int), np.random.default_rng(seed)
+    if n_patients == len(groups):  # dealing the rows out is the same, and far quicker
+        keys = rng.random(len(labels)), np.zeros(len(labels)) if strata is None else strata, labels
+        folds[np.lexsort(keys)] = np.arange(len(labels)) % n_folds
+        return folds
+    if smaller_class < n_folds:
+        return np.asarray(
+            rng.permutation(n_patients)[np.unique(groups, return_inverse=True)[1]] % n_folds
+        )
+    splitter = StratifiedGroupKFold(n_folds, shuffle=True, random_state=seed)
+    for fold, (training, held_out) in enumerate(splitter.split(labels, labels, groups)):
+        if both_classes and len(np.unique(labels[training])) < 2:
+            return None
+        folds[held_out] = fold
+    return np.unique(folds, return_inverse=True)[1]
+
+
+def log_losses(labels: Array, log_odds: Array) -> Array:
+    return np.logaddexp(0, (1 - 2 * labels) * log_odds)
