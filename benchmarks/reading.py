@@ -18,9 +18,11 @@ import numpy as np
 import polars as pl
 
 from benchmarks.results import save, show
-from score_ehr.cohort import CohortFiles, Reading, read_cohort
-from score_ehr.model import TrainingConfig
-from score_ehr.model.preparation import prepare
+from score_ehr.io.cohort_files import CohortFiles
+from score_ehr.io.context import Reading
+from score_ehr.options import TrainingConfig
+from score_ehr.workflows.read_cohort import read_cohort
+from score_ehr.workflows.training_input import prepare
 
 CODES = [f"PheCode:{number / 10:05.1f}" for number in range(1000)]
 EVENTS_A_PATIENT = 40

@@ -60,7 +60,7 @@ def demo(
 
 def _review(charts: Path) -> None:
     from app.cli.demo_cohort import reviewed
-    from score_ehr.model import replacing
+    from score_ehr.io.writing import replacing
 
     try:
         filled = reviewed(charts.read_text("utf-8-sig"))

@@ -10,11 +10,11 @@ import typer
 
 from app.cli import tables
 from app.cli.terminal import fail
-from score_ehr.card import Card, Figures
+from score_ehr.report.card import Card, Figures
 
 if TYPE_CHECKING:
-    from score_ehr.cohort import CohortFiles
-    from score_ehr.model import PhenotypeModel
+    from score_ehr.io.cohort_files import CohortFiles
+    from score_ehr.scoring.phenotype_model import PhenotypeModel
 
 Cohort = Annotated[
     Path,
@@ -38,7 +38,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tabl
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    from score_ehr.cohort import CohortError
+    from score_ehr.errors import CohortError
 
     try:
         yield
@@ -59,13 +59,13 @@ def check_out(out: Path, *inputs: Path | None, flag: str = "--out") -> None:
 
 
 def cohort_files(cohort: Path, patients: Path | None, **others: Path | None) -> "CohortFiles":
-    from score_ehr.cohort import CohortFiles
+    from score_ehr.io.cohort_files import CohortFiles
 
     return CohortFiles(cohort, patients, **others)
 
 
 def load_model(path: Path) -> "PhenotypeModel":
-    from score_ehr.model import PhenotypeModel
+    from score_ehr.scoring.phenotype_model import PhenotypeModel
 
     return PhenotypeModel.from_bytes(path.read_bytes())
 

@@ -24,8 +24,8 @@ from app.cli.files import (
 )
 from app.cli.flags import with_flags
 from app.cli.terminal import fail, progress_bar, warn
-from score_ehr.card import report_card
 from score_ehr.options import SERVICE_OPTIONS, FileOptions, TrainingConfig
+from score_ehr.report.card import report_card
 
 commands = typer.Typer()
 
@@ -55,7 +55,8 @@ def fit(
     as_json: AsJson = False,
 ) -> None:
     """Train a model, and report how far it can be trusted."""
-    from score_ehr.model import replacing, train
+    from score_ehr.io.writing import replacing
+    from score_ehr.workflows.train import train_model
 
     files = cohort_files(
         cohort,
@@ -67,7 +68,7 @@ def fit(
     )
     check_out(out, *vars(files).values())
     with plain_errors(), replacing(out) as stream, progress_bar() as progress:
-        model = train(files, config, progress=progress, threads=threads, dask_scheduler=dask)
+        model = train_model(files, config, progress=progress, threads=threads, dask_scheduler=dask)
         stream.write(model.to_bytes())
     show(model.report, report_card, as_json)
     typer.echo(f"Wrote {out}", err=True)
@@ -90,7 +91,8 @@ def predict(
     ] = None,
 ) -> None:
     """Score every row of a file: the id, gamma and the embedding."""
-    from score_ehr.model import score_file, table_format
+    from score_ehr.io.writing import table_format
+    from score_ehr.workflows.predict import score_file
 
     check_out(out, model, cohort, patients)
     if counted is not None:
@@ -126,7 +128,7 @@ def inspect(
     as_json: AsJson = False,
 ) -> None:
     """Show how `fit` would understand these files. Exits with 1 if it would refuse them."""
-    from score_ehr.model import inspect_files
+    from score_ehr.workflows.inspect import inspect_files
 
     with plain_errors():
         found = inspect_files(

@@ -22,7 +22,6 @@ from app.cli.files import (
 )
 from app.cli.flags import with_flags
 from app.cli.terminal import fail, progress_bar
-from score_ehr.card import evaluation_card, report_card, sample_card
 from score_ehr.options import (
     CohortOptions,
     EvaluationOptions,
@@ -30,6 +29,7 @@ from score_ehr.options import (
     RecalibrationOptions,
     SamplingConfig,
 )
+from score_ehr.report.card import evaluation_card, report_card, sample_card
 
 commands = typer.Typer()
 
@@ -53,7 +53,8 @@ def sample(
     as_json: AsJson = False,
 ) -> None:
     """Draw charts for review, with known probabilities. Give earlier rounds as --patients."""
-    from score_ehr.model import sample_file, table_format, write_table
+    from score_ehr.io.writing import table_format, write_table
+    from score_ehr.workflows.sample import sample_file
 
     files = cohort_files(cohort, patients, code_map=code_map, charts=charts)
     check_out(out, model, *vars(files).values())
@@ -83,7 +84,7 @@ def evaluate(
     as_json: AsJson = False,
 ) -> None:
     """Measure a model on a file of newly labelled patients."""
-    from score_ehr.model import evaluate_file
+    from score_ehr.workflows.evaluate import evaluate_file
 
     files = cohort_files(cohort, patients, charts=charts)
     with plain_errors(), progress_bar() as progress:
@@ -105,7 +106,7 @@ def suggest(
     as_json: AsJson = False,
 ) -> None:
     """List the charts that a model is least sure of. To train or measure one, use `sample`."""
-    from score_ehr.model import suggest_charts
+    from score_ehr.workflows.suggest import suggest_charts
 
     files = cohort_files(cohort, patients, charts=charts)
     with plain_errors(), progress_bar() as progress:
@@ -130,14 +131,15 @@ def recalibrate(
     as_json: AsJson = False,
 ) -> None:
     """Make a new version for new charts, a known prevalence or another threshold, with no refit."""
-    from score_ehr.model import recalibrate, replacing
+    from score_ehr.io.writing import replacing
+    from score_ehr.workflows.recalibrate import recalibrate_model
 
     if cohort is None and (patients or charts):
         fail("--patients and --charts go with a cohort, and none was given.")
     files = None if cohort is None else cohort_files(cohort, patients, charts=charts)
     check_out(out, model, cohort, patients, charts)
     with plain_errors(), replacing(out) as stream, progress_bar() as progress:
-        made = recalibrate(load_model(model), files, config, progress=progress)
+        made = recalibrate_model(load_model(model), files, config, progress=progress)
         stream.write(made.to_bytes())
     show(made.report, report_card, as_json)
     typer.echo(f"Wrote {out}", err=True)

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table as Grid
 
 from app.cli.terminal import printable, warn
-from score_ehr.card import (
+from score_ehr.report.card import (
     MOST_CODES,
     Card,
     Figures,

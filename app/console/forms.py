@@ -10,7 +10,7 @@ from app.console.wording import sentence, setting
 from app.service.errors import ServiceError
 from app.store import Conflict, NotFound, QueueFull
 from app.web.problems import Problem, Schema, as_problem
-from score_ehr.cohort import CohortError
+from score_ehr.errors import CohortError
 
 REFUSALS = (Problem, ServiceError, CohortError, Conflict, NotFound, QueueFull)
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from markupsafe import Markup, escape
 
-from score_ehr import card
 from score_ehr.options import SERVICE_OPTIONS, TrainingConfig
+from score_ehr.report import card
 
 NOTHING = "–"
 SETTINGS = {

@@ -10,7 +10,7 @@ from typing import Any
 from app.jobs.workspace import Workspace
 from app.store import Database, audit, files, jobs, leases, registry, sums
 from app.store.jobs import Job
-from score_ehr.model import Sums
+from score_ehr.scoring.drift import Sums
 
 AUDIT_ROWS_PER_COMMIT = 2000
 

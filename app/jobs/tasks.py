@@ -10,17 +10,23 @@ import polars as pl
 
 from app.jobs import failures
 from app.jobs.workspace import Workspace
-from score_ehr import model as engine
 from score_ehr import options
-from score_ehr.cohort import (
-    CohortError,
-    CohortFiles,
-    LimitError,
-    Reading,
-    ReadLimits,
-    read_worksheet,
-)
-from score_ehr.model import PhenotypeModel, Progress
+from score_ehr.errors import CohortError, LimitError
+from score_ehr.io.cohort_files import CohortFiles, ReadLimits
+from score_ehr.io.context import Reading
+from score_ehr.progress import Progress
+from score_ehr.review.worksheet import read_worksheet
+from score_ehr.scoring.drift import Sums, training_rates
+from score_ehr.scoring.phenotype_model import PhenotypeModel
+from score_ehr.workflows.chart_records import chart_records
+from score_ehr.workflows.evaluate import evaluate_file
+from score_ehr.workflows.inspect import inspect_files
+from score_ehr.workflows.predict import flagged_with_reasons, score_file
+from score_ehr.workflows.recalibrate import recalibrate_model
+from score_ehr.workflows.sample import Worksheet, sample_file
+from score_ehr.workflows.scoring_input import ScoringInput
+from score_ehr.workflows.suggest import suggest_charts
+from score_ehr.workflows.train import train_model
 
 Outcome = dict[str, Any]
 # Each reason takes another score, so a job explains only its highest-scoring patients.
@@ -67,7 +73,7 @@ class Task:
 
 
 def _train(task: Task) -> Outcome:
-    model = engine.train(
+    model = train_model(
         task.files,
         options.TrainingConfig(**task.config),
         limits=task.limits,
@@ -82,15 +88,15 @@ def _score(task: Task) -> Outcome:
     details = task.config.get("details", False)
     outcome: Outcome = {}
 
-    def keep(data: engine.ScoringInput, scored: pl.DataFrame, sums: engine.Sums) -> None:
+    def keep(data: ScoringInput, scored: pl.DataFrame, sums: Sums) -> None:
         outcome["sums"], outcome["training"] = (
             asdict(sums),
-            engine.training_rates(data.model.report),
+            training_rates(data.model.report),
         )
-        outcome["flagged"] = engine.flagged_with_reasons(data, scored, MOST_LISTED * details)
+        outcome["flagged"] = flagged_with_reasons(data, scored, MOST_LISTED * details)
 
     with task.workspace.patient_ids.open("w") as ids:
-        summary = engine.score_file(
+        summary = score_file(
             task.model(),
             task.files_to_score,
             task.workspace.scores,
@@ -107,13 +113,13 @@ def _score(task: Task) -> Outcome:
 
 def _inspect(task: Task) -> Outcome:
     config = options.TrainingConfig(**task.config)
-    return {"answer": engine.inspect_files(task.files, config, limits=task.limits)}
+    return {"answer": inspect_files(task.files, config, limits=task.limits)}
 
 
 def _evaluate(task: Task) -> Outcome:
     stated = options.EvaluationOptions(**task.config)
     return {
-        "answer": engine.evaluate_file(
+        "answer": evaluate_file(
             task.model(), task.files_to_score, options=stated, limits=task.limits
         )
     }
@@ -124,7 +130,7 @@ def _suggest(task: Task) -> Outcome:
     draw = {name: config.pop(name) for name in ("count", "seed")}
     stated = options.FileOptions(**config)
     return {
-        "answer": engine.suggest_charts(
+        "answer": suggest_charts(
             task.model(), task.files_to_score, **draw, options=stated, limits=task.limits
         )
     }
@@ -138,18 +144,14 @@ def _sample(task: Task) -> Outcome:
 def _sample_with_records(task: Task) -> Outcome:
     drawn, config = _draw(task), options.SamplingConfig(**task.config)
     *keys, _stratum, _weight, _label = drawn.table.columns
-    records = engine.chart_records(
-        task.files, config, drawn.table[keys].head(drawn.new), task.limits
-    )
+    records = chart_records(task.files, config, drawn.table[keys].head(drawn.new), task.limits)
     return {"id_column": keys[0], "rows": drawn.table.rows(), "records": records, **drawn.summary()}
 
 
-def _draw(task: Task) -> engine.Worksheet:
+def _draw(task: Task) -> Worksheet:
     model = task.model() if task.workspace.model.exists() else None
     files = task.files if model is None else task.files_to_score
-    return engine.sample_file(
-        files, options.SamplingConfig(**task.config), model, limits=task.limits
-    )
+    return sample_file(files, options.SamplingConfig(**task.config), model, limits=task.limits)
 
 
 def _worksheet(task: Task) -> Outcome:
@@ -158,7 +160,7 @@ def _worksheet(task: Task) -> Outcome:
 
 
 def _recalibrate(task: Task) -> Outcome:
-    model = engine.recalibrate(
+    model = recalibrate_model(
         task.model(),
         task.files_to_score if task.request["files"] else None,
         options.RecalibrationOptions(**task.config),

@@ -4,8 +4,9 @@ import asyncio
 from concurrent.futures import ThreadPoolExecutor
 from operator import length_hint
 
-from score_ehr.cohort import Patient
-from score_ehr.model import PatientScore, PhenotypeModel
+from score_ehr.features.patient import Patient
+from score_ehr.scoring.patient_score import PatientScore
+from score_ehr.scoring.phenotype_model import PhenotypeModel
 
 # Rows of V times rank squared, up to which a patient holds the event loop for about a millisecond.
 INLINE_MODEL_SIZE = 2_000_000

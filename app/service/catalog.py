@@ -21,9 +21,10 @@ from app.service.metrics import Metrics, VersionMetrics
 from app.service.watch import Watch
 from app.store import Database, Unavailable, registry
 from app.store.registry import PRODUCTION
-from score_ehr.cohort import CohortError, ReadLimits
-from score_ehr.model import PhenotypeModel
-from score_ehr.model.scores import Trace
+from score_ehr.errors import CohortError
+from score_ehr.io.cohort_files import ReadLimits
+from score_ehr.scoring.patient_score import Trace
+from score_ehr.scoring.phenotype_model import PhenotypeModel
 
 REFRESH_SECONDS = 0.5
 ALIAS_MOVE_SECONDS = 1.9

@@ -16,7 +16,7 @@ from app.service.requests import BulkOptions, Caller, Uploaded
 from app.service.resources import Services
 from app.service.rounds.drawing import charts_file
 from app.store import audit, files, jobs, rounds
-from score_ehr.model import TrainingConfig
+from score_ehr.options import TrainingConfig
 
 
 async def train(

@@ -10,8 +10,8 @@ from app.service.requests import Caller, EvaluateOptions, SuggestOptions, Upload
 from app.service.resources import Services
 from app.service.supervised import computed
 from app.store import audit
-from score_ehr.model import Inspection, TrainingConfig
-from score_ehr.options import SamplingConfig
+from score_ehr.options import SamplingConfig, TrainingConfig
+from score_ehr.workflows.inspect import Inspection
 
 
 async def inspect(

@@ -16,7 +16,7 @@ from app.service.requests import Caller, RecalibrateOptions, Uploaded
 from app.service.resources import Services
 from app.service.supervised import computed
 from app.store import audit, registry
-from score_ehr.model import PhenotypeModel
+from score_ehr.scoring.phenotype_model import PhenotypeModel
 
 # A model is read whole, and kept in one cell of the database.
 MAX_MODEL_BYTES = 2**28

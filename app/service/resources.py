@@ -21,7 +21,7 @@ from app.service.watch import Watch
 from app.settings import Settings
 from app.store import Database, SchemaMismatch, audit, schema
 from model_core import warm_up
-from score_ehr.cohort import ReadLimits
+from score_ehr.io.cohort_files import ReadLimits
 
 # Each bounds the memory of its kind of work. They are apart so that files cannot starve batches.
 BATCHES_AT_ONCE = 4

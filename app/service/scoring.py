@@ -11,8 +11,9 @@ from app.service.errors import (
 from app.service.requests import Caller
 from app.service.resources import Services
 from app.store.audit import Entry
-from score_ehr.cohort import CohortError, Patient
-from score_ehr.model import PatientScore
+from score_ehr.errors import CohortError
+from score_ehr.features.patient import Patient
+from score_ehr.scoring.patient_score import PatientScore
 
 # An explanation scores the patient again for each of their codes.
 EXPLANATION_COST = 100

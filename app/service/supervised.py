@@ -19,7 +19,8 @@ from app.service.errors import Failed, TooLarge
 from app.service.requests import Uploaded
 from app.service.resources import Services
 from app.store import registry
-from score_ehr.cohort import CohortError, CohortFiles, LimitError
+from score_ehr.errors import CohortError, LimitError
+from score_ehr.io.cohort_files import CohortFiles
 
 log = logging.getLogger(__name__)
 

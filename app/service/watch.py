@@ -11,8 +11,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from app.store import Database, StoreError, registry, sums
-from score_ehr.model import PhenotypeModel, Rates, Sums, training_rates
-from score_ehr.model.scores import Trace
+from score_ehr.scoring.drift import Rates, Sums, training_rates
+from score_ehr.scoring.patient_score import Trace
+from score_ehr.scoring.phenotype_model import PhenotypeModel
 
 FLUSH_SECONDS = 2.0
 # Through a long outage, older blocks are joined so that they take no more room.

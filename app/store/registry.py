@@ -12,7 +12,7 @@ from app.store.errors import NotFound
 from app.store.tables import alias_moves, aliases, model_versions
 
 if TYPE_CHECKING:
-    from score_ehr.model import PhenotypeModel
+    from score_ehr.scoring.phenotype_model import PhenotypeModel
 
 PRODUCTION = "production"
 

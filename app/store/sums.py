@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from app.store.columns import now
 from app.store.database import lock, upsert
 from app.store.tables import recent_sums, weekly_sums
-from score_ehr.model import Rates, Sums, drift_warnings
+from score_ehr.scoring.drift import Rates, Sums, drift_warnings
 
 # A week's earlier patients would hide a shift, so drift is judged on the latest alone.
 RECENT_PATIENTS, BLOCK_PATIENTS = 1000, 100

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from fastapi import Path, Query
 from pydantic import Field, PlainValidator, WithJsonSchema
 
-from score_ehr.model import MODEL_NAME_PATTERN
+from score_ehr.options import MODEL_NAME_PATTERN
 
 EXAMPLE_MODEL = "heart-failure"
 # An alias starts with a letter, so it can never be taken for a version's number.

@@ -11,7 +11,7 @@ from app.service.requests import Caller
 from app.store.keys import Role
 from app.web.access import access_of
 from app.web.problems import MEDIA_TYPE, Problem
-from score_ehr.model import operation_outcome
+from score_ehr.scoring.risk_assessment import operation_outcome
 
 FHIR_MEDIA_TYPE = "application/fhir+json"
 

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
 from app.service.requests import Strict
 from app.web.problems import Problem
-from score_ehr.cohort import Patient
+from score_ehr.features.patient import Patient
 
 MAX_PATIENT_ID = 256
 MAX_COVARIATES = 1000

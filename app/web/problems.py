@@ -12,7 +12,7 @@ from starlette.requests import ClientDisconnect
 from app import store
 from app.logs import request_id
 from app.service import errors as service
-from score_ehr.cohort import CohortError, LimitError
+from score_ehr.errors import CohortError, LimitError
 
 MEDIA_TYPE = "application/problem+json"
 MAX_LISTED_ERRORS = 20

@@ -6,7 +6,8 @@ from typing import Any
 import jiter
 
 from app.web.problems import Problem
-from score_ehr.cohort import CohortError, checked_count, quote
+from score_ehr.errors import CohortError, quote
+from score_ehr.features.encoding import checked_count
 
 
 class _Pairs(list[tuple[str, Any]]):

@@ -4,11 +4,13 @@ from datetime import date
 
 import numpy as np
 import polars as pl
+from typing_extensions import TypedDict
 
-from score_ehr.cohort.dates import DAY, seconds
-from score_ehr.cohort.errors import CohortError
-from score_ehr.cohort.records import Reading, Roster, Window
-from score_ehr.cohort.timeline import EARLIEST, LATEST, Times, window
+from score_ehr.cohort.patient_rows import Roster
+from score_ehr.errors import CohortError
+from score_ehr.io.context import Reading
+from score_ehr.io.dates import DAY, EARLIEST, LATEST, Times, seconds
+from score_ehr.options import CohortOptions
 
 Bounds = tuple[Times, Times]
 # A record that misses less of its window than this changes few counts.
@@ -17,6 +19,13 @@ _SHORTFALL = 0.1
 _TELLING_PATIENTS = 50
 # Dates further ahead than this have been moved there to hide the real ones.
 _SHIFTED = 5 * 365 * DAY
+
+
+class Window(TypedDict):
+    """The first and the last day that counted, or None for an open end."""
+
+    start: str | None
+    end: str | None
 
 
 def stops_at_index(roster: Roster, reading: Reading) -> bool:
@@ -104,3 +113,12 @@ def _observed(ids: pl.Series, start: Times, end: Times, periods: pl.DataFrame) -
         rows.join(periods.unique(), "id", "left").group_by("index").agg(seen=overlap.clip(0).sum())
     )
     return seen.sort("index")["seen"].to_numpy()
+
+
+def window(index: Times, options: CohortOptions) -> tuple[Times, Times]:
+    """From the first second counted to the first one not counted: whole days, both ends in."""
+    midnight = index - index % DAY
+    before, after = options.window_days_before, options.window_days_after
+    start = np.full_like(index, EARLIEST) if before is None else midnight - before * DAY
+    end = np.full_like(index, LATEST) if after is None else midnight + (after + 1) * DAY
+    return np.maximum(start, EARLIEST), end

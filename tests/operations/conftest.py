@@ -1,7 +1,8 @@
 import pytest
 
-from score_ehr.cohort import CohortFiles
-from score_ehr.model import TrainingConfig, train
+from score_ehr.io.cohort_files import CohortFiles
+from score_ehr.options import TrainingConfig
+from score_ehr.workflows.train import train_model
 from tests.harness.cohorts import SimulatedCohort
 
 
@@ -26,4 +27,4 @@ def slow_cohort(tmp_path_factory):
 def models(cohort):
     """Two models that give different answers."""
     configs = [TrainingConfig(**cohort.config | {"rank": rank}) for rank in (3, 6)]
-    return [train(CohortFiles(cohort.path), config, threads=1) for config in configs]
+    return [train_model(CohortFiles(cohort.path), config, threads=1) for config in configs]

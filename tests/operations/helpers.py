@@ -7,7 +7,7 @@ from pathlib import Path
 from app.jobs.queue import JobQueue, Upload
 from app.jobs.workspace import Workspace
 from app.store import jobs, registry
-from score_ehr.cohort import Patient
+from score_ehr.features.patient import Patient
 from tests.harness.deployment import FINISHED
 from tests.harness.processes import has_ended, wait_until
 

@@ -9,7 +9,7 @@ import pytest
 import sqlalchemy as sa
 
 from app.store.tables import metadata
-from score_ehr.model import PhenotypeModel
+from score_ehr.scoring.phenotype_model import PhenotypeModel
 from tests.fixtures.make_release import RELEASES
 from tests.harness.cohorts import gammas
 from tests.operations.helpers import install, library_gammas

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import score_ehr
-from tests.score_ehr.model.support import CONFIG, QUICK, simulated, wide_rows
+from tests.score_ehr.workflows.support import CONFIG, QUICK, simulated, wide_rows
 
 
 @pytest.fixture(scope="session")

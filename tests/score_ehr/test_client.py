@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from score_ehr import Client, ScoreWarning, ServiceError, transport
-from tests.score_ehr.model.support import patient
+from score_ehr import Client, ScoreWarning, ServiceError
+from score_ehr.client import transport
+from tests.score_ehr.workflows.support import patient
 
 pytestmark = pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
 

@@ -10,8 +10,8 @@ from sklearn.metrics import roc_auc_score
 
 import score_ehr
 from score_ehr import CohortError, ScoreWarning
-from score_ehr.model import PhenotypeModel
-from tests.score_ehr.model.support import DESCRIBED, events_of, patient, simulated
+from score_ehr.scoring.phenotype_model import PhenotypeModel
+from tests.score_ehr.workflows.support import DESCRIBED, events_of, patient, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
 

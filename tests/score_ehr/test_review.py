@@ -10,11 +10,12 @@ from sklearn.metrics import cohen_kappa_score
 
 import score_ehr
 from score_ehr import CohortError, ScoreWarning
-from score_ehr.cohort import Patient
-from score_ehr.model import PhenotypeModel, risk_assessment
-from score_ehr.model.overlap import Sketch
+from score_ehr.features.patient import Patient
+from score_ehr.review.training_overlap import Sketch
+from score_ehr.scoring.phenotype_model import PhenotypeModel
+from score_ehr.scoring.risk_assessment import risk_assessment
 from tests.fixtures.make_release import RELEASES
-from tests.score_ehr.model.support import DESCRIBED, events_of, patient, simulated
+from tests.score_ehr.workflows.support import DESCRIBED, events_of, patient, simulated
 from tests.shared_data import shared_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")

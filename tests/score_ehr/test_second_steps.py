@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import score_ehr
 from score_ehr import ScoreWarning
-from score_ehr.card import describe_list
+from score_ehr.report.card import describe_list
 from tests.fixtures.make_release import RELEASES
-from tests.score_ehr.model.support import simulated
+from tests.score_ehr.workflows.support import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
 STEPS = [

@@ -5,12 +5,12 @@ import subprocess
 
 import pytest
 
-from score_ehr.model import PhenotypeModel
+from score_ehr.scoring.phenotype_model import PhenotypeModel
 from tests.harness.cohorts import gammas
 from tests.harness.deployment import Server
 from tests.harness.processes import free_port
 from tests.operations.helpers import library_gammas
-from tests.score_ehr.cohort.support import as_parquet, as_xlsx, rows_of
+from tests.score_ehr.sources.support import as_parquet, as_xlsx, rows_of
 from tests.slow.containers import built_image
 
 

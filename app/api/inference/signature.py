@@ -11,8 +11,9 @@ from app.api.schemas.inference import Datatype, TensorMetadata
 from app.settings import Settings
 from app.web.patients import MAX_PATIENT_ID
 from app.web.problems import Problem
-from score_ehr.cohort import Patient
-from score_ehr.model import PatientScore, PhenotypeModel
+from score_ehr.features.patient import Patient
+from score_ehr.scoring.patient_score import PatientScore
+from score_ehr.scoring.phenotype_model import PhenotypeModel
 
 INPUTS = ("counts", "covariates", "codes", "patient_id")
 OUTPUTS: dict[str, Datatype] = {

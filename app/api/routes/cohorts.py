@@ -16,7 +16,8 @@ from app.web.parameters import Limit, Offset
 from app.web.payloads import link
 from app.web.roles import admin_router
 from app.web.uploads import COHORT_PARTS, receive_form
-from score_ehr.model import Inspection, TrainingConfig
+from score_ehr.options import TrainingConfig
+from score_ehr.workflows.inspect import Inspection
 
 router = admin_router("Cohorts")
 

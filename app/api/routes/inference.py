@@ -31,8 +31,8 @@ from app.web.dependencies import CurrentServices, services_of
 from app.web.parameters import NameInPath, VersionInPath
 from app.web.payloads import json_response
 from app.web.problems import Problem, validated
-from score_ehr.cohort import Patient
-from score_ehr.model import PatientScore
+from score_ehr.features.patient import Patient
+from score_ehr.scoring.patient_score import PatientScore
 
 JSON_LENGTH = "Inference-Header-Content-Length"
 

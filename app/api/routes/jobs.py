@@ -17,7 +17,7 @@ from app.web.parameters import Limit, NameInPath, Offset, VersionInPath
 from app.web.payloads import link
 from app.web.roles import admin_router
 from app.web.uploads import COHORT_PARTS, SCORING_PARTS, receive_form
-from score_ehr.model import TrainingConfig
+from score_ehr.options import TrainingConfig
 
 IdempotencyKey = Annotated[
     str | None,

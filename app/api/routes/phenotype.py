@@ -21,8 +21,9 @@ from app.web.path_policies import FHIR_MEDIA_TYPE
 from app.web.patients import PatientRecord
 from app.web.payloads import json_response, read_json
 from app.web.problems import Problem, as_problem, validated
-from score_ehr.cohort import Patient
-from score_ehr.model import PatientScore, risk_assessment
+from score_ehr.features.patient import Patient
+from score_ehr.scoring.patient_score import PatientScore
+from score_ehr.scoring.risk_assessment import risk_assessment
 
 # The middleware calls these endpoints itself, so each takes the request and nothing else.
 router = APIRouter(tags=["Scoring"])

@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field
 
 from app.store.jobs import Kind, Status
 from app.web.parameters import EXAMPLE_MODEL
-from score_ehr.model.scores import CodeEffect
+from score_ehr.scoring.patient_score import CodeEffect
 
 EXAMPLE_CONFIG = json.dumps(
     {

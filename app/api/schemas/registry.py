@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import BaseModel, Field
 
 from app.service.requests import Strict
-from score_ehr.model import ExpectedInputs
+from score_ehr.scoring.phenotype_model import ExpectedInputs
 
 
 class ModelSummary(BaseModel):

@@ -13,7 +13,7 @@ from app.service.requests import Strict
 from app.store.registry import PRODUCTION
 from app.web.parameters import EXAMPLE_MODEL, ModelName, VersionChoice
 from app.web.patients import PatientRecord
-from score_ehr.model import Counted, Explanation
+from score_ehr.scoring.patient_score import Counted, Explanation
 
 EXAMPLE_CHOICE = {"model": EXAMPLE_MODEL, "version": PRODUCTION}
 EXAMPLE_PATIENT: dict[str, Any] = {

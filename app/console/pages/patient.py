@@ -18,8 +18,8 @@ from app.web.dependencies import CurrentCaller, CurrentServices, services_of
 from app.web.parameters import NameInPath, VersionInPath
 from app.web.patients import PatientRecord
 from app.web.problems import Problem, as_problem, validated
-from score_ehr.cohort import CohortError
-from score_ehr.model import PatientScore
+from score_ehr.errors import CohortError
+from score_ehr.scoring.patient_score import PatientScore
 
 PATH = "/models/{name}/versions/{version}/try"
 _COUNT_AT_END = re.compile(r"[\s,;]([-+]?[0-9.]{1,20})$")

@@ -21,8 +21,9 @@ from app.web.disconnects import while_connected
 from app.web.parameters import Offset
 from app.web.problems import Problem, as_problem
 from app.web.uploads import COHORT_PARTS, save_files
-from score_ehr.model import Inspection, TrainingConfig
-from score_ehr.model.preparation import NOTHING_TO_LEARN_FROM
+from score_ehr.options import TrainingConfig
+from score_ehr.workflows.inspect import Inspection
+from score_ehr.workflows.training_input import NOTHING_TO_LEARN_FROM
 
 PAGE_SIZE = 20
 

@@ -9,8 +9,8 @@ from app.service.requests import Caller, GivenAnswer
 from app.service.rounds.reviewing import link_to, numbered
 from app.store import keys, rounds
 from app.store.rounds import Answer, Chart, Round
-from score_ehr.cohort import Agreement, agreement
-from score_ehr.model import ChartRecord
+from score_ehr.review.agreement import Agreement, agreement
+from score_ehr.workflows.chart_records import ChartRecord
 
 _LABELS = {"yes": 1, "no": 0, "unsure": -2}
 

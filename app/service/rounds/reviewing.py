@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from app.service.requests import Caller, GivenAnswer
 from app.store import NotFound, rounds
 from app.store.rounds import Answer, Chart, Round, Verdict
-from score_ehr.model import ChartRecord
+from score_ehr.workflows.chart_records import ChartRecord
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,11 @@ from app.service.rounds.reviewing import link_to
 from app.service.supervised import computed
 from app.store import NotFound, rounds
 from app.store.rounds import Answer, Chart, Verdict
-from score_ehr.cohort import UNSURE, WorksheetRow, quote
-from score_ehr.model import sheet_bytes
+from score_ehr.errors import quote
+from score_ehr.io.cells import UNSURE
+from score_ehr.io.writing import sheet_bytes
 from score_ehr.options import FileOptions
+from score_ehr.review.worksheet import WorksheetRow
 
 Format = Literal["csv", "xlsx"]
 _VERDICTS: dict[int, Verdict] = {1: "yes", 0: "no", UNSURE: "unsure"}

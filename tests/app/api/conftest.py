@@ -1,7 +1,8 @@
 import pytest
 
-from score_ehr.cohort import CohortFiles
-from score_ehr.model import TrainingConfig, train
+from score_ehr.io.cohort_files import CohortFiles
+from score_ehr.options import TrainingConfig
+from score_ehr.workflows.train import train_model
 from tests.app.api.support import CONFIG, install, replica, simulated_table
 
 
@@ -21,7 +22,7 @@ def cohort_file(table, tmp_path_factory):
 def models(cohort_file):
     """Two versions whose embeddings differ in length."""
     configs = [TrainingConfig(**CONFIG | {"rank": rank}) for rank in (4, 6)]
-    return [train(CohortFiles(cohort_file), config, threads=1) for config in configs]
+    return [train_model(CohortFiles(cohort_file), config, threads=1) for config in configs]
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 from app.cli import cli
-from score_ehr.model import PhenotypeModel
+from score_ehr.scoring.phenotype_model import PhenotypeModel
 from tests.app.api.support import (
     CONFIG,
     COVARIATES,

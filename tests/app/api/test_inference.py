@@ -7,8 +7,9 @@ import pytest
 from tritonclient import http as triton
 from tritonclient.utils import InferenceServerException, np_to_triton_dtype
 
-from score_ehr.cohort import CohortFiles
-from score_ehr.model import TrainingConfig, train
+from score_ehr.io.cohort_files import CohortFiles
+from score_ehr.options import TrainingConfig
+from score_ehr.workflows.train import train_model
 from tests.app.api.support import (
     CONFIG,
     COVARIATES,
@@ -136,7 +137,7 @@ def test_a_missing_covariate_is_imputed(service):
 def test_a_model_with_a_category_takes_its_covariates_as_text(sqlite_deployment, table, tmp_path):
     sex = table["female"].replace_strict({1: "F", 0: "M"})
     table.with_columns(sex).write_csv(tmp_path / "cohort.csv")
-    model = train(CohortFiles(tmp_path / "cohort.csv"), TrainingConfig(**CONFIG), threads=1)
+    model = train_model(CohortFiles(tmp_path / "cohort.csv"), TrainingConfig(**CONFIG), threads=1)
     with replica(install(sqlite_deployment, model)) as service:
         assert ok(service.admin.get(f"/v2/models/{MODEL}"))["inputs"][1]["datatype"] == "BYTES"
         text = VALUES | {"datatype": "BYTES", "data": ["71", "F", "4"]}

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from app.service.batching import Batcher
-from score_ehr.cohort import Patient
-from score_ehr.model import PhenotypeModel
+from score_ehr.features.patient import Patient
+from score_ehr.scoring.phenotype_model import PhenotypeModel
 from tests.app.api.support import (
     MODEL,
     PATIENT,

@@ -11,7 +11,7 @@ import pytest
 from app.store import tables
 from model_core import simulate_ehr
 from tests.app.api.support import CONFIG, MODEL, bearer, form, ok, problem
-from tests.score_ehr.cohort.support import as_csv
+from tests.score_ehr.sources.support import as_csv
 
 FORMULA = "=HYPERLINK(1)"
 TRUTH = {

@@ -10,8 +10,9 @@ import pytest
 from typer.testing import CliRunner
 
 from app.cli import cli
-from score_ehr.model import PhenotypeModel, TrainingConfig
-from tests.score_ehr.model.support import patient, read_csv, simulated, wide_rows, write_csv
+from score_ehr.options import TrainingConfig
+from score_ehr.scoring.phenotype_model import PhenotypeModel
+from tests.score_ehr.workflows.support import patient, read_csv, simulated, wide_rows, write_csv
 
 FLAGS = ["--covariates", "age, female", "--covariates", "site", "--log-covariates", "utilization"]
 FLAGS += ["--rank", "6", "--max-em-steps", "1"]

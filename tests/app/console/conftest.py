@@ -3,8 +3,9 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
-from score_ehr.cohort import CohortFiles
-from score_ehr.model import TrainingConfig, train
+from score_ehr.io.cohort_files import CohortFiles
+from score_ehr.options import TrainingConfig
+from score_ehr.workflows.train import train_model
 from tests.app.api.support import CONFIG, install, simulated_table
 from tests.app.console.support import console
 from tests.harness.processes import PATIENCE
@@ -28,7 +29,9 @@ def versions(tmp_path_factory):
         {"covariates": ["age"], "ignore": ["female"]},
         {"cross_validate": False, "method": "paper"},
     ]
-    return [train(CohortFiles(path), TrainingConfig(**CONFIG | c), threads=1) for c in changes]
+    return [
+        train_model(CohortFiles(path), TrainingConfig(**CONFIG | c), threads=1) for c in changes
+    ]
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ from scipy.stats import binomtest
 from app.console.pages.patient import read_counts
 from app.console.plots import bar_extents, performance_plots
 from app.console.wording import percent
-from score_ehr.model import PhenotypeModel
+from score_ehr.scoring.phenotype_model import PhenotypeModel
 from tests.app.api.support import PATIENT, install, ok
 from tests.app.console.support import CARD, text_of
 

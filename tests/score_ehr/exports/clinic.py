@@ -8,9 +8,13 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
-from score_ehr import model as engine
-from score_ehr.cohort import CohortFiles
-from tests.score_ehr.cohort.support import as_csv, as_parquet
+from score_ehr.io.cohort_files import CohortFiles
+from score_ehr.options import FileOptions, TrainingConfig
+from score_ehr.scoring.phenotype_model import PhenotypeModel
+from score_ehr.workflows.predict import counted_frames, score_frames
+from score_ehr.workflows.scoring_input import read_for
+from score_ehr.workflows.train import train_model
+from tests.score_ehr.sources.support import as_csv, as_parquet
 
 INDEX, ZONE = date(2023, 9, 15), "America/Denver"
 WINDOW = {"window_days_before": 200, "window_days_after": 0}
@@ -316,15 +320,15 @@ def train(layout, folder, varied=(), without=(), **options):
         "log_covariates": ["utilization"],
         "anchors": [ANCHOR],
     }
-    config = engine.TrainingConfig(**{**usual, **WINDOW, "rank": 2, "max_em_steps": 0, **options})
-    return engine.PhenotypeModel.from_bytes(engine.train(files, config, threads=1).to_bytes())
+    config = TrainingConfig(**{**usual, **WINDOW, "rank": 2, "max_em_steps": 0, **options})
+    return PhenotypeModel.from_bytes(train_model(files, config, threads=1).to_bytes())
 
 
 def scored(model, files, **options):
     """By id: the counts, the covariates and γ; and the warnings."""
-    data = engine.read_for(model, files, engine.FileOptions(**options))
-    (scores,) = engine.score_frames(data)
-    (used,) = engine.counted_frames(data)
+    data = read_for(model, files, FileOptions(**options))
+    (scores,) = score_frames(data)
+    (used,) = counted_frames(data)
     found = {
         patient: ({}, {}, gamma)
         for patient, gamma in zip(scores.to_series(), scores["gamma"], strict=True)

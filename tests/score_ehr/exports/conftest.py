@@ -1,7 +1,7 @@
 import pytest
 
-from tests.score_ehr.cohort.support import Files
 from tests.score_ehr.exports import clinic
+from tests.score_ehr.sources.support import Files
 
 
 @pytest.fixture

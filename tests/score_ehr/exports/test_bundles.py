@@ -3,7 +3,7 @@
 import pytest
 from fhir.resources.R4B.riskassessment import RiskAssessment
 
-from score_ehr.model import risk_assessment
+from score_ehr.scoring.risk_assessment import risk_assessment
 from tests.score_ehr.exports import clinic
 
 PERSON = clinic.people(3, seed=7)[1]

@@ -2,10 +2,12 @@
 
 import pytest
 
-from score_ehr.cohort import Counting, Features, Patient
+from score_ehr.counting_rules import Counting
+from score_ehr.features.encoding import Features
+from score_ehr.features.patient import Patient
 from score_ehr.options import CohortOptions
-from tests.score_ehr.cohort.support import as_parquet
 from tests.score_ehr.exports import clinic
+from tests.score_ehr.sources.support import as_parquet
 
 BOTH_REVISIONS = "mrn,code,icd_version\n1,V10.3,9\n2,V10.3,10\n2,J45,10\n"
 

@@ -8,9 +8,11 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from score_ehr.cohort import CohortError, Covariate, Patient
-from tests.score_ehr.cohort.support import as_csv, rows_of
+from score_ehr.errors import CohortError
+from score_ehr.features.covariates import Covariate
+from score_ehr.features.patient import Patient
 from tests.score_ehr.exports import clinic
+from tests.score_ehr.sources.support import as_csv, rows_of
 
 CODES = ["J45", "F32", "K21", "M54"]
 

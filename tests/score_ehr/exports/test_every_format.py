@@ -10,8 +10,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from score_ehr.cohort import CohortFiles, Patient
-from score_ehr.model import TrainingConfig, inspect_files, train
+from score_ehr.features.patient import Patient
+from score_ehr.io.cohort_files import CohortFiles
+from score_ehr.options import TrainingConfig
+from score_ehr.workflows.inspect import inspect_files
+from score_ehr.workflows.train import train_model
 from tests.score_ehr.exports import clinic
 from tests.shared_data import shared_file
 
@@ -77,7 +80,9 @@ def test_count_days_counts_a_mapped_code_once_a_day(tmp_path, layout):
         tmp_path / "map.csv", f"source,target\n{clinic.SYSTOLIC},BP\n{clinic.DIASTOLIC},BP\n"
     )
     config = TrainingConfig(count_days=True, rank=2, max_em_steps=0, **clinic.WINDOW)
-    model = train(CohortFiles(written.cohort, written.patients, code_map=pairs), config, threads=1)
+    model = train_model(
+        CohortFiles(written.cohort, written.patients, code_map=pairs), config, threads=1
+    )
     found, _ = clinic.scored(model, written)
     for person in persons:
         days = sum(
@@ -118,7 +123,7 @@ def test_each_patient_of_the_bulk_sample_counts_as_their_own_bundle_does():
     config = TrainingConfig(
         anchors=["SNOMED:444814009"], covariates=["age", "female", "utilization"], rank=2
     )
-    model = train(CohortFiles(folder), config, threads=1)
+    model = train_model(CohortFiles(folder), config, threads=1)
     found, _ = clinic.scored(model, CohortFiles(folder))
     assert found.keys() == own.keys()
     counted = {"Condition", "Procedure", "Immunization", "MedicationRequest"}

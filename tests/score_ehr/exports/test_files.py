@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from score_ehr.cohort import CohortFiles
-from tests.score_ehr.cohort.support import as_parquet, rows_of
+from score_ehr.io.cohort_files import CohortFiles
 from tests.score_ehr.exports import clinic
+from tests.score_ehr.sources.support import as_parquet, rows_of
 
 PERSON = "person_id,gender_concept_id,year_of_birth\n1,8532,1970\n"
 DRUGS = "person_id,drug_concept_id,drug_exposure_start_date\n1,5,2020-01-01\n1,5,2020-01-01\n"

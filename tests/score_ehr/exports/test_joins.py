@@ -2,7 +2,8 @@
 
 import pytest
 
-from score_ehr.model import TrainingConfig, inspect_files
+from score_ehr.options import TrainingConfig
+from score_ehr.workflows.inspect import inspect_files
 
 CASE_HAS_ASTHMA = {1: {"J45": 2}, 0: {"F32": 1}}
 

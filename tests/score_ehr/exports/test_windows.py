@@ -4,9 +4,9 @@ from datetime import date, datetime, timedelta
 
 import pytest
 
-from score_ehr.cohort import CohortFiles
-from tests.score_ehr.cohort.support import as_csv, as_parquet
+from score_ehr.io.cohort_files import CohortFiles
 from tests.score_ehr.exports import clinic
+from tests.score_ehr.sources.support import as_csv, as_parquet
 
 PERSONS = clinic.people(5, seed=8)
 

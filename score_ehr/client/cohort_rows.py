@@ -1,0 +1,83 @@
+"""A cohort's rows as the patients of a request, for a model that is served elsewhere."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from score_ehr.cohort.cohort import Cohort
+from score_ehr.counting_rules import Counting
+from score_ehr.features.covariates import covariate_numbers
+from score_ehr.io.cells import Column
+from score_ehr.io.cohort_files import CohortFiles
+from score_ehr.io.context import Reading
+from score_ehr.options import CohortOptions, FileOptions
+from score_ehr.sources.wide import note_absent_codes
+from score_ehr.spelling import Spellings, starts_with
+from score_ehr.vocabularies import vocabulary_of
+from score_ehr.workflows.read_cohort import read_cohort
+
+_COUNTING_OPTIONS = ("window_days_before", "window_days_after", "count_days", "time_zone")
+
+
+def read_patients(
+    files: CohortFiles, stated: FileOptions, inputs: Mapping[str, Any]
+) -> tuple[Cohort, Reading, Iterator[dict[str, Any]]]:
+    """`inputs` are what the service says that the version expects."""
+    covariates = {each["name"]: each["kind"] for each in inputs["covariates"]}
+    # A service of release 0.1.0 gives the window alone.
+    counted = {name: inputs[name] for name in _COUNTING_OPTIONS if inputs.get(name) is not None}
+    options = CohortOptions(
+        **counted | stated.model_dump(exclude_defaults=True), covariates=list(covariates)
+    )
+    known = Spellings.of(inputs["codes"])
+    patterns = [anchor for anchor in inputs["anchors"] if anchor.endswith("*")]
+    trained = Counting(**inputs.get("counting", {}))
+    others = Spellings(trained.aliases)
+    # The service keeps a code map to itself, so with one, any code may be known.
+    reading = Reading(
+        options,
+        labels="unread",
+        is_known=lambda code: (
+            bool(inputs["mapped_codes"] or known.get_loosely(code) or others.get_loosely(code))
+            or any(starts_with(code, pattern) for pattern in patterns)
+        ),
+        trained=trained,
+        known_vocabularies=frozenset(map(vocabulary_of, inputs["codes"])),
+    )
+    cohort = read_cohort(files, reading)
+    if cohort.layout == "wide" and not inputs["mapped_codes"]:
+        note_absent_codes(
+            sorted(set(inputs["codes"]) - {*patterns, *map(known.get_loosely, cohort.codes)}),
+            reading,
+        )
+    if options.count_days and inputs["mapped_codes"] and cohort.layout != "wide":
+        reading.note(
+            "count_days_before_map",
+            "Codes of one day that the service maps to one target count several times, and in "
+            "training they counted once. Score the file as a job instead.",
+        )
+    values = {
+        name: _values(cohort.roster.covariates[name], kind) for name, kind in covariates.items()
+    }
+    ignored = set(map(Spellings.of(cohort.codes).get, options.ignore))
+
+    def patients() -> Iterator[dict[str, Any]]:
+        counts = cohort.counts
+        for row, patient_id in enumerate(cohort.roster.ids):
+            cells = slice(counts.indptr[row], counts.indptr[row + 1])
+            codes = (cohort.codes[column] for column in counts.indices[cells])
+            pairs = zip(codes, counts.data[cells].tolist(), strict=True)
+            yield {
+                "patient_id": patient_id,
+                "counts": {code: int(count) for code, count in pairs if code not in ignored},
+                "covariates": {name: column[row] for name, column in values.items()},
+            }
+
+    return cohort, reading, patients()
+
+
+def _values(column: Column, kind: str) -> list[Any]:
+    """Numbers are read here, where the file's decimal mark is known. The service does the rest."""
+    if kind == "category":
+        return column.text.to_list()
+    pairs = zip(covariate_numbers(column), column.text, strict=True)
+    return [text if number is None else number for number, text in pairs]

@@ -1,6 +1,0 @@
-"""FHIR R4, as one patient's Bundle or as a Bulk Data export. Both are counted by the same code."""
-
-from score_ehr.cohort.fhir.bundle import read_bundle
-from score_ehr.cohort.fhir.export import is_fhir, read_export
-
-__all__ = ["is_fhir", "read_bundle", "read_export"]

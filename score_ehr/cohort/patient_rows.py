@@ -1,0 +1,78 @@
+"""The rows of a cohort, with their ids, labels, index dates and covariates."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from score_ehr.io.cells import UNLABELLED, Column
+
+
+@dataclass
+class Roster:
+    """The rows of a cohort, patients or visits, without their counts."""
+
+    id_column: str
+    ids: pl.Series
+    labels: NDArray[np.int8] | None  # 1, 0, UNLABELLED or UNSURE; None without a label column
+    index_times: NDArray[np.int64] | None  # seconds since 1970
+    covariates: dict[str, Column]  # and the subgroups
+    derived: tuple[str, ...] = ()  # the covariates that were worked out from events
+    predicts: bool = False  # the index is a MEDS prediction time, after which nothing may count
+    weights: NDArray[np.float64] | None = None  # NaN for a row that was not drawn for review
+    strata: NDArray[np.str_] | None = None
+    index_micros: NDArray[np.int32] | None = None  # a prediction time's part of a second
+
+    def take(self, rows: NDArray[np.integer]) -> "Roster":
+        arrays = {
+            name: getattr(self, name)
+            for name in ("labels", "index_times", "weights", "strata", "index_micros")
+        }
+        return replace(
+            self,
+            ids=self.ids.gather(rows),
+            covariates={name: column.take(rows) for name, column in self.covariates.items()},
+            **{name: array[rows] for name, array in arrays.items() if array is not None},
+        )
+
+    def with_unlabelled(self, ids: pl.Series) -> "Roster":
+        """With a row for each of these. It must have no covariates, and at most one index."""
+        blanks = {"labels": UNLABELLED, "weights": np.nan, "strata": ""}
+        for name in ("index_times", "index_micros"):
+            if (array := getattr(self, name)) is not None:
+                blanks[name] = array[0]
+        longer: dict[str, Any] = {
+            name: np.pad(array, (0, len(ids)), constant_values=blank)  # type: ignore[call-overload]
+            for name, blank in blanks.items()
+            if (array := getattr(self, name)) is not None
+        }
+        return replace(self, ids=pl.concat([self.ids, ids]), **longer)
+
+    def answers(self) -> NDArray[np.int8]:
+        """The labels as reviewers gave them, unsure among them."""
+        return np.full(len(self.ids), UNLABELLED, np.int8) if self.labels is None else self.labels
+
+    def known_labels(self) -> NDArray[np.int8]:
+        return np.maximum(self.answers(), UNLABELLED)
+
+    def drawn(self) -> NDArray[np.bool_]:
+        return np.zeros(len(self.ids), bool) if self.weights is None else ~np.isnan(self.weights)
+
+    def groups(self) -> NDArray[np.int64] | None:
+        """A number for each row's patient, if any patient has several rows."""
+        if self.ids.n_unique() == len(self.ids):
+            return None
+        return self.ids.rank("dense").to_numpy().astype(np.int64)
+
+    def keys(self) -> pl.DataFrame:
+        """What tells the rows apart: the id, and the index date if there is one."""
+        dates = self.index_dates()
+        return pl.DataFrame([self.ids.alias(self.id_column), *([] if dates is None else [dates])])
+
+    def index_dates(self) -> pl.Series | None:
+        if self.index_times is None:
+            return None
+        times = pl.Series("index_date", self.index_times * 1000).cast(pl.Datetime("ms"))
+        return times.dt.to_string("%FT%T" if (self.index_times % 86_400).any() else "%F")

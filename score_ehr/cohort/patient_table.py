@@ -1,0 +1,179 @@
+"""The columns that describe a row: id, label, covariates, index date, sampling weight."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from score_ehr.cohort.derived_covariates import derived_kind
+from score_ehr.cohort.patient_rows import Roster
+from score_ehr.counting_rules import PREDICTION_TIME
+from score_ehr.io.cells import MISSING, Column, to_labels, to_weights
+from score_ehr.io.context import Reading
+from score_ehr.io.dates import UNDATED, DateParser, Times
+from score_ehr.io.id_columns import find_id
+from score_ehr.io.tables.base import Batch, Table
+from score_ehr.spelling import ID_NAMES, SAMPLING_STRATUM, SAMPLING_WEIGHT
+
+_MEDS_LABEL = "boolean_value"
+# REDCap writes a row for each form, repeat and event, and leaves the other forms' cells blank.
+REDCAP_NAMES = ("redcap_repeat_instrument", "redcap_repeat_instance", "redcap_event_name")
+
+
+def find_label(table: Table) -> int | None:
+    return table.find(*table.reading.column_names("label", [_MEDS_LABEL])[0])
+
+
+def find_index_date(table: Table) -> int | None:
+    if table.find(SAMPLING_WEIGHT) is not None and table.find("index_date") is not None:
+        # That is what `sample` calls it, whatever the cohort does.
+        return table.find(table.reading.options.index_date or "index_date", "index_date")
+    return table.optional("index_date", ("index_date", PREDICTION_TIME, "cohort_start_date"))
+
+
+def has_prediction_time(table: Table) -> bool:
+    position = find_index_date(table)
+    return position is not None and position == table.find(PREDICTION_TIME)
+
+
+class RosterBuilder:
+    """Collects a table's roster columns, batch by batch."""
+
+    def __init__(
+        self,
+        table: Table,
+        reading: Reading,
+        derivable: Sequence[str] = (),
+        beside: Table | None = None,
+    ) -> None:
+        """A column may be absent if it is `derivable` from the events, or in the table `beside`."""
+        options = reading.options
+        self._table, self._reading = table, reading
+        self.id = find_id(table)
+        self.label = find_label(table)
+        if (
+            reading.needs_labels
+            and self.label is None
+            and (beside is None or find_label(beside) is None)
+        ):
+            table.require(reading.column_names("label")[0][0], "the labels; set `label`")
+        self.index_date = find_index_date(table)
+        self.covariates = {}
+        for name in options.describing_columns:
+            elsewhere = derived_kind(name) in derivable or (
+                beside and beside.find(name) is not None
+            )
+            if table.find(name) is not None or not (elsewhere or name in reading.optional_columns):
+                purpose = "a covariate" if name in options.covariate_names else "a subgroup"
+                self.covariates[name] = table.require(name, purpose)
+        self.weight, self.stratum = table.find(SAMPLING_WEIGHT), table.find(SAMPLING_STRATUM)
+        self.of_review = {self.label, self.weight, self.stratum}
+        reviewed = () if reading.labels == "unread" else (self.label, self.weight, self.stratum)
+        wanted = (self.id, *reviewed, self.index_date, *self.covariates.values())
+        self.positions = list(dict.fromkeys(p for p in wanted if p is not None))
+        self.is_redcap = table.find(*REDCAP_NAMES) is not None
+        self._parts: list[pl.DataFrame] = []
+        self._size = 0
+
+    def add(self, batch: Batch, distinct: bool = False) -> None:
+        """With `distinct`, rows that repeat one another count once, as in a joined long table."""
+        ids = batch.column(self.id)
+        names = ids.ids()
+        ids.refuse(
+            names.str.contains(r"(?i)^(grand |sub)?(totals?|sum):?$"),
+            "starts a row of totals, which is no patient. Remove the row.",
+        )
+        part = pl.DataFrame({str(p): batch.column(p).text for p in self.positions})
+        part = part.with_columns(names.alias(str(self.id)), row=batch.rows)
+        self._parts.append(self._distinct(part) if distinct else part)
+        self._size += len(self._parts[-1])
+        # Merging only when the rest outgrows the first part keeps the work linear.
+        if distinct and self._size > min(2 * len(self._parts[0]), self._reading.limits.max_rows):
+            self.merge_repeats()
+        self._reading.limits.check("max_rows", self._size, self._table.source.role)
+
+    def merge_repeats(self) -> None:
+        if self._parts:
+            self._parts = [self._distinct(pl.concat(self._parts))]
+            self._size = len(self._parts[0])
+
+    def fill_from_other_rows(self) -> None:
+        """A blank covariate or index date takes the patient's nearest earlier value, or later."""
+        described = {*self.covariates.values(), self.index_date} - {None, self.id}
+        if self._parts and described:
+            rows, cells = pl.concat(self._parts), pl.col(*map(str, described))
+            if rows[str(self.id)].is_duplicated().any():
+                given = pl.when(~cells.str.to_lowercase().is_in(MISSING)).then(cells)
+                self._parts = [
+                    rows.with_columns(given.forward_fill().backward_fill().over(str(self.id)))
+                ]
+
+    def _distinct(self, rows: pl.DataFrame) -> pl.DataFrame:
+        return rows.unique(list(map(str, self.positions)), keep="first", maintain_order=True)
+
+    def column(self, position: int) -> Column:
+        text = pl.concat([part[str(position)] for part in self._parts])
+        rows = np.concatenate([part["row"].to_numpy() for part in self._parts])
+        return Column(self._table.header[position], text, rows, self._table.origin)
+
+    def build(self) -> Roster:
+        if not self._parts:
+            raise self._table.origin.error("it has a header but no rows.")
+        ids = self.column(self.id)
+        labels = None
+        if self.label is not None and self._reading.labels != "unread":
+            labels = to_labels(self.column(self.label))
+        times, micros = self._index_times()
+        covariates = {name: self.column(position) for name, position in self.covariates.items()}
+        predicts = times is not None and has_prediction_time(self._table)
+        name = ids.name or ID_NAMES[0]
+        return Roster(
+            name, ids.text, labels, times, covariates, (), predicts, *self._design(), micros
+        )
+
+    def _design(self) -> tuple[NDArray[np.float64] | None, NDArray[np.str_] | None]:
+        if self._reading.labels == "unread" or (self.weight is None and self.stratum is None):
+            return None, None
+        weights = to_weights(self.column(self._table.require(SAMPLING_WEIGHT, "beside the strata")))
+        if self.stratum is None:
+            return weights, np.full(len(weights), "")
+        strata = self.column(self.stratum)
+        strata.refuse(
+            np.isnan(weights) & ~strata.missing().to_numpy(),
+            "is the stratum of a row that has no sampling weight.",
+        )
+        return weights, strata.text.fill_null("").to_numpy().astype(str)
+
+    def _index_times(self) -> tuple[Times | None, NDArray[np.int32] | None]:
+        if self.index_date is None:
+            return None, None
+        dates = self.column(self.index_date)
+        times, micros = DateParser(self._reading.options).parse_exactly(dates)
+        if (times == UNDATED).all():  # as for a MEDS label that holds at all times
+            return None, None
+        dates.refuse(times == UNDATED, "stands where the index date should be.")
+        return times, micros
+
+
+def read_roster(
+    table: Table, reading: Reading, derivable: Sequence[str], beside: Table | None
+) -> Roster:
+    builder = RosterBuilder(table, reading, derivable, beside)
+    definition = table.find("cohort_definition_id")
+    definitions: set[str | None] = set()
+    for batch in table.batches([*builder.positions, definition]):
+        builder.add(batch)
+        if definition is not None:
+            definitions.update(batch.column(definition).text.unique())
+    if len(definitions) > 1:
+        reading.note(
+            "several_cohorts",
+            f"The {table.source.role} file has {len(definitions):,} values of "
+            "'cohort_definition_id', and their rows are taken as one cohort.",
+        )
+    if builder.is_redcap or builder.index_date is None:
+        builder.fill_from_other_rows()
+    if builder.is_redcap and reading.labels == "unread":
+        builder.merge_repeats()
+    return builder.build()

@@ -1,0 +1,1 @@
+"""Turn a cohort's codes and covariates into the columns of a model."""

@@ -1,0 +1,254 @@
+"""Covariates as numbers: what training learns about each, applied alike to files and payloads."""
+
+import math
+import re
+from collections import Counter
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+from typing_extensions import TypedDict
+
+from score_ehr.cohort.patient_rows import Roster
+from score_ehr.errors import CohortError, quote
+from score_ehr.io.cells import MISSING, TRUTH, Column, to_numbers, why_no_number
+from score_ehr.io.context import Reading
+from score_ehr.spelling import commonest_spellings, fold_code, fold_column
+
+MAX_LEVELS = 50
+# A model names nothing that fewer patients have, unless its whole cohort is tiny.
+SMALLEST_GROUP, TINY_COHORT = 5, 50
+MAX_VALUE = 1e15
+_NEGATIVE = "is negative, and this covariate is used as log(1 + value)."
+_TOO_LARGE = "is too large for a covariate."
+_NUMBER_LIKE = r"^[<>≤≥$€£]?\s*[+−-]?[0-9][0-9.,]*(\s*%|\s+\p{L}+)?$"
+_SEXES = {
+    "f": "female",
+    "female": "female",
+    "woman": "female",
+    "m": "male",
+    "male": "male",
+    "man": "male",
+}
+_ABOUT_SEX = re.compile(r"(?i)sex|gender|male|wom[ae]n")
+_FLAG_OF_SEX = re.compile(r"(?:is|sex|gender)?(f|female|woman|m|male|man)(?:sex|gender|flag|ind)?")
+
+
+class CovariateDescription(TypedDict):
+    name: str
+    kind: Literal["number", "category"]
+    log: bool
+    levels: list[str]
+
+
+class Covariate(BaseModel):
+    """A number, or a category with an indicator for each level but the first, its commonest."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    name: str = Field(min_length=1)
+    log: bool = False
+    levels: list[str] = Field([], max_length=MAX_LEVELS)
+    # The training mean of each encoded column, which stands in for a missing value.
+    means: list[Annotated[float, Field(ge=-MAX_VALUE, le=MAX_VALUE)]]
+    derived: bool = False
+
+    @model_validator(mode="after")
+    def _has_a_mean_for_each_column(self) -> Self:
+        if len(self.means) != len(self.column_names):
+            raise ValueError("needs one mean for each encoded column")
+        return self
+
+    @property
+    def column_names(self) -> list[str]:
+        return [f"{self.name}={level}" for level in self.levels[1:]] if self.levels else [self.name]
+
+    @property
+    def derivation_warning(self) -> str:
+        return (
+            f"Covariate {quote(self.name)} was derived from the events, but was a column in "
+            "training. Check that the two mean the same."
+        )
+
+    def describe(self) -> CovariateDescription:
+        kind: Literal["number", "category"] = "category" if self.levels else "number"
+        return {"name": self.name, "kind": kind, "log": self.log, "levels": self.levels}
+
+    @cached_property
+    def _indicators(self) -> dict[str, list[float]]:
+        rows = np.eye(len(self.levels))[:, 1:].tolist()
+        indicators = {fold_code(level): row for level, row in zip(self.levels, rows, strict=True)}
+        if not _ABOUT_SEX.search(self.name):
+            return indicators
+        by_sex = {_SEXES[key]: row for key, row in indicators.items() if key in _SEXES}
+        words = dict(_SEXES)
+        if flagged := _flagged_sex(self.name):
+            words |= {"1": flagged, "0": "male" if flagged == "female" else "female"}
+        return {word: by_sex[sex] for word, sex in words.items() if sex in by_sex} | indicators
+
+    def encode_value(self, value: Any, warnings: list[str]) -> list[float]:
+        """One patient's value."""
+        if value is None or (isinstance(value, str) and value.strip().lower() in MISSING):
+            warnings.append(f"Covariate {quote(self.name)} is null; its training mean was used.")
+            return self.means
+        if not self.levels:
+            number = self._number(value)
+            return [math.log1p(number) if self.log else number]
+        if not isinstance(value, str | int | float):
+            raise self._error(value, "is not one of its levels.")
+        level = f"{value:g}" if isinstance(value, float) else str(value)
+        indicators = self._indicators.get(fold_code(level))
+        if indicators is None:
+            warnings.append(
+                f"Covariate {quote(self.name)} has a level that training did not see, or saw too "
+                "rarely; its training mean was used."
+            )
+        return self.means if indicators is None else indicators
+
+    def decode(self, encoded: list[float]) -> float | str | None:
+        """The value behind an encoding, or None if it was imputed."""
+        # A patient may truly have the mean of a whole number, or a category's only level.
+        is_whole = not self.levels and not self.log and encoded[0] % 1 == 0
+        if encoded and encoded == self.means and not is_whole:
+            return None
+        if self.levels:
+            return self.levels[1 + encoded.index(1) if any(encoded) else 0]
+        return float(f"{math.expm1(encoded[0]):.12g}") if self.log else encoded[0]
+
+    @cached_property
+    def _words(self) -> dict[str, int]:
+        return _number_words(self.name)
+
+    def _number(self, value: Any) -> float:
+        try:
+            given = (
+                self._words.get(value.strip().lower(), value) if isinstance(value, str) else value
+            )
+            number = float(given)
+        except OverflowError:
+            raise self._error("the value", _TOO_LARGE) from None
+        except (TypeError, ValueError):
+            raise self._error(value, "is not a number.") from None
+        if not abs(number) <= MAX_VALUE:
+            raise self._error(value, _TOO_LARGE if math.isfinite(number) else "is not finite.")
+        if self.log and number < 0:
+            raise self._error(value, _NEGATIVE)
+        return number
+
+    def _error(self, value: Any, cause: str) -> CohortError:
+        message = f"Covariate {quote(self.name)}: {quote(value)} {cause}"
+        return CohortError(message, f"covariates.{self.name}")
+
+    def encode_column(self, column: Column, reading: Reading) -> NDArray[np.float64]:
+        """A file's column, as rows × encoded columns."""
+        missing = column.missing().to_numpy()
+        if missing.any():
+            reading.note(
+                "covariate_imputed",
+                f"Covariate {quote(self.name)} is blank in {missing.sum():,} rows; "
+                "its training mean was used.",
+            )
+        if not self.levels:
+            return np.where(missing, self.means[0], _numbers(column, self.log))[:, None]
+        spellings = column.text.fill_null("").unique().sort()
+        found = [self._indicators.get(fold_code(spelling)) for spelling in spellings]
+        rows = column.text.fill_null("").rank("dense").to_numpy().astype(np.int64) - 1
+        unseen = np.array([indicators is None for indicators in found])[rows] & ~missing
+        if unseen.any():
+            reading.note(
+                "unseen_level",
+                f"Covariate {quote(self.name)} has a new or very rare level in "
+                f"{unseen.sum():,} rows; its training mean was used.",
+            )
+        return np.array([self.means if row is None else row for row in found])[rows]
+
+
+def _flagged_sex(name: str) -> str | None:
+    """Whom a 1 stands for, if the name says: `female`, `is_male`, `sex_f`."""
+    named = _FLAG_OF_SEX.fullmatch(fold_column(name))
+    return _SEXES[named[1]] if named and _ABOUT_SEX.search(name) else None
+
+
+def _number_words(name: str) -> dict[str, int]:
+    """Where a covariate is about sex, F is no short form of false."""
+    if flagged := _flagged_sex(name):
+        return TRUTH | {word: int(sex == flagged) for word, sex in _SEXES.items()}
+    return {
+        word: value for word, value in TRUTH.items() if word != "f" or not _ABOUT_SEX.search(name)
+    }
+
+
+def covariate_numbers(column: Column) -> pl.Series:
+    words = column.text.str.to_lowercase()
+    meanings = TRUTH if (words == "t").any() else _number_words(column.name)  # as R writes them
+    return to_numbers(column).fill_null(
+        words.replace_strict(meanings, default=None, return_dtype=pl.Float64)
+    )
+
+
+def _numbers(column: Column, log: bool, advice: str = "") -> NDArray[np.float64]:
+    numbers = covariate_numbers(column)
+    column.refuse(numbers.is_null() & ~column.missing(), lambda c: why_no_number(c) + advice)
+    values = numbers.to_numpy()
+    column.refuse(np.abs(values) > MAX_VALUE, _TOO_LARGE)
+    if log:
+        column.refuse(values < 0, _NEGATIVE)
+    return np.log1p(values) if log else values
+
+
+def is_numeric(column: Column) -> bool:
+    """Whether the cells are meant as numbers. A stray word among them is then an error."""
+    given = column.text.filter(~column.missing())
+    words = set(given.str.to_lowercase().unique())
+    if words <= TRUTH.keys():
+        return words != {"f"}  # alone, more likely female than false
+    digits = column.text.str.contains(_NUMBER_LIKE) | to_numbers(column).is_not_null()
+    return 2 * int(digits.sum()) > len(given)
+
+
+def learn_covariate(name: str, roster: Roster, reading: Reading) -> Covariate:
+    options, column, derived = reading.options, roster.covariates[name], name in roster.derived
+    log = fold_column(name) in map(fold_column, options.log_covariates)
+    as_text = fold_column(name) in map(fold_column, options.text_covariates)
+    given = column.text.filter(~column.missing())
+    if given.is_empty():
+        raise column.origin.error("this covariate is blank in every row.", column=name)
+    if log or (not as_text and is_numeric(column)):
+        advice = " Correct or blank it; or, for categories, list the column in `text_covariates`."
+        values = _numbers(column, log, advice)
+        values = values[~np.isnan(values)]
+        mean = math.fsum(values) / len(values)
+        return Covariate(name=name, log=log, means=[mean], derived=derived)
+    levels = _level_sizes(given)
+    # Levels are stored with the model, so a column of names or dates must not become levels.
+    if len(levels) > min(MAX_LEVELS, max(5, len(given) // 2)):
+        raise column.origin.error(
+            f"it has {len(levels):,} different values in {len(given):,} rows, too many for a "
+            "category. Turn it into a number or a few groups, or list it in `ignore`.",
+            column=name,
+        )
+    if roster.ids.n_unique() >= TINY_COHORT:
+        levels = _common_levels(levels, column, roster.ids) or levels
+    means = [size / sum(levels.values()) for size in levels.values()][1:]
+    return Covariate(name=name, levels=list(levels), means=means, derived=derived)
+
+
+def _common_levels(levels: dict[str, int], column: Column, ids: pl.Series) -> dict[str, int]:
+    pairs = pl.DataFrame({"text": column.text, "id": ids}).drop_nulls()
+    folded = pl.col("text").replace({text: fold_code(text) for text in pairs["text"].unique()})
+    patients = dict(pairs.group_by(folded).agg(pl.col("id").n_unique()).rows())
+    return {
+        text: rows for text, rows in levels.items() if patients[fold_code(text)] >= SMALLEST_GROUP
+    }
+
+
+def _level_sizes(given: pl.Series) -> dict[str, int]:
+    """Each level in its commonest spelling, with its number of rows; the commonest first."""
+    sizes: dict[str, int] = dict(given.alias("text").value_counts().rows())
+    levels: Counter[str] = Counter()
+    for text, level in commonest_spellings(sizes).items():
+        levels[level] += sizes[text]
+    return dict(sorted(levels.items(), key=lambda level: (-level[1], fold_code(level[0]))))

@@ -1,0 +1,45 @@
+"""A column as the levels that figures are given by."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from score_ehr.cohort.patient_rows import Roster
+from score_ehr.features.covariates import MAX_LEVELS
+from score_ehr.io.cells import Column, to_numbers
+from score_ehr.io.context import Reading
+from score_ehr.spelling import commonest_spellings, fold_column
+
+_MOST_NUMBERED_LEVELS = 10
+
+
+def subgroup_levels(roster: Roster, reading: Reading) -> dict[str, NDArray[np.str_]]:
+    columns = {fold_column(name): column for name, column in roster.covariates.items()}
+    as_text = set(map(fold_column, reading.options.text_covariates))
+    return {
+        name: _levels(columns[fold_column(name)], fold_column(name) in as_text)
+        for name in reading.options.subgroups
+        if fold_column(name) in columns
+    }
+
+
+def _levels(column: Column, as_text: bool) -> NDArray[np.str_]:
+    """Each row's level, or "" if it is blank. Numbers of many values are cut into thirds."""
+    text, numbers = column.text.set(column.missing(), None), to_numbers(column)
+    are_numbers = numbers.null_count() == text.null_count() and not as_text
+    if are_numbers and numbers.drop_nulls().n_unique() > _MOST_NUMBERED_LEVELS:
+        return _thirds(numbers.to_numpy())
+    spellings = commonest_spellings(dict(text.drop_nulls().alias("text").value_counts().rows()))
+    if len(set(spellings.values())) > MAX_LEVELS:
+        cause = f"it has more than {MAX_LEVELS} different values, too many for subgroups."
+        raise column.origin.error(cause, column=column.name)
+    return text.replace(spellings).fill_null("").to_numpy().astype(str)
+
+
+def _thirds(values: NDArray[np.float64]) -> NDArray[np.str_]:
+    # Rounded, so that a cut is no one patient's value.
+    step = 10 ** np.floor(np.log10(np.nanstd(values) / 5))
+    cuts = np.unique(np.round(np.nanquantile(values, [1 / 3, 2 / 3]) / step)) * step
+    ends = [f"{cut:.6g}" for cut in cuts]
+    middle = [f"over {ends[0]}, up to {ends[-1]}"] * (len(ends) - 1)
+    names = np.array([f"{ends[0]} or less", *middle, f"over {ends[-1]}"])
+    return np.where(np.isnan(values), "", names[np.searchsorted(cuts + step * 1e-9, values)])

@@ -1,0 +1,1 @@
+"""Read tables, cells and dates from every supported file format, and write results."""

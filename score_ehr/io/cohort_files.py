@@ -1,0 +1,64 @@
+"""Where a cohort's files are, and how large they may be."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+from score_ehr.errors import LimitError
+
+# A file or folder on disk, or a file's content.
+File = Path | bytes
+# `max_codes` is for the codes that a model keeps. These only stop a file that is no cohort.
+MOST_COLUMNS, MOST_DISTINCT_CODES = 200_000, 2_000_000
+_LIMITS = {
+    "max_bytes": ("bytes once decompressed", "SCORE_MAX_DECOMPRESSED_BYTES"),
+    "max_rows": ("patients or visits", "SCORE_MAX_ROWS"),
+    "max_codes": ("distinct codes", "SCORE_MAX_CODES"),
+    "max_counts": ("non-zero counts or events", "SCORE_MAX_COUNTS"),
+}
+
+
+@dataclass(frozen=True)
+class ReadLimits:
+    max_bytes: int = 16 * 2**30
+    max_rows: int = 10_000_000
+    max_codes: int = 50_000
+    max_counts: int = 500_000_000
+    are_settings: bool = False  # of a service, whose operator can raise them
+
+    def check(self, limit: str, size: int, field: str) -> None:
+        what, setting = _LIMITS[limit]
+        most = getattr(self, limit)
+        if size > most:
+            message = f"The {field.replace('_', ' ')} file is over the limit of {most:,} {what}"
+            raise LimitError(message + f" ({setting})" * self.are_settings + ".", field)
+
+
+@dataclass(frozen=True)
+class CohortFiles:
+    """`patients` holds the labels, covariates and index dates that go with a file of events.
+
+    `charts` lists the rows that were drawn or reviewed, and goes with any cohort.
+    """
+
+    cohort: File
+    patients: File | None = None
+    embeddings: File | None = None
+    code_map: File | None = None
+    charts: File | None = None
+    code_names: File | None = None
+
+    def digests(self) -> dict[str, str]:
+        """The SHA-256 of each file given; that of a folder covers its files' names and contents."""
+        return {role: _digest(path) for role, path in vars(self).items() if path is not None}
+
+
+def _digest(path: File) -> str:
+    if isinstance(path, bytes):
+        return hashlib.sha256(path).hexdigest()
+    if not path.is_dir():
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    members = sorted(member for member in path.rglob("*") if member.is_file())
+    listing = "".join(f"{_digest(m)}  {m.relative_to(path).as_posix()}\n" for m in members)
+    return hashlib.sha256(listing.encode(errors="surrogateescape")).hexdigest()

@@ -1,0 +1,147 @@
+"""Dates as people spell them, on the hospital's calendar."""
+
+import re
+from datetime import date
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from score_ehr.io.cells import Column
+from score_ehr.options import FileOptions
+
+DAY = 86_400
+Times = NDArray[np.int64]
+# Seconds since 1970 that enclose the years 1 to 9999.
+EARLIEST, LATEST = -(2**36) + DAY, 2**38
+UNDATED = np.iinfo(np.int64).min
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_CLOCK = (
+    r"(?i)(?:T|:|,?\s+)(?<hour>\d{1,2}):(?<minute>\d\d)(?::(?<second>\d\d))?(?:[.,:](?<part>\d+))?"
+    r"\s*(?<half>[ap]m)?\s*(?:(?<utc>Z|UTC|GMT)|[a-z]{1,4}T|[a-z]+/[a-z_/]+)?"
+    r"\s*(?:(?<sign>[+-])(?<hours>\d\d)(?::?(?<minutes>\d\d))?)?$"
+)
+# Clocks without colons, and how to give them some: HL7 v2's, ISO's short form, and Oracle's.
+_OTHER_CLOCKS = {
+    r"^((?:19|20)\d{6})T?(\d\d)(\d\d)(\d\d)(\D|$)": "$1 $2:$3:$4$5",
+    r"^((?:19|20)\d{6})T?(\d\d)(\d\d)(\D|$)": "$1 $2:$3$4",
+    r"^((?:19|20)\d{6})[+-]\d{4}$": "$1",
+    r"(\d{4}) (\d\d?)\.(\d\d)\.(\d\d)": "$1 $2:$3:$4",
+}
+_LONGEST_DATE = len("2024-01-31")
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)(?:\.0+)?")
+_SHORT_YEAR = re.compile(r"\d\d?[-/. ]?(\d\d?[-/. ]|[A-Za-z]{3}[-/. ]?)\d\d\b")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})")
+_NAMED_MONTH = re.compile(
+    r"(?:[a-z]+,\s*)?(?:(\d\d?)[-/. ]*([a-z]{3,9})|([a-z]{3,9})[. ]+(\d\d?)[, ])[-/., ]*(\d{4})"
+)
+
+
+def seconds(day: date) -> int:
+    return (day - date(1970, 1, 1)).days * DAY
+
+
+class DateParser:
+    """Parses one column batch by batch, remembering whether its days or months come first."""
+
+    def __init__(self, options: FileOptions) -> None:
+        self._order: str | None = options.date_order
+        self._zone = options.time_zone
+        self._days: dict[str, int | None] = {}
+
+    def parse(self, column: Column) -> NDArray[np.int64]:
+        """Seconds since 1970, UNDATED where the cell is missing."""
+        return self.parse_exactly(column)[0]
+
+    def parse_exactly(self, column: Column) -> tuple[NDArray[np.int64], NDArray[np.int32] | None]:
+        """Also the microseconds, if any time has some."""
+        text, clock = _split_clock(column.text)
+        spellings = text.drop_nulls().unique(maintain_order=True)
+        listed = spellings.to_list()
+        new = [spelling for spelling in listed if spelling not in self._days]
+        self._order = self._order or _evident_order(new)
+        self._days |= {spelling: self._day(spelling) for spelling in new}
+        days = pl.Series([self._days[spelling] for spelling in listed], dtype=pl.Int64)
+        times = text.replace_strict(spellings, days, default=None, return_dtype=pl.Int64)
+        times = times.cast(pl.Int64)
+        if times.null_count() > text.null_count():
+            column.refuse(times.is_null() & ~column.missing(), self._why_no_date)
+        if clock is None:
+            return times.fill_null(UNDATED).to_numpy(), None
+        times += clock["seconds"]
+        # A column that is all midnight holds dates, whatever zone a program has given them.
+        if self._zone and clock["offset"].is_not_null().any() and clock["seconds"].sum():
+            times = _in_zone(times - clock["offset"], self._zone).fill_null(times)
+        micros = clock["micros"].to_numpy() if clock["micros"].max() else None
+        return times.fill_null(UNDATED).to_numpy(), micros
+
+    def _day(self, text: str) -> int | None:
+        try:
+            return seconds(date(*self._year_month_day(text.lower())))
+        except ValueError:
+            return None
+
+    def _year_month_day(self, text: str) -> tuple[int, int, int]:
+        if match := _YEAR_FIRST.fullmatch(text):
+            year, month, day = (int(part) for part in match.groups() if part)
+            return year, month, day
+        if match := _NAMED_MONTH.fullmatch(text):
+            month = _MONTHS.index((match[2] or match[3])[:3]) + 1
+            return int(match[5]), month, int(match[1] or match[4])
+        if match := _YEAR_LAST.fullmatch(text):
+            first, second, year = int(match[1]), int(match[3]), int(match[4])
+            order = self._order or ("dmy" if match[2] == "." or first == second else None)
+            if order:
+                return (year, second, first) if order == "dmy" else (year, first, second)
+        raise ValueError
+
+    def _why_no_date(self, cell: str) -> str:
+        if (match := _YEAR_LAST.match(cell)) and match[2] != ".":
+            if self._order is None:
+                return "is ambiguous: is the day or the month first? Set `date_order`: dmy or mdy."
+            return f"is not a date in the order {self._order}, which this column is read in."
+        if _SHORT_YEAR.match(cell):
+            return "is not a date with a four-digit year. Write it as 2024-01-31."
+        return "is not a date. Write it as 2024-01-31, or as 2024-01-31 13:45."
+
+
+def _evident_order(spellings: list[str]) -> str | None:
+    for match in filter(None, map(_YEAR_LAST.fullmatch, spellings)):
+        if max(int(match[1]), int(match[3])) > 12:
+            return "dmy" if int(match[1]) > 12 else "mdy"
+    return None
+
+
+def _split_clock(text: pl.Series) -> tuple[pl.Series, pl.DataFrame | None]:
+    """The dates, and if there are times, their seconds, micros and offset from UTC."""
+    has_colon = text.str.contains(":", literal=True)
+    if ((text.str.len_bytes() > _LONGEST_DATE) & ~has_colon).any():
+        for pattern, replacement in _OTHER_CLOCKS.items():
+            text = text.str.replace(pattern, replacement)
+    elif not has_colon.any():
+        return text, None
+
+    def number(name: str) -> pl.Expr:
+        return pl.col(name).cast(pl.Int64, strict=False).fill_null(0)
+
+    half, hour = pl.col("half").str.to_lowercase(), number("hour")
+    hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "pm"))
+    sign = pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
+    is_zoned = pl.col("sign").is_not_null() | pl.col("utc").is_not_null()
+    micros = pl.col("part").str.slice(0, 6).str.pad_end(6, "0")
+    clock = (
+        text.str.extract_groups(_CLOCK)
+        .struct.unnest()
+        .select(
+            seconds=(hour * 3600 + number("minute") * 60 + number("second")).clip(0, DAY - 1),
+            micros=micros.cast(pl.Int32, strict=False).fill_null(0),
+            offset=pl.when(is_zoned).then(sign * (number("hours") * 3600 + number("minutes") * 60)),
+        )
+    )
+    return text.str.replace(_CLOCK, ""), clock
+
+
+def _in_zone(utc: pl.Series, zone: str) -> pl.Series:
+    moments = (utc * 1000).cast(pl.Datetime("ms", "UTC")).dt.convert_time_zone(zone)
+    return moments.dt.replace_time_zone(None).cast(pl.Int64) // 1000

@@ -1,0 +1,181 @@
+"""Files, folders and archives as streams of bytes, decompressed within the limit."""
+
+import gzip
+import io
+import lzma
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from score_ehr.errors import CohortError, file_error
+from score_ehr.io.cohort_files import File, ReadLimits
+
+GZIP, ZIP, PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
+# zipfile raises RuntimeError for an encrypted member, and its subclass for an unknown method.
+DAMAGED = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+MAX_MEMBERS = 10_000
+_IN_MEMORY = 32 * 2**20
+
+
+@dataclass
+class Source:
+    """One file, or one member of a folder or archive. It can be opened again and again."""
+
+    role: str
+    limits: ReadLimits
+    open_raw: Callable[[], AbstractContextManager[IO[bytes]]]
+    size: int
+    part: str = ""
+    # Shared by the members of an archive, so that the limit holds for all of them together.
+    expanded: dict[str, int] = field(default_factory=dict)
+    fraction_read: float = 0.0
+
+    @staticmethod
+    def of(path: File, role: str, limits: ReadLimits) -> "Source":
+        if isinstance(path, bytes):
+            return Source(role, limits, partial(io.BytesIO, path), len(path))
+        if not path.is_file():
+            raise file_error(role, "there is no file at this path.")
+        return Source(role, limits, lambda: path.open("rb"), path.stat().st_size)
+
+    @property
+    def place(self) -> str:
+        """Its name in the account."""
+        return self.part or self.role
+
+    def error(self, cause: str) -> CohortError:
+        return file_error(self.role, cause, part=self.part)
+
+    def charge(self, size: int) -> None:
+        """Record that this source expands to at least `size` bytes."""
+        self.expanded[self.part] = max(size, self.expanded.get(self.part, 0))
+        self.limits.check("max_bytes", sum(self.expanded.values()), self.role)
+
+    @contextmanager
+    def refusing_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except PermissionError:
+            raise self.error("permission to read it was denied.") from None
+        except (*DAMAGED, UnicodeDecodeError):
+            raise self.error("it is damaged, cut short or encrypted.") from None
+
+    @contextmanager
+    def open(self) -> Iterator[io.BufferedReader]:
+        """The content, with gzip undone."""
+        with ExitStack() as stack:
+            with self.refusing_damage():
+                raw = stack.enter_context(self.open_raw())
+                compressed = raw.read(2) == GZIP
+                raw.seek(0)
+            content = stack.enter_context(gzip.GzipFile(fileobj=raw)) if compressed else raw
+            yield stack.enter_context(io.BufferedReader(_Metered(self, raw, content), 2**16))
+
+    @contextmanager
+    def open_seekable(self) -> Iterator[IO[bytes]]:
+        with self.refusing_damage(), self.open_raw() as raw:
+            is_plain_file = isinstance(raw, io.BufferedReader | io.BytesIO) and raw.read(2) != GZIP
+        if is_plain_file:
+            with self.open_raw() as raw:
+                yield raw
+            return
+        # The copy has no name on disk, so nothing is left behind if the process is killed.
+        with self.open() as content, tempfile.SpooledTemporaryFile(_IN_MEMORY) as copy:
+            shutil.copyfileobj(content, copy)
+            copy.seek(0)
+            yield copy
+
+    def head(self, size: int = 4096) -> bytes:
+        with self.open() as content:
+            return content.read(size)
+
+
+class _Metered(io.RawIOBase):
+    def __init__(self, source: Source, raw: IO[bytes], content: Any) -> None:
+        self._source, self._raw, self._content = source, raw, content
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        with self._source.refusing_damage():
+            size = self._content.readinto(buffer)
+        self._position += size
+        self._source.charge(self._position)
+        self._source.fraction_read = min(1.0, self._raw.tell() / max(self._source.size, 1))
+        return size
+
+
+@contextmanager
+def open_zip(source: Source) -> Iterator[zipfile.ZipFile]:
+    """zipfile never reads past a member's declared size, so those sizes can be trusted."""
+    with source.open_seekable() as stream:
+        with source.refusing_damage():
+            try:
+                archive = zipfile.ZipFile(stream)
+            except ValueError:
+                raise zipfile.BadZipFile from None
+        with archive:
+            members = archive.infolist()
+            if len(members) > MAX_MEMBERS:
+                raise source.error(f"the archive holds more than {MAX_MEMBERS:,} files.")
+            # Other methods are inflated a whole block at a time, however large it turns out.
+            if any(
+                m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members
+            ):
+                raise source.error("the archive must be an ordinary (deflate) zip.")
+            if any(member.header_offset < 0 for member in members):
+                raise source.error("the archive is damaged.")
+            source.limits.check("max_bytes", sum(m.file_size for m in members), source.role)
+            yield archive
+
+
+@contextmanager
+def open_members(path: File, role: str, limits: ReadLimits) -> Iterator[list[Source]]:
+    """The files of a folder or zip by name, or else the one file (a workbook is one file)."""
+    if isinstance(path, Path) and path.is_dir():
+        expanded: dict[str, int] = {}
+        files = {file.relative_to(path).as_posix(): file for file in path.rglob("*")}
+        yield [
+            replace(Source.of(file, role, limits), part=name, expanded=expanded)
+            for name, file in sorted(files.items())
+            if file.is_file() and _is_visible(name)
+        ]
+        return
+    whole = Source.of(path, role, limits)
+    if whole.head(4) != ZIP:
+        yield [whole]
+        return
+    with open_zip(whole) as archive:
+        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+            yield [whole]
+            return
+        expanded = {}
+        yield [
+            Source(role, limits, partial(archive.open, m), m.file_size, m.filename, expanded)
+            for m in sorted(archive.infolist(), key=lambda member: member.filename)
+            if not m.filename.endswith("/") and _is_visible(m.filename)
+        ]
+
+
+@contextmanager
+def open_single(path: File, role: str, limits: ReadLimits) -> Iterator[Source]:
+    with open_members(path, role, limits) as members:
+        if len(members) != 1:
+            raise file_error(role, f"one table is expected, but it holds {len(members)} files.")
+        yield members[0]
+
+
+def _is_visible(name: str) -> bool:
+    """Not what an operating system or Spark leaves beside the data."""
+    path = PurePosixPath(name)
+    is_marker = path.name.startswith(("_SUCCESS", "_committed", "_started", "_metadata", "_common"))
+    return not is_marker and not any(part.startswith((".", "__MACOSX")) for part in path.parts)

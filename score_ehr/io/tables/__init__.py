@@ -1,0 +1,1 @@
+"""Tables in every supported file format, read in batches of rows."""

@@ -1,0 +1,179 @@
+"""What every kind of table offers: a header, and its rows in batches."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import median_high
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from score_ehr.errors import quote, some
+from score_ehr.io.cells import Column, Origin
+from score_ehr.io.context import Reading
+from score_ehr.io.input_files import Source
+from score_ehr.spelling import ID_NAMES, fold_column
+
+HEADER_SEARCH_ROWS = 50
+BATCH_CELLS = 4_000_000
+BATCH_ROWS = 250_000
+_SPACES = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\ufeff"
+
+
+def trim(text: str) -> str:
+    return text.strip(_SPACES)
+
+
+def as_text(cells: pa.ChunkedArray | pa.Array) -> pl.Series:
+    """Cells of any plain type as trimmed text, null where blank."""
+    series = pl.Series(cells)
+    if series.dtype.is_float():
+        # Whole numbers lose their ".0": ids turn into floats when a column has gaps.
+        return series.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    if series.dtype not in (pl.String, pl.Categorical):
+        return series.cast(pl.String)
+    text = series.cast(pl.String).str.strip_chars(_SPACES)
+    if text.str.starts_with('="').any():  # how exports make Excel keep leading zeros
+        text = text.str.replace(r'^="(.*)"$', "$1")
+    return text.replace("", None)
+
+
+@dataclass(frozen=True)
+class Batch:
+    table: "Table"
+    cells: dict[int, pa.ChunkedArray]
+    rows: NDArray[np.int64]
+
+    def column(self, position: int) -> Column:
+        name = self.table.header[position]
+        return Column(name, as_text(self.cells[position]), self.rows, self.table.origin)
+
+    def without_filler(self) -> "Batch":
+        """Without blank rows, and without the header where joined exports repeat it."""
+        blank = repeated = np.ones(len(self.rows), dtype=bool)
+        for position in (p for p in self.cells if p not in self.table.list_columns):
+            column = self.column(position)
+            blank = blank & column.text.is_null().to_numpy()
+            repeated = repeated & (column.text.fill_null("") == column.name).to_numpy()
+            if not (blank | repeated).any():
+                return self
+        keep = ~(blank | repeated)
+        mask = pa.array(keep)
+        kept = {position: pc.filter(cells, mask) for position, cells in self.cells.items()}
+        return Batch(self.table, kept, self.rows[keep])
+
+
+class Table(ABC):
+    header: list[str]
+    header_row: int | None = None
+    list_columns: Sequence[int] = ()  # whose cells are lists, as Parquet stores vectors
+    id_position: int | None = None  # as `choose_ids` has decided
+
+    def __init__(self, source: Source, reading: Reading) -> None:
+        self.source = source
+        self.reading = reading
+        self.origin = Origin(source.role, source.part)
+        self.why_unread: dict[int | None, str] = {}  # for the account, by position
+        self.skipped_lines = 0
+
+    @abstractmethod
+    def _read(self, positions: list[int]) -> Iterator[Batch]: ...
+
+    def batches(self, positions: Iterable[int | None]) -> Iterator[Batch]:
+        """The columns at these positions; None stands for an optional column that is absent."""
+        wanted = sorted({p for p in positions if p is not None})
+        account, place = self.reading.account, self.source.place
+        self._account_for_columns(set(wanted))
+        self.skipped_lines = (self.header_row or 1) - 1
+        for whole in self._read(wanted):
+            batch = whole.without_filler()
+            self.skipped_lines += len(whole.rows) - len(batch.rows)
+            account.use(place, "rows", len(batch.rows), "read")
+            if len(batch.rows):
+                yield batch
+        account.skip(
+            place, "rows", self.skipped_lines, "blank, or a title, footer or second header"
+        )
+
+    def is_plain(self, position: int) -> bool:
+        """Whether the column can be read as numbers or text."""
+        return True
+
+    def peek(self, positions: Iterable[int]) -> Batch | None:
+        """The first rows, which the account does not hear of."""
+        batches = (batch.without_filler() for batch in self._read(sorted(set(positions))))
+        return next((batch for batch in batches if len(batch.rows)), None)
+
+    def _account_for_columns(self, wanted: set[int]) -> None:
+        account, place = self.reading.account, self.source.place
+        ignored = set(map(fold_column, self.reading.options.ignore))
+        for position, name in enumerate(self.header):
+            if position in wanted:
+                account.use(place, "columns", [name], "read")
+            else:
+                usual = (
+                    "listed in `ignore`"
+                    if ignored and fold_column(name) in ignored
+                    else "not needed"
+                )
+                account.skip(place, "columns", [name], self.why_unread.get(position, usual))
+
+    @cached_property
+    def _folded_header(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for position, name in enumerate(self.header):
+            positions.setdefault(fold_column(name), []).append(position)
+        return positions
+
+    def find(self, *names: str) -> int | None:
+        """The position of the first of these columns that the table has."""
+        for name in names:
+            alike = self._folded_header.get(fold_column(name), [])
+            matches = [position for position in alike if self.header[position] == name] or alike
+            if len(matches) > 1:
+                raise self.origin.error("several columns have this name.", self.header_row, name)
+            if matches:
+                return matches[0]
+        return None
+
+    def require(self, name: str, purpose: str) -> int:
+        position = self.find(name)
+        if position is None:
+            cause = f"no column {quote(name)} ({purpose}). Its columns: {some(self.header, 12)}."
+            error = self.origin.error(cause)
+            error.column = name
+            raise error
+        return position
+
+    def optional(self, option: str, usual: Sequence[str]) -> int | None:
+        """A column that must exist if the caller named it, and else may go by a usual name."""
+        names, stated = self.reading.column_names(option, usual)
+        if stated:
+            return self.require(names[0], f"set as `{option}`")
+        options = self.reading.options
+        taken = {fold_column(name) for name in (*options.ignore, *options.describing_columns)}
+        return self.find(*(name for name in names if fold_column(name) not in taken))
+
+
+def find_header(rows: Sequence[Sequence[str]], table: Table) -> int:
+    """The position of the header among a table's first rows, past any title. Not all are blank."""
+    filled = [[i for i, cell in enumerate(row) if cell] for row in rows]
+    used = [position for position, cells in enumerate(filled) if cells]
+    first, last = min(filled[p][0] for p in used), max(filled[p][-1] for p in used)
+    width = min(median_high(len(rows[p]) for p in used[-20:]), last + 1) - first
+    has_ids = table.source.role in ("cohort", "patients", "charts", "worksheet")
+    id_names = (*table.reading.column_names("id")[0], *ID_NAMES)
+    ids = set(map(fold_column, id_names if has_ids else ()))
+    with_id = [
+        position
+        for position in used
+        if 2 * len(filled[position]) > width
+        and any(fold_column(cell) in ids for cell in rows[position])
+    ]
+    # A header may leave the row names' column unnamed.
+    full = [p for p in used if len(filled[p]) >= width - (width > 3 or not rows[p][0])]
+    return (with_id or full or [max(used, key=lambda position: len(filled[position]))])[0]

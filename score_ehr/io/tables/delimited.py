@@ -1,0 +1,236 @@
+"""CSV and its relatives, a block of lines at a time.
+
+Arrow parses the regular blocks. One that it refuses goes to the csv module, which can tell an
+export's harmless footer from a broken row, and say which row that is.
+"""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from score_ehr.io.cells import Origin
+from score_ehr.io.context import FileDescription, Reading
+from score_ehr.io.input_files import Source
+from score_ehr.io.tables.base import HEADER_SEARCH_ROWS, Batch, Table, find_header, trim
+from score_ehr.io.text_encoding import MAX_LINE, Text
+
+BLOCK = 4 * 2**20
+_LONGEST_QUOTED = 2**17
+# The comma is last so that it loses a tie: decimal commas are as regular as the semicolons.
+_DELIMITERS = "\t;|,"
+_DECIMAL_COMMA = re.compile(r";-?(0,\d+|\d+,(\d\d?|\d{4,}))(;|$)", re.MULTILINE)
+_TWO_LINES = re.compile(r"(.*)\n?(.*)")
+_REMARK = re.compile(r"\(\d+ rows?( affected)?\)|Completion time: .*|#.*|\x1a")
+
+
+class DelimitedTable(Table):
+    def __init__(self, source: Source, reading: Reading, quoted: bool = True) -> None:
+        super().__init__(source, reading)
+        self._text, self._quoted = Text(source, reading), quoted
+        with self._text.open() as stream:
+            sample = self._text.decoded(self._sample(stream))
+        self.delimiter = _choose_delimiter(sample)
+        self._quoted = quoted or self.delimiter != "\t"
+        usual = self._usual_decimal(sample)
+        self.origin = Origin(source.role, source.part, reading.options.decimal, usual)
+        self._locate_header(sample)
+        self._describe()
+
+    def _sample(self, stream: io.TextIOWrapper) -> str:
+        sample = ""
+        for line in islice(self._text.lines(stream), HEADER_SEARCH_ROWS):
+            sample += line
+            if len(sample) > MAX_LINE:
+                break
+        return sample
+
+    def _usual_decimal(self, sample: str) -> str | None:
+        """Where semicolons are in use, a point may stand between thousands."""
+        if self.delimiter != ";":
+            return "."
+        return "," if _DECIMAL_COMMA.search(sample) else None
+
+    def _describe(self) -> None:
+        self.reading.files[self.source.role] = FileDescription(
+            role=self.source.role,
+            format="text",
+            encoding=self._text.encoding,
+            delimiter=self.delimiter,
+            header_row=self.header_row,
+        )
+
+    def _locate_header(self, sample: str) -> None:
+        rows, line_ends = [], []
+        for row, line_end in self._records(sample, 1):
+            cells = [trim(cell) for cell in row]
+            rows.append([] if cells and re.fullmatch("sep=.?", cells[0]) else cells)
+            line_ends.append(line_end)
+        if not any(map(any, rows)):
+            raise self.source.error("it is empty.")
+        if sample.lstrip().startswith(("{", "<")):
+            raise self.source.error("it looks like JSON or markup, not like a table.")
+        position = find_header(rows, self)
+        self.header, self.header_row = rows[position], position + 1
+        self._header_lines = line_ends[position]
+        body = [row for row in rows[position + 1 :] if any(row)]
+        # R's write.table leaves the row names' column out of the header.
+        longer = [row for row in body if len(row) == len(self.header) + 1]
+        if len(longer) == len(body) > 1 and any(row[-1] for row in longer):
+            names = {row[0] for row in longer}
+            self.header = ["", *self.header] if len(names) == len(body) else self.header
+        while not self.header[-1] and not any(any(row[len(self.header) - 1 :]) for row in body):
+            self.header = self.header[:-1]
+
+    def _records(self, text: str, first_row: int) -> Iterator[tuple[list[str], int]]:
+        """Each record with the number of lines read so far."""
+        reader = csv.reader(
+            io.StringIO(text),
+            delimiter=self.delimiter,
+            skipinitialspace=True,
+            quoting=csv.QUOTE_MINIMAL if self._quoted else csv.QUOTE_NONE,
+        )
+        row = first_row
+        try:
+            for record in reader:
+                yield record, reader.line_num
+                row += 1
+        except csv.Error:
+            cause = "a cell is far too long. Is a quotation mark left open?"
+            raise self.origin.error(cause, row) from None
+
+    def _read(self, positions: list[int]) -> Iterator[Batch]:
+        row = (self.header_row or 0) + 1
+        with self._text.open() as stream:
+            for _ in range(self._header_lines):
+                self._text.line(stream)
+            while block := self._next_block(stream, row):
+                block = self._text.decoded(block)
+                batch = self._parse_regular(block, positions, row)
+                if batch is None:
+                    batch, row = self._parse_irregular(block, positions, row)
+                else:
+                    row += len(batch.rows)
+                yield batch
+        self._describe()
+
+    def _next_block(self, stream: io.TextIOWrapper, first_row: int) -> str:
+        """Whole records: a block does not end inside a quoted cell."""
+        block = stream.read(BLOCK) + self._text.line(stream)
+        if self._quoted and '"' in block:
+            block = _escape_stray_quotes(block, self.delimiter, len(self.header))
+        if not self._quoted or block.count('"') % 2 == 0:
+            return block
+        # A quotation mark opens a cell only at its start; elsewhere it is a plain character.
+        start = rf"(?<![^{re.escape(self.delimiter)}\n])"
+        closed = re.compile(rf'(?:[^"]++|{start}"(?:[^"]++|"")*+"|(?!{start})")*+')
+        end = 0
+        while (end := closed.match(block, end).end()) < len(block):  # type: ignore[union-attr]
+            more = stream.read(_LONGEST_QUOTED) + self._text.line(stream)
+            if not more or len(block) - end > _LONGEST_QUOTED or len(block) > 2 * MAX_LINE:
+                row = first_row + block.count("\n", 0, end)
+                raise self.origin.error("a quotation mark is never closed.", row)
+            block += more
+        return block
+
+    def _parse_regular(self, block: str, positions: list[int], first_row: int) -> Batch | None:
+        # Arrow pads blank lines to full width, and takes a quote after a space literally.
+        if block.count("\n") * len(self.header) > len(block) or f'{self.delimiter} "' in block:
+            return None
+        names = [str(position) for position in range(len(self.header))]
+        wanted = [names[position] for position in positions]
+        data = block.encode()
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(data),
+                pyarrow.csv.ReadOptions(
+                    column_names=names, use_threads=False, block_size=len(data) + 1
+                ),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self.delimiter,
+                    quote_char='"' if self._quoted else False,
+                    newlines_in_values=True,
+                    ignore_empty_lines=False,
+                ),
+                pyarrow.csv.ConvertOptions(
+                    column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if all(re.fullmatch("--+", column[0].as_py()) for column in table.columns):
+            return None
+        cells = dict(zip(positions, table.columns, strict=True))
+        return Batch(self, cells, np.arange(first_row, first_row + table.num_rows))
+
+    def _parse_irregular(
+        self, block: str, positions: list[int], first_row: int
+    ) -> tuple[Batch, int]:
+        width, records, rows, row = len(self.header), [], [], first_row - 1
+        if not block.strip("\n"):
+            block, row = "", row + len(block)
+        for row, (record, _) in enumerate(self._records(block, first_row), first_row):
+            if _is_decoration(record, width):
+                self.skipped_lines += 1
+                continue
+            if len(record) < width or any(map(trim, record[width:])):
+                cause = f"the header has {width} cells, but this row has {len(record)}."
+                if len(record) > width:
+                    cause += f" A cell that holds {self.delimiter!r} needs quotation marks."
+                raise self.origin.error(cause, row)
+            records.append(record)
+            rows.append(row)
+        cells = {
+            position: pa.chunked_array([[record[position] for record in records]], pa.string())
+            for position in positions
+        }
+        return Batch(self, cells, np.array(rows, dtype=np.int64)), row + 1
+
+
+def _escape_stray_quotes(block: str, delimiter: str, width: int) -> str:
+    """Tab-separated exports often quote nothing, and then a cell may start with a quotation mark.
+
+    It opens no cell of several lines if its line and the next are whole rows as they stand.
+    """
+
+    def escaped(cell: re.Match[str]) -> str:
+        start = block.rfind("\n", 0, cell.start()) + 1
+        lines = _TWO_LINES.match(block, start).groups()  # type: ignore[union-attr]
+        are_rows = all(line.count(delimiter) == width - 1 for line in lines if line)
+        return f'""{cell[0]}"' if are_rows else cell[0]
+
+    if delimiter not in "\t|":
+        return block
+    mark = re.escape(delimiter)
+    return re.sub(rf'"(?<![^{mark}\n]")[^"{mark}\n]*+(?!")', escaped, block)
+
+
+def _is_decoration(record: list[str], width: int) -> bool:
+    """A blank line, a comment, or the rule and the footer that SQL clients print."""
+    if len(record) == 1 < width and _REMARK.fullmatch(trim(record[0])):
+        return True
+    return all(not trim(cell).strip("-+") for cell in record)
+
+
+def _choose_delimiter(sample: str) -> str:
+    if stated := re.match(r'"?sep=([\t;|,])', sample):
+        return stated[1]
+    lines = [line for line in re.sub(r'"[^"]*"', "q", sample).split("\n") if line.strip()]
+
+    def regularity(delimiter: str) -> tuple[int, int]:
+        """How many lines agree on it, and then how many cells it makes."""
+        widths = Counter(line.count(delimiter) for line in lines if delimiter in line)
+        width, agreeing = widths.most_common(1)[0] if widths else (0, 0)
+        # Lines that have the delimiter at all count too: a broken row should not decide.
+        return widths.total() + agreeing, width
+
+    best = max(_DELIMITERS, key=regularity)
+    if any(regularity(best)):
+        return best
+    return " " if regularity(" ")[0] >= 2 * len(lines) - 1 > 1 else ","

@@ -1,0 +1,85 @@
+"""A table that is spread over several files, and the copies that lie among such files."""
+
+import hashlib
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+
+from score_ehr.errors import file_error, quote, some
+from score_ehr.io.context import Reading
+from score_ehr.io.input_files import Source
+from score_ehr.io.tables.base import Batch, Table
+
+_EXTENSIONS = re.compile(r"(?i)(\.(csv|tsv|txt|parquet|xlsx|dta|sav|sas7bdat|xpt|gz))+$")
+_NO_DATA = re.compile(
+    r"(?i)(.*\.(md|sql|json|crc|log|pdf|html|ya?ml|py|r)|(.*/)?(readme|licen[cs]e).*)"
+)
+
+
+class ShardedTable(Table):
+    """Files with the same columns, read one after another."""
+
+    def __init__(self, shards: list[Source], open_table: Callable[[Source], Table]) -> None:
+        self._first = open_table(shards[0])
+        super().__init__(shards[0], self._first.reading)
+        self.header, self.header_row = self._first.header, self._first.header_row
+        self.origin = self._first.origin
+        self._shards, self._open_table = shards, open_table
+        stems: dict[str, str] = {}
+        for shard in shards:
+            if (
+                twin := stems.setdefault(_EXTENSIONS.sub("", shard.part), shard.part)
+            ) != shard.part:
+                cause = f"{quote(twin)} and {quote(shard.part)} seem to be one table saved twice."
+                raise file_error(shard.role, f"{cause} Keep one.")
+        self._opened(shards[1])
+
+    def _opened(self, shard: Source) -> Table:
+        table = self._open_table(shard)
+        if table.header != self.header:
+            cause = f"{quote(shard.part)} has other columns than {quote(self.source.part)}"
+            raise file_error(shard.role, f"one table is expected, but {cause}.")
+        return table
+
+    def _read(self, positions: list[int]) -> Iterator[Batch]:
+        return self._first._read(positions)
+
+    def is_plain(self, position: int) -> bool:
+        return self._first.is_plain(position)
+
+    def batches(self, positions: Iterable[int | None]) -> Iterator[Batch]:
+        positions = list(positions)
+        for shard in self._shards:
+            table = self._opened(shard)
+            table.why_unread = self.why_unread
+            yield from table.batches(positions)
+
+
+def is_data(member: Source) -> bool:
+    return not _NO_DATA.fullmatch(member.part)
+
+
+def without_copies(members: list[Source], reading: Reading) -> list[Source]:
+    """Without files whose content, once unpacked, is that of an earlier one."""
+    alike = defaultdict(list)
+    for member in members:
+        alike[hashlib.sha256(member.head()).digest()].append(member)
+    copies = set()
+    for group in (group for group in alike.values() if group[1:]):
+        originals: dict[bytes, Source] = {}
+        for member in group:
+            with member.open() as content:
+                original = originals.setdefault(
+                    hashlib.file_digest(content, "sha256").digest(), member
+                )
+            if original is not member:
+                copies.add(member.part)
+                reading.account.skip(
+                    member.role, "files", [member.part], f"a copy of {original.part}"
+                )
+    if copies:
+        reading.note(
+            "copies_skipped",
+            f"These files are copies of others, and count once: {some(sorted(copies))}.",
+        )
+    return [member for member in members if member.part not in copies]

@@ -1,0 +1,90 @@
+"""A workbook's size once loaded, measured without loading it.
+
+A small sheet can ask for gigabytes: by two cells far apart, or by one long text repeated.
+"""
+
+import re
+import zipfile
+from typing import IO
+from xml.parsers import expat
+
+from score_ehr.errors import LimitError
+from score_ehr.io.input_files import Source
+
+MAX_CELLS = 20_000_000
+MAX_TEXT = 2**30
+
+
+class Survey:
+    """Measures a workbook's XML parts as they stream past."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._string_lengths: list[int] = []
+        self.text = self.error_cells = 0
+
+    def check(self, cells: int = 0, text: int = 0) -> None:
+        if cells > MAX_CELLS or text > MAX_TEXT:
+            raise LimitError(
+                f"The workbook is over the limit of {MAX_CELLS:,} cells or {MAX_TEXT:,} bytes "
+                "once expanded. Save it as CSV or Parquet.",
+                self._source.role,
+            )
+
+    def scan(self, stream: IO[bytes]) -> None:
+        self._row = self._column = self._height = self._width = 0
+        self._in_sheet = self._in_strings = self._shared = False
+        parser = expat.ParserCreate()
+        parser.StartElementHandler = self._element
+        parser.CharacterDataHandler = self._characters
+        try:
+            parser.ParseFile(stream)
+        except LimitError:
+            raise
+        except (expat.ExpatError, LookupError, ValueError):
+            # Pictures and printer settings are no XML, and no table is read from them.
+            if self._in_sheet or self._in_strings or stream.name.endswith(".xml"):
+                raise self._source.error("it is a damaged workbook.") from None
+
+    def _element(self, name: str, attributes: dict[str, str]) -> None:
+        name = name.rpartition(":")[2]
+        if name == "c" and self._in_sheet:
+            self._cell(attributes)
+        elif name == "row" and self._in_sheet:
+            self._row, self._column = int(attributes.get("r", self._row + 1)), 0
+        elif name == "si":
+            self._in_strings = True
+            self._string_lengths.append(0)
+        elif name == "sheetData":
+            self._in_sheet = True
+
+    def _cell(self, attributes: dict[str, str]) -> None:
+        self._shared = attributes.get("t") == "s"
+        self.error_cells += attributes.get("t") == "e"
+        row, self._column = self._row, self._column + 1
+        if place := re.fullmatch(r"([A-Za-z]+)(\d+)", attributes.get("r", "")):
+            row, self._column = int(place[2]), 0
+            for letter in place[1].upper():
+                self._column = 26 * self._column + ord(letter) - ord("A") + 1
+        if row > self._height or self._column > self._width:
+            self._height, self._width = max(self._height, row), max(self._width, self._column)
+            self.check(cells=self._height * self._width)
+
+    def _characters(self, text: str) -> None:
+        if self._in_strings:
+            self._string_lengths[-1] += len(text)
+        elif self._shared and text.strip().isdigit():
+            self.text += self._string_lengths[int(text)]
+            self.check(text=self.text)
+
+
+def survey_workbook(archive: zipfile.ZipFile, source: Source) -> Survey:
+    members = archive.infolist()
+    survey = Survey(source)
+    survey.check(text=sum(member.file_size for member in members))
+    strings_first = sorted(members, key=lambda m: "sharedstrings" not in m.filename.lower())
+    for member in strings_first:
+        with source.refusing_damage(), archive.open(member) as stream:
+            survey.scan(stream)
+    source.charge(survey.text)
+    return survey

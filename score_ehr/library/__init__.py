@@ -1,0 +1,1 @@
+"""The public functions and `Model`, which take paths and DataFrames."""

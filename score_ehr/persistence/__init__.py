@@ -1,0 +1,1 @@
+"""The model file, and the record of where a model came from."""

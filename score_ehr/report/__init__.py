@@ -1,0 +1,1 @@
+"""A model's report: its schema, and its presentation as text and plots."""

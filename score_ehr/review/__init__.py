@@ -1,0 +1,1 @@
+"""Chart review: labels from reviewers, their agreement, and worksheets."""

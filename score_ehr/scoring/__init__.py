@@ -1,0 +1,1 @@
+"""A trained model, and what it returns for the patients of a request."""

@@ -1,0 +1,88 @@
+"""The answer for one patient."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, NotRequired
+
+from typing_extensions import TypedDict
+
+from score_ehr.cohort.windows import Window
+
+
+class CodeEffect(TypedDict):
+    code: str
+    count: int
+    log_odds: float
+    name: NotRequired[str]
+
+
+class CovariateEffect(TypedDict):
+    name: str
+    value: float | str | None
+    log_odds: float
+
+
+class Explanation(TypedDict):
+    """Log-odds, largest first, against the code removed or the covariate at its mean."""
+
+    codes: list[CodeEffect]
+    covariates: list[CovariateEffect]
+
+
+class CountedWindow(Window):
+    """The days are known only where the service did the counting."""
+
+    days_before: int | None
+    days_after: int | None
+
+
+class Counted(TypedDict):
+    """What the model was given, under its own names. An imputed covariate is null."""
+
+    counts: dict[str, int]
+    covariates: dict[str, float | str | None]
+    window: CountedWindow
+    resources_counted: NotRequired[int]
+    resources_not_counted: NotRequired[dict[str, int]]
+
+
+class Trace(NamedTuple):
+    """What a patient adds to the sums that drift is watched by."""
+
+    gamma: float
+    flagged: bool
+    codes: int
+    unknown_codes: int
+    anchor_columns: frozenset[int]
+
+
+@dataclass(slots=True)
+class PatientScore:
+    patient_id: str | None
+    gamma: float
+    predicted_label: int
+    threshold: float
+    embedding: list[float]
+    unknown_codes: list[str]
+    warnings: list[str]
+    embedding_sd: list[float] | None = None
+    explanation: Explanation | None = None
+    counted: Counted | None = None
+    trace: Trace | None = field(default=None, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        answer: dict[str, Any] = {
+            "patient_id": self.patient_id,
+            "gamma": self.gamma,
+            "predicted_label": self.predicted_label,
+            "threshold": self.threshold,
+            "embedding": self.embedding,
+            "unknown_codes": self.unknown_codes,
+            "warnings": self.warnings,
+        }
+        if self.embedding_sd is not None:
+            answer["embedding_sd"] = self.embedding_sd
+        if self.explanation is not None:
+            answer["explanation"] = self.explanation
+        if self.counted is not None:
+            answer["counted"] = self.counted
+        return answer

@@ -1,0 +1,301 @@
+"""A trained model: what a model file and a stored version hold."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from functools import cached_property
+from typing import Any, NotRequired
+
+import numpy as np
+from typing_extensions import TypedDict
+
+import model_core
+from model_core.scoring.fitted_model import Model
+from model_core.scoring.serialisation import import_model, import_threshold
+from model_core.scoring.threshold import Threshold
+from score_ehr.counting_rules import Counting
+from score_ehr.errors import CohortError
+from score_ehr.features.covariates import CovariateDescription
+from score_ehr.features.encoding import EncodedPatient, Features
+from score_ehr.features.patient import Patient
+from score_ehr.io.cohort_files import ReadLimits
+from score_ehr.options import TrainingConfig
+from score_ehr.persistence.lineage import Lineage
+from score_ehr.persistence.model_file import FORMAT, Manifest, damaged, pack, unpack
+from score_ehr.review.training_overlap import Sketch
+from score_ehr.scoring.counted_inputs import what_was_counted
+from score_ehr.scoring.explanation import explain_patient
+from score_ehr.scoring.fhir_bundle import read_bundle
+from score_ehr.scoring.patient_score import Explanation, PatientScore, Trace
+from score_ehr.spelling import starts_with
+
+NOT_VALIDATED = (
+    "This model has not been validated on reviewed charts: γ ranks patients, and is not yet a risk."
+)
+NO_PREVALENCE = "This model's charts were picked by outcome: γ ranks patients, and is not a risk."
+UNREVIEWED = (
+    "The reviewed charts hold no {}, so this score has not been validated and is not a risk."
+)
+UNUSUAL = "This patient looks unlike the training cohort, so the score is less certain."
+NOT_CONVERGED = "The computation did not converge for this patient, so the score is approximate."
+NOT_FINITE = "The counts or covariates are too extreme for this model to give a score."
+
+
+class ExpectedInputs(TypedDict):
+    codes: list[str]
+    anchors: list[str]
+    covariates: list[CovariateDescription]
+    mapped_codes: int
+    window_days_before: int | None
+    window_days_after: int | None
+    # A version that release 0.1.0 stored has none of these.
+    count_days: NotRequired[bool]
+    time_zone: NotRequired[str | None]
+    counting: NotRequired[dict[str, Any]]
+    names: NotRequired[dict[str, str]]
+
+
+@dataclass(frozen=True, eq=False)
+class PhenotypeModel:
+    """`state` is that of a fitted `Score`, as `to_state` gives it. Its own report is not used."""
+
+    state: tuple[Mapping[str, np.ndarray], Mapping[str, Any]]
+    features: Features
+    anchors: list[str]
+    config: TrainingConfig
+    report: dict[str, Any]
+    lineage: Lineage
+    sketches: Sequence[Sketch] = ()  # of the charts that it has learnt from
+    names: Mapping[str, str] = field(default_factory=dict)  # what its codes mean, where known
+    file_sha256: str | None = None  # if it was read from a file
+
+    @cached_property
+    def caveat(self) -> str | None:
+        """What every score must say, if no chart has set the level of γ."""
+        # Format 1 has none, and its scores stay as they were.
+        design = self.report.get("design", {})
+        if design is None:
+            return NOT_VALIDATED
+        is_unlevelled = (
+            design.get("kind") == "by_outcome" and self.report["level"]["source"] != "given"
+        )
+        return NO_PREVALENCE if is_unlevelled else None
+
+    @cached_property
+    def unreviewed(self) -> str:
+        """The patients of whom its charts say nothing."""
+        return "patients with " + " or ".join(self.report["design"]["not_covered"])
+
+    @property
+    def _state_with_report(self) -> tuple[Mapping[str, np.ndarray], Mapping[str, Any]]:
+        return self.state[0], {**self.state[1], "report": self.report}
+
+    @cached_property
+    def cutoff(self) -> Threshold:
+        return import_threshold(self._state_with_report[1])
+
+    @property
+    def threshold(self) -> float:
+        return self.cutoff.value
+
+    @cached_property
+    def fitted(self) -> Model:
+        """All that scoring needs. `Features` has checked what it is given."""
+        return import_model(*self.state)
+
+    @cached_property
+    def score(self) -> "model_core.Score":
+        return model_core.Score.from_state(*self._state_with_report)
+
+    @cached_property
+    def anchor_columns(self) -> dict[str, list[int]]:
+        """The columns that each anchor adds up."""
+        patterns, codes = self.features.patterns, list(enumerate(self.codes))
+        return {
+            anchor: [
+                j
+                for j, code in codes
+                if code == anchor or (anchor in patterns and starts_with(code, anchor))
+            ]
+            for anchor in self.anchors
+        }
+
+    @cached_property
+    def _of_anchors(self) -> frozenset[int]:
+        return frozenset(j for columns in self.anchor_columns.values() for j in columns)
+
+    @property
+    def rank(self) -> int:
+        return self.fitted.loadings.rank
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        return self.features.codes
+
+    def expected_inputs(self) -> ExpectedInputs:
+        return ExpectedInputs(
+            codes=list(self.codes),
+            anchors=list(self.anchors),
+            covariates=[covariate.describe() for covariate in self.features.covariates],
+            mapped_codes=len(self.features.code_map),
+            window_days_before=self.config.window_days_before,
+            window_days_after=self.config.window_days_after,
+            count_days=self.config.count_days,
+            time_zone=self.config.time_zone,
+            counting=self.features.counting.model_dump(),
+            names=dict(self.names),
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """What it says of itself, as JSON."""
+        return {
+            "config": self.config.model_dump(mode="json"),
+            "inputs": dict(self.expected_inputs()),
+            "report": self.report,
+            "lineage": dict(self.lineage),
+        }
+
+    def score_patients(
+        self,
+        patients: Sequence[Patient],
+        *,
+        explain: bool = False,
+        uncertainty: bool = False,
+        counted: bool = False,
+    ) -> list[PatientScore | CohortError]:
+        """A score or an error for each patient, in order. No score depends on the others."""
+        results: dict[int, PatientScore | CohortError] = {}
+        valid: dict[int, EncodedPatient] = {}
+        for position, patient in enumerate(patients):
+            try:
+                valid[position] = self.features.encode_patient(patient)
+            except CohortError as error:
+                results[position] = error
+        if valid:
+            ids = [patients[position].patient_id for position in valid]
+            scores = self._score(list(valid.values()), ids, explain, uncertainty)
+            results.update(zip(valid, scores, strict=True))
+        for position, encoded in valid.items():
+            derivation, score = patients[position].derivation, results[position]
+            if (counted or derivation) and isinstance(score, PatientScore):
+                score.counted = what_was_counted(self.features, self.config, encoded, derivation)
+        return [results[position] for position in range(len(patients))]
+
+    def _score(
+        self, patients: list[EncodedPatient], ids: list[str | None], explain: bool, spread: bool
+    ) -> list[PatientScore | CohortError]:
+        covariates = np.array([patient.covariates for patient in patients])
+        found = self.fitted.phenotype(self.features.stack(patients), covariates, spread, None)
+        gammas, embeddings = found.gamma.tolist(), found.embedding.tolist()
+        flags = self.cutoff.flags(found.log_odds).tolist()
+        spreads = None if found.embedding_sd is None else found.embedding_sd.tolist()
+        scores: list[PatientScore | CohortError] = []
+        for row, patient in enumerate(patients):
+            gamma, embedding_sd = gammas[row], spreads and spreads[row]
+            if not math.isfinite(gamma + sum(embeddings[row]) + sum(embedding_sd or ())):
+                scores.append(CohortError(NOT_FINITE, "counts"))
+                continue
+            if self.caveat:
+                patient.warnings.append(self.caveat)
+            if found.unreviewed[row]:
+                patient.warnings.append(UNREVIEWED.format(self.unreviewed))
+            if not found.converged[row]:
+                patient.warnings.append(NOT_CONVERGED)
+            if found.unusual[row]:
+                patient.warnings.append(UNUSUAL)
+            scores.append(
+                PatientScore(
+                    ids[row],
+                    gamma,
+                    int(flags[row]),
+                    self.threshold,
+                    embeddings[row],
+                    patient.unknown_codes,
+                    patient.warnings,
+                    embedding_sd,
+                    self._explain(patient) if explain else None,
+                    trace=Trace(
+                        gamma,
+                        flags[row],
+                        *patient.present,
+                        self._of_anchors.intersection(patient.columns),
+                    ),
+                )
+            )
+        return scores
+
+    def _explain(self, patient: EncodedPatient) -> Explanation:
+        counts, covariates = self.features.stack([patient]), np.array([patient.covariates])
+        return explain_patient(self.fitted, self.features, self.names, counts, covariates)
+
+    def patient_from_bundle(
+        self,
+        bundle: Any,
+        *,
+        index_date: date | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        time_zone: str | None = None,
+    ) -> Patient:
+        """`covariates` supplies those that a Bundle does not imply, and overrides those it does."""
+        options = self.config.model_copy(update={"time_zone": time_zone or self.config.time_zone})
+        return read_bundle(
+            bundle, self.features, self.anchors, options, index_date, covariates or {}
+        )
+
+    def to_bytes(self) -> bytes:
+        arrays, settings = self.state
+        manifest = Manifest(
+            format=FORMAT,
+            config=self.config,
+            codes=list(self.codes),
+            anchors=self.anchors,
+            covariates=list(self.features.covariates),
+            code_map={code: list(targets) for code, targets in self.features.code_map.items()},
+            score={name: value for name, value in settings.items() if name != "report"},
+            report=self.report,
+            lineage=self.lineage,
+            patterns=list(self.features.patterns),
+            sketches=list(self.sketches),
+            counting=self.features.counting,
+            names=dict(self.names),
+        )
+        return pack(manifest, arrays)
+
+    @classmethod
+    def from_bytes(cls, data: bytes, limits: ReadLimits = ReadLimits()) -> "PhenotypeModel":  # noqa: B008
+        manifest, arrays = unpack(data, limits)
+        features = Features(
+            manifest.codes,
+            manifest.covariates,
+            manifest.code_map,
+            manifest.patterns,
+            manifest.config,
+            manifest.counting
+            or Counting.of_format_1(manifest.report["data"]["layout"], manifest.config),
+        )
+        blank = Patient({}, dict.fromkeys(covariate.name for covariate in manifest.covariates))
+        try:
+            # Format 1 has its anchors by name alone.
+            anchors = [manifest.codes.index(anchor) for anchor in manifest.anchors]
+            values = dict(manifest.score)
+            values.setdefault("anchors", anchors)
+            model = cls(
+                (arrays, values),
+                features,
+                manifest.anchors,
+                manifest.config,
+                manifest.report,
+                manifest.lineage,
+                manifest.sketches,
+                manifest.names,
+                hashlib.sha256(data).hexdigest(),
+            )
+            # Scoring proves that the arrays fit the codes and covariates, and give a number.
+            (trial,) = model.score_patients([blank])
+            if isinstance(trial, CohortError):
+                raise ValueError("its parameters give no score")
+        except (ValueError, LookupError, TypeError) as error:
+            raise damaged(str(error)) from None
+        return model

@@ -1,0 +1,113 @@
+"""Answers as FHIR R4 resources."""
+
+import re
+from datetime import UTC, datetime
+from typing import Any
+
+from score_ehr.errors import some
+from score_ehr.scoring.patient_score import Counted, PatientScore
+
+COUNTED = "urn:score-ehr:counted"
+_FHIR_ID = re.compile(r"[A-Za-z0-9.-]{1,64}")
+_ISSUE_TYPES = {
+    400: "structure",
+    401: "login",
+    403: "forbidden",
+    404: "not-found",
+    405: "not-supported",
+    409: "conflict",
+    413: "too-long",
+    415: "not-supported",
+    422: "invalid",
+    429: "throttled",
+    503: "transient",
+}
+
+
+def risk_assessment(
+    score: PatientScore, *, model: str, version: int, counted: bool = False
+) -> dict[str, Any]:
+    """It has the window and the totals; with `counted`, each count and covariate too."""
+    side = "at or above" if score.predicted_label else "below"
+    notes = list(score.warnings)
+    if score.unknown_codes:
+        notes.append(f"Codes that the model does not know: {some(score.unknown_codes, 20)}.")
+    assessment: dict[str, Any] = {
+        "resourceType": "RiskAssessment",
+        "status": "final",
+        "subject": _subject(score.patient_id),
+        "occurrenceDateTime": datetime.now(UTC).isoformat(timespec="seconds"),
+        "method": {"text": f"score-ehr model {model}, version {version}"},
+        "prediction": [
+            {
+                "outcome": {"text": model},
+                "probabilityDecimal": 100 * score.gamma,  # R4 takes a percentage
+                "rationale": f"The probability is {side} the threshold of {score.threshold:.1%}.",
+            }
+        ],
+    }
+    if score.counted is not None:
+        assessment["basis"] = [{"display": _basis(score.counted)}]
+        assessment["extension"] = [{"url": COUNTED, "extension": _parts(score.counted, counted)}]
+    if notes:  # FHIR allows no empty array
+        assessment["note"] = [{"text": note} for note in notes]
+    return assessment
+
+
+def _basis(counted: Counted) -> str:
+    start, end = counted["window"]["start"], counted["window"]["end"]
+    when = " ".join([f"from {start}"] * bool(start) + [f"up to {end}"] * bool(end)) or "of any date"
+    counts, skipped = counted["counts"], sum(counted.get("resources_not_counted", {}).values())
+    return (
+        f"{counted.get('resources_counted', 0):,} resources {when}, which give a total count of "
+        f"{sum(counts.values()):,} in {len(counts):,} of the model's codes. {skipped:,} other "
+        "resources are not counted."
+    )
+
+
+def _parts(counted: Counted, in_full: bool) -> list[dict[str, Any]]:
+    def named(url: str, name: str, value: float | str | None) -> dict[str, Any]:
+        kind = "valueString" if isinstance(value, str) else "valueDecimal"
+        parts = [
+            {"url": "name", "valueString": name},
+            *[{"url": "value", kind: value}] * (value is not None),
+        ]
+        return {"url": url, "extension": parts}
+
+    window, counts = counted["window"], counted["counts"]
+    period = {
+        side: day for side, day in (("start", window["start"]), ("end", window["end"])) if day
+    }
+    parts: list[dict[str, Any]] = [{"url": "window", "valuePeriod": period}] * bool(period)
+    totals = {
+        "resources": counted.get("resources_counted", 0),
+        "codes": len(counts),
+        "total": sum(counts.values()),
+    }
+    parts += [{"url": url, "valueInteger": number} for url, number in totals.items()]
+    parts += [
+        named("notCounted", *each) for each in counted.get("resources_not_counted", {}).items()
+    ]
+    if in_full:
+        parts += [named("count", *each) for each in counts.items()]
+        parts += [named("covariate", *each) for each in counted["covariates"].items()]
+    return parts
+
+
+def _subject(patient_id: str | None) -> dict[str, Any]:
+    if patient_id and _FHIR_ID.fullmatch(patient_id):
+        return {"reference": f"Patient/{patient_id}"}
+    return {"type": "Patient", "display": "The Bundle's patient, who has no valid id"}
+
+
+def operation_outcome(message: str, *, status: int, field: str | None = None) -> dict[str, Any]:
+    issue: dict[str, Any] = {
+        "severity": "error",
+        "code": _ISSUE_TYPES.get(status, "exception" if status >= 500 else "processing"),
+        "diagnostics": message,
+    }
+    if field == "bundle":
+        issue["expression"] = ["Bundle"]
+    elif field:  # `expression` is for FHIRPath only
+        issue["details"] = {"text": f"At fault: {field}"}
+    return {"resourceType": "OperationOutcome", "issue": [issue]}

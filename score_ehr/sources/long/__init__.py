@@ -1,0 +1,1 @@
+"""A long table: one row for each event, or for each patient and code with a count."""

@@ -1,0 +1,1 @@
+"""Whole tasks on files: inspect, train, predict, evaluate, recalibrate and sample."""

@@ -1,0 +1,64 @@
+"""The coded records of a few rows, as a reviewer reads them."""
+
+import numpy as np
+import polars as pl
+from typing_extensions import TypedDict
+
+from score_ehr.cohort.windows import Window, as_days, row_bounds
+from score_ehr.features.code_names import names_of
+from score_ehr.io.cohort_files import CohortFiles, ReadLimits
+from score_ehr.io.context import Reading
+from score_ehr.options import CohortOptions
+from score_ehr.spelling import Spellings
+from score_ehr.workflows.read_cohort import read_cohort
+
+MOST_CODES = 2000
+
+
+class RecordedCode(TypedDict):
+    code: str
+    name: str | None
+    count: int
+
+
+class ChartRecord(TypedDict):
+    """The commonest codes first, under the cohort's own names for them. No anchor stands out."""
+
+    covariates: dict[str, str | None]
+    window: Window | None
+    codes: list[RecordedCode]
+
+
+def chart_records(
+    files: CohortFiles, options: CohortOptions, keys: pl.DataFrame, limits: ReadLimits
+) -> list[ChartRecord]:
+    """`keys` has the id of each row wanted, and its index date if the cohort has those."""
+    reading = Reading(options, limits, labels="unread")
+    cohort = read_cohort(files, reading)
+    own = cohort.roster.keys()
+    first = own.with_row_index("_row").unique(own.columns, keep="first")
+    rows = keys.join(first, own.columns, "left", maintain_order="left")["_row"].to_numpy()
+    cohort = cohort.take(rows)
+    ignored = set(map(Spellings.of(cohort.codes).get, options.ignore))
+    names = names_of(
+        [cohort.codes[j] for j in np.unique(cohort.counts.indices)], files.code_names, reading
+    )
+    bounds = None if cohort.layout == "wide" else row_bounds(cohort.roster, reading)
+    records = []
+    for row in range(len(rows)):
+        counts = cohort.counts[[row]]
+        pairs = sorted(zip(-counts.data, (cohort.codes[j] for j in counts.indices), strict=True))
+        records.append(
+            ChartRecord(
+                covariates={
+                    name: column.text[row] for name, column in cohort.roster.covariates.items()
+                },
+                window=bounds and as_days(int(bounds[0][row]), int(bounds[1][row])),
+                codes=[
+                    RecordedCode(code=code, name=names.get(code), count=int(-count))
+                    for count, code in pairs[:MOST_CODES]
+                    if code not in ignored
+                ],
+            )
+        )
+    return records

@@ -1,0 +1,188 @@
+"""What the columns of a table seem to be, before anyone has said which is which."""
+
+import re
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import polars as pl
+from typing_extensions import TypedDict
+
+from score_ehr.cohort.derived_covariates import UTILIZATION, derived_kind
+from score_ehr.cohort.non_code_columns import NOT_A_CODE, bookkeeping_columns
+from score_ehr.cohort.patient_table import find_index_date, find_label
+from score_ehr.errors import CohortError
+from score_ehr.features.covariates import MAX_LEVELS, is_numeric
+from score_ehr.io.accounting import Account
+from score_ehr.io.cells import MAX_COUNT, Column, Origin, to_flags, to_numbers
+from score_ehr.io.cohort_files import CohortFiles
+from score_ehr.io.context import Reading
+from score_ehr.io.dates import DateParser
+from score_ehr.io.tables.base import Table
+from score_ehr.options import FileOptions
+from score_ehr.sources.long.source import event_columns
+from score_ehr.spelling import (
+    ID_NAMES,
+    ROW_NUMBERS,
+    SAMPLING_STRATUM,
+    SAMPLING_WEIGHT,
+    fold_column,
+)
+from score_ehr.workflows.open_files import OpenCohort, open_cohort
+
+Kind = Literal["id", "label", "count", "number", "category", "date", "text", "empty"]
+Role = Literal[
+    "id", "label", "covariate", "code", "ignored", "index_date", "sampling", "subgroup", "unused"
+]
+_ROWS = 2000
+_USUAL_COVARIATES = re.compile(
+    r"(?i)age(_.*)?|sex|gender|(fe)?male|race|ethnicity|.*utili[sz]ation"
+)
+_USUAL_LABELS = re.compile(r"(?i)(.*[_ ])?label|outcome|(is.?)?case|phenotype|gold([_ ].*)?|y")
+
+
+class ColumnProfile(TypedDict):
+    name: str
+    kind: Kind
+    blank: int
+    distinct: int
+    binary: bool
+    role: Role
+
+
+class SuggestedConfig(TypedDict):
+    id: str
+    label: str
+    covariates: list[str]
+    log_covariates: list[str]
+    ignore: list[str]
+
+
+def profile_columns(files: CohortFiles, reading: Reading) -> tuple[str, list[ColumnProfile]]:
+    """The layout, and the columns that can be a label or a covariate, from their first rows."""
+    reading = replace(reading, account=Account())
+    with open_cohort(files, reading) as opened:
+        columns: list[ColumnProfile] = []
+        for table in filter(None, (opened.patients or opened.table, opened.charts)):
+            named = {fold_column(column["name"]) for column in columns}
+            found = _profile_table(table, opened, reading)
+            columns += [
+                c
+                for c in found
+                if fold_column(c["name"]) not in named and (c["role"] != "id" or not named)
+            ]
+        present = {derived_kind(column["name"]) for column in columns}
+        chosen = set(map(derived_kind, reading.options.covariate_names))
+        for name in ("age", "female", UTILIZATION) if opened.table is None else ():
+            if name not in present:
+                role: Role = "covariate" if name in chosen else "unused"
+                columns.append(
+                    ColumnProfile(
+                        name=name, kind="number", blank=0, distinct=0, binary=False, role=role
+                    )
+                )
+        return opened.layout, columns
+
+
+def _profile_table(table: Table, opened: OpenCohort, reading: Reading) -> list[ColumnProfile]:
+    options = reading.options
+    named: dict[int | None, Role] = {table.find(name): "ignored" for name in options.ignore}
+    named |= {table.find(name): "sampling" for name in (SAMPLING_WEIGHT, SAMPLING_STRATUM)}
+    named |= {table.find(name): "subgroup" for name in options.subgroups}
+    named |= {table.find(name): "covariate" for name in options.covariate_names}
+    named[find_index_date(table)] = "index_date"
+    named[find_label(table)] = "label"
+    named[table.find(*ID_NAMES) if table.id_position is None else table.id_position] = "id"
+    free = [
+        position for position, name in enumerate(table.header) if name and position not in named
+    ]
+    named |= {
+        position: "unused" for position in bookkeeping_columns(table, free) if table is opened.table
+    }
+    skipped = {table.find(name) for name in options.ignore if table.header_row is None}
+    if opened.layout == "long" and table is opened.table:
+        skipped |= set(event_columns(table))
+    positions = [
+        p
+        for p, name in enumerate(table.header)
+        if name and p not in skipped and (p or not ROW_NUMBERS.fullmatch(name))
+    ]
+    batch = table.peek(positions) if positions else None
+    if batch is None:
+        return []
+    other: Role = "code" if opened.layout == "wide" and table is opened.table else "unused"
+    first_rows = np.arange(min(_ROWS, len(batch.rows)))
+    return [_profile(batch.column(p).take(first_rows), named.get(p, other)) for p in positions]
+
+
+def _profile(column: Column, role: Role) -> ColumnProfile:
+    given = column.text.filter(~column.missing())
+    values = Column(column.name, given.unique(), None, column.origin)
+    flags = to_flags(values)
+    binary = len(given) > 0 and bool(flags.is_in([0.0, 1.0]).fill_null(False).all())
+    return ColumnProfile(
+        name=column.name,
+        kind="id" if role == "id" else "label" if role == "label" else _kind(values, len(given)),
+        blank=len(column.text) - len(given),
+        distinct=len(values.text),
+        binary=binary,
+        role=role,
+    )
+
+
+def _kind(values: Column, rows: int) -> Kind:
+    if not rows:
+        return "empty"
+    numbers = to_numbers(values)
+    if not numbers.has_nulls():
+        whole = numbers.is_between(0, MAX_COUNT) & (numbers % 1 == 0)
+        return "count" if whole.all() else "number"
+    if _are_dates(values.text):
+        return "date"
+    if is_numeric(values):
+        return "number"
+    return "category" if len(values.text) <= min(MAX_LEVELS, max(5, rows // 2)) else "text"
+
+
+def _are_dates(text: pl.Series) -> bool:
+    for options in (FileOptions(date_order="dmy"), FileOptions(date_order="mdy")):
+        try:
+            DateParser(options).parse(Column("", text, None, Origin("cohort")))
+        except CohortError:
+            continue
+        return True
+    return False
+
+
+def suggest_config(columns: list[ColumnProfile], reading: Reading) -> SuggestedConfig:
+    """A starting point under which the table can be read."""
+    options = reading.options
+    by_role = {column["role"]: column["name"] for column in columns}
+    free = [column for column in columns if column["role"] in ("code", "unused")]
+    possible = (c["name"] for c in free if c["distinct"] and c["kind"] in ("count", "text"))
+    id_column = by_role.get("id") or next(possible, options.id)
+    free = [column for column in free if column["name"] != id_column]
+    # By its name only: sex is as binary as a label, and a model of it would look good.
+    candidates = (c["name"] for c in free if c["binary"] and _USUAL_LABELS.fullmatch(c["name"]))
+    label = by_role.get("label") or next(candidates, options.label)
+    covariates = [column["name"] for column in columns if column["role"] == "covariate"]
+    ignore = list(options.ignore)
+    for column in (column for column in free if column["name"] != label):
+        name, kind = column["name"], column["kind"]
+        usable = kind in ("count", "number", "category")
+        if usable and _USUAL_COVARIATES.fullmatch(name):
+            covariates.append(name)
+        elif column["role"] == "code" and (
+            kind not in ("count", "empty") or NOT_A_CODE.fullmatch(name)
+        ):
+            ignore.append(name)
+    counted = {c["name"] for c in columns if c["kind"] == "count" or not c["distinct"]}
+    logged = set(map(fold_column, options.log_covariates))
+    log = [
+        name
+        for name in covariates
+        if fold_column(name) in logged or (name in counted and re.search("(?i)utili[sz]", name))
+    ]
+    return SuggestedConfig(
+        id=id_column, label=label, covariates=covariates, log_covariates=log, ignore=ignore
+    )

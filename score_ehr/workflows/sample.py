@@ -1,0 +1,131 @@
+"""Draw a cohort's charts for review, as a table that comes back with its labels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+import model_core
+from score_ehr.cohort.cohort import Cohort
+from score_ehr.diagnostics import Note
+from score_ehr.errors import CohortError
+from score_ehr.io.cells import UNLABELLED, UNSURE
+from score_ehr.io.cohort_files import CohortFiles, ReadLimits
+from score_ehr.io.context import Reading
+from score_ehr.options import SamplingConfig
+from score_ehr.progress import Meter, Progress
+from score_ehr.scoring.phenotype_model import PhenotypeModel
+from score_ehr.spelling import SAMPLING_STRATUM, SAMPLING_WEIGHT
+from score_ehr.workflows.input_errors import as_cohort_errors
+from score_ehr.workflows.read_cohort import read_cohort
+from score_ehr.workflows.scoring_input import read_for
+from score_ehr.workflows.training_input import prepare
+
+
+@dataclass(frozen=True)
+class Worksheet:
+    """`table` has the `new` charts, shuffled, and then those of earlier rounds."""
+
+    table: pl.DataFrame
+    new: int
+    precision: list[dict[str, Any]]
+    warnings: list[Note]
+
+    def summary(self) -> dict[str, Any]:
+        earlier = len(self.table) - self.new
+        return {
+            "new": self.new,
+            "earlier": earlier,
+            "precision": self.precision,
+            "warnings": self.warnings,
+        }
+
+
+def sample_file(
+    files: CohortFiles,
+    config: SamplingConfig,
+    model: PhenotypeModel | None = None,
+    *,
+    limits: ReadLimits = ReadLimits(),  # noqa: B008
+    progress: Progress | None = None,
+) -> Worksheet:
+    """In strata of the model's γ, or else of γ from the anchors alone."""
+    if model is None:
+        cohort, reading, gamma = _by_anchors(files, config, limits, progress)
+    else:
+        data = read_for(model, files, config, limits, progress, labels="optional")
+        cohort, reading = data.cohort, data.reading
+        gamma = data.gamma(np.arange(len(data.roster.ids)))
+        # To draw charts is how these are answered.
+        reading.notes[:] = [
+            n for n in reading.notes if n["code"] not in ("not_validated", "unreviewed_patients")
+        ]
+    roster = cohort.roster
+    # Rows that a worksheet cannot tell apart are drawn together.
+    keys = roster.keys()
+    _, first, chart = np.unique(
+        keys.select(pl.struct(pl.all()).rank("dense")).to_series(), True, True
+    )
+    sizes = np.bincount(chart)
+    reviewed = np.bincount(chart, roster.answers() != UNLABELLED) > 0
+    left = int((~reviewed & ~roster.drawn()[first]).sum())
+    if not left:
+        raise CohortError(
+            "Every row has a label or was drawn before, so no chart is left.", "cohort"
+        )
+    if left < config.count:
+        reading.note("few_charts_left", f"Only {left:,} charts are left to draw.")
+    drawn = model_core.sample_charts(
+        np.bincount(chart, gamma) / sizes,
+        min(config.count, left),
+        threshold=None if model is None else model.threshold,
+        reviewed=reviewed,
+        sampling_weight=None if roster.weights is None else roster.weights[first],
+        sampling_stratum=None if roster.strata is None else roster.strata[first],
+        seed=config.seed,
+    )
+    # Labels that came in a file of their own move on to the new one.
+    comes_along = roster.drawn()[first] | (
+        reviewed & (files.patients is not None or files.charts is not None)
+    )
+    listed = [(each, UNLABELLED) for each in drawn.rows.tolist()]
+    for each in np.flatnonzero(comes_along).tolist():
+        row = int(first[each])
+        listed += [
+            (each, answer) for answer in cohort.reviews.get(row, [int(roster.answers()[row])])
+        ]
+    charts, answers = map(np.array, zip(*listed, strict=True))
+    table = keys[first[charts]].with_columns(
+        pl.Series(SAMPLING_STRATUM, drawn.sampling_stratum[charts]).replace("", None),
+        pl.Series(SAMPLING_WEIGHT, drawn.sampling_weight[charts]).fill_nan(None),
+        _as_labels(answers).alias(reading.column_names("label")[0][0]),
+    )
+    return Worksheet(table, len(drawn.rows), drawn.precision, reading.notes)
+
+
+def _by_anchors(
+    files: CohortFiles, config: SamplingConfig, limits: ReadLimits, progress: Progress | None
+) -> tuple[Cohort, Reading, np.ndarray]:
+    if not config.anchors:
+        raise CohortError(
+            "Charts are drawn in strata of a score. Set `anchors` to a few codes that mark the "
+            "phenotype, or give a model.",
+            "config.anchors",
+        )
+    reading = Reading(config, limits, progress=Meter(progress).stage("Reading the cohort", 0, 0.8))
+    cohort = read_cohort(files, reading)
+    data = prepare(cohort, files, reading)
+    with as_cohort_errors():
+        gamma = model_core.anchor_gamma(
+            data.encoded.counts,
+            data.encoded.covariates,
+            anchors=data.anchors,
+            prevalence=config.prevalence,
+        )
+    return cohort, reading, gamma
+
+
+def _as_labels(answers: np.ndarray) -> pl.Series:
+    labels = pl.Series(answers, dtype=pl.Int8).replace(UNLABELLED, None)
+    return labels.cast(pl.String).replace(str(UNSURE), "unsure") if UNSURE in answers else labels

@@ -1,0 +1,56 @@
+"""The charts that a model is least sure of."""
+
+from typing import Any
+
+import numpy as np
+
+from score_ehr.errors import CohortError
+from score_ehr.io.cells import UNLABELLED
+from score_ehr.io.cohort_files import CohortFiles, ReadLimits
+from score_ehr.options import FileOptions
+from score_ehr.progress import Progress
+from score_ehr.scoring.phenotype_model import PhenotypeModel
+from score_ehr.workflows.scoring_input import read_for
+
+ADVICE = (
+    "These charts cannot tell how well a model works for everyone. To train and measure one, "
+    "draw charts with `sample`."
+)
+
+
+def suggest_charts(
+    model: PhenotypeModel,
+    files: CohortFiles,
+    *,
+    count: int = 20,
+    seed: int = 0,
+    options: FileOptions | None = None,
+    limits: ReadLimits = ReadLimits(),  # noqa: B008
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """The unlabelled rows whose labels should teach the model most, best first."""
+    data = read_for(model, files, options, limits, progress, labels="optional")
+    unlabelled = np.flatnonzero(data.roster.known_labels() == UNLABELLED)
+    if not len(unlabelled):
+        raise CohortError("Every row has a label already, so no chart is left to review.", "cohort")
+    picks = model.score.suggest(
+        data.encoded.counts[unlabelled],
+        covariates=data.encoded.covariates[unlabelled],
+        count=min(count, len(unlabelled)),
+        seed=seed,
+    )
+    rows, dates = unlabelled[picks], data.roster.index_dates()
+    charts = [
+        {
+            "patient_id": data.roster.ids[row],
+            "index_date": None if dates is None else dates[row],
+            "gamma": gamma,
+        }
+        for row, gamma in zip(rows.tolist(), data.gamma(rows).tolist(), strict=True)
+    ]
+    return {
+        "charts": charts,
+        "unlabelled": len(unlabelled),
+        "advice": ADVICE,
+        "warnings": data.reading.notes,
+    }

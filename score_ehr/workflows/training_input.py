@@ -1,0 +1,160 @@
+"""Training files as the arrays that a fit takes. The dry run stops here."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from score_ehr.cohort.cohort import Cohort
+from score_ehr.cohort.patient_rows import Roster
+from score_ehr.errors import CohortError, quote
+from score_ehr.features.code_names import names_of
+from score_ehr.features.encoding import EncodedCohort, Features
+from score_ehr.features.selection import Learnt, learn_features
+from score_ehr.features.subgroups import subgroup_levels
+from score_ehr.io.cells import UNLABELLED, UNSURE
+from score_ehr.io.cohort_files import CohortFiles, File
+from score_ehr.io.context import Reading
+from score_ehr.io.embeddings import read_embeddings
+from score_ehr.options import TrainingConfig
+from score_ehr.report.data_summary import Answers, DataSummary, MatchedAnchor
+from score_ehr.review.agreement import agreement
+
+NOTHING_TO_LEARN_FROM = (
+    "No row has a label, and no anchor is named. Set `anchors` to a few codes that mark the "
+    "phenotype, such as its diagnosis codes; or label about a hundred charts."
+)
+_MANY_UNANSWERED = 0.2
+
+
+@dataclass(frozen=True)
+class Prepared:
+    features: Features
+    encoded: EncodedCohort
+    roster: Roster
+    anchors: list[list[int]]
+    embeddings: NDArray[np.float64] | None
+    summary: DataSummary
+    about_rows: dict[str, Any]
+    names: dict[str, str]
+
+    @property
+    def labels(self) -> NDArray[np.int8]:
+        return self.roster.known_labels()
+
+    def matched_anchors(self) -> list[MatchedAnchor]:
+        named = ([self.features.codes[column] for column in columns] for columns in self.anchors)
+        return [
+            MatchedAnchor(anchor=first, codes=rest if first in self.features.patterns else [first])
+            for first, *rest in named
+        ]
+
+
+def prepare(cohort: Cohort, files: CohortFiles, reading: Reading) -> Prepared:
+    learnt = learn_features(cohort, reading)
+    features, roster = learnt.features, cohort.roster
+    encoded = features.encode_cohort(cohort, reading)
+    embeddings = (
+        None if files.embeddings is None else _embeddings(files.embeddings, learnt, reading)
+    )
+    labels = roster.known_labels()
+    if roster.labels is None and (cohort.blank_counts or files.patients or files.charts):
+        reading.note(
+            "no_label_column",
+            f"No column is named {quote(reading.options.label)}, so no labels were read. If one "
+            "holds labels, name it in `label`.",
+        )
+    summary = DataSummary(
+        layout=cohort.layout,
+        rows=len(labels),
+        patients=roster.ids.n_unique(),
+        codes=len(features.codes),
+        labelled=int((labels != UNLABELLED).sum()),
+        positives=int((labels == 1).sum()),
+        nonzero_counts=encoded.counts.nnz,
+        blank_counts=cohort.blank_counts,
+        rare_codes=len(learnt.rare_codes),
+        **count_answers(cohort, reading),
+    )
+    about = about_rows(roster, features, reading)
+    names = names_of(features.codes, files.code_names, reading)
+    return Prepared(features, encoded, roster, learnt.anchors, embeddings, summary, about, names)
+
+
+def about_rows(roster: Roster, features: Features, reading: Reading) -> dict[str, Any]:
+    """The arguments that `Score` takes beside counts, labels and covariates."""
+    return {
+        "groups": roster.groups(),
+        "code_names": list(features.codes),
+        "covariate_names": features.covariate_titles,
+        "sampling_weight": _answered_rounds(roster),
+        "sampling_stratum": roster.strata,
+        "subgroups": subgroup_levels(roster, reading),
+    }
+
+
+def count_answers(cohort: Cohort, reading: Reading) -> Answers:
+    answers = cohort.roster.answers()
+    unsure = int((answers == UNSURE).sum())
+    unanswered = int((cohort.roster.drawn() & (answers == UNLABELLED)).sum())
+    charts = unsure + unanswered + int((answers >= 0).sum())
+    if unsure + unanswered > _MANY_UNANSWERED * charts:
+        reading.note(
+            "unanswered_charts",
+            f"Of {charts:,} charts, {unsure:,} are unsure and {unanswered:,} blank. The figures "
+            "take them to be like the others; if they are harder to judge, the model will do "
+            "worse.",
+        )
+    return Answers(
+        unsure=unsure, unanswered=unanswered, agreement=agreement(cohort.reviews.values())
+    )
+
+
+def check_classes(data: Prepared, config: TrainingConfig) -> None:
+    labelled, positives = data.summary["labelled"], data.summary["positives"]
+    if config.method == "paper":
+        needs_both = labelled > 0  # with none, it is the paper's unsupervised variant
+    elif not labelled and not data.anchors:
+        raise CohortError(NOTHING_TO_LEARN_FROM, "cohort", column=config.label)
+    else:
+        needs_both = not (0 < positives < data.summary["rows"] or (data.anchors and not positives))
+    if needs_both:
+        require_both_classes(labelled, positives, data.summary["unsure"], config.label)
+
+
+def require_both_classes(labelled: int, positives: int, unsure: int, column: str) -> None:
+    if not labelled:
+        cause = "No row has a label"
+    elif positives in (0, labelled):
+        cause = f"The labels have one class only: all {labelled:,} are {int(positives > 0)}"
+    else:
+        return
+    if unsure:
+        cause += f", leaving out {unsure:,} marked unsure or labelled both ways"
+    raise CohortError(
+        f"{cause}. Both cases (1) and controls (0) are needed.", "cohort", None, column
+    )
+
+
+def _answered_rounds(roster: Roster) -> NDArray[np.float64] | None:
+    """The weights, without those of a round that nobody has begun to review."""
+    if roster.weights is None or roster.strata is None:
+        return None
+    rounds, drawn = np.char.partition(roster.strata, "-")[:, 0], roster.drawn()
+    is_round = drawn & np.char.startswith(rounds, "round")
+    waiting = is_round & ~np.isin(rounds, rounds[drawn & (roster.known_labels() != UNLABELLED)])
+    if waiting.sum() in (0, drawn.sum()):
+        return np.where(waiting, np.nan, roster.weights)
+    # The other rounds' share of the weight grows to the whole.
+    scale = roster.weights[drawn].sum() / roster.weights[drawn & ~waiting].sum()
+    return np.where(waiting, np.nan, scale * roster.weights)
+
+
+def _embeddings(file: File, learnt: Learnt, reading: Reading) -> NDArray[np.float64] | None:
+    codes = learnt.features.codes
+    vectors = read_embeddings(file, [*codes, *learnt.rare_codes], reading)[: len(codes)]
+    if np.isnan(vectors[:, 0]).all():
+        reading.note("embeddings_unused", "The embeddings cover only codes too rare to be kept.")
+        return None
+    return vectors

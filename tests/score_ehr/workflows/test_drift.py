@@ -1,0 +1,71 @@
+"""Drift warnings on a real population: half of it trains, and the other half is the feed."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import score_ehr
+from score_ehr.features.patient import Patient
+from score_ehr.scoring.drift import Sums, drift_warnings, training_rates
+from tests.shared_data import shared_file
+
+pytestmark = pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
+COVARIATES, ANCHORS = ["age", "female", "utilization"], ["ICD9:493", "RXFOR:493"]
+
+
+@pytest.fixture(scope="module")
+def halves():
+    table = pl.read_csv(shared_file("panels/meps.csv.gz")).sample(fraction=1, shuffle=True, seed=0)
+    model = score_ehr.train(
+        table[:3000],
+        anchors=ANCHORS,
+        covariates=COVARIATES,
+        log_covariates="utilization",
+        threads=1,
+    )
+    codes = [name for name in table.columns if ":" in name]
+    patients = [
+        Patient(
+            {code: row[code] for code in codes if row[code]},
+            {name: row[name] for name in COVARIATES},
+        )
+        for row in table[3000:].iter_rows(named=True)
+    ]
+    return model._trained, patients, codes
+
+
+def warns(model, traces):
+    return bool(
+        drift_warnings(training_rates(model.report), Sums.of_patients(traces, model.anchor_columns))
+    )
+
+
+def traces_of(model, patients, rename=None):
+    rename = rename or {}
+    changed = [
+        Patient(
+            {rename.get(c, c): n for c, n in p.counts.items() if rename.get(c, c)}, p.covariates
+        )
+        for p in patients
+    ]
+    return [score.trace for score in model.score_patients(changed)]
+
+
+@pytest.mark.parametrize("size", [100, 300, 1000])
+def test_fresh_patients_seldom_warn(halves, size):
+    model, patients, _ = halves
+    traces, rng = traces_of(model, patients), np.random.default_rng(0)
+    draws = ([traces[k] for k in rng.choice(len(traces), size)] for _ in range(200))
+    assert sum(warns(model, draw) for draw in draws) <= 10
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_lost_anchor_or_a_fifth_of_the_codes_renamed_warns(halves, seed):
+    model, patients, codes = halves
+    rng = np.random.default_rng(seed)
+    feed = [patients[k] for k in rng.choice(len(patients), 1000, replace=False)]
+    fifth = rng.choice(
+        [code for code in codes if code not in ANCHORS], len(codes) // 5, replace=False
+    )
+    assert warns(model, traces_of(model, feed, {ANCHORS[seed % 2]: None}))
+    assert warns(model, traces_of(model, feed, {code: f"new {code}" for code in fifth}))
