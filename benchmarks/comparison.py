@@ -14,10 +14,10 @@ from benchmarks.tasks import Split, Task
 from model_core import Score
 from model_core.classifier import guarded_method as guarded
 from model_core.datatypes import Array
-from model_core.inputs.options import Options
-from model_core.latent.backends import Run
-from model_core.latent.latent_model import Background, fit_background
-from model_core.latent.transforms import Tamed
+from model_core.inputs.options import FitOptions
+from model_core.latent.backends import FitRunner
+from model_core.latent.latent_model import LatentModel, fit_latent_model
+from model_core.latent.transforms import TransformedData
 from model_core.report import training_report
 
 Figures = dict[str, float]
@@ -44,7 +44,7 @@ class Fitter:
         estimator = Score(threads=1, **self._options | options)
         baseline = training_report.ridge_baseline if self._with_baseline else lambda *_: None
         with (
-            patch.object(guarded, "fit_background", _shared_background),
+            patch.object(guarded, "fit_latent_model", _shared_background),
             patch.object(training_report, "ridge_baseline", baseline),
         ):
             return estimator.fit(self.counts, labels, self.task.covariates, **design or {})
@@ -53,17 +53,17 @@ class Fitter:
         return fit.phenotype(self.counts[rows], self.task.covariates[rows]).gamma
 
 
-_backgrounds: dict[str, Background] = {}
+_backgrounds: dict[str, LatentModel] = {}
 
 
-def _shared_background(tamed: Tamed, options: Options, run: Run) -> Background:
+def _shared_background(tamed: TransformedData, options: FitOptions, run: FitRunner) -> LatentModel:
     """Remembers the last few fits by all that they depend on."""
     settings = {name: value for name, value in vars(options).items() if name not in _NOT_SHARED}
     key = joblib.hash((tamed.values.data, tamed.values.indices, tamed.design, settings))
     if key not in _backgrounds:
         if len(_backgrounds) == _REMEMBERED_FITS:
             del _backgrounds[next(iter(_backgrounds))]
-        _backgrounds[key] = fit_background(tamed, options, run)
+        _backgrounds[key] = fit_latent_model(tamed, options, run)
     return _backgrounds[key]
 
 

@@ -25,19 +25,19 @@ Runs = dict[str, list[Figures]]
 
 
 @dataclass(frozen=True)
-class Review:
+class ReviewPlan:
     """The labels that a fit sees, and the arguments that say how their charts were drawn."""
 
     labels: Array
     design: Mapping[str, Array] = field(default_factory=dict)
 
 
-def random_review(task: Task, seed: int) -> Review:
+def random_review(task: Task, seed: int) -> ReviewPlan:
     rows = np.random.default_rng(seed).choice(task.labelled, task.usual_labels, replace=False)
-    return Review(task.showing(rows).labels)
+    return ReviewPlan(task.showing(rows).labels)
 
 
-def sampled_review(task: Task, gamma: Array, seed: int) -> Review:
+def sampled_review(task: Task, gamma: Array, seed: int) -> ReviewPlan:
     """Only patients whose label is known can be drawn, so they stand for the others too."""
     known, n_rows = task.labelled, len(task.labels)
     drawn = sample_charts(gamma[known], task.usual_labels, seed=seed)
@@ -45,10 +45,10 @@ def sampled_review(task: Task, gamma: Array, seed: int) -> Review:
     weights[known] = drawn.sampling_weight * n_rows / len(known)
     strata[known] = drawn.sampling_stratum
     design = {"sampling_weight": weights, "sampling_stratum": strata}
-    return Review(task.showing(known[drawn.rows]).labels, design)
+    return ReviewPlan(task.showing(known[drawn.rows]).labels, design)
 
 
-def quality(task: Task, review: Review, gamma: Array, threshold: float) -> Figures:
+def quality(task: Task, review: ReviewPlan, gamma: Array, threshold: float) -> Figures:
     rows = task.labelled[review.labels[task.labelled] == UNLABELLED]
     truth, gamma, anchored = task.labels[rows], gamma[rows], task.anchored[rows]
     figures = {
@@ -81,7 +81,7 @@ def run_task(name: str, draws: int, release: bool, cross_validate: bool) -> Runs
     everyone = np.arange(len(task.labels))
     prior = anchor_gamma(fitter.counts, task.covariates, anchors=task.anchors)
     reviews = {
-        NO_LABELS: [Review(task.showing(everyone[:0]).labels)],
+        NO_LABELS: [ReviewPlan(task.showing(everyone[:0]).labels)],
         RANDOM: [random_review(task, seed) for seed in range(draws)],
         SAMPLE: [sampled_review(task, prior, seed) for seed in range(draws)],
     }
@@ -96,7 +96,7 @@ def run_task(name: str, draws: int, release: bool, cross_validate: bool) -> Runs
     return runs | (_released_runs(task, reviews) if release else {})
 
 
-def _released_runs(task: Task, reviews: Mapping[str, list[Review]]) -> Runs:
+def _released_runs(task: Task, reviews: Mapping[str, list[ReviewPlan]]) -> Runs:
     undrawn, drawn = [*reviews[NO_LABELS], *reviews[RANDOM]], reviews[SAMPLE]
     weights, strata = (np.array([each.design[key] for each in drawn]) for key in drawn[0].design)
     parts = (

@@ -19,10 +19,10 @@ import polars as pl
 
 from benchmarks.results import save, show
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.options import TrainingConfig
 from score_ehr.workflows.read_cohort import read_cohort
-from score_ehr.workflows.training_input import prepare
+from score_ehr.workflows.training_input import prepare_training_input
 
 CODES = [f"PheCode:{number / 10:05.1f}" for number in range(1000)]
 EVENTS_A_PATIENT = 40
@@ -103,8 +103,8 @@ def write_ndjson(folder: Path, resources: int) -> tuple[CohortFiles, int]:
 
 def _read(files: CohortFiles, config: dict[str, Any]) -> tuple[float, float, int, int]:
     start, cpu_start = time.perf_counter(), time.process_time()
-    reading = Reading(TrainingConfig(**config))
-    counts = prepare(read_cohort(files, reading), files, reading).encoded.counts
+    reading = ReadContext(TrainingConfig(**config))
+    counts = prepare_training_input(read_cohort(files, reading), files, reading).encoded.counts
     seconds, cpu = time.perf_counter() - start, time.process_time() - cpu_start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return seconds, cpu, peak * (1 if sys.platform == "darwin" else 1024), int(counts.sum())

@@ -65,14 +65,14 @@ end
 
 
 @dataclass(frozen=True)
-class Target:
+class LoadTarget:
     url: str
     bodies: Path
     pid: int
     key: str | None = None
 
 
-def load(target: Target, connections: int, seconds: int) -> dict[str, float]:
+def load(target: LoadTarget, connections: int, seconds: int) -> dict[str, float]:
     script = target.bodies.with_suffix(".lua")
     script.write_text(WRK_SCRIPT)
     process = psutil.Process(target.pid)
@@ -112,7 +112,9 @@ def write_bodies(path: Path, bodies: list[dict[str, Any]]) -> Path:
     return path
 
 
-def start_score(deployment: Deployment, cohort: pl.DataFrame, file: Path) -> tuple[Server, Target]:
+def start_score(
+    deployment: Deployment, cohort: pl.DataFrame, file: Path
+) -> tuple[Server, LoadTarget]:
     server = deployment.serve()
     job = server.train(file, model="served", promote=True, **CONFIG)
     if job["status"] != "succeeded":
@@ -128,7 +130,7 @@ def start_score(deployment: Deployment, cohort: pl.DataFrame, file: Path) -> tup
     ]
     path = write_bodies(deployment.folder / "phenotype.jsonl", bodies)
     key = deployment.create_key("benchmark", "scorer")
-    return server, Target(f"{server.url}/phenotype", path, server.pid, key)
+    return server, LoadTarget(f"{server.url}/phenotype", path, server.pid, key)
 
 
 def install_mlserver(extras: list[str]) -> Path:
@@ -137,7 +139,7 @@ def install_mlserver(extras: list[str]) -> Path:
     return peer_environment("-".join(["mlserver", *extras]), packages) / "mlserver"
 
 
-def start_mlserver(deployment: Deployment, cohort: pl.DataFrame, extras: list[str]) -> Target:
+def start_mlserver(deployment: Deployment, cohort: pl.DataFrame, extras: list[str]) -> LoadTarget:
     port = free_port()
     folder = deployment.folder / f"mlserver-{port}"
     folder.mkdir()
@@ -164,11 +166,11 @@ def start_mlserver(deployment: Deployment, cohort: pl.DataFrame, extras: list[st
         {"inputs": [tensor | {"data": row}], "outputs": [{"name": "predict_proba"}]}
         for row in cohort.tail(DISTINCT_PATIENTS).select(CODES).iter_rows()
     ]
-    return Target(f"{url}/infer", write_bodies(folder / "infer.jsonl", bodies), process.pid)
+    return LoadTarget(f"{url}/infer", write_bodies(folder / "infer.jsonl", bodies), process.pid)
 
 
 def load_while_training(
-    server: Server, target: Target, file: Path, connections: int, seconds: int
+    server: Server, target: LoadTarget, file: Path, connections: int, seconds: int
 ) -> dict[str, float]:
     job_id = server.submit(file, model="background", **CONFIG)
 

@@ -14,7 +14,7 @@ from benchmarks.peers import ask_peer
 from benchmarks.plots import Panels, save_panels
 from model_core import Phenotypes, Score, Simulation, Theta, simulate
 from model_core.scoring.covariate_scale import CovariateScale
-from model_core.scoring.fitted_model import Model
+from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.loadings import Loadings
 
 BASE = {
@@ -79,9 +79,9 @@ def run_case(
     return figures
 
 
-def _model_with(theta: Theta, drawn: Simulation) -> Model:
+def _model_with(theta: Theta, drawn: Simulation) -> FittedModel:
     loadings = Loadings(drawn.basis, np.zeros(len(drawn.basis)))
-    return Model(loadings, theta, "none", CovariateScale.of(drawn.covariates, False))
+    return FittedModel(loadings, theta, "none", CovariateScale.of(drawn.covariates, False))
 
 
 def _released_auc(drawn: Simulation, n: int) -> float:

@@ -13,8 +13,8 @@ from model_core.classifier.threshold_choice import best_expected_f1
 from model_core.datatypes import Array, InputError
 from model_core.estimator import Score
 from model_core.inputs import checks
-from model_core.inputs.column_names import Columns
-from model_core.latent.transforms import tame, with_anchors
+from model_core.inputs.column_names import ColumnNames
+from model_core.latent.transforms import transform_counts, with_anchors
 from model_core.parallel import single_threaded_blas
 from model_core.sampling.stratified_draw import (
     MOST_STRATA,
@@ -52,13 +52,13 @@ def anchor_gamma(
     seed: int = 0,
 ) -> Array:
     """Each row's γ from the anchors alone: what `Score` gives with no labels, at once."""
-    names = Columns.of("counts", X, code_names).names
+    names = ColumnNames.of("counts", X, code_names).names
     given = Score(anchors=anchors, prevalence=prevalence, seed=seed).get_params()
     cohort, options, _ = prepare(
         checks.check_cohort(X, None, covariates, code_names=names), given, names or ()
     )
     with single_threaded_blas():
-        tamed = with_anchors(tame(cohort, options), cohort, options)
+        tamed = with_anchors(transform_counts(cohort, options), cohort, options)
         score = anchor_score(tamed, options, cohort.known_cases)
     assert score is not None  # `prepare` has refused a cohort with no anchor
     return np.asarray(expit(score.log_odds))

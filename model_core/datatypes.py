@@ -76,7 +76,7 @@ class Explanation:
 
 
 @dataclass(frozen=True)
-class Cohort:
+class CohortArrays:
     """Checked data. `groups` numbers the patient of each row.
 
     If charts were drawn with known probabilities, `weights` and `strata` say how: NaN and -1 for

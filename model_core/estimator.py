@@ -15,7 +15,7 @@ from sklearn.utils import Tags, column_or_1d
 from model_core.datatypes import (
     UNLABELLED,
     Array,
-    Cohort,
+    CohortArrays,
     Counts,
     Explanation,
     InputError,
@@ -24,15 +24,15 @@ from model_core.datatypes import (
     Theta,
 )
 from model_core.inputs import checks
-from model_core.inputs.column_names import Columns, as_row
+from model_core.inputs.column_names import ColumnNames, as_row
 from model_core.inputs.options import Covariance, Method, check_share, check_target
-from model_core.latent.backends import Run, open_backend
+from model_core.latent.backends import FitRunner, open_backend
 from model_core.parallel import single_threaded_blas
 from model_core.report import recalibration
-from model_core.report.evaluation import Review, evaluate_model
+from model_core.report.evaluation import ReviewedCohort, evaluate_model
 from model_core.sampling.active_learning import choose_charts
 from model_core.scoring import serialisation
-from model_core.scoring.fitted_model import Model
+from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.threshold import Threshold, threshold_of
 from model_core.training import prepare, train
 
@@ -158,8 +158,8 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         if y is not None and np.asarray(y).shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
         classes = checks.find_classes(y)
-        codes = Columns.of("counts", X, code_names)
-        others = Columns.of("covariates", covariates, covariate_names)
+        codes = ColumnNames.of("counts", X, code_names)
+        others = ColumnNames.of("covariates", covariates, covariate_names)
         cohort = checks.check_cohort(
             X,
             y,
@@ -176,7 +176,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         if options.anchors and classes.tolist() != [0, 1]:
             raise InputError("anchors mark the cases, so label cases 1 and controls 0")
         with single_threaded_blas(), open_backend(self.threads, self.dask_scheduler) as backend:
-            run = Run(backend, progress or (lambda stage, fraction: None))
+            run = FitRunner(backend, progress or (lambda stage, fraction: None))
             model, report = train(cohort, options, sums, run)
         for warning in report["warnings"]:
             if warning["code"] == "not_converged":
@@ -189,11 +189,11 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
 
     def _adopt(
         self,
-        model: Model,
+        model: FittedModel,
         report: dict[str, Any],
         threshold: Threshold,
         classes: Array,
-        columns: tuple[Columns, Columns],
+        columns: tuple[ColumnNames, ColumnNames],
     ) -> Self:
         self._model = model
         self._codes, self._covariates = columns
@@ -212,7 +212,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         self.n_features_in_ = len(self.basis_)
         return self
 
-    def _fitted(self) -> Model:
+    def _fitted(self) -> FittedModel:
         if not hasattr(self, "_model"):
             raise NotFittedError("this Score is not fitted yet; call fit first")
         return self._model
@@ -308,7 +308,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
             self._check_cohort(X, y, covariates, rows),
             check_share(prevalence, "prevalence"),
         )
-        review = Review.of(self._model, cohort, known, self.threads)
+        review = ReviewedCohort.of(self._model, cohort, known, self.threads)
         anchored = self.report_.get("level", {}).get("share_with_anchor")
         target = replace(recalibration.target_of(self.report_), fixed=self._threshold())
         return evaluate_model(review, target, anchored)
@@ -347,7 +347,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         columns = self._codes, self._covariates
         return copy(self)._adopt(model, report, threshold_of(report), self.classes_, columns)
 
-    def _check_cohort(self, X: Any, y: Any, covariates: Any, rows: dict[str, Any]) -> Cohort:
+    def _check_cohort(self, X: Any, y: Any, covariates: Any, rows: dict[str, Any]) -> CohortArrays:
         counts, covariates = self._check_patients(X, covariates)
         names = {"code_names": self._codes.names, "covariate_names": self._covariates.names}
         return checks.check_cohort(counts, y, covariates, classes=self.classes_, **names | rows)

@@ -13,6 +13,6 @@ def warm_up() -> None:
     one = np.ones(1)
     constants = Loadings(np.ones((2, 1)), np.zeros(2)).constants(np.eye(1))
     gva.solve(constants, np.ones((1, 1)), np.zeros((2, 1, 1)))
-    prior = gibbs.Prior(one, one, np.zeros(1, dtype=int), one, one, one)
-    features = gibbs.Features.of(np.ones((1, 1)), sparse.csr_array((1, 0)))
+    prior = gibbs.GibbsPrior(one, one, np.zeros(1, dtype=int), one, one, one)
+    features = gibbs.SparseFeatures.of(np.ones((1, 1)), sparse.csr_array((1, 0)))
     gibbs.sample(features, one, prior, 20, np.random.default_rng(0))

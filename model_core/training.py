@@ -7,25 +7,25 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from model_core.classifier.fit_result import Fit
+from model_core.classifier.fit_result import FitResult
 from model_core.classifier.guarded_method import fit_guarded
 from model_core.classifier.paper_method import fit_paper
-from model_core.classifier.prevalence import Level, shift_to
+from model_core.classifier.prevalence import Prevalence, shift_to_prevalence
 from model_core.counts import sum_into
-from model_core.datatypes import UNLABELLED, Array, Cohort, Counts, InputError
+from model_core.datatypes import UNLABELLED, Array, CohortArrays, Counts, InputError
 from model_core.inputs.anchors import find_anchors, sums_of
 from model_core.inputs.checks import require_both_classes
-from model_core.inputs.options import Options, check_options
-from model_core.latent.backends import Run
-from model_core.report.cohort_summary import survey
+from model_core.inputs.options import FitOptions, check_options
+from model_core.latent.backends import FitRunner
+from model_core.report.cohort_summary import summarise_cohort
 from model_core.report.recalibration import sampled_scores
 from model_core.report.training_report import build_report
-from model_core.scoring.fitted_model import Model
+from model_core.scoring.fitted_model import FittedModel
 
 
 def prepare(
-    cohort: Cohort, given: Mapping[str, Any], names: Sequence[str]
-) -> tuple[Cohort, Options, Array | None]:
+    cohort: CohortArrays, given: Mapping[str, Any], names: Sequence[str]
+) -> tuple[CohortArrays, FitOptions, Array | None]:
     """The cohort with each anchor's codes added up, the options, and where each code is counted.
 
     `given` are the arguments of `Score`, and `names` those by which anchors may be called.
@@ -49,17 +49,17 @@ def prepare(
 
 
 def train(
-    cohort: Cohort, options: Options, sums: Array | None, run: Run
-) -> tuple[Model, dict[str, Any]]:
+    cohort: CohortArrays, options: FitOptions, sums: Array | None, run: FitRunner
+) -> tuple[FittedModel, dict[str, Any]]:
     fit = (fit_paper if options.method == "paper" else fit_guarded)(cohort, options, run)
     run.progress("report", 0.95)
     reviewed = fit.design.conditions if fit.design else ()
     fit = replace(fit, model=replace(fit.model, anchors=options.anchors, reviewed=reviewed))
     if options.prevalence is not None and not reviewed:
-        fit = _at_level(fit, Level(options.prevalence, "given"), cohort, options)
+        fit = _at_level(fit, Prevalence(options.prevalence, "given"), cohort, options)
     elif fit.design and fit.level:  # the charts were picked by outcome, and cannot set it
         fit = _at_level(fit, fit.level, cohort, options)
-    surveyed = survey(fit.model, cohort, fit.without_labels, options)
+    surveyed = summarise_cohort(fit.model, cohort, fit.without_labels, options)
     report = build_report(fit, surveyed, cohort, options)
     run.progress("report", 1.0)
     model = replace(
@@ -68,7 +68,9 @@ def train(
     return replace(model, sums=sums), report
 
 
-def _separate_counts(cohort: Cohort, options: Options, sums: Array | None) -> Counts | None:
+def _separate_counts(
+    cohort: CohortArrays, options: FitOptions, sums: Array | None
+) -> Counts | None:
     """The counts as they would be with no anchors; None if the anchors change nothing.
 
     A column named like `I50*` gathers a pattern's rare codes, and exists only for that anchor.
@@ -80,7 +82,7 @@ def _separate_counts(cohort: Cohort, options: Options, sums: Array | None) -> Co
     return sparse.csr_array(cohort.counts) @ sparse.diags_array(kept.astype(float))
 
 
-def _with_usable_labels(cohort: Cohort, options: Options) -> Cohort:
+def _with_usable_labels(cohort: CohortArrays, options: FitOptions) -> CohortArrays:
     """Cases with no controls are a list, not a sample. Controls alone will do beside anchors."""
     labels = cohort.labels[cohort.labelled]
     has_anchors = bool(cohort.total_of(options.anchors).any())
@@ -99,9 +101,11 @@ def _with_usable_labels(cohort: Cohort, options: Options) -> Cohort:
     return cohort
 
 
-def _at_level(fit: Fit, level: Level, cohort: Cohort, options: Options) -> Fit:
+def _at_level(
+    fit: FitResult, level: Prevalence, cohort: CohortArrays, options: FitOptions
+) -> FitResult:
     scores = sampled_scores(fit.model, cohort, options.seed, options.threads)
-    shift = shift_to(level.prevalence, scores.log_odds)
+    shift = shift_to_prevalence(level.prevalence, scores.log_odds)
     return replace(
         fit,
         model=fit.model.shifted(shift),

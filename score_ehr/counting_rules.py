@@ -8,17 +8,17 @@ from score_ehr.options import CohortOptions
 
 PREDICTION_TIME = "prediction_time"
 # What OMOP's tables and FHIR's resources have in common.
-Kind = Literal["diagnoses", "drugs", "procedures", "observations", "visits"]
+EventKind = Literal["diagnoses", "drugs", "procedures", "observations", "visits"]
 # One prescription can leave all of these. The first is the nearest to one record for each.
 DrugRecord = Literal["orders", "dispensings", "administrations", "statements"]
 
 
-class Counting(BaseModel):
+class CountingRules(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     layout: str = "wide"
     # The sources that had events. None where a layout has no such thing, or it was not recorded.
-    kinds: list[Kind] | None = None
+    kinds: list[EventKind] | None = None
     drug_records: list[DrugRecord] = []
     # Nothing after the index counted, as with a MEDS prediction time.
     stops_at_index: bool = False

@@ -3,7 +3,7 @@
 from typing_extensions import TypedDict
 
 
-class Note(TypedDict):
+class Diagnostic(TypedDict):
     """A warning. It may end up in a model's report, so it never holds an id or a cell."""
 
     code: str

@@ -44,7 +44,7 @@ def quote(value: object) -> str:
     return repr(text if len(text) <= 60 else text[:60] + "…")
 
 
-def some(values: Iterable[object], most: int = 5) -> str:
+def format_examples(values: Iterable[object], most: int = 5) -> str:
     listed = list(values)
     shown = ", ".join(quote(value) for value in listed[:most]) or "none"
     return shown if len(listed) <= most else f"{shown} and {len(listed) - most:,} more"

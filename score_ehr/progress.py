@@ -5,7 +5,7 @@ from collections.abc import Callable
 Progress = Callable[[str, float], None]
 
 
-class Meter:
+class ProgressMeter:
     """Turns the fractions of successive stages into one fraction that never falls."""
 
     def __init__(self, progress: Progress | None) -> None:

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from joblib import cpu_count
 
-from app.startup import spare_the_collector
+from app.garbage_collection import reduce_garbage_collection
 
 settings.register_profile(
     "seeded",
@@ -14,7 +14,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-spare_the_collector()
+reduce_garbage_collection()
 
 pytest_plugins = ["tests.harness.fixtures"]
 _LONGEST = ("test_real_cohort", "test_packaging", "test_whole_job")

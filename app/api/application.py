@@ -17,9 +17,9 @@ from app.api.routes import (
     rounds,
     validation,
 )
-from app.service.resources import Services
+from app.service.process_state import Services
 from app.settings import Settings
-from app.web.access import Access
+from app.web.authentication import Access
 from app.web.middleware import RequestMiddleware, answer_error
 from app.web.path_policies import STANDARD_POLICIES
 

@@ -5,15 +5,15 @@ from typing import Annotated
 
 import typer
 
-from app.cli import demo, offline, review, service
-from app.startup import spare_the_collector
+from app.cli import demo, model_commands, review_commands, service_commands
+from app.garbage_collection import reduce_garbage_collection
 
 # A traceback with local variables would print patient data.
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 cli.add_typer(demo.commands)
-cli.add_typer(offline.commands)
-cli.add_typer(review.commands)
-cli.add_typer(service.commands)
+cli.add_typer(model_commands.commands)
+cli.add_typer(review_commands.commands)
+cli.add_typer(service_commands.commands)
 
 
 def _print_version(asked: bool) -> None:
@@ -35,5 +35,5 @@ def _options(
 
 
 def main() -> None:
-    spare_the_collector()
+    reduce_garbage_collection()
     cli(prog_name="score-ehr")

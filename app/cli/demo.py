@@ -12,7 +12,7 @@ from typing import Annotated
 
 import typer
 
-from app.cli.service import open_database
+from app.cli.service_commands import open_database
 from app.cli.terminal import fail
 
 HOST = "127.0.0.1"
@@ -60,11 +60,11 @@ def demo(
 
 def _review(charts: Path) -> None:
     from app.cli.demo_cohort import reviewed
-    from score_ehr.io.writing import replacing
+    from score_ehr.io.writing import atomic_write
 
     try:
         filled = reviewed(charts.read_text("utf-8-sig"))
-        with replacing(charts) as stream:
+        with atomic_write(charts) as stream:
             stream.write(filled)
     except (OSError, ValueError) as error:
         fail(f"Cannot review {charts}: {getattr(error, 'strerror', error)}.")
@@ -108,7 +108,7 @@ def _free_port(wanted: int) -> int:
 
 def _serve(port: int, cohort: Path) -> None:
     from app.cli.demo_tour import Tour, TourError
-    from app.cli.serving import run_server
+    from app.cli.process_lifecycle import run_server
     from app.store import keys
 
     stopped = threading.Event()

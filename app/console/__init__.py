@@ -6,7 +6,7 @@ from fastapi.staticfiles import StaticFiles
 from app.console.access import admin, admin_or_reviewer
 from app.console.pages import (
     audit,
-    cohort_use,
+    evaluate_and_score,
     jobs,
     models,
     patient,
@@ -34,7 +34,7 @@ def add_console(app: FastAPI) -> None:
         models,
         promotion,
         patient,
-        cohort_use,
+        evaluate_and_score,
         training,
         rounds,
         reviews,

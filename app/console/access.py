@@ -9,13 +9,13 @@ from fastapi.routing import APIRoute
 
 from app.console.cookies import form_token, token_of
 from app.console.rendering import ROOT
-from app.service.requests import Caller
+from app.service.parameters import Caller
 from app.store import sessions
 from app.store.keys import KEY_PREFIX
-from app.web.access import access_of
+from app.web.authentication import access_of
 from app.web.dependencies import services_of
 from app.web.problems import Problem
-from app.web.roles import Handler, unauthenticated
+from app.web.role_routers import Handler, unauthenticated
 from app.web.uploads import COHORT_PARTS, allow_upload
 
 MAX_SIGN_IN_BYTES = 16 * 1024

@@ -6,13 +6,13 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from app.console.wording import sentence, setting
-from app.service.errors import ServiceError
+from app.console.formatting import sentence, setting
+from app.service.errors import OperationError
 from app.store import Conflict, NotFound, QueueFull
 from app.web.problems import Problem, Schema, as_problem
 from score_ehr.errors import CohortError
 
-REFUSALS = (Problem, ServiceError, CohortError, Conflict, NotFound, QueueFull)
+REFUSALS = (Problem, OperationError, CohortError, Conflict, NotFound, QueueFull)
 
 
 def options_from(schema: type[Schema], fields: Mapping[str, Any], *names: str) -> Schema:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
-from app.console.wording import figure
+from app.console.formatting import figure
 
 Point = tuple[float, float]
 Report = Mapping[str, Any]

@@ -9,10 +9,10 @@ import jinja2
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
-from app.console import wording
+from app.console import formatting
 from app.console.cookies import form_token, set_cookie, token_of
 from app.logs import request_id
-from app.web.payloads import link
+from app.web.json_responses import link
 from app.web.problems import Problem
 
 ROOT = "/console"
@@ -32,7 +32,7 @@ _templates = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_templates.filters |= wording.FILTERS
+_templates.filters |= formatting.FILTERS
 
 
 def address(request: Request, path: str = "", **query: Any) -> str:

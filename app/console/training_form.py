@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, get_args, get_origin
 
-from app.console.wording import sentence, setting
+from app.console.formatting import sentence, setting
 from app.web.problems import Problem, validated
 from score_ehr.options import MODEL_NAME_PATTERN, CohortOptions, TrainingConfig
 

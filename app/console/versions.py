@@ -21,7 +21,7 @@ class VersionView(registry.Version, registry.Description):
 
 
 def read_versions(connection: sa.Connection, name: str, *numbers: int) -> list[VersionView]:
-    aliases = registry.catalog(connection).get(name, registry.Model()).aliases
+    aliases = registry.catalog(connection).get(name, registry.ModelRecord()).aliases
     return [read_version(connection, name, number, aliases) for number in numbers]
 
 

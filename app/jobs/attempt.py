@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-from app.jobs import failures, products
+from app.jobs import failures, results
 from app.jobs.queue import JobQueue
 from app.jobs.supervision import supervise, write_request
 from app.jobs.workspace import Workspace, new_workspace
 from app.store import Database, Unavailable, datasets, leases, registry
-from app.store.jobs import Job
+from app.store.jobs import JobRecord
 
 T = TypeVar("T")
 
@@ -26,7 +26,7 @@ class _Interrupted(Exception):
 
 class Attempt:
     def __init__(
-        self, database: Database, queue: JobQueue, job: Job, stopping: threading.Event
+        self, database: Database, queue: JobQueue, job: JobRecord, stopping: threading.Event
     ) -> None:
         self._database = database
         self._settings = database.settings
@@ -55,7 +55,7 @@ class Attempt:
             if "error" in outcome:
                 self._fail(outcome["error"], exception=outcome.get("exception"))
                 return
-            store = products.store_version if self._job.kind == "train" else products.store_scores
+            store = results.store_version if self._job.kind == "train" else results.store_scores
             kept = self._through_outages(
                 lambda: store(self._database, self._job, workspace, outcome)
             )

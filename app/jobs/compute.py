@@ -16,16 +16,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from app.garbage_collection import reduce_garbage_collection
 from app.jobs import failures
 from app.jobs.workspace import Workspace
 from app.logs import describe_exception
-from app.startup import spare_the_collector
 
 PROGRESS_SECONDS = 0.2
 
 
 def main(workspace: Workspace) -> None:
-    spare_the_collector()
+    reduce_garbage_collection()
     request = json.loads(workspace.request.read_text())
     _give_way_to_serving(request["nice"])
     # A service manager signals every process at once; stopping this one is the worker's call.
@@ -43,9 +43,9 @@ def main(workspace: Workspace) -> None:
 
 def _compute(workspace: Workspace, request: dict[str, Any]) -> dict[str, Any]:
     # Imported only now: loading these takes seconds, which should pass at low priority.
-    from app.jobs.tasks import Task
+    from app.jobs.tasks import CohortTask
 
-    return Task(workspace, request, _progress_writer(workspace.progress)).run()
+    return CohortTask(workspace, request, _progress_writer(workspace.progress)).run()
 
 
 def _give_way_to_serving(nice: int) -> None:

@@ -25,7 +25,7 @@ from app.store import (
     schema,
 )
 from app.store.database import outages_as_unavailable
-from app.store.jobs import Job, Kind
+from app.store.jobs import JobRecord, Kind
 
 APPLICATION = "score-ehr"
 QUEUE = "jobs"
@@ -80,7 +80,7 @@ class JobQueue:
         actor: str,
         version: int | None = None,
         idempotency_key: str | None = None,
-    ) -> Job:
+    ) -> JobRecord:
         """Queue a job on an upload, or on the stored cohort with this id.
 
         A request that repeats the caller's idempotency key gets the first one's job.
@@ -124,7 +124,7 @@ class JobQueue:
         with self._database.read() as connection:
             self._check_room(connection)
 
-    def requeue(self, connection: sa.Connection, job: Job, attempts: int) -> bool:
+    def requeue(self, connection: sa.Connection, job: JobRecord, attempts: int) -> bool:
         """Offer a job to the workers again, unless it has moved on since `job` was read."""
         requeued = leases.requeue(connection, job, attempts=attempts)
         if requeued:
@@ -173,7 +173,7 @@ class JobQueue:
         cohort: Upload | str,
         parts: Mapping[str, files.File],
         actor: str,
-    ) -> datasets.Dataset:
+    ) -> datasets.DatasetRecord:
         if not isinstance(cohort, Upload):
             return datasets.get(connection, cohort)
         limits = (cohort.retention_days, self._database.settings.dataset_retention_days)
@@ -197,7 +197,7 @@ def _fingerprint(request: object) -> str:
 
 def _repeated(
     connection: sa.Connection, actor: str, key: str | None, fingerprint: str
-) -> Job | None:
+) -> JobRecord | None:
     earlier = None if key is None else jobs.with_idempotency_key(connection, actor, key)
     if earlier is not None and earlier.fingerprint != fingerprint:
         raise Conflict(f"This Idempotency-Key was used for a different request (job {earlier.id}).")

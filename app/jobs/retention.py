@@ -6,7 +6,7 @@ from datetime import timedelta
 from app.jobs.queue import JobQueue
 from app.jobs.workspace import remove_abandoned_workspaces
 from app.store import Conflict, Database, NotFound, datasets, files, jobs
-from app.store.columns import now
+from app.store.column_types import now
 
 ACTOR = "system:retention"
 # Far longer than copying the largest upload takes.

@@ -13,17 +13,17 @@ from app.jobs.workspace import Workspace
 from score_ehr import options
 from score_ehr.errors import CohortError, LimitError
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.progress import Progress
 from score_ehr.review.worksheet import read_worksheet
-from score_ehr.scoring.drift import Sums, training_rates
+from score_ehr.scoring.drift import ScoreTotals, training_rates
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.chart_records import chart_records
 from score_ehr.workflows.evaluate import evaluate_file
 from score_ehr.workflows.inspect import inspect_files
 from score_ehr.workflows.predict import flagged_with_reasons, score_file
 from score_ehr.workflows.recalibrate import recalibrate_model
-from score_ehr.workflows.sample import Worksheet, sample_file
+from score_ehr.workflows.sample import DrawnCharts, sample_file
 from score_ehr.workflows.scoring_input import ScoringInput
 from score_ehr.workflows.suggest import suggest_charts
 from score_ehr.workflows.train import train_model
@@ -34,7 +34,7 @@ MOST_LISTED = 1000
 
 
 @dataclass(frozen=True)
-class Task:
+class CohortTask:
     workspace: Workspace
     request: dict[str, Any]
     progress: Progress
@@ -72,7 +72,7 @@ class Task:
             return {"error": failures.failure(code, error.message) | place}
 
 
-def _train(task: Task) -> Outcome:
+def _train(task: CohortTask) -> Outcome:
     model = train_model(
         task.files,
         options.TrainingConfig(**task.config),
@@ -84,11 +84,11 @@ def _train(task: Task) -> Outcome:
     return task.keep(model)
 
 
-def _score(task: Task) -> Outcome:
+def _score(task: CohortTask) -> Outcome:
     details = task.config.get("details", False)
     outcome: Outcome = {}
 
-    def keep(data: ScoringInput, scored: pl.DataFrame, sums: Sums) -> None:
+    def keep(data: ScoringInput, scored: pl.DataFrame, sums: ScoreTotals) -> None:
         outcome["sums"], outcome["training"] = (
             asdict(sums),
             training_rates(data.model.report),
@@ -111,12 +111,12 @@ def _score(task: Task) -> Outcome:
     return {"summary": summary, **outcome}
 
 
-def _inspect(task: Task) -> Outcome:
+def _inspect(task: CohortTask) -> Outcome:
     config = options.TrainingConfig(**task.config)
     return {"answer": inspect_files(task.files, config, limits=task.limits)}
 
 
-def _evaluate(task: Task) -> Outcome:
+def _evaluate(task: CohortTask) -> Outcome:
     stated = options.EvaluationOptions(**task.config)
     return {
         "answer": evaluate_file(
@@ -125,7 +125,7 @@ def _evaluate(task: Task) -> Outcome:
     }
 
 
-def _suggest(task: Task) -> Outcome:
+def _suggest(task: CohortTask) -> Outcome:
     config = task.config
     draw = {name: config.pop(name) for name in ("count", "seed")}
     stated = options.FileOptions(**config)
@@ -136,30 +136,30 @@ def _suggest(task: Task) -> Outcome:
     }
 
 
-def _sample(task: Task) -> Outcome:
+def _sample(task: CohortTask) -> Outcome:
     drawn = _draw(task)
     return {"answer": {"charts": drawn.table.to_dicts(), **drawn.summary()}}
 
 
-def _sample_with_records(task: Task) -> Outcome:
+def _sample_with_records(task: CohortTask) -> Outcome:
     drawn, config = _draw(task), options.SamplingConfig(**task.config)
     *keys, _stratum, _weight, _label = drawn.table.columns
     records = chart_records(task.files, config, drawn.table[keys].head(drawn.new), task.limits)
     return {"id_column": keys[0], "rows": drawn.table.rows(), "records": records, **drawn.summary()}
 
 
-def _draw(task: Task) -> Worksheet:
+def _draw(task: CohortTask) -> DrawnCharts:
     model = task.model() if task.workspace.model.exists() else None
     files = task.files if model is None else task.files_to_score
     return sample_file(files, options.SamplingConfig(**task.config), model, limits=task.limits)
 
 
-def _worksheet(task: Task) -> Outcome:
-    reading = Reading(options.CohortOptions(**task.config), task.limits)
-    return {"rows": read_worksheet(task.files.cohort, reading)}
+def _worksheet(task: CohortTask) -> Outcome:
+    context = ReadContext(options.CohortOptions(**task.config), task.limits)
+    return {"rows": read_worksheet(task.files.cohort, context)}
 
 
-def _recalibrate(task: Task) -> Outcome:
+def _recalibrate(task: CohortTask) -> Outcome:
     model = recalibrate_model(
         task.model(),
         task.files_to_score if task.request["files"] else None,
@@ -170,7 +170,7 @@ def _recalibrate(task: Task) -> Outcome:
     return task.keep(model)
 
 
-_TASKS: dict[str, Callable[[Task], Outcome]] = {
+_TASKS: dict[str, Callable[[CohortTask], Outcome]] = {
     "train": _train,
     "score": _score,
     "inspect": _inspect,

@@ -12,8 +12,8 @@ from dbos import error as dbos_errors
 
 from app.jobs.attempt import Attempt
 from app.jobs.queue import APPLICATION, QUEUE, WORKFLOW, WORKFLOW_VERSION, JobQueue
+from app.jobs.recovery import Sweeper
 from app.jobs.retention import enforce_retention
-from app.jobs.sweep import Sweeper
 from app.logs import request_id
 from app.store import Database, SchemaMismatch, Unavailable, leases
 from app.store.database import outages_as_unavailable

@@ -8,29 +8,22 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from app.service.batching import Batcher
-from app.service.cache import Snapshot
-from app.service.errors import (
-    DATABASE,
-    Invalid,
-    Outage,
-    ServiceError,
-    Unknown,
-    Unreadable,
-)
+from app.service.drift_monitor import Watch
+from app.service.errors import DATABASE, Invalid, OperationError, Outage, Unknown, Unreadable
 from app.service.metrics import Metrics, VersionMetrics
-from app.service.watch import Watch
+from app.service.snapshot import Snapshot
 from app.store import Database, Unavailable, registry
 from app.store.registry import PRODUCTION
 from score_ehr.errors import CohortError
 from score_ehr.io.cohort_files import ReadLimits
-from score_ehr.scoring.patient_score import Trace
+from score_ehr.scoring.patient_score import DriftContribution
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 
 REFRESH_SECONDS = 0.5
 ALIAS_MOVE_SECONDS = 1.9
 OPEN_SECONDS = 20.0
 
-Models = dict[str, registry.Model]
+Models = dict[str, registry.ModelRecord]
 VersionKey = tuple[str, int]
 
 logger = logging.getLogger(__name__)
@@ -45,7 +38,7 @@ class Served:
     model: PhenotypeModel
     batcher: Batcher
     metrics: VersionMetrics
-    traces: deque[Trace]
+    traces: deque[DriftContribution]
 
 
 class Catalog:
@@ -73,7 +66,7 @@ class Catalog:
         models = await (self.models.refresh() if latest else self.models.get())
         try:
             return _resolve(models, name, version)
-        except ServiceError:  # it may have been made a moment ago, by another process
+        except OperationError:  # it may have been made a moment ago, by another process
             return _resolve(await self.models.refresh(), name, version)
 
     async def served(self, name: str | None, version: int | str, *, latest: bool = False) -> Served:
@@ -87,12 +80,12 @@ class Catalog:
         """Open what `production` points at ahead of the first request, and of an outage."""
         try:
             models = await self.models.get()
-        except ServiceError:
+        except OperationError:
             return
         live = [(name, model.aliases.get(PRODUCTION, 0)) for name, model in models.items()]
         self._in_production = set([key for key in live if key[1]][: self._capacity])
         for key in self._in_production - self._opened.keys() - self._unreadable:
-            with suppress(ServiceError):
+            with suppress(OperationError):
                 await self._open(key)
 
     async def keep_production_open(self) -> None:

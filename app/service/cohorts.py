@@ -11,20 +11,20 @@ from app.jobs.workspace import new_workspace
 from app.service.errors import (
     Invalid,
 )
-from app.service.requests import Caller, DatasetOptions, Uploaded
-from app.service.resources import Services
+from app.service.parameters import Caller, DatasetOptions, Uploaded
+from app.service.process_state import Services
 from app.store import datasets, files
 
 
 async def store(
     services: Services, caller: Caller, uploaded: Uploaded, options: DatasetOptions
-) -> datasets.Dataset:
+) -> datasets.DatasetRecord:
     if "cohort" not in uploaded.paths:
         raise Invalid("The file cohort is missing.", field="cohort")
     retentions = options.retention_days, services.settings.dataset_retention_days
     database = services.database
 
-    def add() -> datasets.Dataset:
+    def add() -> datasets.DatasetRecord:
         with files.staged(database, uploaded.paths) as parts, database.write() as connection:
             return datasets.add(
                 connection,

@@ -3,7 +3,7 @@
 DATABASE = "The database"
 
 
-class ServiceError(Exception):
+class OperationError(Exception):
     def __init__(self, message: str, *, field: str | None = None, row: int | None = None) -> None:
         super().__init__(message)
         self.message = message
@@ -11,27 +11,27 @@ class ServiceError(Exception):
         self.row = row
 
 
-class Invalid(ServiceError):
+class Invalid(OperationError):
     pass
 
 
-class TooLarge(ServiceError):
+class TooLarge(OperationError):
     pass
 
 
-class Unknown(ServiceError):
+class Unknown(OperationError):
     """There is no such model, version or alias."""
 
 
-class Unreadable(ServiceError):
+class Unreadable(OperationError):
     """A stored version cannot be opened."""
 
 
-class Failed(ServiceError):
+class Failed(OperationError):
     """Its cause has been logged."""
 
 
-class Outage(ServiceError):
+class Outage(OperationError):
     """Something that the service depends on does not answer. Trying again may work."""
 
     def __init__(self, source: str) -> None:

@@ -12,8 +12,8 @@ from app.service.cohorts import check_source
 from app.service.errors import (
     Invalid,
 )
-from app.service.requests import BulkOptions, Caller, Uploaded
-from app.service.resources import Services
+from app.service.parameters import BulkOptions, Caller, Uploaded
+from app.service.process_state import Services
 from app.service.rounds.drawing import charts_file
 from app.store import audit, files, jobs, rounds
 from score_ehr.options import TrainingConfig
@@ -25,7 +25,7 @@ async def train(
     uploaded: Uploaded,
     config: TrainingConfig,
     idempotency_key: str | None = None,
-) -> jobs.Job:
+) -> jobs.JobRecord:
     limit = services.settings.max_rank
     if config.rank is not None and config.rank > limit:
         detail = f"config.rank: {config.rank} is more than {limit} (SCORE_MAX_RANK)."
@@ -63,7 +63,7 @@ async def _train(
     uploaded: Uploaded,
     config: TrainingConfig,
     idempotency_key: str | None,
-) -> jobs.Job:
+) -> jobs.JobRecord:
     return await _submit(
         services,
         "train",
@@ -83,7 +83,7 @@ async def score_in_bulk(
     uploaded: Uploaded,
     options: BulkOptions,
     idempotency_key: str | None = None,
-) -> jobs.Job:
+) -> jobs.JobRecord:
     reading = options.for_reading().model_dump(mode="json", exclude_unset=True)
     return await _submit(
         services,
@@ -98,12 +98,12 @@ async def score_in_bulk(
     )
 
 
-async def cancel(services: Services, caller: Caller, job_id: str) -> jobs.Job:
+async def cancel(services: Services, caller: Caller, job_id: str) -> jobs.JobRecord:
     return await services.write(jobs.cancel, job_id, actor=caller.name)
 
 
 async def download(
-    services: Services, caller: Caller, job: jobs.Job
+    services: Services, caller: Caller, job: jobs.JobRecord
 ) -> tuple[int, Iterator[bytes]]:
     """The size and the content of a bulk job's scores."""
     file = await services.read(jobs.result, job)
@@ -113,7 +113,7 @@ async def download(
 
 
 async def flagged(
-    services: Services, caller: Caller, job: jobs.Job, limit: int, offset: int
+    services: Services, caller: Caller, job: jobs.JobRecord, limit: int, offset: int
 ) -> list[dict[str, Any]]:
     """A page of a bulk job's flagged patients, from the highest γ down."""
     patients = await services.read(jobs.flagged, job, limit=limit, offset=offset)
@@ -127,7 +127,7 @@ async def flagged(
 
 async def _submit(
     services: Services, kind: jobs.Kind, cohort: Upload | str, **job: Any
-) -> jobs.Job:
+) -> jobs.JobRecord:
     return await to_thread.run_sync(lambda: services.queue.submit(kind, cohort, **job))
 
 

@@ -7,14 +7,10 @@ from typing import Any
 from anyio import to_thread
 
 from app.service.catalog import Served
-from app.service.errors import (
-    Invalid,
-    ServiceError,
-    TooLarge,
-)
-from app.service.requests import Caller, RecalibrateOptions, Uploaded
-from app.service.resources import Services
-from app.service.supervised import computed
+from app.service.errors import Invalid, OperationError, TooLarge
+from app.service.parameters import Caller, RecalibrateOptions, Uploaded
+from app.service.process_state import Services
+from app.service.subprocess_tasks import computed
 from app.store import audit, registry
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 
@@ -87,5 +83,5 @@ async def recalibrate_version(
 
 
 async def _show_at_once(services: Services) -> None:
-    with suppress(ServiceError):  # the change is committed, so the caller must hear that it is
+    with suppress(OperationError):  # the change is committed, so the caller must hear that it is
         await services.catalog.models.refresh()

@@ -8,8 +8,8 @@ from app.service.errors import (
     Invalid,
     TooLarge,
 )
-from app.service.requests import Caller
-from app.service.resources import Services
+from app.service.parameters import Caller
+from app.service.process_state import Services
 from app.store.audit import Entry
 from score_ehr.errors import CohortError
 from score_ehr.features.patient import Patient

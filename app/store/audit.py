@@ -10,7 +10,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from app.logs import request_id
-from app.store.columns import now, storable
+from app.store.column_types import now, storable
 from app.store.database import Database, outages_as_unavailable
 from app.store.tables import audit
 

@@ -8,14 +8,14 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from app.store import audit, files, jobs, tables
-from app.store.columns import new_id, now
+from app.store.column_types import new_id, now
 from app.store.database import Database
 from app.store.errors import Conflict, NotFound
 from app.store.tables import dataset_files, datasets
 
 
 @dataclass(frozen=True)
-class Dataset:
+class DatasetRecord:
     id: str
     name: str | None
     created_at: datetime
@@ -32,8 +32,8 @@ def add(
     actor: str,
     name: str | None = None,
     retention_days: float | None = None,
-    parent: Dataset | None = None,
-) -> Dataset:
+    parent: DatasetRecord | None = None,
+) -> DatasetRecord:
     """`parts` come from `files.staged`, named as the fields of `CohortFiles`.
 
     With a `parent`, they go on top of its files, which are shared, and last no longer than it.
@@ -57,14 +57,14 @@ def add(
     return get(connection, dataset_id)
 
 
-def get(connection: sa.Connection, dataset_id: str) -> Dataset:
+def get(connection: sa.Connection, dataset_id: str) -> DatasetRecord:
     found = _with_files(connection, datasets.select().filter_by(id=dataset_id))
     if not found:
         raise NotFound(f"There is no stored cohort {dataset_id!r}.")
     return found[0]
 
 
-def search(connection: sa.Connection, *, limit: int = 100, offset: int = 0) -> list[Dataset]:
+def search(connection: sa.Connection, *, limit: int = 100, offset: int = 0) -> list[DatasetRecord]:
     """Newest first."""
     query = datasets.select().order_by(datasets.c.created_at.desc(), datasets.c.id)
     return _with_files(connection, query.limit(limit).offset(offset))
@@ -112,15 +112,17 @@ def delete(database: Database, dataset_id: str, *, actor: str) -> None:
     database.erase_deleted()
 
 
-def _family(connection: sa.Connection, dataset: Dataset) -> list[Dataset]:
+def _family(connection: sa.Connection, dataset: DatasetRecord) -> list[DatasetRecord]:
     family = [dataset]
     for member in family:
         family += _with_files(connection, datasets.select().filter_by(parent_id=member.id))
     return family
 
 
-def _with_files(connection: sa.Connection, query: sa.Select) -> list[Dataset]:
-    found = {row["id"]: Dataset(**row, files={}) for row in connection.execute(query).mappings()}
+def _with_files(connection: sa.Connection, query: sa.Select) -> list[DatasetRecord]:
+    found = {
+        row["id"]: DatasetRecord(**row, files={}) for row in connection.execute(query).mappings()
+    }
     stored = tables.files.c
     parts = (
         sa.select(dataset_files.c.dataset_id, dataset_files.c.part)

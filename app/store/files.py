@@ -9,7 +9,7 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from app.store.columns import new_id
+from app.store.column_types import new_id
 from app.store.database import Database
 from app.store.errors import NotFound, Unavailable
 from app.store.tables import dataset_files, file_chunks, files, jobs

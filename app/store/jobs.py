@@ -7,7 +7,7 @@ from typing import Any, Literal
 import sqlalchemy as sa
 
 from app.store import audit, files
-from app.store.columns import new_id, now
+from app.store.column_types import new_id, now
 from app.store.database import lock
 from app.store.errors import Conflict, NotFound
 from app.store.tables import flagged_patients, jobs
@@ -20,7 +20,7 @@ _FORGOTTEN = "This message was deleted with the cohort, which it may have quoted
 
 
 @dataclass(frozen=True)
-class Job:
+class JobRecord:
     id: str
     kind: Kind
     status: Status
@@ -50,22 +50,22 @@ def lock_queue(connection: sa.Connection) -> None:
     lock(connection, "queue")
 
 
-def add(connection: sa.Connection, **columns: Any) -> Job:
+def add(connection: sa.Connection, **columns: Any) -> JobRecord:
     insert = jobs.insert().values(id=new_id(), status="queued", **columns)
-    return Job(**connection.execute(insert.returning(jobs)).mappings().one())
+    return JobRecord(**connection.execute(insert.returning(jobs)).mappings().one())
 
 
-def get(connection: sa.Connection, job_id: str) -> Job:
+def get(connection: sa.Connection, job_id: str) -> JobRecord:
     row = connection.execute(jobs.select().filter_by(id=job_id)).mappings().first()
     if row is None:
         raise NotFound(f"There is no job {job_id!r}.")
-    return Job(**row)
+    return JobRecord(**row)
 
 
-def with_idempotency_key(connection: sa.Connection, actor: str, key: str) -> Job | None:
+def with_idempotency_key(connection: sa.Connection, actor: str, key: str) -> JobRecord | None:
     query = jobs.select().filter_by(created_by=actor, idempotency_key=key)
     row = connection.execute(query).mappings().first()
-    return None if row is None else Job(**row)
+    return None if row is None else JobRecord(**row)
 
 
 def search(
@@ -76,12 +76,12 @@ def search(
     model: str | None = None,
     limit: int = 100,
     offset: int = 0,
-) -> list[Job]:
+) -> list[JobRecord]:
     """Newest first."""
     wanted = {"status": status, "kind": kind, "model": model}
     query = jobs.select().filter_by(**{k: v for k, v in wanted.items() if v is not None})
     query = query.order_by(jobs.c.created_at.desc(), jobs.c.id).limit(limit).offset(offset)
-    return [Job(**row) for row in connection.execute(query).mappings()]
+    return [JobRecord(**row) for row in connection.execute(query).mappings()]
 
 
 def counts(connection: sa.Connection) -> dict[tuple[Kind, Status], int]:
@@ -94,8 +94,10 @@ def queue_length(connection: sa.Connection) -> int:
     return connection.execute(query).scalar_one()
 
 
-def unfinished(connection: sa.Connection) -> list[Job]:
-    return [Job(**row) for row in connection.execute(jobs.select().where(UNFINISHED)).mappings()]
+def unfinished(connection: sa.Connection) -> list[JobRecord]:
+    return [
+        JobRecord(**row) for row in connection.execute(jobs.select().where(UNFINISHED)).mappings()
+    ]
 
 
 def unfinished_on(connection: sa.Connection, dataset_id: str) -> str | None:
@@ -104,7 +106,7 @@ def unfinished_on(connection: sa.Connection, dataset_id: str) -> str | None:
     )
 
 
-def cancel(connection: sa.Connection, job_id: str, *, actor: str) -> Job:
+def cancel(connection: sa.Connection, job_id: str, *, actor: str) -> JobRecord:
     """Final at once; the worker stops the computation at its next heartbeat."""
     update = jobs.update().where(jobs.c.id == job_id, UNFINISHED)
     changed = connection.execute(update.values(status="cancelled", finished_at=now())).rowcount
@@ -116,7 +118,7 @@ def cancel(connection: sa.Connection, job_id: str, *, actor: str) -> Job:
     return job
 
 
-def result(connection: sa.Connection, job: Job) -> files.File:
+def result(connection: sa.Connection, job: JobRecord) -> files.File:
     """The scores of a bulk job."""
     if job.kind != "score":
         raise NotFound(f"Job {job.id} is a training; its result is a model version.")
@@ -127,7 +129,7 @@ def result(connection: sa.Connection, job: Job) -> files.File:
     return files.get(connection, job.result_file_id)
 
 
-def add_flagged(connection: sa.Connection, job: Job, patients: list[dict[str, Any]]) -> None:
+def add_flagged(connection: sa.Connection, job: JobRecord, patients: list[dict[str, Any]]) -> None:
     if patients:
         rows = [
             patient | {"job_id": job.id, "rank": rank} for rank, patient in enumerate(patients, 1)
@@ -136,7 +138,7 @@ def add_flagged(connection: sa.Connection, job: Job, patients: list[dict[str, An
 
 
 def flagged(
-    connection: sa.Connection, job: Job, *, limit: int, offset: int
+    connection: sa.Connection, job: JobRecord, *, limit: int, offset: int
 ) -> list[dict[str, Any]]:
     result(connection, job)
     if not job.config.get("details"):

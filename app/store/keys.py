@@ -9,7 +9,7 @@ from typing import Literal
 
 import sqlalchemy as sa
 
-from app.store.columns import now
+from app.store.column_types import now
 from app.store.errors import Conflict, NotFound, StoreError
 from app.store.tables import api_keys
 

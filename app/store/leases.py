@@ -9,46 +9,46 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from app.store.columns import now
-from app.store.jobs import Job
+from app.store.column_types import now
+from app.store.jobs import JobRecord
 from app.store.tables import jobs
 
 
-def claim(connection: sa.Connection, job_id: str, delivery: int) -> Job | None:
+def claim(connection: sa.Connection, job_id: str, delivery: int) -> JobRecord | None:
     """None if the job was cancelled or delivered again in the meantime."""
     update = jobs.update().filter_by(id=job_id, delivery=delivery, status="queued")
     started = update.values(status="running", started_at=now(), attempts=jobs.c.attempts + 1)
     row = connection.execute(started.returning(jobs)).mappings().first()
-    return None if row is None else Job(**row)
+    return None if row is None else JobRecord(**row)
 
 
-def heartbeat(connection: sa.Connection, job: Job, stage: str, progress: float) -> bool:
+def heartbeat(connection: sa.Connection, job: JobRecord, stage: str, progress: float) -> bool:
     """False once the job is no longer this worker's."""
     return _change(
         connection, job, heartbeats=jobs.c.heartbeats + 1, stage=stage, progress=progress
     )
 
 
-def succeed(connection: sa.Connection, job: Job) -> bool:
+def succeed(connection: sa.Connection, job: JobRecord) -> bool:
     """Store the job's product in the same transaction, and only if this returns True."""
     return _change(connection, job, status="succeeded", finished_at=now(), stage=None, progress=1.0)
 
 
-def fail(connection: sa.Connection, job: Job, error: dict[str, Any]) -> bool:
+def fail(connection: sa.Connection, job: JobRecord, error: dict[str, Any]) -> bool:
     return _change(connection, job, status="failed", finished_at=now(), error=error)
 
 
-def requeue(connection: sa.Connection, job: Job, *, attempts: int) -> bool:
+def requeue(connection: sa.Connection, job: JobRecord, *, attempts: int) -> bool:
     """If True, the caller enqueues delivery `job.delivery + 1` in the same transaction."""
     fresh = {"status": "queued", "stage": None, "progress": 0.0, "started_at": None}
     return _change(connection, job, delivery=job.delivery + 1, attempts=attempts, **fresh)
 
 
-def attach(connection: sa.Connection, job: Job, **product: Any) -> None:
+def attach(connection: sa.Connection, job: JobRecord, **product: Any) -> None:
     """Note what a job made, after `succeed`."""
     connection.execute(jobs.update().filter_by(id=job.id).values(**product))
 
 
-def _change(connection: sa.Connection, job: Job, **values: Any) -> bool:
+def _change(connection: sa.Connection, job: JobRecord, **values: Any) -> bool:
     update = jobs.update().filter_by(id=job.id, delivery=job.delivery, status=job.status)
     return connection.execute(update.values(**values)).rowcount == 1

@@ -42,13 +42,13 @@ class Version:
 
 
 @dataclass
-class Model:
+class ModelRecord:
     versions: list[int] = field(default_factory=list)
     aliases: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class AliasMove:
+class AliasMoveRecord:
     id: int
     at: datetime
     actor: str
@@ -66,11 +66,11 @@ _CATALOG = (
 )
 
 
-def catalog(connection: sa.Connection) -> dict[str, Model]:
+def catalog(connection: sa.Connection) -> dict[str, ModelRecord]:
     """Every version and alias by model name, as of one moment, cheap enough to poll."""
-    models: dict[str, Model] = {}
+    models: dict[str, ModelRecord] = {}
     for name, version, alias in connection.execute(_CATALOG):
-        model = models.setdefault(name, Model())
+        model = models.setdefault(name, ModelRecord())
         if version not in model.versions[-1:]:
             model.versions.append(version)
         if alias is not None:
@@ -177,7 +177,7 @@ def alias_history(
     *,
     before: int | None = None,
     limit: int = 100,
-) -> list[AliasMove]:
+) -> list[AliasMoveRecord]:
     """Newest first. For the next page, pass the last move's id as `before`."""
     query = alias_moves.select().filter_by(model=model)
     if alias is not None:
@@ -185,7 +185,7 @@ def alias_history(
     if before is not None:
         query = query.where(alias_moves.c.id < before)
     rows = connection.execute(query.order_by(alias_moves.c.id.desc()).limit(limit))
-    return [AliasMove(*row) for row in rows]
+    return [AliasMoveRecord(*row) for row in rows]
 
 
 def _one(connection: sa.Connection, query: sa.Select, model: str, version: int) -> sa.Row:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import sqlalchemy as sa
 
 from app.store import audit, datasets
-from app.store.columns import new_id
+from app.store.column_types import new_id
 from app.store.errors import Conflict, NotFound
 from app.store.jobs import lock_queue
 from app.store.tables import review_answers, review_charts, review_rounds

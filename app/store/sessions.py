@@ -6,7 +6,7 @@ from datetime import timedelta
 import sqlalchemy as sa
 
 from app.store import audit
-from app.store.columns import now
+from app.store.column_types import now
 from app.store.keys import hash_key
 from app.store.tables import console_sessions as sessions
 

@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 from sqlalchemy import Column, ForeignKey, ForeignKeyConstraint, Index, Table
 
-from app.store.columns import Instant, Number, Text, now
+from app.store.column_types import Instant, Number, Text, now
 
 metadata = sa.MetaData(
     naming_convention={

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from fastapi import Depends, Request
 
-from app.service.requests import Caller
-from app.service.resources import Services
+from app.service.parameters import Caller
+from app.service.process_state import Services
 
 
 def services_of(request: Request) -> Services:

@@ -11,10 +11,10 @@ from fastapi.routing import APIRoute
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.logs import request_id
-from app.service.resources import Services
-from app.web.bodies import LimitedBody
+from app.service.process_state import Services
 from app.web.path_policies import is_under, policy_for
 from app.web.problems import RETRY_SOON, Problem, as_problem
+from app.web.request_bodies import LimitedBody
 
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._:=-]{1,128}")
 _METHODS = frozenset(HTTPMethod)

@@ -7,9 +7,9 @@ from typing import Any
 
 from fastapi import FastAPI, Request, Response
 
-from app.service.requests import Caller
+from app.service.parameters import Caller
 from app.store.keys import Role
-from app.web.access import access_of
+from app.web.authentication import access_of
 from app.web.problems import MEDIA_TYPE, Problem
 from score_ehr.scoring.risk_assessment import operation_outcome
 

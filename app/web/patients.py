@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
-from app.service.requests import Strict
+from app.service.parameters import Strict
 from app.web.problems import Problem
 from score_ehr.features.patient import Patient
 

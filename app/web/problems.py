@@ -72,7 +72,7 @@ def as_problem(error: Exception) -> Problem:
             return error
         case service.Outage():
             return Problem(503, error.message, headers=RETRY_SOON)
-        case service.ServiceError():
+        case service.OperationError():
             return Problem(_STATUSES[type(error)], error.message, field=error.field, row=error.row)
         case CohortError():
             status = 413 if isinstance(error, LimitError) else 422

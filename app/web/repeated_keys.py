@@ -7,7 +7,7 @@ import jiter
 
 from app.web.problems import Problem
 from score_ehr.errors import CohortError, quote
-from score_ehr.features.encoding import checked_count
+from score_ehr.features.encoding import parse_count
 
 
 class _Pairs(list[tuple[str, Any]]):
@@ -53,7 +53,7 @@ def _sum(code: str, first: Any, second: Any) -> Any:
     total = 0.0
     for count in (first, second):
         try:
-            total += checked_count(code, count)
+            total += parse_count(code, count)
         except CohortError:
             return count
     return total

@@ -11,12 +11,12 @@ from typing import Any
 
 import jwt
 
-from app.service.cache import Snapshot
-from app.service.requests import Caller
+from app.service.parameters import Caller
+from app.service.snapshot import Snapshot
 from app.settings import Settings
 from app.store.keys import Role
 from app.web.problems import Problem
-from app.web.roles import unauthenticated
+from app.web.role_routers import unauthenticated
 
 REFRESH_SECONDS = 60.0
 # However many tokens name unknown keys, the gateway is asked no more often than this.

@@ -11,10 +11,10 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
 from app.service.cohorts import scratch_folder
-from app.service.requests import MAX_FILE_NAME, Uploaded
-from app.web.bodies import parse_json
+from app.service.parameters import MAX_FILE_NAME, Uploaded
 from app.web.dependencies import services_of
 from app.web.problems import Problem, Schema, validated
+from app.web.request_bodies import parse_json
 
 COHORT_PARTS = ("cohort", "patients", "embeddings", "code_map", "charts", "code_names")
 SCORING_PARTS = ("cohort", "patients")

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from model_core.classifier.priors import PRIORS
 from model_core.datatypes import Array
-from model_core.latent.transforms import Tamed, code_weights
+from model_core.latent.transforms import TransformedData, code_weights
 from model_core.scoring.anchor_terms import PROXY_LIMIT
 
 _FOLDS = 4
@@ -80,7 +80,7 @@ def proxy_reliability(
     return float(np.interp(separation, PRIORS.proxy_separation, (0, 1)))
 
 
-def predict_from_covariates(tamed: Tamed, marked: Array) -> Array:
+def predict_from_covariates(tamed: TransformedData, marked: Array) -> Array:
     """The part of a regression on (1, u) that is not utilisation's, at about unit scale."""
     design, sizes = tamed.design, np.log1p(tamed.values.sum(axis=1))
     slopes = np.linalg.lstsq(design.T @ design, marked @ design, rcond=1e-9)[0]

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from model_core.classifier.anchor_proxy import fit_proxy, predict_from_covariates, proxy_reliability
-from model_core.classifier.prevalence import Level, shift_to
+from model_core.classifier.prevalence import Prevalence, shift_to_prevalence
 from model_core.classifier.priors import PRIORS
 from model_core.datatypes import Array
-from model_core.inputs.options import Options
-from model_core.latent.transforms import Tamed
+from model_core.inputs.options import FitOptions
+from model_core.latent.transforms import TransformedData
 from model_core.scoring.anchor_terms import AnchorTerms
 from model_core.validation.folds import sample_rows
 
@@ -39,10 +39,12 @@ class AnchorScore:
     covariate_part: Array
     anchored: Array
     log_odds: Array
-    level: Level
+    level: Prevalence
 
 
-def anchor_score(tamed: Tamed, options: Options, known_cases: Array) -> AnchorScore | None:
+def anchor_score(
+    tamed: TransformedData, options: FitOptions, known_cases: Array
+) -> AnchorScore | None:
     """None if no patient has an anchor and there are no `known_cases`, a list with no controls."""
     values, design = tamed.values, tamed.design
     is_anchor = np.isin(np.arange(values.shape[1]), options.anchors)
@@ -74,8 +76,8 @@ def anchor_score(tamed: Tamed, options: Options, known_cases: Array) -> AnchorSc
         terms = replace(terms, weights=np.r_[jump, terms.weights[1:]])
         log_odds += jump * anchored
     if options.prevalence is not None:
-        level = Level(options.prevalence, "given")
-    on_design[0] = shift_to(level.prevalence, log_odds)
+        level = Prevalence(options.prevalence, "given")
+    on_design[0] = shift_to_prevalence(level.prevalence, log_odds)
     log_odds += on_design[0]
     return AnchorScore(on_codes, on_design, terms, count, covariate_part, anchored, log_odds, level)
 
@@ -85,7 +87,9 @@ def _proxy_rows(marked: Array, seed: int) -> Array:
     return np.sort(np.concatenate(list(parts)))
 
 
-def _proxy_terms(tamed: Tamed, marked: Array, usable: Array, options: Options) -> AnchorTerms:
+def _proxy_terms(
+    tamed: TransformedData, marked: Array, usable: Array, options: FitOptions
+) -> AnchorTerms:
     """The terms with no jump yet."""
     rows = _proxy_rows(marked, options.seed)
     data = tamed.values[rows], marked[rows], tamed.sds, usable
@@ -101,7 +105,9 @@ def _assumed_jump(log_odds: Array, anchored: Array, known_cases: Array, prevalen
     found = anchored[known_cases].sum() + _ASSUMED_CASES * PRIORS.anchored_share
     share = found / (len(known_cases) + _ASSUMED_CASES)
     with_anchor, without = (
-        shift_to(min(part * prevalence / rows.mean(), _HIGHEST_SHARE_OF_CASES), log_odds[rows])
+        shift_to_prevalence(
+            min(part * prevalence / rows.mean(), _HIGHEST_SHARE_OF_CASES), log_odds[rows]
+        )
         for rows, part in ((anchored, share), (~anchored, 1 - share))
     )
     least = PRIORS.least_jump * _ASSUMED_CASES / (len(known_cases) + _ASSUMED_CASES)
@@ -110,7 +116,7 @@ def _assumed_jump(log_odds: Array, anchored: Array, known_cases: Array, prevalen
     return float(max(with_anchor - without, least - gap, 0.0))
 
 
-def _assumed_level(anchored: Array, known_cases: Array) -> Level:
+def _assumed_level(anchored: Array, known_cases: Array) -> Prevalence:
     n_rows = len(anchored)
     listed = len(known_cases) / n_rows
     guess, basis = anchored.mean(), "as many patients have the phenotype as have an anchor code"
@@ -119,4 +125,4 @@ def _assumed_level(anchored: Array, known_cases: Array) -> Level:
         basis = f"the known cases are {PRIORS.listed_share:.0%} of all cases"
     if guess > PRIORS.highest_level:
         basis += f", up to {PRIORS.highest_level:.0%} of the cohort"
-    return Level(float(min(guess, PRIORS.highest_level)), "assumed", basis)
+    return Prevalence(float(min(guess, PRIORS.highest_level)), "assumed", basis)

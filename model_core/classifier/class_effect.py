@@ -13,11 +13,11 @@ import numpy as np
 from scipy import linalg
 
 from model_core.datatypes import Array
-from model_core.inputs.options import Options
-from model_core.latent.latent_model import Background, Inference
+from model_core.inputs.options import FitOptions
+from model_core.latent.latent_model import Inference, LatentModel
 from model_core.scoring import gva
 from model_core.scoring.anchor_terms import AnchorTerms
-from model_core.scoring.fitted_model import Model
+from model_core.scoring.fitted_model import FittedModel
 
 _MAX_DETACHED = 12
 _TOLERATED_ERROR = 0.03  # in log-odds, from any one code
@@ -28,7 +28,7 @@ class ClassEffect:
     """Builds models whose log-odds are matched on the `reference` rows."""
 
     def __init__(
-        self, background: Background, reference: Array, inferred: Inference, options: Options
+        self, background: LatentModel, reference: Array, inferred: Inference, options: FitOptions
     ) -> None:
         self._background, self._reference, self._options = background, reference, options
         self._values = background.tamed.values[reference]
@@ -39,7 +39,7 @@ class ClassEffect:
         # The folds of a cross-validation mostly detach the same codes.
         self._detached = lru_cache(maxsize=8)(self._detach)
 
-    def matching(self, log_odds: Array, on_counts: Array, terms: AnchorTerms | None) -> Model:
+    def matching(self, log_odds: Array, on_counts: Array, terms: AnchorTerms | None) -> FittedModel:
         """The model closest to the reference rows' `log_odds`.
 
         Of those, β gives `on_counts`, and the prior gives the `terms` exactly.
@@ -61,13 +61,13 @@ class ClassEffect:
         model = self._split_classes(model, on_counts, covariance @ fitted[width:])
         return replace(self._match_prior(model, fitted[:width], log_odds), anchor_terms=terms)
 
-    def _detach(self, codes: frozenset[int]) -> tuple[Model, Inference, Array]:
+    def _detach(self, codes: frozenset[int]) -> tuple[FittedModel, Inference, Array]:
         model = self._background.model
         model = replace(model, loadings=model.loadings.without(codes))
         inferred = self._background.infer(self._reference, model)
         return model, inferred, _rates(model, inferred)
 
-    def _split_classes(self, model: Model, on_counts: Array, shift: Array) -> Model:
+    def _split_classes(self, model: FittedModel, on_counts: Array, shift: Array) -> FittedModel:
         """Put the classes apart in log rate. What V can express of that is B_Y, and the rest β."""
         loadings = model.loadings
         # A detached code may leave a direction of V nearly empty, which must not be leant on.
@@ -85,7 +85,7 @@ class ClassEffect:
             loadings = replace(loadings, offset=loadings.offset - own / 2, code_effects=own)
         return replace(model, loadings=loadings, theta=theta)
 
-    def _match_prior(self, model: Model, b: Array, log_odds: Array) -> Model:
+    def _match_prior(self, model: FittedModel, b: Array, log_odds: Array) -> FittedModel:
         """Move b's intercept by what the two ELBOs, solved in full, miss on average."""
         some = slice(None, None, max(len(self._reference) // _PRIOR_ROWS, 1))
         model = replace(model, theta=replace(model.theta, b=b))
@@ -93,6 +93,6 @@ class ClassEffect:
         return model.shifted(np.mean(log_odds[some] - model.solve(self._values[some], design)[1]))
 
 
-def _rates(model: Model, inferred: Inference) -> Array:
+def _rates(model: FittedModel, inferred: Inference) -> Array:
     solved = inferred.solved
     return gva.expected_counts(model.constants, solved.means[0], solved.covariances[0])

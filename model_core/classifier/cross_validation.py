@@ -9,13 +9,13 @@ from sklearn.metrics import roc_auc_score
 from model_core.classifier.fit_result import OutOfFold
 from model_core.classifier.supervised_start import Start
 from model_core.datatypes import UNLABELLED, Array, Theta
-from model_core.inputs.options import Options
-from model_core.latent.backends import Run
-from model_core.latent.e_step import Problem, Shard
+from model_core.inputs.options import FitOptions
+from model_core.latent.backends import FitRunner
+from model_core.latent.e_step import EStepProblem, Shard
 from model_core.latent.em import EM
-from model_core.latent.latent_model import Background
+from model_core.latent.latent_model import LatentModel
 from model_core.parallel import map_in_threads
-from model_core.scoring.fitted_model import Model
+from model_core.scoring.fitted_model import FittedModel
 from model_core.validation.folds import log_losses
 
 # Steps are kept only if they lower the log loss by this many standard errors.
@@ -23,16 +23,20 @@ REQUIRED_EVIDENCE = 2.0
 _NEGLIGIBLE_GAIN = 0.002
 
 
-def em_for(model: Model, shard: Shard, unlabelled_weight: float, options: Options, run: Run) -> EM:
+def em_for(
+    model: FittedModel, shard: Shard, unlabelled_weight: float, options: FitOptions, run: FitRunner
+) -> EM:
     bound = options.coefficient_bound(model.loadings.basis, shard.design)
-    problem = Problem(model.loadings, mixture=True, unlabelled_weight=unlabelled_weight)
+    problem = EStepProblem(model.loadings, mixture=True, unlabelled_weight=unlabelled_weight)
     return EM(problem, shard, run.backend, bound)
 
 
 class _Fold:
     """One fold's EM, advanced only as far as it is asked to."""
 
-    def __init__(self, start: Model, thetas: Iterator[Theta], background: Background) -> None:
+    def __init__(
+        self, start: FittedModel, thetas: Iterator[Theta], background: LatentModel
+    ) -> None:
         self._models, self._thetas, self._tamed = [start], thetas, background.tamed
 
     def log_odds(self, steps: int, rows: Array) -> Array:
@@ -42,15 +46,15 @@ class _Fold:
 
 
 def cross_validate(
-    background: Background,
+    background: LatentModel,
     start: Callable[[Array], Start],
     final: Start,
     sample: Array,
     labels: Array,
     weights: Array,
     folds: Array,
-    options: Options,
-    run: Run,
+    options: FitOptions,
+    run: FitRunner,
 ) -> tuple[OutOfFold, int]:
     """Everything that reads a label is redone in each fold. Also gives the steps to keep.
 

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from model_core.classifier.prevalence import Level
+from model_core.classifier.prevalence import Prevalence
 from model_core.datatypes import Array
-from model_core.latent.em import Trace
-from model_core.sampling.design import Design
-from model_core.scoring.fitted_model import Model
+from model_core.latent.em import EmTrace
+from model_core.sampling.design import SamplingDesign
+from model_core.scoring.fitted_model import FittedModel
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,13 @@ class OutOfFold:
 
 
 @dataclass(frozen=True)
-class Fit:
-    model: Model
-    trace: Trace
+class FitResult:
+    model: FittedModel
+    trace: EmTrace
     stopped: str
     out_of_fold: OutOfFold | None
-    design: Design | None  # None with no labels
+    design: SamplingDesign | None  # None with no labels
     unconverged: list[str]  # stages that ran out of steps
-    level: Level | None = None  # unless the labels set it
+    level: Prevalence | None = None  # unless the labels set it
     trust: float | None = None  # the chance that the labels bear the anchors out
     without_labels: Array | None = None  # each row's log-odds from the anchors alone

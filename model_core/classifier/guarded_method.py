@@ -7,18 +7,18 @@ import numpy as np
 from model_core.classifier.anchor_score import AnchorScore, anchor_score
 from model_core.classifier.anchor_trust import trust_in_anchors
 from model_core.classifier.cross_validation import cross_validate, em_for
-from model_core.classifier.fit_result import Fit, OutOfFold
+from model_core.classifier.fit_result import FitResult, OutOfFold
 from model_core.classifier.supervised_start import Start, SupervisedStart
-from model_core.datatypes import UNLABELLED, Array, Cohort
-from model_core.inputs.options import Options
-from model_core.latent.backends import Run
-from model_core.latent.em import Trace
-from model_core.latent.latent_model import Background, fit_background
-from model_core.latent.transforms import tame, with_anchors
+from model_core.datatypes import UNLABELLED, Array, CohortArrays
+from model_core.inputs.options import FitOptions
+from model_core.latent.backends import FitRunner
+from model_core.latent.em import EmTrace
+from model_core.latent.latent_model import LatentModel, fit_latent_model
+from model_core.latent.transforms import transform_counts, with_anchors
 from model_core.sampling.design_detection import find_design
 from model_core.sampling.selection_bias import Trait, score_trait
 from model_core.scoring.chart_coverage import Measure
-from model_core.scoring.fitted_model import Fallback, Model
+from model_core.scoring.fitted_model import Fallback, FittedModel
 from model_core.validation.folds import (
     MAX_VALIDATED_ROWS,
     make_folds,
@@ -31,8 +31,8 @@ MAX_REGRESSED_ROWS = 20_000
 EM_ROWS = 1000
 
 
-def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
-    shared = fit_background(tame(cohort, options), options, run)
+def fit_guarded(cohort: CohortArrays, options: FitOptions, run: FitRunner) -> FitResult:
+    shared = fit_latent_model(transform_counts(cohort, options), options, run)
     background = shared.for_phenotype(with_anchors(shared.tamed, cohort, options), options)
     score = anchor_score(background.tamed, options, cohort.known_cases)
     run.progress("supervised start", 0.55)
@@ -44,7 +44,7 @@ def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
         sample = with_unlabelled(cohort, labelled, EM_ROWS, options.seed)
         trace = _run_em(background, model, cohort, sample, 0, options, run)
         stopped = "with no labels, no step can be shown to help"
-        fit = Fit(model, trace, stopped, None, None, unconverged)
+        fit = FitResult(model, trace, stopped, None, None, unconverged)
         return replace(fit, level=score.level, without_labels=score.log_odds)
 
     design = find_design(cohort, options.anchors, options.prevalence, _as_trait(score, background))
@@ -74,7 +74,7 @@ def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
         )
     trace = _run_em(background, final.model, cohort, sample, steps, options, run)
     model = replace(final.model, theta=trace.theta)
-    fit = Fit(
+    fit = FitResult(
         model, trace, _why_stopped(steps, out_of_fold, options), out_of_fold, design, unconverged
     )
     if score is None:
@@ -86,7 +86,7 @@ def fit_guarded(cohort: Cohort, options: Options, run: Run) -> Fit:
     return replace(fit, model=model, level=level, trust=trust, without_labels=score.log_odds)
 
 
-def _as_trait(score: AnchorScore | None, background: Background) -> Trait | None:
+def _as_trait(score: AnchorScore | None, background: LatentModel) -> Trait | None:
     if score is None:
         return None
     # A stored condition must be linear in the counts, so it uses the score's average slopes.
@@ -97,14 +97,14 @@ def _as_trait(score: AnchorScore | None, background: Background) -> Trait | None
 
 
 def _run_em(
-    background: Background,
-    model: Model,
-    cohort: Cohort,
+    background: LatentModel,
+    model: FittedModel,
+    cohort: CohortArrays,
     sample: Array,
     steps: int,
-    options: Options,
-    run: Run,
-) -> Trace:
+    options: FitOptions,
+    run: FitRunner,
+) -> EmTrace:
     """With no step to take, the sample is enough to state the objective."""
     rows = np.arange(len(cohort.labels)) if steps else sample
     shard = background.shard(rows, model, cohort.labels[rows])
@@ -115,7 +115,7 @@ def _run_em(
     )
 
 
-def _why_stopped(steps: int, out_of_fold: OutOfFold | None, options: Options) -> str:
+def _why_stopped(steps: int, out_of_fold: OutOfFold | None, options: FitOptions) -> str:
     if steps == options.max_em_steps:
         return "it reached max_em_steps"
     if out_of_fold is None:

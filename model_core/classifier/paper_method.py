@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from model_core.classifier.fit_result import Fit, OutOfFold
+from model_core.classifier.fit_result import FitResult, OutOfFold
 from model_core.counts import transform
-from model_core.datatypes import UNLABELLED, Array, Cohort
-from model_core.inputs.options import Options
+from model_core.datatypes import UNLABELLED, Array, CohortArrays
+from model_core.inputs.options import FitOptions
 from model_core.latent import basis as bases
-from model_core.latent.backends import Run
-from model_core.latent.e_step import Problem, Shard
-from model_core.latent.em import EM, Trace, flat_start
+from model_core.latent.backends import FitRunner
+from model_core.latent.e_step import EStepProblem, Shard
+from model_core.latent.em import EM, EmTrace, flat_start
 from model_core.sampling.design_detection import find_design
 from model_core.scoring.covariate_scale import CovariateScale
-from model_core.scoring.fitted_model import Model
+from model_core.scoring.fitted_model import FittedModel
 from model_core.validation.folds import (
     MAX_VALIDATED_ROWS,
     make_folds,
@@ -28,10 +28,10 @@ _TOLERANCE = 1e-5
 _MAX_SUPERVISED_STEPS = 500
 
 
-def fit_paper(cohort: Cohort, options: Options, run: Run) -> Fit:
+def fit_paper(cohort: CohortArrays, options: FitOptions, run: FitRunner) -> FitResult:
     basis = _basis(cohort, options)
     scale = CovariateScale.of(cohort.covariates, options.basis is None, cohort.groups)
-    problem = Problem(options.loadings(basis, np.zeros(len(basis))), mixture=True)
+    problem = EStepProblem(options.loadings(basis, np.zeros(len(basis))), mixture=True)
     everyone = Shard.of(
         cohort.counts, problem.loadings, scale.design(cohort.covariates), cohort.labels
     )
@@ -49,7 +49,7 @@ def fit_paper(cohort: Cohort, options: Options, run: Run) -> Fit:
         _TOLERANCE,
         on_step=lambda done: run.progress("EM", 0.05 + share * done),
     )
-    model = Model(problem.loadings, trace.theta, "none", scale)
+    model = FittedModel(problem.loadings, trace.theta, "none", scale)
     design, out_of_fold = None, None
     if len(cohort.labelled):
         design = find_design(cohort, options.anchors, options.prevalence)
@@ -57,10 +57,10 @@ def fit_paper(cohort: Cohort, options: Options, run: Run) -> Fit:
             out_of_fold = _cross_validate(em, cohort, design.strata, everyone, model, options, run)
     stopped = "the objective stopped rising" if trace.converged else "it reached max_em_steps"
     unconverged = [] if start.converged else ["the supervised start"]
-    return Fit(model, trace, stopped, out_of_fold, design, unconverged)
+    return FitResult(model, trace, stopped, out_of_fold, design, unconverged)
 
 
-def _basis(cohort: Cohort, options: Options) -> Array:
+def _basis(cohort: CohortArrays, options: FitOptions) -> Array:
     """V as given, or anchors and singular vectors scaled so that √(q/p) V is orthonormal."""
     if options.basis is not None:
         return options.basis
@@ -75,7 +75,7 @@ def _basis(cohort: Cohort, options: Options) -> Array:
     return basis * np.sqrt(n_codes / basis.shape[1])
 
 
-def _start(em: Callable[..., EM], everyone: Shard, basis: Array, seed: int) -> Trace:
+def _start(em: Callable[..., EM], everyone: Shard, basis: Array, seed: int) -> EmTrace:
     """The supervised estimator or, with no labels, a fit without y and a random B_Y."""
     flat = flat_start(basis, everyone.design.shape[1])
     labelled = everyone.labels != UNLABELLED
@@ -91,12 +91,12 @@ def _start(em: Callable[..., EM], everyone: Shard, basis: Array, seed: int) -> T
 
 def _cross_validate(
     em: Callable[..., EM],
-    cohort: Cohort,
+    cohort: CohortArrays,
     strata: Array,
     everyone: Shard,
-    model: Model,
-    options: Options,
-    run: Run,
+    model: FittedModel,
+    options: FitOptions,
+    run: FitRunner,
 ) -> OutOfFold | None:
     rows = sample_labelled(cohort.labels, MAX_VALIDATED_ROWS, options.seed)
     folds = make_folds(cohort.labels[rows], cohort.groups[rows], options.seed, strata=strata[rows])

@@ -9,8 +9,8 @@ from scipy import sparse
 from model_core.classifier.anchor_score import AnchorScore
 from model_core.classifier.priors import PRIORS, Normal, Scales
 from model_core.datatypes import Array
-from model_core.kernel.gibbs import NO_GROUP, Prior
-from model_core.latent.latent_model import Background, Inference
+from model_core.kernel.gibbs import NO_GROUP, GibbsPrior
+from model_core.latent.latent_model import Inference, LatentModel
 from model_core.latent.transforms import code_weights
 from model_core.scoring.anchor_terms import AnchorTerms
 
@@ -41,7 +41,7 @@ class RegressionPrior:
     An intercept's standard deviation is that of its group's mean log-odds.
     """
 
-    weights: Prior
+    weights: GibbsPrior
     intercepts: list[int]
 
 
@@ -53,7 +53,7 @@ class Predictors:
     """
 
     def __init__(
-        self, background: Background, score: AnchorScore | None, reference: Inference
+        self, background: LatentModel, score: AnchorScore | None, reference: Inference
     ) -> None:
         self._tamed, self._score = background.tamed, score
         self._terms = None if score is None else score.terms
@@ -115,7 +115,7 @@ class Predictors:
         if len(self._codes):
             parts.append(self._code_prior(scales))
         return RegressionPrior(
-            Prior(*map(np.concatenate, zip(*parts, strict=True))),
+            GibbsPrior(*map(np.concatenate, zip(*parts, strict=True))),
             [self._first_part, self._first_part + 1] if trusting else [0],
         )
 
@@ -134,7 +134,7 @@ class Predictors:
             *[PRIORS.each_anchor] * len(self._terms.anchors),
         ]
 
-    def _latent_prior(self, scales: Scales) -> Prior:
+    def _latent_prior(self, scales: Scales) -> GibbsPrior:
         """Any axis may be strong, the first few most likely. That averages over ranks."""
         return _prior(
             len(self._variances),
@@ -144,7 +144,7 @@ class Predictors:
             strong_sd=scales.strong_size,
         )
 
-    def _code_prior(self, scales: Scales) -> Prior:
+    def _code_prior(self, scales: Scales) -> GibbsPrior:
         """Every code has a small weight. A few are strong, and then probably positive.
 
         More is expected of a code the more it varies, and the more it goes with the anchors.
@@ -170,6 +170,6 @@ class Predictors:
         )
 
 
-def _prior(count: int, **fields: Any) -> Prior:
-    plain = dict.fromkeys(Prior._fields, 0.0) | {"group": NO_GROUP}
-    return Prior(**{name: np.full(count, value) for name, value in (plain | fields).items()})
+def _prior(count: int, **fields: Any) -> GibbsPrior:
+    plain = dict.fromkeys(GibbsPrior._fields, 0.0) | {"group": NO_GROUP}
+    return GibbsPrior(**{name: np.full(count, value) for name, value in (plain | fields).items()})

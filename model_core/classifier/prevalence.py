@@ -11,13 +11,13 @@ from model_core.datatypes import Array
 
 
 @dataclass(frozen=True)
-class Level:
+class Prevalence:
     prevalence: float
     source: Literal["labels", "given", "assumed"]
     assumption: str | None = None
 
 
-def shift_to(prevalence: float, log_odds: Array, weights: Array | None = None) -> float:
+def shift_to_prevalence(prevalence: float, log_odds: Array, weights: Array | None = None) -> float:
     """What to add to the log-odds so that their probabilities average the prevalence."""
     prevalence = float(np.clip(prevalence, 1e-9, 1 - 1e-9))
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import expit
 
 from model_core.classifier.predictors import RegressionPrior, Rows
-from model_core.classifier.prevalence import shift_to
+from model_core.classifier.prevalence import shift_to_prevalence
 from model_core.classifier.priors import PRIORS
 from model_core.counts import dense
 from model_core.datatypes import Array
@@ -42,7 +42,9 @@ def regress(
         if rows.any():
             own = (charts.general[:, column] > 0) & (say > 0)
             shift = _shift_to_labels(of_charts[own], labels[own], say[own])
-            weights[column] += shift_to(expit(of_reference[rows] + shift).mean(), log_odds[rows])
+            weights[column] += shift_to_prevalence(
+                expit(of_reference[rows] + shift).mean(), log_odds[rows]
+            )
     return np.asarray(weights)
 
 
@@ -58,7 +60,7 @@ def _shift_to_labels(log_odds: Array, labels: Array, say: Array) -> float:
     share = np.clip(
         np.average(labels, weights=say), min(fewest, expected), max(1 - fewest, expected)
     )
-    return shift_to(share, log_odds.ravel(), np.repeat(say, log_odds.shape[1]))
+    return shift_to_prevalence(share, log_odds.ravel(), np.repeat(say, log_odds.shape[1]))
 
 
 def _sample(
@@ -79,9 +81,11 @@ def _sample(
     members = of_reference[:, intercepts]
     centres = members.T @ of_reference / np.maximum(members.sum(axis=0), 1)[:, None]
     centres[:, intercepts] = 0
-    features = gibbs.Features.of(block - block[:, intercepts] @ centres, charts.codes[:, rare])
+    features = gibbs.SparseFeatures.of(
+        block - block[:, intercepts] @ centres, charts.codes[:, rare]
+    )
     used = np.concatenate([general, n_general + common, n_general + rare])
-    own = gibbs.Prior(*(field[used] for field in whole))
+    own = gibbs.GibbsPrior(*(field[used] for field in whole))
     own.mean[intercepts] += centres @ own.mean[: block.shape[1]]
     # More labels make a sweep dearer and the posterior narrower, so fewer sweeps do.
     sweeps = int(np.clip(1e6 / len(labels), 300, SWEEPS))

@@ -10,9 +10,9 @@ from model_core.classifier.class_effect import ClassEffect
 from model_core.classifier.predictors import Predictors, Rows
 from model_core.classifier.regression import regress
 from model_core.datatypes import Array
-from model_core.inputs.options import Options
-from model_core.latent.latent_model import Background
-from model_core.scoring.fitted_model import Model
+from model_core.inputs.options import FitOptions
+from model_core.latent.latent_model import LatentModel
+from model_core.scoring.fitted_model import FittedModel
 from model_core.validation.folds import sample_rows
 
 # A sample of the patients without an anchor, and of those with one.
@@ -25,7 +25,7 @@ _FEW_CASES, _ENOUGH_CASES = 3, 9
 
 @dataclass(frozen=True)
 class Start:
-    model: Model
+    model: FittedModel
     reference: Array  # a sample of the cohort's rows, the same for every fold
     spread: Array  # their log-odds, in rising order
 
@@ -34,7 +34,11 @@ class SupervisedStart:
     """Prepares once all that needs no label; `fit` then takes any subset of the `labelled` rows."""
 
     def __init__(
-        self, background: Background, score: AnchorScore | None, labelled: Array, options: Options
+        self,
+        background: LatentModel,
+        score: AnchorScore | None,
+        labelled: Array,
+        options: FitOptions,
     ) -> None:
         self._score, self._labelled, self._seed = score, labelled, options.seed
         anchored = score.anchored if score else np.zeros(len(background.tamed.design), dtype=bool)
@@ -48,7 +52,7 @@ class SupervisedStart:
         self._of_labelled = self._predictors.of(labelled, background.infer(labelled))
         self._class_effect = ClassEffect(background, self._reference, inferred, options)
 
-    def without_labels(self, score: AnchorScore) -> Model:
+    def without_labels(self, score: AnchorScore) -> FittedModel:
         log_odds = score.log_odds[self._reference]
         return self._class_effect.matching(log_odds, score.on_codes, score.terms)
 

@@ -6,14 +6,16 @@ import numpy as np
 from scipy.special import expit
 
 from model_core.datatypes import SMALLEST_GROUP, Array
-from model_core.inputs.options import Target
+from model_core.inputs.options import ThresholdTarget
 from model_core.scoring.threshold import Threshold
 
 # So that rounding cannot carry patients who tie with a chart to the other side of the threshold.
 _MARGIN = 1e-5
 
 
-def with_best_expected_f1(target: Target, log_odds: Array, weights: Array) -> Target:
+def with_best_expected_f1(
+    target: ThresholdTarget, log_odds: Array, weights: Array
+) -> ThresholdTarget:
     """Fix an F1 target from a cohort's log-odds, taking each γ as that patient's true risk.
 
     This uses every patient, so it is much steadier than a choice on a hundred charts. The best
@@ -32,7 +34,7 @@ def best_expected_f1(gamma: Array, weights: Array) -> float:
 
 
 def threshold_for(
-    target: Target, log_odds: Array, cases: Array, controls: Array
+    target: ThresholdTarget, log_odds: Array, cases: Array, controls: Array
 ) -> tuple[Threshold, bool]:
     """The threshold, and whether it meets the target, given each row's weight in each class."""
     if target.fixed is not None:
@@ -48,7 +50,7 @@ def threshold_for(
 
 
 def choose_threshold(
-    target: Target, scores: Array, cases: Array, controls: Array
+    target: ThresholdTarget, scores: Array, cases: Array, controls: Array
 ) -> tuple[float, bool]:
     """The lowest score that is flagged, and whether that meets the target."""
     levels, level = np.unique(scores, return_inverse=True)

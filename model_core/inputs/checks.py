@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from model_core.datatypes import UNLABELLED, Array, Cohort, Counts, InputError
+from model_core.datatypes import UNLABELLED, Array, CohortArrays, Counts, InputError
 
 MAX_COUNT = 1e15
 MAX_COVARIATE = 1e100  # so that its square is finite
@@ -219,11 +219,11 @@ def check_cohort(
     sampling_weight: Any = None,
     sampling_stratum: Any = None,
     subgroups: Any = None,
-) -> Cohort:
+) -> CohortArrays:
     counts = check_counts(X, names=code_names)
     n_rows, n_codes = counts.shape
     covariates = check_covariates(covariates, n_rows)
-    return Cohort(
+    return CohortArrays(
         counts,
         covariates,
         check_labels(y, n_rows, classes),

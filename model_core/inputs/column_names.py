@@ -29,7 +29,7 @@ def as_row(values: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnNames:
     """`binding` names came with the training table. Others are only what the caller called them."""
 
     what: str
@@ -37,7 +37,7 @@ class Columns:
     binding: bool = False
 
     @classmethod
-    def of(cls, what: str, table: Any, called: Sequence[str] | None) -> "Columns":
+    def of(cls, what: str, table: Any, called: Sequence[str] | None) -> "ColumnNames":
         names = names_of(table)
         if names is not None and names != _numbered(len(names)):
             return cls(what, names, binding=True)

@@ -27,7 +27,7 @@ _TARGETS: dict[str, TargetKind] = {
 
 
 @dataclass(frozen=True)
-class Target:
+class ThresholdTarget:
     """What the threshold is chosen for, and the `threshold` itself once it is `fixed`.
 
     The report repeats `specificity` whatever the kind.
@@ -40,7 +40,7 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Options:
+class FitOptions:
     """The checked arguments of `Score`."""
 
     method: Method
@@ -59,7 +59,7 @@ class Options:
     threads: int | None
     pooling: bool
     prevalence: float | None
-    target: Target
+    target: ThresholdTarget
 
     def loadings(self, rows: Array, offset: Array, pools: Array | None = None) -> Loadings:
         free = Loadings(rows, offset, self.diagonal, None, pools)
@@ -75,7 +75,7 @@ class Options:
 
 def check_options(
     given: Mapping[str, Any], found: Sequence[Anchor], names: Sequence[str]
-) -> Options:
+) -> FitOptions:
     """`found` are the anchors, and `names` those of all the codes."""
     n_codes = len(names)
     if given["method"] not in ("guarded", "paper"):
@@ -103,7 +103,7 @@ def check_options(
         clashes = [name for name in ("embeddings", "rank") if given[name] is not None]
         if clashes or anchors:
             raise InputError(f"basis is V itself, so leave out {[*clashes, 'anchors'][0]}")
-    return Options(
+    return FitOptions(
         method=given["method"],
         basis=_check_basis(given["basis"], n_codes),
         embeddings=_check_embeddings(given["embeddings"], n_codes),
@@ -131,13 +131,13 @@ def check_share(value: Any, name: str) -> float | None:
     return float(value)
 
 
-def check_target(given: Mapping[str, Any]) -> Target:
+def check_target(given: Mapping[str, Any]) -> ThresholdTarget:
     """From `threshold`, `target_ppv` or `target_sensitivity`; or else `target_specificity`.
 
     With none of them, the target is the highest F1.
     """
     targets = [
-        Target(kind, value)
+        ThresholdTarget(kind, value)
         for name, kind in _TARGETS.items()
         if (value := check_share(given[name], name)) is not None
     ]
@@ -145,8 +145,8 @@ def check_target(given: Mapping[str, Any]) -> Target:
         raise InputError(f"give only one of {', '.join(_TARGETS)}")
     specificity = check_share(given["target_specificity"], "target_specificity")
     if specificity is None:
-        return targets[0] if targets else Target()
-    target = targets[0] if targets else Target("specificity", specificity)
+        return targets[0] if targets else ThresholdTarget()
+    target = targets[0] if targets else ThresholdTarget("specificity", specificity)
     return replace(target, specificity=specificity)
 
 

@@ -16,7 +16,7 @@ _GROUP_LOG_SD = 0.6
 _THINNING = 10
 
 
-class Prior(NamedTuple):
+class GibbsPrior(NamedTuple):
     """Each weight is N(mean, (sd × its group's scale)²), plus, if it is strong, N(strong_mean,
     strong_sd²). It is strong with prior odds `strong_odds`. Group scales are log-normal."""
 
@@ -28,7 +28,7 @@ class Prior(NamedTuple):
     strong_sd: Array
 
 
-class Features(NamedTuple):
+class SparseFeatures(NamedTuple):
     """A row for each weight: first the `dense` ones (d, n), then sparse ones in CSR's arrays."""
 
     dense: Array
@@ -37,7 +37,7 @@ class Features(NamedTuple):
     values: Array
 
     @classmethod
-    def of(cls, dense: Array, rare: sparse.sparray) -> "Features":
+    def of(cls, dense: Array, rare: sparse.sparray) -> "SparseFeatures":
         """From matrices with a column for each weight."""
         rows = sparse.csr_array(rare.T)
         starts, charts = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
@@ -91,7 +91,7 @@ def _weight_given_others(
 
 @compiled()
 def sample(
-    features: Features, signs: Array, prior: Prior, sweeps: int, rng: np.random.Generator
+    features: SparseFeatures, signs: Array, prior: GibbsPrior, sweeps: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The posterior mean of the weights and some draws, for labels ±1."""
     dense, starts, charts, values = features

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 from uuid import uuid4
 
 from model_core.datatypes import InputError, Progress, Theta
-from model_core.latent.e_step import Problem, Shard, Sums, e_step
+from model_core.latent.e_step import EStepProblem, Shard, SufficientStatistics, e_step
 from model_core.parallel import map_in_threads, row_slices, single_threaded_blas
 from model_core.scoring.posterior import WarmStart
 
@@ -25,10 +25,10 @@ WARM_START_BYTES = 400e6
 class Sweep(Protocol):
     """One E-step over all shards. `starts` is what an earlier call returned, or None."""
 
-    def __call__(self, theta: Theta, starts: Any) -> tuple[Sums, Any]: ...
+    def __call__(self, theta: Theta, starts: Any) -> tuple[SufficientStatistics, Any]: ...
 
 
-Backend = Callable[[Problem, Shard], Sweep]
+Backend = Callable[[EStepProblem, Shard], Sweep]
 
 
 @contextmanager
@@ -73,10 +73,10 @@ def _gather(client: Any, futures: list[Any]) -> list[Any]:
             return list(client.gather(futures))
 
 
-def on_threads(problem: Problem, cohort: Shard, threads: int | None = 1) -> Sweep:
+def on_threads(problem: EStepProblem, cohort: Shard, threads: int | None = 1) -> Sweep:
     problem, shards = _divide(problem, cohort)
 
-    def sweep(theta: Theta, starts: Any) -> tuple[Sums, Any]:
+    def sweep(theta: Theta, starts: Any) -> tuple[SufficientStatistics, Any]:
         pairs = list(zip(shards, starts or [None] * len(shards), strict=True))
         results = map_in_threads(lambda pair: e_step(problem, theta, *pair), pairs, threads)
         return reduce(add, (sums for sums, _ in results)), [start for _, start in results]
@@ -84,7 +84,7 @@ def on_threads(problem: Problem, cohort: Shard, threads: int | None = 1) -> Swee
     return sweep
 
 
-def _on_cluster(client: Any, problem: Problem, cohort: Shard) -> Sweep:
+def _on_cluster(client: Any, problem: EStepProblem, cohort: Shard) -> Sweep:
     """Shards and warm starts stay on the workers; θ goes out and the sums come back.
 
     Every value is the result of a task, never scattered, so the scheduler can recompute
@@ -94,7 +94,7 @@ def _on_cluster(client: Any, problem: Problem, cohort: Shard) -> Sweep:
     shared = client.submit(_resident, problem, pure=False)
     resident = [client.submit(_resident, shard, key=f"shard-{uuid4().hex}") for shard in shards]
 
-    def sweep(theta: Theta, starts: Any) -> tuple[Sums, Any]:
+    def sweep(theta: Theta, starts: Any) -> tuple[SufficientStatistics, Any]:
         results = [
             client.submit(_remote_e_step, shared, theta, shard, previous, pure=False)
             for shard, previous in zip(resident, starts or [None] * len(shards), strict=True)
@@ -109,13 +109,16 @@ def _resident(value: Any) -> Any:
 
 
 def _remote_e_step(
-    problem: Problem, theta: Theta, shard: Shard, previous: tuple[Sums, WarmStart] | None
-) -> tuple[Sums, WarmStart]:
+    problem: EStepProblem,
+    theta: Theta,
+    shard: Shard,
+    previous: tuple[SufficientStatistics, WarmStart] | None,
+) -> tuple[SufficientStatistics, WarmStart]:
     with single_threaded_blas():
         return e_step(problem, theta, shard, previous and previous[1])
 
 
-def _divide(problem: Problem, cohort: Shard) -> tuple[Problem, list[Shard]]:
+def _divide(problem: EStepProblem, cohort: Shard) -> tuple[EStepProblem, list[Shard]]:
     n, rank = cohort.totals.shape
     entries = 2 * rank if problem.loadings.diagonal else rank * (rank + 3) // 2
     keep_warm = 8 * entries * n * (1 + problem.mixture) <= WARM_START_BYTES
@@ -124,7 +127,7 @@ def _divide(problem: Problem, cohort: Shard) -> tuple[Problem, list[Shard]]:
 
 
 @dataclass(frozen=True)
-class Run:
+class FitRunner:
     """Where the E-steps are computed, and who hears of progress."""
 
     backend: Backend

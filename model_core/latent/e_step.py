@@ -40,7 +40,7 @@ class Shard:
 
 
 @dataclass(frozen=True)
-class Sums:
+class SufficientStatistics:
     """Sums over patients and classes, weighted by 1 - γ and γ, with z = (1, u, y)."""
 
     gram: Array  # Σ z zᵀ
@@ -49,14 +49,14 @@ class Sums:
     objective: float
     unconverged: int
 
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(
+    def __add__(self, other: "SufficientStatistics") -> "SufficientStatistics":
+        return SufficientStatistics(
             *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
         )
 
 
 @dataclass(frozen=True)
-class Problem:
+class EStepProblem:
     """What stays fixed through one run of EM. Without `mixture`, the model has no y."""
 
     loadings: Loadings
@@ -69,8 +69,8 @@ class Problem:
 
 
 def e_step(
-    problem: Problem, theta: Theta, shard: Shard, start: WarmStart
-) -> tuple[Sums, WarmStart]:
+    problem: EStepProblem, theta: Theta, shard: Shard, start: WarmStart
+) -> tuple[SufficientStatistics, WarmStart]:
     """Solve the shard's GVA problems under θ; return their sums and the next step's start."""
     loadings, design = problem.loadings, shard.design
     priors = class_priors(theta, design)[: 2 if problem.mixture else 1]
@@ -87,7 +87,7 @@ def e_step(
     row_weights = problem.row_weights(shard.labels)
     means, weights = solved.means.reshape(len(rows), -1), (weights * row_weights).reshape(-1, 1)
     spread = loadings.matrices(weights[:, 0] @ solved.covariances.reshape(len(rows), -1))
-    sums = Sums(
+    sums = SufficientStatistics(
         gram=rows.T @ (weights * rows),
         cross=means.T @ (weights * rows),
         second_moment=means.T @ (weights * means) + spread,

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from model_core.datatypes import Array, Theta
 from model_core.latent.backends import Backend, on_threads
-from model_core.latent.e_step import Problem, Shard, Sums
+from model_core.latent.e_step import EStepProblem, Shard, SufficientStatistics
 from model_core.latent.logistic_regression import fit_logistic
 from model_core.scoring.coefficient_bound import CoefficientBound
 
@@ -18,7 +18,7 @@ _HISTORY = 6
 
 
 @dataclass(frozen=True)
-class Trace:
+class EmTrace:
     """θ at the end of a run, with the objective per patient at its start and after each step."""
 
     theta: Theta
@@ -28,11 +28,11 @@ class Trace:
 
 
 @dataclass(frozen=True)
-class Point:
+class EmPoint:
     """θ with its E-step done."""
 
     theta: Theta
-    sums: Sums
+    sums: SufficientStatistics
     starts: Any
 
 
@@ -41,7 +41,7 @@ class EM:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: EStepProblem,
         cohort: Shard,
         backend: Backend = on_threads,
         bound: CoefficientBound | None = None,
@@ -61,7 +61,7 @@ class EM:
         *,
         accelerate: bool = False,
         on_step: Callable[[float], None] = lambda _: None,
-    ) -> Trace:
+    ) -> EmTrace:
         """Step until the objective gains less than `tolerance` a patient. It never falls."""
         objective: list[float] = []
         window = 3 if accelerate else 1  # one leap may be short while the next is long
@@ -73,9 +73,9 @@ class EM:
             if converged or step == max_steps:
                 break
             on_step(step / max_steps)
-        return Trace(point.theta, objective, bool(converged), point.sums.unconverged)
+        return EmTrace(point.theta, objective, bool(converged), point.sums.unconverged)
 
-    def iterate(self, theta: Theta, accelerate: bool = False) -> Iterator[Point]:
+    def iterate(self, theta: Theta, accelerate: bool = False) -> Iterator[EmPoint]:
         """The start, then the point after each step, without end."""
         point = self._e_step(theta, None)
         history: list[tuple[Array, Array]] = []
@@ -92,10 +92,10 @@ class EM:
             return (point.theta for point in islice(points, 1, None))
         return (self.m_step(point.theta, point.sums) for point in points)
 
-    def _e_step(self, theta: Theta, starts: Any) -> Point:
-        return Point(theta, *self._sweep(theta, starts))
+    def _e_step(self, theta: Theta, starts: Any) -> EmPoint:
+        return EmPoint(theta, *self._sweep(theta, starts))
 
-    def m_step(self, theta: Theta, sums: Sums) -> Theta:
+    def m_step(self, theta: Theta, sums: SufficientStatistics) -> Theta:
         """The best θ with every ξ̂, S and γ held fixed."""
         scale = np.sqrt(sums.gram.diagonal()) + 1e-300
         balanced = sums.gram / scale / scale[:, None]
@@ -114,7 +114,7 @@ class EM:
         move = fit_logistic(self._design, self._weights, sums.gram[-1, :-1], pull, offset)
         return Theta(coefficients, covariance, theta.b + move)
 
-    def _advance(self, point: Point, proposal: Theta) -> Point:
+    def _advance(self, point: EmPoint, proposal: Theta) -> EmPoint:
         """Take the M-step. Under K_M it can push an m out of bounds and lose; then go part way."""
         for _ in range(4):
             candidate = self._e_step(proposal, point.starts)
@@ -125,8 +125,8 @@ class EM:
         return point
 
     def _extrapolate(
-        self, point: Point, proposal: Theta, history: list[tuple[Array, Array]]
-    ) -> Point | None:
+        self, point: EmPoint, proposal: Theta, history: list[tuple[Array, Array]]
+    ) -> EmPoint | None:
         """Anderson acceleration over the last few M-steps; None unless the objective rises."""
         target = _flatten(proposal)
         history.append((target, target - _flatten(point.theta)))

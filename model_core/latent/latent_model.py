@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from model_core.datatypes import UNLABELLED, Array
-from model_core.inputs.options import Options
+from model_core.inputs.options import FitOptions
 from model_core.latent import basis as bases
-from model_core.latent.backends import Run
-from model_core.latent.e_step import Problem, Shard
-from model_core.latent.em import EM, Trace, flat_start
+from model_core.latent.backends import FitRunner
+from model_core.latent.e_step import EStepProblem, Shard
+from model_core.latent.em import EM, EmTrace, flat_start
 from model_core.latent.pooling import match_moments, pool_codes
-from model_core.latent.transforms import Tamed, code_weights
+from model_core.latent.transforms import TransformedData, code_weights
 from model_core.scoring import gva
-from model_core.scoring.fitted_model import Model
+from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.loadings import Loadings
 from model_core.scoring.posterior import posterior
 from model_core.validation.folds import sample_rows
@@ -47,18 +47,18 @@ class Inference:
 
 
 @dataclass(frozen=True)
-class Background:
-    tamed: Tamed
-    model: Model
-    trace: Trace
+class LatentModel:
+    tamed: TransformedData
+    model: FittedModel
+    trace: EmTrace
 
-    def shard(self, rows: Array, model: Model, labels: Array) -> Shard:
+    def shard(self, rows: Array, model: FittedModel, labels: Array) -> Shard:
         """These rows, with these labels, as a model with other loadings sees them."""
         values = self.tamed.values[rows]
         shard = Shard.of(values, model.loadings, self.tamed.design[rows], labels)
         return replace(shard, prior_offsets=model.prior_offsets(values))
 
-    def for_phenotype(self, tamed: Tamed, options: Options) -> "Background":
+    def for_phenotype(self, tamed: TransformedData, options: FitOptions) -> "LatentModel":
         """With the anchors taken off the factors, so that their counts act directly.
 
         For the other codes this is the marginal of the fitted model, so nothing is refitted.
@@ -66,9 +66,9 @@ class Background:
         offset, columns = self.model.loadings.offset.copy(), list(options.anchor_columns)
         offset[columns] = _log_means(tamed.values.sum(axis=0)[columns], len(tamed.design))
         loadings = replace(self.model.loadings.without(columns), offset=offset)
-        return Background(tamed, replace(self.model, loadings=loadings), self.trace)
+        return LatentModel(tamed, replace(self.model, loadings=loadings), self.trace)
 
-    def infer(self, rows: Array, model: Model | None = None) -> Inference:
+    def infer(self, rows: Array, model: FittedModel | None = None) -> Inference:
         model = model or self.model
         design, totals = self.tamed.design[rows], self.tamed.values[rows] @ model.loadings.basis
         priors = model.theta.control_means(design)[None]
@@ -76,17 +76,19 @@ class Background:
         return Inference(design, solved.means[0] - priors[0], solved)
 
 
-def fit_background(tamed: Tamed, options: Options, run: Run) -> Background:
+def fit_latent_model(tamed: TransformedData, options: FitOptions, run: FitRunner) -> LatentModel:
     run.progress("basis", 0.02)
     loadings = _loadings(tamed, options)
     unlabelled = np.full(len(tamed.design), UNLABELLED)
     everyone = Shard.of(tamed.values, loadings, tamed.design, unlabelled)
     trace = _fit_in_stages(loadings, everyone, options, run)
-    model = Model(loadings, trace.theta, tamed.count_transform, tamed.scale)
-    return Background(tamed, model, trace)
+    model = FittedModel(loadings, trace.theta, tamed.count_transform, tamed.scale)
+    return LatentModel(tamed, model, trace)
 
 
-def _fit_in_stages(loadings: Loadings, everyone: Shard, options: Options, run: Run) -> Trace:
+def _fit_in_stages(
+    loadings: Loadings, everyone: Shard, options: FitOptions, run: FitRunner
+) -> EmTrace:
     """Each stage starts from the fit to a tenth of its rows, so few passes cover them all."""
     n_rows = len(everyone.design)
     bound = options.coefficient_bound(loadings.basis, everyone.design)
@@ -100,7 +102,7 @@ def _fit_in_stages(loadings: Loadings, everyone: Shard, options: Options, run: R
             run.progress("fitting without labels", 0.05 + 0.5 * (stage + done**0.25) / len(sizes))
 
         rows = sample_rows(np.arange(n_rows), size, options.seed)
-        em = EM(Problem(loadings, mixture=False), everyone.take(rows), run.backend, bound)
+        em = EM(EStepProblem(loadings, mixture=False), everyone.take(rows), run.backend, bound)
         # A later stage starts so near its answer that a plain step or two finishes it.
         tolerance = _TOLERANCE * (5 if stage else 1)
         trace = em.run(theta, _MAX_STEPS, tolerance, accelerate=not stage, on_step=on_step)
@@ -108,7 +110,7 @@ def _fit_in_stages(loadings: Loadings, everyone: Shard, options: Options, run: R
     return trace
 
 
-def _loadings(tamed: Tamed, options: Options) -> Loadings:
+def _loadings(tamed: TransformedData, options: FitOptions) -> Loadings:
     totals, rare = tamed.values.sum(axis=0), ~tamed.common
     if rare.any():
         totals[rare] = totals[rare].mean()
@@ -129,7 +131,7 @@ def _log_means(totals: Array, n_rows: int) -> Array:
     return np.asarray(np.log((totals + 0.5) / n_rows))
 
 
-def _basis(tamed: Tamed, options: Options) -> Array:
+def _basis(tamed: TransformedData, options: FitOptions) -> Array:
     n_codes, embeddings = len(tamed.sds), options.embeddings
     wanted = COHORT_DIRECTIONS if embeddings is None else 2 * EMBEDDING_DIRECTIONS + 1
     rank = min(options.rank or wanted, n_codes)

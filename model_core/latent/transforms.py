@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from model_core.counts import column_sds, common_codes, dense, transform
-from model_core.datatypes import Array, Cohort, Counts
-from model_core.inputs.options import Options
+from model_core.datatypes import Array, CohortArrays, Counts
+from model_core.inputs.options import FitOptions
 from model_core.latent.em import flat_start
 from model_core.scoring import gva
 from model_core.scoring.covariate_scale import CovariateScale
@@ -18,7 +18,7 @@ _POISSON_DISPERSION = 1.5
 
 
 @dataclass(frozen=True)
-class Tamed:
+class TransformedData:
     """`values` are the transformed counts, and `design` is (1, u), standardised.
 
     `common` codes get parameters of their own, and those that `may_act` a class effect too.
@@ -33,7 +33,7 @@ class Tamed:
     may_act: Array
 
 
-def tame(cohort: Cohort, options: Options) -> Tamed:
+def transform_counts(cohort: CohortArrays, options: FitOptions) -> TransformedData:
     """Every code by itself. The result does not depend on the anchors or the labels."""
     counts = cohort.counts if cohort.separate_counts is None else cohort.separate_counts
     count_transform = _choose_transform(counts, options)
@@ -43,10 +43,14 @@ def tame(cohort: Cohort, options: Options) -> Tamed:
     # A given V is the whole model, and K_B bounds only what acts through V.
     may_act = common & (options.basis is None and options.k_b is None)
     design = scale.design(cohort.covariates)
-    return Tamed(count_transform, values, column_sds(values), scale, design, common, may_act)
+    return TransformedData(
+        count_transform, values, column_sds(values), scale, design, common, may_act
+    )
 
 
-def with_anchors(tamed: Tamed, cohort: Cohort, options: Options) -> Tamed:
+def with_anchors(
+    tamed: TransformedData, cohort: CohortArrays, options: FitOptions
+) -> TransformedData:
     """With each anchor's codes added up. An anchor has a class effect, however rare it is."""
     may_act = tamed.may_act.copy()
     may_act[list(options.anchors)] = True
@@ -61,7 +65,7 @@ def code_weights(sds: Array) -> Array:
     return np.asarray((sds + 0.03) ** -0.5)
 
 
-def _choose_transform(counts: Counts, options: Options) -> str:
+def _choose_transform(counts: Counts, options: FitOptions) -> str:
     """Raw counts if a given basis explains them as Poisson; otherwise tame the large ones."""
     if options.basis is not None:
         rows = sample_rows(np.arange(counts.shape[0]), 300, options.seed)

@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 from model_core.datatypes import SMALLEST_GROUP, Array
 from model_core.report.patient_list import CohortScores
 from model_core.scoring.threshold import Threshold, finite_logit
-from model_core.validation.bootstrap import Charts
+from model_core.validation.bootstrap import ScoredCharts
 from model_core.validation.metrics import TABLED_THRESHOLDS
 
 Bin = Mapping[str, Any]
@@ -77,7 +77,7 @@ def _equal_groups(scores: CohortScores) -> list[float]:
     return (np.diff(at_ends) * count / sizes[-1]).round(3).tolist()
 
 
-def bin_charts(charts: Charts, threshold: Threshold) -> list[Bin]:
+def bin_charts(charts: ScoredCharts, threshold: Threshold) -> list[Bin]:
     """For each kind of chart and range of log-odds: the weight, and its worth in equal charts."""
     tabled = [Threshold.of_probability(value).log_odds for value in TABLED_THRESHOLDS]
     edges = np.unique(np.r_[_EDGES, threshold.log_odds, tabled])
@@ -116,7 +116,7 @@ def bins_of_table(performance: Mapping[str, Any]) -> list[Bin]:
     ]
 
 
-def unbinned(bins: Sequence[Bin], shift: float) -> Charts:
+def unbinned(bins: Sequence[Bin], shift: float) -> ScoredCharts:
     """Charts spread evenly through their bins, with `shift` added to their log-odds."""
     thinning = min(_MOST_CHARTS / sum(each["charts"] for each in bins), 1)
     parts = []
@@ -126,7 +126,7 @@ def unbinned(bins: Sequence[Bin], shift: float) -> Charts:
         kind = np.full(count, each["label"]), np.full(count, each.get("anchored"))
         parts.append((*kind, log_odds, np.full(count, each["weight"] / count)))
     labels, anchored, log_odds, weights = map(np.concatenate, zip(*parts, strict=True))
-    charts = Charts.unstratified(labels, log_odds, weights)
+    charts = ScoredCharts.unstratified(labels, log_odds, weights)
     return replace(charts, anchored=anchored if anchored.dtype == bool else None)
 
 

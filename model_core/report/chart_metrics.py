@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import expit
 
 from model_core.classifier.threshold_choice import threshold_for, with_best_expected_f1
-from model_core.datatypes import SMALLEST_GROUP, Array, Cohort, InputError
-from model_core.inputs.options import Target
+from model_core.datatypes import SMALLEST_GROUP, Array, CohortArrays, InputError
+from model_core.inputs.options import ThresholdTarget
 from model_core.report.patient_list import CohortScores
-from model_core.sampling.design import Design
+from model_core.sampling.design import SamplingDesign
 from model_core.scoring.threshold import Threshold
-from model_core.validation.bootstrap import Charts, Interval
+from model_core.validation.bootstrap import Interval, ScoredCharts
 from model_core.validation.metrics import auc_gain, performance, scores
 from model_core.validation.rates import RATES, estimates, f1_gain, rates
 
@@ -21,13 +21,13 @@ _RULES = {"one_or_more": 1, "two_or_more": 2}
 
 
 def scored_charts(
-    cohort: Cohort,
-    design: Design,
+    cohort: CohortArrays,
+    design: SamplingDesign,
     rows: Array,
     log_odds: Array,
     anchors: tuple[int, ...] = (),
     folds: Array | None = None,
-) -> tuple[Array, Charts]:
+) -> tuple[Array, ScoredCharts]:
     """Those of the labelled `rows` that stand for somebody, and their charts."""
     kept = design.weights[rows] > 0
     rows, folds = rows[kept], np.zeros(kept.sum(), dtype=int) if folds is None else folds[kept]
@@ -44,10 +44,10 @@ def scored_charts(
         design.lacks_prevalence,
     )
     anchored = cohort.total_of(anchors)[rows] > 0 if anchors else None
-    return rows, Charts(labels, log_odds[kept], weights, *parts, anchored=anchored)
+    return rows, ScoredCharts(labels, log_odds[kept], weights, *parts, anchored=anchored)
 
 
-def measured(charts: Charts, target: Target) -> dict[str, Any]:
+def measured(charts: ScoredCharts, target: ThresholdTarget) -> dict[str, Any]:
     """The figures that need the charts alone. With one class there are no curves."""
     if target.kind == "ppv" and target.fixed is None and charts.lacks_prevalence:
         raise InputError("the charts look picked by their outcome, so target_ppv needs prevalence")
@@ -65,7 +65,7 @@ def measured(charts: Charts, target: Target) -> dict[str, Any]:
     }
 
 
-def unmeasured(cohort: CohortScores, target: Target) -> dict[str, Any]:
+def unmeasured(cohort: CohortScores, target: ThresholdTarget) -> dict[str, Any]:
     """With no held-out labels, the model's own probabilities stand in for them."""
     target = with_best_expected_f1(target, cohort.log_odds, cohort.weights)
     cases, controls = (cohort.weights * expit(sign * cohort.log_odds) for sign in (1, -1))
@@ -80,7 +80,9 @@ def unmeasured(cohort: CohortScores, target: Target) -> dict[str, Any]:
     }
 
 
-def target_for_charts(target: Target, method: str, charts: Charts, cohort: CohortScores) -> Target:
+def target_for_charts(
+    target: ThresholdTarget, method: str, charts: ScoredCharts, cohort: CohortScores
+) -> ThresholdTarget:
     """The highest F1 is found from γ, unless γ is `paper`'s, which is often far from the risk."""
     if method == "paper" and charts.has_both_classes and not charts.lacks_prevalence:
         return target
@@ -88,7 +90,11 @@ def target_for_charts(target: Target, method: str, charts: Charts, cohort: Cohor
 
 
 def by_patient(
-    cohort: Cohort, rows: Array, charts: Charts, anchors: tuple[int, ...], threshold: Threshold
+    cohort: CohortArrays,
+    rows: Array,
+    charts: ScoredCharts,
+    anchors: tuple[int, ...],
+    threshold: Threshold,
 ) -> dict[str, Any]:
     """The figures that need more of each patient: the code rules, and the subgroups."""
     totals = cohort.total_of(anchors)[rows]
@@ -101,16 +107,16 @@ def by_patient(
     }
 
 
-def of_rule(charts: Charts, flagged: Array) -> dict[str, Interval]:
+def of_rule(charts: ScoredCharts, flagged: Array) -> dict[str, Interval]:
     return {name: found for name, found in estimates(charts, flagged).items() if name in RATES}
 
 
-def compared(charts: Charts, log_odds: Array) -> dict[str, Any]:
+def compared(charts: ScoredCharts, log_odds: Array) -> dict[str, Any]:
     """Another model's scores on the same charts, and this model's gain in AUC over it."""
     return scores(replace(charts, log_odds=log_odds)) | {"auc_gain": auc_gain(charts, log_odds)}
 
 
-def _threshold_entry(threshold: Threshold, target: Target, met: bool) -> dict[str, Any]:
+def _threshold_entry(threshold: Threshold, target: ThresholdTarget, met: bool) -> dict[str, Any]:
     return {
         **vars(threshold),
         "chosen_by": target.kind,
@@ -121,7 +127,7 @@ def _threshold_entry(threshold: Threshold, target: Target, met: bool) -> dict[st
 
 
 def _subgroups(
-    levels: Array, groups: Array, rows: Array, charts: Charts, threshold: Threshold
+    levels: Array, groups: Array, rows: Array, charts: ScoredCharts, threshold: Threshold
 ) -> list[dict[str, Any]]:
     """A level that few patients have is not even named, and one with few charts has no figures."""
     found = []

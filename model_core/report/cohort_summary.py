@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import expit
 
 from model_core.counts import column_sds, transform
-from model_core.datatypes import SMALLEST_GROUP, Array, Cohort
-from model_core.inputs.options import Options
+from model_core.datatypes import SMALLEST_GROUP, Array, CohortArrays
+from model_core.inputs.options import FitOptions
 from model_core.report.patient_list import CohortScores
-from model_core.scoring.fitted_model import Model
+from model_core.scoring.fitted_model import FittedModel
 from model_core.validation.folds import sample_rows
 
 _SURVEYED_ROWS = 2000
@@ -19,7 +19,7 @@ _MAP_BINS = 16
 
 
 @dataclass(frozen=True)
-class Survey:
+class CohortSummary:
     log_odds: Array
     embedding: Array
     code_weights: Array
@@ -32,7 +32,9 @@ class Survey:
         return np.asarray(expit(self.log_odds))
 
 
-def survey(model: Model, cohort: Cohort, rough_log_odds: Array | None, options: Options) -> Survey:
+def summarise_cohort(
+    model: FittedModel, cohort: CohortArrays, rough_log_odds: Array | None, options: FitOptions
+) -> CohortSummary:
     """`rough_log_odds` shows which rows may be flagged, so that more of them can be scored."""
     rows = sample_rows(np.arange(len(cohort.labels)), _SURVEYED_ROWS, options.seed)
     counts, covariates = cohort.counts[rows], cohort.covariates[rows]
@@ -51,16 +53,16 @@ def survey(model: Model, cohort: Cohort, rough_log_odds: Array | None, options: 
     # A power of ten, so that no patient's own count is stored.
     count_limit = float(10 ** np.ceil(np.log10(3 * cohort.counts.max())))
     scores = _enriched_scores(model, cohort, rows, log_odds, rough_log_odds, options)
-    return Survey(log_odds, embedding, weights, surprise_limit, count_limit, scores)
+    return CohortSummary(log_odds, embedding, weights, surprise_limit, count_limit, scores)
 
 
 def _enriched_scores(
-    model: Model,
-    cohort: Cohort,
+    model: FittedModel,
+    cohort: CohortArrays,
     rows: Array,
     log_odds: Array,
     rough_log_odds: Array | None,
-    options: Options,
+    options: FitOptions,
 ) -> CohortScores:
     """Add likely cases to the scored `rows`, because a random sample may have very few."""
     anchored = cohort.total_of(model.anchors) > 0
@@ -80,7 +82,7 @@ def _enriched_scores(
     return CohortScores(log_odds, weights, anchored[rows] if model.anchors else None)
 
 
-def embedding_map(surveyed: Survey) -> dict[str, Any]:
+def embedding_map(surveyed: CohortSummary) -> dict[str, Any]:
     """Patients per cell over the embedding's two principal axes; `all[i][j]` is x = i, y = j."""
     centred = surveyed.embedding - surveyed.embedding.mean(axis=0)
     axes = np.linalg.svd(centred, full_matrices=False)[2][:2]

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from model_core.counts import sum_into
-from model_core.datatypes import Array, Cohort, InputError
+from model_core.datatypes import Array, CohortArrays, InputError
 from model_core.inputs import checks
-from model_core.inputs.options import Target, check_share
+from model_core.inputs.options import ThresholdTarget, check_share
 from model_core.report import chart_metrics, fit_warnings
 from model_core.report.list_warnings import about_list
-from model_core.sampling.design import Design, declared_design, equal_weights
+from model_core.sampling.design import SamplingDesign, declared_design, equal_weights
 from model_core.sampling.design_detection import find_design
 from model_core.sampling.selection_bias import score_trait, share_is_unlikely
 from model_core.scoring.chart_coverage import Measure
-from model_core.scoring.fitted_model import Model
+from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.threshold import finite_logit, threshold_of
-from model_core.validation.bootstrap import Charts
+from model_core.validation.bootstrap import ScoredCharts
 
 
 def evaluate(
@@ -38,7 +38,7 @@ def evaluate(
     gamma = checks.check_gamma(gamma)
     n, prevalence = len(gamma), check_share(prevalence, "prevalence")
     labels, nothing = checks.check_labels(labels, n), np.empty((n, 0))
-    cohort = Cohort(nothing, nothing, labels, checks.check_groups(groups, n), [], [])
+    cohort = CohortArrays(nothing, nothing, labels, checks.check_groups(groups, n), [], [])
     require_labels(cohort)
     weights, strata = checks.check_design(sampling_weight, sampling_stratum, n)
     design = equal_weights("random", labels, prevalence)
@@ -46,22 +46,24 @@ def evaluate(
         design = declared_design(labels, weights, strata, prevalence)
     log_odds = finite_logit(gamma[cohort.labelled])
     charts = chart_metrics.scored_charts(cohort, design, cohort.labelled, log_odds)[1]
-    return _as_evaluation(chart_metrics.measured(charts, Target("value", float(threshold))))
+    return _as_evaluation(
+        chart_metrics.measured(charts, ThresholdTarget("value", float(threshold)))
+    )
 
 
 @dataclass(frozen=True)
-class Review:
+class ReviewedCohort:
     """A new cohort as the model counts it, each row's log-odds, and how its charts were picked."""
 
-    cohort: Cohort
+    cohort: CohortArrays
     log_odds: Array
-    design: Design
+    design: SamplingDesign
     anchors: tuple[int, ...]
 
     @classmethod
     def of(
-        cls, model: Model, cohort: Cohort, prevalence: float | None, threads: int | None
-    ) -> "Review":
+        cls, model: FittedModel, cohort: CohortArrays, prevalence: float | None, threads: int | None
+    ) -> "ReviewedCohort":
         require_labels(cohort)
         # Unless the design is declared, the other rows show what the charts should look like.
         rows = np.arange(len(cohort.labels)) if cohort.weights is None else cohort.labelled
@@ -76,7 +78,7 @@ class Review:
         design = find_design(cohort, model.anchors, prevalence, score)
         return cls(cohort, log_odds, design, model.anchors)
 
-    def charts(self, shift: float = 0.0) -> tuple[Array, Charts]:
+    def charts(self, shift: float = 0.0) -> tuple[Array, ScoredCharts]:
         rows = self.cohort.labelled
         return chart_metrics.scored_charts(
             self.cohort, self.design, rows, self.log_odds[rows] + shift, self.anchors
@@ -107,7 +109,7 @@ class Review:
 
 
 def evaluate_model(
-    review: Review, target: Target, anchored_in_training: float | None
+    review: ReviewedCohort, target: ThresholdTarget, anchored_in_training: float | None
 ) -> dict[str, Any]:
     """`target` has the model's threshold, and what it was chosen for."""
     rows, charts = review.charts()
@@ -124,7 +126,7 @@ def evaluate_model(
     }
 
 
-def require_labels(cohort: Cohort) -> None:
+def require_labels(cohort: CohortArrays) -> None:
     if not len(cohort.labelled):
         raise InputError("there are no labels to evaluate against")
     checks.require_both_classes(cohort.labels)

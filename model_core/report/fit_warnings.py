@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from model_core.classifier.fit_result import Fit
+from model_core.classifier.fit_result import FitResult
 from model_core.counts import common_codes
-from model_core.datatypes import SMALLEST_GROUP, Cohort
-from model_core.inputs.options import Options
+from model_core.datatypes import SMALLEST_GROUP, CohortArrays
+from model_core.inputs.options import FitOptions
 from model_core.report.list_warnings import LIST_WARNINGS, about_list
-from model_core.sampling.design import Design
+from model_core.sampling.design import SamplingDesign
 from model_core.validation.label_leaks import copies_of_the_label, filled_only_where_labelled
 from model_core.validation.metrics import CHANCE
 
@@ -43,7 +43,7 @@ def as_warnings(findings: Iterable[Finding]) -> list[dict[str, str]]:
 
 
 def warnings_for(
-    report: dict[str, Any], fit: Fit, cohort: Cohort, options: Options
+    report: dict[str, Any], fit: FitResult, cohort: CohortArrays, options: FitOptions
 ) -> list[dict[str, str]]:
     return as_warnings(
         [
@@ -69,7 +69,7 @@ def warnings_for(
     )
 
 
-def _about_leaks(cohort: Cohort, anchors: tuple[int, ...]) -> Iterator[Finding]:
+def _about_leaks(cohort: CohortArrays, anchors: tuple[int, ...]) -> Iterator[Finding]:
     causes = {
         "all but copies the label": copies_of_the_label(cohort, anchors),
         "is filled only where the label is": filled_only_where_labelled(cohort, anchors),
@@ -115,7 +115,7 @@ def about_validation(report: Mapping[str, Any]) -> Iterator[Finding]:
         )
 
 
-def _about_known_cases(cohort: Cohort, anchors: tuple[int, ...]) -> Iterator[Finding]:
+def _about_known_cases(cohort: CohortArrays, anchors: tuple[int, ...]) -> Iterator[Finding]:
     """Charts picked by the anchors may all turn out to be cases, and then look like a registry."""
     anchored, cases = cohort.total_of(anchors) > 0, cohort.known_cases
     if len(cases) >= MIN_LABELS and anchored[cases].all() and anchored.mean() < 0.5:
@@ -127,7 +127,9 @@ def _about_known_cases(cohort: Cohort, anchors: tuple[int, ...]) -> Iterator[Fin
         )
 
 
-def about_design(design: Design, cohort: Cohort, has_fallback: bool = False) -> Iterator[Finding]:
+def about_design(
+    design: SamplingDesign, cohort: CohortArrays, has_fallback: bool = False
+) -> Iterator[Finding]:
     if design.kind == "drawn":
         yield from _about_weights(design, cohort)
     if not design.differences:
@@ -160,7 +162,7 @@ def about_design(design: Design, cohort: Cohort, has_fallback: bool = False) -> 
     )
 
 
-def _about_weights(design: Design, cohort: Cohort) -> Iterator[Finding]:
+def _about_weights(design: SamplingDesign, cohort: CohortArrays) -> Iterator[Finding]:
     if design.unanswered_share > 0.005:
         yield (
             "weights_incomplete",
@@ -176,7 +178,7 @@ def _about_weights(design: Design, cohort: Cohort) -> Iterator[Finding]:
         )
 
 
-def _about_anchors(fit: Fit) -> Iterator[Finding]:
+def _about_anchors(fit: FitResult) -> Iterator[Finding]:
     if fit.trust is not None and fit.trust < _LEAST_TRUST:
         yield (
             "anchors_disagree",
@@ -214,7 +216,7 @@ def about_performance(report: Mapping[str, Any]) -> Iterator[Finding]:
         )
 
 
-def _about_comparison(report: dict[str, Any], options: Options) -> Iterator[Finding]:
+def _about_comparison(report: dict[str, Any], options: FitOptions) -> Iterator[Finding]:
     if report["performance"] is None:
         return
     auc = report["performance"]["auc"]["value"]
@@ -244,7 +246,7 @@ def about_threshold(report: Mapping[str, Any]) -> Iterator[Finding]:
         )
 
 
-def about_labels(cohort: Cohort) -> Iterator[Finding]:
+def about_labels(cohort: CohortArrays) -> Iterator[Finding]:
     cases, controls = (len(np.unique(cohort.groups[cohort.labels == y])) for y in (1, 0))
     if cases + controls and (min(cases, controls) < MIN_PER_CLASS or cases + controls < MIN_LABELS):
         yield (
@@ -254,7 +256,7 @@ def about_labels(cohort: Cohort) -> Iterator[Finding]:
         )
 
 
-def _about_convergence(fit: Fit) -> Iterator[Finding]:
+def _about_convergence(fit: FitResult) -> Iterator[Finding]:
     stages = list(fit.unconverged)
     if fit.trace.unconverged_patients:
         stages.append(f"the GVA problems of {fit.trace.unconverged_patients} rows")
@@ -262,7 +264,9 @@ def _about_convergence(fit: Fit) -> Iterator[Finding]:
         yield "not_converged", f"The fit has not converged in {' and '.join(stages)}."
 
 
-def _about_codes(report: dict[str, Any], cohort: Cohort, options: Options) -> Iterator[Finding]:
+def _about_codes(
+    report: dict[str, Any], cohort: CohortArrays, options: FitOptions
+) -> Iterator[Finding]:
     if options.method == "paper" and not len(cohort.labelled):
         yield "unsupervised", "With no labels, the two classes need not be any phenotype."
     unseen = [cohort.code_names[j] for j in options.anchors if not cohort.total_of((j,)).any()]
@@ -276,14 +280,14 @@ def _about_codes(report: dict[str, Any], cohort: Cohort, options: Options) -> It
         )
 
 
-def _about_covariates(cohort: Cohort) -> Iterator[Finding]:
+def _about_covariates(cohort: CohortArrays) -> Iterator[Finding]:
     constant = np.flatnonzero(np.ptp(cohort.covariates, axis=0) == 0)
     if len(constant):
         names = ", ".join(cohort.covariate_names[k] for k in constant)
         yield "constant_covariate", f"These covariates never vary: {names}."
 
 
-def _about_privacy(cohort: Cohort) -> Iterator[Finding]:
+def _about_privacy(cohort: CohortArrays) -> Iterator[Finding]:
     if not common_codes(cohort.counts, cohort.groups)[1]:
         yield (
             "tiny_cohort",

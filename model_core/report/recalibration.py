@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from model_core.classifier.prevalence import Level, shift_to
+from model_core.classifier.prevalence import Prevalence, shift_to_prevalence
 from model_core.counts import sum_into
-from model_core.datatypes import Cohort, InputError
-from model_core.inputs.options import Target
+from model_core.datatypes import CohortArrays, InputError
+from model_core.inputs.options import ThresholdTarget
 from model_core.report import binned_scores, chart_metrics, fit_warnings
-from model_core.report.evaluation import Review
+from model_core.report.evaluation import ReviewedCohort
 from model_core.report.list_warnings import LIST_WARNINGS, about_list
 from model_core.report.patient_list import CohortScores
 from model_core.report.training_report import describe_level
-from model_core.scoring.fitted_model import Model
+from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.threshold import Threshold, threshold_of
 from model_core.validation.folds import sample_rows
 
@@ -24,7 +24,9 @@ Report = dict[str, Any]
 _LEVELLED_ROWS = 20_000
 
 
-def sampled_scores(model: Model, cohort: Cohort, seed: int, threads: int | None) -> CohortScores:
+def sampled_scores(
+    model: FittedModel, cohort: CohortArrays, seed: int, threads: int | None
+) -> CohortScores:
     """Of enough random rows that their mean γ is the cohort's, even for a rare phenotype."""
     rows = sample_rows(np.arange(len(cohort.labels)), _LEVELLED_ROWS, seed)
     counts = cohort.counts[rows]
@@ -35,16 +37,16 @@ def sampled_scores(model: Model, cohort: Cohort, seed: int, threads: int | None)
 
 
 def recalibrate(
-    model: Model,
+    model: FittedModel,
     parent: Report,
-    cohort: Cohort | None,
+    cohort: CohortArrays | None,
     prevalence: float | None,
-    target: Target | None,
+    target: ThresholdTarget | None,
     threads: int | None,
-) -> tuple[Model, Report]:
+) -> tuple[FittedModel, Report]:
     everyone = None if cohort is None else sampled_scores(model, cohort, 0, threads)
     if cohort is not None and everyone is not None and len(cohort.labelled):
-        review = Review.of(model, cohort, prevalence, threads)
+        review = ReviewedCohort.of(model, cohort, prevalence, threads)
         return _on_new_charts(model, parent, review, everyone, target or target_of(parent))
     if prevalence is None and target is None:
         raise InputError("recalibration needs reviewed charts, a prevalence or a threshold")
@@ -52,8 +54,12 @@ def recalibrate(
 
 
 def _on_new_charts(
-    model: Model, parent: Report, review: Review, everyone: CohortScores, target: Target
-) -> tuple[Model, Report]:
+    model: FittedModel,
+    parent: Report,
+    review: ReviewedCohort,
+    everyone: CohortScores,
+    target: ThresholdTarget,
+) -> tuple[FittedModel, Report]:
     """Mean γ becomes the charts' share of cases. `everyone` is the file that they came in."""
     cohort, design = review.cohort, review.design
     if design.lacks_prevalence:
@@ -62,10 +68,10 @@ def _on_new_charts(
         )
     rows, charts = review.charts()
     share = float(np.average(charts.labels, weights=charts.weights))
-    shift = shift_to(share, review.log_odds[rows], charts.weights)
+    shift = shift_to_prevalence(share, review.log_odds[rows], charts.weights)
     is_whole = len(rows) < len(cohort.labels)
     if design.prevalence is not None and is_whole:
-        shift = shift_to(design.prevalence, everyone.log_odds)
+        shift = shift_to_prevalence(design.prevalence, everyone.log_odds)
     charts, everyone = review.charts(shift)[1], everyone.shifted(shift)
     if not is_whole:  # the file holds the charts alone, so their weights describe the cohort
         everyone = CohortScores(charts.log_odds, charts.weights, charts.anchored)
@@ -74,7 +80,7 @@ def _on_new_charts(
     threshold = threshold_of(report)
     report |= chart_metrics.by_patient(cohort, rows, charts, model.anchors, threshold)
     mean = everyone.mean_gamma if design.conditions else share
-    level = Level(mean, "labels" if design.prevalence is None else "given")
+    level = Prevalence(mean, "labels" if design.prevalence is None else "given")
     report |= {
         "patient_list": everyone.describe_list(threshold),
         "design": design.summary(),
@@ -98,12 +104,12 @@ def _on_new_charts(
 
 
 def _without_charts(
-    model: Model,
+    model: FittedModel,
     parent: Report,
     prevalence: float | None,
     everyone: CohortScores | None,
-    target: Target | None,
-) -> tuple[Model, Report]:
+    target: ThresholdTarget | None,
+) -> tuple[FittedModel, Report]:
     """The figures come from the parent's binned charts. `everyone` is a new cohort, if given."""
     bins = parent["binned"]["charts"]
     scores = everyone or binned_scores.unbinned_patients(parent["binned"])
@@ -115,9 +121,9 @@ def _without_charts(
         if scores is None or (everyone is None and trusted):
             shift, scores = float(logit(prevalence) - logit(level["prevalence"])), None
         else:
-            shift = shift_to(prevalence, scores.log_odds, scores.weights)
+            shift = shift_to_prevalence(prevalence, scores.log_odds, scores.weights)
             scores = scores.shifted(shift)
-        level = level | vars(Level(prevalence, "given"))
+        level = level | vars(Prevalence(prevalence, "given"))
     keeps_list = target is None
     target = target or _same_patients(parent, shift)
     if bins:
@@ -157,7 +163,7 @@ def _from_bins(
     bins: list[binned_scores.Bin],
     shift: float,
     level: Mapping[str, Any],
-    target: Target,
+    target: ThresholdTarget,
 ) -> Report:
     covers_all = not parent["design"]["not_covered"]
     known = level["prevalence"] if level["source"] == "given" and covers_all else None
@@ -184,18 +190,22 @@ def _from_bins(
     return found
 
 
-def target_of(report: Report) -> Target:
+def target_of(report: Report) -> ThresholdTarget:
     """What the report's threshold was chosen for."""
     chosen = report["threshold"]
     specificity = chosen["target_specificity"]
     kind, value = chosen.get("chosen_by", "specificity"), chosen.get("target", specificity)
-    return Target(kind, value, specificity, threshold_of(report) if kind == "value" else None)
+    return ThresholdTarget(
+        kind, value, specificity, threshold_of(report) if kind == "value" else None
+    )
 
 
-def _same_patients(parent: Report, shift: float) -> Target:
+def _same_patients(parent: Report, shift: float) -> ThresholdTarget:
     """The threshold that flags the same patients after the shift."""
     threshold = Threshold.of_log_odds(threshold_of(parent).log_odds + shift)
-    return Target("value", threshold.value, parent["threshold"]["target_specificity"], threshold)
+    return ThresholdTarget(
+        "value", threshold.value, parent["threshold"]["target_specificity"], threshold
+    )
 
 
 def _with_bins(report: Report) -> Report:
@@ -207,7 +217,7 @@ def _with_bins(report: Report) -> Report:
     description = "The charts were taken to be a random sample of the cohort."
     design = {"kind": "random", "description": description, "not_covered": []}
     return report | {
-        "level": vars(Level(share, "labels")) | {"share_with_anchor": None},
+        "level": vars(Prevalence(share, "labels")) | {"share_with_anchor": None},
         "design": design if cohort["labelled"] else None,
         "estimates": None,
         "rules": {},

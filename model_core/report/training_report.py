@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from model_core.classifier.fit_result import Fit, OutOfFold
-from model_core.classifier.prevalence import Level
-from model_core.datatypes import Array, Cohort
+from model_core.classifier.fit_result import FitResult, OutOfFold
+from model_core.classifier.prevalence import Prevalence
+from model_core.datatypes import Array, CohortArrays
 from model_core.inputs.checks import covered_codes
-from model_core.inputs.options import Options
+from model_core.inputs.options import FitOptions
 from model_core.report import chart_metrics
 from model_core.report.binned_scores import bin_charts, bin_patients
-from model_core.report.cohort_summary import Survey, embedding_map
+from model_core.report.cohort_summary import CohortSummary, embedding_map
 from model_core.report.fit_warnings import warnings_for
 from model_core.report.patient_list import CohortScores
-from model_core.sampling.design import Design
+from model_core.sampling.design import SamplingDesign
 from model_core.scoring.threshold import threshold_of
 from model_core.validation.folds import log_losses
 from model_core.validation.metrics import auc
@@ -26,7 +26,9 @@ _TOP_CODES = 20
 _WIDENING = 1.2
 
 
-def build_report(fit: Fit, surveyed: Survey, cohort: Cohort, options: Options) -> dict[str, Any]:
+def build_report(
+    fit: FitResult, surveyed: CohortSummary, cohort: CohortArrays, options: FitOptions
+) -> dict[str, Any]:
     scores, binned = surveyed.scores, None
     by_steps: list[dict[str, Any]] = []
     if fit.out_of_fold is not None and fit.design is not None:
@@ -52,7 +54,7 @@ def build_report(fit: Fit, surveyed: Survey, cohort: Cohort, options: Options) -
         "patient_list": scores.describe_list(threshold_of(evidence)),
         "design": fit.design and fit.design.summary(),
         "level": describe_level(
-            fit.level or Level(scores.mean_gamma, "labels"), cohort, options.anchors
+            fit.level or Prevalence(scores.mean_gamma, "labels"), cohort, options.anchors
         ),
         "anchors": [
             {"anchor": cohort.code_names[j], "codes": list(codes)}
@@ -74,18 +76,20 @@ def build_report(fit: Fit, surveyed: Survey, cohort: Cohort, options: Options) -
     return report
 
 
-def describe_level(level: Level, cohort: Cohort, anchors: tuple[int, ...]) -> dict[str, Any]:
+def describe_level(
+    level: Prevalence, cohort: CohortArrays, anchors: tuple[int, ...]
+) -> dict[str, Any]:
     anchored = float((cohort.total_of(anchors) > 0).mean()) if anchors else None
     return {**vars(level), "share_with_anchor": anchored}
 
 
 def _validated(
-    fit: Fit,
+    fit: FitResult,
     held: OutOfFold,
-    design: Design,
-    cohort: Cohort,
+    design: SamplingDesign,
+    cohort: CohortArrays,
     scores: CohortScores,
-    options: Options,
+    options: FitOptions,
 ) -> tuple[dict[str, Any], list[dict[str, Any]], list[Any]]:
     """The figures, those after each number of EM steps, and the charts in bins."""
     rows, charts = chart_metrics.scored_charts(

@@ -19,7 +19,7 @@ _DESCRIPTIONS = {
 
 
 @dataclass(frozen=True)
-class Design:
+class SamplingDesign:
     """Each array has an entry for each row. A weight of zero is a row that stands for nobody.
 
     The charts stand for the `covered` rows, which are those that meet the `conditions`.
@@ -65,12 +65,14 @@ class Design:
         return " or ".join(condition.others for condition in self.conditions)
 
 
-def equal_weights(kind: Kind, labels: Array, prevalence: float | None) -> Design:
+def equal_weights(kind: Kind, labels: Array, prevalence: float | None) -> SamplingDesign:
     weights, everyone = (labels != UNLABELLED).astype(float), np.ones(len(labels), dtype=bool)
-    return Design(kind, weights, np.zeros(len(labels), dtype=int), everyone, prevalence)
+    return SamplingDesign(kind, weights, np.zeros(len(labels), dtype=int), everyone, prevalence)
 
 
-def declared_design(labels: Array, drawn: Array, strata: Array, prevalence: float | None) -> Design:
+def declared_design(
+    labels: Array, drawn: Array, strata: Array, prevalence: float | None
+) -> SamplingDesign:
     """The answered charts of a stratum take over the weight of those left blank.
 
     A labelled row that was not drawn stands for itself alone.
@@ -82,4 +84,4 @@ def declared_design(labels: Array, drawn: Array, strata: Array, prevalence: floa
     weights = answered * weights * (wanted / np.where(found > 0, found, 1))[strata]
     lost = float(wanted[found == 0].sum() / wanted.sum())
     everyone = np.ones(len(labels), dtype=bool)
-    return Design("drawn", weights, strata, everyone, prevalence, unanswered_share=lost)
+    return SamplingDesign("drawn", weights, strata, everyone, prevalence, unanswered_share=lost)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import xlogy
 from scipy.stats import binom
 
-from model_core.datatypes import UNLABELLED, Array, Cohort
-from model_core.sampling.design import Design, declared_design, equal_weights
+from model_core.datatypes import UNLABELLED, Array, CohortArrays
+from model_core.sampling.design import SamplingDesign, declared_design, equal_weights
 from model_core.sampling.selection_bias import (
     Trait,
     lopsided_codes,
@@ -32,8 +32,11 @@ _SPLIT_EVIDENCE = 9.0  # a likelihood-ratio statistic
 
 
 def find_design(
-    cohort: Cohort, anchors: tuple[int, ...], prevalence: float | None, score: Trait | None = None
-) -> Design:
+    cohort: CohortArrays,
+    anchors: tuple[int, ...],
+    prevalence: float | None,
+    score: Trait | None = None,
+) -> SamplingDesign:
     labels, charts = cohort.labels, cohort.labelled
     if cohort.weights is not None and cohort.strata is not None:
         return declared_design(labels, cohort.weights, cohort.strata, prevalence)
@@ -80,17 +83,17 @@ def find_design(
         weights[cell], strata[cell] = answered[cell] / answered[cell].mean(), number
     # The prevalence given is that of the whole cohort, which a part need not share.
     known = None if conditions else prevalence
-    return Design("reweighted", weights, strata, covered, known, conditions, differences)
+    return SamplingDesign("reweighted", weights, strata, covered, known, conditions, differences)
 
 
-def _differing(traits: list[Trait], cohort: Cohort, rows: Array) -> list[Trait]:
+def _differing(traits: list[Trait], cohort: CohortArrays, rows: Array) -> list[Trait]:
     charts = rows[cohort.labels[rows] != UNLABELLED]
     patients = len(np.unique(cohort.groups[charts]))
     matched = 2 * cohort.labels[charts].sum() == len(charts) >= _FEWEST_MATCHED
     return [trait for trait in traits if trait.differs(rows, charts, patients, matched)]
 
 
-def _is_matched(cohort: Cohort, anchors: tuple[int, ...]) -> bool:
+def _is_matched(cohort: CohortArrays, anchors: tuple[int, ...]) -> bool:
     """As many cases as controls, and not because half of the charts have an anchor."""
     charts = cohort.labelled
     halves = cohort.labels[charts].sum(), np.count_nonzero(cohort.total_of(anchors)[charts])
@@ -112,7 +115,7 @@ def _classes_mix_to_cohort(traits: list[Trait], labels: Array, prevalence: float
     return True
 
 
-def _coverage(traits: list[Trait], cohort: Cohort) -> tuple[tuple[Condition, ...], Array]:
+def _coverage(traits: list[Trait], cohort: CohortArrays) -> tuple[tuple[Condition, ...], Array]:
     """Peel off, one by one, the parts of the cohort that hold next to no chart."""
     conditions: list[Condition] = []
     covered, answered = np.ones(len(cohort.labels), dtype=bool), cohort.labels != UNLABELLED

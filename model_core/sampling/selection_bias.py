@@ -11,7 +11,7 @@ from scipy import sparse, stats
 from scipy.special import betainc, expit
 
 from model_core.counts import map_entries
-from model_core.datatypes import Array, Cohort
+from model_core.datatypes import Array, CohortArrays
 from model_core.scoring.chart_coverage import Condition, Measure
 
 # Charts are usually picked for being likely cases, so most of the level goes to that.
@@ -85,7 +85,7 @@ def score_trait(name: str, measure: Measure, values: Array, log_odds: Array) -> 
 
 
 def usual_traits(
-    cohort: Cohort, anchors: tuple[int, ...], skipped_covariates: set[int]
+    cohort: CohortArrays, anchors: tuple[int, ...], skipped_covariates: set[int]
 ) -> list[Trait]:
     """The anchors, together and each; the covariates; and the size of the record."""
     traits = [_count_trait(cohort, anchors, _ANCHORS, _ANY_ANCHOR)] if anchors else []
@@ -104,7 +104,7 @@ def usual_traits(
     return [*traits, Trait("the total count", "amount", every_code, sizes, sizes)]
 
 
-def lopsided_codes(cohort: Cohort, patients: int, skipped: set[int]) -> list[Trait]:
+def lopsided_codes(cohort: CohortArrays, patients: int, skipped: set[int]) -> list[Trait]:
     """The few codes whose share of the charts is furthest from the cohort's, beyond chance."""
     present = map_entries(np.sign, sparse.csr_array(cohort.counts))
     among = present[cohort.labelled].sum(axis=0) / len(cohort.labelled)
@@ -116,7 +116,7 @@ def lopsided_codes(cohort: Cohort, patients: int, skipped: set[int]) -> list[Tra
     return [_count_trait(cohort, (j,), repr(cohort.code_names[j]), level) for j in furthest]
 
 
-def _count_trait(cohort: Cohort, codes: tuple[int, ...], name: str, level: float) -> Trait:
+def _count_trait(cohort: CohortArrays, codes: tuple[int, ...], name: str, level: float) -> Trait:
     weights = np.bincount(codes, minlength=cohort.counts.shape[1]).astype(float)
     totals = cohort.counts @ weights
     return Trait(name, "count", Measure("counts", weights), totals, np.sign(totals), level)

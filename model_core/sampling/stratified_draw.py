@@ -7,7 +7,7 @@ import numpy as np
 
 from model_core.datatypes import Array
 from model_core.scoring.threshold import finite_logit
-from model_core.validation.bootstrap import Charts
+from model_core.validation.bootstrap import ScoredCharts
 from model_core.validation.rates import estimates
 
 # This much of the sample follows γ, to find cases. The rest is even, to see whom γ misses.
@@ -80,7 +80,9 @@ def expected_precision(
     for _ in range(_REHEARSALS):
         drawn = draw_charts(gamma, count, rng)
         risks = gamma[drawn.rows]
-        charts = Charts.unstratified(rng.binomial(1, risks), finite_logit(risks), drawn.weights)
+        charts = ScoredCharts.unstratified(
+            rng.binomial(1, risks), finite_logit(risks), drawn.weights
+        )
         found: dict[str, Any] = estimates(
             replace(charts, strata=drawn.strata, most_draws=200), risks >= threshold
         )

@@ -26,11 +26,11 @@ class Fallback:
     """The model for patients who do not meet the conditions. It has no fallback of its own."""
 
     conditions: tuple[Condition, ...]
-    model: "Model"
+    model: "FittedModel"
 
 
 @dataclass(frozen=True)
-class Model:
+class FittedModel:
     """A patient past either limit, on surprise or on any one count, is unlike the cohort.
 
     Code j is counted in column `sums[j]`, which is how several codes act as one anchor. The
@@ -53,7 +53,7 @@ class Model:
     def constants(self) -> Constants:
         return self.loadings.constants(self.theta.Lambda)
 
-    def shifted(self, shift: float) -> "Model":
+    def shifted(self, shift: float) -> "FittedModel":
         """With `shift` added to every patient's log-odds."""
         b = np.r_[self.theta.b[0] + shift, self.theta.b[1:]]
         fallback = self.fallback and replace(

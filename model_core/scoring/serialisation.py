@@ -8,11 +8,11 @@ import numpy as np
 
 from model_core.counts import TRANSFORMS
 from model_core.datatypes import Array, InputError, Theta
-from model_core.inputs.column_names import Columns
+from model_core.inputs.column_names import ColumnNames
 from model_core.scoring.anchor_terms import AnchorTerms
 from model_core.scoring.chart_coverage import Condition, Measure
 from model_core.scoring.covariate_scale import CovariateScale
-from model_core.scoring.fitted_model import Fallback, Model
+from model_core.scoring.fitted_model import Fallback, FittedModel
 from model_core.scoring.loadings import Loadings
 from model_core.scoring.threshold import Threshold
 
@@ -20,7 +20,7 @@ MAX_RANK = 200
 _SCALE_FIELDS = ("mean", "sd", "low", "high")
 
 
-def export_model(model: Model) -> tuple[dict[str, Array], dict[str, Any]]:
+def export_model(model: FittedModel) -> tuple[dict[str, Array], dict[str, Any]]:
     """Format 1 had `basis` for every code, and none of the arrays that may be absent here."""
     arrays = {
         **_export_parameters(model, ""),
@@ -54,7 +54,7 @@ def export_model(model: Model) -> tuple[dict[str, Array], dict[str, Any]]:
     return {name: array for name, array in arrays.items() if array is not None}, values
 
 
-def _export_parameters(model: Model, prefix: str) -> dict[str, Array | None]:
+def _export_parameters(model: FittedModel, prefix: str) -> dict[str, Array | None]:
     loadings = model.loadings
     own = {"basis": loadings.rows, "offset": loadings.offset, "pools": loadings.pools}
     own |= {"code_effects": loadings.code_effects, "own_rows": loadings.own_rows}
@@ -65,7 +65,7 @@ def _export_parameters(model: Model, prefix: str) -> dict[str, Array | None]:
     return {prefix + name: array for name, array in own.items()}
 
 
-def import_model(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Model:
+def import_model(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> FittedModel:
     n_codes = len(_array(arrays, "offset", None))
     n_covariates = len(_array(arrays, "covariate_mean", None))
     mean, sd, low, high = (_array(arrays, f"covariate_{k}", n_covariates) for k in _SCALE_FIELDS)
@@ -77,7 +77,7 @@ def import_model(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Mode
         type(j) is int and 0 <= j < n_codes for j in anchors
     )
     _require(are_columns, "its anchors are not among its codes")
-    model = Model(
+    model = FittedModel(
         *_import_parameters(arrays, values, "", n_codes, n_covariates),
         count_transform,
         CovariateScale(mean, sd, low, high, _flag(values, "standardise")),
@@ -171,12 +171,12 @@ def import_threshold(values: Mapping[str, Any]) -> Threshold:
     return Threshold.stored(threshold, log_odds)
 
 
-def import_columns(values: Mapping[str, Any], what: str, count: int) -> Columns:
+def import_columns(values: Mapping[str, Any], what: str, count: int) -> ColumnNames:
     names = values.get(f"{what}_columns")
     if names is None:
-        return Columns(what)
+        return ColumnNames(what)
     _require(isinstance(names, list) and len(names) == count, f"the names of its {what} are wrong")
-    return Columns(what, tuple(map(str, names)), binding=True)
+    return ColumnNames(what, tuple(map(str, names)), binding=True)
 
 
 def number(values: Mapping[str, Any], name: str) -> float:

@@ -21,7 +21,7 @@ _BLOCK_ENTRIES = 2_000_000
 
 
 @dataclass(frozen=True)
-class Charts:
+class ScoredCharts:
     """With a known `prevalence`, each class's weights are scaled to it."""
 
     labels: Array
@@ -37,7 +37,7 @@ class Charts:
     anchored: Array | None = None  # whether each has an anchor code, if the model has anchors
 
     @classmethod
-    def unstratified(cls, labels: Array, log_odds: Array, weights: Array) -> "Charts":
+    def unstratified(cls, labels: Array, log_odds: Array, weights: Array) -> "ScoredCharts":
         zeros = np.zeros(len(labels), dtype=int)
         return cls(labels, log_odds, weights, zeros, np.arange(len(labels)), zeros)
 
@@ -53,9 +53,9 @@ class Charts:
     def weights(self) -> Array:
         return self._to_prevalence(self.design_weights[None])[0]
 
-    def among(self, rows: Array) -> "Charts":
+    def among(self, rows: Array) -> "ScoredCharts":
         """A subgroup, whose share of each stratum and of each class is not known."""
-        part = Charts.unstratified(self.labels[rows], self.log_odds[rows], self.weights[rows])
+        part = ScoredCharts.unstratified(self.labels[rows], self.log_odds[rows], self.weights[rows])
         return replace(
             part,
             groups=self.groups[rows],

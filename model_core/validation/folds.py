@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.model_selection import StratifiedGroupKFold
 
-from model_core.datatypes import UNLABELLED, Array, Cohort
+from model_core.datatypes import UNLABELLED, Array, CohortArrays
 
 FOLDS = 5
 MAX_VALIDATED_ROWS = 5000
@@ -24,7 +24,7 @@ def sample_labelled(labels: Array, limit: int, seed: int) -> Array:
     return np.sort(np.concatenate(kept))
 
 
-def with_unlabelled(cohort: Cohort, labelled: Array, total: int, seed: int) -> Array:
+def with_unlabelled(cohort: CohortArrays, labelled: Array, total: int, seed: int) -> Array:
     """The `labelled` rows, followed by as many unlabelled ones as `total` leaves room for."""
     unlabelled = np.flatnonzero(cohort.labels == UNLABELLED)
     room = max(total - len(labelled), total // 2)

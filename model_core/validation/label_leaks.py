@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.stats import hypergeom
 
 from model_core.counts import dense, map_entries
-from model_core.datatypes import UNLABELLED, Array, Cohort
+from model_core.datatypes import UNLABELLED, Array, CohortArrays
 
 _LEVEL = 1e-3  # for all columns together
 _NEAR_COPY = 0.9  # a correlation with the label
@@ -16,7 +16,7 @@ _ONLY = 50
 
 
 def filled_only_where_labelled(
-    cohort: Cohort, anchors: tuple[int, ...]
+    cohort: CohortArrays, anchors: tuple[int, ...]
 ) -> tuple[set[int], set[int]]:
     """Codes, and covariates. A blank covariate has been given one value, the commonest.
 
@@ -43,7 +43,7 @@ def filled_only_where_labelled(
     return found[0] - set(anchors), found[1]
 
 
-def _rows_stood_for(cohort: Cohort) -> Array | None:
+def _rows_stood_for(cohort: CohortArrays) -> Array | None:
     """By each drawn and labelled row, whatever the weights' scale; 1 for the other rows."""
     if cohort.weights is None:
         return None
@@ -51,7 +51,9 @@ def _rows_stood_for(cohort: Cohort) -> Array | None:
     return np.where(cohort.labels == UNLABELLED, 1, np.fmax(scale * cohort.weights, 1))
 
 
-def copies_of_the_label(cohort: Cohort, anchors: tuple[int, ...]) -> tuple[set[int], set[int]]:
+def copies_of_the_label(
+    cohort: CohortArrays, anchors: tuple[int, ...]
+) -> tuple[set[int], set[int]]:
     """Codes, and covariates, that all but equal the label or its opposite."""
     charts = cohort.labelled
     is_case, groups = cohort.labels[charts] == 1, cohort.groups[charts]

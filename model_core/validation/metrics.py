@@ -9,7 +9,7 @@ from sklearn.metrics import precision_recall_curve, roc_curve
 
 from model_core.datatypes import Array
 from model_core.scoring.threshold import Threshold
-from model_core.validation.bootstrap import Charts, Interval, interval
+from model_core.validation.bootstrap import Interval, ScoredCharts, interval
 from model_core.validation.rates import rates, share_of_cases
 
 _CURVE_POINTS = 200
@@ -17,7 +17,7 @@ TABLED_THRESHOLDS = (0.05, *(tenths / 10 for tenths in range(1, 10)))
 CHANCE = 0.55  # an AUC that is of no use
 
 
-def performance(charts: Charts, threshold: Threshold) -> dict[str, Any]:
+def performance(charts: ScoredCharts, threshold: Threshold) -> dict[str, Any]:
     """`rows` and `positives` count charts. Every other figure is weighted."""
     labels, ranking, weights = charts.labels, charts.log_odds, charts.weights
     false_positives, true_positives, _ = roc_curve(labels, ranking, sample_weight=weights)
@@ -43,7 +43,7 @@ def _is_above_chance(found: dict[str, Interval]) -> bool:
     return (found["auc"]["low"] or 0) > CHANCE
 
 
-def _beats_chance_unweighted(charts: Charts) -> bool:
+def _beats_chance_unweighted(charts: ScoredCharts) -> bool:
     """If γ told nothing of the labels, it would be at chance however the charts were weighted."""
     if not np.ptp(charts.design_weights):
         return False
@@ -51,15 +51,15 @@ def _beats_chance_unweighted(charts: Charts) -> bool:
     return _is_above_chance(scores(replace(charts, design_weights=equal)))
 
 
-def operating_point(charts: Charts, threshold: Threshold) -> dict[str, float | None]:
+def operating_point(charts: ScoredCharts, threshold: Threshold) -> dict[str, float | None]:
     return {"threshold": threshold.value, **rates(charts, threshold.flags(charts.log_odds))}
 
 
-def auc(charts: Charts) -> float:
+def auc(charts: ScoredCharts) -> float:
     return float(_scorer(charts)(charts.weights[None])[0, 0])
 
 
-def scores(charts: Charts) -> dict[str, Interval]:
+def scores(charts: ScoredCharts) -> dict[str, Interval]:
     """AUC, PR-AUC (average precision) and Brier score."""
     scorer, weights, labels = _scorer(charts), charts.weights, charts.labels
     values, draws = scorer(weights[None])[0], charts.resample(scorer)
@@ -82,7 +82,7 @@ def scores(charts: Charts) -> dict[str, Interval]:
     }
 
 
-def auc_gain(charts: Charts, other: Array) -> Interval:
+def auc_gain(charts: ScoredCharts, other: Array) -> Interval:
     """The AUC of the charts' log-odds less that of the `other` log-odds, resampled in pairs."""
     own, theirs = _scorer(charts), _scorer(replace(charts, log_odds=other))
 
@@ -96,13 +96,13 @@ def auc_gain(charts: Charts, other: Array) -> Interval:
     return interval(value, *(draws + share * (end - draws) for end in (-0.5, 0.5)))
 
 
-def _shares_of_one_more(charts: Charts) -> list[Array]:
+def _shares_of_one_more(charts: ScoredCharts) -> list[Array]:
     """What one more control, and one more case, would be of its class."""
     totals = np.bincount(charts.labels, charts.weights)
     return [charts.one_more(y) / (charts.one_more(y) + totals[y]) for y in (0, 1)]
 
 
-def _scorer(charts: Charts) -> Callable[[Array], Array]:
+def _scorer(charts: ScoredCharts) -> Callable[[Array], Array]:
     """From weights (r, n) to the three scores (r, 3). scikit-learn's would sort anew for each.
 
     The AUC pairs cases with controls of their own fold. Pairs scored by two different fits would
@@ -129,7 +129,7 @@ def _scorer(charts: Charts) -> Callable[[Array], Array]:
     return three_scores
 
 
-def _by_score(charts: Charts, rows: Array) -> Callable[[Array], tuple[Array, Array]]:
+def _by_score(charts: ScoredCharts, rows: Array) -> Callable[[Array], tuple[Array, Array]]:
     """From weights to those of the cases and the controls at each γ, from the highest down."""
     order = rows[np.argsort(-charts.log_odds[rows], kind="stable")]
     starts = np.flatnonzero(np.r_[True, np.diff(charts.log_odds[order]) != 0])
@@ -151,7 +151,7 @@ def _curve(**axes: Array) -> list[dict[str, float]]:
     return [{name: float(values[k]) for name, values in axes.items()} for k in kept]
 
 
-def _calibration(charts: Charts) -> list[dict[str, Any]]:
+def _calibration(charts: ScoredCharts) -> list[dict[str, Any]]:
     """Up to ten bins of about equal size and twenty rows or more; equal γ share a bin."""
     gamma, n_bins = charts.gamma, int(np.clip(len(charts.gamma) // 20, 1, 10))
     bins = np.searchsorted(np.quantile(gamma, np.arange(1, n_bins) / n_bins), gamma)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from model_core.datatypes import Array
-from model_core.validation.bootstrap import Charts, Interval, interval
+from model_core.validation.bootstrap import Interval, ScoredCharts, interval
 
 # The cells of the table, by (label, flagged).
 _CELLS = _TP, _FN, _FP, _TN = (1, True), (1, False), (0, True), (0, False)
@@ -19,7 +19,7 @@ RATES = tuple(_RATES)
 _NEED_PREVALENCE = ("ppv", "npv", "f1")
 
 
-def rates(charts: Charts, flagged: Array) -> dict[str, float | None]:
+def rates(charts: ScoredCharts, flagged: Array) -> dict[str, float | None]:
     """None for a ratio of no rows, and for one that needs a prevalence that nobody knows."""
     cells = dict(zip(_CELLS, charts.weights @ _table(charts, flagged), strict=True))
     found = {
@@ -29,7 +29,7 @@ def rates(charts: Charts, flagged: Array) -> dict[str, float | None]:
     return found | dict.fromkeys(_NEED_PREVALENCE if charts.lacks_prevalence else ())
 
 
-def estimates(charts: Charts, flagged: Array) -> dict[str, Interval]:
+def estimates(charts: ScoredCharts, flagged: Array) -> dict[str, Interval]:
     table = _table(charts, flagged)
     draws = dict(zip(_CELLS, charts.resample(lambda weights: weights @ table).T, strict=True))
     more = {cell: charts.one_more(cell[0], flagged == cell[1]) for cell in _CELLS}
@@ -42,7 +42,7 @@ def estimates(charts: Charts, flagged: Array) -> dict[str, Interval]:
     return found
 
 
-def f1_gain(charts: Charts, flagged: Array, others: Array) -> Interval | None:
+def f1_gain(charts: ScoredCharts, flagged: Array, others: Array) -> Interval | None:
     """The F1 of the `flagged` charts less that of the `others`, resampled in pairs.
 
     None if the charts cannot give an F1.
@@ -70,7 +70,7 @@ def f1_gain(charts: Charts, flagged: Array, others: Array) -> Interval | None:
     return interval(value, np.min(leanings, axis=0), np.max(leanings, axis=0))
 
 
-def share_of_cases(charts: Charts) -> Interval:
+def share_of_cases(charts: ScoredCharts) -> Interval:
     if charts.prevalence is not None:
         return dict.fromkeys(("value", "low", "high"), charts.prevalence)
     classes = np.column_stack([charts.labels, 1 - charts.labels]).astype(float)
@@ -79,7 +79,7 @@ def share_of_cases(charts: Charts) -> Interval:
     return _share(value, cases, controls, charts.one_more(1), charts.one_more(0))
 
 
-def _table(charts: Charts, flagged: Array) -> Array:
+def _table(charts: ScoredCharts, flagged: Array) -> Array:
     cells = [(charts.labels == label) & (flagged == side) for label, side in _CELLS]
     return np.column_stack(cells).astype(float)
 

@@ -9,14 +9,14 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 from model_core.counts import map_entries
-from model_core.datatypes import Array, Cohort, Counts
+from model_core.datatypes import Array, CohortArrays, Counts
 from model_core.scoring.covariate_scale import CovariateScale
 from model_core.validation.folds import log_losses, make_folds
 
 _DENSE_ENTRIES = 200_000
 
 
-def ridge_baseline(cohort: Cohort, rows: Array, folds: Array, seed: int) -> Array | None:
+def ridge_baseline(cohort: CohortArrays, rows: Array, folds: Array, seed: int) -> Array | None:
     """Out-of-fold log-odds of a ridge logistic model on log1p counts, tuned inside each fold.
 
     None if some fold leaves it one class only.

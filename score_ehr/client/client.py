@@ -18,16 +18,16 @@ import polars as pl
 
 from score_ehr.client.cohort_rows import read_patients
 from score_ehr.client.transport import ServiceError, send
-from score_ehr.errors import some
+from score_ehr.errors import format_examples
 from score_ehr.io.cohort_files import File
 from score_ehr.library.arguments import as_files, as_options, raise_warnings
-from score_ehr.library.dataframes import Data, like
+from score_ehr.library.dataframes import Data, match_frame_type
 from score_ehr.options import FileOptions, TrainingConfig
 
 _POLL_SECONDS = 0.5
 
 
-class Phenotype(TypedDict):
+class PhenotypeResult(TypedDict):
     """One patient's answer, as the API page describes it."""
 
     patient_id: str | None
@@ -44,7 +44,7 @@ class Phenotype(TypedDict):
     counted: NotRequired[dict[str, Any]]
 
 
-class Job(TypedDict):
+class JobStatus(TypedDict):
     """The fields of a job that a caller usually reads."""
 
     id: str
@@ -88,7 +88,7 @@ class Client:
         uncertainty: bool = False,
         counted: bool = False,
         batch_size: int = 1000,
-    ) -> list[Phenotype]:
+    ) -> list[PhenotypeResult]:
         """An answer for each `{"patient_id", "counts", "covariates"}`, all from one version."""
         choice = {
             "model": model,
@@ -98,7 +98,7 @@ class Client:
         } | ({"counted": True} if counted else {})  # release 0.1.0 knows no such field
         rest = iter([patients] if isinstance(patients, Mapping) else patients)
         waiting: list[Mapping[str, Any]] = []
-        results: list[Phenotype] = []
+        results: list[PhenotypeResult] = []
         while waiting := waiting or list(islice(rest, max(batch_size, 1))):
             batch = waiting[:batch_size]
             try:
@@ -132,21 +132,21 @@ class Client:
         name = model or self._only_model()
         served = self._send("GET", _path("models", name, "versions", version))
         files, layout = as_files(cohort, patients=patients), as_options(FileOptions, options)
-        read, reading, records = read_patients(files, layout, served["inputs"])
+        read, context, records = read_patients(files, layout, served["inputs"])
         results = self.score(records, name, served["version"])
         for message, rows in Counter(m for result in results for m in result["warnings"]).items():
-            reading.note("scoring", f"{rows:,} of {len(results):,} rows: {message}")
+            context.note("scoring", f"{rows:,} of {len(results):,} rows: {message}")
         if unknown := {c for r in results for c in r["unknown_codes"]}.union(read.unread_columns):
             message = f"{len(unknown):,} codes are unknown to the model and ignored"
-            reading.note("unknown_codes", f"{message}: {some(sorted(unknown))}.")
-        raise_warnings(reading.notes)
+            context.note("unknown_codes", f"{message}: {format_examples(sorted(unknown))}.")
+        raise_warnings(context.notes)
         embedding = zip(*(result["embedding"] for result in results), strict=True)
-        scores = read.roster.keys().with_columns(
+        scores = read.patient_rows.keys().with_columns(
             pl.Series("gamma", [result["gamma"] for result in results]),
             pl.Series("predicted_label", [r["predicted_label"] for r in results], pl.Int8),
             *(pl.Series(f"e{k}", values) for k, values in enumerate(embedding, 1)),
         )
-        return like(cohort, scores, row_for_row=read.layout == "wide")
+        return match_frame_type(cohort, scores, row_for_row=read.layout == "wide")
 
     def train(
         self,
@@ -159,7 +159,7 @@ class Client:
         charts: Data | None = None,
         wait: bool = True,
         **options: Any,
-    ) -> Job:
+    ) -> JobStatus:
         """Train a version with the `options` of `config`. The finished job holds its `version`."""
         files = as_files(
             cohort,
@@ -185,10 +185,10 @@ class Client:
             )
         return self.wait(started["job_id"]) if wait else self.job(started["job_id"])
 
-    def job(self, job_id: str) -> Job:
+    def job(self, job_id: str) -> JobStatus:
         return self._send("GET", _path("jobs", job_id))
 
-    def wait(self, job_id: str, timeout: float | None = None) -> Job:
+    def wait(self, job_id: str, timeout: float | None = None) -> JobStatus:
         """The job once it has succeeded. It goes on running after a `TimeoutError`."""
         started = time.monotonic()
         while (job := self.job(job_id))["status"] in ("queued", "running"):
@@ -213,7 +213,7 @@ class Client:
     def _only_model(self) -> str:
         names = [model["name"] for model in self._send("GET", "/models")["models"]]
         if len(names) != 1:
-            raise ServiceError(f"Name a model. The service has: {some(names, 20)}.")
+            raise ServiceError(f"Name a model. The service has: {format_examples(names, 20)}.")
         return names[0]
 
     def _send(self, method: str, path: str, **request: Any) -> Any:

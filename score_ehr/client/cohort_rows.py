@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from score_ehr.cohort.cohort import Cohort
-from score_ehr.counting_rules import Counting
+from score_ehr.counting_rules import CountingRules
 from score_ehr.features.covariates import covariate_numbers
 from score_ehr.io.cells import Column
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.options import CohortOptions, FileOptions
 from score_ehr.sources.wide import note_absent_codes
 from score_ehr.spelling import Spellings, starts_with
@@ -20,7 +20,7 @@ _COUNTING_OPTIONS = ("window_days_before", "window_days_after", "count_days", "t
 
 def read_patients(
     files: CohortFiles, stated: FileOptions, inputs: Mapping[str, Any]
-) -> tuple[Cohort, Reading, Iterator[dict[str, Any]]]:
+) -> tuple[Cohort, ReadContext, Iterator[dict[str, Any]]]:
     """`inputs` are what the service says that the version expects."""
     covariates = {each["name"]: each["kind"] for each in inputs["covariates"]}
     # A service of release 0.1.0 gives the window alone.
@@ -30,10 +30,10 @@ def read_patients(
     )
     known = Spellings.of(inputs["codes"])
     patterns = [anchor for anchor in inputs["anchors"] if anchor.endswith("*")]
-    trained = Counting(**inputs.get("counting", {}))
+    trained = CountingRules(**inputs.get("counting", {}))
     others = Spellings(trained.aliases)
     # The service keeps a code map to itself, so with one, any code may be known.
-    reading = Reading(
+    context = ReadContext(
         options,
         labels="unread",
         is_known=lambda code: (
@@ -43,26 +43,27 @@ def read_patients(
         trained=trained,
         known_vocabularies=frozenset(map(vocabulary_of, inputs["codes"])),
     )
-    cohort = read_cohort(files, reading)
+    cohort = read_cohort(files, context)
     if cohort.layout == "wide" and not inputs["mapped_codes"]:
         note_absent_codes(
             sorted(set(inputs["codes"]) - {*patterns, *map(known.get_loosely, cohort.codes)}),
-            reading,
+            context,
         )
     if options.count_days and inputs["mapped_codes"] and cohort.layout != "wide":
-        reading.note(
+        context.note(
             "count_days_before_map",
             "Codes of one day that the service maps to one target count several times, and in "
             "training they counted once. Score the file as a job instead.",
         )
     values = {
-        name: _values(cohort.roster.covariates[name], kind) for name, kind in covariates.items()
+        name: _values(cohort.patient_rows.covariates[name], kind)
+        for name, kind in covariates.items()
     }
     ignored = set(map(Spellings.of(cohort.codes).get, options.ignore))
 
     def patients() -> Iterator[dict[str, Any]]:
         counts = cohort.counts
-        for row, patient_id in enumerate(cohort.roster.ids):
+        for row, patient_id in enumerate(cohort.patient_rows.ids):
             cells = slice(counts.indptr[row], counts.indptr[row + 1])
             codes = (cohort.codes[column] for column in counts.indices[cells])
             pairs = zip(codes, counts.data[cells].tolist(), strict=True)
@@ -72,7 +73,7 @@ def read_patients(
                 "covariates": {name: column[row] for name, column in values.items()},
             }
 
-    return cohort, reading, patients()
+    return cohort, context, patients()
 
 
 def _values(column: Column, kind: str) -> list[Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from score_ehr.cohort.patient_rows import Roster
+from score_ehr.cohort.patient_rows import PatientRows
 
 
 @dataclass
@@ -16,7 +16,7 @@ class Cohort:
     """Counts under the file's own codes, before any code map or model has a say."""
 
     layout: str
-    roster: Roster
+    patient_rows: PatientRows
     codes: list[str]
     counts: sparse.csr_array
     blank_counts: int = 0
@@ -29,7 +29,9 @@ class Cohort:
 
     def take(self, rows: NDArray[np.integer]) -> "Cohort":
         days = self.days and (self.days[0][rows], self.days[1])
-        return replace(self, roster=self.roster.take(rows), counts=self.counts[rows], days=days)
+        return replace(
+            self, patient_rows=self.patient_rows.take(rows), counts=self.counts[rows], days=days
+        )
 
     def project(self, targets: Sequence[Sequence[int]], width: int) -> sparse.csr_array:
         """Add each code's counts to its target columns, which `count_days` counts once a day."""

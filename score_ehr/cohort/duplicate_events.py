@@ -8,17 +8,17 @@ from numpy.typing import NDArray
 
 from score_ehr.errors import quote
 from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 
 KEY = "key"
 
 
-class Repeats:
+class DuplicateFilter:
     """A row with a key is a repeat by itself. One without may well be a second event of that day,
     so it is a repeat only if the whole of its file is."""
 
-    def __init__(self, reading: Reading) -> None:
-        self._reading = reading
+    def __init__(self, context: ReadContext) -> None:
+        self._context = context
         self._seen: list[NDArray[np.uint64]] = []  # sorted, and each far shorter than the last
 
     def sift(self, file: str, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
@@ -44,11 +44,11 @@ class Repeats:
         rows = np.concatenate(keyless)
         self._remember(rows)
         if dropped := dropped + sum(map(len, waiting or ())):
-            self._reading.account.skip(ALL_FILES, "events", dropped, "a repeat of an earlier row")
+            self._context.account.skip(ALL_FILES, "events", dropped, "a repeat of an earlier row")
             message = f"{dropped:,} rows of {quote(file)} repeat earlier ones, and count once."
-            self._reading.note("copies_skipped", message)
+            self._context.note("copies_skipped", message)
         elif 2 * doubtful > len(rows):
-            self._reading.note(
+            self._context.note(
                 "files_overlap",
                 f"{doubtful:,} of the {len(rows):,} rows of {quote(file)} are like rows of an "
                 "earlier file, and are counted again. If the files overlap, remove one.",

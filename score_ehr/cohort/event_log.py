@@ -11,7 +11,7 @@ from scipy import sparse
 
 from score_ehr.errors import LimitError
 from score_ehr.io.cohort_files import MOST_DISTINCT_CODES
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DAY, EARLIEST, UNDATED, Times
 
 NO_CODE = -1
@@ -53,7 +53,7 @@ class Numbering:
 class EventLog:
     """Events as compact arrays. One with no code, such as a visit, only marks its day."""
 
-    def __init__(self, layout: str, reading: Reading) -> None:
+    def __init__(self, layout: str, context: ReadContext) -> None:
         self.layout = layout
         self.births: dict[str, int] = {}
         self.sexes: dict[str, str] = {}
@@ -62,7 +62,7 @@ class EventLog:
         self.is_dated = True
         self.observed: list[pl.DataFrame] = []  # id, start and end of the periods on record
         self.held_out: pl.Series | None = None
-        self._limits = reading.limits
+        self._limits = context.limits
         self._patient_numbers, self._code_numbers = Numbering(), Numbering()
         self._pending: list[pl.DataFrame] = []
         self._keys = [np.empty(0, np.int64)]
@@ -212,7 +212,7 @@ class SortedEvents:
         return np.cumsum(steps, out=steps)[:-1] > 0
 
     def by_day(
-        self, ranges: Sequence[Ranges], reading: Reading
+        self, ranges: Sequence[Ranges], context: ReadContext
     ) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Which days each row has, and which codes each of those. The undated events make a day."""
         days = self.keys % _SPAN // DAY + self.keys // _SPAN * _SPAN
@@ -221,14 +221,14 @@ class SortedEvents:
         start = np.searchsorted(edges, first, "right") - 1
         sizes = np.where(past > first, np.searchsorted(edges, past) - start, 0)
         ends = np.concatenate([[0], np.cumsum(sizes)])
-        reading.limits.check("max_counts", int(ends[-1]), "cohort")
+        context.limits.check("max_counts", int(ends[-1]), "cohort")
         day = np.arange(ends[-1]) + np.repeat(start - ends[:-1], sizes)
         # A prediction time can cut a day short.
         lows = np.maximum(edges[day], np.repeat(first, sizes))
         highs = np.minimum(edges[day + 1], np.repeat(past, sizes))
         cells = np.ones(len(day)), np.arange(len(day)), ends[:: len(ranges)]
         of_rows = sparse.csr_array(cells, shape=(len(ranges[0][0]), len(day)))
-        return of_rows, self.count((lows, highs), reading).sign()
+        return of_rows, self.count((lows, highs), context).sign()
 
     def last_times(self, dated: Ranges) -> Times:
         first, past = dated
@@ -236,7 +236,7 @@ class SortedEvents:
         times[past > first] = self.keys[past[past > first] - 1] % _SPAN - _SHIFT
         return times
 
-    def count(self, ranges: Ranges, reading: Reading) -> sparse.csr_array:
+    def count(self, ranges: Ranges, context: ReadContext) -> sparse.csr_array:
         blocks, size = [], 0
         for rows in _row_blocks(ranges[1] - ranges[0]):
             first, sizes = ranges[0][rows], ranges[1][rows] - ranges[0][rows]
@@ -248,7 +248,7 @@ class SortedEvents:
             block.sum_duplicates()
             blocks.append(block[:, 1:])
             size += blocks[-1].nnz
-            reading.limits.check("max_counts", size, "cohort")
+            context.limits.check("max_counts", size, "cohort")
         return sparse.vstack(blocks, format="csr")
 
 

@@ -11,10 +11,10 @@ from scipy.special import chdtr
 
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.patient_table import REDCAP_NAMES
-from score_ehr.errors import file_error, quote, some
+from score_ehr.errors import file_error, format_examples, quote
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import to_numbers
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.io.tables.base import Table
 from score_ehr.spelling import ID_NAMES, ROW_NUMBERS, Spellings, fold_column
 
@@ -51,40 +51,40 @@ def bookkeeping_columns(table: Table, free: Sequence[int]) -> dict[int, str]:
     return found
 
 
-def without_non_codes(cohort: Cohort, reading: Reading) -> Cohort:
+def without_non_codes(cohort: Cohort, context: ReadContext) -> Cohort:
     """A training table without what is surely no code, and a warning of what may be none."""
     _refuse_row_of_totals(cohort)
     spellings = Spellings.of(cohort.codes)
-    anchors = set(map(spellings.get, reading.options.anchors))
+    anchors = set(map(spellings.get, context.options.anchors))
     evident = {
         j: what
         for j, what in _evident_non_codes(cohort.counts).items()
         if cohort.codes[j] not in anchors
     }
     if cohort.layout == "wide":
-        cohort = _without(evident, cohort, reading)
+        cohort = _without(evident, cohort, context)
         suspects = _named_as_non_codes(cohort.codes) | _like_measurements(cohort.counts)
         places = "`covariates` or `ignore`"
     else:  # its rows may well be events, such as weighings coded BMI, so it takes more to doubt
         suspects = _named_as_non_codes(cohort.codes) & _like_measurements(cohort.counts)
         suspects.update(evident)
         places = "`ignore`"
-    excused = anchors | set(map(spellings.get, reading.options.ignore))
+    excused = anchors | set(map(spellings.get, context.options.ignore))
     if doubtful := [code for j in sorted(suspects) if (code := cohort.codes[j]) not in excused]:
-        reading.note(
+        context.note(
             "doubtful_code_columns",
             "These are counted as codes, though their names or values suggest otherwise: "
-            f"{some(doubtful)}. If they are not, list them in {places}.",
+            f"{format_examples(doubtful)}. If they are not, list them in {places}.",
         )
     return cohort
 
 
-def _without(columns: dict[int, str], cohort: Cohort, reading: Reading) -> Cohort:
+def _without(columns: dict[int, str], cohort: Cohort, context: ReadContext) -> Cohort:
     if not columns:
         return cohort
     for column, what in columns.items():
-        reading.account.skip(ALL_FILES, "codes", [cohort.codes[column]], what)
-        reading.note(
+        context.account.skip(ALL_FILES, "codes", [cohort.codes[column]], what)
+        context.note(
             "not_a_code",
             f"The column {quote(cohort.codes[column])} holds {what}, and is not counted.",
         )
@@ -100,7 +100,7 @@ def _refuse_row_of_totals(cohort: Cohort) -> None:
     if (2 * counts[[fullest]].toarray() == counts.sum(axis=0)).all():
         raise file_error(
             "cohort",
-            f"the counts of {quote(cohort.roster.ids[fullest])} are the totals of everyone "
+            f"the counts of {quote(cohort.patient_rows.ids[fullest])} are the totals of everyone "
             "else's, so that is no patient. Remove it.",
         )
 

@@ -11,7 +11,7 @@ from score_ehr.io.cells import UNLABELLED, Column
 
 
 @dataclass
-class Roster:
+class PatientRows:
     """The rows of a cohort, patients or visits, without their counts."""
 
     id_column: str
@@ -25,7 +25,7 @@ class Roster:
     strata: NDArray[np.str_] | None = None
     index_micros: NDArray[np.int32] | None = None  # a prediction time's part of a second
 
-    def take(self, rows: NDArray[np.integer]) -> "Roster":
+    def take(self, rows: NDArray[np.integer]) -> "PatientRows":
         arrays = {
             name: getattr(self, name)
             for name in ("labels", "index_times", "weights", "strata", "index_micros")
@@ -37,7 +37,7 @@ class Roster:
             **{name: array[rows] for name, array in arrays.items() if array is not None},
         )
 
-    def with_unlabelled(self, ids: pl.Series) -> "Roster":
+    def with_unlabelled(self, ids: pl.Series) -> "PatientRows":
         """With a row for each of these. It must have no covariates, and at most one index."""
         blanks = {"labels": UNLABELLED, "weights": np.nan, "strata": ""}
         for name in ("index_times", "index_micros"):

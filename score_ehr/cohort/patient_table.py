@@ -7,13 +7,13 @@ import polars as pl
 from numpy.typing import NDArray
 
 from score_ehr.cohort.derived_covariates import derived_kind
-from score_ehr.cohort.patient_rows import Roster
+from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.counting_rules import PREDICTION_TIME
 from score_ehr.io.cells import MISSING, Column, to_labels, to_weights
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import UNDATED, DateParser, Times
 from score_ehr.io.id_columns import find_id
-from score_ehr.io.tables.base import Batch, Table
+from score_ehr.io.tables.base import RowBatch, Table
 from score_ehr.spelling import ID_NAMES, SAMPLING_STRATUM, SAMPLING_WEIGHT
 
 _MEDS_LABEL = "boolean_value"
@@ -22,13 +22,13 @@ REDCAP_NAMES = ("redcap_repeat_instrument", "redcap_repeat_instance", "redcap_ev
 
 
 def find_label(table: Table) -> int | None:
-    return table.find(*table.reading.column_names("label", [_MEDS_LABEL])[0])
+    return table.find(*table.context.column_names("label", [_MEDS_LABEL])[0])
 
 
 def find_index_date(table: Table) -> int | None:
     if table.find(SAMPLING_WEIGHT) is not None and table.find("index_date") is not None:
         # That is what `sample` calls it, whatever the cohort does.
-        return table.find(table.reading.options.index_date or "index_date", "index_date")
+        return table.find(table.context.options.index_date or "index_date", "index_date")
     return table.optional("index_date", ("index_date", PREDICTION_TIME, "cohort_start_date"))
 
 
@@ -37,46 +37,46 @@ def has_prediction_time(table: Table) -> bool:
     return position is not None and position == table.find(PREDICTION_TIME)
 
 
-class RosterBuilder:
+class PatientRowsBuilder:
     """Collects a table's roster columns, batch by batch."""
 
     def __init__(
         self,
         table: Table,
-        reading: Reading,
+        context: ReadContext,
         derivable: Sequence[str] = (),
         beside: Table | None = None,
     ) -> None:
         """A column may be absent if it is `derivable` from the events, or in the table `beside`."""
-        options = reading.options
-        self._table, self._reading = table, reading
+        options = context.options
+        self._table, self._context = table, context
         self.id = find_id(table)
         self.label = find_label(table)
         if (
-            reading.needs_labels
+            context.needs_labels
             and self.label is None
             and (beside is None or find_label(beside) is None)
         ):
-            table.require(reading.column_names("label")[0][0], "the labels; set `label`")
+            table.require(context.column_names("label")[0][0], "the labels; set `label`")
         self.index_date = find_index_date(table)
         self.covariates = {}
         for name in options.describing_columns:
             elsewhere = derived_kind(name) in derivable or (
                 beside and beside.find(name) is not None
             )
-            if table.find(name) is not None or not (elsewhere or name in reading.optional_columns):
+            if table.find(name) is not None or not (elsewhere or name in context.optional_columns):
                 purpose = "a covariate" if name in options.covariate_names else "a subgroup"
                 self.covariates[name] = table.require(name, purpose)
         self.weight, self.stratum = table.find(SAMPLING_WEIGHT), table.find(SAMPLING_STRATUM)
         self.of_review = {self.label, self.weight, self.stratum}
-        reviewed = () if reading.labels == "unread" else (self.label, self.weight, self.stratum)
+        reviewed = () if context.labels == "unread" else (self.label, self.weight, self.stratum)
         wanted = (self.id, *reviewed, self.index_date, *self.covariates.values())
         self.positions = list(dict.fromkeys(p for p in wanted if p is not None))
         self.is_redcap = table.find(*REDCAP_NAMES) is not None
         self._parts: list[pl.DataFrame] = []
         self._size = 0
 
-    def add(self, batch: Batch, distinct: bool = False) -> None:
+    def add(self, batch: RowBatch, distinct: bool = False) -> None:
         """With `distinct`, rows that repeat one another count once, as in a joined long table."""
         ids = batch.column(self.id)
         names = ids.ids()
@@ -89,9 +89,9 @@ class RosterBuilder:
         self._parts.append(self._distinct(part) if distinct else part)
         self._size += len(self._parts[-1])
         # Merging only when the rest outgrows the first part keeps the work linear.
-        if distinct and self._size > min(2 * len(self._parts[0]), self._reading.limits.max_rows):
+        if distinct and self._size > min(2 * len(self._parts[0]), self._context.limits.max_rows):
             self.merge_repeats()
-        self._reading.limits.check("max_rows", self._size, self._table.source.role)
+        self._context.limits.check("max_rows", self._size, self._table.source.role)
 
     def merge_repeats(self) -> None:
         if self._parts:
@@ -117,23 +117,23 @@ class RosterBuilder:
         rows = np.concatenate([part["row"].to_numpy() for part in self._parts])
         return Column(self._table.header[position], text, rows, self._table.origin)
 
-    def build(self) -> Roster:
+    def build(self) -> PatientRows:
         if not self._parts:
             raise self._table.origin.error("it has a header but no rows.")
         ids = self.column(self.id)
         labels = None
-        if self.label is not None and self._reading.labels != "unread":
+        if self.label is not None and self._context.labels != "unread":
             labels = to_labels(self.column(self.label))
         times, micros = self._index_times()
         covariates = {name: self.column(position) for name, position in self.covariates.items()}
         predicts = times is not None and has_prediction_time(self._table)
         name = ids.name or ID_NAMES[0]
-        return Roster(
+        return PatientRows(
             name, ids.text, labels, times, covariates, (), predicts, *self._design(), micros
         )
 
     def _design(self) -> tuple[NDArray[np.float64] | None, NDArray[np.str_] | None]:
-        if self._reading.labels == "unread" or (self.weight is None and self.stratum is None):
+        if self._context.labels == "unread" or (self.weight is None and self.stratum is None):
             return None, None
         weights = to_weights(self.column(self._table.require(SAMPLING_WEIGHT, "beside the strata")))
         if self.stratum is None:
@@ -149,17 +149,17 @@ class RosterBuilder:
         if self.index_date is None:
             return None, None
         dates = self.column(self.index_date)
-        times, micros = DateParser(self._reading.options).parse_exactly(dates)
+        times, micros = DateParser(self._context.options).parse_exactly(dates)
         if (times == UNDATED).all():  # as for a MEDS label that holds at all times
             return None, None
         dates.refuse(times == UNDATED, "stands where the index date should be.")
         return times, micros
 
 
-def read_roster(
-    table: Table, reading: Reading, derivable: Sequence[str], beside: Table | None
-) -> Roster:
-    builder = RosterBuilder(table, reading, derivable, beside)
+def read_patient_rows(
+    table: Table, context: ReadContext, derivable: Sequence[str], beside: Table | None
+) -> PatientRows:
+    builder = PatientRowsBuilder(table, context, derivable, beside)
     definition = table.find("cohort_definition_id")
     definitions: set[str | None] = set()
     for batch in table.batches([*builder.positions, definition]):
@@ -167,13 +167,13 @@ def read_roster(
         if definition is not None:
             definitions.update(batch.column(definition).text.unique())
     if len(definitions) > 1:
-        reading.note(
+        context.note(
             "several_cohorts",
             f"The {table.source.role} file has {len(definitions):,} values of "
             "'cohort_definition_id', and their rows are taken as one cohort.",
         )
     if builder.is_redcap or builder.index_date is None:
         builder.fill_from_other_rows()
-    if builder.is_redcap and reading.labels == "unread":
+    if builder.is_redcap and context.labels == "unread":
         builder.merge_repeats()
     return builder.build()

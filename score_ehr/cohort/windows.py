@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 from typing_extensions import TypedDict
 
-from score_ehr.cohort.patient_rows import Roster
+from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.errors import CohortError
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DAY, EARLIEST, LATEST, Times, seconds
 from score_ehr.options import CohortOptions
 
@@ -28,15 +28,19 @@ class Window(TypedDict):
     end: str | None
 
 
-def stops_at_index(roster: Roster, reading: Reading) -> bool:
-    as_trained = reading.trained is not None and reading.trained.stops_at_index
-    is_open = roster.index_times is not None and reading.options.window_days_after is None
-    return is_open and (roster.predicts or as_trained)
+def stops_at_index(patient_rows: PatientRows, context: ReadContext) -> bool:
+    as_trained = context.trained is not None and context.trained.stops_at_index
+    is_open = patient_rows.index_times is not None and context.options.window_days_after is None
+    return is_open and (patient_rows.predicts or as_trained)
 
 
-def row_bounds(roster: Roster, reading: Reading) -> Bounds | None:
+def row_bounds(patient_rows: PatientRows, context: ReadContext) -> Bounds | None:
     """From the first second counted to the first one not counted; None if every event counts."""
-    options, index, stops = reading.options, roster.index_times, stops_at_index(roster, reading)
+    options, index, stops = (
+        context.options,
+        patient_rows.index_times,
+        stops_at_index(patient_rows, context),
+    )
     if not (options.windowed or stops):
         return None
     if index is None:
@@ -47,7 +51,7 @@ def row_bounds(roster: Roster, reading: Reading) -> Bounds | None:
         )
     start, end = window(index, options)
     if stops:  # a date alone stands for the whole of its day
-        end = index + np.where(roster.predicts | (index % DAY > 0), 1, DAY)
+        end = index + np.where(patient_rows.predicts | (index % DAY > 0), 1, DAY)
     return start, end
 
 
@@ -69,18 +73,18 @@ def days_to_come(index: Times, end: Times) -> Times:
 
 
 def note_short_records(
-    roster: Roster,
+    patient_rows: PatientRows,
     bounds: Bounds,
     periods: list[pl.DataFrame],
     extract: tuple[int, int] | None,
-    reading: Reading,
+    context: ReadContext,
 ) -> None:
     """`periods` are those in which each patient was on record; `extract` spans all events."""
-    (start, end), index = bounds, roster.index_times
+    (start, end), index = bounds, patient_rows.index_times
     assert index is not None
     rows = f"of {len(start):,} rows"
     if unfinished := np.count_nonzero(to_come := days_to_come(index, end)):
-        reading.note(
+        context.note(
             "window_not_over",
             f"The windows of {unfinished:,} {rows} have not ended: the last ends on "
             f"{as_days(0, int(end[to_come.argmax()]))['end']}. Their counts are too low.",
@@ -89,16 +93,19 @@ def note_short_records(
     start = np.where(start > EARLIEST, start, index - index % DAY)
     end = np.where((end < LATEST) & (to_come == 0), end, index - index % DAY + DAY)
     if periods:
-        seen, cause = _observed(roster.ids, start, end, pl.concat(periods)), "observation period"
-    elif extract and roster.ids.n_unique() >= _TELLING_PATIENTS:
+        seen, cause = (
+            _observed(patient_rows.ids, start, end, pl.concat(periods)),
+            "observation period",
+        )
+    elif extract and patient_rows.ids.n_unique() >= _TELLING_PATIENTS:
         seen = np.minimum(end, extract[1] + DAY) - np.maximum(start, extract[0])
         cause = "cohort's first or last event"
     else:
         return
     short = (seen < (1 - _SHORTFALL) * (end - start)) & (end - start > 2 * DAY)
-    if short.sum() > _SHORTFALL * len(short) * reading.is_training:
+    if short.sum() > _SHORTFALL * len(short) * context.is_training:
         observed, whole = (np.median(days[short].clip(0)) / DAY for days in (seen, end - start))
-        reading.note(
+        context.note(
             "short_records",
             f"By the {cause}, {short.sum():,} {rows} are on record for only part of the window, "
             f"typically {observed:,.0f} of {whole:,.0f} days. Their counts are too low.",

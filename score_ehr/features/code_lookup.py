@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-from score_ehr.errors import some
+from score_ehr.errors import format_examples
 from score_ehr.spelling import Spellings, fold_code, may_be_no_icd, starts_with
 
 CodeMap = Mapping[str, Sequence[str]]
 Columns = tuple[int, ...]
 
 
-class Codebook:
+class CodeLookup:
     def __init__(
         self,
         codes: Sequence[str],
@@ -78,13 +78,14 @@ class Codebook:
         ]
         if guessed:
             found["undotted_codes"] = (
-                f"These codes are counted as ICD codes without their dot: {some(guessed)}. If they "
+                f"These codes are counted as ICD codes without their dot: "
+                f"{format_examples(guessed)}. If they "
                 "are procedures or other codes, the counts are too high."
             )
         if two_sided := self._maybe_mapped(codes):
             found["ambiguous_code_map"] = (
                 "These codes are on both sides of the code map, and were mapped: "
-                f"{some(two_sided)}. "
+                f"{format_examples(two_sided)}. "
                 "If they had been mapped already, the score is wrong: send the map's sources."
             )
         return found

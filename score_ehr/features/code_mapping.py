@@ -3,42 +3,42 @@
 from collections.abc import Sequence
 from itertools import chain
 
-from score_ehr.errors import file_error, some
+from score_ehr.errors import file_error, format_examples
 from score_ehr.features.code_lookup import CodeMap
 from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.spelling import Spellings, without_dot
 
 
-def mapped_codes(codes: list[str], code_map: CodeMap, reading: Reading) -> list[Sequence[str]]:
+def mapped_codes(codes: list[str], code_map: CodeMap, context: ReadContext) -> list[Sequence[str]]:
     sources = Spellings(code_map)
     targets = set(chain.from_iterable(code_map.values()))
-    exact = reading.options.case_sensitive_codes
+    exact = context.options.case_sensitive_codes
     found = [sources.get(c) if exact or c in targets else sources.get_loosely(c) for c in codes]
-    _note_respelled(codes, found, sources, code_map, reading)
+    _note_respelled(codes, found, sources, code_map, context)
     unmapped = [code for code, targets in zip(codes, found, strict=True) if targets is None]
-    drop = reading.options.drop_unmapped
-    reading.account.use(
+    drop = context.options.drop_unmapped
+    context.account.use(
         ALL_FILES, "codes", len(codes) - len(unmapped), "turned into the map's targets"
     )
-    reading.account.skip(ALL_FILES, "codes", unmapped * drop, "not in the code map")
+    context.account.skip(ALL_FILES, "codes", unmapped * drop, "not in the code map")
     if len(unmapped) == len(codes):
         if drop or set(codes).isdisjoint(chain.from_iterable(code_map.values())):
             raise file_error(
                 "code_map",
-                f"it has no code in common with the cohort. It maps {some(code_map)}; "
-                f"the cohort has {some(codes)}.",
+                f"it has no code in common with the cohort. It maps {format_examples(code_map)}; "
+                f"the cohort has {format_examples(codes)}.",
             )
-        reading.note(
+        context.note(
             "code_map_unused",
             "The cohort holds the code map's targets and none of its sources, so the map applies "
             "only at scoring. If that is not meant, swap the map's columns.",
         )
     elif unmapped:
-        reading.note(
+        context.note(
             "unmapped_codes",
             f"The code map does not list {len(unmapped):,} of {len(codes):,} codes, which are "
-            f"{'dropped' if drop else 'kept as they are'}: {some(unmapped)}.",
+            f"{'dropped' if drop else 'kept as they are'}: {format_examples(unmapped)}.",
         )
     return [
         targets or (() if drop else (code,)) for code, targets in zip(codes, found, strict=True)
@@ -50,14 +50,15 @@ def _note_respelled(
     found: list[Sequence[str] | None],
     sources: Spellings,
     code_map: CodeMap,
-    reading: Reading,
+    context: ReadContext,
 ) -> None:
     pairs = list(zip(codes, found, strict=True))
     if loose := [code for code, targets in pairs if targets and sources.get(code) is None]:
-        reading.note(
+        context.note(
             "undotted_codes",
             f"{len(loose):,} codes match the code map once an ICD code's dot is ignored, and are "
-            f"mapped: {some(loose)}. If they are other codes, set `case_sensitive_codes`.",
+            f"mapped: {format_examples(loose)}. If they are other codes, set "
+            f"`case_sensitive_codes`.",
         )
     listed = {
         without_dot(s.partition(":")[2]) for s in code_map if s.startswith(("ICD9CM:", "ICD10CM:"))
@@ -65,8 +66,9 @@ def _note_respelled(
     if unclear := [
         code for code, targets in pairs if targets is None and without_dot(code) in listed
     ]:
-        reading.note(
+        context.note(
             "vocabulary_needed",
-            f"The code map has these codes only with their ICD revision: {some(unclear)}. They are "
+            f"The code map has these codes only with their ICD revision: "
+            f"{format_examples(unclear)}. They are "
             "not mapped. Give the cohort a column 'icd_version' or 'vocabulary_id'.",
         )

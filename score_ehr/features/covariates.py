@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from typing_extensions import TypedDict
 
-from score_ehr.cohort.patient_rows import Roster
+from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.errors import CohortError, quote
 from score_ehr.io.cells import MISSING, TRUTH, Column, to_numbers, why_no_number
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.spelling import commonest_spellings, fold_code, fold_column
 
 MAX_LEVELS = 50
@@ -142,11 +142,11 @@ class Covariate(BaseModel):
         message = f"Covariate {quote(self.name)}: {quote(value)} {cause}"
         return CohortError(message, f"covariates.{self.name}")
 
-    def encode_column(self, column: Column, reading: Reading) -> NDArray[np.float64]:
+    def encode_column(self, column: Column, context: ReadContext) -> NDArray[np.float64]:
         """A file's column, as rows × encoded columns."""
         missing = column.missing().to_numpy()
         if missing.any():
-            reading.note(
+            context.note(
                 "covariate_imputed",
                 f"Covariate {quote(self.name)} is blank in {missing.sum():,} rows; "
                 "its training mean was used.",
@@ -158,7 +158,7 @@ class Covariate(BaseModel):
         rows = column.text.fill_null("").rank("dense").to_numpy().astype(np.int64) - 1
         unseen = np.array([indicators is None for indicators in found])[rows] & ~missing
         if unseen.any():
-            reading.note(
+            context.note(
                 "unseen_level",
                 f"Covariate {quote(self.name)} has a new or very rare level in "
                 f"{unseen.sum():,} rows; its training mean was used.",
@@ -209,8 +209,12 @@ def is_numeric(column: Column) -> bool:
     return 2 * int(digits.sum()) > len(given)
 
 
-def learn_covariate(name: str, roster: Roster, reading: Reading) -> Covariate:
-    options, column, derived = reading.options, roster.covariates[name], name in roster.derived
+def learn_covariate(name: str, patient_rows: PatientRows, context: ReadContext) -> Covariate:
+    options, column, derived = (
+        context.options,
+        patient_rows.covariates[name],
+        name in patient_rows.derived,
+    )
     log = fold_column(name) in map(fold_column, options.log_covariates)
     as_text = fold_column(name) in map(fold_column, options.text_covariates)
     given = column.text.filter(~column.missing())
@@ -230,8 +234,8 @@ def learn_covariate(name: str, roster: Roster, reading: Reading) -> Covariate:
             "category. Turn it into a number or a few groups, or list it in `ignore`.",
             column=name,
         )
-    if roster.ids.n_unique() >= TINY_COHORT:
-        levels = _common_levels(levels, column, roster.ids) or levels
+    if patient_rows.ids.n_unique() >= TINY_COHORT:
+        levels = _common_levels(levels, column, patient_rows.ids) or levels
     means = [size / sum(levels.values()) for size in levels.values()][1:]
     return Covariate(name=name, levels=list(levels), means=means, derived=derived)
 

@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from score_ehr.cohort.cohort import Cohort
-from score_ehr.counting_rules import Counting
-from score_ehr.errors import CohortError, quote, some
-from score_ehr.features.code_lookup import Codebook, CodeMap
+from score_ehr.counting_rules import CountingRules
+from score_ehr.errors import CohortError, format_examples, quote
+from score_ehr.features.code_lookup import CodeLookup, CodeMap
 from score_ehr.features.covariates import Covariate
 from score_ehr.features.patient import Patient
 from score_ehr.io.cells import MAX_COUNT, MISSING
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.options import CohortOptions
 from score_ehr.spelling import Spellings, fold_column
 from score_ehr.vocabularies import vocabulary_of
@@ -53,14 +53,14 @@ class Features:
         code_map: CodeMap,
         patterns: Sequence[str],
         options: CohortOptions,
-        counting: Counting,
+        counting: CountingRules,
     ) -> None:
         self.patterns = tuple(patterns)
         self.codes = tuple(codes)
         self.covariates = tuple(covariates)
         self.code_map = code_map
         self.counting = counting
-        self.book = Codebook(
+        self.book = CodeLookup(
             codes,
             code_map,
             patterns,
@@ -96,16 +96,16 @@ class Features:
         unreached = (code for column, code in enumerate(self.codes) if column not in reached)
         return [code for code in unreached if code not in self.patterns]
 
-    def encode_cohort(self, cohort: Cohort, reading: Reading) -> EncodedCohort:
-        ignored = set(map(Spellings.of(cohort.codes).get, reading.options.ignore))
+    def encode_cohort(self, cohort: Cohort, context: ReadContext) -> EncodedCohort:
+        ignored = set(map(Spellings.of(cohort.codes).get, context.options.ignore))
         targets = [() if c in ignored else self.book.columns_of(c) for c in cohort.codes]
         counts = cohort.project(targets, len(self.codes))
         columns = [np.empty((counts.shape[0], 0))]
         for covariate in self.covariates:
-            column = cohort.roster.covariates[covariate.name]
-            if covariate.name in cohort.roster.derived and not covariate.derived:
-                reading.note("covariate_derived", covariate.derivation_warning)
-            columns.append(covariate.encode_column(column, reading))
+            column = cohort.patient_rows.covariates[covariate.name]
+            if covariate.name in cohort.patient_rows.derived and not covariate.derived:
+                context.note("covariate_derived", covariate.derivation_warning)
+            columns.append(covariate.encode_column(column, context))
         unknown = [c for c in cohort.codes if c not in ignored and not self.is_known(c)]
         rows = dict(
             zip(
@@ -157,7 +157,7 @@ class Features:
         counts, unknown = [], []
         for code, count in given.items():
             if type(count) is not int or not 0 <= count <= MAX_COUNT:
-                count = checked_count(code, count)
+                count = parse_count(code, count)
             found = book.own.get(code) if patient.mapped else book.columns_of(code)
             if not found:
                 unknown.append(code)
@@ -177,11 +177,12 @@ class Features:
                 raise CohortError(message, f"covariates.{name}")
         if missing := [c.name for c in self.covariates if c.name not in values]:
             raise CohortError(
-                f"Covariate missing: {some(missing, 20)}. Send a value, or null to impute it.",
+                f"Covariate missing: {format_examples(missing, 20)}. Send a value, or null to "
+                f"impute it.",
                 f"covariates.{missing[0]}",
             )
         if unused := [name for name in values if name not in self._names]:
-            warnings.append(f"The model does not use these covariates: {some(unused)}.")
+            warnings.append(f"The model does not use these covariates: {format_examples(unused)}.")
         return values
 
     def stack(self, patients: Sequence[EncodedPatient]) -> NDArray[np.float64] | sparse.csr_array:
@@ -205,7 +206,7 @@ class Features:
         return counts
 
 
-def checked_count(code: str, count: Any) -> float:
+def parse_count(code: str, count: Any) -> float:
     """As in a file, a blank is zero, and it does not matter whether a number is quoted."""
     if count is None or (isinstance(count, str) and count.strip().lower() in MISSING):
         return 0.0
@@ -225,7 +226,7 @@ def checked_count(code: str, count: Any) -> float:
 
 
 def _is_present(count: Any) -> bool:
-    return count > 0 if type(count) is int else checked_count("", count) > 0
+    return count > 0 if type(count) is int else parse_count("", count) > 0
 
 
 def _why_no_counts(sent: int, unknown: int) -> str:

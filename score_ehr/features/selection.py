@@ -8,18 +8,18 @@ import numpy as np
 from scipy import sparse
 
 from score_ehr.cohort.cohort import Cohort
-from score_ehr.errors import CohortError, file_error, quote, some
+from score_ehr.errors import CohortError, file_error, format_examples, quote
 from score_ehr.features.code_lookup import CodeMap
 from score_ehr.features.code_mapping import mapped_codes
 from score_ehr.features.covariates import SMALLEST_GROUP, TINY_COHORT, learn_covariate
 from score_ehr.features.encoding import Features
 from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.spelling import Spellings, fold_code, starts_with
 
 
 @dataclass(frozen=True)
-class Learnt:
+class SelectedFeatures:
     """`anchors` holds the columns that each anchor adds up. The first bears the anchor's name."""
 
     features: Features
@@ -27,66 +27,68 @@ class Learnt:
     rare_codes: list[str]
 
 
-def learn_features(cohort: Cohort, reading: Reading) -> Learnt:
+def select_features(cohort: Cohort, context: ReadContext) -> SelectedFeatures:
     """Codes are sorted and those that never occur are dropped, so neither the format of a file nor
     the order of its columns changes the model."""
-    options, code_map = reading.options, reading.code_map
+    options, code_map = context.options, context.code_map
     if code_map:  # an ignored code must not reach its targets at scoring either
         sources = filter(None, map(Spellings.of(code_map).get, options.ignore))
         code_map = {**code_map, **dict.fromkeys(sources, ())}
-    patients = _patients_by_code(cohort, code_map, reading)
+    patients = _patients_by_code(cohort, code_map, context)
     ignored = set(map(Spellings.of(patients).get, options.ignore))
     named, patterns = _find_anchors(options.anchors, patients, ignored)
-    reading.account.skip(ALL_FILES, "codes", sorted(filter(None, ignored)), "listed in `ignore`")
+    context.account.skip(ALL_FILES, "codes", sorted(filter(None, ignored)), "listed in `ignore`")
     patients = {code: n for code, n in patients.items() if code not in ignored}
-    least = options.min_patients or _usual_least(patients, cohort.roster.ids.n_unique())
+    least = options.min_patients or _usual_least(patients, cohort.patient_rows.ids.n_unique())
     kept = {code for code, n in patients.items() if n >= least} | named | set(patterns)
     codes = sorted(kept, key=lambda name: (fold_code(name), name))
     if not codes:
         where = "any row" if least == 1 else f"{least:,} patients"
         raise file_error("cohort", f"no code occurs in {where}.")
-    reading.limits.check("max_codes", len(codes), "cohort")
+    context.limits.check("max_codes", len(codes), "cohort")
     rare = [code for code in patients if code not in kept and not _first_match(code, patterns)]
     summed = [code for code in patients if code not in kept and _first_match(code, patterns)]
-    reading.account.use(ALL_FILES, "codes", [code for code in codes if code in patients], "kept")
-    reading.account.use(ALL_FILES, "codes", summed, "too rare alone, and counted in an anchor")
+    context.account.use(ALL_FILES, "codes", [code for code in codes if code in patients], "kept")
+    context.account.use(ALL_FILES, "codes", summed, "too rare alone, and counted in an anchor")
     too_rare = "never above zero" if least == 1 else f"fewer than {least:,} patients have it"
-    reading.account.skip(ALL_FILES, "codes", rare, too_rare)
+    context.account.skip(ALL_FILES, "codes", rare, too_rare)
     if rare and options.min_patients:
-        reading.note(
+        context.note(
             "rare_codes",
             f"{len(rare):,} codes are left out, because fewer than {least:,} patients have them.",
         )
-    covariates = [learn_covariate(name, cohort.roster, reading) for name in options.covariate_names]
+    covariates = [
+        learn_covariate(name, cohort.patient_rows, context) for name in options.covariate_names
+    ]
     anchors: dict[str, list[int]] = {}
     for column, code in enumerate(codes):
         if anchor := _first_match(code, patterns) or (code in named and code):
             members = anchors.setdefault(anchor, [])
             members.insert(0 if code == anchor else len(members), column)
-    aliases = _safe_aliases(cohort, kept, least, reading)
-    counting = reading.counting.model_copy(update={"aliases": aliases})
+    aliases = _safe_aliases(cohort, kept, least, context)
+    counting = context.counting.model_copy(update={"aliases": aliases})
     features = Features(codes, covariates, code_map, patterns, options, counting)
-    _note_two_sided(features, reading)
-    return Learnt(features, list(anchors.values()), rare)
+    _note_two_sided(features, context)
+    return SelectedFeatures(features, list(anchors.values()), rare)
 
 
 def _safe_aliases(
-    cohort: Cohort, kept: set[str], least: int, reading: Reading
+    cohort: Cohort, kept: set[str], least: int, context: ReadContext
 ) -> dict[str, list[str]]:
     """An alias names its codes, so it may not name one that the model leaves out as rare."""
-    if not reading.counting.aliases:
+    if not context.counting.aliases:
         return {}
     common = kept | {
         code for code, n in _patients(cohort, cohort.codes, cohort.counts).items() if n >= least
     }
     aliases = {
         alias: [c for c in codes if c in common]
-        for alias, codes in sorted(reading.counting.aliases.items())
+        for alias, codes in sorted(context.counting.aliases.items())
     }
     return {alias: codes for alias, codes in aliases.items() if codes}
 
 
-def _note_two_sided(features: Features, reading: Reading) -> None:
+def _note_two_sided(features: Features, context: ReadContext) -> None:
     """A roll-up that keeps the code itself is no mistake, and scoring can see when it is resent."""
     code_map = features.code_map
     clashes = [
@@ -95,10 +97,11 @@ def _note_two_sided(features: Features, reading: Reading) -> None:
         if c in features.book.two_sided and code_map[c] and c not in code_map[c]
     ]
     if clashes:
-        reading.note(
+        context.note(
             "ambiguous_code_map",
             f"{len(clashes):,} of the code map's targets are also sources with other targets: "
-            f"{some(clashes)}. Callers must then send sources only. Give the targets a prefix, "
+            f"{format_examples(clashes)}. Callers must then send sources only. Give the targets "
+            f"a prefix, "
             "such as PheCode:, and either side can be sent.",
         )
 
@@ -109,10 +112,10 @@ def _usual_least(patients: Mapping[str, int], cohort_size: int) -> int:
     return SMALLEST_GROUP if cohort_size >= TINY_COHORT and telling > 1 else 1
 
 
-def _patients_by_code(cohort: Cohort, code_map: CodeMap, reading: Reading) -> dict[str, int]:
+def _patients_by_code(cohort: Cohort, code_map: CodeMap, context: ReadContext) -> dict[str, int]:
     names, counts = cohort.codes, cohort.counts
     if code_map:
-        targets = mapped_codes(cohort.codes, code_map, reading)
+        targets = mapped_codes(cohort.codes, code_map, context)
         names = sorted(set(chain.from_iterable(targets)))
         position = {name: column for column, name in enumerate(names)}
         counts = cohort.project([[position[t] for t in found] for found in targets], len(names))
@@ -120,7 +123,7 @@ def _patients_by_code(cohort: Cohort, code_map: CodeMap, reading: Reading) -> di
 
 
 def _patients(cohort: Cohort, names: list[str], counts: sparse.csr_array) -> dict[str, int]:
-    if (groups := cohort.roster.groups()) is not None:
+    if (groups := cohort.patient_rows.groups()) is not None:
         counts = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups))))) @ counts
     return dict(zip(names, np.bincount(counts.indices, minlength=len(names)).tolist(), strict=True))
 
@@ -145,10 +148,14 @@ def _find_anchors(
             cause = (
                 None
                 if any(matches)
-                else f"matches none of the cohort's codes, which include {some(patients)}"
+                else f"matches none of the cohort's codes, which include "
+                f"{format_examples(patients)}"
             )
         elif code is None:
-            cause = f"is not one of the cohort's code columns, which include {some(patients)}"
+            cause = (
+                f"is not one of the cohort's code columns, which include "
+                f"{format_examples(patients)}"
+            )
         else:
             named.add(code)
             cause = None if patients[code] else "has a count of zero in every row"

@@ -3,21 +3,21 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from score_ehr.cohort.patient_rows import Roster
+from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.features.covariates import MAX_LEVELS
 from score_ehr.io.cells import Column, to_numbers
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.spelling import commonest_spellings, fold_column
 
 _MOST_NUMBERED_LEVELS = 10
 
 
-def subgroup_levels(roster: Roster, reading: Reading) -> dict[str, NDArray[np.str_]]:
-    columns = {fold_column(name): column for name, column in roster.covariates.items()}
-    as_text = set(map(fold_column, reading.options.text_covariates))
+def subgroup_levels(patient_rows: PatientRows, context: ReadContext) -> dict[str, NDArray[np.str_]]:
+    columns = {fold_column(name): column for name, column in patient_rows.covariates.items()}
+    as_text = set(map(fold_column, context.options.text_covariates))
     return {
         name: _levels(columns[fold_column(name)], fold_column(name) in as_text)
-        for name in reading.options.subgroups
+        for name in context.options.subgroups
         if fold_column(name) in columns
     }
 

@@ -50,7 +50,7 @@ _CLEAR_COMMA = r"^[+-]?[0-9. ]*,[0-9]+([eE].*)?$|^[0-9]+(\.[0-9]{3}){2,}$"
 
 
 @dataclass(frozen=True)
-class Origin:
+class CellOrigin:
     """The file that cells came from."""
 
     field: str
@@ -69,7 +69,7 @@ class Column:
     name: str
     text: pl.Series
     rows: NDArray[np.int64] | None
-    origin: Origin
+    origin: CellOrigin
 
     def take(self, positions: NDArray[np.integer]) -> "Column":
         rows = None if self.rows is None else self.rows[positions]

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from functools import cache
 from itertools import chain
 
-from score_ehr.errors import some
+from score_ehr.errors import format_examples
 from score_ehr.io.cells import MISSING
 from score_ehr.io.cohort_files import File
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import open_single
 from score_ehr.io.tables.base import Table
 from score_ehr.io.tables.formats import open_table
@@ -23,11 +23,11 @@ _PUBLISHED_SOURCES = (*_ICD_NAMES, "icd", "icd_code", "icd_id", "code")
 _PUBLISHED_TARGETS = ("phecode", "phecode_id", "ccs", "ccsr")
 
 
-def read_code_map(path: File, reading: Reading) -> dict[str, list[str]]:
+def read_code_map(path: File, context: ReadContext) -> dict[str, list[str]]:
     """Where the map names a code's vocabulary, the code is also listed as VOCABULARY:code."""
     by_vocabulary: dict[str, dict[str | None, set[str]]] = defaultdict(lambda: defaultdict(set))
-    with open_single(path, "code_map", reading.limits) as source:
-        for code, vocabulary, target in _pairs(open_table(source, reading)):
+    with open_single(path, "code_map", context.limits) as source:
+        for code, vocabulary, target in _pairs(open_table(source, context)):
             by_vocabulary[code][vocabulary].add(target)
         if not by_vocabulary:
             raise source.error("it maps no code.")
@@ -37,7 +37,7 @@ def read_code_map(path: File, reading: Reading) -> dict[str, list[str]]:
             targets[f"{vocabulary}:{code}"] |= meanings[vocabulary]
         if None in meanings or len(set(map(frozenset, meanings.values()))) == 1:
             targets[code] |= meanings.get(None) or next(iter(meanings.values()))
-    if not reading.options.case_sensitive_codes:
+    if not context.options.case_sensitive_codes:
         spelling = commonest_spellings(Counter(chain.from_iterable(targets.values())))
         for code, found in targets.items():
             targets[code] = {spelling[target] for target in found}
@@ -83,7 +83,8 @@ def _source_and_target(table: Table) -> tuple[int, int]:
         return left, right
     if len(named) != 2:
         raise table.origin.error(
-            f"its columns are {some(table.header)}. Give it two, the callers' code and then the "
+            f"its columns are {format_examples(table.header)}. Give it two, the callers' code "
+            f"and then the "
             "model's, or name those two `source` and `target`."
         )
     return named[0], named[1]

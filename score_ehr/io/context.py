@@ -6,8 +6,8 @@ from typing import Literal
 
 from typing_extensions import TypedDict
 
-from score_ehr.counting_rules import Counting
-from score_ehr.diagnostics import Note
+from score_ehr.counting_rules import CountingRules
+from score_ehr.diagnostics import Diagnostic
 from score_ehr.io.accounting import Account
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import CohortOptions
@@ -22,7 +22,7 @@ class FileDescription(TypedDict):
 
 
 @dataclass
-class Reading:
+class ReadContext:
     """One reading of a set of files: how to do it, and what was noticed on the way."""
 
     options: CohortOptions = field(default_factory=CohortOptions)
@@ -34,15 +34,15 @@ class Reading:
     trained_columns: Mapping[str, str] = field(default_factory=dict)
     # When scoring, a wide table's columns that the model has no use for are only tallied.
     is_known: Callable[[str], bool] | None = None
-    trained: Counting | None = None
+    trained: CountingRules | None = None
     known_vocabularies: frozenset[str] = frozenset()
     meanings: Callable[[str], Sequence[str]] | None = None
     progress: Callable[[float], None] = lambda fraction: None
     code_map: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    counting: Counting = field(default_factory=Counting)
+    counting: CountingRules = field(default_factory=CountingRules)
     code_names: dict[str, str] = field(default_factory=dict)
     account: Account = field(default_factory=Account)
-    notes: list[Note] = field(default_factory=list)
+    notes: list[Diagnostic] = field(default_factory=list)
     files: dict[str, FileDescription] = field(default_factory=dict)
 
     def column_names(self, option: str, usual: Sequence[str] = ()) -> tuple[list[str], bool]:
@@ -64,6 +64,6 @@ class Reading:
         return self.is_known is None
 
     def note(self, code: str, message: str) -> None:
-        note = Note(code=code, message=message)
+        note = Diagnostic(code=code, message=message)
         if note not in self.notes:
             self.notes.append(note)

@@ -8,14 +8,14 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from score_ehr.errors import quote, some
-from score_ehr.io.cells import Column, Origin, to_numbers, why_no_number
+from score_ehr.errors import format_examples, quote
+from score_ehr.io.cells import CellOrigin, Column, to_numbers, why_no_number
 from score_ehr.io.cohort_files import File
-from score_ehr.io.context import FileDescription, Reading
-from score_ehr.io.input_files import PARQUET, ZIP, Source, open_single
-from score_ehr.io.tables.base import Batch, Table
+from score_ehr.io.context import FileDescription, ReadContext
+from score_ehr.io.input_files import PARQUET, ZIP, InputFile, open_single
+from score_ehr.io.tables.base import RowBatch, Table
 from score_ehr.io.tables.formats import open_table
-from score_ehr.io.text_encoding import Text
+from score_ehr.io.text_encoding import TextFile
 from score_ehr.spelling import ROW_NUMBERS, Spellings, fold_code
 
 MAX_DIMENSIONS = 4096
@@ -24,12 +24,12 @@ _NO_DIMENSION = re.compile(r"(?i)(.*[_ .])?(id|count|freq(uency)?)|(concept|item
 Vectors = Iterator[tuple[str, NDArray[np.float64]]]
 
 
-def read_embeddings(path: File, codes: Sequence[str], reading: Reading) -> NDArray[np.float64]:
+def read_embeddings(path: File, codes: Sequence[str], context: ReadContext) -> NDArray[np.float64]:
     """A row for each of the codes, NaN where the file has none. Other codes' rows are not kept."""
     wanted = _Wanted(codes)
     found: dict[str, NDArray[np.float64]] = {}
-    with open_single(path, "embeddings", reading.limits) as source:
-        for code, vector in _vectors(source, wanted, reading):
+    with open_single(path, "embeddings", context.limits) as source:
+        for code, vector in _vectors(source, wanted, context):
             if not 0 < len(vector) <= MAX_DIMENSIONS:
                 raise source.error(f"vectors must have 1 to {MAX_DIMENSIONS:,} dimensions.")
             if not np.array_equal(found.setdefault(code, vector), vector):
@@ -39,8 +39,9 @@ def read_embeddings(path: File, codes: Sequence[str], reading: Reading) -> NDArr
         spellings = list(map(Spellings.of(found).get, codes))
         if not any(spellings):
             raise source.error(
-                f"it has no code in common with the cohort. It has {some(wanted.first_seen)}; "
-                f"the cohort has {some(codes[:5])}."
+                f"it has no code in common with the cohort. It has "
+                f"{format_examples(wanted.first_seen)}; "
+                f"the cohort has {format_examples(codes[:5])}."
             )
     absent = np.full_like(next(iter(found.values())), np.nan)
     return np.array([absent if code is None else found[code] for code in spellings])
@@ -58,16 +59,16 @@ class _Wanted:
         self.first_seen += [code for code in codes[:5] if code][: 5 - len(self.first_seen)]
 
 
-def _vectors(source: Source, wanted: _Wanted, reading: Reading) -> Vectors:
+def _vectors(source: InputFile, wanted: _Wanted, context: ReadContext) -> Vectors:
     if source.head(4) not in (PARQUET, ZIP):
-        text = Text(source, reading)
+        text = TextFile(source, context)
         with text.open() as stream:
             lines = (text.decoded(line).split() for line in text.lines(stream))
             numbered = ((row, words) for row, words in enumerate(lines, 1) if words)
             first = list(islice(numbered, 2))
             if first and _is_word2vec([words for _, words in first]):
                 yield from _word2vec(chain(first, numbered), wanted, source)
-                reading.files[source.role] = FileDescription(
+                context.files[source.role] = FileDescription(
                     role=source.role,
                     format="word2vec",
                     encoding=text.encoding,
@@ -75,7 +76,7 @@ def _vectors(source: Source, wanted: _Wanted, reading: Reading) -> Vectors:
                     header_row=None,
                 )
                 return
-    yield from _table_vectors(open_table(source, reading), wanted)
+    yield from _table_vectors(open_table(source, context), wanted)
 
 
 def _is_size_line(words: list[str]) -> bool:
@@ -90,8 +91,10 @@ def _is_word2vec(lines: list[list[str]]) -> bool:
     return _is_size_line(first)
 
 
-def _word2vec(lines: Iterator[tuple[int, list[str]]], wanted: _Wanted, source: Source) -> Vectors:
-    origin = Origin(source.role, source.part, decimal=".")
+def _word2vec(
+    lines: Iterator[tuple[int, list[str]]], wanted: _Wanted, source: InputFile
+) -> Vectors:
+    origin = CellOrigin(source.role, source.part, decimal=".")
     first = next(lines)
     if _is_size_line(first[1]):
         expected, width = (int(word[:18]) for word in first[1])
@@ -154,7 +157,7 @@ def _table_vectors(table: Table, wanted: _Wanted) -> Vectors:
         yield from _row_vectors(table, key, _dimensions(first, key), wanted)
 
 
-def _dimensions(first: Batch, key: int) -> list[int]:
+def _dimensions(first: RowBatch, key: int) -> list[int]:
     """The columns of numbers: not the row numbers, nor an id or a description beside the code."""
     table, found = first.table, {}
     for position, name in enumerate(table.header):

@@ -5,21 +5,21 @@ from collections.abc import Sequence
 import polars as pl
 
 from score_ehr.errors import file_error, quote
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.io.tables.base import Table
 from score_ehr.spelling import ID_NAMES, ROW_KEY_NAMES, fold_column
 
 
-def choose_ids(tables: Sequence[Table], reading: Reading, usual: str | None) -> None:
+def choose_ids(tables: Sequence[Table], context: ReadContext, usual: str | None) -> None:
     """The stated name, else one that the tables share, else each table's likeliest.
 
     `usual` is what the cohort calls its ids, if it is no single table.
     """
-    names, stated = reading.column_names("id")
+    names, stated = context.column_names("id")
     is_absent = all(table.find(names[0]) is None for table in tables)
     if stated and is_absent and fold_column(names[0]) != fold_column(usual or ""):
         return
-    options = reading.options
+    options = context.options
     taken = {fold_column(name) for name in (*options.ignore, *options.describing_columns)}
     preferred = [name for name in names if stated or name != ID_NAMES[0]]
     likely = [n for n in (*preferred, usual, *ID_NAMES) if n and fold_column(n) not in taken]
@@ -43,7 +43,7 @@ def _key_or_id(table: Table, shared: str, likelier: str) -> str:
         return shared
     if first.column(key).text.n_unique() == len(first.rows) > first.column(other).text.n_unique():
         return likelier
-    table.reading.note(
+    table.context.note(
         "two_id_columns",
         f"The files are joined by {quote(shared)}, which they share, though the "
         f"{table.source.role} file also has {quote(likelier)}. Set `id` to say which is the "
@@ -55,7 +55,7 @@ def _key_or_id(table: Table, shared: str, likelier: str) -> str:
 def find_id(table: Table) -> int:
     if table.id_position is not None:
         return table.id_position
-    names, stated = table.reading.column_names("id")
+    names, stated = table.context.column_names("id")
     return table.require(
         *((names[0], "set as `id`") if stated else (ID_NAMES[0], "the ids; set `id`"))
     )

@@ -25,7 +25,7 @@ _IN_MEMORY = 32 * 2**20
 
 
 @dataclass
-class Source:
+class InputFile:
     """One file, or one member of a folder or archive. It can be opened again and again."""
 
     role: str
@@ -38,12 +38,12 @@ class Source:
     fraction_read: float = 0.0
 
     @staticmethod
-    def of(path: File, role: str, limits: ReadLimits) -> "Source":
+    def of(path: File, role: str, limits: ReadLimits) -> "InputFile":
         if isinstance(path, bytes):
-            return Source(role, limits, partial(io.BytesIO, path), len(path))
+            return InputFile(role, limits, partial(io.BytesIO, path), len(path))
         if not path.is_file():
             raise file_error(role, "there is no file at this path.")
-        return Source(role, limits, lambda: path.open("rb"), path.stat().st_size)
+        return InputFile(role, limits, lambda: path.open("rb"), path.stat().st_size)
 
     @property
     def place(self) -> str:
@@ -98,7 +98,7 @@ class Source:
 
 
 class _Metered(io.RawIOBase):
-    def __init__(self, source: Source, raw: IO[bytes], content: Any) -> None:
+    def __init__(self, source: InputFile, raw: IO[bytes], content: Any) -> None:
         self._source, self._raw, self._content = source, raw, content
         self._position = 0
 
@@ -115,7 +115,7 @@ class _Metered(io.RawIOBase):
 
 
 @contextmanager
-def open_zip(source: Source) -> Iterator[zipfile.ZipFile]:
+def open_zip(source: InputFile) -> Iterator[zipfile.ZipFile]:
     """zipfile never reads past a member's declared size, so those sizes can be trusted."""
     with source.open_seekable() as stream:
         with source.refusing_damage():
@@ -139,18 +139,18 @@ def open_zip(source: Source) -> Iterator[zipfile.ZipFile]:
 
 
 @contextmanager
-def open_members(path: File, role: str, limits: ReadLimits) -> Iterator[list[Source]]:
+def open_members(path: File, role: str, limits: ReadLimits) -> Iterator[list[InputFile]]:
     """The files of a folder or zip by name, or else the one file (a workbook is one file)."""
     if isinstance(path, Path) and path.is_dir():
         expanded: dict[str, int] = {}
         files = {file.relative_to(path).as_posix(): file for file in path.rglob("*")}
         yield [
-            replace(Source.of(file, role, limits), part=name, expanded=expanded)
+            replace(InputFile.of(file, role, limits), part=name, expanded=expanded)
             for name, file in sorted(files.items())
             if file.is_file() and _is_visible(name)
         ]
         return
-    whole = Source.of(path, role, limits)
+    whole = InputFile.of(path, role, limits)
     if whole.head(4) != ZIP:
         yield [whole]
         return
@@ -160,14 +160,14 @@ def open_members(path: File, role: str, limits: ReadLimits) -> Iterator[list[Sou
             return
         expanded = {}
         yield [
-            Source(role, limits, partial(archive.open, m), m.file_size, m.filename, expanded)
+            InputFile(role, limits, partial(archive.open, m), m.file_size, m.filename, expanded)
             for m in sorted(archive.infolist(), key=lambda member: member.filename)
             if not m.filename.endswith("/") and _is_visible(m.filename)
         ]
 
 
 @contextmanager
-def open_single(path: File, role: str, limits: ReadLimits) -> Iterator[Source]:
+def open_single(path: File, role: str, limits: ReadLimits) -> Iterator[InputFile]:
     with open_members(path, role, limits) as members:
         if len(members) != 1:
             raise file_error(role, f"one table is expected, but it holds {len(members)} files.")

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 
 import charset_normalizer
 
-from score_ehr.io.context import Reading
-from score_ehr.io.input_files import Source
+from score_ehr.io.context import ReadContext
+from score_ehr.io.input_files import InputFile
 
 MAX_LINE = 16 * 2**20
 _MARKS = (
@@ -35,15 +35,15 @@ _FOREIGN_FORMATS = {
 }
 
 
-class Text:
+class TextFile:
     """A text file. Unicode marks itself; anything else is a code page, stated or guessed."""
 
-    def __init__(self, source: Source, reading: Reading) -> None:
-        self._source, self._reading = source, reading
+    def __init__(self, source: InputFile, context: ReadContext) -> None:
+        self._source, self._context = source, context
         head = source.head()
         self._codec = _unicode_codec(head)
         self._code_page: str | None = None
-        stated = reading.options.encoding
+        stated = context.options.encoding
         if self._codec == "utf-8" and b"\0" in head:
             self._codec = stated or "binary"
         kinds = [kind for mark, kind in _FOREIGN_FORMATS.items() if head.startswith(mark)]
@@ -83,7 +83,7 @@ class Text:
         if self._code_page is None and not re.search("[\udc80-\udcff]", lines):
             return lines
         raw = lines.encode("utf-8", "surrogateescape")
-        self._code_page = self._code_page or self._reading.options.encoding or self._guess(raw)
+        self._code_page = self._code_page or self._context.options.encoding or self._guess(raw)
         return raw.decode(self._code_page)
 
     def _guess(self, raw: bytes) -> str:
@@ -98,7 +98,7 @@ class Text:
                 "it is not Unicode, and its code page is unclear. "
                 f"Set `encoding` (perhaps {likely}), or save it as UTF-8."
             )
-        self._reading.note(
+        self._context.note(
             "encoding_guessed",
             f"The {self._source.role.replace('_', ' ')} file is not Unicode and was read as "
             "cp1252 (Western European). If names look wrong, set `encoding`.",

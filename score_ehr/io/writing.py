@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 
 @contextmanager
-def replacing(out: Path) -> Iterator[IO[bytes]]:
+def atomic_write(out: Path) -> Iterator[IO[bytes]]:
     """A failure leaves neither half of the file nor a damaged earlier one."""
     if out.exists() and not out.is_file():  # a pipe or a device, such as /dev/stdout
         with out.open("wb") as stream:
@@ -38,7 +38,7 @@ def table_format(out: Path) -> Literal["csv", "parquet"]:
 def write_table(
     frames: Iterator[pl.DataFrame], out: Path, format: Literal["csv", "parquet"]
 ) -> None:
-    with replacing(out) as stream:
+    with atomic_write(out) as stream:
         (_write_parquet if format == "parquet" else _write_csv)(frames, stream)
 
 

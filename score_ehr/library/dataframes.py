@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 Data: TypeAlias = Union[str, os.PathLike[str], pl.DataFrame, pl.LazyFrame, "pd.DataFrame"]
 
 
-def like(original: Any, result: pl.DataFrame, *, row_for_row: bool = False) -> Any:
+def match_frame_type(original: Any, result: pl.DataFrame, *, row_for_row: bool = False) -> Any:
     """The result as pandas for pandas, with its ids of their old type so that they can be joined.
 
     A result that answers the original `row_for_row` also takes its index.

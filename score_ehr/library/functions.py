@@ -6,10 +6,10 @@ from typing import Any
 
 import polars as pl
 
-from score_ehr.diagnostics import Note
+from score_ehr.diagnostics import Diagnostic
 from score_ehr.errors import CohortError
 from score_ehr.library.arguments import as_files, as_options, raise_warnings
-from score_ehr.library.dataframes import Data, like
+from score_ehr.library.dataframes import Data, match_frame_type
 from score_ehr.library.model import Model
 from score_ehr.options import (
     SERVICE_OPTIONS,
@@ -18,7 +18,7 @@ from score_ehr.options import (
 )
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.inspect import Inspection, inspect_files
-from score_ehr.workflows.sample import Worksheet, sample_file
+from score_ehr.workflows.sample import DrawnCharts, sample_file
 from score_ehr.workflows.train import train_model
 
 
@@ -50,9 +50,11 @@ def train(
     return Model(trained)
 
 
-def _unused_options(config: TrainingConfig) -> list[Note]:
+def _unused_options(config: TrainingConfig) -> list[Diagnostic]:
     return [
-        Note(code="unused_option", message=f"`{name}` is ignored, because only a service uses it.")
+        Diagnostic(
+            code="unused_option", message=f"`{name}` is ignored, because only a service uses it."
+        )
         for name in SERVICE_OPTIONS
         if getattr(config, name)
     ]
@@ -89,7 +91,7 @@ def sample(cohort: Data, *, model: Model | None = None, **options: Any) -> Any:
     """
     drawn = _draw(cohort, model, options)
     raise_warnings(drawn.warnings)
-    return like(cohort, drawn.table)
+    return match_frame_type(cohort, drawn.table)
 
 
 def sample_precision(cohort: Data, *, model: Model | None = None, **options: Any) -> Any:
@@ -97,10 +99,10 @@ def sample_precision(cohort: Data, *, model: Model | None = None, **options: Any
 
     A row holds the cases to expect and the width of each 95% interval, if the score is right.
     """
-    return like(cohort, pl.DataFrame(_draw(cohort, model, options).precision))
+    return match_frame_type(cohort, pl.DataFrame(_draw(cohort, model, options).precision))
 
 
-def _draw(cohort: Data, model: Model | None, options: dict[str, Any]) -> Worksheet:
+def _draw(cohort: Data, model: Model | None, options: dict[str, Any]) -> DrawnCharts:
     roles = "patients", "embeddings", "code_map", "charts", "code_names"
     files = as_files(cohort, **{role: options.pop(role, None) for role in roles})
     for name in ("threads", "dask_scheduler"):  # these are `train`'s, and a draw fits no model

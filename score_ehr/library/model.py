@@ -8,9 +8,9 @@ from typing import Any
 import polars as pl
 
 from score_ehr.errors import CohortError
-from score_ehr.io.writing import replacing
+from score_ehr.io.writing import atomic_write
 from score_ehr.library.arguments import as_files, as_options, raise_warnings
-from score_ehr.library.dataframes import Data, like
+from score_ehr.library.dataframes import Data, match_frame_type
 from score_ehr.options import (
     EvaluationOptions,
     FileOptions,
@@ -23,7 +23,7 @@ from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.evaluate import evaluate_file
 from score_ehr.workflows.predict import counted_frames, explain_rows, score_frames
 from score_ehr.workflows.recalibrate import recalibrate_model
-from score_ehr.workflows.scoring_input import ScoringInput, read_for
+from score_ehr.workflows.scoring_input import ScoringInput, read_for_scoring
 
 
 class Model:
@@ -70,12 +70,12 @@ class Model:
         data = self._read(cohort, patients, options)
         scores = pl.concat(score_frames(data))
         data.note_drift(scores)
-        raise_warnings(data.reading.notes)
+        raise_warnings(data.context.notes)
         keys = scores.columns[: scores.columns.index("gamma")]
         last = scores.columns[scores.columns.index("unusual") :] * details
         embedding = [f"e{k}" for k in range(1, self._trained.rank + 1)]
         ordered = scores[[*keys, "gamma", "predicted_label", *embedding, *last]]
-        return like(cohort, ordered, row_for_row=data.cohort.layout == "wide")
+        return match_frame_type(cohort, ordered, row_for_row=data.cohort.layout == "wide")
 
     def explain(
         self,
@@ -92,8 +92,8 @@ class Model:
         data = self._read(cohort, patients, options)
         wanted = None if ids is None else [ids] if isinstance(ids, str) else list(map(str, ids))
         effects = explain_rows(data, wanted)
-        raise_warnings(data.reading.notes)
-        return like(cohort, effects)
+        raise_warnings(data.context.notes)
+        return match_frame_type(cohort, effects)
 
     def counted(self, cohort: Data, *, patients: Data | None = None, **options: Any) -> Any:
         """What `predict` takes from the cohort: a row for each count, covariate and window's end.
@@ -101,8 +101,8 @@ class Model:
         A row holds the id, `kind` (code, covariate or window), `name` and `value`.
         """
         data = self._read(cohort, patients, options)
-        raise_warnings(data.reading.notes)
-        return like(cohort, pl.concat(counted_frames(data)))
+        raise_warnings(data.context.notes)
+        return match_frame_type(cohort, pl.concat(counted_frames(data)))
 
     def evaluate(
         self,
@@ -144,7 +144,7 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the file that `load`, the command line and the service all read."""
-        with replacing(Path(path).expanduser()) as stream:
+        with atomic_write(Path(path).expanduser()) as stream:
             stream.write(self._trained.to_bytes())
 
     def plot_roc(self, ax: Any = None) -> Any:
@@ -157,7 +157,7 @@ class Model:
 
     def _read(self, cohort: Data, patients: Data | None, options: Any) -> ScoringInput:
         files, layout = as_files(cohort, patients=patients), as_options(FileOptions, options)
-        return read_for(self._trained, files, layout)
+        return read_for_scoring(self._trained, files, layout)
 
     def _repr_html_(self) -> str:
         return report_card(self.report).to_html(self._trained.config.model)

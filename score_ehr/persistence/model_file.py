@@ -15,14 +15,14 @@ import pydantic_core
 from numpy.lib import format as npy
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from score_ehr.counting_rules import Counting
+from score_ehr.counting_rules import CountingRules
 from score_ehr.errors import CohortError, LimitError, quote
 from score_ehr.features.covariates import Covariate
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import TrainingConfig
 from score_ehr.persistence.lineage import Lineage
 from score_ehr.report.schema import check_report
-from score_ehr.review.training_overlap import Sketch
+from score_ehr.review.training_overlap import ChartSketch
 
 # Each format only adds to the one before, so one reader opens them all.
 FORMAT = 3
@@ -47,8 +47,8 @@ class Manifest(BaseModel):
     report: dict[str, Any]
     lineage: Lineage
     patterns: list[str] = []
-    sketches: list[Sketch] = []
-    counting: Counting | None = None
+    sketches: list[ChartSketch] = []
+    counting: CountingRules | None = None
     names: dict[str, Code] = {}
 
     @model_validator(mode="after")

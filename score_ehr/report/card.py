@@ -19,20 +19,20 @@ MOST_CODES = 10
 
 
 @dataclass(frozen=True)
-class Table:
+class CardTable:
     title: str
     header: Sequence[str]
     rows: list[list[str]]
 
     @classmethod
-    def of(cls, title: str, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> "Table":
+    def of(cls, title: str, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> "CardTable":
         return cls(title, header, [[_cell(value) for value in row] for row in rows])
 
 
 @dataclass(frozen=True)
 class Card:
     lines: list[str]
-    tables: list[Table]
+    tables: list[CardTable]
     warnings: Sequence[Figures]
     last_line: str | None = None
 
@@ -79,7 +79,7 @@ def report_card(report: Figures) -> Card:
         [c["code"], c["weight"], "anchor" if c["anchor"] else "", c.get("name") or ""]
         for c in codes
     ]
-    tables.append(Table.of("Codes that weigh most", ["code", "weight", "", "name"], rows))
+    tables.append(CardTable.of("Codes that weigh most", ["code", "weight", "", "name"], rows))
     return Card(lines, tables, report["warnings"])
 
 
@@ -113,7 +113,9 @@ def sample_card(summary: Figures) -> Card:
     )
     title = "If the score is right: the cases, and the 95% intervals in percentage points"
     return Card(
-        lines, [Table.of(title, ["charts", "cases", *names.values()], rows)], summary["warnings"]
+        lines,
+        [CardTable.of(title, ["charts", "cases", *names.values()], rows)],
+        summary["warnings"],
     )
 
 
@@ -236,14 +238,14 @@ def _prevalence(figures: Figures) -> str:
     )
 
 
-def _estimates(figures: Figures) -> list[Table]:
+def _estimates(figures: Figures) -> list[CardTable]:
     flags = {
         "this model": figures["estimates"],
         **{RULES[k]: v for k, v in figures.get("rules", {}).items()},
     }
     rows = [[name, *(_share(found.get(k)) for k in _LIST_RATES)] for name, found in flags.items()]
     title = "At the threshold, in percent, with 95% intervals"
-    tables = [Table.of(title, ["", *_LIST_RATES.values()], rows)]
+    tables = [CardTable.of(title, ["", *_LIST_RATES.values()], rows)]
     shown = ("prevalence", "sensitivity", "ppv")
     for name, levels in figures.get("subgroups", {}).items():
         rows = [
@@ -258,7 +260,9 @@ def _estimates(figures: Figures) -> list[Table]:
             for each in levels
         ]
         tables.append(
-            Table.of(f"By {name}", ["", "charts", "AUC", "prevalence", "sensitivity", "PPV"], rows)
+            CardTable.of(
+                f"By {name}", ["", "charts", "AUC", "prevalence", "sensitivity", "PPV"], rows
+            )
         )
     return tables
 
@@ -275,14 +279,14 @@ def _interval(metric: Figures) -> str:
     return f"{_cell(metric['value'])} ({metric['low']:.2f}–{metric['high']:.2f})"
 
 
-def _metrics(title: str, models: Mapping[str, Figures]) -> Table:
+def _metrics(title: str, models: Mapping[str, Figures]) -> CardTable:
     rows = [[name, *(_interval(figures[m]) for m in _METRICS)] for name, figures in models.items()]
-    return Table.of(title, ["", *_METRICS.values()], rows)
+    return CardTable.of(title, ["", *_METRICS.values()], rows)
 
 
-def _thresholds(title: str, rows: Iterable[Figures]) -> Table:
+def _thresholds(title: str, rows: Iterable[Figures]) -> CardTable:
     cells = [[row.get("threshold", row.get("value")), *map(row.get, _RATES)] for row in rows]
-    return Table.of(title, ["threshold", *_RATES.values()], cells)
+    return CardTable.of(title, ["threshold", *_RATES.values()], cells)
 
 
 def _cell(value: Any) -> str:

@@ -8,7 +8,7 @@ from typing_extensions import TypedDict
 from score_ehr.review.agreement import Agreement
 
 
-class Answers(TypedDict):
+class AnswerCounts(TypedDict):
     """Charts that give no label: marked unsure or tied, or drawn and left blank."""
 
     unsure: NotRequired[int]
@@ -16,7 +16,7 @@ class Answers(TypedDict):
     agreement: NotRequired[Agreement | None]
 
 
-class DataSummary(Answers):
+class DataSummary(AnswerCounts):
     layout: str
     rows: int
     patients: int
@@ -33,7 +33,7 @@ class MatchedAnchor(TypedDict):
     codes: list[str]
 
 
-class Feed(TypedDict):
+class TrainingTotals(TypedDict):
     """Of the training cohort: how many rows have each anchor, and the share of unknown codes."""
 
     rows: PositiveInt

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, NotRequired
 from pydantic import Field, NonNegativeInt, PositiveFloat, TypeAdapter
 from typing_extensions import TypedDict
 
-from score_ehr.diagnostics import Note
-from score_ehr.report.data_summary import DataSummary, Feed, MatchedAnchor
+from score_ehr.diagnostics import Diagnostic
+from score_ehr.report.data_summary import DataSummary, MatchedAnchor, TrainingTotals
 
 Figures = dict[str, float | None]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -53,7 +53,7 @@ class _Threshold(TypedDict):
     npv: float | None
 
 
-class Coverage(TypedDict):
+class EmbeddingCoverage(TypedDict):
     covered: int
     codes: int
 
@@ -159,7 +159,7 @@ class _Report(TypedDict):
     level: NotRequired[_Level]
     anchors: NotRequired[list[MatchedAnchor]]
     binned: NotRequired[_Binned]
-    feed: NotRequired[Feed]
+    feed: NotRequired[TrainingTotals]
     recalibration: NotRequired[_Recalibration]
     method: str
     cohort: dict[str, int]
@@ -169,10 +169,10 @@ class _Report(TypedDict):
     threshold: _Threshold
     em: _Em
     count_transform: str
-    embedding_coverage: Coverage | None
+    embedding_coverage: EmbeddingCoverage | None
     top_codes: list[_CodeWeight]
     embedding_map: _EmbeddingMap
-    warnings: list[Note]
+    warnings: list[Diagnostic]
 
 
 class _Holder(TypedDict):

@@ -10,7 +10,7 @@ from typing_extensions import TypedDict
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import SETTLED, UNLABELLED, UNSURE, plain_labels
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 
 _POOR_KAPPA = 0.6
 
@@ -27,24 +27,24 @@ class Agreement(TypedDict):
     kappa: float | None
 
 
-def with_one_label_each(cohort: Cohort, reading: Reading) -> Cohort:
+def with_one_label_each(cohort: Cohort, context: ReadContext) -> Cohort:
     """Rows alike in all but the label are one chart.
 
     A settled label decides, or else the majority. A tie is unsure.
     """
-    roster, as_written = cohort.roster, cohort.roster.answers()
-    if roster.labels is not None:
-        roster.labels = plain_labels(roster.labels)
-    if roster.groups() is None:
+    patient_rows, as_written = cohort.patient_rows, cohort.patient_rows.answers()
+    if patient_rows.labels is not None:
+        patient_rows.labels = plain_labels(patient_rows.labels)
+    if patient_rows.groups() is None:
         return cohort
     fingerprints = cohort.counts @ np.random.default_rng(0).random(cohort.counts.shape[1])
-    covariates = [column.text for column in roster.covariates.values()]
-    parts = [*roster.keys().get_columns(), pl.Series(fingerprints), *covariates]
+    covariates = [column.text for column in patient_rows.covariates.values()]
+    parts = [*patient_rows.keys().get_columns(), pl.Series(fingerprints), *covariates]
     alike = pl.DataFrame([part.alias(str(k)) for k, part in enumerate(parts)])
-    answers = roster.answers().copy()
+    answers = patient_rows.answers().copy()
     charts = (
         alike.with_columns(
-            row=pl.int_range(pl.len()), reviewed=(answers != UNLABELLED) | roster.drawn()
+            row=pl.int_range(pl.len()), reviewed=(answers != UNLABELLED) | patient_rows.drawn()
         )
         .group_by(alike.columns)
         .agg("row", pl.col("reviewed").any())
@@ -52,18 +52,18 @@ def with_one_label_each(cohort: Cohort, reading: Reading) -> Cohort:
     )
     if charts.is_empty():
         return cohort
-    kept, reviews, drawn = np.ones(len(answers), dtype=bool), {}, roster.drawn()
+    kept, reviews, drawn = np.ones(len(answers), dtype=bool), {}, patient_rows.drawn()
     for rows in charts["row"].to_list():
         first = max(rows, key=lambda row: (drawn[row], -row))  # the row that has the weight
         reviews[first] = [answer for answer in as_written[rows].tolist() if answer != UNLABELLED]
         kept[rows], kept[first], answers[first] = False, True, _verdict(reviews[first])
-    _note_disagreement(agreement(reviews.values()), reading)
+    _note_disagreement(agreement(reviews.values()), context)
     rows, positions = np.flatnonzero(kept), np.cumsum(kept) - 1
-    reading.account.use(
+    context.account.use(
         ALL_FILES, "rows", len(kept) - len(rows), "joined to another row of the same chart"
     )
     return replace(
-        replace(cohort, roster=replace(roster, labels=answers)).take(rows),
+        replace(cohort, patient_rows=replace(patient_rows, labels=answers)).take(rows),
         reviews={int(positions[row]): given for row, given in reviews.items() if len(given) > 1},
     )
 
@@ -94,14 +94,14 @@ def _verdict(answers: list[int]) -> int:
     return int(cases > controls) if cases != controls else UNSURE if answers else UNLABELLED
 
 
-def _note_disagreement(found: Agreement | None, reading: Reading) -> None:
+def _note_disagreement(found: Agreement | None, context: ReadContext) -> None:
     if found and (found["tied"] or (found["kappa"] is not None and found["kappa"] < _POOR_KAPPA)):
         advice = (
             f"{found['tied']:,} have no majority, and count as unsure until they are settled."
             if found["tied"]
             else "Charts with one reviewer may be as doubtful: make the definition clearer."
         )
-        reading.note(
+        context.note(
             "reviewers_disagree",
             f"Reviewers differ on {found['charts'] - found['agreed']:,} of {found['charts']:,} "
             f"charts that have several labels (κ = {found['kappa']:.2f}). {advice}",

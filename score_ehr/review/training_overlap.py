@@ -14,14 +14,14 @@ _BITS_FOR_EACH_ID = 2
 _FALSE_ALARMS = 1e-3
 
 
-class Sketch(BaseModel):
+class ChartSketch(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     salt: str = Field(max_length=64)
     bits: str = Field(pattern=r"^[01]+$")
 
     @classmethod
-    def of(cls, ids: Iterable[str], salt: str) -> "Sketch":
+    def of(cls, ids: Iterable[str], salt: str) -> "ChartSketch":
         distinct = set(ids)
         size = max(_BITS_FOR_EACH_ID * len(distinct), 1)
         places = {_place(each, salt, size) for each in distinct}

@@ -4,7 +4,7 @@ from typing_extensions import TypedDict
 
 from score_ehr.io.cells import UNLABELLED, plain_labels, to_counts, to_labels
 from score_ehr.io.cohort_files import File
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import open_single
 from score_ehr.io.tables.formats import open_table
 
@@ -20,10 +20,10 @@ class WorksheetRow(TypedDict):
     note: str
 
 
-def read_worksheet(file: File, reading: Reading) -> list[WorksheetRow]:
+def read_worksheet(file: File, context: ReadContext) -> list[WorksheetRow]:
     """The rows that have an answer."""
-    with open_single(file, "worksheet", reading.limits) as source:
-        table = open_table(source, reading)
+    with open_single(file, "worksheet", context.limits) as source:
+        table = open_table(source, context)
         names = ("chart", "patient_id", "reviewer", "answer")
         chart, patient, reviewer, answer = (
             table.require(name, "as it was written") for name in names

@@ -10,11 +10,11 @@ from scipy.special import bdtr, expit
 from typing_extensions import TypedDict
 
 from model_core.scoring.threshold import threshold_of
-from score_ehr.diagnostics import Note
+from score_ehr.diagnostics import Diagnostic
 from score_ehr.errors import quote
 from score_ehr.features.encoding import EncodedCohort, Features
-from score_ehr.report.data_summary import Feed
-from score_ehr.scoring.patient_score import Trace
+from score_ehr.report.data_summary import TrainingTotals
+from score_ehr.scoring.patient_score import DriftContribution
 
 FEWEST_PATIENTS = 100
 # A shift is clear if chance cannot explain it, and it is also large enough to matter.
@@ -26,7 +26,7 @@ _FEWEST_EXPECTED = 5
 _ASSUMED_RATE = 0.02  # of each anchor, for a model of format 1
 
 
-class Rates(TypedDict):
+class ScoreRates(TypedDict):
     patients: int
     mean_gamma: float | None
     flagged: float | None
@@ -35,7 +35,7 @@ class Rates(TypedDict):
 
 
 @dataclass
-class Sums:
+class ScoreTotals:
     patients: int = 0
     gamma: float = 0.0
     flagged: int = 0
@@ -44,7 +44,9 @@ class Sums:
     anchors: dict[str, int] = field(default_factory=dict)
 
     @classmethod
-    def of_patients(cls, traces: Sequence[Trace], anchors: Mapping[str, Sequence[int]]) -> Self:
+    def of_patients(
+        cls, traces: Sequence[DriftContribution], anchors: Mapping[str, Sequence[int]]
+    ) -> Self:
         gammas, flags, codes, unknown, columns = zip(*traces, strict=True)
         having = {
             name: sum(not own.isdisjoint(of) for own in columns if own)
@@ -62,7 +64,7 @@ class Sums:
         return cls(cohort.counts.shape[0], 0.0, 0, *cohort.present, having)
 
     @classmethod
-    def total(cls, parts: Iterable["Sums"]) -> Self:
+    def total(cls, parts: Iterable["ScoreTotals"]) -> Self:
         total, anchors = cls(), Counter[str]()
         for part in parts:
             for name in ("patients", "gamma", "flagged", "codes", "unknown_codes"):
@@ -71,9 +73,9 @@ class Sums:
         total.anchors = dict(anchors)
         return total
 
-    def rates(self) -> Rates:
+    def rates(self) -> ScoreRates:
         patients = max(self.patients, 1)
-        return Rates(
+        return ScoreRates(
             patients=self.patients,
             mean_gamma=self.gamma / patients,
             flagged=self.flagged / patients,
@@ -82,16 +84,20 @@ class Sums:
         )
 
 
-def describe_feed(cohort: EncodedCohort, features: Features, anchors: list[list[int]]) -> Feed:
-    sums = Sums.of_cohort(cohort, {features.codes[columns[0]]: columns for columns in anchors})
-    return Feed(
+def training_totals(
+    cohort: EncodedCohort, features: Features, anchors: list[list[int]]
+) -> TrainingTotals:
+    sums = ScoreTotals.of_cohort(
+        cohort, {features.codes[columns[0]]: columns for columns in anchors}
+    )
+    return TrainingTotals(
         rows=sums.patients,
         anchors=sums.anchors,
         unknown_share=sums.unknown_codes / max(sums.codes, 1),
     )
 
 
-def training_rates(report: Mapping[str, Any]) -> Rates | None:
+def training_rates(report: Mapping[str, Any]) -> ScoreRates | None:
     """None for a model of format 1, which kept no such figures."""
     feed, binned = report.get("feed"), report.get("binned", {})
     if feed is None:
@@ -103,7 +109,7 @@ def training_rates(report: Mapping[str, Any]) -> Rates | None:
         log_odds, rows = np.array([(each["log_odds"], each["rows"]) for each in groups]).T
         mean_gamma = float(np.average(expit(log_odds), weights=rows))
         flagged = float(np.average(threshold_of(report).flags(log_odds), weights=rows))
-    return Rates(
+    return ScoreRates(
         patients=feed["rows"],
         mean_gamma=mean_gamma,
         flagged=flagged,
@@ -112,13 +118,13 @@ def training_rates(report: Mapping[str, Any]) -> Rates | None:
     )
 
 
-def drift_warnings(training: Rates | None, sums: Sums) -> list[Note]:
+def drift_warnings(training: ScoreRates | None, sums: ScoreTotals) -> list[Diagnostic]:
     if training is None or sums.patients < FEWEST_PATIENTS:
         return []
     if not (shifts := list(_shifts(training, sums.rates()))):
         return []
     return [
-        Note(
+        Diagnostic(
             code="drift",
             message=f"These {sums.patients:,} patients differ clearly from the training cohort: "
             f"{'; '.join(shifts)}. Unless they were selected to differ, check the feed, and "
@@ -127,7 +133,7 @@ def drift_warnings(training: Rates | None, sums: Sums) -> list[Note]:
     ]
 
 
-def missing_anchors(report: Mapping[str, Any], sums: Sums) -> list[str]:
+def missing_anchors(report: Mapping[str, Any], sums: ScoreTotals) -> list[str]:
     """The anchors that no patient has, where training's rates say that several should."""
     training = training_rates(report)
     rates = dict.fromkeys(sums.anchors, _ASSUMED_RATE) if training is None else training["anchors"]
@@ -138,7 +144,7 @@ def missing_anchors(report: Mapping[str, Any], sums: Sums) -> list[str]:
     ]
 
 
-def _shifts(then: Rates, now: Rates) -> Iterator[str]:
+def _shifts(then: ScoreRates, now: ScoreRates) -> Iterator[str]:
     sizes = then["patients"], now["patients"]
     for anchor, before in then["anchors"].items():
         if _has_shifted(before, after := now["anchors"].get(anchor, 0.0), *sizes):

@@ -6,20 +6,20 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from model_core.scoring.fitted_model import Model
+from model_core.scoring.fitted_model import FittedModel
 from score_ehr.features.encoding import Features
-from score_ehr.scoring.patient_score import CodeEffect, CovariateEffect, Explanation
+from score_ehr.scoring.patient_score import CodeEffect, CovariateEffect, ScoreExplanation
 
 MOST_CODES = 20
 
 
 def explain_patient(
-    model: Model,
+    model: FittedModel,
     features: Features,
     names: Mapping[str, str],
     counts: np.ndarray | sparse.csr_array,
     covariates: np.ndarray,
-) -> Explanation:
+) -> ScoreExplanation:
     """`counts` and `covariates` have one row."""
     counts = sparse.csr_array(counts).toarray()
     effects = model.explain(counts, covariates)
@@ -45,7 +45,7 @@ def explain_patient(
             effect = float(log_odds[0] - log_odds[1])
         value = covariate.decode(covariates[0, columns].tolist())
         described.append(CovariateEffect(name=covariate.name, value=value, log_odds=effect))
-    return Explanation(
+    return ScoreExplanation(
         codes=[code for code in codes if math.isfinite(code["log_odds"])],
         covariates=sorted(
             (effect for effect in described if math.isfinite(effect["log_odds"])),

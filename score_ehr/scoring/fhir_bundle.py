@@ -10,15 +10,21 @@ import numpy as np
 
 from score_ehr.cohort.derived_covariates import UTILIZATION, completed_years, derived_kind
 from score_ehr.cohort.windows import as_days, days_to_come, window
-from score_ehr.errors import quote, some
+from score_ehr.errors import format_examples, quote
 from score_ehr.features.encoding import Features
 from score_ehr.features.patient import Derivation, Patient
 from score_ehr.io.dates import DAY, EARLIEST, LATEST, seconds
 from score_ehr.options import CohortOptions
 from score_ehr.sources.fhir import training_mismatch
 from score_ehr.sources.fhir.elements import at, fhir_error
-from score_ehr.sources.fhir.event_rules import UNCODED, Event, Rules, Tally, has_problem_list_only
-from score_ehr.sources.fhir.resource_index import Collection, Person
+from score_ehr.sources.fhir.event_rules import (
+    UNCODED,
+    EventRules,
+    FhirEvent,
+    SkippedResources,
+    has_problem_list_only,
+)
+from score_ehr.sources.fhir.resource_index import Person, ResourceIndex
 from score_ehr.spelling import fold_column, starts_with
 from score_ehr.vocabularies import vocabulary_of
 
@@ -33,10 +39,10 @@ def read_bundle(
     index_date: date | None,
     covariates: Mapping[str, Any],
 ) -> Patient:
-    collection = Collection(options.time_zone)
+    collection = ResourceIndex(options.time_zone)
     person = _only_person(bundle, collection)
-    tally, warnings = Tally(collection.skipped), list(collection.gaps)
-    record = Rules(
+    tally, warnings = SkippedResources(collection.skipped), list(collection.gaps)
+    record = EventRules(
         features.counting, features.is_known, features.vocabularies, features.meanings
     ).events(person.facts, tally)
     latest = max((e.fact.time for e in record if e.fact.time is not None), default=None)
@@ -66,7 +72,7 @@ def read_bundle(
     return Patient(counts, values, person.id, warnings, options.count_days, derivation)
 
 
-def _only_person(bundle: Any, collection: Collection) -> Person:
+def _only_person(bundle: Any, collection: ResourceIndex) -> Person:
     if at(bundle, "resourceType") != "Bundle":
         raise fhir_error("The body must be a FHIR resource whose resourceType is Bundle.")
     collection.add(bundle)
@@ -110,8 +116,8 @@ def _bounds(
 
 
 def _in_window(
-    events: list[Event], bounds: tuple[int, int], tally: Tally, warnings: list[str]
-) -> list[Event]:
+    events: list[FhirEvent], bounds: tuple[int, int], tally: SkippedResources, warnings: list[str]
+) -> list[FhirEvent]:
     inside = [e for e in events if e.fact.time is not None and bounds[0] <= e.fact.time < bounds[1]]
     if undated := sum(event.fact.time is None for event in events):
         warnings.append(f"{undated} resources have no date and are not counted.")
@@ -123,7 +129,7 @@ def _in_window(
 
 def _covariates(
     person: Person,
-    events: list[Event],
+    events: list[FhirEvent],
     index: int | None,
     features: Features,
     given: Mapping[str, Any],
@@ -152,12 +158,12 @@ def _covariates(
 
 def _about_diagnoses(
     person: Person,
-    record: list[Event],
-    counted: list[Event],
+    record: list[FhirEvent],
+    counted: list[FhirEvent],
     features: Features,
     anchors: Sequence[str],
 ) -> Iterator[str]:
-    def anchors_in(events: list[Event]) -> set[str]:
+    def anchors_in(events: list[FhirEvent]) -> set[str]:
         reached = (name for e in events for code in e.codes for name in features.meanings(code))
         return {
             code
@@ -171,7 +177,7 @@ def _about_diagnoses(
     if listed and (missed := anchors_in(listed) - anchors_in(counted)):
         yield (
             "The problem list has an active Condition with an anchor code, "
-            f"{some(sorted(missed))}, "
+            f"{format_examples(sorted(missed))}, "
             "but it is dated outside the window and is not counted."
         )
     diagnoses = [code for e in counted if e.fact.kind == "diagnoses" for code in e.codes]
@@ -184,17 +190,18 @@ def _about_diagnoses(
         systems = sorted({vocabulary_of(code) or "no system" for code in foreign})
         yield (
             f"{len(foreign)} of {len(diagnoses)} diagnoses are in a vocabulary that the model does "
-            f"not know, {some(systems)}, so the score may be too low. Train with a code map from "
+            f"not know, {format_examples(systems)}, so the score may be too low. Train with a "
+            f"code map from "
             "it."
         )
 
 
 def _depends_on_zone(
-    record: list[Event], bounds: tuple[int, int] | None, counts_days: bool
+    record: list[FhirEvent], bounds: tuple[int, int] | None, counts_days: bool
 ) -> bool:
     start, end = bounds or (EARLIEST, LATEST)
 
-    def outcome(timed: list[tuple[int, Event]]) -> object:
+    def outcome(timed: list[tuple[int, FhirEvent]]) -> object:
         inside = [(time, event) for time, event in timed if start <= time < end]
         return [id(event) for _, event in inside], counts_days and len(
             {time // DAY for time, _ in inside}
@@ -203,7 +210,7 @@ def _depends_on_zone(
     return training_mismatch.depends_on_zone(record, outcome)
 
 
-def _days_by_code(events: list[Event], features: Features) -> Counter[str]:
+def _days_by_code(events: list[FhirEvent], features: Features) -> Counter[str]:
     """Under the model's own codes, since several of one day may map to one of those."""
     days = {
         (None if event.fact.time is None else event.fact.time // DAY, name)

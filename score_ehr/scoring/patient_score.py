@@ -21,7 +21,7 @@ class CovariateEffect(TypedDict):
     log_odds: float
 
 
-class Explanation(TypedDict):
+class ScoreExplanation(TypedDict):
     """Log-odds, largest first, against the code removed or the covariate at its mean."""
 
     codes: list[CodeEffect]
@@ -45,7 +45,7 @@ class Counted(TypedDict):
     resources_not_counted: NotRequired[dict[str, int]]
 
 
-class Trace(NamedTuple):
+class DriftContribution(NamedTuple):
     """What a patient adds to the sums that drift is watched by."""
 
     gamma: float
@@ -65,9 +65,9 @@ class PatientScore:
     unknown_codes: list[str]
     warnings: list[str]
     embedding_sd: list[float] | None = None
-    explanation: Explanation | None = None
+    explanation: ScoreExplanation | None = None
     counted: Counted | None = None
-    trace: Trace | None = field(default=None, compare=False)
+    trace: DriftContribution | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         answer: dict[str, Any] = {

@@ -12,10 +12,10 @@ import numpy as np
 from typing_extensions import TypedDict
 
 import model_core
-from model_core.scoring.fitted_model import Model
+from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.serialisation import import_model, import_threshold
 from model_core.scoring.threshold import Threshold
-from score_ehr.counting_rules import Counting
+from score_ehr.counting_rules import CountingRules
 from score_ehr.errors import CohortError
 from score_ehr.features.covariates import CovariateDescription
 from score_ehr.features.encoding import EncodedPatient, Features
@@ -24,11 +24,11 @@ from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import TrainingConfig
 from score_ehr.persistence.lineage import Lineage
 from score_ehr.persistence.model_file import FORMAT, Manifest, damaged, pack, unpack
-from score_ehr.review.training_overlap import Sketch
+from score_ehr.review.training_overlap import ChartSketch
 from score_ehr.scoring.counted_inputs import what_was_counted
 from score_ehr.scoring.explanation import explain_patient
 from score_ehr.scoring.fhir_bundle import read_bundle
-from score_ehr.scoring.patient_score import Explanation, PatientScore, Trace
+from score_ehr.scoring.patient_score import DriftContribution, PatientScore, ScoreExplanation
 from score_ehr.spelling import starts_with
 
 NOT_VALIDATED = (
@@ -67,7 +67,7 @@ class PhenotypeModel:
     config: TrainingConfig
     report: dict[str, Any]
     lineage: Lineage
-    sketches: Sequence[Sketch] = ()  # of the charts that it has learnt from
+    sketches: Sequence[ChartSketch] = ()  # of the charts that it has learnt from
     names: Mapping[str, str] = field(default_factory=dict)  # what its codes mean, where known
     file_sha256: str | None = None  # if it was read from a file
 
@@ -101,7 +101,7 @@ class PhenotypeModel:
         return self.cutoff.value
 
     @cached_property
-    def fitted(self) -> Model:
+    def fitted(self) -> FittedModel:
         """All that scoring needs. `Features` has checked what it is given."""
         return import_model(*self.state)
 
@@ -216,7 +216,7 @@ class PhenotypeModel:
                     patient.warnings,
                     embedding_sd,
                     self._explain(patient) if explain else None,
-                    trace=Trace(
+                    trace=DriftContribution(
                         gamma,
                         flags[row],
                         *patient.present,
@@ -226,7 +226,7 @@ class PhenotypeModel:
             )
         return scores
 
-    def _explain(self, patient: EncodedPatient) -> Explanation:
+    def _explain(self, patient: EncodedPatient) -> ScoreExplanation:
         counts, covariates = self.features.stack([patient]), np.array([patient.covariates])
         return explain_patient(self.fitted, self.features, self.names, counts, covariates)
 
@@ -273,7 +273,7 @@ class PhenotypeModel:
             manifest.patterns,
             manifest.config,
             manifest.counting
-            or Counting.of_format_1(manifest.report["data"]["layout"], manifest.config),
+            or CountingRules.of_format_1(manifest.report["data"]["layout"], manifest.config),
         )
         blank = Patient({}, dict.fromkeys(covariate.name for covariate in manifest.covariates))
         try:

@@ -4,7 +4,7 @@ import re
 from datetime import UTC, datetime
 from typing import Any
 
-from score_ehr.errors import some
+from score_ehr.errors import format_examples
 from score_ehr.scoring.patient_score import Counted, PatientScore
 
 COUNTED = "urn:score-ehr:counted"
@@ -31,7 +31,9 @@ def risk_assessment(
     side = "at or above" if score.predicted_label else "below"
     notes = list(score.warnings)
     if score.unknown_codes:
-        notes.append(f"Codes that the model does not know: {some(score.unknown_codes, 20)}.")
+        notes.append(
+            f"Codes that the model does not know: {format_examples(score.unknown_codes, 20)}."
+        )
     assessment: dict[str, Any] = {
         "resourceType": "RiskAssessment",
         "status": "final",

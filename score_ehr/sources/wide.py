@@ -12,28 +12,32 @@ from scipy import sparse
 
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.non_code_columns import bookkeeping_columns
-from score_ehr.cohort.patient_table import RosterBuilder
-from score_ehr.errors import CohortError, some
+from score_ehr.cohort.patient_table import PatientRowsBuilder
+from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.cells import Column, to_counts
-from score_ehr.io.context import Reading
-from score_ehr.io.tables.base import Batch, Table, as_text
+from score_ehr.io.context import ReadContext
+from score_ehr.io.tables.base import RowBatch, Table, as_text
 
 _UNKNOWN = "unknown to the model"
 _ADVICE = " If the column is no code count, list it in `covariates` or `ignore`."
 
 
-def read_wide(table: Table, reading: Reading, beside: Table | None) -> Cohort:
-    roster = RosterBuilder(table, reading, (), beside)
-    positions, unread = _code_columns(table, reading, {*roster.positions, *roster.of_review})
-    unnamed = [p for p, name in enumerate(table.header) if not name and p not in (0, roster.id)]
+def read_wide(table: Table, context: ReadContext, beside: Table | None) -> Cohort:
+    patient_rows = PatientRowsBuilder(table, context, (), beside)
+    positions, unread = _code_columns(
+        table, context, {*patient_rows.positions, *patient_rows.of_review}
+    )
+    unnamed = [
+        p for p, name in enumerate(table.header) if not name and p not in (0, patient_rows.id)
+    ]
     tallied = [
         p
         for p, why in table.why_unread.items()
         if p is not None and why == _UNKNOWN and table.is_plain(p)
     ]
     blocks, blanks, size, strange = [], 0, 0, 0
-    for batch in table.batches([*roster.positions, *positions, *unnamed, *tallied]):
-        roster.add(batch)
+    for batch in table.batches([*patient_rows.positions, *positions, *unnamed, *tallied]):
+        patient_rows.add(batch)
         strange += _cells_above_zero(batch, tallied)
         for position in unnamed if isinstance(table.header_row, int) else ():
             column = batch.column(position)
@@ -41,44 +45,50 @@ def read_wide(table: Table, reading: Reading, beside: Table | None) -> Cohort:
         block, blank = _count_block(batch, positions)
         blocks.append(block)
         blanks, size = blanks + blank, size + block.nnz
-        reading.limits.check("max_counts", size, "cohort")
-        reading.progress(table.source.fraction_read)
-    if roster.is_redcap:
-        roster.fill_from_other_rows()
+        context.limits.check("max_counts", size, "cohort")
+        context.progress(table.source.fraction_read)
+    if patient_rows.is_redcap:
+        patient_rows.fill_from_other_rows()
     codes = [table.header[position] for position in positions]
     cohort = Cohort(
-        "wide", roster.build(), codes, sparse.vstack(blocks, format="csr"), blanks, unread, strange
+        "wide",
+        patient_rows.build(),
+        codes,
+        sparse.vstack(blocks, format="csr"),
+        blanks,
+        unread,
+        strange,
     )
-    return _with_counts_in_every_form(cohort, reading) if roster.is_redcap else cohort
+    return _with_counts_in_every_form(cohort, context) if patient_rows.is_redcap else cohort
 
 
-def _with_counts_in_every_form(cohort: Cohort, reading: Reading) -> Cohort:
+def _with_counts_in_every_form(cohort: Cohort, context: ReadContext) -> Cohort:
     """REDCap's row for a repeating form has no counts of its own: they are the record's."""
     has_counts = np.diff(cohort.counts.indptr) > 0
-    rows = pl.DataFrame({"id": cohort.roster.ids, "filled": has_counts}).with_row_index("row")
+    rows = pl.DataFrame({"id": cohort.patient_rows.ids, "filled": has_counts}).with_row_index("row")
     nearest = pl.when("filled").then("row").forward_fill().backward_fill().over("id")
     sources = (
         rows.select(nearest.fill_null(pl.col("row").first().over("id"))).to_series().to_numpy()
     )
     folded = replace(cohort, counts=cohort.counts[sources], blank_counts=0)
-    return folded.take(np.unique(sources)) if reading.labels == "unread" else folded
+    return folded.take(np.unique(sources)) if context.labels == "unread" else folded
 
 
-def note_absent_codes(absent: list[str], reading: Reading) -> None:
+def note_absent_codes(absent: list[str], context: ReadContext) -> None:
     if absent:
         message = f"{len(absent):,} of the model's codes have no column and count zero"
-        reading.note("absent_codes", f"{message}: {some(absent)}.")
+        context.note("absent_codes", f"{message}: {format_examples(absent)}.")
 
 
 def _code_columns(
-    table: Table, reading: Reading, taken: set[int | None]
+    table: Table, context: ReadContext, taken: set[int | None]
 ) -> tuple[list[int], list[str]]:
     """The positions of the columns to count, and the names of those a model has no use for."""
-    taken = taken | {table.find(name) for name in reading.options.ignore}
+    taken = taken | {table.find(name) for name in context.options.ignore}
     free = [p for p, name in enumerate(table.header) if name and p not in taken]
     for position, what in bookkeeping_columns(table, free).items():
         # A model that was trained with such a column goes on counting it.
-        if not (reading.is_known and reading.is_known(table.header[position])):
+        if not (context.is_known and context.is_known(table.header[position])):
             table.why_unread[position] = what
     codes = {p: table.header[p] for p in free if p not in table.why_unread}
     if table.header[0] == "":
@@ -86,13 +96,15 @@ def _code_columns(
     for name, times in Counter(codes.values()).items():
         if times > 1:
             raise table.origin.error("several columns have this name.", table.header_row, name)
-    if reading.is_known is not None:
-        known = [p for p, name in codes.items() if reading.is_known(name)]
+    if context.is_known is not None:
+        known = [p for p, name in codes.items() if context.is_known(name)]
         unknown = sorted(set(codes) - set(known))
         table.why_unread |= dict.fromkeys(unknown, _UNKNOWN)
         return known, [codes[p] for p in unknown]
-    if absent := [name for name in reading.options.ignore if table.find(name) is None]:
-        reading.note("ignored_absent", f"No column matches these in `ignore`: {some(absent)}.")
+    if absent := [name for name in context.options.ignore if table.find(name) is None]:
+        context.note(
+            "ignored_absent", f"No column matches these in `ignore`: {format_examples(absent)}."
+        )
     return list(codes), []
 
 
@@ -112,7 +124,7 @@ class _Cells(Column):
         )
 
 
-def _cells_above_zero(batch: Batch, positions: list[int]) -> int:
+def _cells_above_zero(batch: RowBatch, positions: list[int]) -> int:
     if not positions:
         return 0
     cells = pa.chunked_array(
@@ -122,7 +134,7 @@ def _cells_above_zero(batch: Batch, positions: list[int]) -> int:
     return int(pc.sum(pc.match_substring_regex(filled, r"^\s*[1-9]\d*(\.0*)?\s*$")).as_py() or 0)
 
 
-def _count_block(batch: Batch, positions: list[int]) -> tuple[sparse.csr_array, int]:
+def _count_block(batch: RowBatch, positions: list[int]) -> tuple[sparse.csr_array, int]:
     """Nearly every cell is zero, so all columns of one type are sifted at once."""
     height, blanks = len(batch.rows), 0
     block = sparse.csr_array((height, len(positions)))

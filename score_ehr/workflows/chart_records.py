@@ -5,9 +5,9 @@ import polars as pl
 from typing_extensions import TypedDict
 
 from score_ehr.cohort.windows import Window, as_days, row_bounds
-from score_ehr.features.code_names import names_of
+from score_ehr.features.code_names import find_code_names
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.options import CohortOptions
 from score_ehr.spelling import Spellings
 from score_ehr.workflows.read_cohort import read_cohort
@@ -33,17 +33,17 @@ def chart_records(
     files: CohortFiles, options: CohortOptions, keys: pl.DataFrame, limits: ReadLimits
 ) -> list[ChartRecord]:
     """`keys` has the id of each row wanted, and its index date if the cohort has those."""
-    reading = Reading(options, limits, labels="unread")
-    cohort = read_cohort(files, reading)
-    own = cohort.roster.keys()
+    context = ReadContext(options, limits, labels="unread")
+    cohort = read_cohort(files, context)
+    own = cohort.patient_rows.keys()
     first = own.with_row_index("_row").unique(own.columns, keep="first")
     rows = keys.join(first, own.columns, "left", maintain_order="left")["_row"].to_numpy()
     cohort = cohort.take(rows)
     ignored = set(map(Spellings.of(cohort.codes).get, options.ignore))
-    names = names_of(
-        [cohort.codes[j] for j in np.unique(cohort.counts.indices)], files.code_names, reading
+    names = find_code_names(
+        [cohort.codes[j] for j in np.unique(cohort.counts.indices)], files.code_names, context
     )
-    bounds = None if cohort.layout == "wide" else row_bounds(cohort.roster, reading)
+    bounds = None if cohort.layout == "wide" else row_bounds(cohort.patient_rows, context)
     records = []
     for row in range(len(rows)):
         counts = cohort.counts[[row]]
@@ -51,7 +51,8 @@ def chart_records(
         records.append(
             ChartRecord(
                 covariates={
-                    name: column.text[row] for name, column in cohort.roster.covariates.items()
+                    name: column.text[row]
+                    for name, column in cohort.patient_rows.covariates.items()
                 },
                 window=bounds and as_days(int(bounds[0][row]), int(bounds[1][row])),
                 codes=[

@@ -8,17 +8,17 @@ from scipy import sparse
 from typing_extensions import TypedDict
 
 from score_ehr.cohort.cohort import Cohort
-from score_ehr.diagnostics import Note
+from score_ehr.diagnostics import Diagnostic
 from score_ehr.errors import CohortError, LimitError
-from score_ehr.features.code_names import names_of
+from score_ehr.features.code_names import find_code_names
 from score_ehr.features.covariates import CovariateDescription
-from score_ehr.features.selection import learn_features
+from score_ehr.features.selection import select_features
 from score_ehr.io.accounting import AccountEntry
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import FileDescription, Reading
+from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.options import TrainingConfig
 from score_ehr.report.data_summary import DataSummary, MatchedAnchor
-from score_ehr.report.schema import Coverage
+from score_ehr.report.schema import EmbeddingCoverage
 from score_ehr.workflows.profile_columns import (
     ColumnProfile,
     SuggestedConfig,
@@ -26,10 +26,10 @@ from score_ehr.workflows.profile_columns import (
     suggest_config,
 )
 from score_ehr.workflows.read_cohort import read_cohort
-from score_ehr.workflows.training_input import Prepared, check_classes, prepare
+from score_ehr.workflows.training_input import TrainingInput, check_classes, prepare_training_input
 
 
-class Problem(TypedDict):
+class InputProblem(TypedDict):
     message: str
     field: str | None
     row: int | None
@@ -45,7 +45,7 @@ class CodeSummary(TypedDict):
 
 class Inspection(TypedDict):
     ok: bool
-    problem: Problem | None
+    problem: InputProblem | None
     layout: str | None
     files: list[FileDescription]
     columns: list[ColumnProfile]
@@ -54,9 +54,9 @@ class Inspection(TypedDict):
     codes: list[CodeSummary]
     anchors: list[MatchedAnchor]
     covariates: list[CovariateDescription]
-    embedding_coverage: Coverage | None
+    embedding_coverage: EmbeddingCoverage | None
     account: list[AccountEntry]
-    warnings: list[Note]
+    warnings: list[Diagnostic]
 
 
 def inspect_files(
@@ -67,59 +67,61 @@ def inspect_files(
 ) -> Inspection:
     """Whatever training would refuse is reported as the problem; only a limit is raised."""
     config = config or TrainingConfig()
-    reading = Reading(config, limits)
+    context = ReadContext(config, limits)
     layout: str | None = None
     columns: list[ColumnProfile] = []
     with suppress(CohortError):  # reading the files in full meets the same fault
-        layout, columns = profile_columns(files, reading)
+        layout, columns = profile_columns(files, context)
     found = Inspection(
         ok=True,
         problem=None,
         layout=layout,
         files=[],
         columns=columns,
-        suggested_config=suggest_config(columns, reading),
+        suggested_config=suggest_config(columns, context),
         summary=None,
         codes=[],
         anchors=[],
         covariates=[],
         embedding_coverage=None,
         account=[],
-        warnings=reading.notes,
+        warnings=context.notes,
     )
     cohort = None
     try:
-        cohort = read_cohort(files, reading)
-        check_classes(_describe(cohort, files, reading, found), config)
+        cohort = read_cohort(files, context)
+        check_classes(_describe(cohort, files, context, found), config)
     except LimitError:
         raise
     except CohortError as error:
         found["ok"] = False
-        found["problem"] = Problem(
+        found["problem"] = InputProblem(
             message=error.message, field=error.field, row=error.row, column=error.column
         )
         if not found["codes"]:
             with suppress(CohortError):
-                found["codes"] = _codes_regardless(cohort, files, reading, found)
-    found["account"] = reading.account.entries()
-    found["files"] = list(reading.files.values())
+                found["codes"] = _codes_regardless(cohort, files, context, found)
+    found["account"] = context.account.entries()
+    found["files"] = list(context.files.values())
     return found
 
 
-def _describe(cohort: Cohort, files: CohortFiles, reading: Reading, found: Inspection) -> Prepared:
-    data = prepare(cohort, files, reading)
+def _describe(
+    cohort: Cohort, files: CohortFiles, context: ReadContext, found: Inspection
+) -> TrainingInput:
+    data = prepare_training_input(cohort, files, context)
     found["layout"], found["summary"] = cohort.layout, data.summary
     found["codes"] = _summarise(data.features.codes, data.encoded.counts, data.names)
     found["anchors"] = data.matched_anchors()
     found["covariates"] = [covariate.describe() for covariate in data.features.covariates]
     if data.embeddings is not None:
         covered = int(np.isfinite(data.embeddings[:, 0]).sum())
-        found["embedding_coverage"] = Coverage(covered=covered, codes=len(data.embeddings))
+        found["embedding_coverage"] = EmbeddingCoverage(covered=covered, codes=len(data.embeddings))
     return data
 
 
 def _codes_regardless(
-    cohort: Cohort | None, files: CohortFiles, reading: Reading, found: Inspection
+    cohort: Cohort | None, files: CohortFiles, context: ReadContext, found: Inspection
 ) -> list[CodeSummary]:
     """The codes of refused files, so that anchors can be picked while the rest is put right."""
     suggested = found["suggested_config"]
@@ -131,11 +133,11 @@ def _codes_regardless(
             for name in ("anchors", "covariates", "log_covariates", "text_covariates", "subgroups")
         },
     }
-    again = Reading(reading.options.model_copy(update=lenient), reading.limits, labels="unread")
-    again.code_map, again.code_names = reading.code_map, reading.code_names
+    again = ReadContext(context.options.model_copy(update=lenient), context.limits, labels="unread")
+    again.code_map, again.code_names = context.code_map, context.code_names
     cohort = cohort or read_cohort(files, again)
-    features = learn_features(cohort, again).features
-    names = names_of(features.codes, files.code_names, again)
+    features = select_features(cohort, again).features
+    names = find_code_names(features.codes, files.code_names, again)
     return _summarise(features.codes, features.encode_cohort(cohort, again).counts, names)
 
 

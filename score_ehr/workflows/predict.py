@@ -8,16 +8,16 @@ import numpy as np
 import polars as pl
 
 from score_ehr.cohort.windows import as_days, row_bounds
-from score_ehr.errors import CohortError, some
+from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.writing import table_format, write_table
 from score_ehr.options import FileOptions
 from score_ehr.progress import Progress
 from score_ehr.scoring.counted_inputs import covariate_values
-from score_ehr.scoring.drift import Sums
+from score_ehr.scoring.drift import ScoreTotals
 from score_ehr.scoring.explanation import explain_patient
 from score_ehr.scoring.phenotype_model import PhenotypeModel
-from score_ehr.workflows.scoring_input import ScoringInput, read_for
+from score_ehr.workflows.scoring_input import ScoringInput, read_for_scoring
 
 _LISTED_CODES = 100
 _REASONS = 4
@@ -36,7 +36,7 @@ def score_file(
     limits: ReadLimits = ReadLimits(),  # noqa: B008
     progress: Progress | None = None,
     on_ids: Callable[[Sequence[str]], None] | None = None,
-    on_done: Callable[[ScoringInput, pl.DataFrame, Sums], None] | None = None,
+    on_done: Callable[[ScoringInput, pl.DataFrame, ScoreTotals], None] | None = None,
 ) -> dict[str, Any]:
     """Write the id, gamma and e1 … eq of each row to `out`, and return a summary.
 
@@ -44,7 +44,7 @@ def score_file(
     `counted` is where to write what each score used. `on_done` is given every row's gamma and
     predicted_label, and the sums.
     """
-    data = read_for(model, files, options, limits, progress)
+    data = read_for_scoring(model, files, options, limits, progress)
     scores: list[pl.DataFrame] = []
     totals = {"rows": 0, "predicted_positive": 0, "unusual": 0}
 
@@ -74,7 +74,7 @@ def score_file(
         **totals,
         "unknown_codes": unknown[:_LISTED_CODES],
         "unknown_code_count": len(unknown),
-        "warnings": data.reading.notes,
+        "warnings": data.context.notes,
     }
 
 
@@ -83,7 +83,7 @@ def score_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
 
     A model whose charts cover only part of the cohort adds unreviewed.
     """
-    keys = data.roster.keys()
+    keys = data.patient_rows.keys()
     for rows, found in data.blocks(np.arange(len(keys))):
         columns = {
             "gamma": found.gamma,
@@ -98,12 +98,12 @@ def score_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
 
 def explain_rows(data: ScoringInput, ids: Sequence[str] | None) -> pl.DataFrame:
     """A row for each code and covariate that moves the log-odds of these patients, or of all."""
-    keys, model, encoded = data.roster.keys(), data.model, data.encoded
+    keys, model, encoded = data.patient_rows.keys(), data.model, data.encoded
     rows = np.arange(len(keys))
     if ids is not None:
-        if absent := sorted(set(ids) - set(data.roster.ids)):
-            raise CohortError(f"The cohort has no patient {some(absent)}.", "ids")
-        rows = rows[data.roster.ids.is_in(ids).to_numpy()]
+        if absent := sorted(set(ids) - set(data.patient_rows.ids)):
+            raise CohortError(f"The cohort has no patient {format_examples(absent)}.", "ids")
+        rows = rows[data.patient_rows.ids.is_in(ids).to_numpy()]
     effects = []
     for row in rows.tolist():
         counts, covariates = encoded.counts[[row]], encoded.covariates[[row]]
@@ -128,7 +128,7 @@ def flagged_with_reasons(
     data: ScoringInput, scored: pl.DataFrame, most: int
 ) -> list[dict[str, Any]]:
     """The flagged rows, from the highest γ down, each with the codes that raise it most."""
-    model, encoded, dates = data.model, data.encoded, data.roster.index_dates()
+    model, encoded, dates = data.model, data.encoded, data.patient_rows.index_dates()
     gamma, rows = scored["gamma"].to_numpy(), np.flatnonzero(scored["predicted_label"])
     rows = rows[np.argsort(-gamma[rows], kind="stable")[:most]]
     flagged = []
@@ -142,7 +142,7 @@ def flagged_with_reasons(
         )
         flagged.append(
             {
-                "patient_id": data.roster.ids[row],
+                "patient_id": data.patient_rows.ids[row],
                 "index_date": None if dates is None else dates[row],
                 "gamma": float(gamma[row]),
                 "reasons": [code for code in found["codes"] if code["log_odds"] > 0][:_REASONS],
@@ -153,8 +153,8 @@ def flagged_with_reasons(
 
 def counted_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
     """Blocks of rows, one for each count, covariate and end of the window that a score used."""
-    keys, features, encoded = data.roster.keys(), data.model.features, data.encoded
-    bounds = None if data.cohort.layout == "wide" else row_bounds(data.roster, data.reading)
+    keys, features, encoded = data.patient_rows.keys(), data.model.features, data.encoded
+    bounds = None if data.cohort.layout == "wide" else row_bounds(data.patient_rows, data.context)
     for start in range(0, len(keys), _BLOCK_ROWS):
         found: list[tuple[int, str, str, str | None]] = []
         for row in range(start, min(start + _BLOCK_ROWS, len(keys))):

@@ -14,9 +14,9 @@ from score_ehr.cohort.patient_table import find_index_date, find_label
 from score_ehr.errors import CohortError
 from score_ehr.features.covariates import MAX_LEVELS, is_numeric
 from score_ehr.io.accounting import Account
-from score_ehr.io.cells import MAX_COUNT, Column, Origin, to_flags, to_numbers
+from score_ehr.io.cells import MAX_COUNT, CellOrigin, Column, to_flags, to_numbers
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DateParser
 from score_ehr.io.tables.base import Table
 from score_ehr.options import FileOptions
@@ -28,7 +28,7 @@ from score_ehr.spelling import (
     SAMPLING_WEIGHT,
     fold_column,
 )
-from score_ehr.workflows.open_files import OpenCohort, open_cohort
+from score_ehr.workflows.open_files import OpenFiles, open_cohort
 
 Kind = Literal["id", "label", "count", "number", "category", "date", "text", "empty"]
 Role = Literal[
@@ -58,21 +58,21 @@ class SuggestedConfig(TypedDict):
     ignore: list[str]
 
 
-def profile_columns(files: CohortFiles, reading: Reading) -> tuple[str, list[ColumnProfile]]:
+def profile_columns(files: CohortFiles, context: ReadContext) -> tuple[str, list[ColumnProfile]]:
     """The layout, and the columns that can be a label or a covariate, from their first rows."""
-    reading = replace(reading, account=Account())
-    with open_cohort(files, reading) as opened:
+    context = replace(context, account=Account())
+    with open_cohort(files, context) as opened:
         columns: list[ColumnProfile] = []
         for table in filter(None, (opened.patients or opened.table, opened.charts)):
             named = {fold_column(column["name"]) for column in columns}
-            found = _profile_table(table, opened, reading)
+            found = _profile_table(table, opened, context)
             columns += [
                 c
                 for c in found
                 if fold_column(c["name"]) not in named and (c["role"] != "id" or not named)
             ]
         present = {derived_kind(column["name"]) for column in columns}
-        chosen = set(map(derived_kind, reading.options.covariate_names))
+        chosen = set(map(derived_kind, context.options.covariate_names))
         for name in ("age", "female", UTILIZATION) if opened.table is None else ():
             if name not in present:
                 role: Role = "covariate" if name in chosen else "unused"
@@ -84,8 +84,8 @@ def profile_columns(files: CohortFiles, reading: Reading) -> tuple[str, list[Col
         return opened.layout, columns
 
 
-def _profile_table(table: Table, opened: OpenCohort, reading: Reading) -> list[ColumnProfile]:
-    options = reading.options
+def _profile_table(table: Table, opened: OpenFiles, context: ReadContext) -> list[ColumnProfile]:
+    options = context.options
     named: dict[int | None, Role] = {table.find(name): "ignored" for name in options.ignore}
     named |= {table.find(name): "sampling" for name in (SAMPLING_WEIGHT, SAMPLING_STRATUM)}
     named |= {table.find(name): "subgroup" for name in options.subgroups}
@@ -147,16 +147,16 @@ def _kind(values: Column, rows: int) -> Kind:
 def _are_dates(text: pl.Series) -> bool:
     for options in (FileOptions(date_order="dmy"), FileOptions(date_order="mdy")):
         try:
-            DateParser(options).parse(Column("", text, None, Origin("cohort")))
+            DateParser(options).parse(Column("", text, None, CellOrigin("cohort")))
         except CohortError:
             continue
         return True
     return False
 
 
-def suggest_config(columns: list[ColumnProfile], reading: Reading) -> SuggestedConfig:
+def suggest_config(columns: list[ColumnProfile], context: ReadContext) -> SuggestedConfig:
     """A starting point under which the table can be read."""
-    options = reading.options
+    options = context.options
     by_role = {column["role"]: column["name"] for column in columns}
     free = [column for column in columns if column["role"] in ("code", "unused")]
     possible = (c["name"] for c in free if c["distinct"] and c["kind"] in ("count", "text"))

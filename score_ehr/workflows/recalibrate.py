@@ -9,11 +9,11 @@ from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.options import RecalibrationOptions, ThresholdOptions
 from score_ehr.persistence.lineage import Parent, now
 from score_ehr.progress import Progress
-from score_ehr.review.training_overlap import Sketch
+from score_ehr.review.training_overlap import ChartSketch
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.evaluate import _as_arguments, _check_charts
 from score_ehr.workflows.input_errors import as_cohort_errors
-from score_ehr.workflows.scoring_input import read_for
+from score_ehr.workflows.scoring_input import read_for_scoring
 from score_ehr.workflows.training_input import count_answers
 
 _AIMS = tuple(ThresholdOptions.model_fields)
@@ -46,18 +46,18 @@ def recalibrate_model(
     parent = _as_parent(model, files, options, known_as)
     arguments, sketches, notes, charts = {}, list(model.sketches), [], {}
     if files is not None:
-        data = read_for(model, files, options, limits, progress, labels="optional")
-        reviewed = data.roster.ids.filter(data.roster.known_labels() != UNLABELLED)
+        data = read_for_scoring(model, files, options, limits, progress, labels="optional")
+        reviewed = data.patient_rows.ids.filter(data.patient_rows.known_labels() != UNLABELLED)
         if len(reviewed):
             _check_charts(data, files)
-            sketches.append(Sketch.of(reviewed, parent["sha256"]))
-            positives = int((data.roster.known_labels() == 1).sum())
+            sketches.append(ChartSketch.of(reviewed, parent["sha256"]))
+            positives = int((data.patient_rows.known_labels() == 1).sum())
             charts = {
                 "labelled": len(reviewed),
                 "positives": positives,
-                **count_answers(data.cohort, data.reading),
+                **count_answers(data.cohort, data.context),
             }
-        arguments, notes = _as_arguments(data), data.reading.notes
+        arguments, notes = _as_arguments(data), data.context.notes
     with as_cohort_errors("config"):
         score = model.score.recalibrate(**arguments, **aims)
     report = dict(score.report_)

@@ -8,29 +8,29 @@ import polars as pl
 
 import model_core
 from score_ehr.cohort.cohort import Cohort
-from score_ehr.diagnostics import Note
+from score_ehr.diagnostics import Diagnostic
 from score_ehr.errors import CohortError
 from score_ehr.io.cells import UNLABELLED, UNSURE
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.options import SamplingConfig
-from score_ehr.progress import Meter, Progress
+from score_ehr.progress import Progress, ProgressMeter
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.spelling import SAMPLING_STRATUM, SAMPLING_WEIGHT
 from score_ehr.workflows.input_errors import as_cohort_errors
 from score_ehr.workflows.read_cohort import read_cohort
-from score_ehr.workflows.scoring_input import read_for
-from score_ehr.workflows.training_input import prepare
+from score_ehr.workflows.scoring_input import read_for_scoring
+from score_ehr.workflows.training_input import prepare_training_input
 
 
 @dataclass(frozen=True)
-class Worksheet:
+class DrawnCharts:
     """`table` has the `new` charts, shuffled, and then those of earlier rounds."""
 
     table: pl.DataFrame
     new: int
     precision: list[dict[str, Any]]
-    warnings: list[Note]
+    warnings: list[Diagnostic]
 
     def summary(self) -> dict[str, Any]:
         earlier = len(self.table) - self.new
@@ -49,73 +49,75 @@ def sample_file(
     *,
     limits: ReadLimits = ReadLimits(),  # noqa: B008
     progress: Progress | None = None,
-) -> Worksheet:
+) -> DrawnCharts:
     """In strata of the model's γ, or else of γ from the anchors alone."""
     if model is None:
-        cohort, reading, gamma = _by_anchors(files, config, limits, progress)
+        cohort, context, gamma = _by_anchors(files, config, limits, progress)
     else:
-        data = read_for(model, files, config, limits, progress, labels="optional")
-        cohort, reading = data.cohort, data.reading
-        gamma = data.gamma(np.arange(len(data.roster.ids)))
+        data = read_for_scoring(model, files, config, limits, progress, labels="optional")
+        cohort, context = data.cohort, data.context
+        gamma = data.gamma(np.arange(len(data.patient_rows.ids)))
         # To draw charts is how these are answered.
-        reading.notes[:] = [
-            n for n in reading.notes if n["code"] not in ("not_validated", "unreviewed_patients")
+        context.notes[:] = [
+            n for n in context.notes if n["code"] not in ("not_validated", "unreviewed_patients")
         ]
-    roster = cohort.roster
+    patient_rows = cohort.patient_rows
     # Rows that a worksheet cannot tell apart are drawn together.
-    keys = roster.keys()
+    keys = patient_rows.keys()
     _, first, chart = np.unique(
         keys.select(pl.struct(pl.all()).rank("dense")).to_series(), True, True
     )
     sizes = np.bincount(chart)
-    reviewed = np.bincount(chart, roster.answers() != UNLABELLED) > 0
-    left = int((~reviewed & ~roster.drawn()[first]).sum())
+    reviewed = np.bincount(chart, patient_rows.answers() != UNLABELLED) > 0
+    left = int((~reviewed & ~patient_rows.drawn()[first]).sum())
     if not left:
         raise CohortError(
             "Every row has a label or was drawn before, so no chart is left.", "cohort"
         )
     if left < config.count:
-        reading.note("few_charts_left", f"Only {left:,} charts are left to draw.")
+        context.note("few_charts_left", f"Only {left:,} charts are left to draw.")
     drawn = model_core.sample_charts(
         np.bincount(chart, gamma) / sizes,
         min(config.count, left),
         threshold=None if model is None else model.threshold,
         reviewed=reviewed,
-        sampling_weight=None if roster.weights is None else roster.weights[first],
-        sampling_stratum=None if roster.strata is None else roster.strata[first],
+        sampling_weight=None if patient_rows.weights is None else patient_rows.weights[first],
+        sampling_stratum=None if patient_rows.strata is None else patient_rows.strata[first],
         seed=config.seed,
     )
     # Labels that came in a file of their own move on to the new one.
-    comes_along = roster.drawn()[first] | (
+    comes_along = patient_rows.drawn()[first] | (
         reviewed & (files.patients is not None or files.charts is not None)
     )
     listed = [(each, UNLABELLED) for each in drawn.rows.tolist()]
     for each in np.flatnonzero(comes_along).tolist():
         row = int(first[each])
         listed += [
-            (each, answer) for answer in cohort.reviews.get(row, [int(roster.answers()[row])])
+            (each, answer) for answer in cohort.reviews.get(row, [int(patient_rows.answers()[row])])
         ]
     charts, answers = map(np.array, zip(*listed, strict=True))
     table = keys[first[charts]].with_columns(
         pl.Series(SAMPLING_STRATUM, drawn.sampling_stratum[charts]).replace("", None),
         pl.Series(SAMPLING_WEIGHT, drawn.sampling_weight[charts]).fill_nan(None),
-        _as_labels(answers).alias(reading.column_names("label")[0][0]),
+        _as_labels(answers).alias(context.column_names("label")[0][0]),
     )
-    return Worksheet(table, len(drawn.rows), drawn.precision, reading.notes)
+    return DrawnCharts(table, len(drawn.rows), drawn.precision, context.notes)
 
 
 def _by_anchors(
     files: CohortFiles, config: SamplingConfig, limits: ReadLimits, progress: Progress | None
-) -> tuple[Cohort, Reading, np.ndarray]:
+) -> tuple[Cohort, ReadContext, np.ndarray]:
     if not config.anchors:
         raise CohortError(
             "Charts are drawn in strata of a score. Set `anchors` to a few codes that mark the "
             "phenotype, or give a model.",
             "config.anchors",
         )
-    reading = Reading(config, limits, progress=Meter(progress).stage("Reading the cohort", 0, 0.8))
-    cohort = read_cohort(files, reading)
-    data = prepare(cohort, files, reading)
+    context = ReadContext(
+        config, limits, progress=ProgressMeter(progress).stage("Reading the cohort", 0, 0.8)
+    )
+    cohort = read_cohort(files, context)
+    data = prepare_training_input(cohort, files, context)
     with as_cohort_errors():
         gamma = model_core.anchor_gamma(
             data.encoded.counts,
@@ -123,7 +125,7 @@ def _by_anchors(
             anchors=data.anchors,
             prevalence=config.prevalence,
         )
-    return cohort, reading, gamma
+    return cohort, context, gamma
 
 
 def _as_labels(answers: np.ndarray) -> pl.Series:

@@ -9,14 +9,14 @@ import numpy as np
 import polars as pl
 
 from score_ehr.cohort.cohort import Cohort
-from score_ehr.cohort.patient_rows import Roster
-from score_ehr.errors import CohortError, quote, some
+from score_ehr.cohort.patient_rows import PatientRows
+from score_ehr.errors import CohortError, format_examples, quote
 from score_ehr.features.encoding import EncodedCohort
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.options import CohortOptions, FileOptions
-from score_ehr.progress import Meter, Progress
-from score_ehr.scoring.drift import Sums, drift_warnings, missing_anchors, training_rates
+from score_ehr.progress import Progress, ProgressMeter
+from score_ehr.scoring.drift import ScoreTotals, drift_warnings, missing_anchors, training_rates
 from score_ehr.scoring.phenotype_model import NOT_FINITE, PhenotypeModel
 from score_ehr.sources.wide import note_absent_codes
 from score_ehr.spelling import fold_column
@@ -34,12 +34,12 @@ class ScoringInput:
     model: PhenotypeModel
     cohort: Cohort
     encoded: EncodedCohort
-    reading: Reading
+    context: ReadContext
     progress: Callable[[float], None]
 
     @property
-    def roster(self) -> Roster:
-        return self.cohort.roster
+    def patient_rows(self) -> PatientRows:
+        return self.cohort.patient_rows
 
     def blocks(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
         """The rows in blocks, each with its model_core Phenotypes."""
@@ -51,7 +51,7 @@ class ScoringInput:
             found = self.model.fitted.phenotype(*given, False, None)
             broken = block[~np.isfinite(found.gamma + found.embedding.sum(axis=1))]
             if len(broken):
-                patient = quote(self.roster.ids[int(broken[0])])
+                patient = quote(self.patient_rows.ids[int(broken[0])])
                 raise CohortError(f"Patient {patient}: {NOT_FINITE}", "cohort")
             unusual += int(found.unusual.sum())
             has_extremes |= self.model.fitted.has_extremes(*given)
@@ -60,33 +60,33 @@ class ScoringInput:
             yield block, found
             self.progress((start + len(block)) / len(rows))
         if self.model.caveat:
-            self.reading.note("not_validated", self.model.caveat)
+            self.context.note("not_validated", self.model.caveat)
         if unreviewed:
-            self.reading.note(
+            self.context.note(
                 "unreviewed_patients",
                 f"{unreviewed:,} of {len(rows):,} rows are {self.model.unreviewed}. No reviewed "
                 "chart is like them, so their scores have not been validated and are not risks.",
             )
         if has_extremes or unusual > _USUAL_SHARE * len(rows):
             message = f"{unusual:,} of {len(rows):,} rows look unlike the training cohort."
-            self.reading.note("unusual_patients", message)
+            self.context.note("unusual_patients", message)
         if unconverged:
             message = f"The scores of {unconverged:,} rows did not converge and are approximate."
-            self.reading.note("not_converged", message)
+            self.context.note("not_converged", message)
 
-    def note_drift(self, scored: pl.DataFrame) -> Sums:
+    def note_drift(self, scored: pl.DataFrame) -> ScoreTotals:
         """Compare the cohort with training's, given every row's gamma and predicted_label."""
-        sums = Sums.of_cohort(self.encoded, self.model.anchor_columns)
+        sums = ScoreTotals.of_cohort(self.encoded, self.model.anchor_columns)
         sums.gamma = float(scored["gamma"].sum())
         sums.flagged = int(scored["predicted_label"].sum())
-        self.reading.notes += drift_warnings(training_rates(self.model.report), sums)
+        self.context.notes += drift_warnings(training_rates(self.model.report), sums)
         return sums
 
     def gamma(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate([found.gamma for _, found in self.blocks(rows)])
 
 
-def read_for(
+def read_for_scoring(
     model: PhenotypeModel,
     files: CohortFiles,
     options: FileOptions | None,
@@ -98,7 +98,7 @@ def read_for(
     for role in ("embeddings", "code_map", "code_names"):
         if getattr(files, role) is not None:
             raise CohortError(f"The model already holds its {role.replace('_', ' ')}.", role)
-    meter = Meter(progress)
+    meter = ProgressMeter(progress)
     trained, stated = model.config, options or FileOptions()
     counting = {name: getattr(trained, name) for name in CohortOptions.model_fields}
     layout = {name: getattr(stated, name) for name in FileOptions.model_fields}
@@ -109,7 +109,7 @@ def read_for(
     described = set(map(fold_column, [*trained.covariate_names, *layout["subgroups"]]))
     unused = [name for name in trained.subgroups if fold_column(name) not in described]
     layout["ignore"] = [*trained.ignore, *stated.ignore, *unused]
-    reading = Reading(
+    context = ReadContext(
         CohortOptions.model_construct(**counting | layout),
         limits,
         labels,
@@ -123,37 +123,46 @@ def read_for(
         meanings=model.features.meanings,
         progress=meter.stage("Reading the file", 0, _READING_SHARE),
     )
-    cohort = read_cohort(files, reading)
-    encoded = model.features.encode_cohort(cohort, reading)
+    cohort = read_cohort(files, context)
+    encoded = model.features.encode_cohort(cohort, context)
     present = [cohort.codes[j] for j in np.flatnonzero(np.bincount(cohort.counts.indices))]
     for code, message in model.features.book.doubts(present).items():
-        reading.note(code, message)
+        context.note(code, message)
     unknown = encoded.unknown_codes
     if unknown and not any(map(model.features.is_known, cohort.codes)):
-        message = f"No known code: the file has {some(unknown)}; the model has {some(model.codes)}."
+        message = (
+            f"No known code: the file has {format_examples(unknown)}; the model has "
+            f"{format_examples(model.codes)}."
+        )
         if cohort.layout == "wide":
             raise CohortError(f"{message} If it is a long table, set `code_column`.", "cohort")
-        reading.note("no_known_code", message)
+        context.note("no_known_code", message)
     elif unknown and not _are_trainings_rare_codes(model, encoded):
-        message = f"{len(unknown):,} codes are unknown to the model and ignored: {some(unknown)}."
+        message = (
+            f"{len(unknown):,} codes are unknown to the model and ignored: "
+            f"{format_examples(unknown)}."
+        )
         if rare := model.report["data"].get("rare_codes"):
             message += f" Training left out {rare:,} codes as too rare."
-        reading.note("unknown_codes", message)
-    if missing := missing_anchors(model.report, Sums.of_cohort(encoded, model.anchor_columns)):
-        reading.note(
+        context.note("unknown_codes", message)
+    if missing := missing_anchors(
+        model.report, ScoreTotals.of_cohort(encoded, model.anchor_columns)
+    ):
+        context.note(
             "missing_anchor",
-            f"No patient in this cohort has the anchor {some(missing)}, although the model expects "
+            f"No patient in this cohort has the anchor {format_examples(missing)}, although the "
+            f"model expects "
             "some to. Cases will be missed. Check whether the code was renamed or left out.",
         )
     if cohort.layout == "wide":
-        note_absent_codes(model.features.absent_from(cohort.codes), reading)
+        note_absent_codes(model.features.absent_from(cohort.codes), context)
     if empty := int((np.diff(encoded.counts.indptr) == 0).sum()):
-        reading.note("empty_rows", f"{empty:,} rows have no known code with a count above zero.")
+        context.note("empty_rows", f"{empty:,} rows have no known code with a count above zero.")
     return ScoringInput(
         model,
         cohort,
         encoded,
-        reading,
+        context,
         meter.stage("Scoring", _READING_SHARE, 1),
     )
 

@@ -10,7 +10,7 @@ from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.options import FileOptions
 from score_ehr.progress import Progress
 from score_ehr.scoring.phenotype_model import PhenotypeModel
-from score_ehr.workflows.scoring_input import read_for
+from score_ehr.workflows.scoring_input import read_for_scoring
 
 ADVICE = (
     "These charts cannot tell how well a model works for everyone. To train and measure one, "
@@ -29,8 +29,8 @@ def suggest_charts(
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     """The unlabelled rows whose labels should teach the model most, best first."""
-    data = read_for(model, files, options, limits, progress, labels="optional")
-    unlabelled = np.flatnonzero(data.roster.known_labels() == UNLABELLED)
+    data = read_for_scoring(model, files, options, limits, progress, labels="optional")
+    unlabelled = np.flatnonzero(data.patient_rows.known_labels() == UNLABELLED)
     if not len(unlabelled):
         raise CohortError("Every row has a label already, so no chart is left to review.", "cohort")
     picks = model.score.suggest(
@@ -39,10 +39,10 @@ def suggest_charts(
         count=min(count, len(unlabelled)),
         seed=seed,
     )
-    rows, dates = unlabelled[picks], data.roster.index_dates()
+    rows, dates = unlabelled[picks], data.patient_rows.index_dates()
     charts = [
         {
-            "patient_id": data.roster.ids[row],
+            "patient_id": data.patient_rows.ids[row],
             "index_date": None if dates is None else dates[row],
             "gamma": gamma,
         }
@@ -52,5 +52,5 @@ def suggest_charts(
         "charts": charts,
         "unlabelled": len(unlabelled),
         "advice": ADVICE,
-        "warnings": data.reading.notes,
+        "warnings": data.context.notes,
     }

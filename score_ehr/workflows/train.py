@@ -5,16 +5,16 @@ from warnings import catch_warnings, filterwarnings
 import model_core
 from score_ehr.io.cells import UNLABELLED
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.options import TrainingConfig
 from score_ehr.persistence.lineage import lineage_of
-from score_ehr.progress import Meter, Progress
-from score_ehr.review.training_overlap import Sketch
-from score_ehr.scoring.drift import describe_feed
+from score_ehr.progress import Progress, ProgressMeter
+from score_ehr.review.training_overlap import ChartSketch
+from score_ehr.scoring.drift import training_totals
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.input_errors import as_cohort_errors
 from score_ehr.workflows.read_cohort import read_cohort
-from score_ehr.workflows.training_input import check_classes, prepare
+from score_ehr.workflows.training_input import check_classes, prepare_training_input
 
 _READING_SHARE = 0.15
 
@@ -28,9 +28,11 @@ def train_model(
     threads: int | None = None,
     dask_scheduler: str | None = None,
 ) -> PhenotypeModel:
-    meter = Meter(progress)
-    reading = Reading(config, limits, progress=meter.stage("Reading the cohort", 0, _READING_SHARE))
-    data = prepare(read_cohort(files, reading), files, reading)
+    meter = ProgressMeter(progress)
+    context = ReadContext(
+        config, limits, progress=meter.stage("Reading the cohort", 0, _READING_SHARE)
+    )
+    data = prepare_training_input(read_cohort(files, context), files, context)
     check_classes(data, config)
     lineage = lineage_of(files, config)
     score = model_core.Score(
@@ -64,15 +66,15 @@ def train_model(
             ),
             **data.about_rows,
         )
-    warnings, matched = [*score.report_["warnings"], *reading.notes], data.matched_anchors()
+    warnings, matched = [*score.report_["warnings"], *context.notes], data.matched_anchors()
     report = {**score.report_, "anchors": matched, "data": data.summary, "warnings": warnings}
     report["top_codes"] = [
         each | {"name": data.names.get(each["code"])} for each in report["top_codes"]
     ]
-    report["feed"] = describe_feed(data.encoded, data.features, data.anchors)
+    report["feed"] = training_totals(data.encoded, data.features, data.anchors)
     anchors = [each["anchor"] for each in matched]
-    learnt_from = data.roster.ids.filter(data.labels != UNLABELLED)
-    sketches = [Sketch.of(learnt_from, lineage["data_sha256"])] if len(learnt_from) else []
+    learnt_from = data.patient_rows.ids.filter(data.labels != UNLABELLED)
+    sketches = [ChartSketch.of(learnt_from, lineage["data_sha256"])] if len(learnt_from) else []
     meter.report("Trained", 1)
     return PhenotypeModel(
         score.to_state(), data.features, anchors, config, report, lineage, sketches, data.names

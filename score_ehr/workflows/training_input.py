@@ -7,18 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from score_ehr.cohort.cohort import Cohort
-from score_ehr.cohort.patient_rows import Roster
+from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.errors import CohortError, quote
-from score_ehr.features.code_names import names_of
+from score_ehr.features.code_names import find_code_names
 from score_ehr.features.encoding import EncodedCohort, Features
-from score_ehr.features.selection import Learnt, learn_features
+from score_ehr.features.selection import SelectedFeatures, select_features
 from score_ehr.features.subgroups import subgroup_levels
 from score_ehr.io.cells import UNLABELLED, UNSURE
 from score_ehr.io.cohort_files import CohortFiles, File
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.io.embeddings import read_embeddings
 from score_ehr.options import TrainingConfig
-from score_ehr.report.data_summary import Answers, DataSummary, MatchedAnchor
+from score_ehr.report.data_summary import AnswerCounts, DataSummary, MatchedAnchor
 from score_ehr.review.agreement import agreement
 
 NOTHING_TO_LEARN_FROM = (
@@ -29,10 +29,10 @@ _MANY_UNANSWERED = 0.2
 
 
 @dataclass(frozen=True)
-class Prepared:
+class TrainingInput:
     features: Features
     encoded: EncodedCohort
-    roster: Roster
+    patient_rows: PatientRows
     anchors: list[list[int]]
     embeddings: NDArray[np.float64] | None
     summary: DataSummary
@@ -41,7 +41,7 @@ class Prepared:
 
     @property
     def labels(self) -> NDArray[np.int8]:
-        return self.roster.known_labels()
+        return self.patient_rows.known_labels()
 
     def matched_anchors(self) -> list[MatchedAnchor]:
         named = ([self.features.codes[column] for column in columns] for columns in self.anchors)
@@ -51,67 +51,73 @@ class Prepared:
         ]
 
 
-def prepare(cohort: Cohort, files: CohortFiles, reading: Reading) -> Prepared:
-    learnt = learn_features(cohort, reading)
-    features, roster = learnt.features, cohort.roster
-    encoded = features.encode_cohort(cohort, reading)
+def prepare_training_input(
+    cohort: Cohort, files: CohortFiles, context: ReadContext
+) -> TrainingInput:
+    learnt = select_features(cohort, context)
+    features, patient_rows = learnt.features, cohort.patient_rows
+    encoded = features.encode_cohort(cohort, context)
     embeddings = (
-        None if files.embeddings is None else _embeddings(files.embeddings, learnt, reading)
+        None if files.embeddings is None else _embeddings(files.embeddings, learnt, context)
     )
-    labels = roster.known_labels()
-    if roster.labels is None and (cohort.blank_counts or files.patients or files.charts):
-        reading.note(
+    labels = patient_rows.known_labels()
+    if patient_rows.labels is None and (cohort.blank_counts or files.patients or files.charts):
+        context.note(
             "no_label_column",
-            f"No column is named {quote(reading.options.label)}, so no labels were read. If one "
+            f"No column is named {quote(context.options.label)}, so no labels were read. If one "
             "holds labels, name it in `label`.",
         )
     summary = DataSummary(
         layout=cohort.layout,
         rows=len(labels),
-        patients=roster.ids.n_unique(),
+        patients=patient_rows.ids.n_unique(),
         codes=len(features.codes),
         labelled=int((labels != UNLABELLED).sum()),
         positives=int((labels == 1).sum()),
         nonzero_counts=encoded.counts.nnz,
         blank_counts=cohort.blank_counts,
         rare_codes=len(learnt.rare_codes),
-        **count_answers(cohort, reading),
+        **count_answers(cohort, context),
     )
-    about = about_rows(roster, features, reading)
-    names = names_of(features.codes, files.code_names, reading)
-    return Prepared(features, encoded, roster, learnt.anchors, embeddings, summary, about, names)
+    about = about_rows(patient_rows, features, context)
+    names = find_code_names(features.codes, files.code_names, context)
+    return TrainingInput(
+        features, encoded, patient_rows, learnt.anchors, embeddings, summary, about, names
+    )
 
 
-def about_rows(roster: Roster, features: Features, reading: Reading) -> dict[str, Any]:
+def about_rows(
+    patient_rows: PatientRows, features: Features, context: ReadContext
+) -> dict[str, Any]:
     """The arguments that `Score` takes beside counts, labels and covariates."""
     return {
-        "groups": roster.groups(),
+        "groups": patient_rows.groups(),
         "code_names": list(features.codes),
         "covariate_names": features.covariate_titles,
-        "sampling_weight": _answered_rounds(roster),
-        "sampling_stratum": roster.strata,
-        "subgroups": subgroup_levels(roster, reading),
+        "sampling_weight": _answered_rounds(patient_rows),
+        "sampling_stratum": patient_rows.strata,
+        "subgroups": subgroup_levels(patient_rows, context),
     }
 
 
-def count_answers(cohort: Cohort, reading: Reading) -> Answers:
-    answers = cohort.roster.answers()
+def count_answers(cohort: Cohort, context: ReadContext) -> AnswerCounts:
+    answers = cohort.patient_rows.answers()
     unsure = int((answers == UNSURE).sum())
-    unanswered = int((cohort.roster.drawn() & (answers == UNLABELLED)).sum())
+    unanswered = int((cohort.patient_rows.drawn() & (answers == UNLABELLED)).sum())
     charts = unsure + unanswered + int((answers >= 0).sum())
     if unsure + unanswered > _MANY_UNANSWERED * charts:
-        reading.note(
+        context.note(
             "unanswered_charts",
             f"Of {charts:,} charts, {unsure:,} are unsure and {unanswered:,} blank. The figures "
             "take them to be like the others; if they are harder to judge, the model will do "
             "worse.",
         )
-    return Answers(
+    return AnswerCounts(
         unsure=unsure, unanswered=unanswered, agreement=agreement(cohort.reviews.values())
     )
 
 
-def check_classes(data: Prepared, config: TrainingConfig) -> None:
+def check_classes(data: TrainingInput, config: TrainingConfig) -> None:
     labelled, positives = data.summary["labelled"], data.summary["positives"]
     if config.method == "paper":
         needs_both = labelled > 0  # with none, it is the paper's unsupervised variant
@@ -137,24 +143,28 @@ def require_both_classes(labelled: int, positives: int, unsure: int, column: str
     )
 
 
-def _answered_rounds(roster: Roster) -> NDArray[np.float64] | None:
+def _answered_rounds(patient_rows: PatientRows) -> NDArray[np.float64] | None:
     """The weights, without those of a round that nobody has begun to review."""
-    if roster.weights is None or roster.strata is None:
+    if patient_rows.weights is None or patient_rows.strata is None:
         return None
-    rounds, drawn = np.char.partition(roster.strata, "-")[:, 0], roster.drawn()
+    rounds, drawn = np.char.partition(patient_rows.strata, "-")[:, 0], patient_rows.drawn()
     is_round = drawn & np.char.startswith(rounds, "round")
-    waiting = is_round & ~np.isin(rounds, rounds[drawn & (roster.known_labels() != UNLABELLED)])
+    waiting = is_round & ~np.isin(
+        rounds, rounds[drawn & (patient_rows.known_labels() != UNLABELLED)]
+    )
     if waiting.sum() in (0, drawn.sum()):
-        return np.where(waiting, np.nan, roster.weights)
+        return np.where(waiting, np.nan, patient_rows.weights)
     # The other rounds' share of the weight grows to the whole.
-    scale = roster.weights[drawn].sum() / roster.weights[drawn & ~waiting].sum()
-    return np.where(waiting, np.nan, scale * roster.weights)
+    scale = patient_rows.weights[drawn].sum() / patient_rows.weights[drawn & ~waiting].sum()
+    return np.where(waiting, np.nan, scale * patient_rows.weights)
 
 
-def _embeddings(file: File, learnt: Learnt, reading: Reading) -> NDArray[np.float64] | None:
+def _embeddings(
+    file: File, learnt: SelectedFeatures, context: ReadContext
+) -> NDArray[np.float64] | None:
     codes = learnt.features.codes
-    vectors = read_embeddings(file, [*codes, *learnt.rare_codes], reading)[: len(codes)]
+    vectors = read_embeddings(file, [*codes, *learnt.rare_codes], context)[: len(codes)]
     if np.isnan(vectors[:, 0]).all():
-        reading.note("embeddings_unused", "The embeddings cover only codes too rare to be kept.")
+        context.note("embeddings_unused", "The embeddings cover only codes too rare to be kept.")
         return None
     return vectors

@@ -4,7 +4,7 @@ import pytest
 from dbos import DBOSClient
 
 from app.jobs.queue import JobQueue, workflow_id
-from app.jobs.sweep import Sweeper
+from app.jobs.recovery import Sweeper
 from app.store import Unavailable, leases
 from tests.harness.processes import has_ended, wait_until
 from tests.operations.helpers import (

@@ -11,7 +11,7 @@ from sklearn.metrics import cohen_kappa_score
 import score_ehr
 from score_ehr import CohortError, ScoreWarning
 from score_ehr.features.patient import Patient
-from score_ehr.review.training_overlap import Sketch
+from score_ehr.review.training_overlap import ChartSketch
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.scoring.risk_assessment import risk_assessment
 from tests.fixtures.make_release import RELEASES
@@ -250,7 +250,7 @@ def test_evaluating_on_the_training_charts_warns_though_rows_were_added(trained,
 
 
 def test_the_sketch_cannot_single_a_patient_out():
-    sketch = Sketch.of(map(str, range(100)), "salt")
+    sketch = ChartSketch.of(map(str, range(100)), "salt")
     assert 0.3 < sketch.bits.count("1") / len(sketch.bits) < 0.5
     assert not any(sketch.repeated([str(one)]) for one in range(100))
     assert sketch.repeated(map(str, range(50, 150))) == pytest.approx(50, abs=20)

@@ -6,15 +6,15 @@ from fastapi import Request, Response
 
 from app.api.openapi import form_body
 from app.api.schemas.jobs import EXAMPLE_CONFIG, Dataset, DatasetList
+from app.service import cohort_queries
 from app.service import cohorts as operations
-from app.service import questions
-from app.service.requests import DatasetOptions
+from app.service.parameters import DatasetOptions
 from app.store import datasets
 from app.web.dependencies import CurrentCaller, CurrentServices
 from app.web.disconnects import while_connected
+from app.web.json_responses import link
 from app.web.parameters import Limit, Offset
-from app.web.payloads import link
-from app.web.roles import admin_router
+from app.web.role_routers import admin_router
 from app.web.uploads import COHORT_PARTS, receive_form
 from score_ehr.options import TrainingConfig
 from score_ehr.workflows.inspect import Inspection
@@ -67,4 +67,6 @@ async def inspect_a_cohort(
 ) -> Inspection:
     """A dry run of `/train`: how the files are understood, and why they would be refused."""
     async with receive_form(request, COHORT_PARTS, TrainingConfig) as (uploaded, config):
-        return await while_connected(request, questions.inspect(services, caller, uploaded, config))
+        return await while_connected(
+            request, cohort_queries.inspect(services, caller, uploaded, config)
+        )

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from app.api.openapi import file_response
 from app.service.errors import Outage
-from app.store import Unavailable, jobs, sums
+from app.store import Unavailable, jobs, score_totals
 from app.web.dependencies import CurrentServices
 from app.web.problems import Problem
 
@@ -52,7 +52,10 @@ async def ready(services: CurrentServices) -> Health:
 )
 async def metrics(services: CurrentServices) -> Response:
     try:
-        job_counts, drift = await services.read(jobs.counts), await services.read(sums.warnings)
+        job_counts, drift = (
+            await services.read(jobs.counts),
+            await services.read(score_totals.warnings),
+        )
     except Unavailable:
         job_counts, drift = None, {}
     text = await to_thread.run_sync(services.metrics.render, job_counts, drift)

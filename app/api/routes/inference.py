@@ -23,14 +23,14 @@ from app.api.schemas.inference import (
 )
 from app.logs import request_id
 from app.service.catalog import Served
-from app.service.resources import Services
+from app.service.process_state import Services
 from app.service.scoring import check_batch_size, score_all
 from app.store.registry import PRODUCTION
-from app.web.bodies import parse_json, read_body
 from app.web.dependencies import CurrentServices, services_of
+from app.web.json_responses import json_response
 from app.web.parameters import NameInPath, VersionInPath
-from app.web.payloads import json_response
 from app.web.problems import Problem, validated
+from app.web.request_bodies import parse_json, read_body
 from score_ehr.features.patient import Patient
 from score_ehr.scoring.patient_score import PatientScore
 

@@ -8,14 +8,14 @@ from fastapi import Header, Request, Response
 from app.api.openapi import file_response, form_body
 from app.api.schemas.jobs import EXAMPLE_CONFIG, Accepted, FlaggedList, Job, JobList
 from app.service import jobs as operations
-from app.service.requests import BulkOptions
-from app.service.resources import Services
+from app.service.parameters import BulkOptions
+from app.service.process_state import Services
 from app.store import jobs
 from app.web import downloads
 from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.json_responses import link
 from app.web.parameters import Limit, NameInPath, Offset, VersionInPath
-from app.web.payloads import link
-from app.web.roles import admin_router
+from app.web.role_routers import admin_router
 from app.web.uploads import COHORT_PARTS, SCORING_PARTS, receive_form
 from score_ehr.options import TrainingConfig
 
@@ -130,6 +130,6 @@ async def _refuse_early_if_full(services: Services, idempotency_key: str | None)
         await to_thread.run_sync(services.queue.check_room)
 
 
-def _accepted(request: Request, response: Response, job: jobs.Job) -> Accepted:
+def _accepted(request: Request, response: Response, job: jobs.JobRecord) -> Accepted:
     response.headers["Location"] = link(request, f"/jobs/{job.id}")
     return Accepted(job_id=job.id)

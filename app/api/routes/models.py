@@ -16,14 +16,14 @@ from app.api.schemas.registry import (
     VersionDetail,
 )
 from app.service import registry as operations
-from app.service.watch import Monitoring, monitoring
+from app.service.drift_monitor import Monitoring, monitoring
 from app.store import registry
 from app.web import downloads
 from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.json_responses import link, read_json
 from app.web.parameters import AliasInPath, Limit, NameInPath, VersionInPath
-from app.web.payloads import link, read_json
 from app.web.problems import Problem
-from app.web.roles import admin_router
+from app.web.role_routers import admin_router
 from app.web.uploads import receive_form
 
 for_scorers = APIRouter(tags=["Models"])

@@ -15,12 +15,12 @@ from app.api.schemas.scoring import (
     PhenotypeResponse,
 )
 from app.service import scoring
-from app.web.bodies import parse_json, read_body
 from app.web.dependencies import services_of
+from app.web.json_responses import json_response, read_json
 from app.web.path_policies import FHIR_MEDIA_TYPE
 from app.web.patients import PatientRecord
-from app.web.payloads import json_response, read_json
 from app.web.problems import Problem, as_problem, validated
+from app.web.request_bodies import parse_json, read_body
 from score_ehr.features.patient import Patient
 from score_ehr.scoring.patient_score import PatientScore
 from score_ehr.scoring.risk_assessment import risk_assessment

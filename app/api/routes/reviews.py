@@ -4,12 +4,12 @@ from fastapi import APIRouter, Request
 from pydantic import BaseModel, Field
 
 from app.api.openapi import json_body
-from app.service.requests import GivenAnswer
+from app.service.parameters import GivenAnswer
 from app.service.rounds import reviewing
 from app.service.rounds.reviewing import Assignment, OpenChart, Worklist
 from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.json_responses import read_json
 from app.web.parameters import ChartInPath
-from app.web.payloads import read_json
 
 router = APIRouter(prefix="/reviews", tags=["Reviewing"])
 

@@ -4,16 +4,16 @@ from fastapi import Request, Response
 from pydantic import BaseModel, Field
 
 from app.api.openapi import file_response, form_body, json_body
-from app.service.requests import GivenAnswer, MoreCharts, RoundOptions
-from app.service.rounds import drawing, overseeing, worksheets
-from app.service.rounds.overseeing import ChartInFull, Progress
+from app.service.parameters import GivenAnswer, MoreCharts, RoundOptions
+from app.service.rounds import administration, drawing, worksheets
+from app.service.rounds.administration import ChartInFull, Progress
 from app.store.rounds import Chart
 from app.web import downloads
 from app.web.dependencies import CurrentCaller, CurrentServices
 from app.web.disconnects import while_connected
+from app.web.json_responses import link, read_json
 from app.web.parameters import EXAMPLE_MODEL, ChartInPath
-from app.web.payloads import link, read_json
-from app.web.roles import admin_router
+from app.web.role_routers import admin_router
 from app.web.uploads import receive_form
 from score_ehr.options import FileOptions
 
@@ -48,22 +48,22 @@ async def start_a_round(
     options = await read_json(request, RoundOptions)
     created = await while_connected(request, drawing.create(services, caller, options))
     response.headers["Location"] = link(request, f"/rounds/{created.id}")
-    return await services.read(overseeing.progress, created.id)
+    return await services.read(administration.progress, created.id)
 
 
 @router.get("/rounds")
 async def list_rounds(services: CurrentServices) -> RoundList:
-    return RoundList(rounds=await services.read(overseeing.all_progress))
+    return RoundList(rounds=await services.read(administration.all_progress))
 
 
 @router.get("/rounds/{round_id}")
 async def read_a_round(round_id: str, services: CurrentServices) -> Progress:
-    return await services.read(overseeing.progress, round_id)
+    return await services.read(administration.progress, round_id)
 
 
 @router.get("/rounds/{round_id}/charts")
 async def list_charts(round_id: str, services: CurrentServices, caller: CurrentCaller) -> ChartList:
-    return ChartList(charts=await services.write(overseeing.list_charts, caller, round_id))
+    return ChartList(charts=await services.write(administration.list_charts, caller, round_id))
 
 
 @router.post("/rounds/{round_id}/charts", openapi_extra=json_body(MoreCharts, {"count": 10}))
@@ -72,7 +72,7 @@ async def draw_more_charts(
 ) -> Progress:
     count = (await read_json(request, MoreCharts)).count
     await while_connected(request, drawing.extend(services, caller, round_id, count))
-    return await services.read(overseeing.progress, round_id)
+    return await services.read(administration.progress, round_id)
 
 
 @router.get("/rounds/{round_id}/charts/{number}")
@@ -80,7 +80,7 @@ async def read_a_chart(
     round_id: str, number: ChartInPath, services: CurrentServices, caller: CurrentCaller
 ) -> ChartInFull:
     """With every answer that it has had."""
-    return await services.write(overseeing.open_chart, caller, round_id, number)
+    return await services.write(administration.open_chart, caller, round_id, number)
 
 
 @router.put(
@@ -96,7 +96,7 @@ async def settle_a_chart(
     caller: CurrentCaller,
 ) -> None:
     given = await read_json(request, GivenAnswer)
-    await services.write(overseeing.settle, caller, round_id, number, given)
+    await services.write(administration.settle, caller, round_id, number, given)
 
 
 router.get(

@@ -7,14 +7,14 @@ from fastapi import Request, Response
 from app.api.openapi import form_body
 from app.api.schemas.jobs import EXAMPLE_CONFIG
 from app.api.schemas.registry import RecalibratedVersion, Worksheet
-from app.service import questions
+from app.service import cohort_queries
+from app.service.parameters import EvaluateOptions, RecalibrateOptions, SuggestOptions
 from app.service.registry import recalibrate_version
-from app.service.requests import EvaluateOptions, RecalibrateOptions, SuggestOptions
 from app.web.dependencies import CurrentCaller, CurrentServices
 from app.web.disconnects import while_connected
+from app.web.json_responses import link
 from app.web.parameters import NameInPath, VersionInPath
-from app.web.payloads import link
-from app.web.roles import admin_router
+from app.web.role_routers import admin_router
 from app.web.uploads import REVIEW_PARTS, receive_form
 from score_ehr.options import SamplingConfig
 
@@ -34,7 +34,7 @@ async def draw_charts_by_the_anchors(
     """Charts to review, with known probabilities. Send earlier rounds as `patients` or `charts`."""
     async with receive_form(request, SAMPLING_PARTS, SamplingConfig) as (uploaded, config):
         return await while_connected(
-            request, questions.sample(services, caller, None, uploaded, config)
+            request, cohort_queries.sample(services, caller, None, uploaded, config)
         )
 
 
@@ -54,7 +54,7 @@ async def draw_charts_by_a_version(
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, SamplingConfig) as (uploaded, config):
         return await while_connected(
-            request, questions.sample(services, caller, served, uploaded, config)
+            request, cohort_queries.sample(services, caller, served, uploaded, config)
         )
 
 
@@ -73,7 +73,7 @@ async def evaluate_a_version(
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, EvaluateOptions) as (uploaded, options):
         return await while_connected(
-            request, questions.evaluate(services, caller, served, uploaded, options)
+            request, cohort_queries.evaluate(services, caller, served, uploaded, options)
         )
 
 
@@ -92,7 +92,7 @@ async def suggest_charts_to_review(
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, SuggestOptions) as (uploaded, options):
         return await while_connected(
-            request, questions.suggest(services, caller, served, uploaded, options)
+            request, cohort_queries.suggest(services, caller, served, uploaded, options)
         )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from app.service.requests import Strict
+from app.service.parameters import Strict
 from score_ehr.scoring.phenotype_model import ExpectedInputs
 
 

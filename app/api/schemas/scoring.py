@@ -9,11 +9,11 @@ from pydantic import (
 )
 
 from app.api.schemas.problems import ProblemDocument
-from app.service.requests import Strict
+from app.service.parameters import Strict
 from app.store.registry import PRODUCTION
 from app.web.parameters import EXAMPLE_MODEL, ModelName, VersionChoice
 from app.web.patients import PatientRecord
-from score_ehr.scoring.patient_score import Counted, Explanation
+from score_ehr.scoring.patient_score import Counted, ScoreExplanation
 
 EXAMPLE_CHOICE = {"model": EXAMPLE_MODEL, "version": PRODUCTION}
 EXAMPLE_PATIENT: dict[str, Any] = {
@@ -54,7 +54,7 @@ class Phenotype(BaseModel):
     unknown_codes: list[str] = Field(description="Sent, but not in the model, and so ignored.")
     warnings: list[str]
     embedding_sd: list[float] | None = None
-    explanation: Explanation | None = None
+    explanation: ScoreExplanation | None = None
     counted: Counted | None = None
 
 

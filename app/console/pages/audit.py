@@ -6,9 +6,9 @@ from fastapi import Request, Response
 from pydantic import BaseModel
 
 from app.console.access import Fields, Submitted, console_router
+from app.console.formatting import ACTIONS
 from app.console.rendering import page
-from app.console.wording import ACTIONS
-from app.service.resources import Services
+from app.service.process_state import Services
 from app.store import audit_search
 from app.web.dependencies import CurrentServices
 from app.web.problems import validated

@@ -7,14 +7,14 @@ from fastapi import Request, Response
 
 from app.console import plots
 from app.console.access import Fields, Submitted, console_router
+from app.console.formatting import chosen_settings
 from app.console.forms import REFUSALS, options_from, refused, share_from
 from app.console.rendering import page, redirect
 from app.console.versions import VersionView, read_version, read_versions
-from app.console.wording import chosen_settings
+from app.service.drift_monitor import monitoring
+from app.service.parameters import RecalibrateOptions, Uploaded
 from app.service.registry import recalibrate_version
-from app.service.requests import RecalibrateOptions, Uploaded
-from app.service.watch import monitoring
-from app.store import registry, sums
+from app.store import registry, score_totals
 from app.store.registry import PRODUCTION
 from app.web import downloads
 from app.web.dependencies import CurrentCaller, CurrentServices, services_of
@@ -58,7 +58,7 @@ async def list_versions(
         moves=moves,
         drift={
             number: found
-            for (model, number), found in (await services.read(sums.warnings)).items()
+            for (model, number), found in (await services.read(score_totals.warnings)).items()
             if model == name and found
         },
         is_live=PRODUCTION in (await services.read(registry.catalog))[name].aliases,
@@ -119,7 +119,7 @@ async def _card(
         everyone=plots.density_cells(report["embedding_map"]["all"]),
         cases=plots.density_cells(report["embedding_map"]["likely_cases"]),
         bars=plots.bar_extents([code["weight"] for code in report["top_codes"]]),
-        drift=(await services.read(sums.warnings)).get((name, number), []),
+        drift=(await services.read(score_totals.warnings)).get((name, number), []),
         aims=AIMS
         if report.get("estimates") or report["performance"]
         else {"threshold": AIMS["threshold"]},

@@ -12,7 +12,7 @@ from app.console.access import Fields, Submitted, console_router
 from app.console.plots import bar_extents
 from app.console.rendering import page
 from app.service.catalog import Served
-from app.service.errors import ServiceError
+from app.service.errors import OperationError
 from app.service.scoring import score_one
 from app.web.dependencies import CurrentCaller, CurrentServices, services_of
 from app.web.parameters import NameInPath, VersionInPath
@@ -49,7 +49,7 @@ async def score(
         patient = record.patient(services.settings.max_codes)
         unwatched = replace(served, traces=deque())  # a made-up patient says nothing of the feed
         result = await score_one(services, caller, unwatched, patient, explain=True)
-    except (Problem, ServiceError, CohortError) as error:
+    except (Problem, OperationError, CohortError) as error:
         problem = as_problem(error)
         return await _page(request, served, fields, status=problem.status_code, problem=problem)
     return await _page(request, served, fields, result)

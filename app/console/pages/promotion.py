@@ -6,7 +6,7 @@ from app.console.access import Submitted, console_router
 from app.console.rendering import page, redirect
 from app.console.versions import read_versions
 from app.service import registry as operations
-from app.service.resources import Services
+from app.service.process_state import Services
 from app.store import registry
 from app.store.registry import PRODUCTION
 from app.web.dependencies import CurrentCaller, CurrentServices
@@ -61,4 +61,4 @@ async def _confirmation(
 
 async def _live_version(services: Services, name: str) -> int | None:
     models = await services.read(registry.catalog)
-    return models.get(name, registry.Model()).aliases.get(PRODUCTION)
+    return models.get(name, registry.ModelRecord()).aliases.get(PRODUCTION)

@@ -11,8 +11,8 @@ from app.console.rendering import page, redirect
 from app.console.versions import read_versions
 from app.service.cohorts import scratch_folder
 from app.service.jobs import train
-from app.service.requests import GivenAnswer, MoreCharts, RoundOptions, Uploaded
-from app.service.rounds import drawing, overseeing, worksheets
+from app.service.parameters import GivenAnswer, MoreCharts, RoundOptions, Uploaded
+from app.service.rounds import administration, drawing, worksheets
 from app.store import datasets, keys
 from app.web import downloads
 from app.web.dependencies import CurrentCaller, CurrentServices, services_of
@@ -30,7 +30,7 @@ router = console_router()
 
 @router.get("/rounds")
 async def list_rounds(request: Request, services: CurrentServices) -> Response:
-    return page(request, "rounds", rounds=await services.read(overseeing.all_progress))
+    return page(request, "rounds", rounds=await services.read(administration.all_progress))
 
 
 @router.get(NEW)
@@ -130,11 +130,11 @@ async def upload_worksheet(
 async def list_charts(
     round_id: str, request: Request, services: CurrentServices, caller: CurrentCaller
 ) -> Response:
-    charts = await services.write(overseeing.list_charts, caller, round_id)
+    charts = await services.write(administration.list_charts, caller, round_id)
     return page(
         request,
         "round_charts",
-        round=await services.read(overseeing.progress, round_id),
+        round=await services.read(administration.progress, round_id),
         charts=charts,
     )
 
@@ -157,8 +157,8 @@ async def settle(
         given = options_from(GivenAnswer, fields, "answer", "note")
     except Problem as error:
         return await _chart_page(request, round_id, number, fields, **refused(error))
-    await services.write(overseeing.settle, caller, round_id, number, given)
-    left = (await services.read(overseeing.progress, round_id)).disputed
+    await services.write(administration.settle, caller, round_id, number, given)
+    left = (await services.read(administration.progress, round_id)).disputed
     return redirect(request, f"/rounds/{round_id}" + (f"/charts/{left[0]}" if left else ""))
 
 
@@ -182,7 +182,7 @@ async def _new_round_page(
 async def _round_page(
     request: Request, round_id: str, stored: int | None = None, **refusal: Any
 ) -> Response:
-    progress = await services_of(request).read(overseeing.progress, round_id)
+    progress = await services_of(request).read(administration.progress, round_id)
     return page(
         request,
         "round",
@@ -198,11 +198,11 @@ async def _chart_page(
     request: Request, round_id: str, number: int, fields: Fields, **refusal: Any
 ) -> Response:
     services = services_of(request)
-    chart = await services.write(overseeing.open_chart, request.user, round_id, number)
+    chart = await services.write(administration.open_chart, request.user, round_id, number)
     return page(
         request,
         "settle",
-        round=await services.read(overseeing.progress, round_id),
+        round=await services.read(administration.progress, round_id),
         chart=chart,
         fields=fields,
         **refusal,

@@ -9,7 +9,7 @@ from app.console.cookies import set_cookie, token_of
 from app.console.rendering import SIGN_IN, SIGN_OUT, address, page, redirect
 from app.service.errors import Outage
 from app.store import keys, sessions
-from app.web.access import access_of
+from app.web.authentication import access_of
 from app.web.dependencies import CurrentCaller, CurrentServices
 from app.web.problems import Problem, as_problem
 

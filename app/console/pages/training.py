@@ -10,11 +10,11 @@ from app.console.access import Fields, Submitted, console_router
 from app.console.rendering import page, redirect
 from app.console.training_form import from_fields, further_settings, to_fields
 from app.jobs.workspace import new_workspace
-from app.service import cohorts, questions
-from app.service.errors import ServiceError
+from app.service import cohort_queries, cohorts
+from app.service.errors import OperationError
 from app.service.jobs import train
-from app.service.requests import Caller, DatasetOptions, Uploaded
-from app.service.resources import Services
+from app.service.parameters import Caller, DatasetOptions, Uploaded
+from app.service.process_state import Services
 from app.store import QueueFull, datasets, jobs, registry
 from app.web.dependencies import CurrentCaller, CurrentServices, services_of
 from app.web.disconnects import while_connected
@@ -86,7 +86,7 @@ async def check_or_train(
         if found["ok"] and fields.get("action") == "train":
             job = await _start(services, caller, config, fields.get("submission", ""))
             return redirect(request, f"/jobs/{job.id}")
-    except (Problem, ServiceError, QueueFull) as error:
+    except (Problem, OperationError, QueueFull) as error:
         # The form still needs the columns and codes to choose from.
         plain = TrainingConfig(dataset_id=dataset.id)
         found = found or await _inspect(request, plain)
@@ -108,13 +108,13 @@ async def delete(
 
 
 async def _inspect(request: Request, config: TrainingConfig) -> Inspection:
-    question = questions.inspect(services_of(request), request.user, Uploaded(), config)
+    question = cohort_queries.inspect(services_of(request), request.user, Uploaded(), config)
     return await while_connected(request, question)
 
 
 async def _start(
     services: Services, caller: Caller, config: TrainingConfig, submission: str
-) -> jobs.Job:
+) -> jobs.JobRecord:
     """A form that is sent twice starts one job."""
     sent = (submission + config.model_dump_json()).encode(errors="replace")
     return await train(services, caller, Uploaded(), config, hashlib.sha256(sent).hexdigest())
@@ -123,7 +123,7 @@ async def _start(
 async def _settings_page(
     request: Request,
     services: Services,
-    dataset: datasets.Dataset,
+    dataset: datasets.DatasetRecord,
     fields: Fields,
     found: Inspection,
     refusal: Problem | None = None,

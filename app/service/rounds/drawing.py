@@ -9,9 +9,9 @@ import polars as pl
 from app.service.catalog import Served
 from app.service.cohorts import scratch_folder
 from app.service.errors import Invalid
-from app.service.requests import Caller, RoundOptions, Uploaded
-from app.service.resources import Services
-from app.service.supervised import computed
+from app.service.parameters import Caller, RoundOptions, Uploaded
+from app.service.process_state import Services
+from app.service.subprocess_tasks import computed
 from app.store import registry, rounds
 from app.store.rounds import Chart, Round
 from score_ehr.options import SamplingConfig, TrainingConfig

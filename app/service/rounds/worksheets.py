@@ -6,10 +6,10 @@ import polars as pl
 import sqlalchemy as sa
 
 from app.service.errors import Invalid
-from app.service.requests import MAX_NOTE, Caller, Uploaded
-from app.service.resources import Services
+from app.service.parameters import MAX_NOTE, Caller, Uploaded
+from app.service.process_state import Services
 from app.service.rounds.reviewing import link_to
-from app.service.supervised import computed
+from app.service.subprocess_tasks import computed
 from app.store import NotFound, rounds
 from app.store.rounds import Answer, Chart, Verdict
 from score_ehr.errors import quote

@@ -12,10 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from score_ehr.errors import quote, some
-from score_ehr.io.cells import Column, Origin
-from score_ehr.io.context import Reading
-from score_ehr.io.input_files import Source
+from score_ehr.errors import format_examples, quote
+from score_ehr.io.cells import CellOrigin, Column
+from score_ehr.io.context import ReadContext
+from score_ehr.io.input_files import InputFile
 from score_ehr.spelling import ID_NAMES, fold_column
 
 HEADER_SEARCH_ROWS = 50
@@ -43,7 +43,7 @@ def as_text(cells: pa.ChunkedArray | pa.Array) -> pl.Series:
 
 
 @dataclass(frozen=True)
-class Batch:
+class RowBatch:
     table: "Table"
     cells: dict[int, pa.ChunkedArray]
     rows: NDArray[np.int64]
@@ -52,7 +52,7 @@ class Batch:
         name = self.table.header[position]
         return Column(name, as_text(self.cells[position]), self.rows, self.table.origin)
 
-    def without_filler(self) -> "Batch":
+    def without_filler(self) -> "RowBatch":
         """Without blank rows, and without the header where joined exports repeat it."""
         blank = repeated = np.ones(len(self.rows), dtype=bool)
         for position in (p for p in self.cells if p not in self.table.list_columns):
@@ -64,7 +64,7 @@ class Batch:
         keep = ~(blank | repeated)
         mask = pa.array(keep)
         kept = {position: pc.filter(cells, mask) for position, cells in self.cells.items()}
-        return Batch(self.table, kept, self.rows[keep])
+        return RowBatch(self.table, kept, self.rows[keep])
 
 
 class Table(ABC):
@@ -73,20 +73,20 @@ class Table(ABC):
     list_columns: Sequence[int] = ()  # whose cells are lists, as Parquet stores vectors
     id_position: int | None = None  # as `choose_ids` has decided
 
-    def __init__(self, source: Source, reading: Reading) -> None:
+    def __init__(self, source: InputFile, context: ReadContext) -> None:
         self.source = source
-        self.reading = reading
-        self.origin = Origin(source.role, source.part)
+        self.context = context
+        self.origin = CellOrigin(source.role, source.part)
         self.why_unread: dict[int | None, str] = {}  # for the account, by position
         self.skipped_lines = 0
 
     @abstractmethod
-    def _read(self, positions: list[int]) -> Iterator[Batch]: ...
+    def _read(self, positions: list[int]) -> Iterator[RowBatch]: ...
 
-    def batches(self, positions: Iterable[int | None]) -> Iterator[Batch]:
+    def batches(self, positions: Iterable[int | None]) -> Iterator[RowBatch]:
         """The columns at these positions; None stands for an optional column that is absent."""
         wanted = sorted({p for p in positions if p is not None})
-        account, place = self.reading.account, self.source.place
+        account, place = self.context.account, self.source.place
         self._account_for_columns(set(wanted))
         self.skipped_lines = (self.header_row or 1) - 1
         for whole in self._read(wanted):
@@ -103,14 +103,14 @@ class Table(ABC):
         """Whether the column can be read as numbers or text."""
         return True
 
-    def peek(self, positions: Iterable[int]) -> Batch | None:
+    def peek(self, positions: Iterable[int]) -> RowBatch | None:
         """The first rows, which the account does not hear of."""
         batches = (batch.without_filler() for batch in self._read(sorted(set(positions))))
         return next((batch for batch in batches if len(batch.rows)), None)
 
     def _account_for_columns(self, wanted: set[int]) -> None:
-        account, place = self.reading.account, self.source.place
-        ignored = set(map(fold_column, self.reading.options.ignore))
+        account, place = self.context.account, self.source.place
+        ignored = set(map(fold_column, self.context.options.ignore))
         for position, name in enumerate(self.header):
             if position in wanted:
                 account.use(place, "columns", [name], "read")
@@ -143,7 +143,10 @@ class Table(ABC):
     def require(self, name: str, purpose: str) -> int:
         position = self.find(name)
         if position is None:
-            cause = f"no column {quote(name)} ({purpose}). Its columns: {some(self.header, 12)}."
+            cause = (
+                f"no column {quote(name)} ({purpose}). Its columns: "
+                f"{format_examples(self.header, 12)}."
+            )
             error = self.origin.error(cause)
             error.column = name
             raise error
@@ -151,10 +154,10 @@ class Table(ABC):
 
     def optional(self, option: str, usual: Sequence[str]) -> int | None:
         """A column that must exist if the caller named it, and else may go by a usual name."""
-        names, stated = self.reading.column_names(option, usual)
+        names, stated = self.context.column_names(option, usual)
         if stated:
             return self.require(names[0], f"set as `{option}`")
-        options = self.reading.options
+        options = self.context.options
         taken = {fold_column(name) for name in (*options.ignore, *options.describing_columns)}
         return self.find(*(name for name in names if fold_column(name) not in taken))
 
@@ -166,7 +169,7 @@ def find_header(rows: Sequence[Sequence[str]], table: Table) -> int:
     first, last = min(filled[p][0] for p in used), max(filled[p][-1] for p in used)
     width = min(median_high(len(rows[p]) for p in used[-20:]), last + 1) - first
     has_ids = table.source.role in ("cohort", "patients", "charts", "worksheet")
-    id_names = (*table.reading.column_names("id")[0], *ID_NAMES)
+    id_names = (*table.context.column_names("id")[0], *ID_NAMES)
     ids = set(map(fold_column, id_names if has_ids else ()))
     with_id = [
         position

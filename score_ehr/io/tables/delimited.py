@@ -15,11 +15,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from score_ehr.io.cells import Origin
-from score_ehr.io.context import FileDescription, Reading
-from score_ehr.io.input_files import Source
-from score_ehr.io.tables.base import HEADER_SEARCH_ROWS, Batch, Table, find_header, trim
-from score_ehr.io.text_encoding import MAX_LINE, Text
+from score_ehr.io.cells import CellOrigin
+from score_ehr.io.context import FileDescription, ReadContext
+from score_ehr.io.input_files import InputFile
+from score_ehr.io.tables.base import HEADER_SEARCH_ROWS, RowBatch, Table, find_header, trim
+from score_ehr.io.text_encoding import MAX_LINE, TextFile
 
 BLOCK = 4 * 2**20
 _LONGEST_QUOTED = 2**17
@@ -31,15 +31,15 @@ _REMARK = re.compile(r"\(\d+ rows?( affected)?\)|Completion time: .*|#.*|\x1a")
 
 
 class DelimitedTable(Table):
-    def __init__(self, source: Source, reading: Reading, quoted: bool = True) -> None:
-        super().__init__(source, reading)
-        self._text, self._quoted = Text(source, reading), quoted
+    def __init__(self, source: InputFile, context: ReadContext, quoted: bool = True) -> None:
+        super().__init__(source, context)
+        self._text, self._quoted = TextFile(source, context), quoted
         with self._text.open() as stream:
             sample = self._text.decoded(self._sample(stream))
         self.delimiter = _choose_delimiter(sample)
         self._quoted = quoted or self.delimiter != "\t"
         usual = self._usual_decimal(sample)
-        self.origin = Origin(source.role, source.part, reading.options.decimal, usual)
+        self.origin = CellOrigin(source.role, source.part, context.options.decimal, usual)
         self._locate_header(sample)
         self._describe()
 
@@ -58,7 +58,7 @@ class DelimitedTable(Table):
         return "," if _DECIMAL_COMMA.search(sample) else None
 
     def _describe(self) -> None:
-        self.reading.files[self.source.role] = FileDescription(
+        self.context.files[self.source.role] = FileDescription(
             role=self.source.role,
             format="text",
             encoding=self._text.encoding,
@@ -105,7 +105,7 @@ class DelimitedTable(Table):
             cause = "a cell is far too long. Is a quotation mark left open?"
             raise self.origin.error(cause, row) from None
 
-    def _read(self, positions: list[int]) -> Iterator[Batch]:
+    def _read(self, positions: list[int]) -> Iterator[RowBatch]:
         row = (self.header_row or 0) + 1
         with self._text.open() as stream:
             for _ in range(self._header_lines):
@@ -139,7 +139,7 @@ class DelimitedTable(Table):
             block += more
         return block
 
-    def _parse_regular(self, block: str, positions: list[int], first_row: int) -> Batch | None:
+    def _parse_regular(self, block: str, positions: list[int], first_row: int) -> RowBatch | None:
         # Arrow pads blank lines to full width, and takes a quote after a space literally.
         if block.count("\n") * len(self.header) > len(block) or f'{self.delimiter} "' in block:
             return None
@@ -167,11 +167,11 @@ class DelimitedTable(Table):
         if all(re.fullmatch("--+", column[0].as_py()) for column in table.columns):
             return None
         cells = dict(zip(positions, table.columns, strict=True))
-        return Batch(self, cells, np.arange(first_row, first_row + table.num_rows))
+        return RowBatch(self, cells, np.arange(first_row, first_row + table.num_rows))
 
     def _parse_irregular(
         self, block: str, positions: list[int], first_row: int
-    ) -> tuple[Batch, int]:
+    ) -> tuple[RowBatch, int]:
         width, records, rows, row = len(self.header), [], [], first_row - 1
         if not block.strip("\n"):
             block, row = "", row + len(block)
@@ -190,7 +190,7 @@ class DelimitedTable(Table):
             position: pa.chunked_array([[record[position] for record in records]], pa.string())
             for position in positions
         }
-        return Batch(self, cells, np.array(rows, dtype=np.int64)), row + 1
+        return RowBatch(self, cells, np.array(rows, dtype=np.int64)), row + 1
 
 
 def _escape_stray_quotes(block: str, delimiter: str, width: int) -> str:

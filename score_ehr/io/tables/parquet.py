@@ -10,17 +10,17 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from score_ehr.errors import CohortError, LimitError
-from score_ehr.io.context import FileDescription, Reading
-from score_ehr.io.input_files import Source
-from score_ehr.io.tables.base import BATCH_CELLS, BATCH_ROWS, Batch, Table, trim
+from score_ehr.io.context import FileDescription, ReadContext
+from score_ehr.io.input_files import InputFile
+from score_ehr.io.tables.base import BATCH_CELLS, BATCH_ROWS, RowBatch, Table, trim
 
 MAX_BATCH_BYTES = 2**29
 _PANDAS_ROW_NUMBERS = "__index_level_0__"
 
 
 class ParquetTable(Table):
-    def __init__(self, source: Source, reading: Reading) -> None:
-        super().__init__(source, reading)
+    def __init__(self, source: InputFile, context: ReadContext) -> None:
+        super().__init__(source, context)
         with self._open() as stream:
             file = pq.ParquetFile(stream)
             self.schema, metadata = file.schema_arrow, file.metadata
@@ -33,7 +33,7 @@ class ParquetTable(Table):
             self.list_columns = [p for p, kind in enumerate(self.schema.types) if _is_vector(kind)]
         if not self.header:
             raise source.error("it is empty.")
-        reading.files[source.role] = FileDescription(
+        context.files[source.role] = FileDescription(
             role=source.role, format="parquet", encoding=None, delimiter=None, header_row=None
         )
 
@@ -45,7 +45,7 @@ class ParquetTable(Table):
             except (pa.ArrowException, OSError, UnicodeError):
                 raise self.source.error("it is a damaged or encrypted Parquet file.") from None
 
-    def _read(self, positions: list[int]) -> Iterator[Batch]:
+    def _read(self, positions: list[int]) -> Iterator[RowBatch]:
         names = [self.schema.names[position] for position in positions]
         repeated = [name for name in names if len(self.schema.get_all_field_indices(name)) > 1]
         if repeated:
@@ -70,7 +70,7 @@ class ParquetTable(Table):
                 rows = np.arange(row, row + batch.num_rows)
                 row += batch.num_rows
                 self.source.fraction_read = min(1.0, row / max(file.metadata.num_rows, 1))
-                yield Batch(self, cells, rows)
+                yield RowBatch(self, cells, rows)
 
     def is_plain(self, position: int) -> bool:
         kind = self.schema.types[position]

@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from score_ehr.io.context import FileDescription, Reading
-from score_ehr.io.input_files import Source
-from score_ehr.io.tables.base import BATCH_CELLS, Batch, Table, trim
+from score_ehr.io.context import FileDescription, ReadContext
+from score_ehr.io.input_files import InputFile
+from score_ehr.io.tables.base import BATCH_CELLS, RowBatch, Table, trim
 
 _MARKS = {
     "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
@@ -28,8 +28,8 @@ def statistical_format(head: bytes) -> str | None:
 
 
 class StatisticalTable(Table):
-    def __init__(self, source: Source, reading: Reading, kind: str) -> None:
-        super().__init__(source, reading)
+    def __init__(self, source: InputFile, context: ReadContext, kind: str) -> None:
+        super().__init__(source, context)
         self._kind = kind
         _, about = self._load(metadataonly=True)
         source.charge(_BYTES_PER_CELL * (about.number_rows or 0) * about.number_columns)
@@ -38,7 +38,7 @@ class StatisticalTable(Table):
         if not self.header:
             raise source.error("it is empty.")
         self._columns = [_plain(c, about.variable_value_labels.get(c.name, {})) for c in body]
-        reading.files[source.role] = FileDescription(
+        context.files[source.role] = FileDescription(
             role=source.role,
             format=_PROGRAMS[kind],
             encoding=about.file_encoding,
@@ -55,7 +55,7 @@ class StatisticalTable(Table):
                 return read(
                     stream,
                     output_format="polars",
-                    encoding=self.reading.options.encoding,
+                    encoding=self.context.options.encoding,
                     **options,
                 )
             except (
@@ -70,13 +70,13 @@ class StatisticalTable(Table):
                 )
                 raise self.source.error(cause) from None
 
-    def _read(self, positions: list[int]) -> Iterator[Batch]:
+    def _read(self, positions: list[int]) -> Iterator[RowBatch]:
         size, height = max(1, BATCH_CELLS // len(positions)), len(self._columns[0])
         for start in range(0, height, size):
             cells = {p: self._columns[p].slice(start, size) for p in positions}
             end = min(start + size, height)
             self.source.fraction_read = end / height
-            yield Batch(self, cells, np.arange(start + 1, end + 1))
+            yield RowBatch(self, cells, np.arange(start + 1, end + 1))
 
 
 def _plain(cells: pl.Series, value_labels: Mapping[Any, str]) -> pa.ChunkedArray:

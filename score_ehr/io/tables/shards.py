@@ -5,10 +5,10 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 
-from score_ehr.errors import file_error, quote, some
-from score_ehr.io.context import Reading
-from score_ehr.io.input_files import Source
-from score_ehr.io.tables.base import Batch, Table
+from score_ehr.errors import file_error, format_examples, quote
+from score_ehr.io.context import ReadContext
+from score_ehr.io.input_files import InputFile
+from score_ehr.io.tables.base import RowBatch, Table
 
 _EXTENSIONS = re.compile(r"(?i)(\.(csv|tsv|txt|parquet|xlsx|dta|sav|sas7bdat|xpt|gz))+$")
 _NO_DATA = re.compile(
@@ -19,9 +19,9 @@ _NO_DATA = re.compile(
 class ShardedTable(Table):
     """Files with the same columns, read one after another."""
 
-    def __init__(self, shards: list[Source], open_table: Callable[[Source], Table]) -> None:
+    def __init__(self, shards: list[InputFile], open_table: Callable[[InputFile], Table]) -> None:
         self._first = open_table(shards[0])
-        super().__init__(shards[0], self._first.reading)
+        super().__init__(shards[0], self._first.context)
         self.header, self.header_row = self._first.header, self._first.header_row
         self.origin = self._first.origin
         self._shards, self._open_table = shards, open_table
@@ -34,20 +34,20 @@ class ShardedTable(Table):
                 raise file_error(shard.role, f"{cause} Keep one.")
         self._opened(shards[1])
 
-    def _opened(self, shard: Source) -> Table:
+    def _opened(self, shard: InputFile) -> Table:
         table = self._open_table(shard)
         if table.header != self.header:
             cause = f"{quote(shard.part)} has other columns than {quote(self.source.part)}"
             raise file_error(shard.role, f"one table is expected, but {cause}.")
         return table
 
-    def _read(self, positions: list[int]) -> Iterator[Batch]:
+    def _read(self, positions: list[int]) -> Iterator[RowBatch]:
         return self._first._read(positions)
 
     def is_plain(self, position: int) -> bool:
         return self._first.is_plain(position)
 
-    def batches(self, positions: Iterable[int | None]) -> Iterator[Batch]:
+    def batches(self, positions: Iterable[int | None]) -> Iterator[RowBatch]:
         positions = list(positions)
         for shard in self._shards:
             table = self._opened(shard)
@@ -55,18 +55,18 @@ class ShardedTable(Table):
             yield from table.batches(positions)
 
 
-def is_data(member: Source) -> bool:
+def is_data(member: InputFile) -> bool:
     return not _NO_DATA.fullmatch(member.part)
 
 
-def without_copies(members: list[Source], reading: Reading) -> list[Source]:
+def without_copies(members: list[InputFile], context: ReadContext) -> list[InputFile]:
     """Without files whose content, once unpacked, is that of an earlier one."""
     alike = defaultdict(list)
     for member in members:
         alike[hashlib.sha256(member.head()).digest()].append(member)
     copies = set()
     for group in (group for group in alike.values() if group[1:]):
-        originals: dict[bytes, Source] = {}
+        originals: dict[bytes, InputFile] = {}
         for member in group:
             with member.open() as content:
                 original = originals.setdefault(
@@ -74,12 +74,12 @@ def without_copies(members: list[Source], reading: Reading) -> list[Source]:
                 )
             if original is not member:
                 copies.add(member.part)
-                reading.account.skip(
+                context.account.skip(
                     member.role, "files", [member.part], f"a copy of {original.part}"
                 )
     if copies:
-        reading.note(
+        context.note(
             "copies_skipped",
-            f"These files are copies of others, and count once: {some(sorted(copies))}.",
+            f"These files are copies of others, and count once: {format_examples(sorted(copies))}.",
         )
     return [member for member in members if member.part not in copies]

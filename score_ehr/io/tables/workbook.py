@@ -7,32 +7,32 @@ import fastexcel
 import numpy as np
 import pyarrow as pa
 
-from score_ehr.errors import quote, some
-from score_ehr.io.context import FileDescription, Reading
-from score_ehr.io.input_files import Source, open_zip
+from score_ehr.errors import format_examples, quote
+from score_ehr.io.context import FileDescription, ReadContext
+from score_ehr.io.input_files import InputFile, open_zip
 from score_ehr.io.tables.base import (
     BATCH_CELLS,
     HEADER_SEARCH_ROWS,
-    Batch,
+    RowBatch,
     Table,
     find_header,
     trim,
 )
-from score_ehr.io.tables.workbook_size import survey_workbook
+from score_ehr.io.tables.workbook_size import measure_workbook
 
 # It warns of every empty column.
 logging.getLogger("fastexcel").setLevel(logging.ERROR)
 
 
 class WorkbookTable(Table):
-    def __init__(self, source: Source, reading: Reading) -> None:
-        super().__init__(source, reading)
+    def __init__(self, source: InputFile, context: ReadContext) -> None:
+        super().__init__(source, context)
         with open_zip(source) as archive:
             if "xl/workbook.xml" not in archive.namelist():
                 raise source.error("it is no xlsx workbook. Save it as CSV, Parquet or xlsx.")
-            survey = survey_workbook(archive, source)
+            survey = measure_workbook(archive, source)
         if survey.error_cells:
-            reading.note(
+            context.note(
                 "error_cells",
                 f"{survey.error_cells:,} cells of the {source.role.replace('_', ' ')} workbook "
                 "show an error, such as #DIV/0! or #N/A, and were read as blank.",
@@ -43,7 +43,7 @@ class WorkbookTable(Table):
             self._load(fastexcel.read_excel(data))
         except fastexcel.FastExcelError:
             raise source.error("it is a damaged workbook.") from None
-        reading.files[source.role] = FileDescription(
+        context.files[source.role] = FileDescription(
             role=source.role,
             format="xlsx",
             encoding=None,
@@ -62,9 +62,11 @@ class WorkbookTable(Table):
 
     def _choose_sheet(self, book: fastexcel.ExcelReader) -> tuple[str, list[list[str]]]:
         names = book.sheet_names
-        stated = self.reading.options.sheet if self.source.role == "cohort" else None
+        stated = self.context.options.sheet if self.source.role == "cohort" else None
         if stated is not None and stated not in names:
-            raise self.source.error(f"no sheet {quote(stated)}. Its sheets: {some(names)}.")
+            raise self.source.error(
+                f"no sheet {quote(stated)}. Its sheets: {format_examples(names)}."
+            )
         tops = {name: _first_rows(book, name) for name in ([stated] if stated else names)}
         tops = {name: rows for name, rows in tops.items() if any(map(any, rows))}
         tables = [name for name, rows in tops.items() if len(rows) > 1 and len(rows[0]) > 1]
@@ -72,18 +74,20 @@ class WorkbookTable(Table):
             raise self.source.error("it is empty.")
         if len(tables) > 1:
             advice = "Set `sheet`" if self.source.role == "cohort" else "Keep only one"
-            raise self.source.error(f"several sheets hold tables: {some(tables)}. {advice}.")
+            raise self.source.error(
+                f"several sheets hold tables: {format_examples(tables)}. {advice}."
+            )
         name = (tables or list(tops))[0]
         return name, tops[name]
 
-    def _read(self, positions: list[int]) -> Iterator[Batch]:
+    def _read(self, positions: list[int]) -> Iterator[RowBatch]:
         size = max(1, BATCH_CELLS // len(positions))
         for start in range(0, self._body.num_rows, size):
             block = self._body.slice(start, size)
             cells = {position: _plain(block.column(position)) for position in positions}
             first_row = (self.header_row or 0) + start + 1
             self.source.fraction_read = (start + block.num_rows) / self._body.num_rows
-            yield Batch(self, cells, np.arange(first_row, first_row + block.num_rows))
+            yield RowBatch(self, cells, np.arange(first_row, first_row + block.num_rows))
 
 
 def _plain(cells: pa.Array) -> pa.ChunkedArray:

@@ -9,16 +9,16 @@ from typing import IO
 from xml.parsers import expat
 
 from score_ehr.errors import LimitError
-from score_ehr.io.input_files import Source
+from score_ehr.io.input_files import InputFile
 
 MAX_CELLS = 20_000_000
 MAX_TEXT = 2**30
 
 
-class Survey:
+class WorkbookSize:
     """Measures a workbook's XML parts as they stream past."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: InputFile) -> None:
         self._source = source
         self._string_lengths: list[int] = []
         self.text = self.error_cells = 0
@@ -78,9 +78,9 @@ class Survey:
             self.check(text=self.text)
 
 
-def survey_workbook(archive: zipfile.ZipFile, source: Source) -> Survey:
+def measure_workbook(archive: zipfile.ZipFile, source: InputFile) -> WorkbookSize:
     members = archive.infolist()
-    survey = Survey(source)
+    survey = WorkbookSize(source)
     survey.check(text=sum(member.file_size for member in members))
     strings_first = sorted(members, key=lambda m: "sharedstrings" not in m.filename.lower())
     for member in strings_first:

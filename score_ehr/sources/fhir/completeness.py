@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from score_ehr.errors import some
+from score_ehr.errors import format_examples
 from score_ehr.sources.fhir.elements import Resource, at, items, text
 from score_ehr.sources.fhir.resources import READ
 
@@ -50,6 +50,7 @@ def _in_outcome(outcome: Resource) -> Iterator[str]:
     }
     if grave:
         yield (
-            f"The server sent an OperationOutcome ({some(sorted(grave))}), so the record may be "
+            f"The server sent an OperationOutcome ({format_examples(sorted(grave))}), so the "
+            f"record may be "
             "incomplete."
         )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import get_args
 
-from score_ehr.counting_rules import Counting, DrugRecord
+from score_ehr.counting_rules import CountingRules, DrugRecord
 from score_ehr.sources.fhir.elements import Codes
 from score_ehr.sources.fhir.resources import Fact
 from score_ehr.vocabularies import VOCABULARIES, vocabulary_of
@@ -15,7 +15,7 @@ _UNLIKE_TRAINING = "of a kind that training did not count"
 
 
 @dataclass(slots=True)
-class Event:
+class FhirEvent:
     """With no codes, it only marks its day."""
 
     codes: list[str]
@@ -23,22 +23,22 @@ class Event:
 
 
 @dataclass
-class Tally:
+class SkippedResources:
     skipped: Counter[str] = field(default_factory=Counter)
     # Codes whose count rests on a guess at which records of a drug training had.
     doubtful_drugs: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
-class Rules:
-    counting: Counting
+class EventRules:
+    counting: CountingRules
     is_known: Callable[[str], bool] | None = None  # None in training
     known_vocabularies: frozenset[str] = frozenset()
     meanings: Callable[[str], Sequence[str]] = lambda code: ()  # the model's codes for a code
 
-    def events(self, facts: Iterable[Fact], tally: Tally) -> list[Event]:
+    def events(self, facts: Iterable[Fact], tally: SkippedResources) -> list[FhirEvent]:
         events = []
-        for event in (Event(self._codes(fact), fact) for fact in facts):
+        for event in (FhirEvent(self._codes(fact), fact) for fact in facts):
             if not self._is_like_training(event):
                 tally.skipped[_UNLIKE_TRAINING] += 1
             else:
@@ -65,7 +65,7 @@ class Rules:
         order, vocabulary = [*self.counting.vocabularies, *VOCABULARIES], vocabulary_of(code)
         return order.index(vocabulary) if vocabulary in order else len(order), code
 
-    def _is_like_training(self, event: Event) -> bool:
+    def _is_like_training(self, event: FhirEvent) -> bool:
         kind, trained = event.fact.kind, self.counting
         if self.is_known is None:
             return True
@@ -82,7 +82,9 @@ class Rules:
         # SNOMED alone spans every kind, and a table of it is most often one of diagnoses.
         return kind == "diagnoses" or bool(shared - {"SNOMED"})
 
-    def _one_record_of_each_drug(self, events: list[Event], tally: Tally) -> list[Event]:
+    def _one_record_of_each_drug(
+        self, events: list[FhirEvent], tally: SkippedResources
+    ) -> list[FhirEvent]:
         """An order, its dispensings and its doses are one prescription."""
         records: dict[str, set[DrugRecord]] = defaultdict(set)
         for event in events:
@@ -108,8 +110,10 @@ class Rules:
         tally.skipped["another record of a drug that is counted"] += len(events) - len(kept)
         return kept
 
-    def _without_listed_twice(self, events: list[Event], tally: Tally) -> list[Event]:
-        def names(event: Event) -> set[str]:
+    def _without_listed_twice(
+        self, events: list[FhirEvent], tally: SkippedResources
+    ) -> list[FhirEvent]:
+        def names(event: FhirEvent) -> set[str]:
             return {name for code in event.fact.codes for name in self.meanings(code) or [code]}
 
         if not any(event.fact.is_problem for event in events):

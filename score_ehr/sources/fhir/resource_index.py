@@ -33,7 +33,7 @@ class _Entry:
     version: tuple[str, str]
 
 
-class Collection:
+class ResourceIndex:
     def __init__(self, time_zone: str | None, names: dict[str, str] | None = None) -> None:
         self.skipped: Counter[str] = Counter()
         self.gaps: dict[str, None] = {}  # signs that the record is incomplete, or misread

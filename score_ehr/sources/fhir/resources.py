@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from zoneinfo import ZoneInfo
 
-from score_ehr.counting_rules import DrugRecord, Kind
+from score_ehr.counting_rules import DrugRecord, EventKind
 from score_ehr.sources.fhir.elements import (
     Codes,
     Resource,
@@ -18,7 +18,7 @@ from score_ehr.sources.fhir.elements import (
 
 _EFFECTIVE = ("effectiveDateTime", "effectivePeriod.start")
 # The resources that are read, and where each keeps its date, the best place first.
-READ: dict[str, tuple[Kind, tuple[str, ...]]] = {
+READ: dict[str, tuple[EventKind, tuple[str, ...]]] = {
     "Condition": ("diagnoses", ("recordedDate", "onsetDateTime", "onsetPeriod.start")),
     "MedicationRequest": ("drugs", ("authoredOn",)),
     "MedicationStatement": ("drugs", (*_EFFECTIVE, "dateAsserted")),
@@ -57,7 +57,7 @@ _OVER = {"inactive", "remission", "resolved"}
 class Fact:
     """References are left to follow, since their targets may come in a later file."""
 
-    kind: Kind
+    kind: EventKind
     subject: str | None
     time: int | None
     in_utc: bool

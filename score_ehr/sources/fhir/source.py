@@ -15,16 +15,16 @@ import pydantic_core
 
 from score_ehr.cohort.derived_covariates import DEMOGRAPHICS, UTILIZATION, derived_kind
 from score_ehr.cohort.event_log import EventLog
-from score_ehr.errors import CohortError, LimitError, file_error, some
+from score_ehr.errors import CohortError, LimitError, file_error, format_examples
 from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import FileDescription, Reading
+from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.io.dates import DAY, UNDATED
-from score_ehr.io.input_files import Source
+from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.shards import is_data, without_copies
 from score_ehr.sources.fhir import training_mismatch
 from score_ehr.sources.fhir.elements import text
-from score_ehr.sources.fhir.event_rules import Rules, Tally, has_problem_list_only
-from score_ehr.sources.fhir.resource_index import Collection, Person
+from score_ehr.sources.fhir.event_rules import EventRules, SkippedResources, has_problem_list_only
+from score_ehr.sources.fhir.resource_index import Person, ResourceIndex
 from score_ehr.vocabularies import VOCABULARIES, vocabulary_of
 
 MAX_RESOURCE_BYTES = 2**27
@@ -33,11 +33,11 @@ _BATCH_EVENTS = 100_000
 _JSON = re.compile(r"(?i).*\.(nd)?jsonl?(\.gz)?|[^.]*")
 
 
-def is_fhir(members: list[Source]) -> bool:
+def is_fhir(members: list[InputFile]) -> bool:
     return any(map(_holds_resources, members))
 
 
-def _holds_resources(member: Source) -> bool:
+def _holds_resources(member: InputFile) -> bool:
     if not _JSON.fullmatch(member.part):
         return False
     head = member.head(_PEEK).removeprefix(codecs.BOM_UTF8).lstrip()
@@ -57,50 +57,50 @@ def _collector_paused() -> Iterator[None]:
 
 
 @_collector_paused()
-def read_export(members: list[Source], reading: Reading) -> EventLog:
-    collection = _collect(members, reading)
+def read_export(members: list[InputFile], context: ReadContext) -> EventLog:
+    collection = _collect(members, context)
     people, strays = collection.people()
     people = [person for person in people if person.id]
     if not people:
         raise file_error("cohort", "it holds no FHIR Patient with an id. Export that type too.")
-    reading.counting.vocabularies = _preferred_vocabularies(reading)
-    reading.counting.kinds = sorted({fact.kind for person in people for fact in person.facts})
-    reading.counting.problem_list_only = has_problem_list_only(f for p in people for f in p.facts)
-    meanings = reading.meanings or (lambda code: reading.code_map.get(code, ()))
-    rules = Rules(
-        reading.trained or reading.counting, reading.is_known, reading.known_vocabularies, meanings
+    context.counting.vocabularies = _preferred_vocabularies(context)
+    context.counting.kinds = sorted({fact.kind for person in people for fact in person.facts})
+    context.counting.problem_list_only = has_problem_list_only(f for p in people for f in p.facts)
+    meanings = context.meanings or (lambda code: context.code_map.get(code, ()))
+    rules = EventRules(
+        context.trained or context.counting, context.is_known, context.known_vocabularies, meanings
     )
-    tally, log = Tally(collection.skipped), EventLog("fhir", reading)
+    tally, log = SkippedResources(collection.skipped), EventLog("fhir", context)
     tally.skipped["the patient is not in the export"] += len(strays)
-    _note_doubts(people, len(strays), collection, reading)
+    _note_doubts(people, len(strays), collection, context)
     del collection
-    _add_people(people, rules, tally, log, reading)
+    _add_people(people, rules, tally, log, context)
     for why, number in tally.skipped.items():
-        reading.account.skip(ALL_FILES, "resources", number, why)
+        context.account.skip(ALL_FILES, "resources", number, why)
     if about_drugs := training_mismatch.about_drugs(tally):
-        reading.note("drug_records", about_drugs)
+        context.note("drug_records", about_drugs)
     return log
 
 
-def _collect(members: list[Source], reading: Reading) -> Collection:
+def _collect(members: list[InputFile], context: ReadContext) -> ResourceIndex:
     files = list(filter(_holds_resources, members))
     others = [member for member in members if all(member is not file for file in files)]
-    reading.account.skip(
+    context.account.skip(
         ALL_FILES, "files", [member.place for member in others], "no FHIR resources"
     )
     if strange := [
         m.place for m in others if is_data(m) and "log" not in m.part.lower() and m.head(1)
     ]:
-        reading.note(
+        context.note(
             "files_not_read",
-            f"These files hold no FHIR resources, and are not read: {some(strange)}.",
+            f"These files hold no FHIR resources, and are not read: {format_examples(strange)}.",
         )
-    files = without_copies(files, reading) if files[1:] else files
-    reading.account.use(ALL_FILES, "files", [file.place for file in files], "read as resources")
-    reading.files["cohort"] = FileDescription(
+    files = without_copies(files, context) if files[1:] else files
+    context.account.use(ALL_FILES, "files", [file.place for file in files], "read as resources")
+    context.files["cohort"] = FileDescription(
         role="cohort", format="FHIR JSON", encoding="utf-8", delimiter=None, header_row=None
     )
-    collection = Collection(reading.options.time_zone, reading.code_names)
+    collection = ResourceIndex(context.options.time_zone, context.code_names)
     for done, file in enumerate(files):
         for row, resource in _resources(file):
             try:
@@ -108,12 +108,12 @@ def _collect(members: list[Source], reading: Reading) -> Collection:
             except CohortError as error:
                 raise file_error("cohort", error.message, row, part=file.part) from None
             if row % 1000 == 1:
-                reading.limits.check("max_counts", len(collection), "cohort")
-                reading.progress((done + file.fraction_read) / len(files))
+                context.limits.check("max_counts", len(collection), "cohort")
+                context.progress((done + file.fraction_read) / len(files))
     return collection
 
 
-def _resources(file: Source) -> Iterator[tuple[int, Any]]:
+def _resources(file: InputFile) -> Iterator[tuple[int, Any]]:
     """One on each line, or else one that fills the file."""
     with file.open() as stream:
         for row, line in enumerate(iter(lambda: stream.readline(MAX_RESOURCE_BYTES), b""), 1):
@@ -135,18 +135,22 @@ def _resources(file: Source) -> Iterator[tuple[int, Any]]:
             yield row, resource
 
 
-def _preferred_vocabularies(reading: Reading) -> list[str]:
+def _preferred_vocabularies(context: ReadContext) -> list[str]:
     """Those that the code map and the anchors are written in."""
-    mapped = Counter(map(vocabulary_of, reading.code_map))
+    mapped = Counter(map(vocabulary_of, context.code_map))
     named = chain(
-        (name for name, _ in mapped.most_common()), map(vocabulary_of, reading.options.anchors)
+        (name for name, _ in mapped.most_common()), map(vocabulary_of, context.options.anchors)
     )
     folded = {name.lower(): name for name in VOCABULARIES}
     return [folded.get(name.lower(), name) for name in dict.fromkeys(named) if name]
 
 
 def _add_people(
-    people: list[Person], rules: Rules, tally: Tally, log: EventLog, reading: Reading
+    people: list[Person],
+    rules: EventRules,
+    tally: SkippedResources,
+    log: EventLog,
+    context: ReadContext,
 ) -> None:
     log.derivable = (*DEMOGRAPHICS, UTILIZATION)
     log.add(pl.Series([person.id for person in people], dtype=pl.String), counts=0)
@@ -159,7 +163,7 @@ def _add_people(
         if person.sex is not None:
             log.sexes[person.id] = person.sex
         events, person.facts = rules.events(person.facts, tally), []
-        reading.account.use(ALL_FILES, "resources", len(events), "taken as events")
+        context.account.use(ALL_FILES, "resources", len(events), "taken as events")
         for event in events:
             time = UNDATED if event.fact.time is None else event.fact.time
             rows += [(person.id, code, time) for code in event.codes] or [(person.id, None, time)]
@@ -168,29 +172,29 @@ def _add_people(
             ids, codes, times = zip(*rows, strict=True)
             log.add(pl.Series(ids), pl.Series(codes, dtype=pl.String), np.array(times))
             rows = []
-    reading.account.use(ALL_FILES, "resources", len(people), "taken as patients")
+    context.account.use(ALL_FILES, "resources", len(people), "taken as patients")
     if uncoded:
-        reading.note(
+        context.note(
             "unmapped_events",
             f"{uncoded:,} resources have no coding, or refer to an absent Medication.",
         )
 
 
 def _note_doubts(
-    people: list[Person], strays: int, collection: Collection, reading: Reading
+    people: list[Person], strays: int, collection: ResourceIndex, context: ReadContext
 ) -> None:
     for gap in collection.gaps:
-        reading.note("incomplete_export", gap)
+        context.note("incomplete_export", gap)
     if strays:
-        reading.note(
+        context.note(
             "unknown_persons",
             f"{strays:,} resources of patients missing from the export are left out.",
         )
-    trained, options = reading.trained, reading.options
+    trained, options = context.trained, context.options
     if trained is None:
         return
-    if reading.counting.problem_list_only and not trained.problem_list_only:
-        reading.note("problem_list_only", training_mismatch.PROBLEM_LIST)
+    if context.counting.problem_list_only and not trained.problem_list_only:
+        context.note("problem_list_only", training_mismatch.PROBLEM_LIST)
     by_day = (
         options.windowed
         or options.count_days
@@ -198,4 +202,4 @@ def _note_doubts(
     )
     in_utc = any(f.in_utc and (f.time or 0) % DAY for person in people for f in person.facts)
     if by_day and in_utc and trained.layout != "fhir":
-        reading.note("time_zone_unknown", training_mismatch.IN_UTC)
+        context.note("time_zone_unknown", training_mismatch.IN_UTC)

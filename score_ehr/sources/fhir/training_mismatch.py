@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterable
 
-from score_ehr.errors import some
+from score_ehr.errors import format_examples
 from score_ehr.io.dates import DAY
-from score_ehr.sources.fhir.event_rules import Event, Tally
+from score_ehr.sources.fhir.event_rules import FhirEvent, SkippedResources
 
 PROBLEM_LIST = (
     "Every Condition is on the problem list, which holds a diagnosis once, and training counted "
@@ -19,18 +19,19 @@ IN_UTC = (
 _FAR_ZONES = (-8, 10)
 
 
-def about_drugs(tally: Tally) -> str | None:
+def about_drugs(tally: SkippedResources) -> str | None:
     if not tally.doubtful_drugs:
         return None
     return (
         f"These drugs have other kinds of Medication resource than training is known to have "
-        f"counted: {some(sorted(tally.doubtful_drugs))}. One kind was counted for each: orders, "
+        f"counted: {format_examples(sorted(tally.doubtful_drugs))}. One kind was counted for "
+        f"each: orders, "
         "else dispensings, else administrations. Send only the kind that training had."
     )
 
 
 def depends_on_zone(
-    events: Iterable[Event], outcome: Callable[[list[tuple[int, Event]]], object]
+    events: Iterable[FhirEvent], outcome: Callable[[list[tuple[int, FhirEvent]]], object]
 ) -> bool:
     """Whether the `outcome` of the events, each with its time, would differ far from UTC."""
     dated = [(event.fact.time, event) for event in events if event.fact.time is not None]

@@ -8,10 +8,10 @@ import polars as pl
 import pyarrow as pa
 
 from score_ehr.cohort.event_log import EventLog
-from score_ehr.errors import some
+from score_ehr.errors import format_examples
 from score_ehr.io.cells import NO_NAME, Column
-from score_ehr.io.context import Reading
-from score_ehr.io.tables.base import Batch
+from score_ehr.io.context import ReadContext
+from score_ehr.io.tables.base import RowBatch
 from score_ehr.spelling import Spellings, commonest_spellings, fold_code, may_be_no_icd, without_dot
 from score_ehr.vocabularies import OTHER_REVISION, revision_named
 
@@ -23,11 +23,11 @@ _LIKE_ICD = re.compile(r"[A-Z]\d\d(\.?\w{1,4})?|\d{3}\.\d\d?")
 _JOINT = "\n"
 
 
-def code_column(batch: Batch, position: int, reading: Reading) -> Column:
+def code_column(batch: RowBatch, position: int, context: ReadContext) -> Column:
     codes = batch.column(position)
     codes.check_names("code")
     if pa.types.is_floating(batch.cells[position].type):
-        reading.note(
+        context.note(
             "numeric_codes",
             "The codes are stored as numbers, so 008.5 has become 8.5 and 250.10 has become "
             "250.1. If that matters, store them as text.",
@@ -43,23 +43,23 @@ def with_vocabulary(codes: pl.Series, versions: pl.Series) -> pl.Series:
     return (vocabularies + _JOINT + codes).fill_null(codes)
 
 
-def settle_codes(log: EventLog, reading: Reading) -> None:
+def settle_codes(log: EventLog, context: ReadContext) -> None:
     if any(_JOINT in code for code in log.codes()):
-        log.rename(_tell_vocabularies_apart(log.codes(), reading))
-    if not reading.is_training:
+        log.rename(_tell_vocabularies_apart(log.codes(), context))
+    if not context.is_training:
         return
-    if _SODIUM in log.codes() and _SODIUM not in reading.options.ignore:
-        reading.note(
+    if _SODIUM in log.codes() and _SODIUM not in context.options.ignore:
+        context.note(
             "na_code",
             "'NA' is counted as a code, since it may be sodium. If it stands for a missing code, "
             "list it in `ignore`.",
         )
-    _note_lists(log.codes(), reading)
-    if not reading.options.case_sensitive_codes:
-        _merge_spellings(log, reading)
+    _note_lists(log.codes(), context)
+    if not context.options.case_sensitive_codes:
+        _merge_spellings(log, context)
 
 
-def _note_lists(codes: list[str], reading: Reading) -> None:
+def _note_lists(codes: list[str], context: ReadContext) -> None:
     """A name may hold a comma too, so each part must be a code in its own right."""
     known = set(codes)
 
@@ -68,17 +68,17 @@ def _note_lists(codes: list[str], reading: Reading) -> None:
         return len(parts) > 1 and all(part in known or _LIKE_ICD.fullmatch(part) for part in parts)
 
     if lists := list(filter(is_list, codes)):
-        reading.note(
+        context.note(
             "code_lists",
             f"{len(lists):,} codes look like lists of codes, and each list is counted as one code "
             "of its own. Give each code a row.",
         )
 
 
-def _tell_vocabularies_apart(codes: list[str], reading: Reading) -> dict[str, str]:
+def _tell_vocabularies_apart(codes: list[str], context: ReadContext) -> dict[str, str]:
     """A code stays as it is written, unless only its vocabulary says what it means."""
-    in_map = Spellings(reading.code_map)
-    is_listed = reading.is_known or (lambda code: in_map.get_loosely(code) is not None)
+    in_map = Spellings(context.code_map)
+    is_listed = context.is_known or (lambda code: in_map.get_loosely(code) is not None)
     parts = {name: name.rpartition(_JOINT)[::2] for name in codes}
     vocabularies: dict[str, set[str]] = defaultdict(set)
     for vocabulary, code in parts.values():
@@ -94,26 +94,26 @@ def _tell_vocabularies_apart(codes: list[str], reading: Reading) -> dict[str, st
         elif len(vocabularies[code]) > 1:
             mixed.add(code)
             # A map or a model that has the bare code cannot tell the two apart.
-            names[name] = code if is_listed(code) or not reading.is_training else qualified
+            names[name] = code if is_listed(code) or not context.is_training else qualified
         else:
-            reading.counting.aliases[qualified] = [code]
-    if apart := sorted(code for code in mixed if reading.is_training and not is_listed(code)):
-        reading.note(
+            context.counting.aliases[qualified] = [code]
+    if apart := sorted(code for code in mixed if context.is_training and not is_listed(code)):
+        context.note(
             "codes_split",
             f"These codes occur in several vocabularies, and are counted apart under names such "
-            f"as {min(vocabularies[apart[0]])}:{apart[0]}: {some(apart)}.",
+            f"as {min(vocabularies[apart[0]])}:{apart[0]}: {format_examples(apart)}.",
         )
     if merged := sorted(filter(is_listed, mixed)):
-        owner = "code map" if reading.is_training else "model"
-        reading.note(
+        owner = "code map" if context.is_training else "model"
+        context.note(
             "vocabularies_mixed",
             f"These codes occur in several vocabularies, such as ICD-9 and ICD-10, but the {owner} "
-            f"does not say which it means, so all count alike: {some(merged)}.",
+            f"does not say which it means, so all count alike: {format_examples(merged)}.",
         )
     return names
 
 
-def _merge_spellings(log: EventLog, reading: Reading) -> None:
+def _merge_spellings(log: EventLog, context: ReadContext) -> None:
     """Codes that differ only in case, spaces or an ICD code's dot become the commonest of them."""
     totals, dotted = log.totals(), defaultdict(set)
     for code in (code for code in totals if "." in code):
@@ -128,14 +128,15 @@ def _merge_spellings(log: EventLog, reading: Reading) -> None:
     spelling = commonest_spellings(totals, fold)
     if merged := [code for code, commonest in spelling.items() if commonest != code]:
         log.rename(spelling)
-        reading.note(
+        context.note(
             "codes_merged",
             f"These codes are counted with others that differ only in case, spaces or a dot: "
-            f"{some(merged)}. If they are different codes, set `case_sensitive_codes`.",
+            f"{format_examples(merged)}. If they are different codes, set `case_sensitive_codes`.",
         )
     if twins := [c for c in totals if may_be_no_icd(c) and fold_code(c) in dotted]:
-        reading.note(
+        context.note(
             "undotted_codes",
-            f"These codes also occur with a dot: {some(twins)}. They are counted apart, since they "
+            f"These codes also occur with a dot: {format_examples(twins)}. They are counted "
+            f"apart, since they "
             "may be procedures. If they are ICD codes, write them alike.",
         )

@@ -7,12 +7,12 @@ import polars as pl
 
 from score_ehr.cohort.derived_covariates import UTILIZATION, derived_kind
 from score_ehr.cohort.event_log import EventLog
-from score_ehr.cohort.patient_rows import Roster
-from score_ehr.cohort.patient_table import RosterBuilder
-from score_ehr.errors import some
+from score_ehr.cohort.patient_rows import PatientRows
+from score_ehr.cohort.patient_table import PatientRowsBuilder
+from score_ehr.errors import format_examples
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import to_counts
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import UNDATED, DateParser
 from score_ehr.io.id_columns import find_id
 from score_ehr.io.tables.base import Table
@@ -37,42 +37,49 @@ def event_columns(table: Table) -> tuple[int, int | None, int | None]:
 
 
 def read_long(
-    table: Table, reading: Reading, alone: bool, beside: Table | None, may_stop: bool
-) -> tuple[EventLog, Roster | None]:
+    table: Table, context: ReadContext, alone: bool, beside: Table | None, may_stop: bool
+) -> tuple[EventLog, PatientRows | None]:
     """With no patients file (`alone`), the table's other columns describe its patients.
 
     With `may_stop`, counting may end at each row's index, so dates are needed.
     """
-    options = reading.options
+    options = context.options
     patient = find_id(table)
     code, count, date = event_columns(table)
     if date is None and (options.windowed or options.count_days):
         purpose = "the window" if options.windowed else "`count_days`"
         table.require("date", f"event dates, for {purpose}; set `date_column`")
-    log = EventLog("long", reading)
+    log = EventLog("long", context)
     log.derivable = () if date is None else (UTILIZATION,)
-    roster = RosterBuilder(table, reading, log.derivable, beside) if alone else None
-    described = [] if roster is None else roster.positions
+    patient_rows = PatientRowsBuilder(table, context, log.derivable, beside) if alone else None
+    described = [] if patient_rows is None else patient_rows.positions
     version = _version_column(table, {patient, code, count, date, *described})
     if count is None:
-        used = {patient, code, date, version, *described, *(roster.of_review if roster else ())}
-        _note_unused(table, used, reading)
-    log.is_dated = date is not None and (may_stop or _needs_dates(reading))
+        used = {
+            patient,
+            code,
+            date,
+            version,
+            *described,
+            *(patient_rows.of_review if patient_rows else ()),
+        }
+        _note_unused(table, used, context)
+    log.is_dated = date is not None and (may_stop or _needs_dates(context))
     date = date if log.is_dated else None
     dates = DateParser(options)
     for batch in table.batches([patient, code, count, date, version, *described]):
-        codes = code_column(batch, code, reading)
+        codes = code_column(batch, code, context)
         counts, blanks = (1.0, 0) if count is None else to_counts(batch.column(count))
         if count is not None:
             codes.refuse(codes.text.is_null().to_numpy() & (counts > 0), _NO_CODE)
-            reading.account.skip(ALL_FILES, "events", int(np.sum(counts == 0)), "a count of zero")
+            context.account.skip(ALL_FILES, "events", int(np.sum(counts == 0)), "a count of zero")
         times, micros = (None, None) if date is None else dates.parse_exactly(batch.column(date))
         if (
             times is not None
             and count is None
             and (times[codes.text.is_null().to_numpy()] != UNDATED).any()
         ):
-            reading.counting.marks_visits = True
+            context.counting.marks_visits = True
         names = (
             codes.text
             if version is None
@@ -80,24 +87,24 @@ def read_long(
         )
         log.add(batch.column(patient).ids(), names, times, counts, micros)
         log.blank_counts += blanks
-        if roster is not None:
-            roster.add(batch, distinct=True)
-        reading.progress(batch.table.source.fraction_read)
+        if patient_rows is not None:
+            patient_rows.add(batch, distinct=True)
+        context.progress(batch.table.source.fraction_read)
     if log.patients().is_empty():
         raise table.origin.error("it has a header but no rows.")
-    settle_codes(log, reading)
-    return log, None if roster is None else _one_row_each(roster)
+    settle_codes(log, context)
+    return log, None if patient_rows is None else _one_row_each(patient_rows)
 
 
-def _needs_dates(reading: Reading) -> bool:
-    options = reading.options
+def _needs_dates(context: ReadContext) -> bool:
+    options = context.options
     derives_days = UTILIZATION in map(derived_kind, options.describing_columns)
     return options.windowed or options.count_days or derives_days
 
 
 def _version_column(table: Table, used: set[int | None]) -> int | None:
     """The one that says whether a code is ICD-9, ICD-10 or of another vocabulary."""
-    used = used | {table.find(name) for name in table.reading.options.ignore}
+    used = used | {table.find(name) for name in table.context.options.ignore}
     named = [p for name in VERSION_NAMES if (p := table.find(name)) is not None and p not in used]
     if (first := table.peek(named) if named else None) is None:
         return None
@@ -108,19 +115,19 @@ def _version_column(table: Table, used: set[int | None]) -> int | None:
     return None
 
 
-def _note_unused(table: Table, used: set[int | None], reading: Reading) -> None:
-    used = used | {table.find(name) for name in (*reading.options.ignore, *ID_NAMES)}
+def _note_unused(table: Table, used: set[int | None], context: ReadContext) -> None:
+    used = used | {table.find(name) for name in (*context.options.ignore, *ID_NAMES)}
     numbering = len(list(takewhile(ROW_NUMBERS.fullmatch, table.header)))
     unused = [n for p, n in enumerate(table.header) if n and p not in used and p >= numbering]
     if unused:
-        reading.note(
+        context.note(
             "no_count_column",
-            f"Each row counts once, and these columns are not used: {some(unused)}. "
+            f"Each row counts once, and these columns are not used: {format_examples(unused)}. "
             "If one holds counts, name it in `count_column`.",
         )
 
 
-def _one_row_each(builder: RosterBuilder) -> Roster:
+def _one_row_each(builder: PatientRowsBuilder) -> PatientRows:
     builder.merge_repeats()
     keys = [position for position in (builder.id, builder.index_date) if position is not None]
     rows = pl.DataFrame({str(position): builder.column(position).text for position in keys})

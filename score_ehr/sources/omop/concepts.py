@@ -5,8 +5,8 @@ import polars as pl
 from score_ehr.cohort.event_log import EventLog
 from score_ehr.features.covariates import SMALLEST_GROUP, TINY_COHORT
 from score_ehr.io.cells import Column, to_counts
-from score_ehr.io.context import Reading
-from score_ehr.io.input_files import Source
+from score_ehr.io.context import ReadContext
+from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.formats import open_table
 from score_ehr.sources.omop.tables import A_FIELD
 
@@ -37,14 +37,14 @@ class SourceConcepts:
 
 
 def name_concepts(
-    sources: list[Source], log: EventLog, mapped: SourceConcepts, reading: Reading
+    sources: list[InputFile], log: EventLog, mapped: SourceConcepts, context: ReadContext
 ) -> None:
     pairs, used = mapped.pairs(len(log.patients())), log.codes()
     wanted = pl.Series([*used, *(source for source, _ in pairs)], dtype=pl.String).implode()
     names: dict[str, str] = {}
     for source in sources:
         # Athena's files are tab-separated, with bare quotation marks in concept names.
-        table = open_table(source, reading, quoted=source.head(1) == b'"')
+        table = open_table(source, context, quoted=source.head(1) == b'"')
         fields = ("concept_id", "vocabulary_id", "concept_code")
         concept, vocabulary, code = (table.require(name, A_FIELD) for name in fields)
         title = table.find("concept_name")
@@ -57,9 +57,9 @@ def name_concepts(
                 titles = zip(
                     spelled.filter(found), batch.column(title).text.filter(found), strict=True
                 )
-                reading.code_names.update((name, text) for name, text in titles if text)
+                context.code_names.update((name, text) for name, text in titles if text)
     if unnamed := len(set(used) - names.keys()):
-        reading.note(
+        context.note(
             "unnamed_concepts",
             f"{unnamed:,} concepts are not in a concept table. They are named OMOP:<concept id>, "
             "which no FHIR coding will match.",
@@ -68,4 +68,4 @@ def name_concepts(
     log.rename(codes)
     for original, standard in pairs:
         if original in names and standard in codes:
-            reading.counting.aliases.setdefault(names[original], []).append(codes[standard])
+            context.counting.aliases.setdefault(names[original], []).append(codes[standard])

@@ -7,16 +7,16 @@ from datetime import date
 import polars as pl
 
 from score_ehr.cohort.derived_covariates import DEMOGRAPHICS, UTILIZATION
-from score_ehr.cohort.duplicate_events import KEY, Repeats
+from score_ehr.cohort.duplicate_events import KEY, DuplicateFilter
 from score_ehr.cohort.event_log import EventLog
 from score_ehr.counting_rules import DrugRecord
-from score_ehr.errors import file_error, some
+from score_ehr.errors import file_error, format_examples
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import to_counts
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DAY, UNDATED, DateParser, seconds
-from score_ehr.io.input_files import Source
-from score_ehr.io.tables.base import Batch
+from score_ehr.io.input_files import InputFile
+from score_ehr.io.tables.base import RowBatch
 from score_ehr.io.tables.formats import open_table
 from score_ehr.sources.omop.concepts import SourceConcepts, concept_ids, name_concepts
 from score_ehr.sources.omop.tables import A_FIELD, DOMAINS, omop_tables
@@ -32,53 +32,53 @@ _DRUG_RECORDS: dict[DrugRecord, set[str]] = {
 }
 
 
-def read_omop(members: list[Source], reading: Reading) -> EventLog:
-    tables = omop_tables(members, reading)
+def read_omop(members: list[InputFile], context: ReadContext) -> EventLog:
+    tables = omop_tables(members, context)
     clinical = [name for name, domain in DOMAINS.items() if domain.prefix]
     if "person" not in tables or not tables.keys() & clinical:
         raise file_error(
             "cohort",
             f"OMOP needs the person table and one of {', '.join(clinical)}. "
-            f"It holds {some(member.part for member in members)}.",
+            f"It holds {format_examples(member.part for member in members)}.",
         )
-    log = EventLog("omop", reading)
+    log = EventLog("omop", context)
     log.derivable = (*DEMOGRAPHICS, UTILIZATION)
     for source in tables["person"]:
-        _read_persons(source, log, reading)
+        _read_persons(source, log, context)
     for source in tables.get("observation_period", []):
-        log.observed += _periods(source, reading)
-    reader = _EventReader(log, reading, sum(len(tables.get(name, [])) for name in DOMAINS))
+        log.observed += _periods(source, context)
+    reader = _EventReader(log, context, sum(len(tables.get(name, [])) for name in DOMAINS))
     for name in DOMAINS:
         reader.read(name, tables.get(name, []))
     reader.finish()
-    name_concepts(tables.get("concept", []), log, reader.source_concepts, reading)
+    name_concepts(tables.get("concept", []), log, reader.source_concepts, context)
     return log
 
 
 class _EventReader:
-    def __init__(self, log: EventLog, reading: Reading, files: int) -> None:
+    def __init__(self, log: EventLog, context: ReadContext, files: int) -> None:
         self.source_concepts = SourceConcepts()
-        self._log, self._reading, self._persons = log, reading, log.patients().implode()
+        self._log, self._context, self._persons = log, context, log.patients().implode()
         self._files, self._done = files, 0
         self._tally: Counter[str] = Counter()
         self._drug_types: set[str] = set()
 
-    def read(self, name: str, sources: list[Source]) -> None:
-        repeats = Repeats(self._reading)
+    def read(self, name: str, sources: list[InputFile]) -> None:
+        repeats = DuplicateFilter(self._context)
         for source in sources:
             for frame in repeats.sift(source.part, self._frames(name, source)):
                 self._add(name, frame)
             self._done += 1
 
-    def _frames(self, name: str, source: Source) -> Iterator[pl.DataFrame]:
-        table, domain = open_table(source, self._reading), DOMAINS[name]
+    def _frames(self, name: str, source: InputFile) -> Iterator[pl.DataFrame]:
+        table, domain = open_table(source, self._context), DOMAINS[name]
         person, day = (table.require(field, A_FIELD) for field in ("person_id", domain.date))
         standard = original = None
         if domain.prefix:
             standard = table.require(f"{domain.prefix}_concept_id", A_FIELD)
             original = table.find(f"{domain.prefix}_source_concept_id")
         key, drug_type = table.find(f"{name}_id"), table.find("drug_type_concept_id")
-        dates = DateParser(self._reading.options)
+        dates = DateParser(self._context.options)
         for batch in table.batches([person, day, standard, original, key, drug_type]):
             columns = {
                 "id": batch.column(person).ids(),
@@ -89,55 +89,55 @@ class _EventReader:
             if drug_type is not None:
                 self._drug_types.update(batch.column(drug_type).text.unique())
             yield pl.DataFrame(columns | ({} if key is None else {KEY: batch.column(key).text}))
-            self._reading.progress((self._done + source.fraction_read) / self._files)
+            self._context.progress((self._done + source.fraction_read) / self._files)
 
     def _add(self, name: str, rows: pl.DataFrame) -> None:
-        domain, trained = DOMAINS[name], self._reading.trained
+        domain, trained = DOMAINS[name], self._context.trained
         events = rows.filter(pl.col("id").is_in(self._persons))
         self._tally["strangers"] += len(rows) - len(events)
         self._tally[domain.kind] += len(events)
         if trained and trained.kinds and domain.kind not in trained.kinds:
             why = f"training counted no {domain.kind}"
-            self._reading.account.skip(ALL_FILES, "events", len(events), why)
+            self._context.account.skip(ALL_FILES, "events", len(events), why)
             return
         concepts = events["standard"].fill_null(events["source"])
         self._log.add(events["id"], concepts, events["time"].to_numpy())
         self._tally["unmapped"] += concepts.null_count() if domain.prefix else 0
-        if self._reading.is_training:
+        if self._context.is_training:
             self.source_concepts.add(events)
 
     def finish(self) -> None:
-        reading, unmapped, strangers = (
-            self._reading,
+        context, unmapped, strangers = (
+            self._context,
             self._tally["unmapped"],
             self._tally["strangers"],
         )
-        reading.counting.kinds = sorted({d.kind for d in DOMAINS.values() if self._tally[d.kind]})
-        reading.counting.drug_records = [
+        context.counting.kinds = sorted({d.kind for d in DOMAINS.values() if self._tally[d.kind]})
+        context.counting.drug_records = [
             k for k, ids in _DRUG_RECORDS.items() if ids & self._drug_types
         ]
-        reading.account.skip(
+        context.account.skip(
             ALL_FILES, "events", strangers, "the person is not in the person table"
         )
         if unmapped:
-            reading.note(
+            context.note(
                 "unmapped_events", f"{unmapped:,} events have no concept and are not counted."
             )
         if strangers:
-            reading.note(
+            context.note(
                 "unknown_persons",
                 f"{strangers:,} events of persons missing from the person table are left out.",
             )
 
 
-def _concepts(batch: Batch, position: int | None) -> pl.Series:
+def _concepts(batch: RowBatch, position: int | None) -> pl.Series:
     if position is None:
         return pl.repeat(None, len(batch.rows), dtype=pl.String, eager=True)
     return concept_ids(batch.column(position)).replace(_NO_CONCEPT, None)
 
 
-def _read_persons(source: Source, log: EventLog, reading: Reading) -> None:
-    table = open_table(source, reading)
+def _read_persons(source: InputFile, log: EventLog, context: ReadContext) -> None:
+    table = open_table(source, context)
     person, gender, year = (
         table.require(name, A_FIELD) for name in ("person_id", "gender_concept_id", "year_of_birth")
     )
@@ -156,10 +156,10 @@ def _read_persons(source: Source, log: EventLog, reading: Reading) -> None:
                 raise batch.column(year).error(position, "the birth date is no date.") from None
 
 
-def _periods(source: Source, reading: Reading) -> Iterator[pl.DataFrame]:
+def _periods(source: InputFile, context: ReadContext) -> Iterator[pl.DataFrame]:
     """They only serve to check a window, so without one they are not read."""
-    if reading.options.windowed:
-        table, dates = open_table(source, reading), DateParser(reading.options)
+    if context.options.windowed:
+        table, dates = open_table(source, context), DateParser(context.options)
         names = ("person_id", "observation_period_start_date", "observation_period_end_date")
         person, *ends = (table.require(name, A_FIELD) for name in names)
         for batch in table.batches([person, *ends]):

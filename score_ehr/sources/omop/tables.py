@@ -4,11 +4,11 @@ import re
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
-from score_ehr.counting_rules import Kind
-from score_ehr.errors import CohortError, some
+from score_ehr.counting_rules import EventKind
+from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import Reading
-from score_ehr.io.input_files import Source
+from score_ehr.io.context import ReadContext
+from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.formats import open_table
 from score_ehr.io.tables.shards import is_data, without_copies
 
@@ -17,7 +17,7 @@ A_FIELD = "an OMOP CDM field"
 
 @dataclass(frozen=True)
 class Domain:
-    kind: Kind
+    kind: EventKind
     prefix: str | None  # of its concept columns; a visit has a date but is no code
     date: str
 
@@ -49,40 +49,41 @@ _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _USUAL_SUFFIXES = re.compile(r"[-_]?\d*(\..*)?$")
 
 
-def is_omop(members: list[Source]) -> bool:
+def is_omop(members: list[InputFile]) -> bool:
     """`observations_1.csv` alone might be any table, so a name must be the CDM's own."""
     named = {_table_in(member.part) for member in members if is_data(member)}
     return "person" in named or any(_is_plainly_named(m) in DOMAINS for m in members)
 
 
-def omop_tables(members: list[Source], reading: Reading) -> dict[str, list[Source]]:
+def omop_tables(members: list[InputFile], context: ReadContext) -> dict[str, list[InputFile]]:
     """The files to read, by table. Each of the others is accounted for."""
-    tables: dict[str, list[Source]] = {}
+    tables: dict[str, list[InputFile]] = {}
     strange = []
     for member in members:
-        name = _table_of(member, reading) if is_data(member) else None
+        name = _table_of(member, context) if is_data(member) else None
         if name in _TELLING_COLUMNS:
             tables.setdefault(name, []).append(member)
             continue
         why = "a CDM table that is not counted" if name else "no CDM table"
-        reading.account.skip(ALL_FILES, "files", [member.part], why)
+        context.account.skip(ALL_FILES, "files", [member.part], why)
         strange += [member.part] * (name is None and is_data(member))
     if strange:
-        reading.note(
-            "files_not_read", f"These files are no CDM tables, and are not read: {some(strange)}."
+        context.note(
+            "files_not_read",
+            f"These files are no CDM tables, and are not read: {format_examples(strange)}.",
         )
     for name, sources in tables.items():
-        tables[name] = without_copies(sources, reading) if sources[1:] else sources
-        reading.account.use(ALL_FILES, "files", [s.part for s in tables[name]], f"read as {name}")
+        tables[name] = without_copies(sources, context) if sources[1:] else sources
+        context.account.use(ALL_FILES, "files", [s.part for s in tables[name]], f"read as {name}")
     return tables
 
 
-def _table_of(member: Source, reading: Reading) -> str | None:
+def _table_of(member: InputFile, context: ReadContext) -> str | None:
     """By its name if that is plain, and else by its columns."""
     if plain := _is_plainly_named(member):
         return plain
     try:
-        table = open_table(member, reading, quoted=member.head(1) == b'"')
+        table = open_table(member, context, quoted=member.head(1) == b'"')
         held = [name for name, column in _TELLING_COLUMNS.items() if table.find(column) is not None]
         if held and table.find("concept_id" if held == ["concept"] else "person_id") is not None:
             return named if (named := _table_in(member.part)) in held else held[0]
@@ -93,7 +94,7 @@ def _table_of(member: Source, reading: Reading) -> str | None:
     return None if named in _TELLING_COLUMNS else named
 
 
-def _is_plainly_named(member: Source) -> str | None:
+def _is_plainly_named(member: InputFile) -> str | None:
     stem = _USUAL_SUFFIXES.sub("", PurePosixPath(member.part).name.lower(), count=1)
     return _TABLES.get(stem.replace("_", ""))
 

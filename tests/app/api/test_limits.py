@@ -215,7 +215,7 @@ def test_past_the_requests_in_flight_callers_wait_and_probes_pass(server, deploy
 
 
 def test_a_body_that_stops_arriving_gives_up_its_place(deployed, monkeypatch):
-    monkeypatch.setattr("app.web.bodies.STALL_SECONDS", 0.1)
+    monkeypatch.setattr("app.web.request_bodies.STALL_SECONDS", 0.1)
     with replica(deployed) as service:
         assert answer_to(service.admin.base_url, "/phenotype", deployed.admin_key, 10)[0] == 408
 

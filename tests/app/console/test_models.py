@@ -5,9 +5,9 @@ import re
 import pytest
 from scipy.stats import binomtest
 
+from app.console.formatting import percent
 from app.console.pages.patient import read_counts
 from app.console.plots import bar_extents, performance_plots
-from app.console.wording import percent
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from tests.app.api.support import PATIENT, install, ok
 from tests.app.console.support import CARD, text_of

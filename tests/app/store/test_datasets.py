@@ -17,7 +17,7 @@ from app.store import (
     registry,
     tables,
 )
-from app.store.columns import now
+from app.store.column_types import now
 
 
 def stored_chunks(database):

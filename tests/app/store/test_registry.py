@@ -41,7 +41,7 @@ def test_alias_moves_are_kept_in_order_and_audited(database):
 
     with database.read() as connection:
         aliases = {"production": 1, "staging": 1}
-        assert registry.catalog(connection) == {"m": registry.Model([1, 2], aliases)}
+        assert registry.catalog(connection) == {"m": registry.ModelRecord([1, 2], aliases)}
         history = registry.alias_history(connection, "m", "production")
         assert [(m.previous_version, m.version) for m in history] == [(2, 1), (1, 2), (None, 1)]
         assert registry.alias_history(connection, "m", before=history[1].id) == history[2:]

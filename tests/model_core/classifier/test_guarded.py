@@ -25,7 +25,7 @@ def test_the_sampler_matches_importance_sampling_from_the_prior():
     features = rng.normal(size=(3, 15))
     features[2, ::4] = 0
     signs = np.sign(features[2] + 0.7 * rng.normal(size=15))
-    prior = gibbs.Prior(
+    prior = gibbs.GibbsPrior(
         mean=np.array([0.3, 0.0, 0.0]),
         sd=np.array([1.0, 1.0, 0.5]),
         group=np.array([gibbs.NO_GROUP, 0, 0]),
@@ -38,7 +38,7 @@ def test_the_sampler_matches_importance_sampling_from_the_prior():
     draws[:, 2] += rng.binomial(1, 0.2, len(draws)) * rng.normal(1, 1, len(draws))
     draws += prior.mean
     likelihood = expit(draws @ features * signs).prod(axis=1)
-    dense_then_sparse = gibbs.Features.of(features[:2].T, sparse.csr_array(features[2:].T))
+    dense_then_sparse = gibbs.SparseFeatures.of(features[:2].T, sparse.csr_array(features[2:].T))
     mean, kept = gibbs.sample(dense_then_sparse, signs, prior, 60_000, rng)
     np.testing.assert_allclose(mean, likelihood @ draws / likelihood.sum(), atol=0.03)
     np.testing.assert_allclose(

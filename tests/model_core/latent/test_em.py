@@ -6,7 +6,7 @@ from sklearn.metrics import roc_auc_score
 from model_core import Score, simulate
 from model_core.datatypes import Theta
 from model_core.latent import e_step
-from model_core.latent.e_step import Problem, Shard
+from model_core.latent.e_step import EStepProblem, Shard
 from model_core.latent.em import EM, flat_start
 from model_core.scoring.coefficient_bound import CoefficientBound
 from model_core.scoring.loadings import Loadings
@@ -34,7 +34,7 @@ def test_every_plain_m_step_raises_the_objective(
     drawn = small(setting)
     loadings = Loadings(drawn.basis, np.zeros(30), covariance == "diagonal")
     design = np.column_stack([np.ones(200), drawn.covariates])
-    problem = Problem(loadings, True, unlabelled_weight)
+    problem = EStepProblem(loadings, True, unlabelled_weight)
     em = EM(problem, Shard.of(drawn.counts, loadings, design, drawn.labels))
     theta, objective = flat_start(drawn.basis, 2), []
     for _ in range(12):

@@ -9,7 +9,7 @@ from sklearn.metrics import f1_score, roc_auc_score
 
 from model_core import InputError, Score, evaluate
 from model_core.classifier.threshold_choice import best_expected_f1
-from model_core.validation.bootstrap import Charts
+from model_core.validation.bootstrap import ScoredCharts
 from model_core.validation.metrics import auc_gain
 from model_core.validation.rates import f1_gain
 from tests.model_core.support import (
@@ -141,7 +141,7 @@ def test_f1_and_the_paired_gains_match_scikit_learn_and_their_intervals_hold():
 
     truths, held = by_scikit_learn(*drawn(200_000, 0)), []
     for labels, own, other in (drawn(100, seed) for seed in range(1, 31)):
-        charts = Charts.unstratified(labels, own, np.ones(100))
+        charts = ScoredCharts.unstratified(labels, own, np.ones(100))
         found = (
             evaluate(labels, expit(own), 0.5)["estimates"]["f1"],
             f1_gain(charts, own >= 0, other >= 0),

@@ -4,8 +4,8 @@ from sklearn import metrics
 
 from model_core import InputError, Score, evaluate, simulate_ehr
 from model_core.classifier.threshold_choice import choose_threshold
-from model_core.inputs.options import Target
-from model_core.validation.bootstrap import Charts
+from model_core.inputs.options import ThresholdTarget
+from model_core.validation.bootstrap import ScoredCharts
 from model_core.validation.folds import make_folds
 from model_core.validation.metrics import scores
 
@@ -43,7 +43,7 @@ def test_out_of_fold_auc_compares_within_folds():
     shifted, parts = (gamma + folds) / 3, [folds == fold for fold in range(3)]
     each = [metrics.roc_auc_score(labels[part], gamma[part]) for part in parts]
     pairs = [labels[part].sum() * (1 - labels[part]).sum() for part in parts]
-    auc = scores(Charts(labels, shifted, np.ones(300), np.zeros(300), np.arange(300), folds))[
+    auc = scores(ScoredCharts(labels, shifted, np.ones(300), np.zeros(300), np.arange(300), folds))[
         "auc"
     ]["value"]
     assert auc == pytest.approx(np.average(each, weights=pairs))
@@ -71,7 +71,9 @@ def test_evaluating_needs_both_classes():
 @pytest.mark.parametrize("target", [0.5, 0.9, 0.95])
 def test_the_threshold_is_the_lowest_that_meets_the_target(target):
     labels, gamma = scored_labels(300)
-    threshold = choose_threshold(Target("specificity", target), gamma, labels, 1 - labels)[0]
+    threshold = choose_threshold(ThresholdTarget("specificity", target), gamma, labels, 1 - labels)[
+        0
+    ]
     controls = gamma[labels == 0]
     assert (controls < threshold - 0.005).mean() < target <= (controls < threshold).mean()
 

@@ -9,7 +9,7 @@ from sklearn import metrics
 
 from model_core import InputError, evaluate, sample_charts
 from model_core.classifier.threshold_choice import choose_threshold
-from model_core.inputs.options import Target
+from model_core.inputs.options import ThresholdTarget
 from model_core.sampling.stratified_draw import draw_charts
 
 RATES = ("prevalence", "sensitivity", "specificity", "ppv", "npv")
@@ -183,7 +183,7 @@ def test_a_threshold_is_the_best_that_meets_its_target(kind):
     truth, gamma = cohort(400, shape=1)
     weights = np.random.default_rng(0).uniform(1, 9, 400)
     threshold, met = choose_threshold(
-        Target(kind, 0.6), gamma, weights * truth, weights * (1 - truth)
+        ThresholdTarget(kind, 0.6), gamma, weights * truth, weights * (1 - truth)
     )
     precision, recall, cuts = metrics.precision_recall_curve(truth, gamma, sample_weight=weights)
     at = np.searchsorted(cuts, threshold)

@@ -8,7 +8,7 @@ from scipy.special import expit, gammaln, log_expit
 
 from model_core import simulate
 from model_core.scoring.covariate_scale import CovariateScale
-from model_core.scoring.fitted_model import Model
+from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.loadings import Loadings
 from tests.model_core import oracle
 
@@ -16,7 +16,7 @@ from tests.model_core import oracle
 def true_model(drawn, diagonal=False, bound=None, offset=0.0):
     offsets = np.broadcast_to(offset, len(drawn.basis)).astype(float)
     scale = CovariateScale.of(drawn.covariates, standardise=False)
-    return Model(Loadings(drawn.basis, offsets, diagonal, bound), drawn.theta, "none", scale)
+    return FittedModel(Loadings(drawn.basis, offsets, diagonal, bound), drawn.theta, "none", scale)
 
 
 @pytest.mark.parametrize("bound", [None, 0.4])

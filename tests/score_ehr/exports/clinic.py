@@ -12,7 +12,7 @@ from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.options import FileOptions, TrainingConfig
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.predict import counted_frames, score_frames
-from score_ehr.workflows.scoring_input import read_for
+from score_ehr.workflows.scoring_input import read_for_scoring
 from score_ehr.workflows.train import train_model
 from tests.score_ehr.sources.support import as_csv, as_parquet
 
@@ -326,7 +326,7 @@ def train(layout, folder, varied=(), without=(), **options):
 
 def scored(model, files, **options):
     """By id: the counts, the covariates and γ; and the warnings."""
-    data = read_for(model, files, FileOptions(**options))
+    data = read_for_scoring(model, files, FileOptions(**options))
     (scores,) = score_frames(data)
     (used,) = counted_frames(data)
     found = {

@@ -2,7 +2,7 @@
 
 import pytest
 
-from score_ehr.counting_rules import Counting
+from score_ehr.counting_rules import CountingRules
 from score_ehr.features.encoding import Features
 from score_ehr.features.patient import Patient
 from score_ehr.options import CohortOptions
@@ -13,7 +13,7 @@ BOTH_REVISIONS = "mrn,code,icd_version\n1,V10.3,9\n2,V10.3,10\n2,J45,10\n"
 
 
 def encode(codes, sent, code_map=None, patterns=(), **patient):
-    features = Features(codes, [], code_map or {}, patterns, CohortOptions(), Counting())
+    features = Features(codes, [], code_map or {}, patterns, CohortOptions(), CountingRules())
     found = features.encode_patient(Patient(sent, **patient))
     return dict(zip(codes, features.stack([found])[0], strict=True)), " ".join(found.warnings)
 

@@ -11,10 +11,10 @@ import xlsxwriter
 
 from score_ehr.errors import CohortError
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import Reading
+from score_ehr.io.context import ReadContext
 from score_ehr.options import TrainingConfig
 from score_ehr.workflows.read_cohort import read_cohort
-from score_ehr.workflows.training_input import prepare
+from score_ehr.workflows.training_input import prepare_training_input
 
 WIDE = """\
 patient_id,label,age,site,008.5,250.10,RXNORM:4603
@@ -62,15 +62,15 @@ class Files:
         files = self.save(
             cohort=cohort, patients=patients, embeddings=embeddings, code_map=code_map
         )
-        reading = Reading(TrainingConfig(**config), limits or ReadLimits())
-        cohort = read_cohort(files, reading)
-        data = prepare(cohort, files, reading)
+        context = ReadContext(TrainingConfig(**config), limits or ReadLimits())
+        cohort = read_cohort(files, context)
+        data = prepare_training_input(cohort, files, context)
         codes, vectors = data.features.codes, None
         if data.embeddings is not None:
             pairs = zip(codes, data.embeddings.tolist(), strict=True)
             vectors = {code: vector for code, vector in pairs if vector[0] == vector[0]}
         return Understood(
-            cohort.roster.ids.to_list(),
+            cohort.patient_rows.ids.to_list(),
             data.labels.tolist(),
             [
                 {code: int(count) for code, count in zip(codes, row, strict=True) if count}
@@ -80,7 +80,7 @@ class Files:
             data.features.covariate_columns,
             vectors,
             data.summary,
-            {note["code"]: note["message"] for note in reading.notes},
+            {note["code"]: note["message"] for note in context.notes},
             data.features.counting,
         )
 

@@ -6,7 +6,7 @@ import pytest
 
 import score_ehr
 from score_ehr.features.patient import Patient
-from score_ehr.scoring.drift import Sums, drift_warnings, training_rates
+from score_ehr.scoring.drift import ScoreTotals, drift_warnings, training_rates
 from tests.shared_data import shared_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
@@ -36,7 +36,9 @@ def halves():
 
 def warns(model, traces):
     return bool(
-        drift_warnings(training_rates(model.report), Sums.of_patients(traces, model.anchor_columns))
+        drift_warnings(
+            training_rates(model.report), ScoreTotals.of_patients(traces, model.anchor_columns)
+        )
     )
 
 

@@ -16,8 +16,8 @@ from app.jobs.workspace import Workspace
 from app.service.catalog import Served
 from app.service.cohorts import cohort_paths, scratch_folder
 from app.service.errors import Failed, TooLarge
-from app.service.requests import Uploaded
-from app.service.resources import Services
+from app.service.parameters import Uploaded
+from app.service.process_state import Services
 from app.store import registry
 from score_ehr.errors import CohortError, LimitError
 from score_ehr.io.cohort_files import CohortFiles

@@ -45,7 +45,7 @@ def serve(
     ] = False,
 ) -> None:
     """Serve the API and the console, and work jobs."""
-    from app.cli.serving import run_server
+    from app.cli.process_lifecycle import run_server
 
     with open_database() as database:
         run_server(database, host=host, port=port, workers=workers, jobs=not no_jobs)
@@ -54,7 +54,7 @@ def serve(
 @commands.command()
 def worker() -> None:
     """Work training and bulk-scoring jobs, without serving."""
-    from app.cli.serving import run_worker
+    from app.cli.process_lifecycle import run_worker
 
     with open_database() as database:
         run_worker(database)

@@ -11,10 +11,10 @@ from app.console.access import Fields, Submitted, console_router
 from app.console.forms import REFUSALS, options_from, refused
 from app.console.rendering import page, redirect
 from app.console.versions import read_versions
-from app.service import questions
+from app.service import cohort_queries
 from app.service.cohorts import scratch_folder
 from app.service.jobs import score_in_bulk
-from app.service.requests import BulkOptions, EvaluateOptions, Uploaded
+from app.service.parameters import BulkOptions, EvaluateOptions, Uploaded
 from app.store import datasets
 from app.web.dependencies import CurrentCaller, CurrentServices, services_of
 from app.web.disconnects import while_connected
@@ -68,7 +68,7 @@ async def evaluate(
         options = options_from(EvaluateOptions, fields, "dataset_id", "label")
         async with _uploads(request) as uploaded:
             found = await while_connected(
-                request, questions.evaluate(services, caller, served, uploaded, options)
+                request, cohort_queries.evaluate(services, caller, served, uploaded, options)
             )
     except REFUSALS as error:
         return await _page(request, "evaluate", name, version, fields, found=None, **refused(error))

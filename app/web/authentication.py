@@ -5,11 +5,11 @@ from typing import Any
 
 from fastapi import Request
 
-from app.service.cache import Snapshot
 from app.service.errors import DATABASE
-from app.service.requests import Caller
+from app.service.parameters import Caller
+from app.service.snapshot import Snapshot
 from app.store import Database, keys
-from app.web.roles import unauthenticated
+from app.web.role_routers import unauthenticated
 from app.web.tokens import Tokens
 
 KEY_REFRESH_SECONDS = 1.0

@@ -7,10 +7,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from app.store.columns import now
+from app.store.column_types import now
 from app.store.database import lock, upsert
 from app.store.tables import recent_sums, weekly_sums
-from score_ehr.scoring.drift import Rates, Sums, drift_warnings
+from score_ehr.scoring.drift import ScoreRates, ScoreTotals, drift_warnings
 
 # A week's earlier patients would hide a shift, so drift is judged on the latest alone.
 RECENT_PATIENTS, BLOCK_PATIENTS = 1000, 100
@@ -21,28 +21,33 @@ def add(
     connection: sa.Connection,
     model: str,
     version: int,
-    blocks: Sequence[Sums],
-    training: Rates | None,
+    blocks: Sequence[ScoreTotals],
+    training: ScoreRates | None,
 ) -> None:
     """`blocks` are in the order of scoring."""
     lock(connection, f"sums:{model}")
     key, today = {"model": model, "version": version}, now().date()
     week = key | {"week": today - timedelta(today.weekday())}
     so_far = connection.scalar(sa.select(weekly_sums.c.sums).filter_by(**week)) or {}
-    _put(connection, weekly_sums, week, sums=asdict(Sums.total([Sums(**so_far), *blocks])))
+    _put(
+        connection,
+        weekly_sums,
+        week,
+        sums=asdict(ScoreTotals.total([ScoreTotals(**so_far), *blocks])),
+    )
     stored = connection.scalar(sa.select(recent_sums.c.blocks).filter_by(**key)) or []
-    recent = _latest([*(Sums(**block) for block in stored), *blocks])
-    warnings = drift_warnings(training, Sums.total(recent))
+    recent = _latest([*(ScoreTotals(**block) for block in stored), *blocks])
+    warnings = drift_warnings(training, ScoreTotals.total(recent))
     _put(connection, recent_sums, key, blocks=list(map(asdict, recent)), warnings=warnings)
 
 
-def weeks(connection: sa.Connection, model: str, version: int) -> list[tuple[date, Sums]]:
+def weeks(connection: sa.Connection, model: str, version: int) -> list[tuple[date, ScoreTotals]]:
     """By each week's Monday, newest first."""
     query = sa.select(weekly_sums.c.week, weekly_sums.c.sums).filter_by(
         model=model, version=version
     )
     rows = connection.execute(query.order_by(weekly_sums.c.week.desc()).limit(MOST_WEEKS))
-    return [(week, Sums(**sums)) for week, sums in rows]
+    return [(week, ScoreTotals(**sums)) for week, sums in rows]
 
 
 def warnings(connection: sa.Connection) -> dict[tuple[str, int], list[dict[str, Any]]]:
@@ -53,11 +58,11 @@ def warnings(connection: sa.Connection) -> dict[tuple[str, int], list[dict[str, 
     return {(model, version): found for model, version, found in rows}
 
 
-def _latest(blocks: list[Sums]) -> list[Sums]:
-    merged: list[Sums] = []
+def _latest(blocks: list[ScoreTotals]) -> list[ScoreTotals]:
+    merged: list[ScoreTotals] = []
     for block in blocks:
         if merged and merged[-1].patients + block.patients <= BLOCK_PATIENTS:
-            block = Sums.total([merged.pop(), block])
+            block = ScoreTotals.total([merged.pop(), block])
         merged.append(block)
     patients = sum(block.patients for block in merged)
     # A large file stays until enough others have come to judge by.

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from app.jobs.workspace import Workspace
-from app.store import Database, audit, files, jobs, leases, registry, sums
-from app.store.jobs import Job
-from score_ehr.scoring.drift import Sums
+from app.store import Database, audit, files, jobs, leases, registry, score_totals
+from app.store.jobs import JobRecord
+from score_ehr.scoring.drift import ScoreTotals
 
 AUDIT_ROWS_PER_COMMIT = 2000
 
 
 def store_version(
-    database: Database, job: Job, workspace: Workspace, outcome: dict[str, Any]
+    database: Database, job: JobRecord, workspace: Workspace, outcome: dict[str, Any]
 ) -> bool:
     content = workspace.model.read_bytes()
     with database.write() as connection:
@@ -40,7 +40,7 @@ def store_version(
 
 
 def store_scores(
-    database: Database, job: Job, workspace: Workspace, outcome: dict[str, Any]
+    database: Database, job: JobRecord, workspace: Workspace, outcome: dict[str, Any]
 ) -> bool:
     # Audited first, so that no score can be downloaded before its row is committed.
     if database.settings.audit == "database":
@@ -57,11 +57,17 @@ def store_scores(
         )
         jobs.add_flagged(connection, job, outcome["flagged"])
         assert job.version is not None
-        sums.add(connection, job.model, job.version, [Sums(**outcome["sums"])], outcome["training"])
+        score_totals.add(
+            connection,
+            job.model,
+            job.version,
+            [ScoreTotals(**outcome["sums"])],
+            outcome["training"],
+        )
     return True
 
 
-def _scored_patients(job: Job, patient_ids: Path) -> Iterator[audit.Entry]:
+def _scored_patients(job: JobRecord, patient_ids: Path) -> Iterator[audit.Entry]:
     with patient_ids.open() as lines:
         for line in lines:
             yield audit.Entry(

@@ -44,7 +44,7 @@ class Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
 
-class CohortOptions(FileOptions):
+class StoredCohortOptions(FileOptions):
     """How this cohort differs from the one the version was trained on."""
 
     dataset_id: str | None = Field(None, description="A stored cohort, instead of a file.")
@@ -54,15 +54,15 @@ class CohortOptions(FileOptions):
         return FileOptions(**given)
 
 
-class EvaluateOptions(EvaluationOptions, CohortOptions):
+class EvaluateOptions(EvaluationOptions, StoredCohortOptions):
     pass
 
 
-class RecalibrateOptions(RecalibrationOptions, CohortOptions):
+class RecalibrateOptions(RecalibrationOptions, StoredCohortOptions):
     pass
 
 
-class BulkOptions(CohortOptions):
+class BulkOptions(StoredCohortOptions):
     format: Literal["csv", "parquet"] = "csv"
     details: bool = Field(
         False,
@@ -70,7 +70,7 @@ class BulkOptions(CohortOptions):
     )
 
 
-class SuggestOptions(CohortOptions):
+class SuggestOptions(StoredCohortOptions):
     count: int = Field(20, ge=1, le=MAX_CHARTS)
     seed: int = Field(0, ge=0, lt=2**32)
 

@@ -4,7 +4,7 @@ import atexit
 import gc
 
 
-def spare_the_collector() -> None:
+def reduce_garbage_collection() -> None:
     """A third of a short run went on walking the libraries' objects, which never become garbage.
 
     Young objects are collected as before; full collections are rarer, and none is made at exit.

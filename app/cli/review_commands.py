@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from app.cli import tables
-from app.cli.files import (
+from app.cli import report_tables
+from app.cli.file_arguments import (
     AsJson,
     Charts,
     CodeMap,
@@ -113,7 +113,7 @@ def suggest(
         found = suggest_charts(
             load_model(model), files, count=count, seed=seed, options=config, progress=progress
         )
-    show(found, tables.suggestions_card, as_json)
+    show(found, report_tables.suggestions_card, as_json)
 
 
 @commands.command()
@@ -131,14 +131,14 @@ def recalibrate(
     as_json: AsJson = False,
 ) -> None:
     """Make a new version for new charts, a known prevalence or another threshold, with no refit."""
-    from score_ehr.io.writing import replacing
+    from score_ehr.io.writing import atomic_write
     from score_ehr.workflows.recalibrate import recalibrate_model
 
     if cohort is None and (patients or charts):
         fail("--patients and --charts go with a cohort, and none was given.")
     files = None if cohort is None else cohort_files(cohort, patients, charts=charts)
     check_out(out, model, cohort, patients, charts)
-    with plain_errors(), replacing(out) as stream, progress_bar() as progress:
+    with plain_errors(), atomic_write(out) as stream, progress_bar() as progress:
         made = recalibrate_model(load_model(model), files, config, progress=progress)
         stream.write(made.to_bytes())
     show(made.report, report_card, as_json)

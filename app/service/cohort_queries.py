@@ -6,9 +6,9 @@ from typing import Any
 from pydantic import BaseModel
 
 from app.service.catalog import Served
-from app.service.requests import Caller, EvaluateOptions, SuggestOptions, Uploaded
-from app.service.resources import Services
-from app.service.supervised import computed
+from app.service.parameters import Caller, EvaluateOptions, SuggestOptions, Uploaded
+from app.service.process_state import Services
+from app.service.subprocess_tasks import computed
 from app.store import audit
 from score_ehr.options import SamplingConfig, TrainingConfig
 from score_ehr.workflows.inspect import Inspection

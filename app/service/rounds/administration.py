@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import sqlalchemy as sa
 
-from app.service.requests import Caller, GivenAnswer
+from app.service.parameters import Caller, GivenAnswer
 from app.service.rounds.reviewing import link_to, numbered
 from app.store import keys, rounds
 from app.store.rounds import Answer, Chart, Round

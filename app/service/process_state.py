@@ -12,12 +12,12 @@ from threadpoolctl import threadpool_limits
 
 from app.jobs.queue import JobQueue
 from app.service.catalog import Catalog
+from app.service.drift_monitor import Watch
 from app.service.errors import (
     DATABASE,
 )
 from app.service.metrics import Metrics
 from app.service.single_flight import SharedCall
-from app.service.watch import Watch
 from app.settings import Settings
 from app.store import Database, SchemaMismatch, audit, schema
 from model_core import warm_up

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from app.cli import tables
+from app.cli import report_tables
 from app.cli.terminal import fail
 from score_ehr.report.card import Card, Figures
 
@@ -74,4 +74,4 @@ def show(figures: Figures, card_of: Callable[[Figures], Card], as_json: bool) ->
     if as_json:
         typer.echo(json.dumps(figures, indent=2))
     else:
-        tables.show(card_of(figures))
+        report_tables.show(card_of(figures))

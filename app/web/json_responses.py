@@ -5,9 +5,9 @@ from typing import Any
 import pydantic_core
 from fastapi import Request, Response
 
-from app.web.bodies import parse_json, read_body
 from app.web.dependencies import services_of
 from app.web.problems import Schema, validated
+from app.web.request_bodies import parse_json, read_body
 
 # Parsing this much holds the event loop for under a millisecond.
 INLINE_BYTES = 64 * 1024

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from app.cli import tables
-from app.cli.files import (
+from app.cli import report_tables
+from app.cli.file_arguments import (
     AsJson,
     Charts,
     CodeMap,
@@ -55,7 +55,7 @@ def fit(
     as_json: AsJson = False,
 ) -> None:
     """Train a model, and report how far it can be trusted."""
-    from score_ehr.io.writing import replacing
+    from score_ehr.io.writing import atomic_write
     from score_ehr.workflows.train import train_model
 
     files = cohort_files(
@@ -67,7 +67,7 @@ def fit(
         code_names=code_names,
     )
     check_out(out, *vars(files).values())
-    with plain_errors(), replacing(out) as stream, progress_bar() as progress:
+    with plain_errors(), atomic_write(out) as stream, progress_bar() as progress:
         model = train_model(files, config, progress=progress, threads=threads, dask_scheduler=dask)
         stream.write(model.to_bytes())
     show(model.report, report_card, as_json)
@@ -142,6 +142,6 @@ def inspect(
             ),
             config,
         )
-    show(found, tables.inspection_card, as_json)
+    show(found, report_tables.inspection_card, as_json)
     if found["problem"] is not None:
         fail(found["problem"]["message"])

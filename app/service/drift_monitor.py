@@ -10,9 +10,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from app.store import Database, StoreError, registry, sums
-from score_ehr.scoring.drift import Rates, Sums, training_rates
-from score_ehr.scoring.patient_score import Trace
+from app.store import Database, StoreError, registry, score_totals
+from score_ehr.scoring.drift import ScoreRates, ScoreTotals, training_rates
+from score_ehr.scoring.patient_score import DriftContribution
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 
 FLUSH_SECONDS = 2.0
@@ -23,9 +23,9 @@ MOST_BLOCKS = 100
 @dataclass
 class _Version:
     anchors: dict[str, list[int]]
-    training: Rates | None
-    traces: deque[Trace] = field(default_factory=deque)
-    unsaved: list[Sums] = field(default_factory=list)
+    training: ScoreRates | None
+    traces: deque[DriftContribution] = field(default_factory=deque)
+    unsaved: list[ScoreTotals] = field(default_factory=list)
 
 
 class Watch:
@@ -34,7 +34,9 @@ class Watch:
         self._versions: dict[tuple[str, int], _Version] = {}
         self._flushing = threading.Lock()
 
-    def traces_for(self, name: str, version: int, model: PhenotypeModel) -> deque[Trace]:
+    def traces_for(
+        self, name: str, version: int, model: PhenotypeModel
+    ) -> deque[DriftContribution]:
         """Where a request leaves each patient's trace. Any thread may append."""
         fresh = _Version(model.anchor_columns, training_rates(model.report))
         return self._versions.setdefault((name, version), fresh).traces
@@ -53,30 +55,32 @@ class Watch:
                     # Kept for the next time. Scoring must not fail for the sake of its statistics.
                     with suppress(StoreError, sa.exc.SQLAlchemyError):
                         with self._database.write() as connection:
-                            sums.add(connection, *key, version.unsaved, version.training)
+                            score_totals.add(connection, *key, version.unsaved, version.training)
                         version.unsaved = []
 
 
 def _sum_up(version: _Version) -> None:
     waiting = len(version.traces)
-    for start in range(0, waiting, sums.BLOCK_PATIENTS):
-        size = min(sums.BLOCK_PATIENTS, waiting - start)
+    for start in range(0, waiting, score_totals.BLOCK_PATIENTS):
+        size = min(score_totals.BLOCK_PATIENTS, waiting - start)
         version.unsaved.append(
-            Sums.of_patients([version.traces.popleft() for _ in range(size)], version.anchors)
+            ScoreTotals.of_patients(
+                [version.traces.popleft() for _ in range(size)], version.anchors
+            )
         )
     if len(version.unsaved) > MOST_BLOCKS:
-        version.unsaved[:-MOST_BLOCKS] = [Sums.total(version.unsaved[:-MOST_BLOCKS])]
+        version.unsaved[:-MOST_BLOCKS] = [ScoreTotals.total(version.unsaved[:-MOST_BLOCKS])]
 
 
 @dataclass(frozen=True)
 class Week:
     monday: date
-    rates: Rates
+    rates: ScoreRates
 
 
 @dataclass(frozen=True)
 class Monitoring:
-    training: Rates | None
+    training: ScoreRates | None
     weeks: list[Week]
     warnings: list[dict[str, Any]]
 
@@ -84,6 +88,9 @@ class Monitoring:
 def monitoring(connection: sa.Connection, name: str, version: int) -> Monitoring:
     return Monitoring(
         training_rates(registry.describe(connection, name, version).report),
-        [Week(monday, each.rates()) for monday, each in sums.weeks(connection, name, version)],
-        sums.warnings(connection).get((name, version), []),
+        [
+            Week(monday, each.rates())
+            for monday, each in score_totals.weeks(connection, name, version)
+        ],
+        score_totals.warnings(connection).get((name, version), []),
     )

@@ -6,7 +6,7 @@ import time
 from app.jobs import failures
 from app.jobs.queue import JobQueue, workflow_id
 from app.store import Database, Unavailable, jobs, leases
-from app.store.jobs import Job
+from app.store.jobs import JobRecord
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ class Sweeper:
             if now - self._unchanged_since[state] >= self._settings.job_lease_seconds:
                 self._recover(job)
 
-    def _taken_jobs(self) -> list[Job]:
+    def _taken_jobs(self) -> list[JobRecord]:
         """Running, or taken off the queue by a worker that has yet to claim them."""
         with self._database.read() as connection:
             # Heartbeats cannot be written to a read-only database either.
@@ -46,7 +46,7 @@ class Sweeper:
         waiting = self._queue.waiting_workflows() if unfinished else set()
         return [job for job in unfinished if workflow_id(job.id, job.delivery) not in waiting]
 
-    def _recover(self, job: Job) -> None:
+    def _recover(self, job: JobRecord) -> None:
         with self._database.write() as connection:
             if job.status == "running" and job.attempts >= self._settings.job_max_attempts:
                 event = "job failed: its workers keep dying"

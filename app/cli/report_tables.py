@@ -10,8 +10,8 @@ from app.cli.terminal import printable, warn
 from score_ehr.report.card import (
     MOST_CODES,
     Card,
+    CardTable,
     Figures,
-    Table,
     describe_anchors,
     describe_answers,
     describe_data,
@@ -39,7 +39,7 @@ def suggestions_card(suggestions: Figures) -> Card:
     charts = suggestions["charts"]
     header = [name for name, value in charts[0].items() if value is not None]
     title = f"Charts to review next, of {suggestions['unlabelled']:,} unlabelled"
-    table = Table.of(title, header, ([chart[name] for name in header] for chart in charts))
+    table = CardTable.of(title, header, ([chart[name] for name in header] for chart in charts))
     return Card([suggestions["advice"]], [table], suggestions["warnings"])
 
 
@@ -88,14 +88,14 @@ def inspection_card(found: Figures) -> Card:
         for e in found["account"]
     )
     tables = [
-        Table.of("Files", ["file", "format", "encoding", "delimiter", "header row"], files),
-        Table.of(
+        CardTable.of("Files", ["file", "format", "encoding", "delimiter", "header row"], files),
+        CardTable.of(
             "Columns other than counts (first rows)",
             ["column", "used as", "holds", "blank"],
             columns,
         ),
-        Table.of("Covariates", ["covariate", "read as", "levels"], covariates),
-        Table.of("Commonest codes", ["code", "rows", "total", "name"], codes),
-        Table.of("What became of everything", ["in", "what", "fate", "which"], account),
+        CardTable.of("Covariates", ["covariate", "read as", "levels"], covariates),
+        CardTable.of("Commonest codes", ["code", "rows", "total", "name"], codes),
+        CardTable.of("What became of everything", ["in", "what", "fate", "which"], account),
     ]
     return Card(lines, tables, found["warnings"], suggested)
