@@ -18,6 +18,7 @@ import polars as pl
 
 from score_ehr.client.cohort_rows import read_patients
 from score_ehr.client.transport import ServiceError, send
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.io.cohort_files import File
 from score_ehr.library.arguments import as_files, as_options, raise_warnings
@@ -135,11 +136,13 @@ class Client:
         read, context, records = read_patients(files, layout, served["inputs"])
         results = self.score(records, name, served["version"])
         for message, rows in Counter(m for result in results for m in result["warnings"]).items():
-            context.note("scoring", f"{rows:,} of {len(results):,} rows: {message}")
+            context.warn(CohortWarning.scoring, f"{rows:,} of {len(results):,} rows: {message}")
         if unknown := {c for r in results for c in r["unknown_codes"]}.union(read.unread_columns):
             message = f"{len(unknown):,} codes are unknown to the model and ignored"
-            context.note("unknown_codes", f"{message}: {format_examples(sorted(unknown))}.")
-        raise_warnings(context.notes)
+            context.warn(
+                CohortWarning.unknown_codes, f"{message}: {format_examples(sorted(unknown))}."
+            )
+        raise_warnings(context.warnings)
         embedding = zip(*(result["embedding"] for result in results), strict=True)
         scores = read.patient_rows.keys().with_columns(
             pl.Series("gamma", [result["gamma"] for result in results]),

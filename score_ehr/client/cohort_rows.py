@@ -5,6 +5,7 @@ from typing import Any
 
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.counting_rules import CountingRules
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.features.covariates import covariate_numbers
 from score_ehr.io.cells import Column
 from score_ehr.io.cohort_files import CohortFiles
@@ -50,8 +51,8 @@ def read_patients(
             context,
         )
     if options.count_days and inputs["mapped_codes"] and cohort.layout != "wide":
-        context.note(
-            "count_days_before_map",
+        context.warn(
+            CohortWarning.count_days_before_map,
             "Codes of one day that the service maps to one target count several times, and in "
             "training they counted once. Score the file as a job instead.",
         )

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import quote
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.context import ReadContext
@@ -46,10 +47,10 @@ class DuplicateFilter:
         if dropped := dropped + sum(map(len, waiting or ())):
             self._context.account.skip(ALL_FILES, "events", dropped, "a repeat of an earlier row")
             message = f"{dropped:,} rows of {quote(file)} repeat earlier ones, and count once."
-            self._context.note("copies_skipped", message)
+            self._context.warn(CohortWarning.copies_skipped, message)
         elif 2 * doubtful > len(rows):
-            self._context.note(
-                "files_overlap",
+            self._context.warn(
+                CohortWarning.files_overlap,
                 f"{doubtful:,} of the {len(rows):,} rows of {quote(file)} are like rows of an "
                 "earlier file, and are counted again. If the files overlap, remove one.",
             )

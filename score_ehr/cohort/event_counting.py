@@ -11,6 +11,7 @@ from score_ehr.cohort.event_log import NO_CODE, EventLog, Ranges, SortedEvents
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.cohort.windows import Bounds, note_short_records, row_bounds, stops_at_index
 from score_ehr.counting_rules import EventKind
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples, quote
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import CellOrigin, Column
@@ -89,7 +90,10 @@ def _account_for_events(
         ALL_FILES, "events", (~used).sum() - without_date - outside, "the patient has no row"
     )
     if without_date:
-        context.note("undated_events", f"{without_date:,} events have no date and are not counted.")
+        context.warn(
+            CohortWarning.undated_events,
+            f"{without_date:,} events have no date and are not counted.",
+        )
 
 
 def _note_other_counting(log: EventLog, patient_rows: PatientRows, context: ReadContext) -> None:
@@ -102,27 +106,27 @@ def _note_other_counting(log: EventLog, patient_rows: PatientRows, context: Read
         if UTILIZATION not in map(derived_kind, patient_rows.derived):
             needed = [kind for kind in needed if kind != "visits"]
         if needed:
-            context.note(
-                "missing_source",
+            context.warn(
+                CohortWarning.missing_source,
                 f"Training counted {' and '.join(needed)}, and these files have none, so the "
                 "scores may be too low.",
             )
     if trained.stops_at_index and context.options.window_days_after is None:
         if patient_rows.index_times is not None and not log.is_dated:
-            context.note(
-                "cut_off_not_applied",
+            context.warn(
+                CohortWarning.cut_off_not_applied,
                 "Training counted nothing after the index date, but these events have no dates.",
             )
     elif own.stops_at_index and trained.layout != "wide":
-        context.note(
-            "cut_off_not_trained",
+        context.warn(
+            CohortWarning.cut_off_not_trained,
             "Nothing after the prediction time is counted, though training counted whole records.",
         )
     # FHIR's resources are sorted into those like training's and the rest as they are read.
     if log.layout not in (trained.layout, "fhir") and "long" in (log.layout, trained.layout):
         for name in (name for name in patient_rows.derived if derived_kind(name) == UTILIZATION):
-            context.note(
-                "covariate_derived",
+            context.warn(
+                CohortWarning.covariate_derived,
                 f"Covariate {quote(name)} counts the days with any event, and training's files had "
                 "another layout. Check that both hold the same kinds of event, visits too.",
             )
@@ -143,8 +147,8 @@ def _match_patients(log: EventLog, patient_rows: PatientRows, context: ReadConte
     if absent := int((~has_record).sum()):
         # A long table cannot list a patient without events; the other layouts list everyone.
         keep = log.layout == "long"
-        context.note(
-            "rows_without_events",
+        context.warn(
+            CohortWarning.rows_without_events,
             f"{absent:,} of {len(has_record):,} rows of the patients file are not in the cohort "
             f"file, and are {'kept with no counts' if keep else 'left out'}.",
         )
@@ -159,7 +163,7 @@ def _match_patients(log: EventLog, patient_rows: PatientRows, context: ReadConte
     message += "kept as unlabelled." if keep else "left out."
     if lacking and context.is_training and not context.options.listed_only:
         message += f" To learn from them too, list them with their {lacking} and a blank label."
-    context.note("unlisted_patients", message)
+    context.warn(CohortWarning.unlisted_patients, message)
     return patient_rows.with_unlabelled(unlisted) if keep else patient_rows
 
 

@@ -11,6 +11,7 @@ from scipy.special import chdtr
 
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.patient_table import REDCAP_NAMES
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples, quote
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import to_numbers
@@ -71,8 +72,8 @@ def without_non_codes(cohort: Cohort, context: ReadContext) -> Cohort:
         places = "`ignore`"
     excused = anchors | set(map(spellings.get, context.options.ignore))
     if doubtful := [code for j in sorted(suspects) if (code := cohort.codes[j]) not in excused]:
-        context.note(
-            "doubtful_code_columns",
+        context.warn(
+            CohortWarning.doubtful_code_columns,
             "These are counted as codes, though their names or values suggest otherwise: "
             f"{format_examples(doubtful)}. If they are not, list them in {places}.",
         )
@@ -84,8 +85,8 @@ def _without(columns: dict[int, str], cohort: Cohort, context: ReadContext) -> C
         return cohort
     for column, what in columns.items():
         context.account.skip(ALL_FILES, "codes", [cohort.codes[column]], what)
-        context.note(
-            "not_a_code",
+        context.warn(
+            CohortWarning.not_a_code,
             f"The column {quote(cohort.codes[column])} holds {what}, and is not counted.",
         )
     kept = [column for column in range(len(cohort.codes)) if column not in columns]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from score_ehr.cohort.derived_covariates import derived_kind
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.counting_rules import PREDICTION_TIME
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.cells import MISSING, Column, to_labels, to_weights
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import UNDATED, DateParser, Times
@@ -167,8 +168,8 @@ def read_patient_rows(
         if definition is not None:
             definitions.update(batch.column(definition).text.unique())
     if len(definitions) > 1:
-        context.note(
-            "several_cohorts",
+        context.warn(
+            CohortWarning.several_cohorts,
             f"The {table.source.role} file has {len(definitions):,} values of "
             "'cohort_definition_id', and their rows are taken as one cohort.",
         )

@@ -7,6 +7,7 @@ import polars as pl
 from typing_extensions import TypedDict
 
 from score_ehr.cohort.patient_rows import PatientRows
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DAY, EARLIEST, LATEST, Times, seconds
@@ -84,8 +85,8 @@ def note_short_records(
     assert index is not None
     rows = f"of {len(start):,} rows"
     if unfinished := np.count_nonzero(to_come := days_to_come(index, end)):
-        context.note(
-            "window_not_over",
+        context.warn(
+            CohortWarning.window_not_over,
             f"The windows of {unfinished:,} {rows} have not ended: the last ends on "
             f"{as_days(0, int(end[to_come.argmax()]))['end']}. Their counts are too low.",
         )
@@ -105,8 +106,8 @@ def note_short_records(
     short = (seen < (1 - _SHORTFALL) * (end - start)) & (end - start > 2 * DAY)
     if short.sum() > _SHORTFALL * len(short) * context.is_training:
         observed, whole = (np.median(days[short].clip(0)) / DAY for days in (seen, end - start))
-        context.note(
-            "short_records",
+        context.warn(
+            CohortWarning.short_records,
             f"By the {cause}, {short.sum():,} {rows} are on record for only part of the window, "
             f"typically {observed:,.0f} of {whole:,.0f} days. Their counts are too low.",
         )

@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
+from model_core.diagnostics import WarningType
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.spelling import Spellings, fold_code, may_be_no_icd, starts_with
 
@@ -68,22 +70,22 @@ class CodeLookup:
             return ()
         return next((self.own[each] for each in self._patterns if starts_with(code, each)), ())
 
-    def doubts(self, codes: Collection[str]) -> dict[str, str]:
+    def doubts(self, codes: Collection[str]) -> dict[WarningType, str]:
         """Warnings, by their codes, about how these codes of one file or patient are taken."""
-        found = {}
+        found: dict[WarningType, str] = {}
         guessed = [
             c
             for c in codes
             if may_be_no_icd(c) and self._listed.get(c) is None and self._across_dot(c)
         ]
         if guessed:
-            found["undotted_codes"] = (
+            found[CohortWarning.undotted_codes] = (
                 f"These codes are counted as ICD codes without their dot: "
                 f"{format_examples(guessed)}. If they "
                 "are procedures or other codes, the counts are too high."
             )
         if two_sided := self._maybe_mapped(codes):
-            found["ambiguous_code_map"] = (
+            found[CohortWarning.ambiguous_code_map] = (
                 "These codes are on both sides of the code map, and were mapped: "
                 f"{format_examples(two_sided)}. "
                 "If they had been mapped already, the score is wrong: send the map's sources."

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import chain
 
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples
 from score_ehr.features.code_lookup import CodeMap
 from score_ehr.io.accounting import ALL_FILES
@@ -29,14 +30,14 @@ def mapped_codes(codes: list[str], code_map: CodeMap, context: ReadContext) -> l
                 f"it has no code in common with the cohort. It maps {format_examples(code_map)}; "
                 f"the cohort has {format_examples(codes)}.",
             )
-        context.note(
-            "code_map_unused",
+        context.warn(
+            CohortWarning.code_map_unused,
             "The cohort holds the code map's targets and none of its sources, so the map applies "
             "only at scoring. If that is not meant, swap the map's columns.",
         )
     elif unmapped:
-        context.note(
-            "unmapped_codes",
+        context.warn(
+            CohortWarning.unmapped_codes,
             f"The code map does not list {len(unmapped):,} of {len(codes):,} codes, which are "
             f"{'dropped' if drop else 'kept as they are'}: {format_examples(unmapped)}.",
         )
@@ -54,8 +55,8 @@ def _note_respelled(
 ) -> None:
     pairs = list(zip(codes, found, strict=True))
     if loose := [code for code, targets in pairs if targets and sources.get(code) is None]:
-        context.note(
-            "undotted_codes",
+        context.warn(
+            CohortWarning.undotted_codes,
             f"{len(loose):,} codes match the code map once an ICD code's dot is ignored, and are "
             f"mapped: {format_examples(loose)}. If they are other codes, set "
             f"`case_sensitive_codes`.",
@@ -66,8 +67,8 @@ def _note_respelled(
     if unclear := [
         code for code, targets in pairs if targets is None and without_dot(code) in listed
     ]:
-        context.note(
-            "vocabulary_needed",
+        context.warn(
+            CohortWarning.vocabulary_needed,
             f"The code map has these codes only with their ICD revision: "
             f"{format_examples(unclear)}. They are "
             "not mapped. Give the cohort a column 'icd_version' or 'vocabulary_id'.",

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.features.icd_names import icd_name
 from score_ehr.io.cohort_files import File
@@ -30,8 +31,8 @@ def find_code_names(
     listed = Spellings({} if file is None else _read(file, context))
     given = {code: listed.get_loosely(code) or listed.get(code.partition(":")[2]) for code in codes}
     if file is not None and not any(given.values()):
-        context.note(
-            "code_names_unused",
+        context.warn(
+            CohortWarning.code_names_unused,
             f"The code names file names none of the codes, such as {format_examples(codes, 3)}.",
         )
     names = {code: given[code] or context.code_names.get(code) or icd_name(code) for code in codes}

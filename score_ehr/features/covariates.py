@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from typing_extensions import TypedDict
 
 from score_ehr.cohort.patient_rows import PatientRows
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, quote
 from score_ehr.io.cells import MISSING, TRUTH, Column, to_numbers, why_no_number
 from score_ehr.io.context import ReadContext
@@ -146,8 +147,8 @@ class Covariate(BaseModel):
         """A file's column, as rows × encoded columns."""
         missing = column.missing().to_numpy()
         if missing.any():
-            context.note(
-                "covariate_imputed",
+            context.warn(
+                CohortWarning.covariate_imputed,
                 f"Covariate {quote(self.name)} is blank in {missing.sum():,} rows; "
                 "its training mean was used.",
             )
@@ -158,8 +159,8 @@ class Covariate(BaseModel):
         rows = column.text.fill_null("").rank("dense").to_numpy().astype(np.int64) - 1
         unseen = np.array([indicators is None for indicators in found])[rows] & ~missing
         if unseen.any():
-            context.note(
-                "unseen_level",
+            context.warn(
+                CohortWarning.unseen_level,
                 f"Covariate {quote(self.name)} has a new or very rare level in "
                 f"{unseen.sum():,} rows; its training mean was used.",
             )

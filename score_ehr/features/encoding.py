@@ -14,6 +14,7 @@ from scipy import sparse
 
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.counting_rules import CountingRules
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples, quote
 from score_ehr.features.code_lookup import CodeLookup, CodeMap
 from score_ehr.features.covariates import Covariate
@@ -104,7 +105,7 @@ class Features:
         for covariate in self.covariates:
             column = cohort.patient_rows.covariates[covariate.name]
             if covariate.name in cohort.patient_rows.derived and not covariate.derived:
-                context.note("covariate_derived", covariate.derivation_warning)
+                context.warn(CohortWarning.covariate_derived, covariate.derivation_warning)
             columns.append(covariate.encode_column(column, context))
         unknown = [c for c in cohort.codes if c not in ignored and not self.is_known(c)]
         rows = dict(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from score_ehr.cohort.cohort import Cohort
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, file_error, format_examples, quote
 from score_ehr.features.code_lookup import CodeMap
 from score_ehr.features.code_mapping import mapped_codes
@@ -53,8 +54,8 @@ def select_features(cohort: Cohort, context: ReadContext) -> SelectedFeatures:
     too_rare = "never above zero" if least == 1 else f"fewer than {least:,} patients have it"
     context.account.skip(ALL_FILES, "codes", rare, too_rare)
     if rare and options.min_patients:
-        context.note(
-            "rare_codes",
+        context.warn(
+            CohortWarning.rare_codes,
             f"{len(rare):,} codes are left out, because fewer than {least:,} patients have them.",
         )
     covariates = [
@@ -97,8 +98,8 @@ def _note_two_sided(features: Features, context: ReadContext) -> None:
         if c in features.book.two_sided and code_map[c] and c not in code_map[c]
     ]
     if clashes:
-        context.note(
-            "ambiguous_code_map",
+        context.warn(
+            CohortWarning.ambiguous_code_map,
             f"{len(clashes):,} of the code map's targets are also sources with other targets: "
             f"{format_examples(clashes)}. Callers must then send sources only. Give the targets "
             f"a prefix, "

@@ -6,8 +6,8 @@ from typing import Literal
 
 from typing_extensions import TypedDict
 
+from model_core.diagnostics import Diagnostic, WarningType
 from score_ehr.counting_rules import CountingRules
-from score_ehr.diagnostics import Diagnostic
 from score_ehr.io.accounting import Account
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import CohortOptions
@@ -42,7 +42,7 @@ class ReadContext:
     counting: CountingRules = field(default_factory=CountingRules)
     code_names: dict[str, str] = field(default_factory=dict)
     account: Account = field(default_factory=Account)
-    notes: list[Diagnostic] = field(default_factory=list)
+    warnings: list[Diagnostic] = field(default_factory=list)
     files: dict[str, FileDescription] = field(default_factory=dict)
 
     def column_names(self, option: str, usual: Sequence[str] = ()) -> tuple[list[str], bool]:
@@ -63,7 +63,6 @@ class ReadContext:
     def is_training(self) -> bool:
         return self.is_known is None
 
-    def note(self, code: str, message: str) -> None:
-        note = Diagnostic(code=code, message=message)
-        if note not in self.notes:
-            self.notes.append(note)
+    def warn(self, kind: WarningType, message: str) -> None:
+        if (warning := kind(message)) not in self.warnings:
+            self.warnings.append(warning)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, quote
 from score_ehr.io.context import ReadContext
 from score_ehr.io.tables.base import Table
@@ -43,8 +44,8 @@ def _key_or_id(table: Table, shared: str, likelier: str) -> str:
         return shared
     if first.column(key).text.n_unique() == len(first.rows) > first.column(other).text.n_unique():
         return likelier
-    table.context.note(
-        "two_id_columns",
+    table.context.warn(
+        CohortWarning.two_id_columns,
         f"The files are joined by {quote(shared)}, which they share, though the "
         f"{table.source.role} file also has {quote(likelier)}. Set `id` to say which is the "
         "patient's.",

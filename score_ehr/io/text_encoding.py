@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import charset_normalizer
 
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
 
@@ -98,8 +99,8 @@ class TextFile:
                 "it is not Unicode, and its code page is unclear. "
                 f"Set `encoding` (perhaps {likely}), or save it as UTF-8."
             )
-        self._context.note(
-            "encoding_guessed",
+        self._context.warn(
+            CohortWarning.encoding_guessed,
             f"The {self._source.role.replace('_', ' ')} file is not Unicode and was read as "
             "cp1252 (Western European). If names look wrong, set `encoding`.",
         )

@@ -6,7 +6,8 @@ from typing import Any
 
 import polars as pl
 
-from score_ehr.diagnostics import Diagnostic
+from model_core.diagnostics import Diagnostic
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
 from score_ehr.library.arguments import as_files, as_options, raise_warnings
 from score_ehr.library.dataframes import Data, match_frame_type
@@ -52,9 +53,7 @@ def train(
 
 def _unused_options(config: TrainingConfig) -> list[Diagnostic]:
     return [
-        Diagnostic(
-            code="unused_option", message=f"`{name}` is ignored, because only a service uses it."
-        )
+        CohortWarning.unused_option(f"`{name}` is ignored, because only a service uses it.")
         for name in SERVICE_OPTIONS
         if getattr(config, name)
     ]

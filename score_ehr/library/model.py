@@ -70,7 +70,7 @@ class Model:
         data = self._read(cohort, patients, options)
         scores = pl.concat(score_frames(data))
         data.note_drift(scores)
-        raise_warnings(data.context.notes)
+        raise_warnings(data.context.warnings)
         keys = scores.columns[: scores.columns.index("gamma")]
         last = scores.columns[scores.columns.index("unusual") :] * details
         embedding = [f"e{k}" for k in range(1, self._trained.rank + 1)]
@@ -92,7 +92,7 @@ class Model:
         data = self._read(cohort, patients, options)
         wanted = None if ids is None else [ids] if isinstance(ids, str) else list(map(str, ids))
         effects = explain_rows(data, wanted)
-        raise_warnings(data.context.notes)
+        raise_warnings(data.context.warnings)
         return match_frame_type(cohort, effects)
 
     def counted(self, cohort: Data, *, patients: Data | None = None, **options: Any) -> Any:
@@ -101,7 +101,7 @@ class Model:
         A row holds the id, `kind` (code, covariate or window), `name` and `value`.
         """
         data = self._read(cohort, patients, options)
-        raise_warnings(data.context.notes)
+        raise_warnings(data.context.warnings)
         return match_frame_type(cohort, pl.concat(counted_frames(data)))
 
     def evaluate(

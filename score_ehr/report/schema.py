@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, NotRequired
 from pydantic import Field, NonNegativeInt, PositiveFloat, TypeAdapter
 from typing_extensions import TypedDict
 
-from score_ehr.diagnostics import Diagnostic
+from model_core.diagnostics import Diagnostic
 from score_ehr.report.data_summary import DataSummary, MatchedAnchor, TrainingTotals
 
 Figures = dict[str, float | None]

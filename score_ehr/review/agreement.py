@@ -8,6 +8,7 @@ import polars as pl
 from typing_extensions import TypedDict
 
 from score_ehr.cohort.cohort import Cohort
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import SETTLED, UNLABELLED, UNSURE, plain_labels
 from score_ehr.io.context import ReadContext
@@ -101,8 +102,8 @@ def _note_disagreement(found: Agreement | None, context: ReadContext) -> None:
             if found["tied"]
             else "Charts with one reviewer may be as doubtful: make the definition clearer."
         )
-        context.note(
-            "reviewers_disagree",
+        context.warn(
+            CohortWarning.reviewers_disagree,
             f"Reviewers differ on {found['charts'] - found['agreed']:,} of {found['charts']:,} "
             f"charts that have several labels (κ = {found['kappa']:.2f}). {advice}",
         )

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.patient_rows import PatientRows
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples
 from score_ehr.io.cells import UNLABELLED, Column, plain_labels
 from score_ehr.io.context import ReadContext
@@ -29,8 +30,9 @@ def with_charts(cohort: Cohort, charts: PatientRows, role: str, context: ReadCon
     }
     needed = lacking.keys() & context.options.covariate_names
     if (needed or context.options.listed_only) and (unlisted := int((listed == _NONE).sum())):
-        context.note(
-            "unlisted_patients", f"{unlisted:,} rows are not in the {role} file, and are left out."
+        context.warn(
+            CohortWarning.unlisted_patients,
+            f"{unlisted:,} rows are not in the {role} file, and are left out.",
         )
         rows, listed = rows[listed != _NONE], listed[listed != _NONE]
     cohort = cohort.take(rows)
@@ -40,8 +42,9 @@ def with_charts(cohort: Cohort, charts: PatientRows, role: str, context: ReadCon
         own, given = patient_rows.answers(), np.where(is_listed, charts.labels[listed], UNLABELLED)
         differ = plain_labels(own) != plain_labels(given)
         if changed := int((differ & (own != UNLABELLED) & (given != UNLABELLED)).sum()):
-            context.note(
-                "labels_replaced", f"The {role} file changes {changed:,} of the cohort's labels."
+            context.warn(
+                CohortWarning.labels_replaced,
+                f"The {role} file changes {changed:,} of the cohort's labels.",
             )
         patient_rows.labels = np.where(given == UNLABELLED, own, given).astype(np.int8)
     if charts.weights is not None and charts.strata is not None:
@@ -79,7 +82,7 @@ def _match(
             f"{len(strangers):,} of {len(ids):,} rows of the {role} file are not in the cohort"
         )
         context.account.skip(role, "rows", len(strangers), "not in the cohort")
-        context.note("charts_not_found", f"{message}, and are left out.")
+        context.warn(CohortWarning.charts_not_found, f"{message}, and are left out.")
     if context.labels == "unread":
         right = right.unique(keys, keep="first")
     pairs = left.with_row_index("row").join(right, keys, "left").sort("row", "chart")

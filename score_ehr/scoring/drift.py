@@ -9,8 +9,9 @@ import numpy as np
 from scipy.special import bdtr, expit
 from typing_extensions import TypedDict
 
+from model_core.diagnostics import Diagnostic
 from model_core.scoring.threshold import threshold_of
-from score_ehr.diagnostics import Diagnostic
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import quote
 from score_ehr.features.encoding import EncodedCohort, Features
 from score_ehr.report.data_summary import TrainingTotals
@@ -124,9 +125,8 @@ def drift_warnings(training: ScoreRates | None, sums: ScoreTotals) -> list[Diagn
     if not (shifts := list(_shifts(training, sums.rates()))):
         return []
     return [
-        Diagnostic(
-            code="drift",
-            message=f"These {sums.patients:,} patients differ clearly from the training cohort: "
+        CohortWarning.drift(
+            f"These {sums.patients:,} patients differ clearly from the training cohort: "
             f"{'; '.join(shifts)}. Unless they were selected to differ, check the feed, and "
             "validate the model again.",
         )

@@ -12,6 +12,7 @@ from score_ehr.cohort.derived_covariates import DEMOGRAPHICS, UTILIZATION
 from score_ehr.cohort.duplicate_events import DuplicateFilter
 from score_ehr.cohort.event_log import EventLog
 from score_ehr.cohort.patient_rows import PatientRows
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.context import ReadContext
@@ -118,7 +119,7 @@ def _read_metadata(others: list[InputFile], log: EventLog, context: ReadContext)
             f"These files are no Parquet shards under data/, and are not read: "
             f"{format_examples(strange)}."
         )
-        context.note("files_not_read", message)
+        context.warn(CohortWarning.files_not_read, message)
     return held_out
 
 
@@ -155,8 +156,11 @@ def held_out_rows(
         return rows
     subjects = f"{patient_rows.ids.filter(rows).n_unique():,} subjects of the split held_out"
     if chosen or rows.all():
-        context.note("held_out_used", f"{subjects} are trained on, so they cannot test the model.")
+        context.warn(
+            CohortWarning.held_out_used,
+            f"{subjects} are trained on, so they cannot test the model.",
+        )
         return np.zeros_like(rows)
-    context.note("held_out_left_out", f"{subjects} are left out of training.")
+    context.warn(CohortWarning.held_out_left_out, f"{subjects} are left out of training.")
     context.account.skip("patients", "rows", rows.sum(), "held out")
     return rows

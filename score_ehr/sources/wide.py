@@ -13,6 +13,7 @@ from scipy import sparse
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.non_code_columns import bookkeeping_columns
 from score_ehr.cohort.patient_table import PatientRowsBuilder
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.cells import Column, to_counts
 from score_ehr.io.context import ReadContext
@@ -77,7 +78,7 @@ def _with_counts_in_every_form(cohort: Cohort, context: ReadContext) -> Cohort:
 def note_absent_codes(absent: list[str], context: ReadContext) -> None:
     if absent:
         message = f"{len(absent):,} of the model's codes have no column and count zero"
-        context.note("absent_codes", f"{message}: {format_examples(absent)}.")
+        context.warn(CohortWarning.absent_codes, f"{message}: {format_examples(absent)}.")
 
 
 def _code_columns(
@@ -102,8 +103,9 @@ def _code_columns(
         table.why_unread |= dict.fromkeys(unknown, _UNKNOWN)
         return known, [codes[p] for p in unknown]
     if absent := [name for name in context.options.ignore if table.find(name) is None]:
-        context.note(
-            "ignored_absent", f"No column matches these in `ignore`: {format_examples(absent)}."
+        context.warn(
+            CohortWarning.ignored_absent,
+            f"No column matches these in `ignore`: {format_examples(absent)}.",
         )
     return list(codes), []
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.cells import UNLABELLED, UNSURE
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.options import FileOptions
@@ -29,7 +30,7 @@ def evaluate_file(
     )
     with as_cohort_errors():
         figures = model.score.evaluate(**_as_arguments(data), prevalence=prevalence)
-    return {**figures, **answers, "warnings": [*figures["warnings"], *data.context.notes]}
+    return {**figures, **answers, "warnings": [*figures["warnings"], *data.context.warnings]}
 
 
 def _as_arguments(data: ScoringInput) -> dict[str, Any]:
@@ -51,13 +52,13 @@ def _check_charts(data: ScoringInput, files: CohortFiles) -> None:
     require_both_classes(int(known.sum()), int(labels[known].sum()), int(unsure), column)
     ids = data.patient_rows.ids.filter(known)
     if repeated := max((sketch.repeated(ids) for sketch in model.sketches), default=0):
-        context.note(
-            "trained_on_these_charts",
+        context.warn(
+            CohortWarning.trained_on_these_charts,
             f"About {repeated:,} of these {ids.n_unique():,} patients have the id of a chart that "
             "the model learnt from, so the figures may flatter it. Blank those labels.",
         )
     if files.digests().items() <= model.lineage["files"].items():
-        context.note(
-            "training_data",
+        context.warn(
+            CohortWarning.training_data,
             "This is the file that the model was trained on, so these figures may flatter it.",
         )

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from typing_extensions import TypedDict
 
+from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.cohort import Cohort
-from score_ehr.diagnostics import Diagnostic
 from score_ehr.errors import CohortError, LimitError
 from score_ehr.features.code_names import find_code_names
 from score_ehr.features.covariates import CovariateDescription
@@ -85,7 +85,7 @@ def inspect_files(
         covariates=[],
         embedding_coverage=None,
         account=[],
-        warnings=context.notes,
+        warnings=context.warnings,
     )
     cohort = None
     try:

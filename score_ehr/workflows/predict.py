@@ -74,7 +74,7 @@ def score_file(
         **totals,
         "unknown_codes": unknown[:_LISTED_CODES],
         "unknown_code_count": len(unknown),
-        "warnings": data.context.notes,
+        "warnings": data.context.warnings,
     }
 
 

@@ -12,6 +12,7 @@ from score_ehr.cohort.non_code_columns import without_non_codes
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.cohort.patient_table import has_prediction_time, read_patient_rows
 from score_ehr.cohort.windows import stops_at_index
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, file_error, format_examples
 from score_ehr.io.code_map import read_code_map
 from score_ehr.io.cohort_files import CohortFiles
@@ -42,13 +43,15 @@ def read_cohort(files: CohortFiles, context: ReadContext) -> Cohort:
             charts = read_patient_rows(listed, lenient, (), beside)
             cohort = with_charts(cohort, charts, listed.source.role, context)
     if cohort.blank_counts:
-        context.note("blank_counts", f"{cohort.blank_counts:,} blank counts were read as zero.")
+        context.warn(
+            CohortWarning.blank_counts, f"{cohort.blank_counts:,} blank counts were read as zero."
+        )
     if context.labels != "unread":
         cohort = with_one_label_each(cohort, context)
     is_windowed = context.options.windowed or stops_at_index(cohort.patient_rows, context)
     if cohort.layout != "wide" and not is_windowed and cohort.patient_rows.groups() is not None:
-        context.note(
-            "repeated_rows",
+        context.warn(
+            CohortWarning.repeated_rows,
             "Some patients have several rows, and with no window each row counts all their events.",
         )
     return cohort
@@ -76,13 +79,13 @@ def _read_layout(opened: OpenFiles, patients_chosen: bool, context: ReadContext)
 
 def _read_wide(table: Table, charts: Table | None, context: ReadContext) -> Cohort:
     if context.options.windowed:
-        context.note(
-            "window_not_applied",
+        context.warn(
+            CohortWarning.window_not_applied,
             "A wide table has no event dates, so its counts are taken to be those of the window.",
         )
     if context.options.count_days:
-        context.note(
-            "count_days_not_applied",
+        context.warn(
+            CohortWarning.count_days_not_applied,
             "A wide table has no event dates, so its counts are taken to be numbers of days.",
         )
     try:

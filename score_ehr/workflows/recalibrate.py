@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import replace
 from importlib.metadata import version
 
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.cells import UNLABELLED
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.options import RecalibrationOptions, ThresholdOptions
@@ -18,18 +19,7 @@ from score_ehr.workflows.training_input import count_answers
 
 _AIMS = tuple(ThresholdOptions.model_fields)
 
-# Warnings from reading the charts, which stop applying when new charts give the figures.
-_ABOUT_CHARTS = frozenset(
-    {
-        "charts_not_found",
-        "labels_replaced",
-        "no_label_column",
-        "reviewers_disagree",
-        "trained_on_these_charts",
-        "training_data",
-        "unanswered_charts",
-    }
-)
+_ABOUT_CHARTS = CohortWarning.codes_about("charts")
 
 
 def recalibrate_model(
@@ -57,7 +47,7 @@ def recalibrate_model(
                 "positives": positives,
                 **count_answers(data.cohort, data.context),
             }
-        arguments, notes = _as_arguments(data), data.context.notes
+        arguments, notes = _as_arguments(data), data.context.warnings
     with as_cohort_errors("config"):
         score = model.score.recalibrate(**arguments, **aims)
     report = dict(score.report_)

@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 
 import model_core
+from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.cohort import Cohort
-from score_ehr.diagnostics import Diagnostic
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
 from score_ehr.io.cells import UNLABELLED, UNSURE
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
@@ -58,8 +59,8 @@ def sample_file(
         cohort, context = data.cohort, data.context
         gamma = data.gamma(np.arange(len(data.patient_rows.ids)))
         # To draw charts is how these are answered.
-        context.notes[:] = [
-            n for n in context.notes if n["code"] not in ("not_validated", "unreviewed_patients")
+        context.warnings[:] = [
+            n for n in context.warnings if n["code"] not in ("not_validated", "unreviewed_patients")
         ]
     patient_rows = cohort.patient_rows
     # Rows that a worksheet cannot tell apart are drawn together.
@@ -75,7 +76,7 @@ def sample_file(
             "Every row has a label or was drawn before, so no chart is left.", "cohort"
         )
     if left < config.count:
-        context.note("few_charts_left", f"Only {left:,} charts are left to draw.")
+        context.warn(CohortWarning.few_charts_left, f"Only {left:,} charts are left to draw.")
     drawn = model_core.sample_charts(
         np.bincount(chart, gamma) / sizes,
         min(config.count, left),
@@ -101,7 +102,7 @@ def sample_file(
         pl.Series(SAMPLING_WEIGHT, drawn.sampling_weight[charts]).fill_nan(None),
         _as_labels(answers).alias(context.column_names("label")[0][0]),
     )
-    return DrawnCharts(table, len(drawn.rows), drawn.precision, context.notes)
+    return DrawnCharts(table, len(drawn.rows), drawn.precision, context.warnings)
 
 
 def _by_anchors(

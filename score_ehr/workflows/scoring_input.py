@@ -8,8 +8,10 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
+from model_core.diagnostics import ModelWarning
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.patient_rows import PatientRows
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples, quote
 from score_ehr.features.encoding import EncodedCohort
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
@@ -60,26 +62,26 @@ class ScoringInput:
             yield block, found
             self.progress((start + len(block)) / len(rows))
         if self.model.caveat:
-            self.context.note("not_validated", self.model.caveat)
+            self.context.warn(ModelWarning.not_validated, self.model.caveat)
         if unreviewed:
-            self.context.note(
-                "unreviewed_patients",
+            self.context.warn(
+                CohortWarning.unreviewed_patients,
                 f"{unreviewed:,} of {len(rows):,} rows are {self.model.unreviewed}. No reviewed "
                 "chart is like them, so their scores have not been validated and are not risks.",
             )
         if has_extremes or unusual > _USUAL_SHARE * len(rows):
             message = f"{unusual:,} of {len(rows):,} rows look unlike the training cohort."
-            self.context.note("unusual_patients", message)
+            self.context.warn(CohortWarning.unusual_patients, message)
         if unconverged:
             message = f"The scores of {unconverged:,} rows did not converge and are approximate."
-            self.context.note("not_converged", message)
+            self.context.warn(ModelWarning.not_converged, message)
 
     def note_drift(self, scored: pl.DataFrame) -> ScoreTotals:
         """Compare the cohort with training's, given every row's gamma and predicted_label."""
         sums = ScoreTotals.of_cohort(self.encoded, self.model.anchor_columns)
         sums.gamma = float(scored["gamma"].sum())
         sums.flagged = int(scored["predicted_label"].sum())
-        self.context.notes += drift_warnings(training_rates(self.model.report), sums)
+        self.context.warnings += drift_warnings(training_rates(self.model.report), sums)
         return sums
 
     def gamma(self, rows: np.ndarray) -> np.ndarray:
@@ -126,8 +128,8 @@ def read_for_scoring(
     cohort = read_cohort(files, context)
     encoded = model.features.encode_cohort(cohort, context)
     present = [cohort.codes[j] for j in np.flatnonzero(np.bincount(cohort.counts.indices))]
-    for code, message in model.features.book.doubts(present).items():
-        context.note(code, message)
+    for kind, message in model.features.book.doubts(present).items():
+        context.warn(kind, message)
     unknown = encoded.unknown_codes
     if unknown and not any(map(model.features.is_known, cohort.codes)):
         message = (
@@ -136,7 +138,7 @@ def read_for_scoring(
         )
         if cohort.layout == "wide":
             raise CohortError(f"{message} If it is a long table, set `code_column`.", "cohort")
-        context.note("no_known_code", message)
+        context.warn(CohortWarning.no_known_code, message)
     elif unknown and not _are_trainings_rare_codes(model, encoded):
         message = (
             f"{len(unknown):,} codes are unknown to the model and ignored: "
@@ -144,12 +146,12 @@ def read_for_scoring(
         )
         if rare := model.report["data"].get("rare_codes"):
             message += f" Training left out {rare:,} codes as too rare."
-        context.note("unknown_codes", message)
+        context.warn(CohortWarning.unknown_codes, message)
     if missing := missing_anchors(
         model.report, ScoreTotals.of_cohort(encoded, model.anchor_columns)
     ):
-        context.note(
-            "missing_anchor",
+        context.warn(
+            CohortWarning.missing_anchor,
             f"No patient in this cohort has the anchor {format_examples(missing)}, although the "
             f"model expects "
             "some to. Cases will be missed. Check whether the code was renamed or left out.",
@@ -157,7 +159,9 @@ def read_for_scoring(
     if cohort.layout == "wide":
         note_absent_codes(model.features.absent_from(cohort.codes), context)
     if empty := int((np.diff(encoded.counts.indptr) == 0).sum()):
-        context.note("empty_rows", f"{empty:,} rows have no known code with a count above zero.")
+        context.warn(
+            CohortWarning.empty_rows, f"{empty:,} rows have no known code with a count above zero."
+        )
     return ScoringInput(
         model,
         cohort,

@@ -52,5 +52,5 @@ def suggest_charts(
         "charts": charts,
         "unlabelled": len(unlabelled),
         "advice": ADVICE,
-        "warnings": data.context.notes,
+        "warnings": data.context.warnings,
     }

@@ -66,7 +66,7 @@ def train_model(
             ),
             **data.about_rows,
         )
-    warnings, matched = [*score.report_["warnings"], *context.notes], data.matched_anchors()
+    warnings, matched = [*score.report_["warnings"], *context.warnings], data.matched_anchors()
     report = {**score.report_, "anchors": matched, "data": data.summary, "warnings": warnings}
     report["top_codes"] = [
         each | {"name": data.names.get(each["code"])} for each in report["top_codes"]

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.patient_rows import PatientRows
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, quote
 from score_ehr.features.code_names import find_code_names
 from score_ehr.features.encoding import EncodedCohort, Features
@@ -62,8 +63,8 @@ def prepare_training_input(
     )
     labels = patient_rows.known_labels()
     if patient_rows.labels is None and (cohort.blank_counts or files.patients or files.charts):
-        context.note(
-            "no_label_column",
+        context.warn(
+            CohortWarning.no_label_column,
             f"No column is named {quote(context.options.label)}, so no labels were read. If one "
             "holds labels, name it in `label`.",
         )
@@ -106,8 +107,8 @@ def count_answers(cohort: Cohort, context: ReadContext) -> AnswerCounts:
     unanswered = int((cohort.patient_rows.drawn() & (answers == UNLABELLED)).sum())
     charts = unsure + unanswered + int((answers >= 0).sum())
     if unsure + unanswered > _MANY_UNANSWERED * charts:
-        context.note(
-            "unanswered_charts",
+        context.warn(
+            CohortWarning.unanswered_charts,
             f"Of {charts:,} charts, {unsure:,} are unsure and {unanswered:,} blank. The figures "
             "take them to be like the others; if they are harder to judge, the model will do "
             "worse.",
@@ -165,6 +166,8 @@ def _embeddings(
     codes = learnt.features.codes
     vectors = read_embeddings(file, [*codes, *learnt.rare_codes], context)[: len(codes)]
     if np.isnan(vectors[:, 0]).all():
-        context.note("embeddings_unused", "The embeddings cover only codes too rare to be kept.")
+        context.warn(
+            CohortWarning.embeddings_unused, "The embeddings cover only codes too rare to be kept."
+        )
         return None
     return vectors

@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples, quote
 from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
@@ -78,8 +79,8 @@ def without_copies(members: list[InputFile], context: ReadContext) -> list[Input
                     member.role, "files", [member.part], f"a copy of {original.part}"
                 )
     if copies:
-        context.note(
-            "copies_skipped",
+        context.warn(
+            CohortWarning.copies_skipped,
             f"These files are copies of others, and count once: {format_examples(sorted(copies))}.",
         )
     return [member for member in members if member.part not in copies]

@@ -7,6 +7,7 @@ import fastexcel
 import numpy as np
 import pyarrow as pa
 
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples, quote
 from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.io.input_files import InputFile, open_zip
@@ -32,8 +33,8 @@ class WorkbookTable(Table):
                 raise source.error("it is no xlsx workbook. Save it as CSV, Parquet or xlsx.")
             survey = measure_workbook(archive, source)
         if survey.error_cells:
-            context.note(
-                "error_cells",
+            context.warn(
+                CohortWarning.error_cells,
                 f"{survey.error_cells:,} cells of the {source.role.replace('_', ' ')} workbook "
                 "show an error, such as #DIV/0! or #N/A, and were read as blank.",
             )

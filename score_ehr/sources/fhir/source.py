@@ -15,6 +15,7 @@ import pydantic_core
 
 from score_ehr.cohort.derived_covariates import DEMOGRAPHICS, UTILIZATION, derived_kind
 from score_ehr.cohort.event_log import EventLog
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, LimitError, file_error, format_examples
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.context import FileDescription, ReadContext
@@ -78,7 +79,7 @@ def read_export(members: list[InputFile], context: ReadContext) -> EventLog:
     for why, number in tally.skipped.items():
         context.account.skip(ALL_FILES, "resources", number, why)
     if about_drugs := training_mismatch.about_drugs(tally):
-        context.note("drug_records", about_drugs)
+        context.warn(CohortWarning.drug_records, about_drugs)
     return log
 
 
@@ -91,8 +92,8 @@ def _collect(members: list[InputFile], context: ReadContext) -> ResourceIndex:
     if strange := [
         m.place for m in others if is_data(m) and "log" not in m.part.lower() and m.head(1)
     ]:
-        context.note(
-            "files_not_read",
+        context.warn(
+            CohortWarning.files_not_read,
             f"These files hold no FHIR resources, and are not read: {format_examples(strange)}.",
         )
     files = without_copies(files, context) if files[1:] else files
@@ -174,8 +175,8 @@ def _add_people(
             rows = []
     context.account.use(ALL_FILES, "resources", len(people), "taken as patients")
     if uncoded:
-        context.note(
-            "unmapped_events",
+        context.warn(
+            CohortWarning.unmapped_events,
             f"{uncoded:,} resources have no coding, or refer to an absent Medication.",
         )
 
@@ -184,17 +185,17 @@ def _note_doubts(
     people: list[Person], strays: int, collection: ResourceIndex, context: ReadContext
 ) -> None:
     for gap in collection.gaps:
-        context.note("incomplete_export", gap)
+        context.warn(CohortWarning.incomplete_export, gap)
     if strays:
-        context.note(
-            "unknown_persons",
+        context.warn(
+            CohortWarning.unknown_persons,
             f"{strays:,} resources of patients missing from the export are left out.",
         )
     trained, options = context.trained, context.options
     if trained is None:
         return
     if context.counting.problem_list_only and not trained.problem_list_only:
-        context.note("problem_list_only", training_mismatch.PROBLEM_LIST)
+        context.warn(CohortWarning.problem_list_only, training_mismatch.PROBLEM_LIST)
     by_day = (
         options.windowed
         or options.count_days
@@ -202,4 +203,4 @@ def _note_doubts(
     )
     in_utc = any(f.in_utc and (f.time or 0) % DAY for person in people for f in person.facts)
     if by_day and in_utc and trained.layout != "fhir":
-        context.note("time_zone_unknown", training_mismatch.IN_UTC)
+        context.warn(CohortWarning.time_zone_unknown, training_mismatch.IN_UTC)

@@ -8,6 +8,7 @@ import polars as pl
 import pyarrow as pa
 
 from score_ehr.cohort.event_log import EventLog
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.io.cells import NO_NAME, Column
 from score_ehr.io.context import ReadContext
@@ -27,8 +28,8 @@ def code_column(batch: RowBatch, position: int, context: ReadContext) -> Column:
     codes = batch.column(position)
     codes.check_names("code")
     if pa.types.is_floating(batch.cells[position].type):
-        context.note(
-            "numeric_codes",
+        context.warn(
+            CohortWarning.numeric_codes,
             "The codes are stored as numbers, so 008.5 has become 8.5 and 250.10 has become "
             "250.1. If that matters, store them as text.",
         )
@@ -49,8 +50,8 @@ def settle_codes(log: EventLog, context: ReadContext) -> None:
     if not context.is_training:
         return
     if _SODIUM in log.codes() and _SODIUM not in context.options.ignore:
-        context.note(
-            "na_code",
+        context.warn(
+            CohortWarning.na_code,
             "'NA' is counted as a code, since it may be sodium. If it stands for a missing code, "
             "list it in `ignore`.",
         )
@@ -68,8 +69,8 @@ def _note_lists(codes: list[str], context: ReadContext) -> None:
         return len(parts) > 1 and all(part in known or _LIKE_ICD.fullmatch(part) for part in parts)
 
     if lists := list(filter(is_list, codes)):
-        context.note(
-            "code_lists",
+        context.warn(
+            CohortWarning.code_lists,
             f"{len(lists):,} codes look like lists of codes, and each list is counted as one code "
             "of its own. Give each code a row.",
         )
@@ -98,15 +99,15 @@ def _tell_vocabularies_apart(codes: list[str], context: ReadContext) -> dict[str
         else:
             context.counting.aliases[qualified] = [code]
     if apart := sorted(code for code in mixed if context.is_training and not is_listed(code)):
-        context.note(
-            "codes_split",
+        context.warn(
+            CohortWarning.codes_split,
             f"These codes occur in several vocabularies, and are counted apart under names such "
             f"as {min(vocabularies[apart[0]])}:{apart[0]}: {format_examples(apart)}.",
         )
     if merged := sorted(filter(is_listed, mixed)):
         owner = "code map" if context.is_training else "model"
-        context.note(
-            "vocabularies_mixed",
+        context.warn(
+            CohortWarning.vocabularies_mixed,
             f"These codes occur in several vocabularies, such as ICD-9 and ICD-10, but the {owner} "
             f"does not say which it means, so all count alike: {format_examples(merged)}.",
         )
@@ -128,14 +129,14 @@ def _merge_spellings(log: EventLog, context: ReadContext) -> None:
     spelling = commonest_spellings(totals, fold)
     if merged := [code for code, commonest in spelling.items() if commonest != code]:
         log.rename(spelling)
-        context.note(
-            "codes_merged",
+        context.warn(
+            CohortWarning.codes_merged,
             f"These codes are counted with others that differ only in case, spaces or a dot: "
             f"{format_examples(merged)}. If they are different codes, set `case_sensitive_codes`.",
         )
     if twins := [c for c in totals if may_be_no_icd(c) and fold_code(c) in dotted]:
-        context.note(
-            "undotted_codes",
+        context.warn(
+            CohortWarning.undotted_codes,
             f"These codes also occur with a dot: {format_examples(twins)}. They are counted "
             f"apart, since they "
             "may be procedures. If they are ICD codes, write them alike.",

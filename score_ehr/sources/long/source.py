@@ -9,6 +9,7 @@ from score_ehr.cohort.derived_covariates import UTILIZATION, derived_kind
 from score_ehr.cohort.event_log import EventLog
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.cohort.patient_table import PatientRowsBuilder
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import to_counts
@@ -120,8 +121,8 @@ def _note_unused(table: Table, used: set[int | None], context: ReadContext) -> N
     numbering = len(list(takewhile(ROW_NUMBERS.fullmatch, table.header)))
     unused = [n for p, n in enumerate(table.header) if n and p not in used and p >= numbering]
     if unused:
-        context.note(
-            "no_count_column",
+        context.warn(
+            CohortWarning.no_count_column,
             f"Each row counts once, and these columns are not used: {format_examples(unused)}. "
             "If one holds counts, name it in `count_column`.",
         )

@@ -3,6 +3,7 @@
 import polars as pl
 
 from score_ehr.cohort.event_log import EventLog
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.features.covariates import SMALLEST_GROUP, TINY_COHORT
 from score_ehr.io.cells import Column, to_counts
 from score_ehr.io.context import ReadContext
@@ -59,8 +60,8 @@ def name_concepts(
                 )
                 context.code_names.update((name, text) for name, text in titles if text)
     if unnamed := len(set(used) - names.keys()):
-        context.note(
-            "unnamed_concepts",
+        context.warn(
+            CohortWarning.unnamed_concepts,
             f"{unnamed:,} concepts are not in a concept table. They are named OMOP:<concept id>, "
             "which no FHIR coding will match.",
         )

@@ -10,6 +10,7 @@ from score_ehr.cohort.derived_covariates import DEMOGRAPHICS, UTILIZATION
 from score_ehr.cohort.duplicate_events import KEY, DuplicateFilter
 from score_ehr.cohort.event_log import EventLog
 from score_ehr.counting_rules import DrugRecord
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import to_counts
@@ -120,12 +121,13 @@ class _EventReader:
             ALL_FILES, "events", strangers, "the person is not in the person table"
         )
         if unmapped:
-            context.note(
-                "unmapped_events", f"{unmapped:,} events have no concept and are not counted."
+            context.warn(
+                CohortWarning.unmapped_events,
+                f"{unmapped:,} events have no concept and are not counted.",
             )
         if strangers:
-            context.note(
-                "unknown_persons",
+            context.warn(
+                CohortWarning.unknown_persons,
                 f"{strangers:,} events of persons missing from the person table are left out.",
             )
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 
 from score_ehr.counting_rules import EventKind
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.context import ReadContext
@@ -68,8 +69,8 @@ def omop_tables(members: list[InputFile], context: ReadContext) -> dict[str, lis
         context.account.skip(ALL_FILES, "files", [member.part], why)
         strange += [member.part] * (name is None and is_data(member))
     if strange:
-        context.note(
-            "files_not_read",
+        context.warn(
+            CohortWarning.files_not_read,
             f"These files are no CDM tables, and are not read: {format_examples(strange)}.",
         )
     for name, sources in tables.items():

@@ -336,7 +336,7 @@ def scored(model, files, **options):
     for patient, *_, kind, name, value in used.rows():
         if kind != "window":
             found[patient][kind == "covariate"][name] = float(value)
-    return found, {note["code"]: note["message"] for note in data.reading.notes}
+    return found, {note["code"]: note["message"] for note in data.context.warnings}
 
 
 def score_bundle(model, body, index_date=INDEX, **options):

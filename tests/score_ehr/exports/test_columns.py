@@ -62,18 +62,18 @@ def test_a_code_called_x_is_a_code(files):
     ],
 )
 def test_years_and_lab_values_are_doubted(files, make):
-    assert "'v9'" in files.read(wide(v9=make)).notes["doubtful_code_columns"]
+    assert "'v9'" in files.read(wide(v9=make)).warnings["doubtful_code_columns"]
 
 
 @pytest.mark.parametrize("name", ["PatientAge", "visitId", "index_age", "cv_fold", "n_visits"])
 def test_a_name_that_is_no_codes_is_doubted(files, name):
-    notes = files.read(wide(**{name: lambda n, _: n % 5})).notes
+    notes = files.read(wide(**{name: lambda n, _: n % 5})).warnings
     assert repr(name) in notes["doubtful_code_columns"]
 
 
 def test_a_common_code_is_not_doubted(files):
     counts = np.random.default_rng(0).poisson(8, 30)
-    assert not files.read(wide(Haemorrhage=lambda n, _: counts[n])).notes
+    assert not files.read(wide(Haemorrhage=lambda n, _: counts[n])).warnings
 
 
 def as_long(wide_table):
@@ -87,12 +87,12 @@ def as_long(wide_table):
 )
 def test_a_melted_total_or_age_is_doubted(files, name, make):
     table = as_long(wide(**{name: make}))
-    assert repr(name) in files.read(table).notes["doubtful_code_columns"]
-    assert not files.read(table, ignore=[name]).notes
+    assert repr(name) in files.read(table).warnings["doubtful_code_columns"]
+    assert not files.read(table, ignore=[name]).warnings
 
 
 def test_an_event_may_have_the_name_of_a_measurement(files):
-    assert not files.read(as_long(wide(BMI=lambda n, _: n % 3))).notes
+    assert not files.read(as_long(wide(BMI=lambda n, _: n % 3))).warnings
 
 
 @pytest.mark.parametrize("laid_out", [lambda table: table, as_long])
@@ -113,13 +113,13 @@ def test_missing_codes_are_none_but_sodium_is_named(files):
     ("cell", "is_list"), [("J45.9, F32", True), ("cough|K21", True), ("cough, chronic", False)]
 )
 def test_several_codes_in_a_cell_are_a_warning(files, cell, is_list):
-    notes = files.read(as_csv([["mrn", "code"], [1, cell], [2, "cough"]])).notes
+    notes = files.read(as_csv([["mrn", "code"], [1, cell], [2, "cough"]])).warnings
     assert ("code_lists" in notes) == is_list
 
 
 def test_a_count_column_called_index_is_named_as_unused(files):
-    assert "'index'" in files.read("id,code,index\n1,J45,4\n").notes["no_count_column"]
-    assert not files.read("index,id,code\n0,1,J45\n").notes
+    assert "'index'" in files.read("id,code,index\n1,J45,4\n").warnings["no_count_column"]
+    assert not files.read("index,id,code\n0,1,J45\n").warnings
 
 
 def test_a_stray_quotation_mark_swallows_no_row(files):

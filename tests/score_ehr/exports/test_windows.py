@@ -55,10 +55,11 @@ def test_a_window_that_starts_before_the_extract_is_a_warning(files, tmp_path):
     written = clinic.as_long(clinic.people(60, seed=8), tmp_path)
     assert (
         "short_records"
-        in files.read(written.cohort, written.patients, window_days_before=700).notes
+        in files.read(written.cohort, written.patients, window_days_before=700).warnings
     )
     assert (
-        "short_records" not in files.read(written.cohort, written.patients, **clinic.WINDOW).notes
+        "short_records"
+        not in files.read(written.cohort, written.patients, **clinic.WINDOW).warnings
     )
 
 

@@ -80,7 +80,7 @@ class Files:
             data.features.covariate_columns,
             vectors,
             data.summary,
-            {note["code"]: note["message"] for note in context.notes},
+            {note["code"]: note["message"] for note in context.warnings},
             data.features.counting,
         )
 

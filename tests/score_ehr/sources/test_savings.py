@@ -103,7 +103,7 @@ def test_blank_counts_are_zero_and_are_reported(files):
 
 
 def test_a_guessed_code_page_is_reported(files):
-    assert "cp1252" in files.read(WIDE.encode("cp1252"), **COVARIATES).notes["encoding_guessed"]
+    assert "cp1252" in files.read(WIDE.encode("cp1252"), **COVARIATES).warnings["encoding_guessed"]
 
 
 @pytest.mark.parametrize(
