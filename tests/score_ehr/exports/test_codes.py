@@ -51,7 +51,7 @@ def test_undotted_codes_reach_a_dotted_map(files):
         "mrn,code\n1,J459\n1,49390\n", code_map="source,target\nJ45.9,asthma\n493.90,asthma\n"
     )
     assert found.counts == [{"asthma": 2}]
-    assert "undotted_codes" in found.notes
+    assert "undotted_codes" in found.warnings
 
 
 def test_a_code_of_two_revisions_is_two_codes(files):
@@ -60,7 +60,7 @@ def test_a_code_of_two_revisions_is_two_codes(files):
         {"ICD10CM:V10.3": 1, "J45": 1},
     ]
     mixed = files.read(BOTH_REVISIONS, code_map="source,target\nV10.3,cancer\n")
-    assert "'V10.3'" in mixed.notes["vocabularies_mixed"]
+    assert "'V10.3'" in mixed.warnings["vocabularies_mixed"]
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,7 @@ def test_a_published_map_is_read_by_revision(files, code_map):
         {"cyclist": 1},
     ]
     unversioned = files.read("mrn,code\n1,V10.3\n1,cancer\n", code_map=code_map)
-    assert "icd_version" in unversioned.notes["vocabulary_needed"]
+    assert "icd_version" in unversioned.warnings["vocabulary_needed"]
 
 
 def test_a_map_of_one_revision_does_not_map_the_other(files):
@@ -90,7 +90,7 @@ def test_a_map_of_one_revision_does_not_map_the_other(files):
 def test_a_target_that_is_also_a_source_is_named(files):
     code_map = {"493.0": ["495.1"], "495.1": ["497"]}
     found = files.read("mrn,code\n1,493.0\n2,495.1\n", code_map="a,b\n493.0,495.1\n495.1,497\n")
-    assert "'495.1'" in found.notes["ambiguous_code_map"]
+    assert "'495.1'" in found.warnings["ambiguous_code_map"]
     assert "both sides" in encode(["495.1", "497"], {"495.1": 1}, code_map)[1]
     assert not encode(["495.1", "497"], {"495.1": 1, "493.0": 1}, code_map)[1]
 

@@ -36,7 +36,7 @@ def codes_of(found):
 )
 def test_row_numbers_and_ids_are_known_by_name_wherever_they_stand(files, name):
     found = files.read(wide(**{name: lambda n, _: 7 * n + 1}))
-    assert (codes_of(found), found.notes) == (set(CODES), {})
+    assert (codes_of(found), found.warnings) == (set(CODES), {})
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_row_numbers_and_ids_are_known_by_name_wherever_they_stand(files, name):
 def test_row_numbers_and_totals_are_known_by_their_values(files, make, what):
     found = files.read(wide(v9=make))
     assert codes_of(found) == set(CODES)
-    assert what in found.notes["not_a_code"]
+    assert what in found.warnings["not_a_code"]
 
 
 def test_a_code_called_x_is_a_code(files):
@@ -106,7 +106,7 @@ def test_a_row_of_totals_is_refused_under_any_name(files, laid_out):
 def test_missing_codes_are_none_but_sodium_is_named(files):
     found = files.read("mrn,code\n1,J45\n1,NA\n2,nan\n2,.\n2,None\n2,-\n2,(null)\n")
     assert found.counts == [{"J45": 1, "NA": 1}, {}]
-    assert "sodium" in found.notes["na_code"]
+    assert "sodium" in found.warnings["na_code"]
 
 
 @pytest.mark.parametrize(

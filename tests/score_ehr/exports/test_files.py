@@ -39,7 +39,7 @@ def test_a_table_saved_in_two_formats_counts_once(files, tmp_path):
     }
     found = files.read(export(tmp_path, **contents))
     assert found.counts == [{"OMOP:5": 2}]
-    assert "'drug_exposure.parquet'" in found.notes["copies_skipped"]
+    assert "'drug_exposure.parquet'" in found.warnings["copies_skipped"]
 
 
 @pytest.mark.parametrize("events", [2, 60_000])
@@ -49,7 +49,7 @@ def test_an_export_appended_to_itself_counts_once(files, tmp_path, events):
     contents = {"person.csv": PERSON, "drug_exposure.csv": header + 8 * rows}
     found = files.read(export(tmp_path, **contents))
     assert found.counts == [{"OMOP:5": events}]
-    assert f"{7 * events:,} rows" in found.notes["copies_skipped"]
+    assert f"{7 * events:,} rows" in found.warnings["copies_skipped"]
 
 
 def test_files_that_may_overlap_are_counted_and_named(files, tmp_path):
@@ -60,7 +60,7 @@ def test_files_that_may_overlap_are_counted_and_named(files, tmp_path):
     }
     found = files.read(export(tmp_path, **contents))
     assert found.counts == [{"OMOP:5": 4, "OMOP:6": 1}]
-    assert "files_overlap" in found.notes
+    assert "files_overlap" in found.warnings
 
 
 def test_only_a_file_that_is_no_cdm_table_gets_a_warning(files, tmp_path):
@@ -70,7 +70,7 @@ def test_only_a_file_that_is_no_cdm_table_gets_a_warning(files, tmp_path):
     found = files.read(
         export(tmp_path, **{"person.csv": PERSON, "drug_exposure.csv": DRUGS}, **others)
     )
-    assert found.notes["files_not_read"].endswith(": 'claims.csv'.")
+    assert found.warnings["files_not_read"].endswith(": 'claims.csv'.")
 
 
 def test_scoring_follows_the_sources_of_training_or_says_that_it_cannot(trained, tmp_path):
@@ -96,9 +96,9 @@ def test_held_out_subjects_are_left_out_unless_their_labels_are_given(files, tmp
     folder = clinic.as_meds(clinic.people(4, seed=6), tmp_path, {"shards"}).cohort
     (folder / "data/tuning").rename(folder / "data/held_out")
     found = files.read(folder)
-    assert (found.ids, "held_out_left_out" in found.notes) == (["99998", "100000"], True)
+    assert (found.ids, "held_out_left_out" in found.warnings) == (["99998", "100000"], True)
     given = files.read(folder, folder / "labels")
-    assert (len(given.ids), "held_out_used" in given.notes) == (4, True)
+    assert (len(given.ids), "held_out_used" in given.warnings) == (4, True)
 
 
 def test_the_labels_of_two_tasks_are_not_pooled(files, tmp_path):

@@ -22,12 +22,12 @@ CASE_HAS_ASTHMA = {1: {"J45": 2}, 0: {"F32": 1}}
 def test_files_are_joined_by_the_patient(files, events, labels, options):
     found = files.read(events, labels, **options)
     assert dict(zip(found.labels, found.counts, strict=True)) == CASE_HAS_ASTHMA
-    assert not found.notes
+    assert not found.warnings
 
 
 def test_a_join_that_could_go_either_way_says_so(files):
     found = files.read("id,mrn,code\n1,2,J45\n2,1,F32\n", "id,label\n1,1\n2,0\n")
-    assert "'mrn'" in found.notes["two_id_columns"]
+    assert "'mrn'" in found.warnings["two_id_columns"]
 
 
 def test_a_stated_id_must_be_in_one_of_the_files(files):
@@ -55,7 +55,7 @@ def test_redcaps_repeating_rows_are_one_chart(files):
     )
     found = files.read("mrn,code\n1,J45\n2,F32\n", redcap, covariates=["age"])
     assert (found.ids, found.labels, found.covariates) == (["1", "2"], [1, -1], [[31], [77]])
-    assert "no majority" in found.notes["reviewers_disagree"]
+    assert "no majority" in found.warnings["reviewers_disagree"]
 
 
 def test_a_refusal_says_that_opposite_labels_cost_a_class(files):
@@ -82,4 +82,4 @@ def test_an_omop_cohort_table_gives_the_index_date(files):
     events = "subject_id,code,date\n1,J45,2020-01-01\n2,J45,2020-01-01\n"
     found = files.read(events, table, window_days_before=30)
     assert found.counts == [{"J45": 1}, {}]
-    assert "several_cohorts" in found.notes
+    assert "several_cohorts" in found.warnings

@@ -36,7 +36,7 @@ class Understood:
     covariate_columns: list
     embeddings: dict | None
     summary: dict
-    notes: dict
+    warnings: dict
     counting: object
 
     def content(self):

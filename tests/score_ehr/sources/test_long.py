@@ -20,7 +20,7 @@ def test_each_row_counts_once_without_a_count_column(files):
     content = EVENTS.replace("count", "qty")
     found = files.read(content, PATIENTS)
     assert found.counts[1] == {"250.10": 2, "E11.9": 1}
-    assert "'qty'" in found.notes["no_count_column"]
+    assert "'qty'" in found.warnings["no_count_column"]
     assert files.read(content, PATIENTS, count_column="qty").counts == COUNTS
 
 
@@ -33,7 +33,7 @@ def test_other_column_names_can_be_given(files):
 def test_a_patient_without_events_has_an_empty_row(files):
     found = files.read(EVENTS, PATIENTS + "009,0,50\n")
     assert found.counts == [*COUNTS, {}]
-    assert "1 of 3" in found.notes["rows_without_events"]
+    assert "1 of 3" in found.warnings["rows_without_events"]
 
 
 def test_unlisted_patients_are_unlabelled_unless_something_is_missing_for_them(files):
@@ -43,7 +43,7 @@ def test_unlisted_patients_are_unlabelled_unless_something_is_missing_for_them(f
     for config in ({"covariates": ["age"]}, {"listed_only": True}):
         found = files.read(events, PATIENTS, **config)
         assert found.counts == COUNTS
-        assert "left out" in found.notes["unlisted_patients"]
+        assert "left out" in found.warnings["unlisted_patients"]
 
 
 def test_ids_that_lost_their_zeros_are_refused(files):
@@ -64,14 +64,14 @@ def test_spellings_of_one_code_are_merged_unless_case_matters(files):
     events = EVENTS + "007,e11.9 ,1\n007,E11.9,1\n"
     found = files.read(events, PATIENTS)
     assert found.counts[1]["E11.9"] == 3
-    assert "'e11.9'" in found.notes["codes_merged"]
+    assert "'e11.9'" in found.warnings["codes_merged"]
     assert files.read(events, PATIENTS, case_sensitive_codes=True).counts[1]["e11.9"] == 1
 
 
 def test_codes_stored_as_numbers_get_a_warning(files):
     found = files.read(as_xlsx([["id", "code"], ["007", 250.1], ["008", 38]]), PATIENTS)
     assert found.counts == [{"38": 1}, {"250.1": 1}]
-    assert "numeric_codes" in found.notes
+    assert "numeric_codes" in found.warnings
 
 
 def test_rare_and_ignored_codes_are_dropped_but_anchors_stay(files):
@@ -129,7 +129,7 @@ def test_a_cell_that_is_no_date_is_refused(files, cell):
 def test_undated_events_are_outside_every_window(files):
     found = files.read(as_csv([*dated(DAYS), ["p", "B", ""]]), VISITS, **WINDOW)
     assert found.counts == IN_WINDOW
-    assert found.notes["undated_events"].startswith("1 events")
+    assert found.warnings["undated_events"].startswith("1 events")
 
 
 def test_a_window_needs_dates_on_both_sides(files):
@@ -148,7 +148,7 @@ def test_a_window_needs_dates_on_both_sides(files):
 def test_a_code_map_is_many_to_many(files, code_map):
     found = files.read(EVENTS, PATIENTS, code_map=code_map)
     assert found.counts == [{"250.1": 1}, {"DM": 6, "Keto": 5}]
-    assert "'250.1'" in found.notes["unmapped_codes"]
+    assert "'250.1'" in found.warnings["unmapped_codes"]
     assert files.read(EVENTS, PATIENTS, code_map=code_map, drop_unmapped=True).counts[0] == {}
 
 
@@ -161,4 +161,4 @@ def test_a_code_map_that_does_not_fit_says_so(files):
     error = files.refusal(EVENTS, PATIENTS, code_map="icd,phecode\nI50,HF\n")
     assert all(part in error.message for part in ("no code in common", "'I50'", "'250.10'"))
     swapped = files.read(EVENTS, PATIENTS, code_map="phecode,icd\nDM,E11.9\n")
-    assert "swap" in swapped.notes["code_map_unused"]
+    assert "swap" in swapped.warnings["code_map_unused"]

@@ -60,7 +60,7 @@ def test_omop_tables_that_are_incomplete(files, tmp_path):
     (folder / "labels.csv").write_text("person_id,label\n1,1\n")
     found = files.read(folder, covariates=["age"])
     assert (found.counts, found.covariates) == ([{"LOINC:2-2": 1, "OMOP:6": 1}], [[70]])
-    assert set(found.notes) == {"unmapped_events", "unknown_persons", "unnamed_concepts"}
+    assert set(found.warnings) == {"unmapped_events", "unknown_persons", "unnamed_concepts"}
 
 
 def test_meds_counts_up_to_each_prediction_time(files):

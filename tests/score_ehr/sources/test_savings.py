@@ -99,7 +99,7 @@ def test_blank_counts_are_zero_and_are_reported(files):
     found = files.read(WIDE.replace(",1,0,0", ",1,,NA"), **COVARIATES)
     assert found.counts == COUNTS
     assert found.summary["blank_counts"] == 2
-    assert "2 blank counts" in found.notes["blank_counts"]
+    assert "2 blank counts" in found.warnings["blank_counts"]
 
 
 def test_a_guessed_code_page_is_reported(files):
@@ -168,7 +168,7 @@ REFUSALS = {
 def test_labels_under_another_name_are_not_read_and_that_is_said(files):
     renamed = WIDE.replace("label", "outcome")
     found = files.read(renamed, **COVARIATES)
-    assert (set(found.labels), "name it in `label`" in found.notes["no_label_column"]) == (
+    assert (set(found.labels), "name it in `label`" in found.warnings["no_label_column"]) == (
         {-1},
         True,
     )
@@ -193,7 +193,7 @@ def test_a_workbook_keeps_every_digit_and_reports_its_error_cells(files):
     rows = [*TYPED[:3], ["00125", None, 1 / 3e9, "North", float("inf"), 0, 1]]
     found = files.read(as_xlsx(rows), **COVARIATES)
     assert found.covariates[2][0] == pytest.approx(1 / 3e9, rel=1e-14)
-    assert "1 cells" in found.notes["error_cells"]
+    assert "1 cells" in found.warnings["error_cells"]
 
 
 @pytest.mark.parametrize(
@@ -207,7 +207,7 @@ def test_punctuation_in_names_does_not_decide_the_dialect(files, content, code):
 
 def test_a_forgotten_covariate_is_pointed_out(files):
     found = files.read("id,label,age,A\np1,1,71,2\n")
-    assert "'age'" in found.notes["doubtful_code_columns"]
+    assert "'age'" in found.warnings["doubtful_code_columns"]
 
 
 def test_a_column_of_names_never_becomes_levels(files):
