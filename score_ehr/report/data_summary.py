@@ -1,41 +1,41 @@
 """The parts of a report that describe the training data."""
 
-from typing import Annotated, NotRequired
+from typing import NotRequired
 
-from pydantic import Field, NonNegativeInt, PositiveInt
+from pydantic import NonNegativeInt, PositiveInt
 from typing_extensions import TypedDict
 
+from model_core.report.schema import MatchedAnchor, Proportion
 from score_ehr.review.agreement import Agreement
+
+__all__ = ["AnswerCounts", "DataSummary", "MatchedAnchor", "TrainingTotals"]
 
 
 class AnswerCounts(TypedDict):
-    """Charts that give no label: marked unsure or tied, or drawn and left blank."""
+    """The charts that gave no label, and how well the reviewers agreed."""
 
-    unsure: NotRequired[int]
-    unanswered: NotRequired[int]
-    agreement: NotRequired[Agreement | None]
+    unsure: NotRequired[int]  # charts marked unsure, or with tied answers
+    unanswered: NotRequired[int]  # charts that were drawn but left blank
+    agreement: NotRequired[Agreement | None]  # None if no chart has several answers
 
 
 class DataSummary(AnswerCounts):
-    layout: str
+    """The size of a cohort after it has been read."""
+
+    layout: str  # the kind of source, such as "wide" or "omop"
     rows: int
-    patients: int
+    patients: int  # a patient may have several rows
     codes: int
-    labelled: int
-    positives: int
-    nonzero_counts: int
-    blank_counts: int
-    rare_codes: NotRequired[int]
-
-
-class MatchedAnchor(TypedDict):
-    anchor: str
-    codes: list[str]
+    labelled: int  # rows with a label
+    positives: int  # rows labelled as cases
+    nonzero_counts: int  # entries of the count matrix that are above zero
+    blank_counts: int  # blank cells that were read as zero
+    rare_codes: NotRequired[int]  # codes left out because too few patients have them
 
 
 class TrainingTotals(TypedDict):
-    """Of the training cohort: how many rows have each anchor, and the share of unknown codes."""
+    """The totals of the training cohort, with which later cohorts are compared to detect drift."""
 
     rows: PositiveInt
-    anchors: dict[str, NonNegativeInt]
-    unknown_share: Annotated[float, Field(ge=0, le=1)]
+    anchors: dict[str, NonNegativeInt]  # the number of rows that have each anchor
+    unknown_share: Proportion  # of the codes that the rows have, those not in the model
