@@ -1,6 +1,8 @@
-"""What a caller decides about reading a cohort and training on it.
+"""The options for reading a cohort, training a model and drawing charts.
 
-Light to import, because the command line builds its flags from these fields.
+Each option is declared once, as a field here. The command-line flags, the console's forms and the
+HTTP schema are built from the fields, so this module must be quick to import. After a change, run
+`make generate` to update the typed keywords and the manual.
 """
 
 from typing import Annotated, Literal, Self
@@ -12,63 +14,86 @@ from score_ehr.spelling import fold_column
 
 MODEL_NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 MAX_RANK = 100
-# The fields of a training's config that mean something only to a service.
+# The training options that only the service uses.
 SERVICE_OPTIONS = ("dataset_id", "round_id", "promote")
 Name = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Days = Annotated[int, Field(ge=0, le=50_000)]
 
 
-def _known_zone(name: str) -> str:
+def _check_time_zone(name: str) -> str:
     try:
         if name in ("localtime", "posixrules", "Factory") or name.startswith(("posix/", "right/")):
-            raise ValueError  # files among the zones that name no place
+            raise ValueError  # these are in the time zone database, but are not places
         ZoneInfo(name)
     except (LookupError, ValueError, OSError):
         raise ValueError("not a time zone such as America/Chicago or UTC") from None
     return name
 
 
-TimeZone = Annotated[str, Field(max_length=64), AfterValidator(_known_zone)]
+TimeZone = Annotated[str, Field(max_length=64), AfterValidator(_check_time_zone)]
 
 
 class FileOptions(BaseModel):
-    """How one file is laid out. These may differ between a training file and a scoring file."""
+    """How to read the files. These options may differ between training and scoring."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
 
-    id: Name = Field("patient_id", description="The column of patient ids.")
-    label: Name = Field("label", description="The column of labels; a blank is unlabelled.")
+    id: Name = Field("patient_id", description="The column that holds the patient ids.")
+    label: Name = Field(
+        "label",
+        description="The column that holds the labels. A blank cell means that the row is "
+        "unlabelled.",
+    )
     ignore: list[Name] = Field([], description="Columns or codes to leave out.")
     layout: Literal["wide", "long", "omop", "meds", "fhir"] | None = Field(
-        None, description="The cohort's layout, if it should not be worked out from the file."
+        None, description="The layout of the cohort. By default it is detected from the files."
     )
-    code_column: Name | None = Field(None, description="A long table's column of codes.")
-    count_column: Name | None = Field(None, description="A long table's column of counts.")
-    date_column: Name | None = Field(None, description="A long table's column of event dates.")
-    index_date: Name | None = Field(None, description="The column of each row's index date.")
+    code_column: Name | None = Field(
+        None, description="The column of a long table that holds the codes."
+    )
+    count_column: Name | None = Field(
+        None,
+        description="The column of a long table that holds the counts.",
+    )
+    date_column: Name | None = Field(
+        None, description="The column of a long table that holds the event dates."
+    )
+    index_date: Name | None = Field(
+        None,
+        description="The column that holds each row's index date. The window is placed around this "
+        "date.",
+    )
     listed_only: bool = Field(
-        False, description="Leave out patients who have events but no row in the patients file."
+        False,
+        description="Leave out patients who have events but are not listed in the patients file.",
     )
     encoding: Name | None = Field(
         None, description="The encoding of text files that are not Unicode, such as cp1250."
     )
     decimal: Literal[".", ","] | None = Field(
-        None, description="The decimal mark, for files in which 1,234 or 1.234 is ambiguous."
+        None,
+        description="The decimal mark. Set it if a number such as 1,234 or 1.234 could be read in "
+        "two ways.",
     )
     date_order: Literal["dmy", "mdy"] | None = Field(
-        None, description="Day or month first, for files in which 01/02/2024 is ambiguous."
+        None,
+        description="Whether the day (`dmy`) or the month (`mdy`) comes first. Set it if a date "
+        "such as 01/02/2024 could be read in two ways.",
     )
-    sheet: Name | None = Field(None, description="The sheet of the cohort's workbook.")
+    sheet: Name | None = Field(
+        None,
+        description="The sheet to read, if the cohort is an Excel workbook with several sheets.",
+    )
     time_zone: TimeZone | None = Field(
         None,
-        description="The hospital's time zone, such as America/Chicago, for times given in "
-        "another. It stays with a model.",
+        description="The hospital's time zone, such as America/Chicago. Times with a UTC offset "
+        "are converted to it. It is saved with the model.",
     )
 
     @field_validator("encoding")
     @classmethod
-    def _is_a_text_encoding(cls, name: str | None) -> str | None:
+    def _check_encoding(cls, name: str | None) -> str | None:
         try:
             if name is not None:
                 "a".encode(name)
@@ -78,97 +103,129 @@ class FileOptions(BaseModel):
 
 
 class EvaluationOptions(FileOptions):
-    """Also what is known of the cohort, and which parts of it get figures of their own."""
+    """How to read the files, and how to measure a model's performance on them."""
 
     prevalence: Share | None = Field(
-        None, description="The share of cases in the whole cohort, if it is known: 0.05 for 5%."
+        None,
+        description="The proportion of cases in the whole cohort, if it is known. For 5%, give "
+        "0.05.",
     )
     subgroups: list[Name] = Field(
-        [], max_length=10, description="Columns, such as sex or site, to give figures by."
+        [],
+        max_length=10,
+        description="Columns, such as sex or site, for which performance is also reported by "
+        "group.",
     )
 
 
 class ThresholdOptions(BaseModel):
-    """Ways to set the threshold. With none of them, training sets it for the highest F1."""
+    """How to choose the threshold. By default, training chooses the one with the highest F1."""
 
-    threshold: Share | None = Field(None, description="Flag patients from this probability up.")
-    target_ppv: Share | None = Field(None, description="Set the threshold for this PPV.")
+    threshold: Share | None = Field(
+        None,
+        description="Flag patients whose probability of being a case (γ) is at least this value. "
+        "With no threshold or target, training chooses the threshold with the highest F1.",
+    )
+    target_ppv: Share | None = Field(
+        None,
+        description="Choose the threshold that gives this positive predictive value (PPV), such as "
+        "0.9.",
+    )
     target_sensitivity: Share | None = Field(
-        None, description="Set the threshold for this sensitivity."
+        None, description="Choose the threshold that gives this sensitivity, such as 0.8."
     )
     target_specificity: Share | None = Field(
-        None, description="Set the threshold for this specificity, if it has no other target."
+        None,
+        description="Choose the threshold that gives this specificity, such as 0.95. It is used "
+        "only if no threshold or other target is given.",
     )
 
     @model_validator(mode="after")
-    def _has_one_aim(self) -> Self:
-        aims = self.threshold, self.target_ppv, self.target_sensitivity
-        if sum(aim is not None for aim in aims) > 1:
+    def _check_single_target(self) -> Self:
+        targets = self.threshold, self.target_ppv, self.target_sensitivity
+        if sum(target is not None for target in targets) > 1:
             raise ValueError("give only one of threshold, target_ppv and target_sensitivity")
         return self
 
 
 class RecalibrationOptions(ThresholdOptions, EvaluationOptions):
-    """What a new version is to go by, beside any new charts."""
+    """How to read new charts, and the prevalence or threshold for the recalibrated model."""
 
 
 class CohortOptions(EvaluationOptions):
-    """Also what is counted and how. These stay with a model, so that scoring counts alike."""
+    """How to read the files and what to count. Scoring counts in the same way as training."""
 
-    covariates: list[Name] = Field([], max_length=100, description="Columns used as covariates.")
+    covariates: list[Name] = Field(
+        [], max_length=100, description="Columns to use as covariates, such as age and sex."
+    )
     log_covariates: list[Name] = Field(
-        [], max_length=100, description="Covariates used as log(1 + value)."
+        [],
+        max_length=100,
+        description="Covariates to transform to log(1 + value), such as the number of visits.",
     )
     text_covariates: list[Name] = Field(
-        [], max_length=100, description="Covariates that are categories even if they look numeric."
+        [],
+        max_length=100,
+        description="Covariates to treat as categories, even if their values are numbers.",
     )
     anchors: list[Name] = Field(
         [],
         max_length=50,
-        description="Codes known to mark the phenotype; I50* is the sum of all that start with "
-        "I50.",
+        description="Codes that you trust to indicate the phenotype, such as its diagnosis code. A "
+        "pattern such as `I50*` is the sum of all codes that start with I50.",
     )
     window_days_before: Days | None = Field(
-        None, description="Count events from this many days before the index date."
+        None,
+        description="Start counting events this many days before the index date. By default the "
+        "window has no start.",
     )
     window_days_after: Days | None = Field(
-        None, description="Count events up to this many days after the index date."
+        None,
+        description="Stop counting events this many days after the index date. By default the "
+        "window has no end, or in MEDS ends at the prediction time.",
     )
-    count_days: bool = Field(False, description="Count a code at most once a day.")
+    count_days: bool = Field(False, description="Count each code at most once per patient and day.")
     min_patients: int | None = Field(
-        None, ge=1, description="Drop codes that fewer patients have; 5 if left out."
+        None,
+        ge=1,
+        description="Leave out codes that fewer than this many patients have. Anchors are always "
+        "kept. The default is 5, except in a very small cohort.",
     )
-    drop_unmapped: bool = Field(False, description="Drop codes that the code map does not list.")
+    drop_unmapped: bool = Field(
+        False, description="Leave out codes that the code map does not list."
+    )
     case_sensitive_codes: bool = Field(
         False,
-        description="Keep apart codes that differ only in case, spaces or an ICD code's dot.",
+        description="Treat codes as different even if they differ only in upper and lower case, "
+        "spaces or the dot of an ICD code.",
     )
 
     @property
     def covariate_names(self) -> list[str]:
-        """Naming a column as a log or text covariate makes it a covariate."""
-        return _distinct(*self.covariates, *self.log_covariates, *self.text_covariates)
+        """All covariates, including those named only as log or text covariates."""
+        return _unique_columns(*self.covariates, *self.log_covariates, *self.text_covariates)
 
     @property
     def describing_columns(self) -> list[str]:
-        return _distinct(*self.covariate_names, *self.subgroups)
+        """The covariate and subgroup columns, which describe a patient and are not codes."""
+        return _unique_columns(*self.covariate_names, *self.subgroups)
 
     @property
     def windowed(self) -> bool:
         return self.window_days_before is not None or self.window_days_after is not None
 
     @model_validator(mode="after")
-    def _columns_have_one_role(self) -> Self:
-        taken = {fold_column(name) for name in (self.id, self.label, *self.ignore)}
-        clashes = [name for name in self.covariate_names if fold_column(name) in taken]
+    def _check_column_roles(self) -> Self:
+        reserved = {fold_column(name) for name in (self.id, self.label, *self.ignore)}
+        clashes = [name for name in self.covariate_names if fold_column(name) in reserved]
         if clashes:
-            raise ValueError(f"a covariate cannot be the id, the label or ignored: {clashes[0]!r}")
+            raise ValueError(f"the covariate {clashes[0]!r} is also the id, the label or ignored")
         if fold_column(self.id) == fold_column(self.label):
-            raise ValueError("the id and the label cannot be one column")
+            raise ValueError("the id and the label cannot be the same column")
         return self
 
 
-def _distinct(*columns: str) -> list[str]:
+def _unique_columns(*columns: str) -> list[str]:
     names: dict[str, str] = {}
     for name in columns:
         names.setdefault(fold_column(name), name)
@@ -178,39 +235,68 @@ def _distinct(*columns: str) -> list[str]:
 class TrainingConfig(ThresholdOptions, CohortOptions):
     """How to read the cohort, and how to fit the model."""
 
-    model: str = Field("phenotype", pattern=MODEL_NAME_PATTERN, description="The model's name.")
+    model: str = Field(
+        "phenotype", pattern=MODEL_NAME_PATTERN, description="The name of the model."
+    )
     dataset_id: str | None = Field(
-        None, pattern=r"^[\w-]{1,64}$", description="A stored cohort to use instead of a file."
+        None,
+        pattern=r"^[\w-]{1,64}$",
+        description="The id of a cohort stored in the service, to use instead of a file.",
     )
     round_id: str | None = Field(
         None,
         pattern=r"^[\w-]{1,64}$",
-        description="A review round, whose cohort and answers to use.",
+        description="The id of a review round. Its cohort and its answers are used for training.",
     )
-    promote: bool = Field(False, description="Point `production` at the new version.")
+    promote: bool = Field(
+        False, description="Point the `production` alias at the new version when training ends."
+    )
     method: Literal["guarded", "paper"] = Field(
-        "guarded", description="`guarded` checks EM by cross-validation; `paper` is as published."
+        "guarded",
+        description="The fitting method. `guarded` uses cross-validation to decide how many "
+        "expectation-maximization (EM) steps to keep. `paper` is the method as published.",
     )
     rank: int | None = Field(
-        None, ge=1, le=MAX_RANK, description="The number of latent dimensions; chosen if left out."
+        None,
+        ge=1,
+        le=MAX_RANK,
+        description="The number of latent dimensions, which is the length of a patient's "
+        "embedding. By default it is chosen automatically.",
     )
-    max_em_steps: int = Field(20, ge=0, le=1000, description="The most EM steps to run.")
-    seed: int = Field(0, ge=0, lt=2**32, description="Seeds whatever is drawn at random.")
+    max_em_steps: int = Field(
+        20, ge=0, le=1000, description="The maximum number of expectation-maximization (EM) steps."
+    )
+    seed: int = Field(
+        0, ge=0, lt=2**32, description="The random seed, which makes the result reproducible."
+    )
     covariance: Literal["full", "diagonal"] | None = Field(
-        None, description="The shape of each patient's posterior; the method's own if left out."
+        None,
+        description="The form of each patient's posterior covariance matrix. The default is `full` "
+        "for `guarded` and `diagonal` for `paper`.",
     )
     k_m: float | None = Field(
-        None, gt=0, le=1e9, description="The paper's bound K_M on a patient's log-rate shifts."
+        None,
+        gt=0,
+        le=1e9,
+        description="The paper's bound K_M on the shifts in a patient's log rates. By default "
+        "there is no bound.",
     )
     k_b: float | None = Field(
-        None, gt=0, le=1e9, description="The paper's bound K_B on the coefficients."
+        None,
+        gt=0,
+        le=1e9,
+        description="The paper's bound K_B on the coefficients. By default there is no bound.",
     )
     cross_validate: bool = Field(
-        True, description="Measure the model out of fold. Without it, `guarded` takes no EM step."
+        True,
+        description="Measure performance by cross-validation. Without it, `guarded` takes no EM "
+        "steps.",
     )
 
 
 class SamplingConfig(TrainingConfig):
-    """How to read the cohort, and how many charts to draw. A training's config will do."""
+    """How many charts to draw. The options of training are also accepted."""
 
-    count: int = Field(100, ge=1, le=100_000, description="How many charts to draw.")
+    count: int = Field(
+        100, ge=1, le=100_000, description="The number of charts to draw for review."
+    )

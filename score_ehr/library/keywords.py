@@ -1,0 +1,152 @@
+"""The keyword arguments of the public functions, for type checkers and editors.
+
+Generated from score_ehr/options.py by `make generate`. Do not edit.
+"""
+
+from collections.abc import Iterable
+from typing import Literal, TypedDict
+
+from score_ehr.library.dataframes import Data
+
+
+class TableKeywords(TypedDict, total=False):
+    """The tables that may accompany a cohort. `train` describes each."""
+
+    patients: Data | None
+    embeddings: Data | None
+    code_map: Data | None
+    charts: Data | None
+    code_names: Data | None
+
+
+class FileKeywords(TypedDict, total=False):
+    """How to read the files. These options may differ between training and scoring."""
+
+    id: str
+    """The column that holds the patient ids."""
+    label: str
+    """The column that holds the labels. A blank cell means that the row is unlabelled."""
+    ignore: str | Iterable[str]
+    """Columns or codes to leave out."""
+    layout: Literal["wide", "long", "omop", "meds", "fhir"] | None
+    """The layout of the cohort. By default it is detected from the files."""
+    code_column: str | None
+    """The column of a long table that holds the codes."""
+    count_column: str | None
+    """The column of a long table that holds the counts."""
+    date_column: str | None
+    """The column of a long table that holds the event dates."""
+    index_date: str | None
+    """The column that holds each row's index date. The window is placed around this date."""
+    listed_only: bool
+    """Leave out patients who have events but are not listed in the patients file."""
+    encoding: str | None
+    """The encoding of text files that are not Unicode, such as cp1250."""
+    decimal: Literal[".", ","] | None
+    """The decimal mark. Set it if a number such as 1,234 or 1.234 could be read in two ways."""
+    date_order: Literal["dmy", "mdy"] | None
+    """Whether the day (`dmy`) or the month (`mdy`) comes first. Set it if a date such as 01/02/2024
+    could be read in two ways."""
+    sheet: str | None
+    """The sheet to read, if the cohort is an Excel workbook with several sheets."""
+    time_zone: str | None
+    """The hospital's time zone, such as America/Chicago. Times with a UTC offset are converted to
+    it. It is saved with the model."""
+
+
+class EvaluationKeywords(FileKeywords, total=False):
+    """How to read the files, and how to measure a model's performance on them."""
+
+    prevalence: float | None
+    """The proportion of cases in the whole cohort, if it is known. For 5%, give 0.05."""
+    subgroups: str | Iterable[str]
+    """Columns, such as sex or site, for which performance is also reported by group."""
+
+
+class ThresholdKeywords(TypedDict, total=False):
+    """How to choose the threshold. By default, training chooses the one with the highest F1."""
+
+    threshold: float | None
+    """Flag patients whose probability of being a case (γ) is at least this value. With no threshold
+    or target, training chooses the threshold with the highest F1."""
+    target_ppv: float | None
+    """Choose the threshold that gives this positive predictive value (PPV), such as 0.9."""
+    target_sensitivity: float | None
+    """Choose the threshold that gives this sensitivity, such as 0.8."""
+    target_specificity: float | None
+    """Choose the threshold that gives this specificity, such as 0.95. It is used only if no
+    threshold or other target is given."""
+
+
+class RecalibrationKeywords(EvaluationKeywords, ThresholdKeywords, total=False):
+    """How to read new charts, and the prevalence or threshold for the recalibrated model."""
+
+
+class _FitKeywords(RecalibrationKeywords, total=False):
+    """How to read the cohort, and how to fit the model."""
+
+    covariates: str | Iterable[str]
+    """Columns to use as covariates, such as age and sex."""
+    log_covariates: str | Iterable[str]
+    """Covariates to transform to log(1 + value), such as the number of visits."""
+    text_covariates: str | Iterable[str]
+    """Covariates to treat as categories, even if their values are numbers."""
+    anchors: str | Iterable[str]
+    """Codes that you trust to indicate the phenotype, such as its diagnosis code. A pattern such as
+    `I50*` is the sum of all codes that start with I50."""
+    window_days_before: int | None
+    """Start counting events this many days before the index date. By default the window has no
+    start."""
+    window_days_after: int | None
+    """Stop counting events this many days after the index date. By default the window has no end,
+    or in MEDS ends at the prediction time."""
+    count_days: bool
+    """Count each code at most once per patient and day."""
+    min_patients: int | None
+    """Leave out codes that fewer than this many patients have. Anchors are always kept. The default
+    is 5, except in a very small cohort."""
+    drop_unmapped: bool
+    """Leave out codes that the code map does not list."""
+    case_sensitive_codes: bool
+    """Treat codes as different even if they differ only in upper and lower case, spaces or the dot
+    of an ICD code."""
+    dataset_id: str | None
+    """The id of a cohort stored in the service, to use instead of a file."""
+    round_id: str | None
+    """The id of a review round. Its cohort and its answers are used for training."""
+    promote: bool
+    """Point the `production` alias at the new version when training ends."""
+    method: Literal["guarded", "paper"]
+    """The fitting method. `guarded` uses cross-validation to decide how many
+    expectation-maximization (EM) steps to keep. `paper` is the method as published."""
+    rank: int | None
+    """The number of latent dimensions, which is the length of a patient's embedding. By default it
+    is chosen automatically."""
+    max_em_steps: int
+    """The maximum number of expectation-maximization (EM) steps."""
+    seed: int
+    """The random seed, which makes the result reproducible."""
+    covariance: Literal["full", "diagonal"] | None
+    """The form of each patient's posterior covariance matrix. The default is `full` for `guarded`
+    and `diagonal` for `paper`."""
+    k_m: float | None
+    """The paper's bound K_M on the shifts in a patient's log rates. By default there is no
+    bound."""
+    k_b: float | None
+    """The paper's bound K_B on the coefficients. By default there is no bound."""
+    cross_validate: bool
+    """Measure performance by cross-validation. Without it, `guarded` takes no EM steps."""
+
+
+class TrainingKeywords(_FitKeywords, total=False):
+    """How to read the cohort, and how to fit the model."""
+
+    model: str
+    """The name of the model."""
+
+
+class SamplingKeywords(_FitKeywords, total=False):
+    """How many charts to draw. The options of training are also accepted."""
+
+    count: int
+    """The number of charts to draw for review."""
