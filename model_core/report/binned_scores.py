@@ -12,7 +12,7 @@ from model_core.datatypes import SMALLEST_GROUP, Array
 from model_core.report.patient_list import CohortScores
 from model_core.scoring.threshold import Threshold, finite_logit
 from model_core.validation.bootstrap import ScoredCharts
-from model_core.validation.metrics import TABLED_THRESHOLDS
+from model_core.validation.rates import TABLED_THRESHOLDS
 
 Bin = Mapping[str, Any]
 # In log-odds: steps of a quarter up to 8, and then steps that grow, for a γ that saturates.

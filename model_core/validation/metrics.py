@@ -10,10 +10,9 @@ from sklearn.metrics import precision_recall_curve, roc_curve
 from model_core.datatypes import Array
 from model_core.scoring.threshold import Threshold
 from model_core.validation.bootstrap import Interval, ScoredCharts, interval
-from model_core.validation.rates import rates, share_of_cases
+from model_core.validation.rates import TABLED_THRESHOLDS, rates, share_of_cases
 
 _CURVE_POINTS = 200
-TABLED_THRESHOLDS = (0.05, *(tenths / 10 for tenths in range(1, 10)))
 CHANCE = 0.55  # an AUC that is of no use
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from model_core.datatypes import Array
 from model_core.validation.bootstrap import Interval, ScoredCharts, interval
 
+TABLED_THRESHOLDS = (0.05, *(tenths / 10 for tenths in range(1, 10)))
 # The cells of the table, by (label, flagged).
 _CELLS = _TP, _FN, _FP, _TN = (1, True), (1, False), (0, True), (0, False)
 # The cells that each rate counts as right, and as wrong.

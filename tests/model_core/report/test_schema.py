@@ -108,5 +108,6 @@ def test_a_malformed_report_is_rejected(damage, location):
 
 
 def test_the_modules_that_scoring_uses_do_not_import_scikit_learn():
-    script = "import sys, score_ehr.report.schema; sys.exit('sklearn' in sys.modules)"
+    modules = "score_ehr.report.schema, model_core.report.binned_scores"
+    script = f"import sys, {modules}; sys.exit('sklearn' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
