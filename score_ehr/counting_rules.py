@@ -14,7 +14,7 @@ DrugRecord = Literal["orders", "dispensings", "administrations", "statements"]
 
 
 class CountingRules(BaseModel):
-    model_config = ConfigDict(extra="forbid")
+    model_config = ConfigDict(extra="forbid", frozen=True)
 
     layout: str = "wide"
     # The sources that had events. None where a layout has no such thing, or it was not recorded.

@@ -9,7 +9,7 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.features.covariates import covariate_numbers
 from score_ehr.io.cells import Column
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import ReadContext
+from score_ehr.io.context import ReadContext, TrainedInputs
 from score_ehr.options import CohortOptions, FileOptions
 from score_ehr.sources.wide import note_absent_codes
 from score_ehr.spelling import Spellings, starts_with
@@ -33,24 +33,23 @@ def read_patients(
     patterns = [anchor for anchor in inputs["anchors"] if anchor.endswith("*")]
     trained = CountingRules(**inputs.get("counting", {}))
     others = Spellings(trained.aliases)
-    # The service keeps a code map to itself, so with one, any code may be known.
+
+    def is_known(code: str) -> bool:
+        # The service does not reveal its code map, so with one, any code may be known.
+        is_listed = inputs["mapped_codes"] or known.get_loosely(code) or others.get_loosely(code)
+        return bool(is_listed) or any(starts_with(code, pattern) for pattern in patterns)
+
+    vocabularies = frozenset(map(vocabulary_of, inputs["codes"]))
     context = ReadContext(
-        options,
-        labels="unread",
-        is_known=lambda code: (
-            bool(inputs["mapped_codes"] or known.get_loosely(code) or others.get_loosely(code))
-            or any(starts_with(code, pattern) for pattern in patterns)
-        ),
-        trained=trained,
-        known_vocabularies=frozenset(map(vocabulary_of, inputs["codes"])),
+        options, labels="unread", trained=TrainedInputs(trained, is_known, vocabularies)
     )
     cohort = read_cohort(files, context)
-    if cohort.layout == "wide" and not inputs["mapped_codes"]:
+    if cohort.is_precounted and not inputs["mapped_codes"]:
         note_absent_codes(
             sorted(set(inputs["codes"]) - {*patterns, *map(known.get_loosely, cohort.codes)}),
             context,
         )
-    if options.count_days and inputs["mapped_codes"] and cohort.layout != "wide":
+    if options.count_days and inputs["mapped_codes"] and not cohort.is_precounted:
         context.warn(
             CohortWarning.count_days_before_map,
             "Codes of one day that the service maps to one target count several times, and in "

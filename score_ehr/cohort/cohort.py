@@ -1,6 +1,6 @@
 """A cohort: its rows, and the count of each code in each row."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 
@@ -9,23 +9,37 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from score_ehr.cohort.patient_rows import PatientRows
+from score_ehr.cohort.windows import Bounds, row_bounds
+from score_ehr.counting_rules import CountingRules
+from score_ehr.io.context import ReadContext
 
 
-@dataclass
+@dataclass(frozen=True)
 class Cohort:
-    """Counts under the file's own codes, before any code map or model has a say."""
+    """Counts under the files' own codes, before a code map or a model is applied."""
 
-    layout: str
     patient_rows: PatientRows
     codes: list[str]
     counts: sparse.csr_array
+    counting: CountingRules
+    is_precounted: bool = False  # it came as a table of counts, not as events
+    code_map: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    code_names: Mapping[str, str] = field(default_factory=dict)  # as the cohort's files give them
     blank_counts: int = 0
-    unread_columns: list[str] = field(default_factory=list)
-    unread_counts: int = 0  # the cells above zero in those columns
-    # The answers of each row that had several, before they were made one.
+    unread_columns: Sequence[str] = ()
+    unread_counts: int = 0  # the number of cells above zero in those columns
+    # For each row that had several answers: the answers, before they were merged into one label.
     reviews: dict[int, list[int]] = field(default_factory=dict)
-    # With `count_days`: the days of each row, and the codes of each day.
+    # With `count_days`: a matrix of rows × days, and one of days × codes.
     days: tuple[sparse.csr_array, sparse.csr_array] | None = None
+
+    @property
+    def layout(self) -> str:
+        return self.counting.layout
+
+    def window_bounds(self, context: ReadContext) -> Bounds | None:
+        """The window of each row, or None if the counts were not limited to one."""
+        return None if self.is_precounted else row_bounds(self.patient_rows, context)
 
     def take(self, rows: NDArray[np.integer]) -> "Cohort":
         days = self.days and (self.days[0][rows], self.days[1])

@@ -1,4 +1,4 @@
-"""Events, from a long table, OMOP, MEDS or FHIR, counted for each row of a roster."""
+"""Events in compact, sorted arrays, from which the events of any window can be counted."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,8 +9,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from scipy import sparse
 
+from score_ehr.cohort.events import EventBatch
+from score_ehr.cohort.source import EventTotals
 from score_ehr.errors import LimitError
-from score_ehr.io.cohort_files import MOST_DISTINCT_CODES
+from score_ehr.io.cohort_files import MOST_DISTINCT_CODES, ReadLimits
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DAY, EARLIEST, UNDATED, Times
 
@@ -51,18 +53,10 @@ class Numbering:
 
 
 class EventLog:
-    """Events as compact arrays. One with no code, such as a visit, only marks its day."""
+    """Collects batches of events in compact arrays."""
 
-    def __init__(self, layout: str, context: ReadContext) -> None:
-        self.layout = layout
-        self.births: dict[str, int] = {}
-        self.sexes: dict[str, str] = {}
-        self.derivable: tuple[str, ...] = ()
-        self.blank_counts = 0
-        self.is_dated = True
-        self.observed: list[pl.DataFrame] = []  # id, start and end of the periods on record
-        self.held_out: pl.Series | None = None
-        self._limits = context.limits
+    def __init__(self, limits: ReadLimits) -> None:
+        self._limits = limits
         self._patient_numbers, self._code_numbers = Numbering(), Numbering()
         self._pending: list[pl.DataFrame] = []
         self._keys = [np.empty(0, np.int64)]
@@ -70,18 +64,15 @@ class EventLog:
         self._counts = [np.empty(0, np.float64)]
         self._micros = [np.empty(0, np.int32)]
 
-    def add(
-        self,
-        ids: pl.Series,
-        codes: pl.Series | None = None,
-        times: Times | None = None,
-        counts: NDArray[np.float64] | float = 1,
-        micros: NDArray[np.int32] | None = None,
-    ) -> None:
-        """An event with a count of zero only makes its patient known."""
-        offsets = 0 if times is None else np.where(times == UNDATED, 0, times + _SHIFT)
-        columns = {"id": ids, "code": codes, "offset": offsets, "count": counts}
-        columns["micros"] = 0 if micros is None else micros
+    def add(self, events: EventBatch) -> None:
+        times = events.time
+        columns = {
+            "id": events.patient,
+            "code": events.code,
+            "offset": 0 if times is None else np.where(times == UNDATED, 0, times + _SHIFT),
+            "count": events.count,
+            "micros": 0 if events.microsecond is None else events.microsecond,
+        }
         self._pending.append(pl.DataFrame(columns, _PENDING))
         # Numbering takes time for each id already known, so it waits for many more new rows.
         known = len(self._patient_numbers)
@@ -118,13 +109,13 @@ class EventLog:
         self._settle()
         return self._patient_numbers.of(ids).astype(np.int64)
 
-    def totals(self) -> dict[str, float]:
-        """Each code's count over all events."""
+    def totals(self) -> EventTotals:
         names = self.codes()
         totals = np.zeros(len(names) + 1)
         for codes, counts in zip(self._codes, self._counts, strict=True):
             totals += np.bincount(codes + 1, counts, len(totals))
-        return dict(zip(names, totals[1:].tolist(), strict=True))
+        by_code = dict(zip(names, totals[1:].tolist(), strict=True))
+        return EventTotals(len(self._patient_numbers), by_code)
 
     def rename(self, new_names: Mapping[str, str]) -> None:
         """Codes that get the same name become one."""

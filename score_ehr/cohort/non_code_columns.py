@@ -62,7 +62,7 @@ def without_non_codes(cohort: Cohort, context: ReadContext) -> Cohort:
         for j, what in _evident_non_codes(cohort.counts).items()
         if cohort.codes[j] not in anchors
     }
-    if cohort.layout == "wide":
+    if cohort.is_precounted:
         cohort = _without(evident, cohort, context)
         suspects = _named_as_non_codes(cohort.codes) | _like_measurements(cohort.counts)
         places = "`covariates` or `ignore`"

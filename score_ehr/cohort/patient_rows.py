@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from score_ehr.io.cells import UNLABELLED, Column
 
 
-@dataclass
+@dataclass(frozen=True)
 class PatientRows:
     """The rows of a cohort, patients or visits, without their counts."""
 

@@ -77,8 +77,8 @@ class PatientRowsBuilder:
         self._parts: list[pl.DataFrame] = []
         self._size = 0
 
-    def add(self, batch: RowBatch, distinct: bool = False) -> None:
-        """With `distinct`, rows that repeat one another count once, as in a joined long table."""
+    def add(self, batch: RowBatch, distinct: bool = False) -> pl.Series:
+        """Returns the ids. With `distinct`, identical rows count once, as in a long table."""
         ids = batch.column(self.id)
         names = ids.ids()
         ids.refuse(
@@ -93,6 +93,7 @@ class PatientRowsBuilder:
         if distinct and self._size > min(2 * len(self._parts[0]), self._context.limits.max_rows):
             self.merge_repeats()
         self._context.limits.check("max_rows", self._size, self._table.source.role)
+        return names
 
     def merge_repeats(self) -> None:
         if self._parts:

@@ -1,5 +1,6 @@
 """The stretch of time in which each row's events count, and records that fill only part of it."""
 
+from collections.abc import Sequence
 from datetime import date
 
 import numpy as np
@@ -30,7 +31,7 @@ class Window(TypedDict):
 
 
 def stops_at_index(patient_rows: PatientRows, context: ReadContext) -> bool:
-    as_trained = context.trained is not None and context.trained.stops_at_index
+    as_trained = context.trained is not None and context.trained.counting.stops_at_index
     is_open = patient_rows.index_times is not None and context.options.window_days_after is None
     return is_open and (patient_rows.predicts or as_trained)
 
@@ -76,7 +77,7 @@ def days_to_come(index: Times, end: Times) -> Times:
 def note_short_records(
     patient_rows: PatientRows,
     bounds: Bounds,
-    periods: list[pl.DataFrame],
+    periods: Sequence[pl.DataFrame],
     extract: tuple[int, int] | None,
     context: ReadContext,
 ) -> None:

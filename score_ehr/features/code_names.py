@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from score_ehr.cohort.cohort import Cohort
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.features.icd_names import icd_name
@@ -25,7 +26,7 @@ _TITLE_NAMES = (
 
 
 def find_code_names(
-    codes: Sequence[str], file: File | None, context: ReadContext
+    codes: Sequence[str], file: File | None, cohort: Cohort, context: ReadContext
 ) -> dict[str, str]:
     """From the file, else from the cohort's own files, else from the lists of ICD codes."""
     listed = Spellings({} if file is None else _read(file, context))
@@ -35,7 +36,7 @@ def find_code_names(
             CohortWarning.code_names_unused,
             f"The code names file names none of the codes, such as {format_examples(codes, 3)}.",
         )
-    names = {code: given[code] or context.code_names.get(code) or icd_name(code) for code in codes}
+    names = {code: given[code] or cohort.code_names.get(code) or icd_name(code) for code in codes}
     return {
         code: " ".join(name.replace("\0", "").split())[:MAX_NAME]
         for code, name in names.items()

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from typing_extensions import TypedDict
 
+from model_core.datatypes import SMALLEST_GROUP, TINY_COHORT
+from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, quote
@@ -20,8 +22,6 @@ from score_ehr.io.context import ReadContext
 from score_ehr.spelling import commonest_spellings, fold_code, fold_column
 
 MAX_LEVELS = 50
-# A model names nothing that fewer patients have, unless its whole cohort is tiny.
-SMALLEST_GROUP, TINY_COHORT = 5, 50
 MAX_VALUE = 1e15
 _NEGATIVE = "is negative, and this covariate is used as log(1 + value)."
 _TOO_LARGE = "is too large for a covariate."
@@ -90,10 +90,14 @@ class Covariate(BaseModel):
             words |= {"1": flagged, "0": "male" if flagged == "female" else "female"}
         return {word: by_sex[sex] for word, sex in words.items() if sex in by_sex} | indicators
 
-    def encode_value(self, value: Any, warnings: list[str]) -> list[float]:
+    def encode_value(self, value: Any, warnings: list[Diagnostic]) -> list[float]:
         """One patient's value."""
         if value is None or (isinstance(value, str) and value.strip().lower() in MISSING):
-            warnings.append(f"Covariate {quote(self.name)} is null; its training mean was used.")
+            warnings.append(
+                CohortWarning.covariate_imputed(
+                    f"Covariate {quote(self.name)} is null; its training mean was used."
+                )
+            )
             return self.means
         if not self.levels:
             number = self._number(value)
@@ -104,8 +108,11 @@ class Covariate(BaseModel):
         indicators = self._indicators.get(fold_code(level))
         if indicators is None:
             warnings.append(
-                f"Covariate {quote(self.name)} has a level that training did not see, or saw too "
-                "rarely; its training mean was used."
+                CohortWarning.unseen_level(
+                    f"Covariate {quote(self.name)} has a level that training did not see, or "
+                    f"saw too "
+                    "rarely; its training mean was used."
+                )
             )
         return self.means if indicators is None else indicators
 

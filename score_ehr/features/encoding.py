@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.counting_rules import CountingRules
 from score_ehr.diagnostics import CohortWarning
@@ -34,7 +35,7 @@ class EncodedPatient:
     counts: list[float]
     covariates: list[float]
     unknown_codes: list[str]
-    warnings: list[str]
+    warnings: list[Diagnostic]
     present: tuple[int, int]  # how many codes have a count, and how many of those are unknown
 
 
@@ -118,14 +119,19 @@ class Features:
         strange = sum(rows[code] for code in unknown) + cohort.unread_counts
         present = sum(n for code, n in rows.items() if code not in ignored) + cohort.unread_counts
         return EncodedCohort(
-            counts, np.hstack(columns), sorted(unknown + cohort.unread_columns), (present, strange)
+            counts,
+            np.hstack(columns),
+            sorted([*unknown, *cohort.unread_columns]),
+            (present, strange),
         )
 
     def encode_patient(self, patient: Patient) -> EncodedPatient:
         warnings = list(patient.warnings)
         columns, counts, unknown = self._encode_counts(patient, warnings)
         if not counts:
-            warnings.append(_why_no_counts(len(patient.counts), len(unknown)))
+            warnings.append(
+                CohortWarning.empty_rows(_why_no_counts(len(patient.counts), len(unknown)))
+            )
         given = patient.covariates
         if given.keys() != self._names:
             given = self._respell(given, warnings)
@@ -142,7 +148,7 @@ class Features:
         return EncodedPatient(columns, counts, values, unknown, warnings, (present, strange))
 
     def _encode_counts(
-        self, patient: Patient, warnings: list[str]
+        self, patient: Patient, warnings: list[Diagnostic]
     ) -> tuple[list[int], list[float], list[str]]:
         """Columns, their counts, and the unknown codes."""
         given, book = patient.counts, self.book
@@ -153,7 +159,8 @@ class Features:
             with suppress(KeyError):
                 return list(map(book.only_column.__getitem__, given)), counts, []
         if not patient.mapped:
-            warnings += book.doubts([code for code, count in given.items() if count]).values()
+            doubts = book.doubts([code for code, count in given.items() if count])
+            warnings += [kind(message) for kind, message in doubts.items()]
         columns: list[int] = []
         counts, unknown = [], []
         for code, count in given.items():
@@ -167,7 +174,7 @@ class Features:
                 counts += [count] * len(found)
         return columns, counts, unknown
 
-    def _respell(self, given: Mapping[str, Any], warnings: list[str]) -> dict[str, Any]:
+    def _respell(self, given: Mapping[str, Any], warnings: list[Diagnostic]) -> dict[str, Any]:
         """The covariates under the model's names for them."""
         names = {fold_column(name): name for name in self._names}
         values = {names.get(fold_column(key), key): value for key, value in given.items()}
@@ -183,7 +190,11 @@ class Features:
                 f"covariates.{missing[0]}",
             )
         if unused := [name for name in values if name not in self._names]:
-            warnings.append(f"The model does not use these covariates: {format_examples(unused)}.")
+            warnings.append(
+                CohortWarning.unused_covariates(
+                    f"The model does not use these covariates: {format_examples(unused)}."
+                )
+            )
         return values
 
     def stack(self, patients: Sequence[EncodedPatient]) -> NDArray[np.float64] | sparse.csr_array:

@@ -6,6 +6,7 @@ from typing import Any
 
 from typing_extensions import TypedDict
 
+from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.windows import Window
 
 
@@ -24,6 +25,6 @@ class Patient:
     counts: Mapping[str, Any]
     covariates: Mapping[str, Any] = field(default_factory=dict)
     patient_id: str | None = None
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Diagnostic] = ()
     mapped: bool = False  # the codes are the model's own, so the code map has no say
     derivation: Derivation | None = None

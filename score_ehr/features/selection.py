@@ -7,12 +7,13 @@ from itertools import chain
 import numpy as np
 from scipy import sparse
 
+from model_core.datatypes import SMALLEST_GROUP, TINY_COHORT
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, file_error, format_examples, quote
 from score_ehr.features.code_lookup import CodeMap
 from score_ehr.features.code_mapping import mapped_codes
-from score_ehr.features.covariates import SMALLEST_GROUP, TINY_COHORT, learn_covariate
+from score_ehr.features.covariates import learn_covariate
 from score_ehr.features.encoding import Features
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.context import ReadContext
@@ -31,7 +32,7 @@ class SelectedFeatures:
 def select_features(cohort: Cohort, context: ReadContext) -> SelectedFeatures:
     """Codes are sorted and those that never occur are dropped, so neither the format of a file nor
     the order of its columns changes the model."""
-    options, code_map = context.options, context.code_map
+    options, code_map = context.options, cohort.code_map
     if code_map:  # an ignored code must not reach its targets at scoring either
         sources = filter(None, map(Spellings.of(code_map).get, options.ignore))
         code_map = {**code_map, **dict.fromkeys(sources, ())}
@@ -67,7 +68,7 @@ def select_features(cohort: Cohort, context: ReadContext) -> SelectedFeatures:
             members = anchors.setdefault(anchor, [])
             members.insert(0 if code == anchor else len(members), column)
     aliases = _safe_aliases(cohort, kept, least, context)
-    counting = context.counting.model_copy(update={"aliases": aliases})
+    counting = cohort.counting.model_copy(update={"aliases": aliases})
     features = Features(codes, covariates, code_map, patterns, options, counting)
     _note_two_sided(features, context)
     return SelectedFeatures(features, list(anchors.values()), rare)
@@ -77,14 +78,14 @@ def _safe_aliases(
     cohort: Cohort, kept: set[str], least: int, context: ReadContext
 ) -> dict[str, list[str]]:
     """An alias names its codes, so it may not name one that the model leaves out as rare."""
-    if not context.counting.aliases:
+    if not cohort.counting.aliases:
         return {}
     common = kept | {
         code for code, n in _patients(cohort, cohort.codes, cohort.counts).items() if n >= least
     }
     aliases = {
         alias: [c for c in codes if c in common]
-        for alias, codes in sorted(context.counting.aliases.items())
+        for alias, codes in sorted(cohort.counting.aliases.items())
     }
     return {alias: codes for alias, codes in aliases.items() if codes}
 

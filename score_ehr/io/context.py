@@ -1,4 +1,4 @@
-"""What reading gives, and the state that the readers of one cohort share."""
+"""The settings for reading one set of files, and the log of what the readers found."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -21,48 +21,68 @@ class FileDescription(TypedDict):
     header_row: int | None
 
 
-@dataclass
+@dataclass(frozen=True)
+class ReadLog:
+    """Readers add to the log, and never base a decision on it."""
+
+    account: Account = field(default_factory=Account)
+    warnings: list[Diagnostic] = field(default_factory=list)
+    files: dict[str, FileDescription] = field(default_factory=dict)  # by role
+
+
+@dataclass(frozen=True)
+class TrainedInputs:
+    """What a trained model expects, so that a new cohort can be counted in the same way."""
+
+    counting: CountingRules
+    is_known: Callable[[str], bool]
+    vocabularies: frozenset[str]
+    # The model's codes that a code of the cohort is counted in.
+    model_codes: Callable[[str], Sequence[str]] = lambda code: ()
+    # The names of the training file's columns, by option. The new file may use them too.
+    column_names: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class ReadContext:
-    """One reading of a set of files: how to do it, and what was noticed on the way."""
+    """How to read a set of files. `trained` is None when the files are read for training."""
 
     options: CohortOptions = field(default_factory=CohortOptions)
     limits: ReadLimits = field(default_factory=ReadLimits)
     labels: Literal["required", "optional", "unread"] = "optional"
-    # When evaluating: the training's subgroups, which this file need not have.
-    optional_columns: Sequence[str] = ()
-    # When scoring: what the training file called a column, by option, in case this one does too.
-    trained_columns: Mapping[str, str] = field(default_factory=dict)
-    # When scoring, a wide table's columns that the model has no use for are only tallied.
-    is_known: Callable[[str], bool] | None = None
-    trained: CountingRules | None = None
-    known_vocabularies: frozenset[str] = frozenset()
-    meanings: Callable[[str], Sequence[str]] | None = None
-    progress: Callable[[float], None] = lambda fraction: None
+    optional_columns: Sequence[str] = ()  # covariates and subgroups that a file may lack
+    trained: TrainedInputs | None = None
     code_map: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    counting: CountingRules = field(default_factory=CountingRules)
-    code_names: dict[str, str] = field(default_factory=dict)
-    account: Account = field(default_factory=Account)
-    warnings: list[Diagnostic] = field(default_factory=list)
-    files: dict[str, FileDescription] = field(default_factory=dict)
+    progress: Callable[[float], None] = lambda fraction: None
+    log: ReadLog = field(default_factory=ReadLog)
 
     def column_names(self, option: str, usual: Sequence[str] = ()) -> tuple[list[str], bool]:
-        """The names to look for, in order, and whether the caller insists on the first."""
-        stated = getattr(self.options, option)
-        if stated != CohortOptions.model_fields[option].default:
-            return [stated], True
-        return [name for name in (self.trained_columns.get(option), stated, *usual) if name], False
+        """The column names to look for, in order, and whether the caller named the column."""
+        name = getattr(self.options, option)
+        if name != CohortOptions.model_fields[option].default:
+            return [name], True
+        in_training = self.trained and self.trained.column_names.get(option)
+        return [candidate for candidate in (in_training, name, *usual) if candidate], False
 
     @property
     def needs_labels(self) -> bool:
-        """A label column that the caller has named must be there."""
+        """A label column must exist if labels are required, or if the caller named it."""
         return self.labels == "required" or (
             self.labels == "optional" and self.column_names("label")[1]
         )
 
     @property
     def is_training(self) -> bool:
-        return self.is_known is None
+        return self.trained is None
+
+    @property
+    def account(self) -> Account:
+        return self.log.account
+
+    @property
+    def warnings(self) -> list[Diagnostic]:
+        return list(self.log.warnings)
 
     def warn(self, kind: WarningType, message: str) -> None:
-        if (warning := kind(message)) not in self.warnings:
-            self.warnings.append(warning)
+        if (warning := kind(message)) not in self.log.warnings:
+            self.log.warnings.append(warning)

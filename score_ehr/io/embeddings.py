@@ -68,7 +68,7 @@ def _vectors(source: InputFile, wanted: _Wanted, context: ReadContext) -> Vector
             first = list(islice(numbered, 2))
             if first and _is_word2vec([words for _, words in first]):
                 yield from _word2vec(chain(first, numbered), wanted, source)
-                context.files[source.role] = FileDescription(
+                context.log.files[source.role] = FileDescription(
                     role=source.role,
                     format="word2vec",
                     encoding=text.encoding,

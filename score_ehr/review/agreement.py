@@ -35,7 +35,8 @@ def with_one_label_each(cohort: Cohort, context: ReadContext) -> Cohort:
     """
     patient_rows, as_written = cohort.patient_rows, cohort.patient_rows.answers()
     if patient_rows.labels is not None:
-        patient_rows.labels = plain_labels(patient_rows.labels)
+        patient_rows = replace(patient_rows, labels=plain_labels(patient_rows.labels))
+        cohort = replace(cohort, patient_rows=patient_rows)
     if patient_rows.groups() is None:
         return cohort
     fingerprints = cohort.counts @ np.random.default_rng(0).random(cohort.counts.shape[1])

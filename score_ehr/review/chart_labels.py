@@ -37,7 +37,8 @@ def with_charts(cohort: Cohort, charts: PatientRows, role: str, context: ReadCon
         rows, listed = rows[listed != _NONE], listed[listed != _NONE]
     cohort = cohort.take(rows)
     patient_rows, is_listed = cohort.patient_rows, listed != _NONE
-    patient_rows.covariates |= {name: _spread(column, listed) for name, column in lacking.items()}
+    added = {name: _spread(column, listed) for name, column in lacking.items()}
+    patient_rows = replace(patient_rows, covariates=patient_rows.covariates | added)
     if charts.labels is not None:
         own, given = patient_rows.answers(), np.where(is_listed, charts.labels[listed], UNLABELLED)
         differ = plain_labels(own) != plain_labels(given)
@@ -46,11 +47,13 @@ def with_charts(cohort: Cohort, charts: PatientRows, role: str, context: ReadCon
                 CohortWarning.labels_replaced,
                 f"The {role} file changes {changed:,} of the cohort's labels.",
             )
-        patient_rows.labels = np.where(given == UNLABELLED, own, given).astype(np.int8)
+        labels = np.where(given == UNLABELLED, own, given).astype(np.int8)
+        patient_rows = replace(patient_rows, labels=labels)
     if charts.weights is not None and charts.strata is not None:
-        patient_rows.weights = np.where(is_listed, charts.weights[listed], np.nan)
-        patient_rows.strata = np.where(is_listed, charts.strata[listed], "")
-    return cohort
+        weights = np.where(is_listed, charts.weights[listed], np.nan)
+        strata = np.where(is_listed, charts.strata[listed], "")
+        patient_rows = replace(patient_rows, weights=weights, strata=strata)
+    return replace(cohort, patient_rows=patient_rows)
 
 
 def _match(

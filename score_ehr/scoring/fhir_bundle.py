@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.derived_covariates import UTILIZATION, completed_years, derived_kind
 from score_ehr.cohort.windows import as_days, days_to_come, window
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples, quote
 from score_ehr.features.encoding import Features
 from score_ehr.features.patient import Derivation, Patient
@@ -41,7 +43,8 @@ def read_bundle(
 ) -> Patient:
     collection = ResourceIndex(options.time_zone)
     person = _only_person(bundle, collection)
-    tally, warnings = SkippedResources(collection.skipped), list(collection.gaps)
+    tally = SkippedResources(collection.skipped)
+    warnings = [CohortWarning.incomplete_export(gap) for gap in collection.gaps]
     record = EventRules(
         features.counting, features.is_known, features.vocabularies, features.meanings
     ).events(person.facts, tally)
@@ -51,14 +54,19 @@ def read_bundle(
     events = record if bounds is None else _in_window(record, bounds, tally, warnings)
     if uncoded := sum(not event.codes and event.fact.kind != "visits" for event in events):
         tally.skipped[UNCODED] += uncoded
-        warnings.append(f"{uncoded} resources have no coding, or refer to an absent Medication.")
+        warnings.append(
+            CohortWarning.unmapped_events(
+                f"{uncoded} resources have no coding, or refer to an absent Medication."
+            )
+        )
     values, counts_days = _covariates(person, events, index, features, covariates, warnings)
     warnings += _about_diagnoses(person, record, events, features, anchors)
-    warnings += filter(None, [training_mismatch.about_drugs(tally)])
+    if about_drugs := training_mismatch.about_drugs(tally):
+        warnings.append(CohortWarning.drug_records(about_drugs))
     if features.counting.layout != "fhir" and _depends_on_zone(
         record, bounds, counts_days or options.count_days
     ):
-        warnings.append(training_mismatch.IN_UTC)
+        warnings.append(CohortWarning.time_zone_unknown(training_mismatch.IN_UTC))
     derivation = Derivation(
         window=as_days(*bounds or (EARLIEST, LATEST)),
         resources_counted=len(events) - uncoded,
@@ -97,30 +105,42 @@ def _bounds(
     is_given: bool,
     features: Features,
     options: CohortOptions,
-    warnings: list[str],
+    warnings: list[Diagnostic],
 ) -> tuple[int, int] | None:
     if features.counting.stops_at_index and options.window_days_after is None and is_given:
         options = options.model_copy(update={"window_days_after": 0})
     if not options.windowed:
         return None
     if not is_given:
-        warnings.append("No index date was given, so the window is around the latest event.")
+        warnings.append(
+            CohortWarning.index_date_assumed(
+                "No index date was given, so the window is around the latest event."
+            )
+        )
     day = np.array([index or 0])
     start, end = window(day, options)
     if to_come := int(days_to_come(day, end)[0]):
         warnings.append(
-            f"The window ends on {as_days(0, int(end[0]))['end']}, {to_come:,} days from today, so "
-            "the counts are lower than in training."
+            CohortWarning.window_not_over(
+                f"The window ends on {as_days(0, int(end[0]))['end']}, {to_come:,} days from "
+                f"today, so "
+                "the counts are lower than in training."
+            )
         )
     return int(start[0]), int(end[0])
 
 
 def _in_window(
-    events: list[FhirEvent], bounds: tuple[int, int], tally: SkippedResources, warnings: list[str]
+    events: list[FhirEvent],
+    bounds: tuple[int, int],
+    tally: SkippedResources,
+    warnings: list[Diagnostic],
 ) -> list[FhirEvent]:
     inside = [e for e in events if e.fact.time is not None and bounds[0] <= e.fact.time < bounds[1]]
     if undated := sum(event.fact.time is None for event in events):
-        warnings.append(f"{undated} resources have no date and are not counted.")
+        warnings.append(
+            CohortWarning.undated_events(f"{undated} resources have no date and are not counted.")
+        )
     tally.skipped.update(
         {"no date": undated, "outside the window": len(events) - len(inside) - undated}
     )
@@ -133,7 +153,7 @@ def _covariates(
     index: int | None,
     features: Features,
     given: Mapping[str, Any],
-    warnings: list[str],
+    warnings: list[Diagnostic],
 ) -> tuple[dict[str, Any], bool]:
     """Those given and those implied, and whether utilization is among the implied."""
     age = None
@@ -152,7 +172,7 @@ def _covariates(
             values[covariate.name] = derived[kind]
             counts_days |= kind == UTILIZATION
             if kind == UTILIZATION and not covariate.derived:
-                warnings.append(covariate.derivation_warning)
+                warnings.append(CohortWarning.covariate_derived(covariate.derivation_warning))
     return values, counts_days
 
 
@@ -162,7 +182,7 @@ def _about_diagnoses(
     counted: list[FhirEvent],
     features: Features,
     anchors: Sequence[str],
-) -> Iterator[str]:
+) -> Iterator[Diagnostic]:
     def anchors_in(events: list[FhirEvent]) -> set[str]:
         reached = (name for e in events for code in e.codes for name in features.meanings(code))
         return {
@@ -172,13 +192,15 @@ def _about_diagnoses(
         }
 
     if has_problem_list_only(person.facts) and not features.counting.problem_list_only:
-        yield training_mismatch.PROBLEM_LIST
+        yield CohortWarning.problem_list_only(training_mismatch.PROBLEM_LIST)
     listed = [event for event in record if event.fact.is_problem and event.fact.is_active]
     if listed and (missed := anchors_in(listed) - anchors_in(counted)):
         yield (
-            "The problem list has an active Condition with an anchor code, "
-            f"{format_examples(sorted(missed))}, "
-            "but it is dated outside the window and is not counted."
+            CohortWarning.anchor_outside_window(
+                "The problem list has an active Condition with an anchor code, "
+                f"{format_examples(sorted(missed))}, "
+                "but it is dated outside the window and is not counted."
+            )
         )
     diagnoses = [code for e in counted if e.fact.kind == "diagnoses" for code in e.codes]
     foreign = [
@@ -189,10 +211,13 @@ def _about_diagnoses(
     if 2 * len(foreign) > len(diagnoses):
         systems = sorted({vocabulary_of(code) or "no system" for code in foreign})
         yield (
-            f"{len(foreign)} of {len(diagnoses)} diagnoses are in a vocabulary that the model does "
-            f"not know, {format_examples(systems)}, so the score may be too low. Train with a "
-            f"code map from "
-            "it."
+            CohortWarning.unknown_vocabulary(
+                f"{len(foreign)} of {len(diagnoses)} diagnoses are in a vocabulary that the "
+                f"model does "
+                f"not know, {format_examples(systems)}, so the score may be too low. Train with a "
+                f"code map from "
+                "it."
+            )
         )
 
 

@@ -12,10 +12,12 @@ import numpy as np
 from typing_extensions import TypedDict
 
 import model_core
+from model_core.diagnostics import ModelWarning
 from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.serialisation import import_model, import_threshold
 from model_core.scoring.threshold import Threshold
 from score_ehr.counting_rules import CountingRules
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
 from score_ehr.features.covariates import CovariateDescription
 from score_ehr.features.encoding import EncodedPatient, Features
@@ -198,13 +200,15 @@ class PhenotypeModel:
                 scores.append(CohortError(NOT_FINITE, "counts"))
                 continue
             if self.caveat:
-                patient.warnings.append(self.caveat)
+                patient.warnings.append(ModelWarning.not_validated(self.caveat))
             if found.unreviewed[row]:
-                patient.warnings.append(UNREVIEWED.format(self.unreviewed))
+                patient.warnings.append(
+                    CohortWarning.unreviewed_patients(UNREVIEWED.format(self.unreviewed))
+                )
             if not found.converged[row]:
-                patient.warnings.append(NOT_CONVERGED)
+                patient.warnings.append(ModelWarning.not_converged(NOT_CONVERGED))
             if found.unusual[row]:
-                patient.warnings.append(UNUSUAL)
+                patient.warnings.append(CohortWarning.unusual_patients(UNUSUAL))
             scores.append(
                 PatientScore(
                     ids[row],
@@ -213,7 +217,7 @@ class PhenotypeModel:
                     self.threshold,
                     embeddings[row],
                     patient.unknown_codes,
-                    patient.warnings,
+                    [warning["message"] for warning in patient.warnings],
                     embedding_sd,
                     self._explain(patient) if explain else None,
                     trace=DriftContribution(

@@ -1,6 +1,7 @@
 """A wide table: a row for each patient or visit, a column for each code."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +11,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from scipy import sparse
 
-from score_ehr.cohort.cohort import Cohort
+from score_ehr.cohort.events import EventBatch
 from score_ehr.cohort.non_code_columns import bookkeeping_columns
 from score_ehr.cohort.patient_table import PatientRowsBuilder
+from score_ehr.cohort.source import EventTotals, Source, SourceFiles, SourceSummary
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.cells import Column, to_counts
@@ -23,56 +25,107 @@ _UNKNOWN = "unknown to the model"
 _ADVICE = " If the column is no code count, list it in `covariates` or `ignore`."
 
 
-def read_wide(table: Table, context: ReadContext, beside: Table | None) -> Cohort:
-    patient_rows = PatientRowsBuilder(table, context, (), beside)
-    positions, unread = _code_columns(
-        table, context, {*patient_rows.positions, *patient_rows.of_review}
-    )
-    unnamed = [
-        p for p, name in enumerate(table.header) if not name and p not in (0, patient_rows.id)
-    ]
-    tallied = [
-        p
-        for p, why in table.why_unread.items()
-        if p is not None and why == _UNKNOWN and table.is_plain(p)
-    ]
-    blocks, blanks, size, strange = [], 0, 0, 0
-    for batch in table.batches([*patient_rows.positions, *positions, *unnamed, *tallied]):
-        patient_rows.add(batch)
-        strange += _cells_above_zero(batch, tallied)
-        for position in unnamed if isinstance(table.header_row, int) else ():
-            column = batch.column(position)
-            column.refuse(column.text.is_not_null(), "stands in a column that has no name.")
-        block, blank = _count_block(batch, positions)
-        blocks.append(block)
-        blanks, size = blanks + blank, size + block.nnz
-        context.limits.check("max_counts", size, "cohort")
-        context.progress(table.source.fraction_read)
-    if patient_rows.is_redcap:
-        patient_rows.fill_from_other_rows()
-    codes = [table.header[position] for position in positions]
-    cohort = Cohort(
-        "wide",
-        patient_rows.build(),
-        codes,
-        sparse.vstack(blocks, format="csr"),
-        blanks,
-        unread,
-        strange,
-    )
-    return _with_counts_in_every_form(cohort, context) if patient_rows.is_redcap else cohort
+class WideSource(Source):
+    detection_order = 99
+    is_single_table = is_precounted = True
+    derivable = ()
+
+    _rows: PatientRowsBuilder
+    _unread_columns: list[str]
+    _rows_with_counts: list[NDArray[np.bool_]]
+    _blank_counts = _unread_counts = 0
+
+    @classmethod
+    def recognises(cls, files: SourceFiles) -> bool:
+        return True
+
+    def events(self) -> Iterator[EventBatch]:
+        self._warn_of_options_that_need_dates()
+        try:
+            yield from self._read(self.files.table)
+        except CohortError as error:
+            if self.charts is None or error.row is None or error.field != "cohort":
+                raise
+            message = (
+                f"{error.message} The cohort has no column 'code', so it was read as wide. If it "
+                "lists events, set `code_column`."
+            )
+            raise CohortError(message, error.field, error.row, error.column) from None
+
+    def _read(self, table: Table) -> Iterator[EventBatch]:
+        builder = self._rows = PatientRowsBuilder(table, self.context, (), self.charts)
+        described = {*builder.positions, *builder.of_review}
+        positions, self._unread_columns = _code_columns(table, self.context, described)
+        names = [table.header[position] for position in positions]
+        codes = pl.Series(names, dtype=pl.Enum(names))
+        unnamed = [
+            p for p, name in enumerate(table.header) if not name and p not in (0, builder.id)
+        ]
+        unknown = [
+            position
+            for position, reason in table.why_unread.items()
+            if position is not None and reason == _UNKNOWN and table.is_plain(position)
+        ]
+        self._rows_with_counts, first_row = [], 0
+        for batch in table.batches([*builder.positions, *positions, *unnamed, *unknown]):
+            ids = builder.add(batch)
+            self._unread_counts += _cells_above_zero(batch, unknown)
+            for position in unnamed if isinstance(table.header_row, int) else ():
+                column = batch.column(position)
+                column.refuse(column.text.is_not_null(), "stands in a column that has no name.")
+            block, blanks = _count_block(batch, positions)
+            self._blank_counts += blanks
+            self._rows_with_counts.append(np.diff(block.indptr) > 0)
+            cells = block.tocoo(copy=False)
+            yield EventBatch(
+                ids.gather(cells.row),
+                codes.gather(cells.col),
+                count=cells.data,
+                row=cells.row + first_row,
+            )
+            first_row += len(ids)
+            self.context.progress(table.source.fraction_read)
+        if not first_row:
+            raise table.origin.error("it has a header but no rows.")
+
+    def summary(self, totals: EventTotals) -> SourceSummary:
+        if self._rows.is_redcap:
+            self._rows.fill_from_other_rows()
+        rows = self._rows.build()
+        summary = SourceSummary(
+            has_dates=False,
+            patient_rows=rows,
+            blank_counts=self._blank_counts,
+            unread_columns=self._unread_columns,
+            unread_counts=self._unread_counts,
+        )
+        if not self._rows.is_redcap:
+            return summary
+        count_rows = _nearest_rows_with_counts(rows.ids, np.concatenate(self._rows_with_counts))
+        if self.context.labels == "unread":  # the other rows only hold the answers of a form
+            kept = np.unique(count_rows)
+            rows, count_rows = rows.take(kept), count_rows[kept]
+        return replace(summary, patient_rows=rows, count_rows=count_rows, blank_counts=0)
+
+    def _warn_of_options_that_need_dates(self) -> None:
+        if self.context.options.windowed:
+            self.context.warn(
+                CohortWarning.window_not_applied,
+                "A wide table has no event dates, so its counts are assumed to be those of the "
+                "window.",
+            )
+        if self.context.options.count_days:
+            self.context.warn(
+                CohortWarning.count_days_not_applied,
+                "A wide table has no event dates, so its counts are assumed to be numbers of days.",
+            )
 
 
-def _with_counts_in_every_form(cohort: Cohort, context: ReadContext) -> Cohort:
-    """REDCap's row for a repeating form has no counts of its own: they are the record's."""
-    has_counts = np.diff(cohort.counts.indptr) > 0
-    rows = pl.DataFrame({"id": cohort.patient_rows.ids, "filled": has_counts}).with_row_index("row")
+def _nearest_rows_with_counts(ids: pl.Series, has_counts: NDArray[np.bool_]) -> NDArray[np.integer]:
+    """REDCap leaves the counts blank in a repeating form's row, so it takes its record's counts."""
+    rows = pl.DataFrame({"id": ids, "filled": has_counts}).with_row_index("row")
     nearest = pl.when("filled").then("row").forward_fill().backward_fill().over("id")
-    sources = (
-        rows.select(nearest.fill_null(pl.col("row").first().over("id"))).to_series().to_numpy()
-    )
-    folded = replace(cohort, counts=cohort.counts[sources], blank_counts=0)
-    return folded.take(np.unique(sources)) if context.labels == "unread" else folded
+    return rows.select(nearest.fill_null(pl.col("row").first().over("id"))).to_series().to_numpy()
 
 
 def note_absent_codes(absent: list[str], context: ReadContext) -> None:
@@ -89,7 +142,7 @@ def _code_columns(
     free = [p for p, name in enumerate(table.header) if name and p not in taken]
     for position, what in bookkeeping_columns(table, free).items():
         # A model that was trained with such a column goes on counting it.
-        if not (context.is_known and context.is_known(table.header[position])):
+        if not (context.trained and context.trained.is_known(table.header[position])):
             table.why_unread[position] = what
     codes = {p: table.header[p] for p in free if p not in table.why_unread}
     if table.header[0] == "":
@@ -97,8 +150,8 @@ def _code_columns(
     for name, times in Counter(codes.values()).items():
         if times > 1:
             raise table.origin.error("several columns have this name.", table.header_row, name)
-    if context.is_known is not None:
-        known = [p for p, name in codes.items() if context.is_known(name)]
+    if context.trained is not None:
+        known = [p for p, name in codes.items() if context.trained.is_known(name)]
         unknown = sorted(set(codes) - set(known))
         table.why_unread |= dict.fromkeys(unknown, _UNKNOWN)
         return known, [codes[p] for p in unknown]

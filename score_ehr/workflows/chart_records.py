@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 from typing_extensions import TypedDict
 
-from score_ehr.cohort.windows import Window, as_days, row_bounds
+from score_ehr.cohort.windows import Window, as_days
 from score_ehr.features.code_names import find_code_names
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.context import ReadContext
@@ -41,9 +41,12 @@ def chart_records(
     cohort = cohort.take(rows)
     ignored = set(map(Spellings.of(cohort.codes).get, options.ignore))
     names = find_code_names(
-        [cohort.codes[j] for j in np.unique(cohort.counts.indices)], files.code_names, context
+        [cohort.codes[j] for j in np.unique(cohort.counts.indices)],
+        files.code_names,
+        cohort,
+        context,
     )
-    bounds = None if cohort.layout == "wide" else row_bounds(cohort.patient_rows, context)
+    bounds = cohort.window_bounds(context)
     records = []
     for row in range(len(rows)):
         counts = cohort.counts[[row]]

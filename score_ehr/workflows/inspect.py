@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NotRequired, cast
 
 import numpy as np
 from scipy import sparse
@@ -14,10 +15,11 @@ from score_ehr.features.code_names import find_code_names
 from score_ehr.features.covariates import CovariateDescription
 from score_ehr.features.selection import select_features
 from score_ehr.io.accounting import AccountEntry
+from score_ehr.io.cells import UNLABELLED
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.options import TrainingConfig
-from score_ehr.report.data_summary import DataSummary, MatchedAnchor
+from score_ehr.report.data_summary import AnswerCounts, MatchedAnchor
 from score_ehr.report.schema import EmbeddingCoverage
 from score_ehr.workflows.profile_columns import (
     ColumnProfile,
@@ -43,6 +45,21 @@ class CodeSummary(TypedDict):
     total: int
 
 
+class InspectionSummary(AnswerCounts):
+    """The report's `data`. For rejected files, a count is None if reading did not get that far."""
+
+    layout: str | None
+    rows: int | None
+    patients: int | None
+    codes: int | None
+    labelled: int | None
+    positives: int | None
+    nonzero_counts: int | None
+    blank_counts: int | None
+    rare_codes: int | None
+    problem: NotRequired[str]  # why the files were rejected
+
+
 class Inspection(TypedDict):
     ok: bool
     problem: InputProblem | None
@@ -50,7 +67,7 @@ class Inspection(TypedDict):
     files: list[FileDescription]
     columns: list[ColumnProfile]
     suggested_config: SuggestedConfig
-    summary: DataSummary | None
+    summary: InspectionSummary
     codes: list[CodeSummary]
     anchors: list[MatchedAnchor]
     covariates: list[CovariateDescription]
@@ -79,17 +96,18 @@ def inspect_files(
         files=[],
         columns=columns,
         suggested_config=suggest_config(columns, context),
-        summary=None,
+        summary=_partial_summary(layout, None),
         codes=[],
         anchors=[],
         covariates=[],
         embedding_coverage=None,
         account=[],
-        warnings=context.warnings,
+        warnings=[],
     )
     cohort = None
     try:
         cohort = read_cohort(files, context)
+        found["layout"], found["summary"] = cohort.layout, _partial_summary(cohort.layout, cohort)
         check_classes(_describe(cohort, files, context, found), config)
     except LimitError:
         raise
@@ -98,19 +116,43 @@ def inspect_files(
         found["problem"] = InputProblem(
             message=error.message, field=error.field, row=error.row, column=error.column
         )
+        found["summary"]["problem"] = error.message
         if not found["codes"]:
             with suppress(CohortError):
                 found["codes"] = _codes_regardless(cohort, files, context, found)
+    found["warnings"] = context.warnings
     found["account"] = context.account.entries()
-    found["files"] = list(context.files.values())
+    found["files"] = list(context.log.files.values())
     return found
+
+
+def _partial_summary(layout: str | None, cohort: Cohort | None) -> InspectionSummary:
+    """What is known before the model's codes have been selected."""
+    summary = InspectionSummary(
+        layout=layout,
+        rows=None,
+        patients=None,
+        codes=None,
+        labelled=None,
+        positives=None,
+        nonzero_counts=None,
+        blank_counts=None,
+        rare_codes=None,
+    )
+    if cohort is not None:
+        labels = cohort.patient_rows.known_labels()
+        summary["rows"], summary["patients"] = len(labels), cohort.patient_rows.ids.n_unique()
+        summary["labelled"] = int((labels != UNLABELLED).sum())
+        summary["positives"] = int((labels == 1).sum())
+        summary["blank_counts"] = cohort.blank_counts
+    return summary
 
 
 def _describe(
     cohort: Cohort, files: CohortFiles, context: ReadContext, found: Inspection
 ) -> TrainingInput:
     data = prepare_training_input(cohort, files, context)
-    found["layout"], found["summary"] = cohort.layout, data.summary
+    found["summary"] = cast(InspectionSummary, data.summary)
     found["codes"] = _summarise(data.features.codes, data.encoded.counts, data.names)
     found["anchors"] = data.matched_anchors()
     found["covariates"] = [covariate.describe() for covariate in data.features.covariates]
@@ -134,10 +176,9 @@ def _codes_regardless(
         },
     }
     again = ReadContext(context.options.model_copy(update=lenient), context.limits, labels="unread")
-    again.code_map, again.code_names = context.code_map, context.code_names
     cohort = cohort or read_cohort(files, again)
     features = select_features(cohort, again).features
-    names = find_code_names(features.codes, files.code_names, again)
+    names = find_code_names(features.codes, files.code_names, cohort, again)
     return _summarise(features.codes, features.encode_cohort(cohort, again).counts, names)
 
 

@@ -5,30 +5,34 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
-from score_ehr.errors import CohortError, file_error, format_examples
+from score_ehr.cohort.source import Source, SourceFiles
+from score_ehr.errors import file_error, format_examples
 from score_ehr.io.cohort_files import CohortFiles, File
 from score_ehr.io.context import ReadContext
 from score_ehr.io.id_columns import choose_ids
 from score_ehr.io.input_files import InputFile, open_members
 from score_ehr.io.tables.base import Table
-from score_ehr.io.tables.formats import open_shards, open_table
+from score_ehr.io.tables.formats import open_shards
 from score_ehr.io.tables.shards import is_data
-from score_ehr.sources.fhir import is_fhir
-from score_ehr.sources.long.source import CODE_NAMES
-from score_ehr.sources.meds import MEDS_FIELDS, SPLITS, is_meds, meds_shards
-from score_ehr.sources.omop import is_omop
-
-ID_COLUMNS = {"omop": "person_id", "meds": "subject_id", "fhir": "patient_id"}
+from score_ehr.sources import source_types
+from score_ehr.sources.meds import SPLITS
 
 
 @dataclass(frozen=True)
 class OpenFiles:
     layout: str
-    members: list[InputFile]
-    table: Table | None  # of a wide or long cohort
-    patients: Table | None  # gives the rows of a cohort of events
-    charts: Table | None  # speaks of some of the cohort's rows
-    later_charts: Table | None = None  # if the patients file took that part
+    source_type: type[Source]
+    cohort: SourceFiles
+    patients: Table | None  # defines the rows of a cohort of events
+    charts: list[Table]  # each adds labels to some of the cohort's rows
+
+    @property
+    def table(self) -> Table | None:
+        """The cohort's table, if its layout is a single table."""
+        return self.cohort.table if self.source_type.is_single_table else None
+
+    def source(self, context: ReadContext) -> Source:
+        return self.source_type(self.cohort, self.patients, next(iter(self.charts), None), context)
 
 
 @contextmanager
@@ -43,7 +47,9 @@ def open_cohort(files: CohortFiles, context: ReadContext) -> Iterator[OpenFiles]
         members = stack.enter_context(open_members(files.cohort, "cohort", context.limits))
         beside = list(filter(_holds_labels, members)) if members[1:] else []
         members = [member for member in members if not (beside and _holds_labels(member))]
-        layout, table = _layout(members, context)
+        cohort = SourceFiles(members, context)
+        layout, source_type = _detect_layout(cohort)
+        table = cohort.table if source_type.is_single_table else None
         if files.patients is None:
             patients = _labels_beside(beside, context)
         else:
@@ -51,19 +57,27 @@ def open_cohort(files: CohortFiles, context: ReadContext) -> Iterator[OpenFiles]
             context.account.skip(
                 "cohort", "files", [m.part for m in beside], "a patients file was given"
             )
-        charts = None if files.charts is None else table_of(files.charts, "charts")
-        choose_ids(list(filter(None, (table, patients, charts))), context, ID_COLUMNS.get(layout))
-        if table and patients and _has_own_rows(layout, table, patients, context):
-            yield OpenFiles(layout, members, table, None, patients, charts)
-        else:
-            yield OpenFiles(layout, members, table, patients, charts)
+        charts = [] if files.charts is None else [table_of(files.charts, "charts")]
+        choose_ids([*filter(None, (table, patients)), *charts], context, source_type.id_column)
+        if table and patients and (source_type.is_precounted or _lacks_covariates(patients, table)):
+            # The cohort's table defines the rows, so the patients file can only add to them.
+            charts.insert(0, patients)
+            patients = None
+        yield OpenFiles(layout, source_type, cohort, patients, charts)
 
 
-def _has_own_rows(layout: str, table: Table, patients: Table, context: ReadContext) -> bool:
-    """A wide table does, and so does a long one that holds what the patients file lacks."""
-    return layout == "wide" or any(
-        patients.find(name) is None and table.find(name) is not None
-        for name in context.options.covariate_names
+def _detect_layout(files: SourceFiles) -> tuple[str, type[Source]]:
+    sources = source_types()
+    recognised = (name for name, source in sources.items() if source.recognises(files))
+    layout: str = files.context.options.layout or next(recognised)
+    return layout, sources[layout]
+
+
+def _lacks_covariates(patients: Table, cohort: Table) -> bool:
+    """Whether a covariate is in the cohort's table but not in the patients file."""
+    return any(
+        patients.find(name) is None and cohort.find(name) is not None
+        for name in cohort.context.options.covariate_names
     )
 
 
@@ -100,36 +114,3 @@ def _labels_beside(files: list[InputFile], context: ReadContext) -> Table | None
     for file in files:
         file.role = "patients"
     return open_shards(files, "patients", context)
-
-
-def _layout(members: list[InputFile], context: ReadContext) -> tuple[str, Table | None]:
-    stated = context.options.layout
-    if stated in ID_COLUMNS:
-        return stated, None
-    if stated is None:
-        if is_fhir(members):
-            return "fhir", None
-        if members[1:] and is_omop(members):
-            return "omop", None
-        if members[1:] and (shards := meds_shards(members)) and _may_be_meds(shards[0], context):
-            return "meds", None
-    try:
-        table = open_shards(members, "cohort", context)
-    except CohortError as error:
-        if len(members) == 1 or error.row is not None:
-            raise
-        raise file_error(
-            "cohort",
-            "a folder or zip must hold one table or its shards, OMOP tables, MEDS shards or FHIR "
-            f"NDJSON. It holds {format_examples(member.part for member in members)}. "
-            f"{error.message}",
-        ) from None
-    if stated is None and not members[1:] and is_meds(table):
-        return "meds", None
-    has_codes = table.optional("code_column", CODE_NAMES) is not None
-    return stated or ("long" if has_codes else "wide"), table
-
-
-def _may_be_meds(shard: InputFile, context: ReadContext) -> bool:
-    table = open_table(shard, context)
-    return table.header_row is None and all(table.find(name) is not None for name in MEDS_FIELDS)

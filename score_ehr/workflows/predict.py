@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from score_ehr.cohort.windows import as_days, row_bounds
+from score_ehr.cohort.windows import as_days
 from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.writing import table_format, write_table
@@ -154,7 +154,7 @@ def flagged_with_reasons(
 def counted_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
     """Blocks of rows, one for each count, covariate and end of the window that a score used."""
     keys, features, encoded = data.patient_rows.keys(), data.model.features, data.encoded
-    bounds = None if data.cohort.layout == "wide" else row_bounds(data.patient_rows, data.context)
+    bounds = data.cohort.window_bounds(data.context)
     for start in range(0, len(keys), _BLOCK_ROWS):
         found: list[tuple[int, str, str, str | None]] = []
         for row in range(start, min(start + _BLOCK_ROWS, len(keys))):

@@ -20,7 +20,6 @@ from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DateParser
 from score_ehr.io.tables.base import Table
 from score_ehr.options import FileOptions
-from score_ehr.sources.long.source import event_columns
 from score_ehr.spelling import (
     ID_NAMES,
     ROW_NUMBERS,
@@ -60,10 +59,10 @@ class SuggestedConfig(TypedDict):
 
 def profile_columns(files: CohortFiles, context: ReadContext) -> tuple[str, list[ColumnProfile]]:
     """The layout, and the columns that can be a label or a covariate, from their first rows."""
-    context = replace(context, account=Account())
+    context = replace(context, log=replace(context.log, account=Account()))
     with open_cohort(files, context) as opened:
         columns: list[ColumnProfile] = []
-        for table in filter(None, (opened.patients or opened.table, opened.charts)):
+        for table in filter(None, (opened.patients or opened.table, *opened.charts[:1])):
             named = {fold_column(column["name"]) for column in columns}
             found = _profile_table(table, opened, context)
             columns += [
@@ -100,8 +99,8 @@ def _profile_table(table: Table, opened: OpenFiles, context: ReadContext) -> lis
         position: "unused" for position in bookkeeping_columns(table, free) if table is opened.table
     }
     skipped = {table.find(name) for name in options.ignore if table.header_row is None}
-    if opened.layout == "long" and table is opened.table:
-        skipped |= set(event_columns(table))
+    if table is opened.table:
+        skipped |= set(opened.source_type.event_columns(table))
     positions = [
         p
         for p, name in enumerate(table.header)
@@ -110,7 +109,7 @@ def _profile_table(table: Table, opened: OpenFiles, context: ReadContext) -> lis
     batch = table.peek(positions) if positions else None
     if batch is None:
         return []
-    other: Role = "code" if opened.layout == "wide" and table is opened.table else "unused"
+    other: Role = "code" if opened.source_type.is_precounted and table is opened.table else "unused"
     first_rows = np.arange(min(_ROWS, len(batch.rows)))
     return [_profile(batch.column(p).take(first_rows), named.get(p, other)) for p in positions]
 

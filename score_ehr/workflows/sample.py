@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 import model_core
-from model_core.diagnostics import Diagnostic
+from model_core.diagnostics import Diagnostic, ModelWarning
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
@@ -22,6 +22,8 @@ from score_ehr.workflows.input_errors import as_cohort_errors
 from score_ehr.workflows.read_cohort import read_cohort
 from score_ehr.workflows.scoring_input import read_for_scoring
 from score_ehr.workflows.training_input import prepare_training_input
+
+_SOLVED_BY_REVIEW = (ModelWarning.not_validated.name, CohortWarning.unreviewed_patients.name)
 
 
 @dataclass(frozen=True)
@@ -58,10 +60,6 @@ def sample_file(
         data = read_for_scoring(model, files, config, limits, progress, labels="optional")
         cohort, context = data.cohort, data.context
         gamma = data.gamma(np.arange(len(data.patient_rows.ids)))
-        # To draw charts is how these are answered.
-        context.warnings[:] = [
-            n for n in context.warnings if n["code"] not in ("not_validated", "unreviewed_patients")
-        ]
     patient_rows = cohort.patient_rows
     # Rows that a worksheet cannot tell apart are drawn together.
     keys = patient_rows.keys()
@@ -102,7 +100,8 @@ def sample_file(
         pl.Series(SAMPLING_WEIGHT, drawn.sampling_weight[charts]).fill_nan(None),
         _as_labels(answers).alias(context.column_names("label")[0][0]),
     )
-    return DrawnCharts(table, len(drawn.rows), drawn.precision, context.warnings)
+    warnings = [each for each in context.warnings if each["code"] not in _SOLVED_BY_REVIEW]
+    return DrawnCharts(table, len(drawn.rows), drawn.precision, warnings)
 
 
 def _by_anchors(

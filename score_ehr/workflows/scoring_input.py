@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -15,7 +15,7 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples, quote
 from score_ehr.features.encoding import EncodedCohort
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import ReadContext
+from score_ehr.io.context import ReadContext, TrainedInputs
 from score_ehr.options import CohortOptions, FileOptions
 from score_ehr.progress import Progress, ProgressMeter
 from score_ehr.scoring.drift import ScoreTotals, drift_warnings, missing_anchors, training_rates
@@ -36,6 +36,7 @@ class ScoringInput:
     model: PhenotypeModel
     cohort: Cohort
     encoded: EncodedCohort
+    totals: ScoreTotals  # of the codes; the scores are not included
     context: ReadContext
     progress: Callable[[float], None]
 
@@ -78,11 +79,10 @@ class ScoringInput:
 
     def note_drift(self, scored: pl.DataFrame) -> ScoreTotals:
         """Compare the cohort with training's, given every row's gamma and predicted_label."""
-        sums = ScoreTotals.of_cohort(self.encoded, self.model.anchor_columns)
-        sums.gamma = float(scored["gamma"].sum())
-        sums.flagged = int(scored["predicted_label"].sum())
-        self.context.warnings += drift_warnings(training_rates(self.model.report), sums)
-        return sums
+        gamma, flagged = float(scored["gamma"].sum()), int(scored["predicted_label"].sum())
+        totals = replace(self.totals, gamma=gamma, flagged=flagged)
+        self.context.log.warnings.extend(drift_warnings(training_rates(self.model.report), totals))
+        return totals
 
     def gamma(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate([found.gamma for _, found in self.blocks(rows)])
@@ -118,11 +118,13 @@ def read_for_scoring(
         optional_columns=[]
         if asked
         else [n for n in trained.subgroups if n not in trained.covariate_names],
-        trained_columns={name: getattr(trained, name) for name in _COLUMN_OPTIONS},
-        is_known=model.features.is_known,
-        trained=model.features.counting,
-        known_vocabularies=model.features.vocabularies,
-        meanings=model.features.meanings,
+        trained=TrainedInputs(
+            model.features.counting,
+            model.features.is_known,
+            model.features.vocabularies,
+            model.features.meanings,
+            {name: getattr(trained, name) for name in _COLUMN_OPTIONS},
+        ),
         progress=meter.stage("Reading the file", 0, _READING_SHARE),
     )
     cohort = read_cohort(files, context)
@@ -136,7 +138,7 @@ def read_for_scoring(
             f"No known code: the file has {format_examples(unknown)}; the model has "
             f"{format_examples(model.codes)}."
         )
-        if cohort.layout == "wide":
+        if cohort.is_precounted:
             raise CohortError(f"{message} If it is a long table, set `code_column`.", "cohort")
         context.warn(CohortWarning.no_known_code, message)
     elif unknown and not _are_trainings_rare_codes(model, encoded):
@@ -147,16 +149,15 @@ def read_for_scoring(
         if rare := model.report["data"].get("rare_codes"):
             message += f" Training left out {rare:,} codes as too rare."
         context.warn(CohortWarning.unknown_codes, message)
-    if missing := missing_anchors(
-        model.report, ScoreTotals.of_cohort(encoded, model.anchor_columns)
-    ):
+    totals = ScoreTotals.of_cohort(encoded, model.anchor_columns)
+    if missing := missing_anchors(model.report, totals):
         context.warn(
             CohortWarning.missing_anchor,
             f"No patient in this cohort has the anchor {format_examples(missing)}, although the "
             f"model expects "
             "some to. Cases will be missed. Check whether the code was renamed or left out.",
         )
-    if cohort.layout == "wide":
+    if cohort.is_precounted:
         note_absent_codes(model.features.absent_from(cohort.codes), context)
     if empty := int((np.diff(encoded.counts.indptr) == 0).sum()):
         context.warn(
@@ -166,6 +167,7 @@ def read_for_scoring(
         model,
         cohort,
         encoded,
+        totals,
         context,
         meter.stage("Scoring", _READING_SHARE, 1),
     )

@@ -81,7 +81,7 @@ def prepare_training_input(
         **count_answers(cohort, context),
     )
     about = about_rows(patient_rows, features, context)
-    names = find_code_names(features.codes, files.code_names, context)
+    names = find_code_names(features.codes, files.code_names, cohort, context)
     return TrainingInput(
         features, encoded, patient_rows, learnt.anchors, embeddings, summary, about, names
     )

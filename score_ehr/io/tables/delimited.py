@@ -58,7 +58,7 @@ class DelimitedTable(Table):
         return "," if _DECIMAL_COMMA.search(sample) else None
 
     def _describe(self) -> None:
-        self.context.files[self.source.role] = FileDescription(
+        self.context.log.files[self.source.role] = FileDescription(
             role=self.source.role,
             format="text",
             encoding=self._text.encoding,

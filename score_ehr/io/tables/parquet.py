@@ -33,7 +33,7 @@ class ParquetTable(Table):
             self.list_columns = [p for p, kind in enumerate(self.schema.types) if _is_vector(kind)]
         if not self.header:
             raise source.error("it is empty.")
-        context.files[source.role] = FileDescription(
+        context.log.files[source.role] = FileDescription(
             role=source.role, format="parquet", encoding=None, delimiter=None, header_row=None
         )
 

@@ -38,7 +38,7 @@ class StatisticalTable(Table):
         if not self.header:
             raise source.error("it is empty.")
         self._columns = [_plain(c, about.variable_value_labels.get(c.name, {})) for c in body]
-        context.files[source.role] = FileDescription(
+        context.log.files[source.role] = FileDescription(
             role=source.role,
             format=_PROGRAMS[kind],
             encoding=about.file_encoding,

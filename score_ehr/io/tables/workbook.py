@@ -44,7 +44,7 @@ class WorkbookTable(Table):
             self._load(fastexcel.read_excel(data))
         except fastexcel.FastExcelError:
             raise source.error("it is a damaged workbook.") from None
-        context.files[source.role] = FileDescription(
+        context.log.files[source.role] = FileDescription(
             role=source.role,
             format="xlsx",
             encoding=None,

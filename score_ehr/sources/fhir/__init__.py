@@ -1,5 +1,5 @@
-"""FHIR R4, as one patient's Bundle or as a Bulk Data export. Both are counted by the same code."""
+"""FHIR R4, as a Bulk Data export or as one patient's Bundle. Both are counted by the same rules."""
 
-from score_ehr.sources.fhir.source import is_fhir, read_export
+from score_ehr.sources.fhir.source import FhirSource
 
-__all__ = ["is_fhir", "read_export"]
+__all__ = ["FhirSource"]

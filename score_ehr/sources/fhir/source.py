@@ -14,7 +14,9 @@ import polars as pl
 import pydantic_core
 
 from score_ehr.cohort.derived_covariates import DEMOGRAPHICS, UTILIZATION, derived_kind
-from score_ehr.cohort.event_log import EventLog
+from score_ehr.cohort.events import EventBatch
+from score_ehr.cohort.source import EventTotals, Source, SourceFiles, SourceSummary
+from score_ehr.counting_rules import CountingRules
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, LimitError, file_error, format_examples
 from score_ehr.io.accounting import ALL_FILES
@@ -32,10 +34,6 @@ MAX_RESOURCE_BYTES = 2**27
 _PEEK = 2**16
 _BATCH_EVENTS = 100_000
 _JSON = re.compile(r"(?i).*\.(nd)?jsonl?(\.gz)?|[^.]*")
-
-
-def is_fhir(members: list[InputFile]) -> bool:
-    return any(map(_holds_resources, members))
 
 
 def _holds_resources(member: InputFile) -> bool:
@@ -57,33 +55,63 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-@_collector_paused()
-def read_export(members: list[InputFile], context: ReadContext) -> EventLog:
-    collection = _collect(members, context)
-    people, strays = collection.people()
-    people = [person for person in people if person.id]
-    if not people:
-        raise file_error("cohort", "it holds no FHIR Patient with an id. Export that type too.")
-    context.counting.vocabularies = _preferred_vocabularies(context)
-    context.counting.kinds = sorted({fact.kind for person in people for fact in person.facts})
-    context.counting.problem_list_only = has_problem_list_only(f for p in people for f in p.facts)
-    meanings = context.meanings or (lambda code: context.code_map.get(code, ()))
-    rules = EventRules(
-        context.trained or context.counting, context.is_known, context.known_vocabularies, meanings
-    )
-    tally, log = SkippedResources(collection.skipped), EventLog("fhir", context)
-    tally.skipped["the patient is not in the export"] += len(strays)
-    _note_doubts(people, len(strays), collection, context)
-    del collection
-    _add_people(people, rules, tally, log, context)
-    for why, number in tally.skipped.items():
-        context.account.skip(ALL_FILES, "resources", number, why)
-    if about_drugs := training_mismatch.about_drugs(tally):
-        context.warn(CohortWarning.drug_records, about_drugs)
-    return log
+class FhirSource(Source):
+    detection_order = 10
+    id_column = "patient_id"
+    lists_every_patient = True
+    derivable = (*DEMOGRAPHICS, UTILIZATION)
+
+    @classmethod
+    def recognises(cls, files: SourceFiles) -> bool:
+        return any(map(_holds_resources, files.members))
+
+    def events(self) -> Iterator[EventBatch]:
+        context = self.context
+        code_names: dict[str, str] = {}
+        with _collector_paused():
+            index = _collect(self.files.members, code_names, context)
+            people, without_patient = index.people()
+        people = [person for person in people if person.id]
+        if not people:
+            raise file_error("cohort", "it holds no FHIR Patient with an id. Export that type too.")
+        counting = CountingRules(
+            layout="fhir",
+            vocabularies=_preferred_vocabularies(context),
+            kinds=sorted({fact.kind for person in people for fact in person.facts}),
+            problem_list_only=has_problem_list_only(f for person in people for f in person.facts),
+        )
+        self._summary = SourceSummary(
+            counting,
+            code_names=code_names,
+            birth_times={p.id: p.born for p in people if p.id and p.born is not None},
+            sexes={p.id: p.sex for p in people if p.id and p.sex is not None},
+        )
+        tally = SkippedResources(index.skipped)
+        tally.skipped["the patient is not in the export"] += len(without_patient)
+        _note_doubts(people, len(without_patient), index, counting, context)
+        del index, without_patient  # each person's resources can now be freed once they are counted
+
+        with _collector_paused():
+            batches = list(_events_of(people, _event_rules(counting, context), tally, context))
+        yield from batches
+        for reason, number in tally.skipped.items():
+            context.account.skip(ALL_FILES, "resources", number, reason)
+        if about_drugs := training_mismatch.about_drugs(tally):
+            context.warn(CohortWarning.drug_records, about_drugs)
+
+    def summary(self, totals: EventTotals) -> SourceSummary:
+        return self._summary
 
 
-def _collect(members: list[InputFile], context: ReadContext) -> ResourceIndex:
+def _event_rules(counting: CountingRules, context: ReadContext) -> EventRules:
+    if (trained := context.trained) is None:
+        return EventRules(counting, meanings=lambda code: context.code_map.get(code, ()))
+    return EventRules(trained.counting, trained.is_known, trained.vocabularies, trained.model_codes)
+
+
+def _collect(
+    members: list[InputFile], code_names: dict[str, str], context: ReadContext
+) -> ResourceIndex:
     files = list(filter(_holds_resources, members))
     others = [member for member in members if all(member is not file for file in files)]
     context.account.skip(
@@ -98,10 +126,10 @@ def _collect(members: list[InputFile], context: ReadContext) -> ResourceIndex:
         )
     files = without_copies(files, context) if files[1:] else files
     context.account.use(ALL_FILES, "files", [file.place for file in files], "read as resources")
-    context.files["cohort"] = FileDescription(
+    context.log.files["cohort"] = FileDescription(
         role="cohort", format="FHIR JSON", encoding="utf-8", delimiter=None, header_row=None
     )
-    collection = ResourceIndex(context.options.time_zone, context.code_names)
+    collection = ResourceIndex(context.options.time_zone, code_names)
     for done, file in enumerate(files):
         for row, resource in _resources(file):
             try:
@@ -146,23 +174,14 @@ def _preferred_vocabularies(context: ReadContext) -> list[str]:
     return [folded.get(name.lower(), name) for name in dict.fromkeys(named) if name]
 
 
-def _add_people(
-    people: list[Person],
-    rules: EventRules,
-    tally: SkippedResources,
-    log: EventLog,
-    context: ReadContext,
-) -> None:
-    log.derivable = (*DEMOGRAPHICS, UTILIZATION)
-    log.add(pl.Series([person.id for person in people], dtype=pl.String), counts=0)
+def _events_of(
+    people: list[Person], rules: EventRules, tally: SkippedResources, context: ReadContext
+) -> Iterator[EventBatch]:
+    yield EventBatch(pl.Series([person.id for person in people], dtype=pl.String), count=0)
     rows: list[tuple[str, str | None, int]] = []
     uncoded = 0
     for person in people:
         assert person.id is not None
-        if person.born is not None:
-            log.births[person.id] = person.born
-        if person.sex is not None:
-            log.sexes[person.id] = person.sex
         events, person.facts = rules.events(person.facts, tally), []
         context.account.use(ALL_FILES, "resources", len(events), "taken as events")
         for event in events:
@@ -171,7 +190,7 @@ def _add_people(
             uncoded += not event.codes and event.fact.kind != "visits"
         if rows and (len(rows) > _BATCH_EVENTS or person is people[-1]):
             ids, codes, times = zip(*rows, strict=True)
-            log.add(pl.Series(ids), pl.Series(codes, dtype=pl.String), np.array(times))
+            yield EventBatch(pl.Series(ids), pl.Series(codes, dtype=pl.String), np.array(times))
             rows = []
     context.account.use(ALL_FILES, "resources", len(people), "taken as patients")
     if uncoded:
@@ -182,7 +201,11 @@ def _add_people(
 
 
 def _note_doubts(
-    people: list[Person], strays: int, collection: ResourceIndex, context: ReadContext
+    people: list[Person],
+    strays: int,
+    collection: ResourceIndex,
+    counting: CountingRules,
+    context: ReadContext,
 ) -> None:
     for gap in collection.gaps:
         context.warn(CohortWarning.incomplete_export, gap)
@@ -191,10 +214,10 @@ def _note_doubts(
             CohortWarning.unknown_persons,
             f"{strays:,} resources of patients missing from the export are left out.",
         )
-    trained, options = context.trained, context.options
-    if trained is None:
+    if context.trained is None:
         return
-    if context.counting.problem_list_only and not trained.problem_list_only:
+    trained, options = context.trained.counting, context.options
+    if counting.problem_list_only and not trained.problem_list_only:
         context.warn(CohortWarning.problem_list_only, training_mismatch.PROBLEM_LIST)
     by_day = (
         options.windowed

@@ -2,12 +2,12 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 
 import polars as pl
 import pyarrow as pa
 
-from score_ehr.cohort.event_log import EventLog
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.io.cells import NO_NAME, Column
@@ -44,20 +44,31 @@ def with_vocabulary(codes: pl.Series, versions: pl.Series) -> pl.Series:
     return (vocabularies + _JOINT + codes).fill_null(codes)
 
 
-def settle_codes(log: EventLog, context: ReadContext) -> None:
-    if any(_JOINT in code for code in log.codes()):
-        log.rename(_tell_vocabularies_apart(log.codes(), context))
-    if not context.is_training:
-        return
-    if _SODIUM in log.codes() and _SODIUM not in context.options.ignore:
-        context.warn(
-            CohortWarning.na_code,
-            "'NA' is counted as a code, since it may be sodium. If it stands for a missing code, "
-            "list it in `ignore`.",
-        )
-    _note_lists(log.codes(), context)
-    if not context.options.case_sensitive_codes:
-        _merge_spellings(log, context)
+def resolve_codes(
+    totals: Mapping[str, float], context: ReadContext
+) -> tuple[dict[str, str], dict[str, list[str]]]:
+    """The final name of each code, if any name changes, and the codes' other names."""
+    names = {code: code for code in totals}
+    aliases: dict[str, list[str]] = {}
+    if any(_JOINT in code for code in totals):
+        names, aliases = _tell_vocabularies_apart(list(totals), context)
+    if context.is_training:
+        renamed_totals: dict[str, float] = defaultdict(float)
+        for code, total in totals.items():
+            renamed_totals[names[code]] += total
+        if _SODIUM in renamed_totals and _SODIUM not in context.options.ignore:
+            context.warn(
+                CohortWarning.na_code,
+                "'NA' is counted as a code, because it may mean sodium. If it marks a missing "
+                "code, "
+                "list it in `ignore`.",
+            )
+        _note_lists(list(renamed_totals), context)
+        if not context.options.case_sensitive_codes:
+            spellings = _merge_spellings(renamed_totals, context)
+            names = {code: spellings[name] for code, name in names.items()}
+    has_changes = any(code != name for code, name in names.items())
+    return names if has_changes else {}, aliases
 
 
 def _note_lists(codes: list[str], context: ReadContext) -> None:
@@ -76,15 +87,22 @@ def _note_lists(codes: list[str], context: ReadContext) -> None:
         )
 
 
-def _tell_vocabularies_apart(codes: list[str], context: ReadContext) -> dict[str, str]:
+def _tell_vocabularies_apart(
+    codes: list[str], context: ReadContext
+) -> tuple[dict[str, str], dict[str, list[str]]]:
     """A code stays as it is written, unless only its vocabulary says what it means."""
     in_map = Spellings(context.code_map)
-    is_listed = context.is_known or (lambda code: in_map.get_loosely(code) is not None)
+
+    def is_listed(code: str) -> bool:
+        if context.trained is not None:
+            return context.trained.is_known(code)
+        return in_map.get_loosely(code) is not None
+
     parts = {name: name.rpartition(_JOINT)[::2] for name in codes}
     vocabularies: dict[str, set[str]] = defaultdict(set)
     for vocabulary, code in parts.values():
         vocabularies[code] |= {vocabulary} - {""}
-    names, mixed = {}, set()
+    names, aliases, mixed = {}, {}, set()
     for name, (vocabulary, code) in parts.items():
         qualified, other = f"{vocabulary}:{code}", OTHER_REVISION.get(vocabulary)
         names[name] = code
@@ -97,7 +115,7 @@ def _tell_vocabularies_apart(codes: list[str], context: ReadContext) -> dict[str
             # A map or a model that has the bare code cannot tell the two apart.
             names[name] = code if is_listed(code) or not context.is_training else qualified
         else:
-            context.counting.aliases[qualified] = [code]
+            aliases[qualified] = [code]
     if apart := sorted(code for code in mixed if context.is_training and not is_listed(code)):
         context.warn(
             CohortWarning.codes_split,
@@ -111,12 +129,12 @@ def _tell_vocabularies_apart(codes: list[str], context: ReadContext) -> dict[str
             f"These codes occur in several vocabularies, such as ICD-9 and ICD-10, but the {owner} "
             f"does not say which it means, so all count alike: {format_examples(merged)}.",
         )
-    return names
+    return names, aliases
 
 
-def _merge_spellings(log: EventLog, context: ReadContext) -> None:
+def _merge_spellings(totals: Mapping[str, float], context: ReadContext) -> dict[str, str]:
     """Codes that differ only in case, spaces or an ICD code's dot become the commonest of them."""
-    totals, dotted = log.totals(), defaultdict(set)
+    dotted = defaultdict(set)
     for code in (code for code in totals if "." in code):
         dotted[without_dot(code)].add(fold_code(code))
 
@@ -128,7 +146,6 @@ def _merge_spellings(log: EventLog, context: ReadContext) -> None:
 
     spelling = commonest_spellings(totals, fold)
     if merged := [code for code, commonest in spelling.items() if commonest != code]:
-        log.rename(spelling)
         context.warn(
             CohortWarning.codes_merged,
             f"These codes are counted with others that differ only in case, spaces or a dot: "
@@ -141,3 +158,4 @@ def _merge_spellings(log: EventLog, context: ReadContext) -> None:
             f"apart, since they "
             "may be procedures. If they are ICD codes, write them alike.",
         )
+    return spelling

@@ -1,14 +1,18 @@
 """A long table: a row for each event, or for each patient and code with a count."""
 
+from collections.abc import Iterator
 from itertools import takewhile
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from score_ehr.cohort.derived_covariates import UTILIZATION, derived_kind
-from score_ehr.cohort.event_log import EventLog
+from score_ehr.cohort.events import EventBatch
 from score_ehr.cohort.patient_rows import PatientRows
-from score_ehr.cohort.patient_table import PatientRowsBuilder
+from score_ehr.cohort.patient_table import PatientRowsBuilder, has_prediction_time
+from score_ehr.cohort.source import COUNT_NAMES, EventTotals, Source, SourceFiles, SourceSummary
+from score_ehr.counting_rules import CountingRules
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.io.accounting import ALL_FILES
@@ -17,90 +21,103 @@ from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import UNDATED, DateParser
 from score_ehr.io.id_columns import find_id
 from score_ehr.io.tables.base import Table
-from score_ehr.sources.long.codes import code_column, settle_codes, with_vocabulary
+from score_ehr.sources.long.codes import code_column, resolve_codes, with_vocabulary
 from score_ehr.spelling import ID_NAMES, ROW_NUMBERS
 from score_ehr.vocabularies import VERSION_NAMES, revision_named
 
 CODE_NAMES = ("code", "concept_code", "concept_cd", "event_code")
-COUNT_NAMES = ("count", "counts", "n", "cnt")
 _DATE_NAMES = ("date", "event_date", "start_date", "time", "datetime", "timestamp")
 _NO_CODE = "stands where the code should be, beside a count."
 
 
-def event_columns(table: Table) -> tuple[int, int | None, int | None]:
-    """The positions of the code, the count and the date."""
-    code = table.optional("code_column", CODE_NAMES)
-    return (
-        table.require("code", "the codes; set `code_column`") if code is None else code,
-        table.optional("count_column", COUNT_NAMES),
-        table.optional("date_column", _DATE_NAMES),
-    )
+class LongSource(Source):
+    """If there is no patients file, the table's other columns describe its patients."""
 
+    detection_order = 90
+    is_single_table = True
 
-def read_long(
-    table: Table, context: ReadContext, alone: bool, beside: Table | None, may_stop: bool
-) -> tuple[EventLog, PatientRows | None]:
-    """With no patients file (`alone`), the table's other columns describe its patients.
+    _rows: PatientRowsBuilder | None = None
+    _has_dates = _marks_visits = False
+    _blank_counts = 0
 
-    With `may_stop`, counting may end at each row's index, so dates are needed.
-    """
-    options = context.options
-    patient = find_id(table)
-    code, count, date = event_columns(table)
-    if date is None and (options.windowed or options.count_days):
-        purpose = "the window" if options.windowed else "`count_days`"
-        table.require("date", f"event dates, for {purpose}; set `date_column`")
-    log = EventLog("long", context)
-    log.derivable = () if date is None else (UTILIZATION,)
-    patient_rows = PatientRowsBuilder(table, context, log.derivable, beside) if alone else None
-    described = [] if patient_rows is None else patient_rows.positions
-    version = _version_column(table, {patient, code, count, date, *described})
-    if count is None:
-        used = {
-            patient,
-            code,
-            date,
-            version,
-            *described,
-            *(patient_rows.of_review if patient_rows else ()),
-        }
-        _note_unused(table, used, context)
-    log.is_dated = date is not None and (may_stop or _needs_dates(context))
-    date = date if log.is_dated else None
-    dates = DateParser(options)
-    for batch in table.batches([patient, code, count, date, version, *described]):
-        codes = code_column(batch, code, context)
-        counts, blanks = (1.0, 0) if count is None else to_counts(batch.column(count))
-        if count is not None:
-            codes.refuse(codes.text.is_null().to_numpy() & (counts > 0), _NO_CODE)
-            context.account.skip(ALL_FILES, "events", int(np.sum(counts == 0)), "a count of zero")
-        times, micros = (None, None) if date is None else dates.parse_exactly(batch.column(date))
-        if (
-            times is not None
-            and count is None
-            and (times[codes.text.is_null().to_numpy()] != UNDATED).any()
-        ):
-            context.counting.marks_visits = True
-        names = (
-            codes.text
-            if version is None
-            else with_vocabulary(codes.text, batch.column(version).text)
+    @classmethod
+    def recognises(cls, files: SourceFiles) -> bool:
+        return files.table.optional("code_column", CODE_NAMES) is not None
+
+    @classmethod
+    def event_columns(cls, table: Table) -> tuple[int, int | None, int | None]:
+        """The positions of the code, the count and the date."""
+        code = table.optional("code_column", CODE_NAMES)
+        return (
+            table.require("code", "the codes; set `code_column`") if code is None else code,
+            table.optional("count_column", COUNT_NAMES),
+            table.optional("date_column", _DATE_NAMES),
         )
-        log.add(batch.column(patient).ids(), names, times, counts, micros)
-        log.blank_counts += blanks
-        if patient_rows is not None:
-            patient_rows.add(batch, distinct=True)
-        context.progress(batch.table.source.fraction_read)
-    if log.patients().is_empty():
-        raise table.origin.error("it has a header but no rows.")
-    settle_codes(log, context)
-    return log, None if patient_rows is None else _one_row_each(patient_rows)
 
+    def events(self) -> Iterator[EventBatch]:
+        table, context, options = self.files.table, self.context, self.context.options
+        patient = find_id(table)
+        code, count, date = self.event_columns(table)
+        if date is None:
+            self.derivable = ()
+            if options.windowed or options.count_days:
+                purpose = "the window" if options.windowed else "`count_days`"
+                table.require("date", f"event dates, for {purpose}; set `date_column`")
+        if self.patients is None:
+            self._rows = PatientRowsBuilder(table, context, self.derivable, self.charts)
+        described = self._rows.positions if self._rows else []
+        version = _version_column(table, {patient, code, count, date, *described})
+        if count is None:
+            reviewed = self._rows.of_review if self._rows else ()
+            _note_unused(table, {patient, code, date, version, *described, *reviewed}, context)
+        if not self._needs_dates():
+            date = None
+        self._has_dates, dates = date is not None, DateParser(options)
 
-def _needs_dates(context: ReadContext) -> bool:
-    options = context.options
-    derives_days = UTILIZATION in map(derived_kind, options.describing_columns)
-    return options.windowed or options.count_days or derives_days
+        for batch in table.batches([patient, code, count, date, version, *described]):
+            codes = code_column(batch, code, context)
+            is_uncoded = codes.text.is_null().to_numpy()
+            counts: NDArray[np.float64] | float = 1.0
+            if count is not None:
+                counts, blanks = to_counts(batch.column(count))
+                self._blank_counts += blanks
+                codes.refuse(is_uncoded & (counts > 0), _NO_CODE)
+                context.account.skip(ALL_FILES, "events", np.sum(counts == 0), "a count of zero")
+            times, micros = (
+                (None, None) if date is None else dates.parse_exactly(batch.column(date))
+            )
+            if times is not None and count is None:
+                self._marks_visits |= bool((times[is_uncoded] != UNDATED).any())
+            names = codes.text
+            if version is not None:
+                names = with_vocabulary(names, batch.column(version).text)
+            yield EventBatch(batch.column(patient).ids(), names, times, counts, microsecond=micros)
+            if self._rows is not None:
+                self._rows.add(batch, distinct=True)
+            context.progress(batch.table.source.fraction_read)
+
+    def summary(self, totals: EventTotals) -> SourceSummary:
+        if not totals.patients:
+            raise self.files.table.origin.error("it has a header but no rows.")
+        new_names, aliases = resolve_codes(totals.codes, self.context)
+        return SourceSummary(
+            CountingRules(marks_visits=self._marks_visits, aliases=aliases),
+            has_dates=self._has_dates,
+            renamed_codes=new_names,
+            blank_counts=self._blank_counts,
+            patient_rows=None if self._rows is None else _one_row_each(self._rows),
+        )
+
+    def _needs_dates(self) -> bool:
+        """Parsing dates is slow, and a date that is not needed should not cause an error."""
+        options, trained = self.context.options, self.context.trained
+        return (
+            has_prediction_time(self.patients or self.files.table)
+            or (trained is not None and trained.counting.stops_at_index)
+            or options.windowed
+            or options.count_days
+            or UTILIZATION in map(derived_kind, options.describing_columns)
+        )
 
 
 def _version_column(table: Table, used: set[int | None]) -> int | None:

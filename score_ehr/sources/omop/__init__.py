@@ -1,6 +1,5 @@
-"""OMOP CDM tables. A concept is named VOCABULARY:code, as a FHIR coding is."""
+"""OMOP CDM tables. A concept is named VOCABULARY:code, like a FHIR coding."""
 
-from score_ehr.sources.omop.source import read_omop
-from score_ehr.sources.omop.tables import is_omop
+from score_ehr.sources.omop.source import OmopSource
 
-__all__ = ["is_omop", "read_omop"]
+__all__ = ["OmopSource"]

@@ -1,10 +1,12 @@
 """Concepts by name, and the source concepts that stand for each standard one."""
 
+from dataclasses import dataclass
+
 import polars as pl
 
-from score_ehr.cohort.event_log import EventLog
+from model_core.datatypes import SMALLEST_GROUP, TINY_COHORT
+from score_ehr.cohort.source import EventTotals
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.features.covariates import SMALLEST_GROUP, TINY_COHORT
 from score_ehr.io.cells import Column, to_counts
 from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
@@ -37,10 +39,18 @@ class SourceConcepts:
         return sizes.filter(pl.col("len") >= least).select(_PAIR).sort(_PAIR).rows()
 
 
+@dataclass(frozen=True)
+class NamedConcepts:
+    codes: dict[str, str]  # VOCABULARY:code for each concept id
+    descriptions: dict[str, str]
+    aliases: dict[str, list[str]]  # the standard codes that each source code was mapped to
+
+
 def name_concepts(
-    sources: list[InputFile], log: EventLog, mapped: SourceConcepts, context: ReadContext
-) -> None:
-    pairs, used = mapped.pairs(len(log.patients())), log.codes()
+    sources: list[InputFile], totals: EventTotals, mapped: SourceConcepts, context: ReadContext
+) -> NamedConcepts:
+    pairs, used = mapped.pairs(totals.patients), list(totals.codes)
+    descriptions: dict[str, str] = {}
     wanted = pl.Series([*used, *(source for source, _ in pairs)], dtype=pl.String).implode()
     names: dict[str, str] = {}
     for source in sources:
@@ -58,7 +68,7 @@ def name_concepts(
                 titles = zip(
                     spelled.filter(found), batch.column(title).text.filter(found), strict=True
                 )
-                context.code_names.update((name, text) for name, text in titles if text)
+                descriptions.update((name, text) for name, text in titles if text)
     if unnamed := len(set(used) - names.keys()):
         context.warn(
             CohortWarning.unnamed_concepts,
@@ -66,7 +76,8 @@ def name_concepts(
             "which no FHIR coding will match.",
         )
     codes = {concept: names.get(concept, f"OMOP:{concept}") for concept in used}
-    log.rename(codes)
+    aliases: dict[str, list[str]] = {}
     for original, standard in pairs:
         if original in names and standard in codes:
-            context.counting.aliases.setdefault(names[original], []).append(codes[standard])
+            aliases.setdefault(names[original], []).append(codes[standard])
+    return NamedConcepts(codes, descriptions, aliases)

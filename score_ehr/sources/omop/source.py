@@ -8,8 +8,9 @@ import polars as pl
 
 from score_ehr.cohort.derived_covariates import DEMOGRAPHICS, UTILIZATION
 from score_ehr.cohort.duplicate_events import KEY, DuplicateFilter
-from score_ehr.cohort.event_log import EventLog
-from score_ehr.counting_rules import DrugRecord
+from score_ehr.cohort.events import EventBatch
+from score_ehr.cohort.source import EventTotals, Source, SourceFiles, SourceSummary
+from score_ehr.counting_rules import CountingRules, DrugRecord, EventKind
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples
 from score_ehr.io.accounting import ALL_FILES
@@ -20,7 +21,7 @@ from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.base import RowBatch
 from score_ehr.io.tables.formats import open_table
 from score_ehr.sources.omop.concepts import SourceConcepts, concept_ids, name_concepts
-from score_ehr.sources.omop.tables import A_FIELD, DOMAINS, omop_tables
+from score_ehr.sources.omop.tables import A_FIELD, DOMAINS, is_omop, omop_tables
 
 _SEXES = {"8507": "male", "8532": "female"}
 _NO_CONCEPT = "0"
@@ -33,42 +34,100 @@ _DRUG_RECORDS: dict[DrugRecord, set[str]] = {
 }
 
 
-def read_omop(members: list[InputFile], context: ReadContext) -> EventLog:
-    tables = omop_tables(members, context)
-    clinical = [name for name, domain in DOMAINS.items() if domain.prefix]
-    if "person" not in tables or not tables.keys() & clinical:
-        raise file_error(
-            "cohort",
-            f"OMOP needs the person table and one of {', '.join(clinical)}. "
-            f"It holds {format_examples(member.part for member in members)}.",
+class OmopSource(Source):
+    detection_order = 20
+    id_column = "person_id"
+    lists_every_patient = True
+    derivable = (*DEMOGRAPHICS, UTILIZATION)
+
+    @classmethod
+    def recognises(cls, files: SourceFiles) -> bool:
+        return files.are_several and is_omop(files.members)
+
+    def events(self) -> Iterator[EventBatch]:
+        members, context = self.files.members, self.context
+        tables = self._tables = omop_tables(members, context)
+        clinical = [name for name, domain in DOMAINS.items() if domain.prefix]
+        if "person" not in tables or not tables.keys() & clinical:
+            raise file_error(
+                "cohort",
+                f"OMOP needs the person table and one of {', '.join(clinical)}. "
+                f"It holds {format_examples(member.part for member in members)}.",
+            )
+        self._birth_times: dict[str, int] = {}
+        self._sexes: dict[str, str] = {}
+        person_ids = [pl.Series(dtype=pl.String)]
+        for file in tables["person"]:
+            for ids in self._read_persons(file):
+                person_ids.append(ids)
+                yield EventBatch(ids, count=0)
+        self._periods = [
+            periods
+            for file in tables.get("observation_period", [])
+            for periods in _periods(file, context)
+        ]
+        n_files = sum(len(tables.get(name, [])) for name in DOMAINS)
+        self._reader = _EventReader(pl.concat(person_ids), context, n_files)
+        for name in DOMAINS:
+            yield from self._reader.read(name, tables.get(name, []))
+
+    def summary(self, totals: EventTotals) -> SourceSummary:
+        reader = self._reader
+        reader.warn_of_skipped_events()
+        concepts = name_concepts(
+            self._tables.get("concept", []), totals, reader.source_concepts, self.context
         )
-    log = EventLog("omop", context)
-    log.derivable = (*DEMOGRAPHICS, UTILIZATION)
-    for source in tables["person"]:
-        _read_persons(source, log, context)
-    for source in tables.get("observation_period", []):
-        log.observed += _periods(source, context)
-    reader = _EventReader(log, context, sum(len(tables.get(name, [])) for name in DOMAINS))
-    for name in DOMAINS:
-        reader.read(name, tables.get(name, []))
-    reader.finish()
-    name_concepts(tables.get("concept", []), log, reader.source_concepts, context)
-    return log
+        return SourceSummary(
+            CountingRules(
+                kinds=reader.event_kinds(),
+                drug_records=reader.drug_records(),
+                aliases=concepts.aliases,
+            ),
+            renamed_codes=concepts.codes,
+            code_names=concepts.descriptions,
+            birth_times=self._birth_times,
+            sexes=self._sexes,
+            observation_periods=self._periods,
+        )
+
+    def _read_persons(self, file: InputFile) -> Iterator[pl.Series]:
+        """Yield the ids, and keep each person's sex and date of birth."""
+        table = open_table(file, self.context)
+        required = ("person_id", "gender_concept_id", "year_of_birth")
+        person, gender, year = (table.require(name, A_FIELD) for name in required)
+        birth = (year, table.find("month_of_birth"), table.find("day_of_birth"))
+        for batch in table.batches([person, gender, *birth]):
+            ids = batch.column(person).ids()
+            yield ids
+            genders = zip(ids, concept_ids(batch.column(gender)), strict=True)
+            self._sexes |= {id_: _SEXES[concept] for id_, concept in genders if concept in _SEXES}
+            parts = [[0] * len(ids) if p is None else to_counts(batch.column(p))[0] for p in birth]
+            for position, (id_, y, m, d) in enumerate(zip(ids, *parts, strict=True)):
+                try:
+                    if y:
+                        self._birth_times[id_] = seconds(date(int(y), int(m) or 1, int(d) or 1))
+                except (ValueError, OverflowError):
+                    raise batch.column(year).error(
+                        position, "the birth date is not valid."
+                    ) from None
 
 
 class _EventReader:
-    def __init__(self, log: EventLog, context: ReadContext, files: int) -> None:
+    """Reads the clinical tables, and keeps count of what they held."""
+
+    def __init__(self, person_ids: pl.Series, context: ReadContext, files: int) -> None:
         self.source_concepts = SourceConcepts()
-        self._log, self._context, self._persons = log, context, log.patients().implode()
+        self._context, self._persons = context, person_ids.implode()
         self._files, self._done = files, 0
-        self._tally: Counter[str] = Counter()
+        self._events_by_kind: Counter[EventKind] = Counter()
+        self._without_person = self._without_concept = 0
         self._drug_types: set[str] = set()
 
-    def read(self, name: str, sources: list[InputFile]) -> None:
-        repeats = DuplicateFilter(self._context)
-        for source in sources:
-            for frame in repeats.sift(source.part, self._frames(name, source)):
-                self._add(name, frame)
+    def read(self, name: str, files: list[InputFile]) -> Iterator[EventBatch]:
+        duplicates = DuplicateFilter(self._context)
+        for file in files:
+            for frame in duplicates.sift(file.part, self._frames(name, file)):
+                yield from self._events(name, frame)
             self._done += 1
 
     def _frames(self, name: str, source: InputFile) -> Iterator[pl.DataFrame]:
@@ -92,43 +151,41 @@ class _EventReader:
             yield pl.DataFrame(columns | ({} if key is None else {KEY: batch.column(key).text}))
             self._context.progress((self._done + source.fraction_read) / self._files)
 
-    def _add(self, name: str, rows: pl.DataFrame) -> None:
+    def _events(self, name: str, rows: pl.DataFrame) -> Iterator[EventBatch]:
         domain, trained = DOMAINS[name], self._context.trained
         events = rows.filter(pl.col("id").is_in(self._persons))
-        self._tally["strangers"] += len(rows) - len(events)
-        self._tally[domain.kind] += len(events)
-        if trained and trained.kinds and domain.kind not in trained.kinds:
-            why = f"training counted no {domain.kind}"
-            self._context.account.skip(ALL_FILES, "events", len(events), why)
+        self._without_person += len(rows) - len(events)
+        self._events_by_kind[domain.kind] += len(events)
+        if trained and trained.counting.kinds and domain.kind not in trained.counting.kinds:
+            reason = f"training counted no {domain.kind}"
+            self._context.account.skip(ALL_FILES, "events", len(events), reason)
             return
         concepts = events["standard"].fill_null(events["source"])
-        self._log.add(events["id"], concepts, events["time"].to_numpy())
-        self._tally["unmapped"] += concepts.null_count() if domain.prefix else 0
+        if domain.prefix:
+            self._without_concept += concepts.null_count()
         if self._context.is_training:
             self.source_concepts.add(events)
+        yield EventBatch(events["id"], concepts, events["time"].to_numpy())
 
-    def finish(self) -> None:
-        context, unmapped, strangers = (
-            self._context,
-            self._tally["unmapped"],
-            self._tally["strangers"],
-        )
-        context.counting.kinds = sorted({d.kind for d in DOMAINS.values() if self._tally[d.kind]})
-        context.counting.drug_records = [
-            k for k, ids in _DRUG_RECORDS.items() if ids & self._drug_types
-        ]
-        context.account.skip(
-            ALL_FILES, "events", strangers, "the person is not in the person table"
-        )
-        if unmapped:
+    def event_kinds(self) -> list[EventKind]:
+        return sorted(+self._events_by_kind)
+
+    def drug_records(self) -> list[DrugRecord]:
+        return [record for record, types in _DRUG_RECORDS.items() if types & self._drug_types]
+
+    def warn_of_skipped_events(self) -> None:
+        context, reason = self._context, "the person is not in the person table"
+        context.account.skip(ALL_FILES, "events", self._without_person, reason)
+        if self._without_concept:
             context.warn(
                 CohortWarning.unmapped_events,
-                f"{unmapped:,} events have no concept and are not counted.",
+                f"{self._without_concept:,} events have no concept and are not counted.",
             )
-        if strangers:
+        if self._without_person:
             context.warn(
                 CohortWarning.unknown_persons,
-                f"{strangers:,} events of persons missing from the person table are left out.",
+                f"{self._without_person:,} events are left out, because their person is missing "
+                f"from the person table.",
             )
 
 
@@ -136,26 +193,6 @@ def _concepts(batch: RowBatch, position: int | None) -> pl.Series:
     if position is None:
         return pl.repeat(None, len(batch.rows), dtype=pl.String, eager=True)
     return concept_ids(batch.column(position)).replace(_NO_CONCEPT, None)
-
-
-def _read_persons(source: InputFile, log: EventLog, context: ReadContext) -> None:
-    table = open_table(source, context)
-    person, gender, year = (
-        table.require(name, A_FIELD) for name in ("person_id", "gender_concept_id", "year_of_birth")
-    )
-    birth = (year, table.find("month_of_birth"), table.find("day_of_birth"))
-    for batch in table.batches([person, gender, *birth]):
-        ids = batch.column(person).ids()
-        log.add(ids, counts=0)
-        genders = zip(ids, concept_ids(batch.column(gender)), strict=True)
-        log.sexes |= {patient: _SEXES[concept] for patient, concept in genders if concept in _SEXES}
-        parts = [[0] * len(ids) if p is None else to_counts(batch.column(p))[0] for p in birth]
-        for position, (patient, y, m, d) in enumerate(zip(ids, *parts, strict=True)):
-            try:
-                if y:
-                    log.births[patient] = seconds(date(int(y), int(m) or 1, int(d) or 1))
-            except (ValueError, OverflowError):
-                raise batch.column(year).error(position, "the birth date is no date.") from None
 
 
 def _periods(source: InputFile, context: ReadContext) -> Iterator[pl.DataFrame]:

@@ -15,7 +15,8 @@ BOTH_REVISIONS = "mrn,code,icd_version\n1,V10.3,9\n2,V10.3,10\n2,J45,10\n"
 def encode(codes, sent, code_map=None, patterns=(), **patient):
     features = Features(codes, [], code_map or {}, patterns, CohortOptions(), CountingRules())
     found = features.encode_patient(Patient(sent, **patient))
-    return dict(zip(codes, features.stack([found])[0], strict=True)), " ".join(found.warnings)
+    messages = " ".join(warning["message"] for warning in found.warnings)
+    return dict(zip(codes, features.stack([found])[0], strict=True)), messages
 
 
 @pytest.mark.parametrize(

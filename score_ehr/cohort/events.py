@@ -1,0 +1,29 @@
+"""The one form in which every source delivers its data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from score_ehr.io.dates import Times
+
+
+@dataclass(frozen=True)
+class EventBatch:
+    """Events as columns of equal length. A column that a source does not have is None.
+
+    An event without a code, such as a visit, only marks its day as a day with care. An event with
+    a count of zero only shows that its patient exists.
+    """
+
+    patient: pl.Series
+    code: pl.Series | None = None
+    time: Times | None = None  # seconds since 1970, or UNDATED
+    count: NDArray[np.float64] | float = 1.0
+    value: pl.Series | None = None  # the result of a measurement, as the source writes it
+    unit: pl.Series | None = None
+    microsecond: NDArray[np.int32] | None = None
+    # Only a precounted source sets this: the number of the table row that holds the count. Its
+    # batches come in the order of the rows, and its `code` is an Enum of all its codes.
+    row: NDArray[np.int32] | None = None
