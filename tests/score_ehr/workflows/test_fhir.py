@@ -136,7 +136,7 @@ def test_referenced_medications_are_counted(model):
     )
     found = model.patient_from_bundle(body)
     assert found.counts == {"RxNorm:1": 3, "RxNorm:2": 1}
-    assert "absent Medication" in found.warnings[0]
+    assert "absent Medication" in found.warnings[0]["message"]
 
 
 def test_an_event_counts_once_under_the_coding_that_the_model_knows(model):
@@ -153,7 +153,7 @@ def test_covariates_are_derived_or_supplied(model):
     assert model.score_patients([model.patient_from_bundle(body)])[0].field == "covariates.site"
     found = model.patient_from_bundle(body, covariates={"site": "East"})
     assert found.covariates == {"age": 69, "female": 1, "site": "East", "utilization": 1}
-    assert "'utilization' was derived" in found.warnings[0]
+    assert "'utilization' was derived" in found.warnings[0]["message"]
     found = model.patient_from_bundle(
         body, index_date=date(2020, 6, 1), covariates={"utilization": "4"}
     )

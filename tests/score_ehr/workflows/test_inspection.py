@@ -87,3 +87,24 @@ def test_only_a_limit_is_raised(tmp_path):
     assert "PDF" in inspect(tmp_path, cohort=b"%PDF-1.7")["problem"]["message"]
     with pytest.raises(LimitError):
         inspect_files(Files(tmp_path).save(cohort=EXPORT), limits=ReadLimits(max_bytes=10))
+
+
+def test_the_summary_of_rejected_files_has_every_count_and_the_reason(tmp_path):
+    def inspect(table, **options):
+        return inspect_files(Files(tmp_path).save(cohort=table), TrainingConfig(**options))
+
+    table = "patient_id,label,A,B\np,1,2,0\nq,0,0,1\nr,,1,1\n"
+    accepted = inspect(table)["summary"]
+    counts = accepted.keys() - {"unsure", "unanswered", "agreement"}
+    assert "problem" not in accepted
+
+    unreadable = inspect(table + "s,0,many,1\n")
+    assert unreadable["summary"] == dict.fromkeys(counts) | {
+        "layout": "wide",
+        "problem": unreadable["problem"]["message"],
+    }
+
+    read_but_rejected = inspect(table, anchors=["C"])["summary"]
+    assert read_but_rejected.keys() == counts | {"problem"}
+    assert [read_but_rejected[name] for name in ("rows", "labelled", "positives")] == [3, 2, 1]
+    assert (read_but_rejected["codes"], "'C'" in read_but_rejected["problem"]) == (None, True)
