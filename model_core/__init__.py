@@ -10,12 +10,6 @@ from model_core.datatypes import Explanation, InputError, Phenotypes, Theta
 from model_core.precompile import warm_up
 from model_core.simulation import SimulatedEhr, Simulation, simulate, simulate_ehr
 
-if TYPE_CHECKING:
-    from model_core.chart_review import Sample, anchor_gamma, sample_charts
-    from model_core.estimator import Score
-    from model_core.report.evaluation import evaluate
-    from model_core.scorers import auc_scorer
-
 __all__ = [
     "Explanation",
     "InputError",
@@ -34,19 +28,25 @@ __all__ = [
     "warm_up",
 ]
 
-# These need scikit-learn, which takes a second to import and has no part in scoring.
-_HOMES = {
+# These names need scikit-learn, which takes a second to import, so they are loaded on first use.
+_LAZY_MODULES = {
     "Score": "estimator",
     "evaluate": "report.evaluation",
     "auc_scorer": "scorers",
     **dict.fromkeys(("Sample", "anchor_gamma", "sample_charts"), "chart_review"),
 }
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+if TYPE_CHECKING:
+    from model_core.chart_review import Sample, anchor_gamma, sample_charts
+    from model_core.estimator import Score
+    from model_core.report.evaluation import evaluate
+    from model_core.scorers import auc_scorer
+else:
+    # A type checker that saw this function would accept any misspelt name.
+    def __getattr__(name: str) -> Any:
+        if name not in _LAZY_MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_LAZY_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -3,18 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from string import ascii_uppercase
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from model_core.classifier.anchor_score import anchor_score
+from model_core.classifier.anchored_model import with_anchors
 from model_core.classifier.threshold_choice import best_expected_f1
-from model_core.datatypes import Array, InputError
+from model_core.datatypes import Array, CountsLike, InputError
 from model_core.estimator import Score
 from model_core.inputs import checks
+from model_core.inputs.anchors import AnchorSpec
 from model_core.inputs.column_names import ColumnNames
-from model_core.latent.transforms import transform_counts, with_anchors
+from model_core.latent.transforms import transform_counts
 from model_core.parallel import single_threaded_blas
 from model_core.sampling.stratified_draw import (
     MOST_STRATA,
@@ -30,54 +32,121 @@ _MOST_REHEARSED_CHARTS = 2000
 
 @dataclass(frozen=True)
 class Sample:
-    """The new charts' `rows`, shuffled, and for every row the arguments of `Score.fit`.
+    """The charts that `sample_charts` drew, and their sampling design.
 
-    A row that no round has drawn has the weight NaN and the stratum "". `precision` gives, for
-    this many charts in all and for more, the cases to expect and the widths of the intervals.
+    Attributes
+    ----------
+    rows : ndarray of shape (count,)
+        The row indices of the new charts, in random order.
+    sampling_weight : ndarray of shape (n,)
+        Each row's weight, to pass to `Score.fit`. It is NaN for a row that no round has drawn.
+    sampling_stratum : ndarray of shape (n,)
+        Each row's stratum, to pass to `Score.fit`. It is "" for a row that no round has drawn.
+    precision : list of dict
+        The expected number of cases and the expected widths of the confidence intervals, for the
+        total number of charts so far and for larger reviews.
     """
 
     rows: Array
     sampling_weight: Array
     sampling_stratum: Array
-    precision: list[dict[str, Any]]
+    precision: list[dict[str, float]]
 
 
 def anchor_gamma(
-    X: Any,
-    covariates: Any = None,
+    X: CountsLike,
+    covariates: ArrayLike | None = None,
     *,
-    anchors: Sequence[Any],
+    anchors: Sequence[AnchorSpec],
     prevalence: float | None = None,
     code_names: Sequence[str] | None = None,
     seed: int = 0,
 ) -> Array:
-    """Each row's γ from the anchors alone: what `Score` gives with no labels, at once."""
+    """Compute each row's γ from the anchors alone.
+
+    This is nearly the γ that `Score` gives with no labels, but it is faster because no latent
+    model is fitted.
+
+    Parameters
+    ----------
+    X : array-like or sparse matrix of shape (n, p)
+        The code counts.
+    covariates : array-like of shape (n, r), optional
+        Numeric covariates, such as age.
+    anchors : sequence
+        The codes that indicate the phenotype, as in `Score`.
+    prevalence : float, optional
+        The proportion of cases, if it is known. Mean γ is calibrated to it.
+    code_names : sequence of str, optional
+        The column names, if X is not a DataFrame.
+    seed : int, default=0
+        The seed for all random numbers.
+
+    Returns
+    -------
+    ndarray of shape (n,)
+        γ for each row.
+
+    Examples
+    --------
+    >>> from model_core import anchor_gamma, simulate_ehr
+    >>> ehr = simulate_ehr(n_patients=300)
+    >>> gamma = anchor_gamma(ehr.counts, anchors=ehr.anchors, code_names=ehr.codes, prevalence=0.2)
+    >>> round(float(gamma.mean()), 3)
+    0.2
+    """
     names = ColumnNames.of("counts", X, code_names).names
     given = Score(anchors=anchors, prevalence=prevalence, seed=seed).get_params()
     cohort, options, _ = prepare(
         checks.check_cohort(X, None, covariates, code_names=names), given, names or ()
     )
     with single_threaded_blas():
-        tamed = with_anchors(transform_counts(cohort, options), cohort, options)
-        score = anchor_score(tamed, options, cohort.known_cases)
+        data = with_anchors(transform_counts(cohort, options), cohort, options)
+        score = anchor_score(data, options, cohort.known_cases)
     assert score is not None  # `prepare` has refused a cohort with no anchor
     return np.asarray(expit(score.log_odds))
 
 
 def sample_charts(
-    gamma: Any,
+    gamma: ArrayLike,
     count: int = 100,
     *,
     threshold: float | None = None,
-    reviewed: Any = None,
-    sampling_weight: Any = None,
-    sampling_stratum: Any = None,
+    reviewed: ArrayLike | None = None,
+    sampling_weight: ArrayLike | None = None,
+    sampling_stratum: ArrayLike | None = None,
     seed: int = 0,
 ) -> Sample:
-    """Draw `count` rows in strata of γ, which may be a model's or `anchor_gamma`.
+    """Draw charts for review by stratified sampling on γ.
 
-    Rows that are `reviewed` already are not drawn. Nor are those of earlier rounds, which
-    `sampling_weight` and `sampling_stratum` describe; their weights are renewed.
+    Parameters
+    ----------
+    gamma : array-like of shape (n,)
+        Each row's γ, from a model or from `anchor_gamma`.
+    count : int, default=100
+        The number of charts to draw.
+    threshold : float, optional
+        The threshold at which to estimate `Sample.precision`. The default is the one with the
+        highest expected F1.
+    reviewed : array-like of bool of shape (n,), optional
+        Rows that already have a label. They are not drawn.
+    sampling_weight, sampling_stratum : array-like of shape (n,), optional
+        The design of earlier rounds. Their rows are not drawn again, and their weights are updated.
+    seed : int, default=0
+        The seed for the draw.
+
+    Returns
+    -------
+    Sample
+        The rows to review, and the design of all rounds together.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from model_core import sample_charts
+    >>> sample = sample_charts(np.linspace(0.01, 0.99, 60), count=40)
+    >>> len(sample.rows), round(float(np.nansum(sample.sampling_weight)))
+    (40, 60)
     """
     gamma = checks.check_gamma(gamma)
     n = len(gamma)
@@ -116,7 +185,7 @@ def _stratum_names(taken: set[str], strata: Array, rng: np.random.Generator) -> 
 
 def _precision(
     gamma: Array, threshold: float | None, count: int, rng: np.random.Generator
-) -> list[dict[str, Any]]:
+) -> list[dict[str, float]]:
     gamma = rng.permutation(gamma)[:_REHEARSED_ROWS]
     if threshold is None:
         threshold = best_expected_f1(gamma, np.ones(len(gamma))) / 2

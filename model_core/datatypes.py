@@ -3,12 +3,12 @@
 Shapes use n for patients, p for codes, q for the rank and r for covariates.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 Counts: TypeAlias = Any  # a float ndarray or csr_array, patients × codes
@@ -21,15 +21,41 @@ SMALLEST_GROUP = 5
 TINY_COHORT = 50
 
 
+class SparseMatrix(Protocol):
+    """Any SciPy sparse array or matrix."""
+
+    def tocsr(self) -> Any: ...
+
+
+class DataFrameLike(Protocol):
+    """A pandas or Polars DataFrame."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+CountsLike: TypeAlias = ArrayLike | SparseMatrix
+Subgroups: TypeAlias = DataFrameLike | Mapping[str, ArrayLike]
+
+
 class InputError(ValueError):
     """Input that cannot be fitted or scored. The message names the cause."""
 
 
 @dataclass(frozen=True)
 class Theta:
-    """θ: ξ | y ~ N(B (1, u, y), Λ) and P(y = 1) = expit(b · (1, u)).
+    """The parameters θ that EM estimates.
 
-    B is (q, r + 2), Lambda is (q, q) and b is (r + 1,).
+    They define ξ | y ~ N(B (1, u, y), Λ) and P(y = 1) = expit(b · (1, u)).
+
+    Attributes
+    ----------
+    B : ndarray of shape (q, r + 2)
+        The effects of the intercept, the covariates u and the class y on the latent vector ξ.
+    Lambda : ndarray of shape (q, q)
+        Λ, the covariance of ξ within a class.
+    b : ndarray of shape (r + 1,)
+        The effects of the intercept and the covariates on the prior log-odds of being a case.
     """
 
     B: Array
@@ -55,7 +81,26 @@ class Theta:
 
 @dataclass(frozen=True)
 class Phenotypes:
-    """What a model says of n patients: γ, its logit, Ê, and how far to trust them."""
+    """A model's scores for n patients.
+
+    Attributes
+    ----------
+    gamma : ndarray of shape (n,)
+        γ, the probability that the patient is a case.
+    log_odds : ndarray of shape (n,)
+        The logit of γ. It still ranks patients whose γ rounds to 0 or 1.
+    embedding : ndarray of shape (n, q)
+        Ê, the posterior mean of the latent vector.
+    embedding_sd : ndarray of shape (n, q) or None
+        Its posterior standard deviations, if `uncertainty` was requested.
+    unusual : ndarray of bool
+        Whether the patient is unlike the training cohort.
+    converged : ndarray of bool
+        Whether the computation of the score converged.
+    unreviewed : ndarray of bool
+        Whether the patient is in a group that no reviewed chart represents. The report's metrics
+        do not apply to such a patient.
+    """
 
     gamma: Array
     log_odds: Array
@@ -63,13 +108,20 @@ class Phenotypes:
     embedding_sd: Array | None
     unusual: NDArray[np.bool_]
     converged: NDArray[np.bool_]
-    # Of a kind that none of the reviewed charts is, so that the report says nothing of them.
     unreviewed: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, dtype=bool))
 
 
 @dataclass(frozen=True)
 class Explanation:
-    """How much each code (p,) and covariate (r,) adds to one patient's log-odds."""
+    """The contribution of each code and covariate to one patient's log-odds.
+
+    Attributes
+    ----------
+    codes : ndarray of shape (p,)
+        The decrease in log-odds when the code is removed from the record.
+    covariates : ndarray of shape (r,)
+        The decrease in log-odds when the covariate is set to its training mean.
+    """
 
     codes: Array
     covariates: Array

@@ -1,12 +1,13 @@
 """`Score`: the public estimator, in the manner of scikit-learn."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
-from dataclasses import replace
-from typing import Any, ClassVar, Self
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Self, TypedDict, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.metrics import accuracy_score
@@ -17,13 +18,17 @@ from model_core.datatypes import (
     Array,
     CohortArrays,
     Counts,
+    CountsLike,
     Explanation,
     InputError,
     Phenotypes,
     Progress,
+    Subgroups,
     Theta,
 )
+from model_core.diagnostics import ModelWarning
 from model_core.inputs import checks
+from model_core.inputs.anchors import AnchorSpec
 from model_core.inputs.column_names import ColumnNames, as_row
 from model_core.inputs.options import Covariance, Method, check_share, check_target
 from model_core.latent.backends import FitRunner, open_backend
@@ -37,43 +42,131 @@ from model_core.scoring.threshold import Threshold, threshold_of
 from model_core.training import prepare, train
 
 
+class RowMetadata(TypedDict, total=False):
+    """The keywords that describe a cohort's rows and columns. `Score.fit` explains each."""
+
+    groups: ArrayLike | None
+    code_names: Sequence[str] | None
+    covariate_names: Sequence[str] | None
+    sampling_weight: ArrayLike | None
+    sampling_stratum: ArrayLike | None
+    subgroups: Subgroups | None
+
+
+class FitKeywords(RowMetadata, total=False):
+    """All keyword-only arguments of `Score.fit`."""
+
+    progress: Progress | None
+
+
+# The dataclass writes the `__init__` that scikit-learn requires, which only stores its arguments.
+@dataclass(eq=False, repr=False)
 class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     """Semi-supervised phenotyping with a Poisson latent factor mixture.
 
+    The model gives each patient γ, the probability of being a case, and an embedding Ê. In the
+    shapes below, n is the number of patients, p of codes and r of covariates, and q is the rank.
+
     Parameters
     ----------
-    method : `guarded`, or `paper` for the estimator as published.
-    basis : V, (p, q). `paper` uses it, and the covariates, exactly as given.
-    embeddings : pre-trained code embeddings, (p, d); a row of NaN for a code that has none.
-    anchors : the codes that speak most directly of the phenotype, by position or by name.
-        `I50*`, or a list of columns, is one anchor: the sum of those codes.
-    rank : q, the length of the embedding.
-    max_em_steps : zero gives the supervised start.
-    covariance : the form of S; by default `full` for `guarded` and `diagonal` for `paper`.
-    k_m, k_b : the paper's bounds K_M and K_B; off by default.
-    prevalence : the share of cases in the cohort, if it is known. Mean γ is set to it.
-    threshold, target_ppv, target_sensitivity : one of them, or else `target_specificity`, sets
-        `threshold_`. With none of the four, it is set for the highest F1.
-    pooling : whether `guarded` lets rare codes share rows of V in the sum of the rates, which
-        bounds its cost.
-    cross_validate : whether `report_` holds out-of-fold figures. By default only `guarded`
-        does, since for `paper` it means five more fits. Without it `guarded` takes no EM steps.
-    threads : by default, as many as the process may use.
-    dask_scheduler : the address of a cluster to run the E-steps on.
+    method : {"guarded", "paper"}, default="guarded"
+        `paper` is the estimator as published. `guarded` takes EM steps only if cross-validation
+        shows that they help.
+    basis : array-like of shape (p, q), optional
+        The basis V. With it, `paper` uses V and the covariates without rescaling them. It cannot
+        be combined with `embeddings`, `rank` or `anchors`.
+    embeddings : array-like of shape (p, d), optional
+        Pre-trained code embeddings, with a row of NaN for a code that has none.
+    anchors : sequence, default=()
+        The codes that indicate the phenotype most directly, by column index or by name. A pattern
+        such as `I50*`, or a list of columns, is one anchor: the sum of those codes.
+    rank : int, optional
+        q, the length of the patient embedding.
+    max_em_steps : int, default=20
+        The maximum number of EM steps after the supervised start. It may be zero.
+    covariance : {"full", "diagonal"}, optional
+        The form of each patient's posterior covariance S. The default is `full` for `guarded` and
+        `diagonal` for `paper`.
+    k_m, k_b : float, optional
+        The paper's bounds K_M and K_B. By default there are no bounds.
+    target_specificity : float, optional
+        Choose the threshold for this specificity, unless `threshold` or another target is set.
+    cross_validate : bool, optional
+        Whether `report_` includes out-of-fold metrics. The default is true only for `guarded`,
+        because `paper` needs five more fits. Without cross-validation `guarded` takes no EM steps.
+    seed : int, default=0
+        The seed for all random numbers in the fit.
+    threads : int, optional
+        The number of threads. The default is the number of cores available to the process.
+    dask_scheduler : str, optional
+        The address of a Dask cluster on which to run the E-steps.
+    prevalence : float, optional
+        The proportion of cases in the cohort, if it is known. Mean γ is calibrated to it.
+    threshold, target_ppv, target_sensitivity : float, optional
+        A fixed threshold on γ, or the PPV or sensitivity to choose it for. Set at most one. With
+        none of them and no `target_specificity`, the threshold is chosen for the highest F1.
+    pooling : bool, default=True
+        Whether `guarded` lets rare codes share rows of V in the sum of the rates. This limits the
+        cost of a large vocabulary.
 
     Attributes
     ----------
-    theta_, basis_, offset_ : θ, V and o.
-    code_effects_ : β. Code j has the log rate o_j + V_j · ξ + y β_j.
-    anchor_terms_ : what the anchors add to the prior log-odds, or None. Its `log_odds` takes rows
-        of transformed counts.
-    threshold_ : γ at or above it is called a case.
-    report_ : the evidence for or against the fit, ready for JSON.
-    feature_names_in_ : the codes, if X was a DataFrame. Later frames, of counts and of
-        covariates, are matched by name or refused.
+    theta_ : Theta
+        The fitted parameters θ.
+    basis_ : ndarray of shape (p, q)
+        The basis V.
+    offset_ : ndarray of shape (p,)
+        The offsets o.
+    code_effects_ : ndarray of shape (p,)
+        The class effects β. Code j has the log rate o_j + V_j · ξ + y β_j.
+    anchor_terms_ : AnchorTerms or None
+        The anchors' contribution to the prior log-odds. Its `log_odds` method takes rows of
+        transformed counts.
+    threshold_ : float
+        A patient whose γ is at least this value is predicted to be a case.
+    report_ : dict
+        The fit's metrics and warnings. It can be written as JSON.
+    classes_ : ndarray of shape (2,)
+        The label of a control and the label of a case.
+    n_features_in_ : int
+        The number of codes.
+    feature_names_in_ : ndarray of shape (p,)
+        The codes, if X was a DataFrame. Later frames of counts and of covariates are then matched
+        by column name, and rejected if the names differ.
+
+    Examples
+    --------
+    >>> from model_core import Score, simulate_ehr
+    >>> ehr = simulate_ehr(n_patients=300, n_labelled=60)
+    >>> model = Score(anchors=["PheCode:428*"], rank=4, cross_validate=False)
+    >>> model = model.fit(ehr.counts, ehr.labels, ehr.covariates, code_names=ehr.codes)
+    >>> scores = model.phenotype(ehr.counts, ehr.covariates)
+    >>> scores.gamma.shape, scores.embedding.shape
+    ((300,), (300, 4))
     """
 
-    # With metadata routing on, every step that takes covariates asks for them.
+    method: Method = "guarded"
+    _: KW_ONLY
+    basis: ArrayLike | None = None
+    embeddings: ArrayLike | None = None
+    anchors: Sequence[AnchorSpec] = ()
+    rank: int | None = None
+    max_em_steps: int = 20
+    covariance: Covariance | None = None
+    k_m: float | None = None
+    k_b: float | None = None
+    target_specificity: float | None = None
+    cross_validate: bool | None = None
+    seed: int = 0
+    threads: int | None = None
+    dask_scheduler: str | None = None
+    prevalence: float | None = None
+    threshold: float | None = None
+    target_ppv: float | None = None
+    target_sensitivity: float | None = None
+    pooling: bool = True
+
+    # With metadata routing enabled, every method that takes covariates requests them.
     __metadata_request__fit: ClassVar = dict.fromkeys(
         ("covariates", "groups", "sampling_weight", "sampling_stratum"), True
     )
@@ -81,49 +174,6 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     __metadata_request__predict_proba: ClassVar = {"covariates": True}
     __metadata_request__transform: ClassVar = {"covariates": True}
     __metadata_request__score: ClassVar = {"covariates": True}
-
-    def __init__(
-        self,
-        method: Method = "guarded",
-        *,
-        basis: Any = None,
-        embeddings: Any = None,
-        anchors: Sequence[Any] = (),
-        rank: int | None = None,
-        max_em_steps: int = 20,
-        covariance: Covariance | None = None,
-        k_m: float | None = None,
-        k_b: float | None = None,
-        target_specificity: float | None = None,
-        cross_validate: bool | None = None,
-        seed: int = 0,
-        threads: int | None = None,
-        dask_scheduler: str | None = None,
-        prevalence: float | None = None,
-        threshold: float | None = None,
-        target_ppv: float | None = None,
-        target_sensitivity: float | None = None,
-        pooling: bool = True,
-    ) -> None:
-        self.method = method
-        self.basis = basis
-        self.embeddings = embeddings
-        self.anchors = anchors
-        self.rank = rank
-        self.max_em_steps = max_em_steps
-        self.covariance = covariance
-        self.k_m = k_m
-        self.k_b = k_b
-        self.target_specificity = target_specificity
-        self.cross_validate = cross_validate
-        self.seed = seed
-        self.threads = threads
-        self.dask_scheduler = dask_scheduler
-        self.prevalence = prevalence
-        self.threshold = threshold
-        self.target_ppv = target_ppv
-        self.target_sensitivity = target_sensitivity
-        self.pooling = pooling
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -135,25 +185,49 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
 
     def fit(
         self,
-        X: Any,
-        y: Any = None,
-        covariates: Any = None,
+        X: CountsLike,
+        y: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
         *,
-        groups: Any = None,
+        groups: ArrayLike | None = None,
         code_names: Sequence[str] | None = None,
         covariate_names: Sequence[str] | None = None,
         progress: Progress | None = None,
-        sampling_weight: Any = None,
-        sampling_stratum: Any = None,
-        subgroups: Any = None,
+        sampling_weight: ArrayLike | None = None,
+        sampling_stratum: ArrayLike | None = None,
+        subgroups: Subgroups | None = None,
     ) -> Self:
-        """Fit to counts X (dense or sparse) and labels y: 1, 0, or -1/NaN for unlabelled.
+        """Fit the model to a cohort.
 
-        With anchors, y may be None. Cases with no controls are taken as a list of known cases.
-        Rows with the same value in `groups` are one patient's, and stay within one fold.
-        `sampling_weight` and `sampling_stratum` are those of `sample_charts`. `subgroups` maps a
-        name to each row's level, for figures by level. `progress` is called with a stage and the
-        fraction done.
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n, p)
+            The count of each code for each row.
+        y : array-like of shape (n,), optional
+            1 for a case, 0 for a control, and -1 or NaN for an unlabelled row. It may be omitted
+            if there are anchors. Cases without any controls are treated as a list of known cases.
+        covariates : array-like of shape (n, r), optional
+            Numeric covariates, such as age.
+        groups : array-like of shape (n,), optional
+            The patient of each row. A patient's rows stay in the same cross-validation fold.
+        code_names, covariate_names : sequence of str, optional
+            The column names, if the tables are not DataFrames.
+        progress : callable, optional
+            Called with the name of the current stage and the fraction of the fit that is done.
+        sampling_weight, sampling_stratum : array-like of shape (n,), optional
+            The sampling design of the charts, as `sample_charts` returns it.
+        subgroups : DataFrame or mapping, optional
+            Categorical columns. The report gives metrics for each of their categories.
+
+        Returns
+        -------
+        Score
+            This estimator, fitted.
+
+        Raises
+        ------
+        InputError
+            If a parameter or the data is invalid.
         """
         if y is not None and np.asarray(y).shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
@@ -179,11 +253,17 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
             run = FitRunner(backend, progress or (lambda stage, fraction: None))
             model, report = train(cohort, options, sums, run)
         for warning in report["warnings"]:
-            if warning["code"] == "not_converged":
+            if warning["code"] == ModelWarning.not_converged.name:
                 warnings.warn(warning["message"], ConvergenceWarning, stacklevel=2)
         return self._adopt(model, report, threshold_of(report), classes, (codes, others))
 
-    def fit_transform(self, X: Any, y: Any = None, covariates: Any = None, **others: Any) -> Array:
+    def fit_transform(
+        self,
+        X: CountsLike,
+        y: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+        **others: Unpack[FitKeywords],
+    ) -> Array:
         """Fit, and give Ê for the same rows."""
         return self.fit(X, y, covariates, **others).transform(X, covariates)
 
@@ -223,7 +303,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
             return self._fitted_threshold
         return Threshold.of_probability(self.threshold_)
 
-    def _check_patients(self, X: Any, covariates: Any) -> tuple[Counts, Array]:
+    def _check_patients(self, X: CountsLike, covariates: ArrayLike | None) -> tuple[Counts, Array]:
         n_covariates = len(self._fitted().scale.mean)
         counts = checks.check_counts(
             self._codes.in_order(X), self.n_features_in_, self._codes.names
@@ -231,29 +311,52 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         covariates = self._covariates.in_order(covariates)
         return counts, checks.check_covariates(covariates, counts.shape[0], n_covariates)
 
-    def phenotype(self, X: Any, covariates: Any = None, *, uncertainty: bool = False) -> Phenotypes:
-        """γ and Ê for each row, which depend on that row and the model alone."""
+    def phenotype(
+        self, X: CountsLike, covariates: ArrayLike | None = None, *, uncertainty: bool = False
+    ) -> Phenotypes:
+        """Score each row. A row's result does not depend on the other rows.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n, p)
+            The code counts.
+        covariates : array-like of shape (n, r), optional
+            Required if the model was fitted with covariates.
+        uncertainty : bool, default=False
+            Whether to compute the standard deviations of the embedding too.
+
+        Returns
+        -------
+        Phenotypes
+            γ, the embedding Ê and quality flags for each row.
+        """
         counts, covariates = self._check_patients(X, covariates)
         return self._model.phenotype(counts, covariates, uncertainty, self.threads)
 
-    def _phenotype_or_warn(self, X: Any, covariates: Any) -> Phenotypes:
+    def _phenotype_or_warn(self, X: CountsLike, covariates: ArrayLike | None) -> Phenotypes:
         scored = self.phenotype(X, covariates)
         if not scored.converged.all():
             message = f"the GVA problem of row {scored.converged.argmin()} has not converged"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return scored
 
-    def predict_proba(self, X: Any, covariates: Any = None) -> Array:
+    def predict_proba(self, X: CountsLike, covariates: ArrayLike | None = None) -> Array:
         """(1 - γ, γ) for each row."""
         gamma = self._phenotype_or_warn(X, covariates).gamma
         return np.column_stack([1 - gamma, gamma])
 
-    def predict(self, X: Any, covariates: Any = None) -> Array:
+    def predict(self, X: CountsLike, covariates: ArrayLike | None = None) -> Array:
         """1 where γ reaches `threshold_`."""
         log_odds = self._phenotype_or_warn(X, covariates).log_odds
         return self.classes_[self._threshold().flags(log_odds).astype(int)]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
+    def score(
+        self,
+        X: CountsLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+    ) -> float:
         """The accuracy of `predict` on the labelled rows. `auc_scorer` suits a search better."""
         is_case = self.predict(X, covariates) == self.classes_[1]
         labels = checks.check_labels(np.ravel(y), len(is_case), self.classes_)
@@ -263,11 +366,11 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         weights = None if sample_weight is None else np.asarray(sample_weight)[known]
         return float(accuracy_score(labels[known], is_case[known], sample_weight=weights))
 
-    def transform(self, X: Any, covariates: Any = None) -> Array:
+    def transform(self, X: CountsLike, covariates: ArrayLike | None = None) -> Array:
         """Ê for each row."""
         return self._phenotype_or_warn(X, covariates).embedding
 
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
+    def get_feature_names_out(self, input_features: Collection[str] | None = None) -> Array:
         """e1 … eq, as in a file of scores."""
         rank = self._fitted().loadings.rank
         if input_features is not None:
@@ -277,14 +380,29 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
                 raise InputError("input_features should have length equal to n_features_in_")
         return np.array([f"e{k}" for k in range(1, rank + 1)], dtype=object)
 
-    def explain(self, x: Any, covariates: Any = None) -> Explanation:
-        """One patient's log-odds, less those with a code removed or a covariate at its mean."""
+    def explain(self, x: CountsLike, covariates: ArrayLike | None = None) -> Explanation:
+        """Compute how much each code and covariate contributes to one patient's log-odds.
+
+        Parameters
+        ----------
+        x : array-like of shape (p,) or (1, p)
+            The patient's code counts.
+        covariates : array-like of shape (r,) or (1, r), optional
+            The patient's covariates.
+
+        Returns
+        -------
+        Explanation
+            The decrease in log-odds when a code is removed, or a covariate is set to its mean.
+        """
         counts, covariates = self._check_patients(as_row(x), as_row(covariates))
         if counts.shape[0] != 1:
             raise InputError(f"explain takes one patient, not {counts.shape[0]}")
         return self._model.explain(counts, covariates)
 
-    def suggest(self, X: Any, covariates: Any = None, *, count: int = 20, seed: int = 0) -> Array:
+    def suggest(
+        self, X: CountsLike, covariates: ArrayLike | None = None, *, count: int = 20, seed: int = 0
+    ) -> Array:
         """The indices of the `count` rows whose charts are most worth reviewing, best first."""
         if count < 1:
             raise InputError(f"count must be at least 1, not {count}")
@@ -292,45 +410,71 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
 
     def evaluate(
         self,
-        X: Any,
-        y: Any,
-        covariates: Any = None,
+        X: CountsLike,
+        y: ArrayLike,
+        covariates: ArrayLike | None = None,
         *,
         prevalence: float | None = None,
-        **rows: Any,
+        **rows: Unpack[RowMetadata],
     ) -> dict[str, Any]:
-        """The figures on new charts, for the cohort that X holds.
+        """Measure the model's performance on newly reviewed charts.
 
-        `rows` may be `groups`, `sampling_weight`, `sampling_stratum`, `subgroups`, `code_names`
-        and `covariate_names`, as in `fit`.
+        Parameters
+        ----------
+        X, y, covariates : array-like
+            The cohort that the metrics should describe, with labels for its reviewed charts.
+        prevalence : float, optional
+            The proportion of cases in that cohort, if it is known.
+        **rows
+            `groups`, `sampling_weight`, `sampling_stratum`, `subgroups`, `code_names` and
+            `covariate_names`, as in `fit`.
+
+        Returns
+        -------
+        dict
+            The metrics, their confidence intervals and any warnings.
         """
-        cohort, known = (
-            self._check_cohort(X, y, covariates, rows),
-            check_share(prevalence, "prevalence"),
-        )
-        review = ReviewedCohort.of(self._model, cohort, known, self.threads)
+        cohort = self._check_cohort(X, y, covariates, rows)
+        prevalence = check_share(prevalence, "prevalence")
+        review = ReviewedCohort.of(self._model, cohort, prevalence, self.threads)
         anchored = self.report_.get("level", {}).get("share_with_anchor")
         target = replace(recalibration.target_of(self.report_), fixed=self._threshold())
         return evaluate_model(review, target, anchored)
 
     def recalibrate(
         self,
-        X: Any = None,
-        y: Any = None,
-        covariates: Any = None,
+        X: CountsLike | None = None,
+        y: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
         *,
         prevalence: float | None = None,
         threshold: float | None = None,
         target_ppv: float | None = None,
         target_sensitivity: float | None = None,
         target_specificity: float | None = None,
-        **rows: Any,
+        **rows: Unpack[RowMetadata],
     ) -> Self:
-        """A copy at the level of new charts or of a prevalence, or with another threshold.
+        """Return a copy that is calibrated to new charts or a prevalence, or has a new threshold.
 
-        Nothing is refitted. X, y and `rows` are as in `evaluate`.
+        The model is not refitted.
+
+        Parameters
+        ----------
+        X, y, covariates : array-like, optional
+            A cohort, with labels for its reviewed charts.
+        prevalence : float, optional
+            The proportion of cases that mean γ should equal.
+        threshold, target_ppv, target_sensitivity, target_specificity : float, optional
+            How to choose the threshold, as in `Score`.
+        **rows
+            As in `evaluate`.
+
+        Returns
+        -------
+        Score
+            The recalibrated copy. This estimator is unchanged.
         """
-        model, known = self._fitted(), check_share(prevalence, "prevalence")
+        model, prevalence = self._fitted(), check_share(prevalence, "prevalence")
         wanted = {
             "threshold": threshold,
             "target_ppv": target_ppv,
@@ -342,14 +486,19 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
             target = replace(target, specificity=self.report_["threshold"]["target_specificity"])
         cohort = None if X is None else self._check_cohort(X, y, covariates, rows)
         model, report = recalibration.recalibrate(
-            model, self.report_, cohort, known, target, self.threads
+            model, self.report_, cohort, prevalence, target, self.threads
         )
         columns = self._codes, self._covariates
         return copy(self)._adopt(model, report, threshold_of(report), self.classes_, columns)
 
-    def _check_cohort(self, X: Any, y: Any, covariates: Any, rows: dict[str, Any]) -> CohortArrays:
+    def _check_cohort(
+        self, X: CountsLike, y: ArrayLike | None, covariates: ArrayLike | None, rows: RowMetadata
+    ) -> CohortArrays:
         counts, covariates = self._check_patients(X, covariates)
-        names = {"code_names": self._codes.names, "covariate_names": self._covariates.names}
+        names: RowMetadata = {
+            "code_names": self._codes.names,
+            "covariate_names": self._covariates.names,
+        }
         return checks.check_cohort(counts, y, covariates, classes=self.classes_, **names | rows)
 
     def to_state(self) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -371,10 +520,8 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     @classmethod
     def from_state(cls, arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Self:
         """The inverse of `to_state`. Refuses anything that is not a whole, valid model."""
-        model, threshold = (
-            serialisation.import_model(arrays, values),
-            serialisation.import_threshold(values),
-        )
+        model = serialisation.import_model(arrays, values)
+        threshold = serialisation.import_threshold(values)
         columns = (
             serialisation.import_columns(values, "counts", len(model.loadings.basis)),
             serialisation.import_columns(values, "covariates", len(model.scale.mean)),

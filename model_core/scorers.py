@@ -1,18 +1,52 @@
-"""A scorer for scikit-learn's searches. Its own pass on no covariates, and take -1 for a class."""
+"""An AUC scorer for scikit-learn's model selection tools."""
 
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
+from numpy.typing import ArrayLike
 from sklearn.metrics import roc_auc_score
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from model_core.datatypes import UNLABELLED
+from model_core.datatypes import UNLABELLED, CountsLike
 from model_core.inputs.checks import check_labels
 
 
-class _AucScorer:
-    """The AUC of γ on the labelled rows."""
+class _ScorerMetadata(TypedDict, total=False):
+    covariates: ArrayLike | None
 
-    def __call__(self, estimator: Any, X: Any, y: Any, **metadata: Any) -> float:
+
+class _AucScorer:
+    """Compute the AUC of γ on the labelled rows. Pass it as `scoring` to a scikit-learn search.
+
+    scikit-learn's own scorers do not pass covariates to the model, and treat -1 as a class.
+
+    Parameters
+    ----------
+    estimator : Score or Pipeline
+        A fitted model.
+    X : array-like or sparse matrix of shape (n, p)
+        The code counts.
+    y : array-like of shape (n,)
+        The labels, with -1 or NaN for an unlabelled row.
+    **metadata
+        `covariates`, if the model was fitted with them.
+
+    Returns
+    -------
+    float
+        The area under the ROC curve.
+
+    Examples
+    --------
+    >>> from model_core import Score, auc_scorer, simulate_ehr
+    >>> ehr = simulate_ehr(n_patients=300, n_labelled=100)
+    >>> model = Score(anchors=[0, 1], rank=4).fit(ehr.counts)
+    >>> auc_scorer(model, ehr.counts, ehr.labels) > 0.7
+    True
+    """
+
+    def __call__(
+        self, estimator: Any, X: CountsLike, y: ArrayLike, **metadata: Unpack[_ScorerMetadata]
+    ) -> float:
         gamma = estimator.predict_proba(X, **metadata)[:, 1]
         labels = check_labels(y, len(gamma), estimator.classes_)
         known = labels != UNLABELLED

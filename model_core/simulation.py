@@ -12,7 +12,25 @@ from model_core.datatypes import Array, InputError, Theta
 
 @dataclass(frozen=True)
 class Simulation:
-    """A draw from the model, with the truth behind it. `labels` is -1 where unlabelled."""
+    """A cohort drawn from the SCORE model, with the true values that generated it.
+
+    Attributes
+    ----------
+    counts : ndarray of shape (n, p)
+        The code counts.
+    covariates : ndarray of shape (n, 1)
+        The single covariate.
+    labels : ndarray of shape (n,)
+        1 for a case, 0 for a control and -1 for an unlabelled row.
+    true_labels : ndarray of shape (n,)
+        The class of every row.
+    true_embedding : ndarray of shape (n, q)
+        Each row's latent vector ξ.
+    basis : ndarray of shape (p, q)
+        The basis V.
+    theta : Theta
+        The true parameters.
+    """
 
     counts: Array
     covariates: Array
@@ -25,7 +43,25 @@ class Simulation:
 
 @dataclass(frozen=True)
 class SimulatedEhr:
-    """Sparse counts of named codes, with age, sex and utilisation as covariates."""
+    """A simulated cohort that resembles an EHR extract.
+
+    Attributes
+    ----------
+    counts : sparse array of shape (n, p)
+        The code counts.
+    codes : list of str
+        The name of each code.
+    covariates : ndarray of shape (n, 3)
+        Age, sex and healthcare utilisation.
+    covariate_names : list of str
+        The name of each covariate.
+    labels : ndarray of shape (n,)
+        1 for a case, 0 for a control and -1 for an unlabelled row.
+    true_labels : ndarray of shape (n,)
+        The class of every row.
+    anchors : list of str
+        The two diagnosis codes for heart failure.
+    """
 
     counts: sparse.csr_array
     codes: list[str]
@@ -48,12 +84,42 @@ def simulate(
     offset: float = 0.0,
     seed: int = 0,
 ) -> Simulation:
-    """Draw from the paper's simulation; the first `n_labelled` rows keep their labels.
+    """Draw a cohort from the paper's simulation study.
 
-    `text` follows the paper's words. `script` follows its authors' code: unit-norm columns in V,
-    U = log(10 Poisson(2) + 1) and P(Y = 1) = 0.4. `hidden_class` is the effect of an unobserved
-    Bernoulli(0.4) on every latent dimension (weak: 0.2, strong: 0.6). `offset` is added to every
-    log rate; a negative one gives sparse counts.
+    Parameters
+    ----------
+    n_patients : int, default=5000
+        The number of rows.
+    n_labelled : int, default=100
+        The number of rows, counted from the first, that keep their labels.
+    n_codes : int, default=400
+        The number of codes.
+    rank : int, default=20
+        The number of latent dimensions.
+    setting : {"text", "script"}, default="text"
+        `text` follows the paper's description. `script` follows its authors' code, in which V has
+        unit-norm columns, U = log(10 Poisson(2) + 1) and P(Y = 1) = 0.4.
+    hidden_class : float, default=0.0
+        The effect of an unobserved Bernoulli(0.4) variable on every latent dimension. A weak
+        effect is 0.2 and a strong one is 0.6.
+    zero_inflation : float, default=0.0
+        The probability that a count is replaced by zero.
+    offset : float, default=0.0
+        Added to every log rate. A negative value gives sparse counts.
+    seed : int, default=0
+        The seed for all random numbers.
+
+    Returns
+    -------
+    Simulation
+        The cohort and the true values.
+
+    Examples
+    --------
+    >>> from model_core import simulate
+    >>> cohort = simulate(n_patients=200, n_labelled=50, n_codes=30, rank=3)
+    >>> cohort.counts.shape, int((cohort.labels != -1).sum())
+    ((200, 30), 50)
     """
     if setting not in ("text", "script"):
         raise InputError(f"setting must be 'text' or 'script', not {setting!r}")
@@ -111,7 +177,32 @@ _HEART_FAILURE_CODES = {
 
 
 def simulate_ehr(n_patients: int = 3000, n_labelled: int = 100, seed: int = 0) -> SimulatedEhr:
-    """A simulated heart-failure cohort: a few telling codes among 200 that cluster by illness."""
+    """Simulate a heart-failure cohort.
+
+    Eight codes are directly related to heart failure. Another 200 are correlated through
+    unobserved illnesses.
+
+    Parameters
+    ----------
+    n_patients : int, default=3000
+        The number of rows.
+    n_labelled : int, default=100
+        The number of rows, counted from the first, that keep their labels.
+    seed : int, default=0
+        The seed for all random numbers.
+
+    Returns
+    -------
+    SimulatedEhr
+        The cohort and its true labels.
+
+    Examples
+    --------
+    >>> from model_core import simulate_ehr
+    >>> ehr = simulate_ehr(n_patients=200)
+    >>> ehr.counts.shape, ehr.anchors
+    ((200, 208), ['PheCode:428.1', 'PheCode:428.2'])
+    """
     rng = np.random.default_rng(seed)
     n_other, n_illnesses = 200, 8
     age = np.clip(rng.normal(64, 15, n_patients), 18, 95).round()

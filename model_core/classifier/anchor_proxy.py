@@ -80,9 +80,9 @@ def proxy_reliability(
     return float(np.interp(separation, PRIORS.proxy_separation, (0, 1)))
 
 
-def predict_from_covariates(tamed: TransformedData, marked: Array) -> Array:
+def predict_from_covariates(data: TransformedData, marked: Array) -> Array:
     """The part of a regression on (1, u) that is not utilisation's, at about unit scale."""
-    design, sizes = tamed.design, np.log1p(tamed.values.sum(axis=1))
+    design, sizes = data.design, np.log1p(data.values.sum(axis=1))
     slopes = np.linalg.lstsq(design.T @ design, marked @ design, rcond=1e-9)[0]
     follows_size = np.abs((sizes - sizes.mean()) @ design) / (len(sizes) * sizes.std() + 1e-12)
     slopes[follows_size > _LIKE_UTILISATION] = slopes[0] = 0

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from model_core.classifier.anchor_proxy import fit_proxy, predict_from_covariates, proxy_reliability
+from model_core.classifier.anchored_model import AnchoredData
 from model_core.classifier.prevalence import Prevalence, shift_to_prevalence
 from model_core.classifier.priors import PRIORS
 from model_core.datatypes import Array
 from model_core.inputs.options import FitOptions
-from model_core.latent.transforms import TransformedData
 from model_core.scoring.anchor_terms import AnchorTerms
 from model_core.validation.folds import sample_rows
 
@@ -42,11 +42,9 @@ class AnchorScore:
     level: Prevalence
 
 
-def anchor_score(
-    tamed: TransformedData, options: FitOptions, known_cases: Array
-) -> AnchorScore | None:
+def anchor_score(data: AnchoredData, options: FitOptions, known_cases: Array) -> AnchorScore | None:
     """None if no patient has an anchor and there are no `known_cases`, a list with no controls."""
-    values, design = tamed.values, tamed.design
+    values, design = data.values, data.design
     is_anchor = np.isin(np.arange(values.shape[1]), options.anchors)
     totals = values @ is_anchor.astype(float)
     anchored = totals > 0
@@ -56,18 +54,18 @@ def anchor_score(
     if anchored.any():
         # Where most patients have an anchor, having many is what marks the likely cases.
         marked = totals > np.median(totals) if totals.max() > np.median(totals) else anchored
-        terms = _proxy_terms(tamed, marked, tamed.common & ~is_anchor, options)
+        terms = _proxy_terms(data, marked, data.common & ~is_anchor, options)
         count = is_anchor / max(totals[anchored].std() / 2, 1.0)
-        covariate_part = predict_from_covariates(tamed, marked)
+        covariate_part = predict_from_covariates(data, marked)
     on_codes = PRIORS.anchor_count.mean * count
     on_design = PRIORS.covariate_part.mean * covariate_part
     if len(known_cases):
         listed = np.isin(np.arange(len(design)), known_cases)
         share = len(known_cases) / (len(known_cases) + _SHORT_LIST * anchored.any())
         rows = _proxy_rows(listed, options.seed)
-        proxy = fit_proxy(values[rows], listed[rows], tamed.sds, tamed.may_act)
+        proxy = fit_proxy(values[rows], listed[rows], data.sds, data.allows_class_effect)
         on_codes += share * PRIORS.known_cases * proxy.weights
-        on_design += share * PRIORS.covariate_part.mean * predict_from_covariates(tamed, listed)
+        on_design += share * PRIORS.covariate_part.mean * predict_from_covariates(data, listed)
 
     log_odds = values @ on_codes + design @ on_design + (terms.log_odds(values) if terms else 0)
     level = _assumed_level(anchored, known_cases)
@@ -88,12 +86,12 @@ def _proxy_rows(marked: Array, seed: int) -> Array:
 
 
 def _proxy_terms(
-    tamed: TransformedData, marked: Array, usable: Array, options: FitOptions
+    data: AnchoredData, marked: Array, usable: Array, options: FitOptions
 ) -> AnchorTerms:
     """The terms with no jump yet."""
     rows = _proxy_rows(marked, options.seed)
-    data = tamed.values[rows], marked[rows], tamed.sds, usable
-    proxy, reliability = fit_proxy(*data), proxy_reliability(*data, options.seed)
+    inputs = data.values[rows], marked[rows], data.sds, usable
+    proxy, reliability = fit_proxy(*inputs), proxy_reliability(*inputs, options.seed)
     weights = reliability * np.array([0.0, PRIORS.proxy.mean, PRIORS.proxy_if_anchored.mean])
     return AnchorTerms(options.anchors, proxy.weights, proxy.centre, weights)
 

@@ -12,9 +12,10 @@ from functools import lru_cache
 import numpy as np
 from scipy import linalg
 
+from model_core.classifier.anchored_model import AnchoredLatentModel
 from model_core.datatypes import Array
 from model_core.inputs.options import FitOptions
-from model_core.latent.latent_model import Inference, LatentModel
+from model_core.latent.latent_model import Inference
 from model_core.scoring import gva
 from model_core.scoring.anchor_terms import AnchorTerms
 from model_core.scoring.fitted_model import FittedModel
@@ -28,13 +29,17 @@ class ClassEffect:
     """Builds models whose log-odds are matched on the `reference` rows."""
 
     def __init__(
-        self, background: LatentModel, reference: Array, inferred: Inference, options: FitOptions
+        self,
+        latent: AnchoredLatentModel,
+        reference: Array,
+        inferred: Inference,
+        options: FitOptions,
     ) -> None:
-        self._background, self._reference, self._options = background, reference, options
-        self._values = background.tamed.values[reference]
-        loadings, rates = background.model.loadings, _rates(background.model, inferred)
+        self._latent, self._reference, self._options = latent, reference, options
+        self._values = latent.data.values[reference]
+        loadings, rates = latent.model.loadings, _rates(latent.model, inferred)
         linear = inferred.latent @ (linalg.pinv(inferred.latent, rtol=1e-9) @ rates)
-        of_pools = (rates - linear).std(axis=0) / np.exp(background.model.constants.offset)
+        of_pools = (rates - linear).std(axis=0) / np.exp(latent.model.constants.offset)
         self._curvature = of_pools[loadings.pool_of_code] * np.exp(loadings.offset)
         # The folds of a cross-validation mostly detach the same codes.
         self._detached = lru_cache(maxsize=8)(self._detach)
@@ -62,9 +67,9 @@ class ClassEffect:
         return replace(self._match_prior(model, fitted[:width], log_odds), anchor_terms=terms)
 
     def _detach(self, codes: frozenset[int]) -> tuple[FittedModel, Inference, Array]:
-        model = self._background.model
+        model = self._latent.model
         model = replace(model, loadings=model.loadings.without(codes))
-        inferred = self._background.infer(self._reference, model)
+        inferred = self._latent.infer(self._reference, model)
         return model, inferred, _rates(model, inferred)
 
     def _split_classes(self, model: FittedModel, on_counts: Array, shift: Array) -> FittedModel:
@@ -75,13 +80,13 @@ class ClassEffect:
         within = inverse @ (on_counts @ loadings.basis)
         # Half each way, whatever the prevalence: the second-order terms of Q_1 - Q_0 then cancel.
         theta = model.theta.with_class_effect(shift + within)
-        bound = self._options.coefficient_bound(loadings.basis, self._background.tamed.design)
+        bound = self._options.coefficient_bound(loadings.basis, self._latent.data.design)
         if bound is not None:
             theta = replace(theta, B=bound.project(theta.B, np.eye(theta.B.shape[1]), theta.Lambda))
-        if (may_act := self._background.tamed.may_act).any():
+        if (allows_class_effect := self._latent.data.allows_class_effect).any():
             own = on_counts - loadings.basis @ within
             if bound is not None:
-                own *= may_act
+                own *= allows_class_effect
             loadings = replace(loadings, offset=loadings.offset - own / 2, code_effects=own)
         return replace(model, loadings=loadings, theta=theta)
 
@@ -89,7 +94,7 @@ class ClassEffect:
         """Move b's intercept by what the two ELBOs, solved in full, miss on average."""
         some = slice(None, None, max(len(self._reference) // _PRIOR_ROWS, 1))
         model = replace(model, theta=replace(model.theta, b=b))
-        design = self._background.tamed.design[self._reference[some]]
+        design = self._latent.data.design[self._reference[some]]
         return model.shifted(np.mean(log_odds[some] - model.solve(self._values[some], design)[1]))
 
 

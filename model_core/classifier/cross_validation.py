@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
+from model_core.classifier.anchored_model import AnchoredLatentModel
 from model_core.classifier.fit_result import OutOfFold
 from model_core.classifier.supervised_start import Start
 from model_core.datatypes import UNLABELLED, Array, Theta
@@ -13,7 +14,6 @@ from model_core.inputs.options import FitOptions
 from model_core.latent.backends import FitRunner
 from model_core.latent.e_step import EStepProblem, Shard
 from model_core.latent.em import EM
-from model_core.latent.latent_model import LatentModel
 from model_core.parallel import map_in_threads
 from model_core.scoring.fitted_model import FittedModel
 from model_core.validation.folds import log_losses
@@ -35,18 +35,18 @@ class _Fold:
     """One fold's EM, advanced only as far as it is asked to."""
 
     def __init__(
-        self, start: FittedModel, thetas: Iterator[Theta], background: LatentModel
+        self, start: FittedModel, thetas: Iterator[Theta], latent: AnchoredLatentModel
     ) -> None:
-        self._models, self._thetas, self._tamed = [start], thetas, background.tamed
+        self._models, self._thetas, self._data = [start], thetas, latent.data
 
     def log_odds(self, steps: int, rows: Array) -> Array:
         while len(self._models) <= steps:
             self._models.append(replace(self._models[0], theta=next(self._thetas)))
-        return self._models[steps].solve(self._tamed.values[rows], self._tamed.design[rows])[1]
+        return self._models[steps].solve(self._data.values[rows], self._data.design[rows])[1]
 
 
 def cross_validate(
-    background: LatentModel,
+    latent: AnchoredLatentModel,
     start: Callable[[Array], Start],
     final: Start,
     sample: Array,
@@ -67,9 +67,9 @@ def cross_validate(
     known = np.pad(labels, (0, len(sample) - len(rows)), constant_values=UNLABELLED)
     runs = []
     for held, model in zip(held_out, (each.model for each in starts), strict=True):
-        shard = background.shard(sample, model, known).hide_labels(held)
+        shard = latent.shard(sample, model, known).hide_labels(held)
         thetas = em_for(model, shard, 1.0, options, run).steps(model.theta)
-        runs.append(_Fold(model, thetas, background))
+        runs.append(_Fold(model, thetas, latent))
 
     by_steps: dict[int, Array] = {}
     losses: list[float] = []

@@ -6,6 +6,7 @@ import numpy as np
 
 from model_core.classifier.anchor_score import AnchorScore, anchor_score
 from model_core.classifier.anchor_trust import trust_in_anchors
+from model_core.classifier.anchored_model import AnchoredLatentModel, detach_anchors
 from model_core.classifier.cross_validation import cross_validate, em_for
 from model_core.classifier.fit_result import FitResult, OutOfFold
 from model_core.classifier.supervised_start import Start, SupervisedStart
@@ -13,8 +14,8 @@ from model_core.datatypes import UNLABELLED, Array, CohortArrays
 from model_core.inputs.options import FitOptions
 from model_core.latent.backends import FitRunner
 from model_core.latent.em import EmTrace
-from model_core.latent.latent_model import LatentModel, fit_latent_model
-from model_core.latent.transforms import transform_counts, with_anchors
+from model_core.latent.latent_model import fit_latent_model
+from model_core.latent.transforms import transform_counts
 from model_core.sampling.design_detection import find_design
 from model_core.sampling.selection_bias import Trait, score_trait
 from model_core.scoring.chart_coverage import Measure
@@ -33,21 +34,21 @@ EM_ROWS = 1000
 
 def fit_guarded(cohort: CohortArrays, options: FitOptions, run: FitRunner) -> FitResult:
     shared = fit_latent_model(transform_counts(cohort, options), options, run)
-    background = shared.for_phenotype(with_anchors(shared.tamed, cohort, options), options)
-    score = anchor_score(background.tamed, options, cohort.known_cases)
+    latent = detach_anchors(shared, cohort, options)
+    score = anchor_score(latent.data, options, cohort.known_cases)
     run.progress("supervised start", 0.55)
     labelled = sample_labelled(cohort.labels, MAX_REGRESSED_ROWS, options.seed)
-    starter = SupervisedStart(background, score, labelled, options)
-    unconverged = [] if background.trace.converged else ["the fit without labels"]
+    starter = SupervisedStart(latent, score, labelled, options)
+    unconverged = [] if latent.trace.converged else ["the fit without labels"]
     if score is not None and not len(labelled):
         model = starter.without_labels(score)
         sample = with_unlabelled(cohort, labelled, EM_ROWS, options.seed)
-        trace = _run_em(background, model, cohort, sample, 0, options, run)
+        trace = _run_em(latent, model, cohort, sample, 0, options, run)
         stopped = "with no labels, no step can be shown to help"
         fit = FitResult(model, trace, stopped, None, None, unconverged)
         return replace(fit, level=score.level, without_labels=score.log_odds)
 
-    design = find_design(cohort, options.anchors, options.prevalence, _as_trait(score, background))
+    design = find_design(cohort, options.anchors, options.prevalence, _as_trait(score, latent))
 
     def start(rows: Array) -> Start:
         return starter.fit(rows, cohort.labels[rows], design.weights[rows])
@@ -70,9 +71,9 @@ def fit_guarded(cohort: CohortArrays, options: FitOptions, run: FitRunner) -> Fi
     if options.cross_validate and folds is not None:
         weights = design.weights[validated]
         out_of_fold, steps = cross_validate(
-            background, start, final, sample, labels, weights, folds, options, run
+            latent, start, final, sample, labels, weights, folds, options, run
         )
-    trace = _run_em(background, final.model, cohort, sample, steps, options, run)
+    trace = _run_em(latent, final.model, cohort, sample, steps, options, run)
     model = replace(final.model, theta=trace.theta)
     fit = FitResult(
         model, trace, _why_stopped(steps, out_of_fold, options), out_of_fold, design, unconverged
@@ -86,18 +87,18 @@ def fit_guarded(cohort: CohortArrays, options: FitOptions, run: FitRunner) -> Fi
     return replace(fit, model=model, level=level, trust=trust, without_labels=score.log_odds)
 
 
-def _as_trait(score: AnchorScore | None, background: LatentModel) -> Trait | None:
+def _as_trait(score: AnchorScore | None, latent: AnchoredLatentModel) -> Trait | None:
     if score is None:
         return None
     # A stored condition must be linear in the counts, so it uses the score's average slopes.
-    values = background.tamed.values
+    values = latent.data.values
     slopes = score.on_codes + (score.terms.mean_slopes(values) if score.terms else 0)
     measure = Measure("values", slopes)
     return score_trait("γ from the anchors alone", measure, values @ slopes, score.log_odds)
 
 
 def _run_em(
-    background: LatentModel,
+    latent: AnchoredLatentModel,
     model: FittedModel,
     cohort: CohortArrays,
     sample: Array,
@@ -107,7 +108,7 @@ def _run_em(
 ) -> EmTrace:
     """With no step to take, the sample is enough to state the objective."""
     rows = np.arange(len(cohort.labels)) if steps else sample
-    shard = background.shard(rows, model, cohort.labels[rows])
+    shard = latent.shard(rows, model, cohort.labels[rows])
     wanted, found = (int((cohort.labels[r] == UNLABELLED).sum()) for r in (sample, rows))
     em = em_for(model, shard, wanted / max(found, 1), options, run)
     return em.run(

@@ -71,7 +71,9 @@ def _basis(cohort: CohortArrays, options: FitOptions) -> Array:
         directions = bases.principal_directions(logs, count, np.ones(n_codes))
     else:
         directions = bases.embedding_directions(options.embeddings, count)
-    basis = bases.orthonormalise(bases.anchor_columns(n_codes, options.anchors), directions)
+    anchor_directions = np.zeros((n_codes, len(options.anchors)))
+    anchor_directions[list(options.anchors), np.arange(len(options.anchors))] = 1
+    basis = bases.orthonormalise(anchor_directions, directions)
     return basis * np.sqrt(n_codes / basis.shape[1])
 
 

@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from model_core.classifier.anchor_score import AnchorScore
+from model_core.classifier.anchored_model import AnchoredLatentModel
 from model_core.classifier.priors import PRIORS, Normal, Scales
 from model_core.datatypes import Array
 from model_core.kernel.gibbs import NO_GROUP, GibbsPrior
-from model_core.latent.latent_model import Inference, LatentModel
+from model_core.latent.latent_model import Inference
 from model_core.latent.transforms import code_weights
 from model_core.scoring.anchor_terms import AnchorTerms
 
@@ -53,30 +54,30 @@ class Predictors:
     """
 
     def __init__(
-        self, background: LatentModel, score: AnchorScore | None, reference: Inference
+        self, latent: AnchoredLatentModel, score: AnchorScore | None, reference: Inference
     ) -> None:
-        self._tamed, self._score = background.tamed, score
+        self._data, self._score = latent.data, score
         self._terms = None if score is None else score.terms
         means = reference.shifts
         variances, axes = np.linalg.eigh(means.T @ means / len(means))
         self._variances = np.maximum(variances[::-1], 1e-6 * variances[-1] + 1e-12)
         self._axes = axes[:, ::-1] / np.sqrt(self._variances)
-        sds = self._tamed.sds * self._tamed.may_act
+        sds = self._data.sds * self._data.allows_class_effect
         codes = np.argsort(-sds, kind="stable")[:MAX_CODES]
         self._codes = np.sort(codes[sds[codes] > 1e-6])
         self._code_weights = code_weights(sds[self._codes])
-        self._first_part = self._tamed.design.shape[1] + len(self._variances)
+        self._first_part = self._data.design.shape[1] + len(self._variances)
         self._anchor_counts = self._combinations_of_anchors()
 
     def _combinations_of_anchors(self) -> sparse.csr_array:
         """The anchors' count and each anchor, as columns of weights on x."""
         if self._score is None or self._terms is None:
-            return sparse.csr_array((len(self._tamed.sds), 0))
+            return sparse.csr_array((len(self._data.sds), 0))
         each = sparse.diags_array(self._score.count, format="csc")[:, list(self._terms.anchors)]
         return sparse.hstack([sparse.csc_array(self._score.count[:, None]), each], format="csr")
 
     def of(self, rows: Array, inferred: Inference) -> Rows:
-        values, general = self._tamed.values[rows], [inferred.design, inferred.shifts @ self._axes]
+        values, general = self._data.values[rows], [inferred.design, inferred.shifts @ self._axes]
         if self._score is not None and self._terms is not None:
             general += [
                 ~self._score.anchored[rows],
@@ -106,7 +107,7 @@ class Predictors:
         scales = PRIORS.trusting if trusting else PRIORS.open_minded
         parts = [
             _prior(1, sd=0.0 if trusting else PRIORS.intercept),
-            _prior(self._tamed.design.shape[1] - 1, sd=scales.covariates),
+            _prior(self._data.design.shape[1] - 1, sd=scales.covariates),
             self._latent_prior(scales),
         ]
         parts += [
@@ -149,7 +150,7 @@ class Predictors:
 
         More is expected of a code the more it varies, and the more it goes with the anchors.
         """
-        sds = self._tamed.sds[self._codes]
+        sds = self._data.sds[self._codes]
         spreads = sds * self._code_weights
         promise = np.ones(len(sds))
         if self._terms is not None and self._terms.proxy_weights[self._codes].any():

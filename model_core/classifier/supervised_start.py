@@ -6,12 +6,12 @@ import numpy as np
 
 from model_core.classifier.anchor_score import AnchorScore
 from model_core.classifier.anchor_trust import trust_in_anchors
+from model_core.classifier.anchored_model import AnchoredLatentModel
 from model_core.classifier.class_effect import ClassEffect
 from model_core.classifier.predictors import Predictors, Rows
 from model_core.classifier.regression import regress
 from model_core.datatypes import Array
 from model_core.inputs.options import FitOptions
-from model_core.latent.latent_model import LatentModel
 from model_core.scoring.fitted_model import FittedModel
 from model_core.validation.folds import sample_rows
 
@@ -35,22 +35,22 @@ class SupervisedStart:
 
     def __init__(
         self,
-        background: LatentModel,
+        latent: AnchoredLatentModel,
         score: AnchorScore | None,
         labelled: Array,
         options: FitOptions,
     ) -> None:
         self._score, self._labelled, self._seed = score, labelled, options.seed
-        anchored = score.anchored if score else np.zeros(len(background.tamed.design), dtype=bool)
+        anchored = score.anchored if score else np.zeros(len(latent.data.design), dtype=bool)
         self._reference = np.union1d(
             sample_rows(np.flatnonzero(~anchored), _REFERENCE_ROWS, options.seed),
             sample_rows(np.flatnonzero(anchored), _ANCHORED_REFERENCE_ROWS, options.seed),
         )
-        inferred = background.infer(self._reference)
-        self._predictors = Predictors(background, score, inferred)
+        inferred = latent.infer(self._reference)
+        self._predictors = Predictors(latent, score, inferred)
         self._of_reference = self._predictors.of(self._reference, inferred)
-        self._of_labelled = self._predictors.of(labelled, background.infer(labelled))
-        self._class_effect = ClassEffect(background, self._reference, inferred, options)
+        self._of_labelled = self._predictors.of(labelled, latent.infer(labelled))
+        self._class_effect = ClassEffect(latent, self._reference, inferred, options)
 
     def without_labels(self, score: AnchorScore) -> FittedModel:
         log_odds = score.log_odds[self._reference]

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from model_core.datatypes import Array, InputError
+
+# A column index, a code name, a pattern such as "I50*", or a list of these to be summed.
+AnchorSpec: TypeAlias = "int | np.integer | str | Sequence[AnchorSpec]"
 
 
 @dataclass(frozen=True)

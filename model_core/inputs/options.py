@@ -1,9 +1,9 @@
-"""The arguments of `Score`, checked against each other and the cohort."""
+"""Check the parameters of `Score`, individually and against each other and the cohort."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -19,7 +19,46 @@ from model_core.scoring.threshold import Threshold
 Method = Literal["guarded", "paper"]
 Covariance = Literal["full", "diagonal"]
 TargetKind = Literal["f1", "specificity", "sensitivity", "ppv", "value"]
-_TARGETS: dict[str, TargetKind] = {
+
+
+@dataclass(frozen=True)
+class _OpenInterval:
+    """The numbers of one type that lie strictly between two bounds."""
+
+    number_type: Any  # Integral or Real
+    low: float
+    high: float = np.inf
+    optional: bool = True  # whether None is allowed too
+
+    def __contains__(self, value: Any) -> bool:
+        if value is None:
+            return self.optional
+        return isinstance(value, self.number_type) and bool(self.low < value < self.high)
+
+    def __str__(self) -> str:
+        noun = "a whole number" if self.number_type is Integral else "a number"
+        lower = f"from {self.low + 1}" if self.number_type is Integral else f"above {self.low}"
+        return f"{noun} {lower}" if self.high == np.inf else f"{noun} {lower} and below {self.high}"
+
+
+_PROPORTION = _OpenInterval(Real, 0, 1)
+# The values that each parameter may take. scikit-learn's equivalent is not a public API.
+_ALLOWED_VALUES: dict[str, tuple[str | None, ...] | _OpenInterval] = {
+    "method": get_args(Method),
+    "covariance": (*get_args(Covariance), None),
+    "max_em_steps": _OpenInterval(Integral, -1, optional=False),
+    "seed": _OpenInterval(Integral, -1, 2**32, optional=False),
+    "rank": _OpenInterval(Integral, 0, MAX_RANK + 1),
+    "threads": _OpenInterval(Integral, 0),
+    "k_m": _OpenInterval(Real, 0),
+    "k_b": _OpenInterval(Real, 0),
+    "prevalence": _PROPORTION,
+    "threshold": _PROPORTION,
+    "target_ppv": _PROPORTION,
+    "target_sensitivity": _PROPORTION,
+    "target_specificity": _PROPORTION,
+}
+_EXCLUSIVE_TARGETS: dict[str, TargetKind] = {
     "threshold": "value",
     "target_ppv": "ppv",
     "target_sensitivity": "sensitivity",
@@ -28,9 +67,10 @@ _TARGETS: dict[str, TargetKind] = {
 
 @dataclass(frozen=True)
 class ThresholdTarget:
-    """What the threshold is chosen for, and the `threshold` itself once it is `fixed`.
+    """The criterion for choosing the threshold.
 
-    The report repeats `specificity` whatever the kind.
+    `fixed` is the threshold itself, once it is known. The report includes `specificity` for every
+    kind of target.
     """
 
     kind: TargetKind = "f1"
@@ -41,14 +81,17 @@ class ThresholdTarget:
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The checked arguments of `Score`."""
+    """The checked parameters of `Score`.
+
+    A field with the name of a parameter receives its value, unless `check_options` converts it.
+    """
 
     method: Method
     basis: Array | None
     embeddings: Array | None
-    anchors: tuple[int, ...]
-    anchor_columns: tuple[int, ...]  # of all the codes that the anchors add up
-    anchor_codes: tuple[tuple[str, ...], ...]  # the names of the codes that each anchor adds up
+    anchors: tuple[int, ...]  # the column that holds each anchor's total
+    anchor_columns: tuple[int, ...]  # the columns of all codes that belong to an anchor
+    anchor_codes: tuple[tuple[str, ...], ...]  # the names of each anchor's codes
     rank: int | None
     max_em_steps: int
     diagonal: bool
@@ -62,100 +105,87 @@ class FitOptions:
     target: ThresholdTarget
 
     def loadings(self, rows: Array, offset: Array, pools: Array | None = None) -> Loadings:
-        free = Loadings(rows, offset, self.diagonal, None, pools)
-        if (self.k_m or self.k_b) and len(offset) <= free.rank:
-            raise InputError("k_m and k_b scale with √log(p/q), so need more codes than the rank")
+        unbounded = Loadings(rows, offset, self.diagonal, None, pools)
+        if (self.k_m or self.k_b) and len(offset) <= unbounded.rank:
+            raise InputError("k_m and k_b need more codes than the rank: they scale with √log(p/q)")
         if self.k_m is None:
-            return free
-        return replace(free, mean_bound=self.k_m * bound_scale(free.basis))
+            return unbounded
+        return replace(unbounded, mean_bound=self.k_m * bound_scale(unbounded.basis))
 
     def coefficient_bound(self, basis: Array, design: Array) -> CoefficientBound | None:
         return None if self.k_b is None else CoefficientBound(self.k_b, basis, design)
 
 
 def check_options(
-    given: Mapping[str, Any], found: Sequence[Anchor], names: Sequence[str]
+    parameters: Mapping[str, Any], anchors: Sequence[Anchor], code_names: Sequence[str]
 ) -> FitOptions:
-    """`found` are the anchors, and `names` those of all the codes."""
-    n_codes = len(names)
-    if given["method"] not in ("guarded", "paper"):
-        raise InputError(f"method must be 'guarded' or 'paper', not {given['method']!r}")
-    if given["covariance"] not in (None, "full", "diagonal"):
-        raise InputError(f"covariance must be 'full' or 'diagonal', not {given['covariance']!r}")
-    _check_number(given, "max_em_steps", Integral, -1, np.inf)
-    _check_number(given, "seed", Integral, -1, 2**32)
-    for name, kind, high in (
-        ("rank", Integral, MAX_RANK + 1),
-        ("threads", Integral, np.inf),
-        ("k_m", Real, np.inf),
-        ("k_b", Real, np.inf),
-    ):
-        if given[name] is not None:
-            _check_number(given, name, kind, 0, high)
-
-    anchors, rank = tuple(anchor.columns[0] for anchor in found), given["rank"]
-    paper = given["method"] == "paper"
-    if paper and rank and len(anchors) > rank:  # each anchor is a column of its V
-        raise InputError(f"{len(anchors)} anchors are more than rank {rank} holds")
-    if len(anchors) > max(rank or 0, MAX_RANK // 2):
-        raise InputError(f"{len(anchors)} anchors are more than the limit of {MAX_RANK // 2}")
-    if given["basis"] is not None:
-        clashes = [name for name in ("embeddings", "rank") if given[name] is not None]
-        if clashes or anchors:
-            raise InputError(f"basis is V itself, so leave out {[*clashes, 'anchors'][0]}")
-    return FitOptions(
-        method=given["method"],
-        basis=_check_basis(given["basis"], n_codes),
-        embeddings=_check_embeddings(given["embeddings"], n_codes),
-        anchors=anchors,
-        anchor_columns=tuple(column for anchor in found for column in anchor.columns),
-        anchor_codes=tuple(tuple(names[j] for j in anchor.columns) for anchor in found),
-        rank=given["rank"],
-        max_em_steps=given["max_em_steps"],
-        diagonal=paper if given["covariance"] is None else given["covariance"] == "diagonal",
-        k_m=given["k_m"],
-        k_b=given["k_b"],
-        cross_validate=not paper if given["cross_validate"] is None else given["cross_validate"],
-        seed=given["seed"],
-        threads=given["threads"],
-        pooling=bool(given["pooling"]),
-        prevalence=check_share(given["prevalence"], "prevalence"),
-        target=check_target(given),
-    )
+    """Check the parameters of `Score`, and fill in the defaults that depend on the method."""
+    for name, allowed in _ALLOWED_VALUES.items():
+        _check_value(name, parameters[name], allowed)
+    _check_combinations(parameters, len(anchors))
+    is_paper = parameters["method"] == "paper"
+    covariance, cross_validate = parameters["covariance"], parameters["cross_validate"]
+    converted = {
+        "basis": _check_basis(parameters["basis"], len(code_names)),
+        "embeddings": _check_embeddings(parameters["embeddings"], len(code_names)),
+        "anchors": tuple(anchor.columns[0] for anchor in anchors),
+        "anchor_columns": tuple(column for anchor in anchors for column in anchor.columns),
+        "anchor_codes": tuple(tuple(code_names[j] for j in anchor.columns) for anchor in anchors),
+        "diagonal": is_paper if covariance is None else covariance == "diagonal",
+        "cross_validate": not is_paper if cross_validate is None else cross_validate,
+        "prevalence": check_share(parameters["prevalence"], "prevalence"),
+        "target": check_target(parameters),
+    }
+    values = {**parameters, **converted}
+    return FitOptions(**{field.name: values[field.name] for field in fields(FitOptions)})
 
 
-def check_share(value: Any, name: str) -> float | None:
-    if value is None:
-        return None
-    _check_number({name: value}, name, Real, 0, 1)
-    return float(value)
+def check_share(value: float | None, name: str) -> float | None:
+    """Return an optional proportion as a float. It must be strictly between 0 and 1."""
+    _check_value(name, value, _PROPORTION)
+    return None if value is None else float(value)
 
 
-def check_target(given: Mapping[str, Any]) -> ThresholdTarget:
-    """From `threshold`, `target_ppv` or `target_sensitivity`; or else `target_specificity`.
+def check_target(parameters: Mapping[str, Any]) -> ThresholdTarget:
+    """Return the target that `threshold` or a `target_` parameter sets, or else the highest F1.
 
-    With none of them, the target is the highest F1.
+    `target_specificity` decides the threshold only if none of the other three is set.
     """
     targets = [
         ThresholdTarget(kind, value)
-        for name, kind in _TARGETS.items()
-        if (value := check_share(given[name], name)) is not None
+        for name, kind in _EXCLUSIVE_TARGETS.items()
+        if (value := check_share(parameters[name], name)) is not None
     ]
     if len(targets) > 1:
-        raise InputError(f"give only one of {', '.join(_TARGETS)}")
-    specificity = check_share(given["target_specificity"], "target_specificity")
+        raise InputError(f"give only one of {', '.join(_EXCLUSIVE_TARGETS)}")
+    specificity = check_share(parameters["target_specificity"], "target_specificity")
     if specificity is None:
         return targets[0] if targets else ThresholdTarget()
     target = targets[0] if targets else ThresholdTarget("specificity", specificity)
     return replace(target, specificity=specificity)
 
 
-def _check_number(given: Mapping[str, Any], name: str, kind: type, low: float, high: float) -> None:
-    value = given[name]
-    if not (isinstance(value, kind) and low < given[name] < high):
-        wanted = f"a whole number from {low + 1}" if kind is Integral else f"a number above {low}"
-        limit = f" and below {high}" if high < np.inf else ""
-        raise InputError(f"{name} must be {wanted}{limit}, not {value!r}")
+def _check_value(name: str, value: Any, allowed: tuple[str | None, ...] | _OpenInterval) -> None:
+    if value not in allowed:
+        expected = " or ".join(map(repr, allowed)) if isinstance(allowed, tuple) else allowed
+        raise InputError(f"{name} must be {expected}, not {value!r}")
+
+
+def _check_combinations(parameters: Mapping[str, Any], n_anchors: int) -> None:
+    rank = parameters["rank"]
+    if parameters["method"] == "paper" and rank and n_anchors > rank:
+        raise InputError(
+            f"the paper method needs one dimension for each anchor, so {n_anchors} anchors do not "
+            f"fit in rank {rank}"
+        )
+    if n_anchors > max(rank or 0, MAX_RANK // 2):
+        raise InputError(f"{n_anchors} anchors are more than the limit of {MAX_RANK // 2}")
+    if parameters["basis"] is not None:
+        conflicts = [name for name in ("embeddings", "rank") if parameters[name] is not None]
+        if n_anchors:
+            conflicts.append("anchors")
+        if conflicts:
+            raise InputError(f"basis is used as V without changes, so leave out {conflicts[0]}")
 
 
 def _check_matrix(values: Any, name: str, n_codes: int) -> Array:
@@ -170,7 +200,7 @@ def _check_basis(values: Any, n_codes: int) -> Array | None:
         return None
     basis = _check_matrix(values, "basis", n_codes)
     if not np.isfinite(basis).all():
-        raise InputError("basis holds NaN or infinite values")
+        raise InputError("basis contains NaN or infinite values")
     if basis.shape[1] > MAX_RANK:
         raise InputError(f"basis has more than {MAX_RANK} columns")
     if np.linalg.matrix_rank(basis) < basis.shape[1]:
@@ -183,7 +213,7 @@ def _check_embeddings(values: Any, n_codes: int) -> Array | None:
         return None
     embeddings = _check_matrix(values, "embeddings", n_codes)
     if np.isinf(embeddings).any():
-        raise InputError("embeddings hold infinite values")
+        raise InputError("embeddings contain infinite values")
     if not embeddings[covered_codes(embeddings)].any():
         raise InputError("the embeddings cover none of the codes")
     return embeddings

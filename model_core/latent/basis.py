@@ -11,12 +11,6 @@ from model_core.parallel import row_slices
 _MAX_CODES_FOR_GRAM = 1000
 
 
-def anchor_columns(n_codes: int, anchors: tuple[int, ...]) -> Array:
-    columns = np.zeros((n_codes, len(anchors)))
-    columns[list(anchors), np.arange(len(anchors))] = 1
-    return columns
-
-
 def embedding_directions(embeddings: Array, count: int) -> Array:
     """The leading left singular vectors, with zeros for the codes that have no embedding."""
     filled = np.where(covered_codes(embeddings)[:, None], embeddings, 0)

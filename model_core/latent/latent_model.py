@@ -48,42 +48,26 @@ class Inference:
 
 @dataclass(frozen=True)
 class LatentModel:
-    tamed: TransformedData
+    data: TransformedData
     model: FittedModel
     trace: EmTrace
 
-    def shard(self, rows: Array, model: FittedModel, labels: Array) -> Shard:
-        """These rows, with these labels, as a model with other loadings sees them."""
-        values = self.tamed.values[rows]
-        shard = Shard.of(values, model.loadings, self.tamed.design[rows], labels)
-        return replace(shard, prior_offsets=model.prior_offsets(values))
-
-    def for_phenotype(self, tamed: TransformedData, options: FitOptions) -> "LatentModel":
-        """With the anchors taken off the factors, so that their counts act directly.
-
-        For the other codes this is the marginal of the fitted model, so nothing is refitted.
-        """
-        offset, columns = self.model.loadings.offset.copy(), list(options.anchor_columns)
-        offset[columns] = _log_means(tamed.values.sum(axis=0)[columns], len(tamed.design))
-        loadings = replace(self.model.loadings.without(columns), offset=offset)
-        return LatentModel(tamed, replace(self.model, loadings=loadings), self.trace)
-
     def infer(self, rows: Array, model: FittedModel | None = None) -> Inference:
         model = model or self.model
-        design, totals = self.tamed.design[rows], self.tamed.values[rows] @ model.loadings.basis
+        design, totals = self.data.design[rows], self.data.values[rows] @ model.loadings.basis
         priors = model.theta.control_means(design)[None]
         solved = posterior(model.loadings, model.constants, totals, priors, 0.005)
         return Inference(design, solved.means[0] - priors[0], solved)
 
 
-def fit_latent_model(tamed: TransformedData, options: FitOptions, run: FitRunner) -> LatentModel:
+def fit_latent_model(data: TransformedData, options: FitOptions, run: FitRunner) -> LatentModel:
     run.progress("basis", 0.02)
-    loadings = _loadings(tamed, options)
-    unlabelled = np.full(len(tamed.design), UNLABELLED)
-    everyone = Shard.of(tamed.values, loadings, tamed.design, unlabelled)
+    loadings = _loadings(data, options)
+    unlabelled = np.full(len(data.design), UNLABELLED)
+    everyone = Shard.of(data.values, loadings, data.design, unlabelled)
     trace = _fit_in_stages(loadings, everyone, options, run)
-    model = FittedModel(loadings, trace.theta, tamed.count_transform, tamed.scale)
-    return LatentModel(tamed, model, trace)
+    model = FittedModel(loadings, trace.theta, data.count_transform, data.scale)
+    return LatentModel(data, model, trace)
 
 
 def _fit_in_stages(
@@ -110,14 +94,14 @@ def _fit_in_stages(
     return trace
 
 
-def _loadings(tamed: TransformedData, options: FitOptions) -> Loadings:
-    totals, rare = tamed.values.sum(axis=0), ~tamed.common
+def _loadings(data: TransformedData, options: FitOptions) -> Loadings:
+    totals, rare = data.values.sum(axis=0), ~data.common
     if rare.any():
         totals[rare] = totals[rare].mean()
-    offset = _log_means(totals, len(tamed.design))
+    offset = log_mean_counts(totals, len(data.design))
     if options.basis is not None:
-        return options.loadings(options.basis, offset * (tamed.count_transform != "none"))
-    basis = _basis(tamed, options)
+        return options.loadings(options.basis, offset * (data.count_transform != "none"))
+    basis = _basis(data, options)
     most_rows = max(POOLS, 4 * basis.shape[1]) if options.pooling else len(basis) + 1
     rows, pools = pool_codes(basis, totals, most_rows, options.seed)
     # K_M bounds the rows that the solver sees, so under it no code may have another one.
@@ -127,16 +111,16 @@ def _loadings(tamed: TransformedData, options: FitOptions) -> Loadings:
     return replace(options.loadings(rows, offset, pools), own_rows=basis)
 
 
-def _log_means(totals: Array, n_rows: int) -> Array:
+def log_mean_counts(totals: Array, n_rows: int) -> Array:
     return np.asarray(np.log((totals + 0.5) / n_rows))
 
 
-def _basis(tamed: TransformedData, options: FitOptions) -> Array:
-    n_codes, embeddings = len(tamed.sds), options.embeddings
+def _basis(data: TransformedData, options: FitOptions) -> Array:
+    n_codes, embeddings = len(data.sds), options.embeddings
     wanted = COHORT_DIRECTIONS if embeddings is None else 2 * EMBEDDING_DIRECTIONS + 1
     rank = min(options.rank or wanted, n_codes)
     blocks = [] if embeddings is None else [bases.embedding_directions(embeddings, rank // 2)]
-    sample = tamed.values[sample_rows(np.arange(len(tamed.design)), _BASIS_ROWS, options.seed)]
-    weights = code_weights(tamed.sds) ** _RARE_CODE_EMPHASIS * tamed.common
+    sample = data.values[sample_rows(np.arange(len(data.design)), _BASIS_ROWS, options.seed)]
+    weights = code_weights(data.sds) ** _RARE_CODE_EMPHASIS * data.common
     blocks.append(bases.principal_directions(sample, rank, weights))
     return bases.orthonormalise(*blocks)[:, :rank]

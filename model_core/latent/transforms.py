@@ -1,6 +1,6 @@
 """Counts and covariates on the scales that every later stage works with."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +30,6 @@ class TransformedData:
     scale: CovariateScale
     design: Array
     common: Array
-    may_act: Array
 
 
 def transform_counts(cohort: CohortArrays, options: FitOptions) -> TransformedData:
@@ -40,24 +39,8 @@ def transform_counts(cohort: CohortArrays, options: FitOptions) -> TransformedDa
     values = transform(count_transform, sparse.csr_array(counts))
     scale = CovariateScale.of(cohort.covariates, True, cohort.groups)
     common = common_codes(counts, cohort.groups)[0]
-    # A given V is the whole model, and K_B bounds only what acts through V.
-    may_act = common & (options.basis is None and options.k_b is None)
     design = scale.design(cohort.covariates)
-    return TransformedData(
-        count_transform, values, column_sds(values), scale, design, common, may_act
-    )
-
-
-def with_anchors(
-    tamed: TransformedData, cohort: CohortArrays, options: FitOptions
-) -> TransformedData:
-    """With each anchor's codes added up. An anchor has a class effect, however rare it is."""
-    may_act = tamed.may_act.copy()
-    may_act[list(options.anchors)] = True
-    if cohort.separate_counts is None:
-        return replace(tamed, may_act=may_act)
-    values = transform(tamed.count_transform, sparse.csr_array(cohort.counts))
-    return replace(tamed, values=values, sds=column_sds(values), may_act=may_act)
+    return TransformedData(count_transform, values, column_sds(values), scale, design, common)
 
 
 def code_weights(sds: Array) -> Array:
