@@ -8,7 +8,7 @@ ENV UV_PROJECT_ENVIRONMENT=/opt/score-ehr \
     UV_PYTHON_DOWNLOADS=never
 WORKDIR /source
 
-# Dependencies first, so that a change to the code reuses their layer.
+# Install the dependencies first, so that their layer is reused when only the code changes.
 COPY pyproject.toml uv.lock ./
 RUN uv sync --frozen --no-default-groups --extra cluster --no-install-project
 COPY README.md LICENSE ./
@@ -18,7 +18,7 @@ COPY model_core model_core
 COPY score_ehr score_ehr
 RUN uv sync --frozen --no-default-groups --extra cluster --no-editable
 
-# The libraries' own tests, headers and type stubs, and Arrow's network protocol, are never used.
+# Remove what is never used: the libraries' tests, headers and type stubs, and Arrow Flight.
 WORKDIR /opt/score-ehr/lib
 RUN find . -type d -name tests -prune -exec rm -r {} + \
     && find . -type f \( -name '*.pyi' -o -name '*.pyx' -o -name '*.pxd' -o -name '*.a' \) -delete \
@@ -38,6 +38,6 @@ USER 10001:10001
 EXPOSE 8000
 HEALTHCHECK --interval=15s --timeout=10s --start-period=120s \
     CMD ["python", "-c", "import urllib.request as u; u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:8000/health/ready', timeout=8)"]
-# Numba reads compiled code only from a folder that it can write to, and the root is read-only.
+# Numba reads compiled code only from a writable folder, and the root file system is read-only.
 ENTRYPOINT ["sh", "-c", "cp -R /opt/kernel/. \"$NUMBA_CACHE_DIR\" && exec \"$@\"", "sh"]
 CMD ["score-ehr", "serve", "--host", "0.0.0.0", "--port", "8000"]

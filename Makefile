@@ -3,17 +3,24 @@ PYTHON ?= python3
 UV ?= $(or $(shell command -v uv),.tools/bin/uv)
 SYNC = $(UV) sync --quiet --frozen --inexact --compile-bytecode
 BIN = .venv/bin
+# The test processes already use every core, so extra BLAS and OpenMP threads would only waste time.
+PARALLEL_PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test kernel soak test-image lint install develop bench bench-accuracy bench-speed
+.PHONY: demo test test-fast kernel soak test-image lint generate docs
+.PHONY: install develop bench bench-accuracy bench-speed
 
 demo: install
 	$(BIN)/score-ehr demo
 
-# The test processes fill the cores, so the idle threads of BLAS and OpenMP would only spin.
 test: kernel
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(PARALLEL_PYTEST) $(ARGS)
 
-# Compiled once here, not by every test process at the same time.
+# tests/conftest.py sets the `service` marker from the fixtures that each test uses.
+test-fast: kernel
+	$(PARALLEL_PYTEST) -m "not (slow or service or packaging)" \
+		tests/model_core tests/score_ehr tests/app/cli $(ARGS)
+
+# Compile the Numba kernel once, so that the test processes do not all compile it at the same time.
 kernel: develop
 	$(BIN)/python -c "import model_core; model_core.warm_up()"
 
@@ -28,6 +35,14 @@ lint: develop
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+generate: develop
+	$(BIN)/python -m tools.generate
+
+# mkdocstrings formats signatures with the ruff that it finds on the PATH.
+docs: $(UV)
+	$(SYNC) --group docs
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 
 install: $(UV)
 	$(SYNC) --no-dev
@@ -56,7 +71,7 @@ bench-speed: bench
 	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.scale
 
-# Some distributions ship Python with pip but no venv, and some the other way round.
+# Some distributions ship Python with pip but without venv, and others with venv but without pip.
 .tools/bin/uv:
 	$(PYTHON) -m pip install --quiet --target .tools uv 2>/dev/null || \
 		{ $(PYTHON) -m venv .tools && .tools/bin/pip install --quiet uv; }

@@ -41,14 +41,14 @@ services:
     tmpfs: ["/tmp:mode=1777", "/var/run/postgresql:mode=1777"]
     networks: [database]
     healthcheck:
-      # Over TCP: while it creates the database, the image runs a server on the socket alone.
+      # Check over TCP, because a temporary server listens on the Unix socket during the first start.
       test: [CMD, pg_isready, --host, 127.0.0.1, --username, score]
       interval: 5s
       retries: 20
 
   migrate:
     <<: *service
-    # The others use the image that this one builds.
+    # This service builds the image that the other score-ehr services use.
     build: .
     pull_policy: build
     command: [score-ehr, migrate]

@@ -17,15 +17,24 @@ settings.load_profile("seeded")
 reduce_garbage_collection()
 
 pytest_plugins = ["tests.harness.fixtures"]
-_LONGEST = ("test_real_cohort", "test_packaging", "test_whole_job")
+
+# These start a server, a database, a browser or a Dask cluster. A test that uses one of them,
+# directly or through another fixture, gets the `service` marker.
+SERVICE_FIXTURES = {"deploy", "new_deployment", "postgres", "own_postgres", "page", "cluster"}
+_LONGEST_MODULES = ("test_real_cohort", "test_packaging", "test_whole_job")
 
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
-    """One more than there are cores, because many tests wait for a server or a lease."""
+    """Use one worker more than the cores, because many tests wait for a server or a lease."""
     return cpu_count() + 1
 
 
+def pytest_itemcollected(item):
+    if SERVICE_FIXTURES.intersection(item.fixturenames):
+        item.add_marker("service")
+
+
 def pytest_collection_modifyitems(items):
-    """The longest tests go first, so that no core is left waiting for them at the end."""
-    items.sort(key=lambda item: item.path.stem not in _LONGEST)
+    """Run the longest tests first, so that no core is idle while they finish at the end."""
+    items.sort(key=lambda item: item.path.stem not in _LONGEST_MODULES)

@@ -10,14 +10,18 @@ SHARED_DATA = ROOT.parent / "shared" / "data"
 
 
 def unavailable(reason):
-    """Skip on a developer's machine; fail in CI, which must run everything."""
+    """Skip the test on a developer's machine, but fail it in CI, which must run every test."""
     if os.environ.get("REQUIRE_ALL_TESTS"):
         pytest.fail(reason)
     pytest.skip(reason)
 
 
 def shared_file(relative):
+    """Return the path of a public file. If it is missing, skip or fail the test."""
     path = SHARED_DATA / relative
     if not path.exists():
-        unavailable(f"../shared/data/{relative} is absent")
+        reason = f"../shared/data/{relative} is missing"
+        if os.environ.get("ALLOW_MISSING_DATA"):  # set by `.ci/run --allow-missing-data`
+            pytest.skip(reason)
+        unavailable(reason)
     return path
