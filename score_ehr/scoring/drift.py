@@ -3,18 +3,20 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import bdtr, expit
 from typing_extensions import TypedDict
 
 from model_core.diagnostics import Diagnostic
+from model_core.report.binned_scores import unbinned_patients
 from model_core.scoring.threshold import threshold_of
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import quote
 from score_ehr.features.encoding import EncodedCohort, Features
 from score_ehr.report.data_summary import TrainingTotals
+from score_ehr.report.schema import Report
 from score_ehr.scoring.patient_score import DriftContribution
 
 FEWEST_PATIENTS = 100
@@ -98,24 +100,22 @@ def training_totals(
     )
 
 
-def training_rates(report: Mapping[str, Any]) -> ScoreRates | None:
-    """None for a model of format 1, which kept no such figures."""
-    feed, binned = report.get("feed"), report.get("binned", {})
-    if feed is None:
+def training_rates(report: Report) -> ScoreRates | None:
+    """Return the training cohort's rates, or None for model format 1, which did not store them."""
+    if "feed" not in report:
         return None
+    totals = report["feed"]
     mean_gamma = flagged = None
-    if binned.get("cohort"):
-        # Equal groups would mix a rare phenotype's few likely cases with other patients.
-        groups = binned.get("patients") or [{"log_odds": v, "rows": 1} for v in binned["cohort"]]
-        log_odds, rows = np.array([(each["log_odds"], each["rows"]) for each in groups]).T
-        mean_gamma = float(np.average(expit(log_odds), weights=rows))
-        flagged = float(np.average(threshold_of(report).flags(log_odds), weights=rows))
+    if "binned" in report and (scores := unbinned_patients(report["binned"])) is not None:
+        flags = threshold_of(report).flags(scores.log_odds)
+        mean_gamma = float(np.average(expit(scores.log_odds), weights=scores.weights))
+        flagged = float(np.average(flags, weights=scores.weights))
     return ScoreRates(
-        patients=feed["rows"],
+        patients=totals["rows"],
         mean_gamma=mean_gamma,
         flagged=flagged,
-        unknown_codes=feed["unknown_share"],
-        anchors={name: having / feed["rows"] for name, having in feed["anchors"].items()},
+        unknown_codes=totals["unknown_share"],
+        anchors={name: count / totals["rows"] for name, count in totals["anchors"].items()},
     )
 
 
@@ -133,7 +133,7 @@ def drift_warnings(training: ScoreRates | None, sums: ScoreTotals) -> list[Diagn
     ]
 
 
-def missing_anchors(report: Mapping[str, Any], sums: ScoreTotals) -> list[str]:
+def missing_anchors(report: Report, sums: ScoreTotals) -> list[str]:
     """The anchors that no patient has, where training's rates say that several should."""
     training = training_rates(report)
     rates = dict.fromkeys(sums.anchors, _ASSUMED_RATE) if training is None else training["anchors"]

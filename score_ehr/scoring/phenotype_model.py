@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
-from typing import Any, NotRequired
+from typing import Any, NotRequired, cast
 
 import numpy as np
 from typing_extensions import TypedDict
@@ -26,6 +26,7 @@ from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import TrainingConfig
 from score_ehr.persistence.lineage import Lineage
 from score_ehr.persistence.model_file import FORMAT, Manifest, damaged, pack, unpack
+from score_ehr.report.schema import Report
 from score_ehr.review.training_overlap import ChartSketch
 from score_ehr.scoring.counted_inputs import what_was_counted
 from score_ehr.scoring.explanation import explain_patient
@@ -59,6 +60,13 @@ class ExpectedInputs(TypedDict):
     names: NotRequired[dict[str, str]]
 
 
+class ModelDescription(TypedDict):
+    config: dict[str, Any]  # the `TrainingConfig`, as JSON
+    inputs: ExpectedInputs
+    report: Report
+    lineage: Lineage
+
+
 @dataclass(frozen=True, eq=False)
 class PhenotypeModel:
     """`state` is that of a fitted `Score`, as `to_state` gives it. Its own report is not used."""
@@ -67,7 +75,7 @@ class PhenotypeModel:
     features: Features
     anchors: list[str]
     config: TrainingConfig
-    report: dict[str, Any]
+    report: Report
     lineage: Lineage
     sketches: Sequence[ChartSketch] = ()  # of the charts that it has learnt from
     names: Mapping[str, str] = field(default_factory=dict)  # what its codes mean, where known
@@ -76,19 +84,25 @@ class PhenotypeModel:
     @cached_property
     def caveat(self) -> str | None:
         """What every score must say, if no chart has set the level of γ."""
-        # Format 1 has none, and its scores stay as they were.
-        design = self.report.get("design", {})
+        if "design" not in self.report:  # model format 1 did not record it
+            return None
+        design = self.report["design"]
         if design is None:
             return NOT_VALIDATED
-        is_unlevelled = (
-            design.get("kind") == "by_outcome" and self.report["level"]["source"] != "given"
-        )
-        return NO_PREVALENCE if is_unlevelled else None
+        if design["kind"] == "by_outcome" and self.report["level"]["source"] != "given":
+            return NO_PREVALENCE
+        return None
+
+    @property
+    def not_covered(self) -> list[str]:
+        """Descriptions of the groups of patients that no reviewed chart represents."""
+        design = self.report.get("design")
+        return design.get("not_covered", []) if design else []
 
     @cached_property
     def unreviewed(self) -> str:
         """The patients of whom its charts say nothing."""
-        return "patients with " + " or ".join(self.report["design"]["not_covered"])
+        return "patients with " + " or ".join(self.not_covered)
 
     @property
     def _state_with_report(self) -> tuple[Mapping[str, np.ndarray], Mapping[str, Any]]:
@@ -150,13 +164,13 @@ class PhenotypeModel:
             names=dict(self.names),
         )
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> ModelDescription:
         """What it says of itself, as JSON."""
         return {
             "config": self.config.model_dump(mode="json"),
-            "inputs": dict(self.expected_inputs()),
+            "inputs": self.expected_inputs(),
             "report": self.report,
-            "lineage": dict(self.lineage),
+            "lineage": self.lineage.copy(),
         }
 
     def score_patients(
@@ -258,7 +272,7 @@ class PhenotypeModel:
             covariates=list(self.features.covariates),
             code_map={code: list(targets) for code, targets in self.features.code_map.items()},
             score={name: value for name, value in settings.items() if name != "report"},
-            report=self.report,
+            report=dict(self.report),
             lineage=self.lineage,
             patterns=list(self.features.patterns),
             sketches=list(self.sketches),
@@ -290,7 +304,7 @@ class PhenotypeModel:
                 features,
                 manifest.anchors,
                 manifest.config,
-                manifest.report,
+                cast(Report, manifest.report),  # `unpack` has validated it
                 manifest.lineage,
                 manifest.sketches,
                 manifest.names,

@@ -1,16 +1,35 @@
 """A trained model on new charts: measure it, or make a version at their level."""
 
-from typing import Any
+from typing import cast
 
-from score_ehr.diagnostics import CohortWarning
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from model_core.diagnostics import most_severe_first
+from score_ehr.diagnostics import CATALOGUE, CohortWarning
 from score_ehr.io.cells import UNLABELLED, UNSURE
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.options import FileOptions
 from score_ehr.progress import Progress
+from score_ehr.report.schema import Evaluation
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.input_errors import as_cohort_errors
 from score_ehr.workflows.scoring_input import ScoringInput, read_for_scoring
-from score_ehr.workflows.training_input import about_rows, count_answers, require_both_classes
+from score_ehr.workflows.training_input import (
+    RowArguments,
+    about_rows,
+    count_answers,
+    require_both_classes,
+)
+
+
+class CohortArguments(RowArguments):
+    """A cohort, as the keyword arguments of `Score.evaluate` and `Score.recalibrate`."""
+
+    X: sparse.csr_array
+    y: NDArray[np.int8]
+    covariates: NDArray[np.float64]
 
 
 def evaluate_file(
@@ -20,29 +39,28 @@ def evaluate_file(
     options: FileOptions | None = None,
     limits: ReadLimits = ReadLimits(),  # noqa: B008
     progress: Progress | None = None,
-) -> dict[str, Any]:
-    """The model's performance in the file's cohort, from its labelled rows."""
+) -> Evaluation:
+    """Measure the model's performance in the file's cohort, using its labelled rows."""
     data = read_for_scoring(model, files, options, limits, progress, labels="required")
-    _check_charts(data, files)
-    answers, prevalence = (
-        count_answers(data.cohort, data.context),
-        getattr(options, "prevalence", None),
-    )
+    check_charts(data, files)
+    answers = count_answers(data.cohort, data.context)
+    prevalence = getattr(options, "prevalence", None)
     with as_cohort_errors():
-        figures = model.score.evaluate(**_as_arguments(data), prevalence=prevalence)
-    return {**figures, **answers, "warnings": [*figures["warnings"], *data.context.warnings]}
+        metrics = model.score.evaluate(**cohort_arguments(data), prevalence=prevalence)
+    warnings = most_severe_first([*metrics["warnings"], *data.context.warnings], CATALOGUE)
+    return cast(Evaluation, {**metrics, **answers, "warnings": warnings})
 
 
-def _as_arguments(data: ScoringInput) -> dict[str, Any]:
-    arrays = {
+def cohort_arguments(data: ScoringInput) -> CohortArguments:
+    return {
         "X": data.encoded.counts,
         "y": data.patient_rows.known_labels(),
         "covariates": data.encoded.covariates,
+        **about_rows(data.patient_rows, data.model.features, data.context),
     }
-    return arrays | about_rows(data.patient_rows, data.model.features, data.context)
 
 
-def _check_charts(data: ScoringInput, files: CohortFiles) -> None:
+def check_charts(data: ScoringInput, files: CohortFiles) -> None:
     labels, context, model = data.patient_rows.known_labels(), data.context, data.model
     known = labels != UNLABELLED
     unsure, column = (

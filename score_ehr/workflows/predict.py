@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import polars as pl
+from typing_extensions import TypedDict
 
+from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.windows import as_days
 from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
@@ -16,12 +18,29 @@ from score_ehr.progress import Progress
 from score_ehr.scoring.counted_inputs import covariate_values
 from score_ehr.scoring.drift import ScoreTotals
 from score_ehr.scoring.explanation import explain_patient
+from score_ehr.scoring.patient_score import CodeEffect
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.scoring_input import ScoringInput, read_for_scoring
 
 _LISTED_CODES = 100
 _REASONS = 4
 _BLOCK_ROWS = 10_000
+
+
+class ScoringSummary(TypedDict):
+    rows: int
+    predicted_positive: int  # rows at or above the threshold
+    unusual: int  # rows that are unlike the training cohort
+    unknown_codes: list[str]  # only the first `_LISTED_CODES`
+    unknown_code_count: int
+    warnings: list[Diagnostic]
+
+
+class FlaggedRow(TypedDict):
+    patient_id: str
+    index_date: str | None
+    gamma: float
+    reasons: list[CodeEffect]  # the codes that raise the score most
 
 
 def score_file(
@@ -37,7 +56,7 @@ def score_file(
     progress: Progress | None = None,
     on_ids: Callable[[Sequence[str]], None] | None = None,
     on_done: Callable[[ScoringInput, pl.DataFrame, ScoreTotals], None] | None = None,
-) -> dict[str, Any]:
+) -> ScoringSummary:
     """Write the id, gamma and e1 … eq of each row to `out`, and return a summary.
 
     `details` adds predicted_label and unusual. `on_ids` is told whose scores were written.
@@ -71,10 +90,12 @@ def score_file(
         on_done(data, scored, sums)
     unknown = data.encoded.unknown_codes
     return {
-        **totals,
+        "rows": totals["rows"],
+        "predicted_positive": totals["predicted_positive"],
+        "unusual": totals["unusual"],
         "unknown_codes": unknown[:_LISTED_CODES],
         "unknown_code_count": len(unknown),
-        "warnings": data.context.warnings,
+        "warnings": data.warnings,
     }
 
 
@@ -91,7 +112,7 @@ def score_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
             "predicted_label": data.model.cutoff.flags(found.log_odds).astype(np.int8),
             "unusual": found.unusual.astype(np.int8),
         }
-        if (data.model.report.get("design") or {}).get("not_covered"):
+        if data.model.not_covered:
             columns["unreviewed"] = found.unreviewed.astype(np.int8)
         yield beside(keys[rows], pl.DataFrame(columns))
 
@@ -124,14 +145,12 @@ def explain_rows(data: ScoringInput, ids: Sequence[str] | None) -> pl.DataFrame:
     return beside(keys[table["row"]], table.drop("row"))
 
 
-def flagged_with_reasons(
-    data: ScoringInput, scored: pl.DataFrame, most: int
-) -> list[dict[str, Any]]:
+def flagged_with_reasons(data: ScoringInput, scored: pl.DataFrame, most: int) -> list[FlaggedRow]:
     """The flagged rows, from the highest γ down, each with the codes that raise it most."""
     model, encoded, dates = data.model, data.encoded, data.patient_rows.index_dates()
     gamma, rows = scored["gamma"].to_numpy(), np.flatnonzero(scored["predicted_label"])
     rows = rows[np.argsort(-gamma[rows], kind="stable")[:most]]
-    flagged = []
+    flagged: list[FlaggedRow] = []
     for row in rows.tolist():
         found = explain_patient(
             model.fitted,

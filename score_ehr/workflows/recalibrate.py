@@ -3,23 +3,25 @@
 import hashlib
 from dataclasses import replace
 from importlib.metadata import version
+from typing import cast
 
-from score_ehr.diagnostics import CohortWarning
+from model_core.diagnostics import Diagnostic, most_severe_first
+from score_ehr.diagnostics import CATALOGUE, CohortWarning
 from score_ehr.io.cells import UNLABELLED
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.options import RecalibrationOptions, ThresholdOptions
 from score_ehr.persistence.lineage import Parent, now
 from score_ehr.progress import Progress
+from score_ehr.report.schema import Report
 from score_ehr.review.training_overlap import ChartSketch
 from score_ehr.scoring.phenotype_model import PhenotypeModel
-from score_ehr.workflows.evaluate import _as_arguments, _check_charts
+from score_ehr.workflows.evaluate import check_charts, cohort_arguments
 from score_ehr.workflows.input_errors import as_cohort_errors
 from score_ehr.workflows.scoring_input import read_for_scoring
 from score_ehr.workflows.training_input import count_answers
 
-_AIMS = tuple(ThresholdOptions.model_fields)
-
-_ABOUT_CHARTS = CohortWarning.codes_about("charts")
+_THRESHOLD_OPTIONS = tuple(ThresholdOptions.model_fields)
+_CHART_WARNINGS = CohortWarning.codes_about("charts")
 
 
 def recalibrate_model(
@@ -31,33 +33,45 @@ def recalibrate_model(
     limits: ReadLimits = ReadLimits(),  # noqa: B008
     progress: Progress | None = None,
 ) -> PhenotypeModel:
-    """A new version, with no refit. `known_as` is the model's name and number in a service."""
-    aims = {name: getattr(options, name) for name in ("prevalence", *_AIMS)}
-    parent = _as_parent(model, files, options, known_as)
-    arguments, sketches, notes, charts = {}, list(model.sketches), [], {}
+    """Return a new version of the model, without refitting it.
+
+    `known_as` is the model's name and version number in a service.
+    """
+    targets = {name: getattr(options, name) for name in ("prevalence", *_THRESHOLD_OPTIONS)}
+    parent = _describe_parent(model, files, options, known_as)
+    sketches = list(model.sketches)
+    arguments = dict(targets)
+    file_warnings: list[Diagnostic] = []
+    chart_counts: dict[str, object] = {}
     if files is not None:
         data = read_for_scoring(model, files, options, limits, progress, labels="optional")
-        reviewed = data.patient_rows.ids.filter(data.patient_rows.known_labels() != UNLABELLED)
+        labels = data.patient_rows.known_labels()
+        reviewed = data.patient_rows.ids.filter(labels != UNLABELLED)
         if len(reviewed):
-            _check_charts(data, files)
+            check_charts(data, files)
             sketches.append(ChartSketch.of(reviewed, parent["sha256"]))
-            positives = int((data.patient_rows.known_labels() == 1).sum())
-            charts = {
+            chart_counts = {
                 "labelled": len(reviewed),
-                "positives": positives,
+                "positives": int((labels == 1).sum()),
                 **count_answers(data.cohort, data.context),
             }
-        arguments, notes = _as_arguments(data), data.context.warnings
+        arguments |= cohort_arguments(data)
+        file_warnings = data.context.warnings
     with as_cohort_errors("config"):
-        score = model.score.recalibrate(**arguments, **aims)
-    report = dict(score.report_)
-    report["recalibration"] = report["recalibration"] | charts
-    kept = [n for n in report["warnings"] if not (charts and n["code"] in _ABOUT_CHARTS)]
-    report["warnings"] = [*kept, *(n for n in notes if n not in kept)]
-    changes = {name: value for name, value in aims.items() if value is not None}
-    if changes.keys() & _AIMS:
-        changes = dict.fromkeys(_AIMS) | changes
-    if charts:
+        score = model.score.recalibrate(**arguments)
+    warnings = list(score.report_["warnings"])
+    if chart_counts:  # the model no longer uses its earlier charts
+        warnings = [warning for warning in warnings if warning["code"] not in _CHART_WARNINGS]
+    warnings += [warning for warning in file_warnings if warning not in warnings]
+    report = {
+        **score.report_,
+        "recalibration": {**score.report_["recalibration"], **chart_counts},
+        "warnings": most_severe_first(warnings, CATALOGUE),
+    }
+    changes = {name: value for name, value in targets.items() if value is not None}
+    if changes.keys() & _THRESHOLD_OPTIONS:  # a new target replaces any earlier one
+        changes = dict.fromkeys(_THRESHOLD_OPTIONS) | changes
+    if chart_counts:
         changes = {"prevalence": None} | changes
     lineage = model.lineage.copy()
     lineage["parent"] = parent
@@ -66,14 +80,14 @@ def recalibrate_model(
         model,
         state=score.to_state(),
         config=config,
-        report=report,
+        report=cast(Report, report),  # `Score` keeps the fields that it does not know
         lineage=lineage,
         sketches=sketches,
         file_sha256=None,
     )
 
 
-def _as_parent(
+def _describe_parent(
     model: PhenotypeModel,
     files: CohortFiles | None,
     options: RecalibrationOptions,

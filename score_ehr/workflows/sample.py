@@ -1,13 +1,13 @@
 """Draw a cohort's charts for review, as a table that comes back with its labels."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 import model_core
 from model_core.diagnostics import Diagnostic, ModelWarning
+from model_core.sampling.schema import ExpectedPrecision
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
@@ -16,6 +16,7 @@ from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.context import ReadContext
 from score_ehr.options import SamplingConfig
 from score_ehr.progress import Progress, ProgressMeter
+from score_ehr.report.schema import SampleSummary
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.spelling import SAMPLING_STRATUM, SAMPLING_WEIGHT
 from score_ehr.workflows.input_errors import as_cohort_errors
@@ -32,10 +33,10 @@ class DrawnCharts:
 
     table: pl.DataFrame
     new: int
-    precision: list[dict[str, Any]]
+    precision: list[ExpectedPrecision]
     warnings: list[Diagnostic]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> SampleSummary:
         earlier = len(self.table) - self.new
         return {
             "new": self.new,

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import polars as pl
 
-from model_core.diagnostics import ModelWarning
+from model_core.datatypes import Phenotypes
+from model_core.diagnostics import Diagnostic, ModelWarning, most_severe_first
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.patient_rows import PatientRows
-from score_ehr.diagnostics import CohortWarning
+from score_ehr.diagnostics import CATALOGUE, CohortWarning
 from score_ehr.errors import CohortError, format_examples, quote
 from score_ehr.features.encoding import EncodedCohort
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
@@ -44,7 +45,17 @@ class ScoringInput:
     def patient_rows(self) -> PatientRows:
         return self.cohort.patient_rows
 
-    def blocks(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
+    @property
+    def is_row_for_row(self) -> bool:
+        """Whether each row of the input table gives one row of scores, in the same order."""
+        return self.cohort.is_precounted
+
+    @property
+    def warnings(self) -> list[Diagnostic]:
+        """The warnings so far, the most severe first."""
+        return most_severe_first(self.context.warnings, CATALOGUE)
+
+    def blocks(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Phenotypes]]:
         """The rows in blocks, each with its model_core Phenotypes."""
         unusual = unconverged = unreviewed = 0
         has_extremes = False
@@ -176,6 +187,6 @@ def read_for_scoring(
 def _are_trainings_rare_codes(model: PhenotypeModel, encoded: EncodedCohort) -> bool:
     """A model does not name the codes that it left out, but knows their number and share."""
     present, unknown = encoded.present
-    usual_share = model.report.get("feed", {}).get("unknown_share", 0)
+    usual_share = model.report["feed"]["unknown_share"] if "feed" in model.report else 0
     is_same_number = len(encoded.unknown_codes) == model.report["data"].get("rare_codes")
     return is_same_number and math.isclose(unknown / max(present, 1), usual_share)

@@ -1,9 +1,9 @@
 """The charts that a model is least sure of."""
 
-from typing import Any
-
 import numpy as np
+from typing_extensions import TypedDict
 
+from model_core.diagnostics import Diagnostic
 from score_ehr.errors import CohortError
 from score_ehr.io.cells import UNLABELLED
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
@@ -18,6 +18,19 @@ ADVICE = (
 )
 
 
+class SuggestedChart(TypedDict):
+    patient_id: str
+    index_date: str | None
+    gamma: float
+
+
+class Suggestions(TypedDict):
+    charts: list[SuggestedChart]  # the most informative first
+    unlabelled: int  # the number of rows that they were chosen from
+    advice: str
+    warnings: list[Diagnostic]
+
+
 def suggest_charts(
     model: PhenotypeModel,
     files: CohortFiles,
@@ -27,7 +40,7 @@ def suggest_charts(
     options: FileOptions | None = None,
     limits: ReadLimits = ReadLimits(),  # noqa: B008
     progress: Progress | None = None,
-) -> dict[str, Any]:
+) -> Suggestions:
     """The unlabelled rows whose labels should teach the model most, best first."""
     data = read_for_scoring(model, files, options, limits, progress, labels="optional")
     unlabelled = np.flatnonzero(data.patient_rows.known_labels() == UNLABELLED)
@@ -40,7 +53,7 @@ def suggest_charts(
         seed=seed,
     )
     rows, dates = unlabelled[picks], data.patient_rows.index_dates()
-    charts = [
+    charts: list[SuggestedChart] = [
         {
             "patient_id": data.patient_rows.ids[row],
             "index_date": None if dates is None else dates[row],

@@ -1,14 +1,18 @@
 """From files to a model."""
 
+from typing import cast
 from warnings import catch_warnings, filterwarnings
 
 import model_core
+from model_core.diagnostics import most_severe_first
+from score_ehr.diagnostics import CATALOGUE
 from score_ehr.io.cells import UNLABELLED
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.context import ReadContext
 from score_ehr.options import TrainingConfig
 from score_ehr.persistence.lineage import lineage_of
 from score_ehr.progress import Progress, ProgressMeter
+from score_ehr.report.schema import Report
 from score_ehr.review.training_overlap import ChartSketch
 from score_ehr.scoring.drift import training_totals
 from score_ehr.scoring.phenotype_model import PhenotypeModel
@@ -36,24 +40,12 @@ def train_model(
     check_classes(data, config)
     lineage = lineage_of(files, config)
     score = model_core.Score(
-        method=config.method,
-        embeddings=data.embeddings,
-        anchors=tuple(data.anchors),
-        rank=config.rank,
-        max_em_steps=config.max_em_steps,
-        covariance=config.covariance,
-        k_m=config.k_m,
-        k_b=config.k_b,
-        target_specificity=config.target_specificity,
-        cross_validate=config.cross_validate,
-        seed=config.seed,
-        threads=threads,
-        dask_scheduler=dask_scheduler,
-        prevalence=config.prevalence,
-        threshold=config.threshold,
-        target_ppv=config.target_ppv,
-        target_sensitivity=config.target_sensitivity,
+        embeddings=data.embeddings, threads=threads, dask_scheduler=dask_scheduler
     )
+    # Every option that `Score` has a parameter for is passed on. The config's anchors are names,
+    # so they are replaced by their columns.
+    fit_options = {name: value for name, value in config if name in score.get_params()}
+    score.set_params(**fit_options | {"anchors": tuple(data.anchors)})
     # The report carries the warning of a fit that has not converged.
     with as_cohort_errors(), catch_warnings():
         filterwarnings("ignore", "The fit has not converged")
@@ -66,16 +58,27 @@ def train_model(
             ),
             **data.about_rows,
         )
-    warnings, matched = [*score.report_["warnings"], *context.warnings], data.matched_anchors()
-    report = {**score.report_, "anchors": matched, "data": data.summary, "warnings": warnings}
-    report["top_codes"] = [
-        each | {"name": data.names.get(each["code"])} for each in report["top_codes"]
-    ]
-    report["feed"] = training_totals(data.encoded, data.features, data.anchors)
-    anchors = [each["anchor"] for each in matched]
-    learnt_from = data.patient_rows.ids.filter(data.labels != UNLABELLED)
-    sketches = [ChartSketch.of(learnt_from, lineage["data_sha256"])] if len(learnt_from) else []
+    matched = data.matched_anchors()
+    report = {
+        **score.report_,
+        "anchors": matched,
+        "data": data.summary,
+        "warnings": most_severe_first([*score.report_["warnings"], *context.warnings], CATALOGUE),
+        "top_codes": [
+            {**code, "name": data.names.get(code["code"])} for code in score.report_["top_codes"]
+        ],
+        "feed": training_totals(data.encoded, data.features, data.anchors),
+    }
+    labelled_ids = data.patient_rows.ids.filter(data.labels != UNLABELLED)
+    sketches = [ChartSketch.of(labelled_ids, lineage["data_sha256"])] if len(labelled_ids) else []
     meter.report("Trained", 1)
     return PhenotypeModel(
-        score.to_state(), data.features, anchors, config, report, lineage, sketches, data.names
+        state=score.to_state(),
+        features=data.features,
+        anchors=[match["anchor"] for match in matched],
+        config=config,
+        report=cast(Report, report),
+        lineage=lineage,
+        sketches=sketches,
+        names=data.names,
     )

@@ -1,10 +1,10 @@
 """Training files as the arrays that a fit takes. The dry run stops here."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import TypedDict
 
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.patient_rows import PatientRows
@@ -29,6 +29,17 @@ NOTHING_TO_LEARN_FROM = (
 _MANY_UNANSWERED = 0.2
 
 
+class RowArguments(TypedDict):
+    """The keyword arguments that `Score` takes in addition to counts, labels and covariates."""
+
+    groups: np.ndarray | None
+    code_names: list[str]
+    covariate_names: list[str]
+    sampling_weight: NDArray[np.float64] | None
+    sampling_stratum: NDArray[np.str_] | None
+    subgroups: dict[str, NDArray[np.str_]]
+
+
 @dataclass(frozen=True)
 class TrainingInput:
     features: Features
@@ -37,7 +48,7 @@ class TrainingInput:
     anchors: list[list[int]]
     embeddings: NDArray[np.float64] | None
     summary: DataSummary
-    about_rows: dict[str, Any]
+    about_rows: RowArguments
     names: dict[str, str]
 
     @property
@@ -87,10 +98,7 @@ def prepare_training_input(
     )
 
 
-def about_rows(
-    patient_rows: PatientRows, features: Features, context: ReadContext
-) -> dict[str, Any]:
-    """The arguments that `Score` takes beside counts, labels and covariates."""
+def about_rows(patient_rows: PatientRows, features: Features, context: ReadContext) -> RowArguments:
     return {
         "groups": patient_rows.groups(),
         "code_names": list(features.codes),
