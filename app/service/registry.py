@@ -79,7 +79,7 @@ async def recalibrate_version(
         parent=served.version,
     )
     await _show_at_once(services)
-    return version, description.report
+    return version, dict(description.report)
 
 
 async def _show_at_once(services: Services) -> None:

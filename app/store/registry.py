@@ -12,7 +12,9 @@ from app.store.errors import NotFound
 from app.store.tables import alias_moves, aliases, model_versions
 
 if TYPE_CHECKING:
-    from score_ehr.scoring.phenotype_model import PhenotypeModel
+    from score_ehr.persistence.lineage import Lineage
+    from score_ehr.report.schema import Report
+    from score_ehr.scoring.phenotype_model import ExpectedInputs, PhenotypeModel
 
 PRODUCTION = "production"
 
@@ -22,9 +24,9 @@ class Description:
     """What a model file says of itself, kept beside it so that listings need not open it."""
 
     config: dict[str, Any]
-    inputs: dict[str, Any]
-    report: dict[str, Any]
-    lineage: dict[str, Any]
+    inputs: "ExpectedInputs"
+    report: "Report"
+    lineage: "Lineage"
 
     @classmethod
     def of(cls, model: "PhenotypeModel") -> Self:

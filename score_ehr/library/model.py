@@ -19,6 +19,7 @@ from score_ehr.options import (
 from score_ehr.persistence.lineage import Lineage
 from score_ehr.report import plots
 from score_ehr.report.card import report_card
+from score_ehr.report.schema import Evaluation, Report
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.evaluate import evaluate_file
 from score_ehr.workflows.predict import counted_frames, explain_rows, score_frames
@@ -38,7 +39,7 @@ class Model:
         self._trained = trained
 
     @property
-    def report(self) -> dict[str, Any]:
+    def report(self) -> Report:
         """The evidence for and against the model. Read its `warnings` first."""
         return self._trained.report
 
@@ -111,7 +112,7 @@ class Model:
         patients: Data | None = None,
         charts: Data | None = None,
         **options: Any,
-    ) -> dict[str, Any]:
+    ) -> Evaluation:
         """The model's performance in the cohort, from its labelled rows.
 
         `options` may also be `prevalence` and `subgroups`.

@@ -97,7 +97,7 @@ class PhenotypeModel:
     def not_covered(self) -> list[str]:
         """Descriptions of the groups of patients that no reviewed chart represents."""
         design = self.report.get("design")
-        return design.get("not_covered", []) if design else []
+        return design["not_covered"] if design else []
 
     @cached_property
     def unreviewed(self) -> str:

@@ -1,6 +1,7 @@
 """Draw a cohort's charts for review, as a table that comes back with its labels."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -102,7 +103,8 @@ def sample_file(
         _as_labels(answers).alias(context.column_names("label")[0][0]),
     )
     warnings = [each for each in context.warnings if each["code"] not in _SOLVED_BY_REVIEW]
-    return DrawnCharts(table, len(drawn.rows), drawn.precision, warnings)
+    precision: list[Any] = drawn.precision
+    return DrawnCharts(table, len(drawn.rows), precision, warnings)
 
 
 def _by_anchors(

@@ -70,7 +70,7 @@ async def read_a_report(
 ) -> dict[str, Any]:
     """The evidence for and against this version, out of fold."""
     key = await services.catalog.resolve(name, version, latest=True)
-    return (await services.read(registry.describe, *key)).report
+    return dict((await services.read(registry.describe, *key)).report)
 
 
 @router.get("/models/{name}/versions/{version}/monitoring")
