@@ -1,4 +1,4 @@
-"""The usual classifiers, each tuned on the same labels that SCORE gets."""
+"""Standard classifiers for comparison, each tuned on the same labels as SCORE."""
 
 import warnings
 from collections.abc import Callable
@@ -16,16 +16,16 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 from xgboost import XGBClassifier
 
-from benchmarks.peers import ask_peer
+from benchmarks.peers import run_peer_cached
 from benchmarks.results import CACHE
 from benchmarks.tasks import Split
 from model_core.datatypes import Array
 
 
-def _by_cross_validation(
-    model: Any, grid: dict[str, Any], features: Array, labels: Array, most_folds: int = 5
+def _tune_by_cross_validation(
+    model: Any, grid: dict[str, Any], features: Array, labels: Array, max_folds: int = 5
 ) -> Any:
-    n_folds = min(most_folds, np.bincount(labels).min())
+    n_folds = min(max_folds, np.bincount(labels).min())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the weakest penalties of a grid do not converge
         if n_folds < 2:
@@ -34,18 +34,18 @@ def _by_cross_validation(
         return GridSearchCV(model, grid, scoring="neg_log_loss", cv=folds).fit(features, labels)
 
 
-def _penalised(l1_ratio: float, strengths: Array, features: Array, labels: Array) -> Any:
+def _penalised_logistic(l1_ratio: float, c_values: Array, features: Array, labels: Array) -> Any:
     # liblinear penalises the intercept unless it is scaled up.
     model = LogisticRegression(
         l1_ratio=l1_ratio, solver="liblinear", intercept_scaling=20, random_state=0
     )
-    return _by_cross_validation(model, {"C": strengths}, features, labels)
+    return _tune_by_cross_validation(model, {"C": c_values}, features, labels)
 
 
 def _standardised_lasso(features: Array, labels: Array) -> Any:
-    """As glmnet fits it by default. A rare code is then penalised less than a common one."""
+    """Fit a lasso to standardised features, like glmnet. Rare codes are then penalised less."""
     scaler = StandardScaler().fit(features)
-    lasso = _penalised(1.0, np.logspace(-2, 0.5, 8), scaler.transform(features), labels)
+    lasso = _penalised_logistic(1.0, np.logspace(-2, 0.5, 8), scaler.transform(features), labels)
     return make_pipeline(scaler, lasso)
 
 
@@ -63,45 +63,47 @@ def _forest(features: Array, labels: Array) -> Any:
 def _xgboost(features: Array, labels: Array) -> Any:
     model = XGBClassifier(learning_rate=0.1, subsample=0.8, colsample_bytree=0.5, n_jobs=1)
     grid = {"max_depth": [1, 3], "n_estimators": [20, 60]}
-    return _by_cross_validation(model, grid, features, labels)
+    return _tune_by_cross_validation(model, grid, features, labels)
 
 
 def _logistic(features: Array, labels: Array) -> Any:
     return LogisticRegression().fit(features, labels)
 
 
-def _network(features: Array, labels: Array) -> Any:
+def _neural_network(features: Array, labels: Array) -> Any:
     model = MLPClassifier((32,), solver="lbfgs", max_iter=60, random_state=0)
-    return _by_cross_validation(model, {"alpha": [1.0, 5.0, 20.0]}, features, labels, 3)
+    return _tune_by_cross_validation(model, {"alpha": [1.0, 5.0, 20.0]}, features, labels, 3)
 
 
-_ridge = partial(_penalised, 0.0, np.logspace(-3, 1.5, 8))
+_ridge = partial(_penalised_logistic, 0.0, np.logspace(-3, 1.5, 8))
 BASELINES: dict[str, Callable[[Array, Array], Any]] = {
-    "lasso": partial(_penalised, 1.0, np.logspace(-1.5, 1.5, 8)),
+    "lasso": partial(_penalised_logistic, 1.0, np.logspace(-1.5, 1.5, 8)),
     "ridge": _ridge,
     "forest": _forest,
     "xgboost": _xgboost,
-    "network": _network,
+    "network": _neural_network,
     "VAE": _ridge,
     "anchors": _logistic,
 }
 _FITTERS = BASELINES | {"standardised lasso": _standardised_lasso}
 
 
-def predict(baseline: str, drawn: Split) -> Array:
-    """P(y = 1) for the held-out rows, from log1p counts and standardised covariates."""
-    task, seen = drawn.task, drawn.task.labelled
-    rows = np.r_[seen, drawn.held_out]
+def predict(baseline: str, split: Split) -> Array:
+    """Return P(y = 1) for the held-out rows, from log1p counts and standardised covariates."""
+    task, training_rows = split.task, split.task.labelled
+    rows = np.r_[training_rows, split.held_out]
     if baseline == "VAE":
-        inputs = ask_peer("vae", counts=task.counts)["means"][rows]
+        inputs = run_peer_cached("vae", counts=task.counts)["means"][rows]
     else:
-        columns = list(task.anchors) if baseline == "anchors" else task.counts[seen].any(axis=0)
+        columns = (
+            list(task.anchors) if baseline == "anchors" else task.counts[training_rows].any(axis=0)
+        )
         inputs = np.log1p(task.counts[rows][:, columns])
     features = np.hstack([inputs, scale(task.covariates)[rows]])
-    return np.asarray(_fit_and_predict(baseline, features, task.labels[seen]))
+    return np.asarray(_fit_and_predict(baseline, features, task.labels[training_rows]))
 
 
-# Baselines do not change with the product, so their predictions are kept between runs.
+# Baselines do not change with the product, so their predictions are cached between runs.
 @Memory(CACHE, verbose=0).cache
 def _fit_and_predict(baseline: str, features: Array, labels: Array) -> Array:
     training, held_out = features[: len(labels)], features[len(labels) :]

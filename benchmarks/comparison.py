@@ -1,4 +1,4 @@
-"""Fit SCORE, and its last release, to the splits of a task."""
+"""Fit the current code and the last release to the splits of a task."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy import sparse
 
-from benchmarks.peers import ask_peer
+from benchmarks.peers import run_peer_cached
 from benchmarks.tasks import Split, Task
 from model_core import Score
 from model_core.classifier import guarded_method as guarded
@@ -21,8 +21,8 @@ from model_core.latent.transforms import TransformedData
 from model_core.report import training_report
 
 Figures = dict[str, float]
-_REMEMBERED_FITS = 4
-_NOT_SHARED = ("anchors", "anchor_columns", "anchor_codes", "prevalence", "target")
+_MAX_CACHED_FITS = 4
+_PHENOTYPE_OPTIONS = ("anchors", "anchor_columns", "anchor_codes", "prevalence", "target")
 
 
 def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
@@ -30,10 +30,10 @@ def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) 
 
 
 class Fitter:
-    """Fits to one cohort. All tasks on the same patients share one label-free fit."""
+    """Fits models to one cohort. All tasks on the same patients share one latent model."""
 
     def __init__(self, task: Task, with_baseline: bool = False, **options: Any) -> None:
-        """The report's ridge baseline is slow, and matters only for its own warning."""
+        # The report's ridge baseline is slow, and only `no_better_than_baseline` depends on it.
         self._with_baseline = with_baseline
         self.task, self.counts = task, sparse.csr_array(task.counts, dtype=float)
         self._options = {"anchors": task.anchors, "embeddings": task.embeddings, **options}
@@ -44,7 +44,7 @@ class Fitter:
         estimator = Score(threads=1, **self._options | options)
         baseline = training_report.ridge_baseline if self._with_baseline else lambda *_: None
         with (
-            patch.object(guarded, "fit_latent_model", _shared_background),
+            patch.object(guarded, "fit_latent_model", _fit_latent_model_cached),
             patch.object(training_report, "ridge_baseline", baseline),
         ):
             return estimator.fit(self.counts, labels, self.task.covariates, **design or {})
@@ -53,26 +53,30 @@ class Fitter:
         return fit.phenotype(self.counts[rows], self.task.covariates[rows]).gamma
 
 
-_backgrounds: dict[str, LatentModel] = {}
+_latent_models: dict[str, LatentModel] = {}
 
 
-def _shared_background(tamed: TransformedData, options: FitOptions, run: FitRunner) -> LatentModel:
-    """Remembers the last few fits by all that they depend on."""
-    settings = {name: value for name, value in vars(options).items() if name not in _NOT_SHARED}
-    key = joblib.hash((tamed.values.data, tamed.values.indices, tamed.design, settings))
-    if key not in _backgrounds:
-        if len(_backgrounds) == _REMEMBERED_FITS:
-            del _backgrounds[next(iter(_backgrounds))]
-        _backgrounds[key] = fit_latent_model(tamed, options, run)
-    return _backgrounds[key]
+def _fit_latent_model_cached(
+    data: TransformedData, options: FitOptions, run: FitRunner
+) -> LatentModel:
+    """Fit the latent model, or reuse a recent fit with the same data and options."""
+    settings = {
+        name: value for name, value in vars(options).items() if name not in _PHENOTYPE_OPTIONS
+    }
+    key = joblib.hash((data.values.data, data.values.indices, data.design, settings))
+    if key not in _latent_models:
+        if len(_latent_models) == _MAX_CACHED_FITS:
+            del _latent_models[next(iter(_latent_models))]
+        _latent_models[key] = fit_latent_model(data, options, run)
+    return _latent_models[key]
 
 
-def warned(fit: Score, *codes: str) -> float:
+def has_warning(fit: Score, *codes: str) -> float:
     return float(any(warning["code"] in codes for warning in fit.report_["warnings"]))
 
 
-def mean_of(runs: Sequence[Figures]) -> Figures:
-    """Each figure's mean over the runs that have it."""
+def mean_figures(runs: Sequence[Figures]) -> Figures:
+    """Return the mean of each figure, over the runs that have that figure."""
     names = dict.fromkeys(name for run in runs for name in run)
     return {name: float(np.mean([run[name] for run in runs if name in run])) for name in names}
 
@@ -80,8 +84,8 @@ def mean_of(runs: Sequence[Figures]) -> Figures:
 def released_fits(
     task: Task, labels: Sequence[Array], basis: Array | None = None, **design: Array
 ) -> dict[str, Array]:
-    """The last release's `gamma` for every row and its `threshold`, for each set of labels."""
-    return ask_peer(
+    """Return the last release's `gamma` for all rows and its `threshold`, per set of labels."""
+    return run_peer_cached(
         "release",
         counts=task.counts,
         covariates=task.covariates,
@@ -94,6 +98,6 @@ def released_fits(
 
 
 def released_gammas(splits: list[Split]) -> list[Array]:
-    """Held-out γ from the last release, for splits of one task."""
-    found = released_fits(splits[0].task, [drawn.task.labels for drawn in splits])["gamma"]
-    return [gamma[drawn.held_out] for gamma, drawn in zip(found, splits, strict=True)]
+    """Return the last release's held-out γ for each split of one task."""
+    gammas = released_fits(splits[0].task, [split.task.labels for split in splits])["gamma"]
+    return [gamma[split.held_out] for gamma, split in zip(gammas, splits, strict=True)]

@@ -1,6 +1,7 @@
-"""Is the report true of the cohort, however its 100 charts were picked?
+"""Compare the report with the true values in the cohort, for several ways to select 100 charts.
 
-Each cohort is the rows of a task whose label is known, as they are and thinned to 2% cases.
+Each cohort consists of a task's labelled rows. It is used once in full, and once with cases removed
+until the prevalence is 2%.
 """
 
 from collections import defaultdict
@@ -11,13 +12,13 @@ import typer
 from sklearn import metrics
 
 from benchmarks import results
-from benchmarks.comparison import Figures, Fitter, in_parallel, mean_of, warned
-from benchmarks.tasks import ANCHORED, Task
+from benchmarks.comparison import Figures, Fitter, has_warning, in_parallel, mean_figures
+from benchmarks.tasks import ANCHORED_TASKS, Task
 from model_core import Score, anchor_gamma, sample_charts
 from model_core.datatypes import UNLABELLED, Array
 
 CHARTS = 100
-TASKS = [name for name in ANCHORED if name != "phecap_cad"]  # which has 181 labels
+TASKS = [name for name in ANCHORED_TASKS if name != "phecap_cad"]  # it has only 181 labels
 RATES = ("prevalence", "sensitivity", "specificity", "ppv", "npv")
 FIGURES = (
     "auc",
@@ -29,59 +30,67 @@ FIGURES = (
     "rule's ppv",
     "subgroup's sensitivity",
 )
-INFORMATIVE_ANCHORS = 0.75  # the AUC of the score from the anchors alone
+MIN_INFORMATIVE_AUC = 0.75  # anchors are informative if their score reaches this AUC
 Runs = dict[str, list[Figures]]
 
 
-def thinned(task: Task) -> Array:
+def thin_cases(task: Task) -> Array:
+    """Return the rows of all controls, and of enough cases for a prevalence of 2%."""
     cases, controls = (np.flatnonzero(task.labels == y) for y in (1, 0))
-    kept = np.random.default_rng(0).choice(cases, round(len(controls) * 0.02 / 0.98), replace=False)
-    return np.sort(np.r_[kept, controls])
+    kept_cases = np.random.default_rng(0).choice(
+        cases, round(len(controls) * 0.02 / 0.98), replace=False
+    )
+    return np.sort(np.r_[kept_cases, controls])
 
 
 def declared_designs(name: str, rare: bool, seeds: int) -> Runs:
-    """Random charts and `sample`'s. Both models are judged on the rows that neither saw."""
-    whole = ANCHORED[name]()
+    """Compare random charts with `sample`. Both AUCs use rows whose labels neither model saw."""
+    whole = ANCHORED_TASKS[name]()
     whole = whole.take(whole.labelled)
-    rows = thinned(whole) if rare else np.arange(len(whole.labels))
-    task, everyone, runs = whole.take(rows), Fitter(whole), defaultdict(list)
+    rows = thin_cases(whole) if rare else np.arange(len(whole.labels))
+    task, whole_fitter, runs = whole.take(rows), Fitter(whole), defaultdict(list)
     fitter = Fitter(task)
-    prior = anchor_gamma(fitter.counts, task.covariates, anchors=task.anchors)
+    anchor_scores = anchor_gamma(fitter.counts, task.covariates, anchors=task.anchors)
     for seed in range(seeds):
-        drawn = sample_charts(prior, CHARTS, seed=seed)
+        sample = sample_charts(anchor_scores, CHARTS, seed=seed)
         design = {
-            "sampling_weight": drawn.sampling_weight,
-            "sampling_stratum": drawn.sampling_stratum,
+            "sampling_weight": sample.sampling_weight,
+            "sampling_stratum": sample.sampling_stratum,
         }
         at_random = np.random.default_rng(seed).choice(len(rows), CHARTS, replace=False)
-        unseen = np.setdiff1d(np.arange(len(whole.labels)), rows[np.r_[at_random, drawn.rows]])
-        for kind, charts, given in (("random", at_random, {}), ("sample", drawn.rows, design)):
+        unseen = np.setdiff1d(np.arange(len(whole.labels)), rows[np.r_[at_random, sample.rows]])
+        for kind, charts, fit_arguments in (
+            ("random", at_random, {}),
+            ("sample", sample.rows, design),
+        ):
             fit = fitter.fit(
-                task.showing(charts).labels, given | {"subgroups": {"half": _halves(task)}}
+                task.with_labels_only_for(charts).labels,
+                fit_arguments | {"subgroups": {"half": _median_split(task)}},
             )
-            gamma = everyone.gamma(fit, np.arange(len(whole.labels)))
-            figures = judge(fit, task, gamma[rows])
+            gamma = whole_fitter.gamma(fit, np.arange(len(whole.labels)))
+            figures = compare_with_truth(fit, task, gamma[rows])
             figures["model's auc"] = metrics.roc_auc_score(whole.labels[unseen], gamma[unseen])
-            if given:
-                foretold = drawn.precision[0]
-                figures |= {f"{k} foretold": foretold[k] for k in ("cases", *RATES)}
-            runs[f"{kind}, {'2%' if rare else 'as they are'}"].append(figures)
+            if fit_arguments:
+                expected = sample.precision[0]
+                figures |= {f"{k} expected": expected[k] for k in ("cases", *RATES)}
+            runs[f"{kind}, {'2%' if rare else 'full cohort'}"].append(figures)
     return runs
 
 
 def undeclared_designs(name: str, seeds: int) -> Runs:
-    task = ANCHORED[name]()
+    """Fit to charts that were not selected at random, without telling the model how."""
+    task = ANCHORED_TASKS[name]()
     task = task.take(task.labelled)
-    fitter, everyone, runs = Fitter(task), np.arange(len(task.labels)), defaultdict(list)
-    prior = anchor_gamma(fitter.counts, task.covariates, anchors=task.anchors)
-    informative = metrics.roc_auc_score(task.labels, prior) >= INFORMATIVE_ANCHORS
+    fitter, all_rows, runs = Fitter(task), np.arange(len(task.labels)), defaultdict(list)
+    anchor_scores = anchor_gamma(fitter.counts, task.covariates, anchors=task.anchors)
+    informative = metrics.roc_auc_score(task.labels, anchor_scores) >= MIN_INFORMATIVE_AUC
     anchored = task.anchored
     for seed in range(seeds):
         rng = np.random.default_rng(seed)
 
         def pick(*parts: Array, rng: np.random.Generator = rng) -> Array:
-            chosen = [rng.permutation(everyone[part])[: CHARTS // len(parts)] for part in parts]
-            return task.showing(np.concatenate(chosen)).labels
+            chosen = [rng.permutation(all_rows[part])[: CHARTS // len(parts)] for part in parts]
+            return task.with_labels_only_for(np.concatenate(chosen)).labels
 
         by_outcome = pick(task.labels == 1, task.labels == 0)
         fits = {
@@ -91,43 +100,45 @@ def undeclared_designs(name: str, seeds: int) -> Runs:
             "half cases, prevalence given": fitter.fit(by_outcome, prevalence=task.prevalence),
         }
         for kind, fit in fits.items():
-            figures = judge(fit, task, *_scored(fitter, fit))
+            figures = compare_with_truth(fit, task, *_gamma_and_coverage(fitter, fit))
             if informative:
-                figures["alarm where anchors inform"] = figures["alarm"]
+                figures["warned, informative anchors"] = figures["warned"]
             runs[kind].append(figures)
-    shuffled = pick(everyone >= 0)
-    shown = shuffled != UNLABELLED
-    shuffled[shown] = rng.permutation(shuffled[shown])
+    shuffled = pick(all_rows >= 0)
+    is_labelled = shuffled != UNLABELLED
+    shuffled[is_labelled] = rng.permutation(shuffled[is_labelled])
     fit = fitter.fit(shuffled)
-    alarm = warned(fit, "no_better_than_chance")
+    is_warned = has_warning(fit, "no_better_than_chance")
     return runs | {
-        "shuffled": [{"alarm": alarm, "auc": fit.report_["performance"]["auc"]["value"]}]
+        "shuffled": [{"warned": is_warned, "auc": fit.report_["performance"]["auc"]["value"]}]
     }
 
 
-def _scored(fitter: Fitter, fit: Score) -> tuple[Array, Array]:
-    found = fit.phenotype(fitter.counts, fitter.task.covariates)
-    return found.gamma, ~found.unreviewed
+def _gamma_and_coverage(fitter: Fitter, fit: Score) -> tuple[Array, Array]:
+    phenotypes = fit.phenotype(fitter.counts, fitter.task.covariates)
+    return phenotypes.gamma, ~phenotypes.unreviewed
 
 
-def _halves(task: Task) -> Array:
+def _median_split(task: Task) -> Array:
     return np.where(task.covariates[:, 0] > np.median(task.covariates[:, 0]), "high", "low")
 
 
-def judge(fit: Score, task: Task, gamma: Array, covered: Array | None = None) -> Figures:
-    """Each reported figure against its value in the part of the cohort that it claims to be for."""
+def compare_with_truth(
+    fit: Score, task: Task, gamma: Array, covered: Array | None = None
+) -> Figures:
+    """Compare each reported figure with its true value in the rows that the report covers."""
     report = fit.report_
     figures = {
         "cases": report["cohort"]["positives"],
-        "alarm": warned(fit, "labels_not_random", "label_leak"),
-        "mean γ miss": abs(gamma.mean() - task.prevalence),
+        "warned": has_warning(fit, "labels_not_random", "label_leak"),
+        "error of mean γ": abs(gamma.mean() - task.prevalence),
     }
-    if report["estimates"] is None:  # every chart was a case, so they were taken for a list
+    if report["estimates"] is None:  # every chart was a case, so they were used as known cases
         return figures
     rows = np.ones(len(gamma), dtype=bool) if covered is None else covered
     task, gamma = task.take(np.flatnonzero(rows)), gamma[rows]
     labels, flagged = task.labels, gamma >= fit.threshold_
-    claims: dict[str, Any] = {**(report["performance"] or {}), **report["estimates"]}
+    estimates: dict[str, Any] = {**(report["performance"] or {}), **report["estimates"]}
     truth = _rates(labels, flagged)
     if report["performance"]:
         truth["auc"] = metrics.roc_auc_score(labels, gamma)
@@ -135,27 +146,26 @@ def judge(fit: Score, task: Task, gamma: Array, covered: Array | None = None) ->
         truth["pr_auc"] = metrics.average_precision_score(labels, gamma)
         truth["brier"] = metrics.brier_score_loss(labels, gamma)
     if report["f1_gain"]:
-        claims["f1 over the rule"], truth["f1"] = (
-            report["f1_gain"],
-            metrics.f1_score(labels, flagged),
-        )
+        estimates["f1 over the rule"] = report["f1_gain"]
+        truth["f1"] = metrics.f1_score(labels, flagged)
         truth["f1 over the rule"] = truth["f1"] - metrics.f1_score(labels, task.anchored)
-    claims["rule's ppv"] = report["rules"]["one_or_more"]["ppv"]
+    estimates["rule's ppv"] = report["rules"]["one_or_more"]["ppv"]
     truth["rule's ppv"] = labels[task.anchored].mean()
     for group in report["subgroups"].get("half", [])[:1]:
-        members = _halves(task) == group["level"]
+        members = _median_split(task) == group["level"]
         if not group["withheld"]:
-            claims["subgroup's sensitivity"] = group["estimates"]["sensitivity"]
-            truth["subgroup's sensitivity"] = _rates(labels[members], flagged[members]).get(
-                "sensitivity"
-            )
+            estimates["subgroup's sensitivity"] = group["estimates"]["sensitivity"]
+            group_rates = _rates(labels[members], flagged[members])
+            truth["subgroup's sensitivity"] = group_rates.get("sensitivity")
     for name, value in truth.items():
-        claim = claims[name]
-        if value is not None and claim["value"] is not None:
-            figures[f"{name} held"] = float(claim["low"] - 1e-9 <= value <= claim["high"] + 1e-9)
-            figures[f"{name} width"] = claim["high"] - claim["low"]
-            figures[f"{name} bias"] = claim["value"] - value
-            figures[f"{name} squared"] = (claim["value"] - value) ** 2
+        estimate = estimates[name]
+        if value is not None and estimate["value"] is not None:
+            figures[f"{name} coverage"] = float(
+                estimate["low"] - 1e-9 <= value <= estimate["high"] + 1e-9
+            )
+            figures[f"{name} width"] = estimate["high"] - estimate["low"]
+            figures[f"{name} bias"] = estimate["value"] - value
+            figures[f"{name} squared"] = (estimate["value"] - value) ** 2
     return figures
 
 
@@ -173,26 +183,29 @@ def run_task(name: str, seeds: int, undeclared_seeds: int) -> Runs:
 def main(seeds: int = 7, undeclared_seeds: int = 12) -> None:
     by_task = in_parallel(run_task, [(name, seeds, undeclared_seeds) for name in TASKS])
     pooled = {kind: [run for task in by_task for run in task[kind]] for kind in by_task[0]}
-    means = {kind: mean_of(runs) | {"fits": len(runs)} for kind, runs in pooled.items()}
+    means = {kind: mean_figures(runs) | {"fits": len(runs)} for kind, runs in pooled.items()}
     for mean in means.values():
         mean |= {
             f"{k} error": mean[f"{k} squared"] ** 0.5 for k in FIGURES if f"{k} squared" in mean
         }
-    general = (
+    summary_columns = (
         "fits",
         "cases",
-        "cases foretold",
+        "cases expected",
         "model's auc",
         "auc",
-        "mean γ miss",
-        "alarm",
-        "alarm where anchors inform",
+        "error of mean γ",
+        "warned",
+        "warned, informative anchors",
     )
     results.show(
         "Designs",
-        [{"charts": kind, **{k: mean.get(k) for k in general}} for kind, mean in means.items()],
+        [
+            {"charts": kind, **{k: mean.get(k) for k in summary_columns}}
+            for kind, mean in means.items()
+        ],
     )
-    for aspect in ("held", "width", "foretold", "bias", "error"):
+    for aspect in ("coverage", "width", "expected", "bias", "error"):
         rows = [
             {"charts": kind, **{k: mean.get(f"{k} {aspect}") for k in FIGURES}}
             for kind, mean in means.items()

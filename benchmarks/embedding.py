@@ -1,4 +1,4 @@
-"""How well Ê recovers the true factors of a simulated cohort with 10,000 codes."""
+"""Measure how well the embedding Ê recovers the true factors in simulated cohorts."""
 
 import numpy as np
 import typer
@@ -8,17 +8,17 @@ from sklearn.linear_model import LinearRegression
 from sklearn.metrics import roc_auc_score
 
 from benchmarks import results
-from benchmarks.comparison import Figures, in_parallel, mean_of
+from benchmarks.comparison import Figures, in_parallel, mean_figures
 from model_core import Score
 from model_core.counts import column_sds, map_entries
 from model_core.datatypes import UNLABELLED, Array
 
 PATIENTS, CODES, FACTORS, EVENTS, LABELS = 6000, 10_000, 15, 60, 100
-ANCHORS = [55, 56]  # each is in about one control in nine
+ANCHORS = [55, 56]  # each occurs in about one of nine controls
 
 
-def simulated(seed: int) -> tuple[sparse.csr_array, Array, Array]:
-    """Counts, labels and factors. The label raises the anchors' rates, and nothing else."""
+def simulate_cohort(seed: int) -> tuple[sparse.csr_array, Array, Array]:
+    """Return counts, labels and factors. The label raises only the rates of the anchors."""
     rng = np.random.default_rng(seed)
     truth, factors = rng.binomial(1, 0.15, PATIENTS), rng.standard_normal((PATIENTS, FACTORS))
     log_rates = factors @ rng.normal(0, 0.25, (FACTORS, CODES)) - np.log(np.arange(CODES) + 10)
@@ -29,7 +29,7 @@ def simulated(seed: int) -> tuple[sparse.csr_array, Array, Array]:
 
 
 def run_cohort(seed: int) -> Figures:
-    counts, truth, factors = simulated(seed)
+    counts, truth, factors = simulate_cohort(seed)
     labels = np.where(np.arange(PATIENTS) < LABELS, truth, UNLABELLED)
     scored = Score(anchors=ANCHORS, threads=1).fit(counts, labels).phenotype(counts)
     logs = map_entries(np.log1p, counts)
@@ -45,9 +45,9 @@ def run_cohort(seed: int) -> Figures:
 
 def main(cohorts: int = 6) -> None:
     runs = in_parallel(run_cohort, [(seed,) for seed in range(cohorts)])
-    named = {**{str(seed): run for seed, run in enumerate(runs)}, "mean": mean_of(runs)}
-    results.show("Simulated cohorts", [{"seed": name, **run} for name, run in named.items()])
-    results.save("embedding", {"runs": runs, "means": mean_of(runs)})
+    rows_by_seed = {**{str(seed): run for seed, run in enumerate(runs)}, "mean": mean_figures(runs)}
+    results.show("Simulated cohorts", [{"seed": name, **run} for name, run in rows_by_seed.items()])
+    results.save("embedding", {"runs": runs, "means": mean_figures(runs)})
 
 
 if __name__ == "__main__":

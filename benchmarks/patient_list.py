@@ -1,6 +1,6 @@
-"""The default list of patients beside the code rule, which lists everyone who has an anchor.
+"""Compare the default patient list with the code rule, which lists everyone who has an anchor.
 
-Every figure is for the patients whose label the fit did not see.
+Accuracy is measured on the patients whose labels were not used for the fit.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,14 @@ import typer
 from sklearn import metrics
 
 from benchmarks import results
-from benchmarks.comparison import Figures, Fitter, in_parallel, mean_of, released_fits, warned
+from benchmarks.comparison import (
+    Figures,
+    Fitter,
+    has_warning,
+    in_parallel,
+    mean_figures,
+    released_fits,
+)
 from benchmarks.tasks import CONFIRMATION, DEVELOPMENT, Task
 from model_core import Score, anchor_gamma, sample_charts
 from model_core.datatypes import UNLABELLED, Array
@@ -19,7 +26,7 @@ from model_core.datatypes import UNLABELLED, Array
 TASKS = DEVELOPMENT | CONFIRMATION
 NO_LABELS, RANDOM, SAMPLE = KINDS = "no labels", "random charts", "sample's charts"
 RARE = 0.06
-CLEARLY_BELOW = 0.03
+F1_MARGIN = 0.03
 WARNINGS = ("low_ppv", "rule_is_better", "no_better_than_baseline", "anchors_disagree")
 Runs = dict[str, list[Figures]]
 
@@ -33,22 +40,22 @@ class ReviewPlan:
 
 
 def random_review(task: Task, seed: int) -> ReviewPlan:
-    rows = np.random.default_rng(seed).choice(task.labelled, task.usual_labels, replace=False)
-    return ReviewPlan(task.showing(rows).labels)
+    rows = np.random.default_rng(seed).choice(task.labelled, task.default_n_labels, replace=False)
+    return ReviewPlan(task.with_labels_only_for(rows).labels)
 
 
 def sampled_review(task: Task, gamma: Array, seed: int) -> ReviewPlan:
-    """Only patients whose label is known can be drawn, so they stand for the others too."""
+    """Only patients whose label is known can be drawn, so they also represent the others."""
     known, n_rows = task.labelled, len(task.labels)
-    drawn = sample_charts(gamma[known], task.usual_labels, seed=seed)
-    weights, strata = np.full(n_rows, np.nan), np.full(n_rows, "", drawn.sampling_stratum.dtype)
-    weights[known] = drawn.sampling_weight * n_rows / len(known)
-    strata[known] = drawn.sampling_stratum
+    sampled = sample_charts(gamma[known], task.default_n_labels, seed=seed)
+    weights, strata = np.full(n_rows, np.nan), np.full(n_rows, "", sampled.sampling_stratum.dtype)
+    weights[known] = sampled.sampling_weight * n_rows / len(known)
+    strata[known] = sampled.sampling_stratum
     design = {"sampling_weight": weights, "sampling_stratum": strata}
-    return ReviewPlan(task.showing(known[drawn.rows]).labels, design)
+    return ReviewPlan(task.with_labels_only_for(known[sampled.rows]).labels, design)
 
 
-def quality(task: Task, review: ReviewPlan, gamma: Array, threshold: float) -> Figures:
+def accuracy_figures(task: Task, review: ReviewPlan, gamma: Array, threshold: float) -> Figures:
     rows = task.labelled[review.labels[task.labelled] == UNLABELLED]
     truth, gamma, anchored = task.labels[rows], gamma[rows], task.anchored[rows]
     figures = {
@@ -65,10 +72,10 @@ def quality(task: Task, review: ReviewPlan, gamma: Array, threshold: float) -> F
     return figures
 
 
-def truth_of_warnings(task: Task, fit: Score, gamma: Array) -> Figures:
-    """Whether each warning was raised, and what is true of the list in the whole cohort."""
+def warning_figures(task: Task, fit: Score, gamma: Array) -> Figures:
+    """Record which warnings were raised, and whether `low_ppv` was right for the whole cohort."""
     truth, flagged = task.labels[task.labelled], gamma[task.labelled] >= fit.threshold_
-    figures = {code: warned(fit, code) for code in WARNINGS}
+    figures = {code: has_warning(fit, code) for code in WARNINGS}
     if flagged.any():
         is_low = truth[flagged].mean() < 0.5
         figures["low_ppv, when true" if is_low else "low_ppv, when false"] = figures["low_ppv"]
@@ -78,46 +85,52 @@ def truth_of_warnings(task: Task, fit: Score, gamma: Array) -> Figures:
 def run_task(name: str, draws: int, release: bool, cross_validate: bool) -> Runs:
     task = TASKS[name]()
     fitter = Fitter(task, with_baseline=True, cross_validate=cross_validate)
-    everyone = np.arange(len(task.labels))
-    prior = anchor_gamma(fitter.counts, task.covariates, anchors=task.anchors)
+    all_rows = np.arange(len(task.labels))
+    anchor_scores = anchor_gamma(fitter.counts, task.covariates, anchors=task.anchors)
     reviews = {
-        NO_LABELS: [ReviewPlan(task.showing(everyone[:0]).labels)],
+        NO_LABELS: [ReviewPlan(task.with_labels_only_for(all_rows[:0]).labels)],
         RANDOM: [random_review(task, seed) for seed in range(draws)],
-        SAMPLE: [sampled_review(task, prior, seed) for seed in range(draws)],
+        SAMPLE: [sampled_review(task, anchor_scores, seed) for seed in range(draws)],
     }
     runs: Runs = {kind: [] for kind in KINDS}
     for kind in KINDS:
         for review in reviews[kind]:
             fit = fitter.fit(review.labels, review.design)
-            gamma = fitter.gamma(fit, everyone)
-            figures = quality(task, review, gamma, fit.threshold_)
-            figures["auc with no labels"] = quality(task, review, prior, 0.5)["auc"]
-            runs[kind].append(figures | truth_of_warnings(task, fit, gamma))
+            gamma = fitter.gamma(fit, all_rows)
+            figures = accuracy_figures(task, review, gamma, fit.threshold_)
+            figures["auc with no labels"] = accuracy_figures(task, review, anchor_scores, 0.5)[
+                "auc"
+            ]
+            runs[kind].append(figures | warning_figures(task, fit, gamma))
     return runs | (_released_runs(task, reviews) if release else {})
 
 
 def _released_runs(task: Task, reviews: Mapping[str, list[ReviewPlan]]) -> Runs:
-    undrawn, drawn = [*reviews[NO_LABELS], *reviews[RANDOM]], reviews[SAMPLE]
-    weights, strata = (np.array([each.design[key] for each in drawn]) for key in drawn[0].design)
+    unweighted, sampled = [*reviews[NO_LABELS], *reviews[RANDOM]], reviews[SAMPLE]
+    weights, strata = (
+        np.array([review.design[key] for review in sampled]) for key in sampled[0].design
+    )
     parts = (
-        released_fits(task, [each.labels for each in undrawn]),
-        released_fits(task, [each.labels for each in drawn], weights=weights, strata=strata),
+        released_fits(task, [review.labels for review in unweighted]),
+        released_fits(task, [review.labels for review in sampled], weights=weights, strata=strata),
     )
     fits = (fit for part in parts for fit in zip(part["gamma"], part["threshold"], strict=True))
     return {
-        f"last release, {kind}": [quality(task, each, *next(fits)) for each in reviews[kind]]
+        f"last release, {kind}": [
+            accuracy_figures(task, review, *next(fits)) for review in reviews[kind]
+        ]
         for kind in KINDS
     }
 
 
-def summary(tasks: Sequence[Runs]) -> dict[str, Figures]:
-    """For each kind of fit, the mean over the tasks of their means over the draws."""
-    found = {}
+def summarise(tasks: Sequence[Runs]) -> dict[str, Figures]:
+    """For each kind of fit, average over the draws of each task, and then over the tasks."""
+    by_kind = {}
     for kind in tasks[0]:
-        means = [mean_of(runs[kind]) for runs in tasks]
-        below = sum(each["f1"] < each["rule's f1"] - CLEARLY_BELOW for each in means)
-        found[kind] = mean_of(means) | {"tasks below the rule": int(below)}
-    return found
+        means = [mean_figures(runs[kind]) for runs in tasks]
+        below = sum(mean["f1"] < mean["rule's f1"] - F1_MARGIN for mean in means)
+        by_kind[kind] = mean_figures(means) | {"tasks below the rule": int(below)}
+    return by_kind
 
 
 def main(draws: int = 5, release: bool = False, cross_validate: bool = True) -> None:
@@ -133,16 +146,16 @@ def main(draws: int = 5, release: bool = False, cross_validate: bool = True) -> 
         "all": list(TASKS),
         f"under {RARE:.0%} cases": [name for name in TASKS if TASKS[name]().prevalence < RARE],
     }
-    means = {group: summary([by_task[name] for name in names]) for group, names in groups.items()}
+    means = {group: summarise([by_task[name] for name in names]) for group, names in groups.items()}
     for group, kinds in means.items():
         names = dict.fromkeys(name for figures in kinds.values() for name in figures)
-        rows = [{"": name, **{k: each.get(name) for k, each in kinds.items()}} for name in names]
+        rows = [{"": name, **{k: mean.get(name) for k, mean in kinds.items()}} for name in names]
         results.show(f"{len(groups[group])} tasks: {group}", rows)
-    shown = ("f1", "rule's f1", "ppv", "sensitivity", "anchored miss", "auc", "low_ppv")
+    columns = ("f1", "rule's f1", "ppv", "sensitivity", "anchored miss", "auc", "low_ppv")
     results.show(
         f"Each task, with {SAMPLE}",
         [
-            {"task": name, **{key: mean_of(runs[SAMPLE]).get(key) for key in shown}}
+            {"task": name, **{key: mean_figures(runs[SAMPLE]).get(key) for key in columns}}
             for name, runs in by_task.items()
         ],
     )

@@ -1,5 +1,6 @@
-"""Line plots for the docs: one panel a case, one line a method."""
+"""Line plots for the docs: one panel for each scenario, and one line for each method."""
 
+import math
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -11,7 +12,7 @@ Panels = dict[str, dict[str, dict[str, float]]]
 
 
 def save_panels(name: str, panels: Panels, y_label: str, n_columns: int) -> None:
-    n_rows = -(-len(panels) // n_columns)
+    n_rows = math.ceil(len(panels) / n_columns)
     figure = Figure(figsize=(2.6 * n_columns, 2.3 * n_rows + 0.5), layout="constrained")
     for index, (title, lines) in enumerate(panels.items()):
         axes = figure.add_subplot(n_rows, n_columns, index + 1)

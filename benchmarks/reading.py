@@ -1,4 +1,4 @@
-"""Time and peak memory of reading simulated files, each in a process of its own.
+"""Measure the time and peak memory to read simulated files, each in a separate process.
 
 python -m benchmarks.reading [--rows 10000000] [--wide-rows 1000000] [--resources 1000000]
 """
@@ -25,20 +25,23 @@ from score_ehr.workflows.read_cohort import read_cohort
 from score_ehr.workflows.training_input import prepare_training_input
 
 CODES = [f"PheCode:{number / 10:05.1f}" for number in range(1000)]
-EVENTS_A_PATIENT = 40
-_PIECE = 500_000
+EVENTS_PER_PATIENT = 40
+_CHUNK_ROWS = 500_000
 _WINDOW = {"window_days_before": 183, "window_days_after": 183, "covariates": ["utilization"]}
 
 
 def write_long(folder: Path, rows: int) -> tuple[CohortFiles, int, int]:
-    """Events in no order, which is the hardest; with their total count, in all and in window."""
-    rng, n_patients = np.random.default_rng(0), rows // EVENTS_A_PATIENT
+    """Write events in random order, which is the hardest case.
+
+    Returns the files, the total count, and the total count inside the window.
+    """
+    rng, n_patients = np.random.default_rng(0), rows // EVENTS_PER_PATIENT
     ids = "P" + pl.Series(np.arange(n_patients)).cast(pl.String).str.zfill(8)
     files = CohortFiles(folder / "events.csv", folder / "patients.csv")
     index_day, total, in_window = 19_000, 0, 0
     with (folder / "events.csv").open("wb") as stream:
-        for start in range(0, rows, _PIECE):
-            size = min(_PIECE, rows - start)
+        for start in range(0, rows, _CHUNK_ROWS):
+            size = min(_CHUNK_ROWS, rows - start)
             counts, offsets = rng.integers(1, 5, size), rng.integers(-400, 400, size)
             events = {
                 "patient_id": ids.gather(rng.integers(n_patients, size=size)),
@@ -57,7 +60,7 @@ def write_long(folder: Path, rows: int) -> tuple[CohortFiles, int, int]:
 
 
 def write_wide(folder: Path, rows: int) -> tuple[CohortFiles, int]:
-    """A thousand codes, 97% zeros."""
+    """Write a table of 1,000 codes in which 97% of the cells are zero."""
     rng, path, total = np.random.default_rng(0), folder / "wide.csv", 0
     with path.open("wb") as stream:
         stream.write(",".join(["patient_id", "label", *CODES]).encode() + b"\n")
@@ -74,10 +77,10 @@ def write_wide(folder: Path, rows: int) -> tuple[CohortFiles, int]:
 
 
 def write_ndjson(folder: Path, resources: int) -> tuple[CohortFiles, int]:
-    """Conditions that are dated by their Encounters, which come in a later file."""
+    """Write Conditions that take their dates from Encounters in a later file."""
     rng, export = np.random.default_rng(0), folder / "export"
     export.mkdir()
-    patients, visits = resources // EVENTS_A_PATIENT, resources // 4
+    patients, visits = resources // EVENTS_PER_PATIENT, resources // 4
     subjects = [{"reference": f"Patient/{p}"} for p in rng.integers(patients, size=visits)]
     conditions = (
         {
@@ -149,7 +152,7 @@ def main() -> None:
         for small, big in zip(runs[:4], runs[4:], strict=True)
     ]
     show("Reading (peak memory includes the interpreter and its libraries)", runs)
-    show("Ten times the rows cost this many times the", growth)
+    show("Growth factor for ten times as many rows", growth)
     save("reading", {"runs": runs, "growth": growth})
 
 

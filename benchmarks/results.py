@@ -1,4 +1,4 @@
-"""Where benchmarks leave their figures, with the machine that gave them."""
+"""Print the results of a benchmark, and save them with a description of the machine."""
 
 import json
 import os
@@ -24,11 +24,11 @@ def show(title: str, rows: list[dict[str, Any]]) -> None:
     """Print rows as a table, with the first row's keys as its header."""
     table = Table(*rows[0], title=title)
     for row in rows:
-        table.add_row(*(_cell(row.get(column)) for column in rows[0]))
+        table.add_row(*(_format_cell(row.get(column)) for column in rows[0]))
     Console(width=200, markup=False).print(table)
 
 
-def _cell(value: Any) -> str:
+def _format_cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.3f}" if abs(value) < 100 else f"{value:,.0f}"
     return "" if value is None else str(value)

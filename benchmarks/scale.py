@@ -1,4 +1,4 @@
-"""Time and peak memory to train on a million sparse simulated patients, and on a tenth of them."""
+"""Measure the time and peak memory to train on 100,000 and on a million simulated patients."""
 
 import multiprocessing
 import resource
@@ -11,18 +11,21 @@ import typer
 from scipy import sparse
 
 from benchmarks import results
-from benchmarks.vocabulary import long_tailed
+from benchmarks.vocabulary import simulate_long_tailed
 from model_core import Score, evaluate, warm_up
 
-PIECE, CODES = 50_000, 20_000
+CHUNK_ROWS, CODES = 50_000, 20_000
 
 
 def train(n_patients: int) -> dict[str, Any]:
-    pieces = [long_tailed(PIECE, CODES, seed) for seed in range(n_patients // PIECE)]
-    counts = sparse.vstack([piece[0] for piece in pieces], format="csr")
-    covariates, labels = (np.concatenate([piece[k] for piece in pieces]) for k in (1, 2))
-    del pieces
-    truth, labels[100:] = labels[-10_000:].copy(), -1
+    chunks = [
+        simulate_long_tailed(CHUNK_ROWS, CODES, seed) for seed in range(n_patients // CHUNK_ROWS)
+    ]
+    counts = sparse.vstack([chunk[0] for chunk in chunks], format="csr")
+    covariates, labels = (np.concatenate([chunk[k] for chunk in chunks]) for k in (1, 2))
+    del chunks
+    truth = labels[-10_000:].copy()
+    labels[100:] = -1
     warm_up()
     started = time.perf_counter()
     fit = Score(anchors=[0]).fit(counts, labels, covariates)
@@ -40,7 +43,7 @@ def train(n_patients: int) -> dict[str, Any]:
 def main(patients: int = 1_000_000) -> None:
     rows = []
     for n_patients in (patients // 10, patients):
-        # A new process each time, so that each peak is its own.
+        # Use a new process each time, so that one run's peak memory does not affect the next.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             rows.append(process.submit(train, n_patients).result())
     ratio = rows[1]["seconds"] / rows[0]["seconds"]

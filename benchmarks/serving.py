@@ -1,5 +1,6 @@
-"""`/phenotype` with a key, the audit trail and PostgreSQL, beside MLServer.
+"""Compare the throughput and latency of `/phenotype` with those of MLServer.
 
+score-ehr runs with an API key, the audit trail and PostgreSQL.
 MLServer serves a logistic regression on the same 400 counts, with no authentication, audit or log.
 Each server is one process; wrk and PostgreSQL (commits synced to disk) share the machine with it.
 Needs wrk and PostgreSQL. MLServer is installed into benchmarks/.cache on the first run.
@@ -38,9 +39,9 @@ from tests.harness.processes import free_port
 CODES = [f"SIM:{number:03d}" for number in range(400)]
 CONFIG = {"covariates": ["utilization"], "rank": 20}
 DISTINCT_PATIENTS = 200
-# MLServer as it installs, and with the faster HTTP parser that this service uses.
+# A default installation of MLServer, and one with the faster HTTP parser that score-ehr uses.
 PEERS = {"MLServer": [], "MLServer + httptools": ["httptools"]}
-# The harness changes these for the sake of tests.
+# The test harness overrides these settings, so restore their defaults.
 DEFAULTS = {name: Settings.model_fields[name].default for name in TEST_SETTINGS}
 
 WRK_SCRIPT = """
@@ -72,7 +73,7 @@ class LoadTarget:
     key: str | None = None
 
 
-def load(target: LoadTarget, connections: int, seconds: int) -> dict[str, float]:
+def run_load(target: LoadTarget, connections: int, seconds: int) -> dict[str, float]:
     script = target.bodies.with_suffix(".lua")
     script.write_text(WRK_SCRIPT)
     process = psutil.Process(target.pid)
@@ -98,9 +99,11 @@ def load(target: LoadTarget, connections: int, seconds: int) -> dict[str, float]
 
 
 def write_cohort(path: Path, patients: int) -> pl.DataFrame:
-    drawn = simulate(patients, 100, len(CODES), 20, setting="script")
-    cohort = pl.DataFrame(drawn.counts, CODES, orient="row").with_columns(
-        patient_id=np.arange(patients), utilization=drawn.covariates[:, 0], label=drawn.labels
+    simulation = simulate(patients, 100, len(CODES), 20, setting="script")
+    cohort = pl.DataFrame(simulation.counts, CODES, orient="row").with_columns(
+        patient_id=np.arange(patients),
+        utilization=simulation.covariates[:, 0],
+        label=simulation.labels,
     )
     cohort = cohort.with_columns(pl.col("label").replace(-1, None))
     cohort.write_parquet(path)
@@ -172,20 +175,20 @@ def start_mlserver(deployment: Deployment, cohort: pl.DataFrame, extras: list[st
 def load_while_training(
     server: Server, target: LoadTarget, file: Path, connections: int, seconds: int
 ) -> dict[str, float]:
-    job_id = server.submit(file, model="background", **CONFIG)
+    job_id = server.submit(file, model="training", **CONFIG)
 
     def job() -> dict[str, Any]:
         return server.admin.get(f"/jobs/{job_id}").json()
 
     server.wait_for(lambda: job()["progress"] > 0 or job()["finished_at"], "the job to compute")
-    figures = load(target, connections, seconds)
+    figures = run_load(target, connections, seconds)
     if (status := job()["status"]) != "running":
-        raise RuntimeError(f"the job {status} under the load; raise --background-patients")
+        raise RuntimeError(f"the job {status} during the run; increase --training-patients")
     server.admin.post(f"/jobs/{job_id}/cancel").raise_for_status()
     return figures
 
 
-def audited_scores(deployment: Deployment) -> int:
+def count_audited_scores(deployment: Deployment) -> int:
     query = sa.select(sa.func.count()).where(tables.audit.c.action == "score")
     with deployment.database.read() as connection:
         return connection.execute(query).scalar_one()
@@ -193,42 +196,49 @@ def audited_scores(deployment: Deployment) -> int:
 
 def measure(folder: Path, options: argparse.Namespace) -> dict[tuple[str, int], list[dict]]:
     cohort = write_cohort(folder / "cohort.parquet", options.patients)
-    background = folder / "background.parquet"
-    write_cohort(background, options.background_patients)
+    training_file = folder / "training.parquet"
+    write_cohort(training_file, options.training_patients)
     runs: dict[tuple[str, int], list[dict]] = {}
     with (
         PostgresCluster(durable=True) as postgres,
         Deployment(folder / "service", database_url=postgres.new_database(), **DEFAULTS) as service,
     ):
-        server, ours = start_score(service, cohort, folder / "cohort.parquet")
+        server, score_target = start_score(service, cohort, folder / "cohort.parquet")
         peers = {name: start_mlserver(service, cohort, extras) for name, extras in PEERS.items()}
-        targets = {"score-ehr": ours, **peers}
+        targets = {"score-ehr": score_target, **peers}
         for target in targets.values():
-            load(target, 16, 2)
-        before = audited_scores(service)
-        # In turns, so that a drift in the machine's speed falls on all.
+            run_load(target, 16, 2)
+        before = count_audited_scores(service)
+        # Alternate the servers, so that a change in the machine's speed affects them all equally.
         for connections in (1, 16) * options.rounds:
             for name, target in targets.items():
-                figures = load(target, connections, options.seconds)
+                figures = run_load(target, connections, options.seconds)
                 runs.setdefault((name, connections), []).append(figures)
         for connections in (1, 16) * options.rounds:
-            figures = load_while_training(server, ours, background, connections, options.seconds)
+            figures = load_while_training(
+                server, score_target, training_file, connections, options.seconds
+            )
             runs.setdefault(("score-ehr, training", connections), []).append(figures)
         answered = [run["requests"] for key in runs if key[0] not in PEERS for run in runs[key]]
-        if audited_scores(service) - before < sum(answered):
-            raise RuntimeError("some answers have no audit row")
+        if count_audited_scores(service) - before < sum(answered):
+            raise RuntimeError("some responses have no audit row")
     return runs
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=5, help="of each load")
-    parser.add_argument("--rounds", type=int, default=3, help="the median is reported")
-    parser.add_argument("--patients", type=int, default=5000, help="behind the served model")
-    parser.add_argument("--background-patients", type=int, default=60_000)
+    parser.add_argument("--seconds", type=int, default=5, help="duration of each run")
+    parser.add_argument("--rounds", type=int, default=3, help="runs to take the median of")
+    parser.add_argument("--patients", type=int, default=5000, help="served model's cohort size")
+    parser.add_argument(
+        "--training-patients",
+        type=int,
+        default=60_000,
+        help="cohort size of the concurrent training job",
+    )
     options = parser.parse_args()
     if shutil.which("wrk") is None:
-        parser.error("wrk makes the load, and is not installed. On Debian: apt-get install wrk")
+        parser.error("wrk is not installed. On Debian, run: apt-get install wrk")
     with tempfile.TemporaryDirectory() as folder:
         runs = measure(Path(folder), options)
 
@@ -247,7 +257,7 @@ def main() -> None:
         ratios[f"p99 while training over idle, {n} connections"] = (
             medians["score-ehr, training", n]["p99 ms"] / medians["score-ehr", n]["p99 ms"]
         )
-    show("Serving one patient a request", rows)
+    show("Serving one patient per request", rows)
     show("Ratios", [{"ratio": name, "value": value} for name, value in ratios.items()])
     save("serving", {"options": vars(options), "rows": rows, "ratios": ratios})
 

@@ -25,7 +25,7 @@ class Task:
     labels: Array
     anchors: tuple[int, ...] = ()
     embeddings: Array | None = None
-    usual_labels: int = 100
+    default_n_labels: int = 100
 
     @property
     def labelled(self) -> Array:
@@ -33,7 +33,7 @@ class Task:
 
     @property
     def anchored(self) -> Array:
-        """The code rule: whether each patient has any anchor."""
+        """Whether each patient has any anchor, which is the code rule."""
         return np.asarray(self.counts[:, list(self.anchors)].any(axis=1))
 
     @property
@@ -48,8 +48,8 @@ class Task:
             labels=self.labels[rows],
         )
 
-    def showing(self, rows: Array) -> "Task":
-        """With the labels of all other rows hidden."""
+    def with_labels_only_for(self, rows: Array) -> "Task":
+        """Return a copy in which all other rows are unlabelled."""
         labels = np.full(len(self.labels), UNLABELLED)
         labels[rows] = self.labels[rows]
         return replace(self, labels=labels)
@@ -57,7 +57,7 @@ class Task:
 
 @dataclass(frozen=True)
 class Split:
-    """`task.labels` holds the training labels alone; the held-out ones are in `truth`."""
+    """`task.labels` holds only the training labels. The held-out labels are in `truth`."""
 
     task: Task
     held_out: Array
@@ -65,25 +65,25 @@ class Split:
 
 
 def split(task: Task, n_labels: int, seed: int) -> Split:
-    """Show `n_labels` labels, drawn at random with each class in its share."""
+    """Keep `n_labels` labels for training, drawn at random and stratified by class."""
     rng = np.random.default_rng(seed)
     rows = rng.permutation(task.labelled)
     by_class = rows[np.argsort(task.labels[rows], kind="stable")]
     steps = (np.arange(n_labels) + rng.random()) / max(n_labels, 1)
-    shown = by_class[(steps * len(rows)).astype(int)]
-    held_out = rows[~np.isin(rows, shown)][:MAX_HELD_OUT]
-    return Split(task.showing(shown), held_out, task.labels[held_out])
+    training_rows = by_class[(steps * len(rows)).astype(int)]
+    held_out = rows[~np.isin(rows, training_rows)][:MAX_HELD_OUT]
+    return Split(task.with_labels_only_for(training_rows), held_out, task.labels[held_out])
 
 
-def shortened(task: Task) -> Task:
-    """At most MAX_ROWS rows, the labelled ones first."""
+def limit_rows(task: Task) -> Task:
+    """Keep at most MAX_ROWS rows, and prefer the labelled ones."""
     rows = np.random.default_rng(0).permutation(len(task.labels))
     return task.take(rows[np.argsort(task.labels[rows] == UNLABELLED, kind="stable")][:MAX_ROWS])
 
 
 @cache
-def _table(path: Path) -> Task:
-    """Covariates are age, sex and log(1 + utilisation), where the file has them."""
+def _read_task(path: Path) -> Task:
+    """Read a cohort. Its covariates are age, sex and log(1 + utilization), where present."""
     table = pl.read_csv(path, null_values="NA", infer_schema_length=None)
     names = [c for c in table.columns if c in ("age", "female") or c.endswith("utilization")]
     codes = [c for c in table.columns if c not in ("patient_id", "label", *names)]
@@ -99,7 +99,7 @@ def _table(path: Path) -> Task:
 
 @cache
 def _panel_task(panel: str, phenotype: str) -> Task:
-    task = _table(DATA / "panels" / f"{panel}.csv.gz")
+    task = _read_task(DATA / "panels" / f"{panel}.csv.gz")
     anchors = json.loads((DATA / "panels" / f"{panel}.json").read_text())["anchors"][phenotype]
     labels = pl.read_csv(DATA / "panels" / f"{panel}.labels.csv.gz", infer_schema_length=None)
     return replace(
@@ -110,17 +110,17 @@ def _panel_task(panel: str, phenotype: str) -> Task:
 
 
 @cache
-def _cohort(name: str, anchors: tuple[str, ...], usual_labels: int = 100) -> Task:
-    task = _table(DATA / "cohorts" / f"{name}.csv.gz")
+def _cohort_task(name: str, anchors: tuple[str, ...], default_n_labels: int = 100) -> Task:
+    task = _read_task(DATA / "cohorts" / f"{name}.csv.gz")
     return replace(
         task,
         anchors=tuple(map(task.codes.index, anchors)),
-        embeddings=_embeddings(task.codes) if name.startswith("nhds") else None,
-        usual_labels=usual_labels,
+        embeddings=_read_embeddings(task.codes) if name.startswith("nhds") else None,
+        default_n_labels=default_n_labels,
     )
 
 
-def _embeddings(codes: list[str]) -> Array:
+def _read_embeddings(codes: list[str]) -> Array:
     table = pl.read_csv(DATA / "embeddings" / "nhds_ppmi_50d.csv.gz")
     vectors = dict(zip(table["code"], table.drop("code").to_numpy(), strict=True))
     return np.array([vectors[code] for code in codes])
@@ -128,16 +128,16 @@ def _embeddings(codes: list[str]) -> Array:
 
 COHORTS: dict[str, Callable[[], Task]] = {
     "eicu_heart_failure": partial(
-        _cohort, "eicu_heart_failure", ("PheCode:428.1", "PheCode:428.2", "PheCode:428.3")
+        _cohort_task, "eicu_heart_failure", ("PheCode:428.1", "PheCode:428.2", "PheCode:428.3")
     ),
-    "eicu_diabetes": partial(_cohort, "eicu_diabetes", ("PheCode:250.1", "PheCode:250.2")),
-    "nhds_heart_failure": partial(_cohort, "nhds_heart_failure", ()),
-    "phecap_cad": partial(_cohort, "phecap_cad", ("main_ICD", "main_NLP"), 50),
+    "eicu_diabetes": partial(_cohort_task, "eicu_diabetes", ("PheCode:250.1", "PheCode:250.2")),
+    "nhds_heart_failure": partial(_cohort_task, "nhds_heart_failure", ()),
+    "phecap_cad": partial(_cohort_task, "phecap_cad", ("main_ICD", "main_NLP"), 50),
 }
 
 
 def _panel_tasks(*panels: str) -> dict[str, Callable[[], Task]]:
-    """Empty where the public data is absent, so that the simulated tasks can still be imported."""
+    """Return the panels' tasks. Missing panels are skipped, so the module imports without data."""
     paths = (DATA / "panels" / f"{panel}.json" for panel in panels)
     return {
         f"{path.stem}_{phenotype}": partial(_panel_task, path.stem, phenotype)
@@ -147,33 +147,33 @@ def _panel_tasks(*panels: str) -> dict[str, Callable[[], Task]]:
     }
 
 
-# The slower benchmarks use these 16 tasks alone.
-ANCHORED: dict[str, Callable[[], Task]] = {
+# The slower benchmarks use only these 16 tasks.
+ANCHORED_TASKS: dict[str, Callable[[], Task]] = {
     **{name: load for name, load in COHORTS.items() if name != "nhds_heart_failure"},
     **_panel_tasks("meps", "diabetes130", "codiesp"),
 }
 # The priors were chosen on the development tasks. No setting may be chosen on the others.
-DEVELOPMENT = ANCHORED | _panel_tasks("eicu_panel")
+DEVELOPMENT = ANCHORED_TASKS | _panel_tasks("eicu_panel")
 CONFIRMATION = _panel_tasks("nhanes_labs")
 
 
 def without_anchors(cohort: str) -> Task:
-    return shortened(replace(COHORTS[cohort](), anchors=()))
+    return limit_rows(replace(COHORTS[cohort](), anchors=()))
 
 
 def code_as_label(cohort: str, code: str) -> Task:
     """Predict whether `code` occurs, from the codes outside its family (428 for 428.2)."""
     task = COHORTS[cohort]()
     family = code.split(".")[0]
-    kept = [j for j, other in enumerate(task.codes) if other.split(".")[0] != family]
+    columns = [j for j, other in enumerate(task.codes) if other.split(".")[0] != family]
     labels = (task.counts[:, task.codes.index(code)] > 0).astype(int)
-    codes = [task.codes[j] for j in kept]
-    return shortened(Task(task.counts[:, kept], codes, task.covariates, labels))
+    codes = [task.codes[j] for j in columns]
+    return limit_rows(Task(task.counts[:, columns], codes, task.covariates, labels))
 
 
 @cache
 def negative_binomial(shape: float, n_affected: int, effect: float, seed: int) -> Task:
-    """Simulated counts that are mostly zero and sometimes in the tens of thousands."""
+    """Simulate counts that are mostly zero and sometimes in the tens of thousands."""
     rng = np.random.default_rng(seed)
     n, p, q = MAX_ROWS, 300, 8
     covariates = rng.standard_normal((n, 2))
@@ -187,7 +187,7 @@ def negative_binomial(shape: float, n_affected: int, effect: float, seed: int) -
 
 @cache
 def two_rare_codes(seed: int = 0) -> Task:
-    """Simulated, with no anchors. Each of two codes is in 3% of patients and 20% of the cases."""
+    """Simulate a task with two codes that each occur in 3% of patients and in 20% of cases."""
     rng = np.random.default_rng(seed)
     n, p, q = MAX_ROWS, 300, 8
     labels = rng.binomial(1, 0.14, n)

@@ -1,6 +1,6 @@
-"""Other software, and the last release, kept apart from this code so that neither pins the other.
+"""Run other software and the last release in separate processes, to avoid version conflicts.
 
-A peer is a script of this folder. It reads arrays from one file and writes arrays to another.
+A peer is a script in this folder. It reads arrays from one file and writes arrays to another.
 """
 
 import fcntl
@@ -26,8 +26,8 @@ _ROOT = Path(__file__).resolve().parents[2]
 
 
 @contextmanager
-def _claimed(name: str) -> Iterator[Path]:
-    """A folder of the cache, for one process at a time: parallel workers all want it at once."""
+def _locked_folder(name: str) -> Iterator[Path]:
+    """Lock a folder of the cache, so that parallel workers do not all create it at once."""
     CACHE.mkdir(exist_ok=True)
     with (CACHE / f"{name}.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
@@ -36,7 +36,7 @@ def _claimed(name: str) -> Iterator[Path]:
 
 def peer_environment(name: str, *installs: list[str]) -> Path:
     """Install each list of requirements in turn; return the environment's `bin` folder."""
-    with _claimed(name) as folder:
+    with _locked_folder(name) as folder:
         pip = folder / "bin" / "pip"
         if not pip.exists():
             venv.create(folder, symlinks=True, with_pip=True)
@@ -51,7 +51,7 @@ def torch_python() -> Path:
 
 
 def release_source() -> Path:
-    with _claimed(RELEASE) as folder:
+    with _locked_folder(RELEASE) as folder:
         if not folder.exists():
             archive = subprocess.check_output(["git", "archive", RELEASE], cwd=_ROOT)
             folder.mkdir()
@@ -66,32 +66,32 @@ def run_peer(script: str, **arrays: Any) -> dict[str, Array]:
     if script == "release":
         environment["PYTHONPATH"] = str(release_source())
     with tempfile.TemporaryDirectory() as folder:
-        given, answer = Path(folder, "given.npz"), Path(folder, "answer.npz")
-        np.savez(given, **{name: array for name, array in arrays.items() if array is not None})
-        command = [python, Path(__file__).with_name(f"{script}.py"), given, answer]
-        done = subprocess.run(command, env=environment, capture_output=True, text=True)
-        if done.returncode:
-            raise RuntimeError(f"{script} failed:\n{done.stderr}")
-        with np.load(answer) as found:
-            return dict(found)
+        input_path, output_path = Path(folder, "input.npz"), Path(folder, "output.npz")
+        np.savez(input_path, **{name: array for name, array in arrays.items() if array is not None})
+        command = [python, Path(__file__).with_name(f"{script}.py"), input_path, output_path]
+        result = subprocess.run(command, env=environment, capture_output=True, text=True)
+        if result.returncode:
+            raise RuntimeError(f"{script} failed:\n{result.stderr}")
+        with np.load(output_path) as outputs:
+            return dict(outputs)
 
 
-# Peers do not change with the product, so their answers are kept between runs.
-ask_peer = Memory(CACHE, verbose=0).cache(run_peer)
+# Peers do not change with the product, so their results are cached between runs.
+run_peer_cached = Memory(CACHE, verbose=0).cache(run_peer)
 
 
 def time_model(source: Path, **arrays: Any) -> dict[str, float]:
     """Run `timing` on one thread, with the `model_core` of this source tree."""
     variables = {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as folder:
-        given, answer = Path(folder, "given.npz"), Path(folder, "answer.npz")
-        np.savez(given, **arrays)
+        input_path, output_path = Path(folder, "input.npz"), Path(folder, "output.npz")
+        np.savez(input_path, **arrays)
         command = [
             sys.executable,
             str(Path(__file__).with_name("timing.py")),
-            str(given),
-            str(answer),
+            str(input_path),
+            str(output_path),
         ]
         subprocess.run(command, env=os.environ | variables, check=True)
-        with np.load(answer) as found:
-            return {name: float(value) for name, value in found.items()}
+        with np.load(output_path) as outputs:
+            return {name: float(value) for name, value in outputs.items()}

@@ -1,4 +1,4 @@
-"""Poisson PCA (Chiquet 2018), as pyPLNmodels' PlnPCA fits it: by default, or for `steps` steps."""
+"""Fit Poisson PCA (Chiquet 2018) with pyPLNmodels, for `steps` steps or with its defaults."""
 
 import sys
 import time
@@ -8,9 +8,9 @@ from pyPLNmodels import PlnPCA
 
 if __name__ == "__main__":
     data = np.load(sys.argv[1])
-    length = {"maxiter": int(data["steps"]), "tol": 0} if "steps" in data else {}
+    stopping = {"maxiter": int(data["steps"]), "tol": 0} if "steps" in data else {}
     started = time.process_time()
-    model = PlnPCA(data["counts"], exog=data["covariates"], rank=int(data["rank"])).fit(**length)
+    model = PlnPCA(data["counts"], exog=data["covariates"], rank=int(data["rank"])).fit(**stopping)
     seconds = time.process_time() - started
     coefficients, loadings = (np.asarray(part) for part in (model.coef, model.components))
     np.savez(sys.argv[2], seconds=seconds, coefficients=coefficients, loadings=loadings)

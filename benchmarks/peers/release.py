@@ -1,7 +1,10 @@
-"""Fit the last release's default once for each row of `labels`, and score every patient.
+"""Fit the last release's default method to each row of `labels`, and score every patient.
 
 Patients past the end of `labels` are scored but not trained on. A row of `weights` that is all NaN
 means that the charts were not drawn with known probabilities.
+
+This script runs against the last release's source, so it uses that release's module paths and
+function names.
 """
 
 import sys
@@ -19,12 +22,12 @@ def fit_label_free_stage_once() -> None:
     fit_background = guarded.fit_background
     fitted: list[Any] = []
 
-    def remembered(*arguments: Any) -> Any:
+    def fit_or_reuse(*arguments: Any) -> Any:
         if not fitted:
             fitted.append(fit_background(*arguments))
         return fitted[0]
 
-    guarded.fit_background = remembered
+    guarded.fit_background = fit_or_reuse
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""CPU seconds to fit and to score, for whichever `model_core` is on the path."""
+"""Measure the CPU seconds to fit and to score, with whichever `model_core` is on the path."""
 
 import sys
 import time
@@ -11,7 +11,7 @@ from scipy import sparse
 from model_core import Score, warm_up
 
 
-def fastest(work: Callable[[], Any], repeats: int) -> float:
+def best_time(work: Callable[[], Any], repeats: int) -> float:
     seconds = []
     for _ in range(repeats):
         started = time.process_time()
@@ -26,11 +26,11 @@ if __name__ == "__main__":
     covariates, repeats = data["covariates"], int(data["repeats"])
     warm_up()
     fit = Score(anchors=data["anchors"].tolist(), threads=1)
-    fitting = fastest(lambda: fit.fit(counts, data["labels"], covariates), repeats)
-    batch, singles = counts[:1000], [(counts[[row]], covariates[[row]]) for row in range(50)]
+    fit_seconds = best_time(lambda: fit.fit(counts, data["labels"], covariates), repeats)
+    batch, single_rows = counts[:1000], [(counts[[row]], covariates[[row]]) for row in range(50)]
     np.savez(
         sys.argv[2],
-        fit=fitting,
-        batch=fastest(lambda: fit.phenotype(batch, covariates[:1000]), 3 * repeats) / 1000,
-        alone=fastest(lambda: [fit.phenotype(*one) for one in singles], 3 * repeats) / 50,
+        fit=fit_seconds,
+        batch=best_time(lambda: fit.phenotype(batch, covariates[:1000]), 3 * repeats) / 1000,
+        alone=best_time(lambda: [fit.phenotype(*row) for row in single_rows], 3 * repeats) / 50,
     )

@@ -1,4 +1,4 @@
-"""Each row's latent mean under a variational autoencoder with Poisson counts. It reads no label."""
+"""Fit a Poisson variational autoencoder without labels, and save each row's latent mean."""
 
 import sys
 
@@ -20,10 +20,10 @@ if __name__ == "__main__":
         batch = values[torch.randint(n_rows, (BATCH,))]
         mean, log_sd = encoder(batch).chunk(2, dim=1)
         log_rates = offset + decoder(mean + log_sd.exp() * torch.randn_like(mean))
-        misfit = (log_rates.clamp(max=10).exp() - batch * log_rates).sum()
+        poisson_loss = (log_rates.clamp(max=10).exp() - batch * log_rates).sum()
         divergence = (0.5 * (mean**2 + (2 * log_sd).exp() - 1) - log_sd).sum()
-        # The divergence comes in slowly, or sparse counts would leave the latent space unused.
-        loss = (misfit + min(2 * step / STEPS, 1) * divergence) / BATCH
+        # The KL term is phased in. Otherwise sparse counts would leave the latent space unused.
+        loss = (poisson_loss + min(2 * step / STEPS, 1) * divergence) / BATCH
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()

@@ -1,4 +1,4 @@
-"""A large simulated audit, and how the database plans to search it."""
+"""A large simulated audit trail, and the database's query plans for searching it."""
 
 from datetime import UTC, datetime, timedelta
 
@@ -10,7 +10,7 @@ START = datetime(2026, 1, 1, tzinfo=UTC)
 
 
 def fill(connection, rows):
-    """A row a second. The older half is by a caller and a model that have since retired."""
+    """Insert one row per second. The older half has a different caller, model and version."""
     at = "timestamptz '2026-01-01Z' + n * interval '1 second'"
     if connection.dialect.name == "sqlite":
         at = "datetime('2026-01-01', n || ' seconds') || '.000000'"
@@ -44,18 +44,18 @@ def filters(rows):
     }
 
 
-def search_with_plan(connection, **wanted):
-    sent = []
+def search_with_plan(connection, **criteria):
+    statements = []
 
-    def keep(_connection, _cursor, statement, parameters, *_):
-        sent.append((statement, parameters))
+    def record_statement(_connection, _cursor, statement, parameters, *_):
+        statements.append((statement, parameters))
 
-    sa.event.listen(connection, "before_cursor_execute", keep)
-    found = audit_search.search(connection, **wanted)
-    sa.event.remove(connection, "before_cursor_execute", keep)
+    sa.event.listen(connection, "before_cursor_execute", record_statement)
+    entries = audit_search.search(connection, **criteria)
+    sa.event.remove(connection, "before_cursor_execute", record_statement)
     explain = "EXPLAIN QUERY PLAN" if connection.dialect.name == "sqlite" else "EXPLAIN"
-    statement, parameters = sent[-1]
-    return found, " ".join(
+    statement, parameters = statements[-1]
+    return entries, " ".join(
         row[-1] for row in connection.exec_driver_sql(f"{explain} {statement}", parameters)
     )
 

@@ -33,7 +33,7 @@ class SimulatedCohort:
 
 
 def gammas(client, patients, **request):
-    """γ for each patient, over HTTP."""
-    answer = client.post("/phenotype/batch", json={"patients": patients, **request})
-    assert answer.status_code == 200, answer.text
-    return [result["gamma"] for result in answer.json()["results"]]
+    """Score the patients over HTTP, and return γ for each."""
+    response = client.post("/phenotype/batch", json={"patients": patients, **request})
+    assert response.status_code == 200, response.text
+    return [result["gamma"] for result in response.json()["results"]]

@@ -1,4 +1,4 @@
-"""One database and the `score-ehr` processes around it."""
+"""One database and the `score-ehr` processes that use it."""
 
 import itertools
 import json
@@ -23,7 +23,8 @@ FINISHED = ("succeeded", "failed", "cancelled")
 # Without bytecode, each process would spend seconds compiling its imports.
 NOT_INHERITED = ("SCORE_", "PG", "PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
 
-# Tests share a busy machine: jobs start promptly, are not starved, and slowness is no outage.
+# Tests share a busy machine. With these settings jobs start promptly and run at normal priority,
+# and a slow database is not treated as an outage.
 TEST_SETTINGS = {
     "job_heartbeat_seconds": 0.25,
     "job_sweep_seconds": 0.5,
@@ -62,14 +63,14 @@ class Server(Process):
     def submit(self, cohort, **config):
         """Start a training, and return the job's id."""
         with Path(cohort).open("rb") as file:
-            answer = self.admin.post(
+            response = self.admin.post(
                 "/train", files={"cohort": file}, data={"config": json.dumps(config)}
             )
-        assert answer.status_code == 202, answer.text
-        return answer.json()["job_id"]
+        assert response.status_code == 202, response.text
+        return response.json()["job_id"]
 
     def wait_for_job(self, job_id, status=None):
-        """The job, once it has this status or has finished."""
+        """Wait until the job has this status or has finished, and return it."""
 
         def reached():
             job = self.admin.get(f"/jobs/{job_id}").raise_for_status().json()
@@ -78,7 +79,7 @@ class Server(Process):
         return self.wait_for(reached, f"job {job_id}")
 
     def train(self, cohort, **config):
-        """The finished job, whether it succeeded or not."""
+        """Train, and return the finished job, whether or not it succeeded."""
         return self.wait_for_job(self.submit(cohort, **config))
 
     def close(self):
@@ -87,7 +88,7 @@ class Server(Process):
 
 
 class Deployment:
-    """A context manager. Keyword arguments are settings, here and in each method."""
+    """A deployment, used as a context manager. Keyword arguments of all methods are settings."""
 
     def __init__(self, folder, *, program=PROGRAM, **settings):
         self.folder = Path(folder)
@@ -110,13 +111,13 @@ class Deployment:
 
     @cached_property
     def database(self):
-        """Migrated, and open in this process."""
+        """The migrated database, opened in this process."""
         database = self._cleanup.enter_context(closing(Database(self.settings)))
         prepare_database(database)
         return database
 
     def as_owner(self, statement):
-        """What the serving role may not do."""
+        """Run a statement as the database's owner, who has more privileges than the server."""
         url = self.database.url
         owner = url.set(username=MIGRATOR) if url.username == SERVER else url
         with sa.create_engine(owner, poolclass=sa.NullPool).begin() as connection:
@@ -134,15 +135,15 @@ class Deployment:
         inherited = {
             name: value for name, value in os.environ.items() if not name.startswith(NOT_INHERITED)
         }
-        chosen = {
+        score_variables = {
             f"SCORE_{name.upper()}": ",".join(value) if isinstance(value, tuple) else str(value)
             for name, value in (self._settings | settings).items()
             if value is not None
         }
-        return inherited | {"TMPDIR": str(self.temporary)} | chosen
+        return inherited | {"TMPDIR": str(self.temporary)} | score_variables
 
     def run(self, *arguments, **settings):
-        """A command, run to its end."""
+        """Run a `score-ehr` command, and wait for it to end."""
         return subprocess.run(
             [self._program, *map(str, arguments)],
             env=self.environment(**settings),
@@ -153,7 +154,7 @@ class Deployment:
         )
 
     def start(self, command, env, kind=Process, **options):
-        """Any command, left running until the deployment ends."""
+        """Start any command, and leave it running until the deployment ends."""
         log_path = self.folder / f"process-{next(self._numbers)}.log"
         process = kind(command, env=env, cwd=self.folder, log_path=log_path, **options)
         return self._cleanup.enter_context(closing(process))

@@ -16,11 +16,14 @@ def _new_cluster():
 
 
 @contextmanager
-def _deployer(request, folders):
+def _deployment_factory(request, folders):
     with ExitStack() as deployments:
 
         def deploy(backend="sqlite", **settings):
-            """`backend` is "sqlite", "postgres" or a cluster, which gives the least privileges."""
+            """Create a deployment on "sqlite", on "postgres" or on a given cluster.
+
+            On PostgreSQL, it has only the privileges of the serving role.
+            """
             if backend != "sqlite":
                 cluster = request.getfixturevalue("postgres") if backend == "postgres" else backend
                 settings["database_url"] = cluster.new_served_database()
@@ -31,7 +34,7 @@ def _deployer(request, folders):
 
 @pytest.fixture(scope="session")
 def postgres():
-    """Shared by all tests, so never stopped."""
+    """A cluster that all tests share, so no test may stop it."""
     with _new_cluster() as cluster:
         yield cluster
 
@@ -45,16 +48,16 @@ def own_postgres():
 
 @pytest.fixture(scope="module")
 def deploy(request, tmp_path_factory):
-    """Makes deployments that last as long as the test module."""
-    with _deployer(request, tmp_path_factory) as make:
-        yield make
+    """A factory for deployments that last as long as the test module."""
+    with _deployment_factory(request, tmp_path_factory) as factory:
+        yield factory
 
 
 @pytest.fixture
 def new_deployment(request, tmp_path_factory):
-    """Makes deployments that last as long as the test."""
-    with _deployer(request, tmp_path_factory) as make:
-        yield make
+    """A factory for deployments that last as long as the test."""
+    with _deployment_factory(request, tmp_path_factory) as factory:
+        yield factory
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
@@ -64,7 +67,7 @@ def deployment(request, new_deployment):
 
 @pytest.fixture(params=["sqlite", "postgres"])
 def empty_deployment(request, new_deployment):
-    """Not migrated, and allowed to be."""
+    """A deployment that is not yet migrated, and has the privileges to migrate."""
     if request.param == "sqlite":
         return new_deployment()
     return new_deployment(database_url=request.getfixturevalue("postgres").new_database())

@@ -11,6 +11,7 @@ EC_KEY = ec.generate_private_key(ec.SECP256R1())
 
 
 def published(key, key_id):
+    """Return the public key as a JWK, as a gateway would publish it."""
     algorithm = jwt.get_algorithm_by_name("ES256" if key is EC_KEY else "RS256")
     return algorithm.to_jwk(key.public_key(), as_dict=True) | {"kid": key_id}
 

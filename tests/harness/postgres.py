@@ -1,4 +1,4 @@
-"""A throwaway PostgreSQL cluster on loopback, for root or an ordinary user."""
+"""A temporary PostgreSQL cluster on loopback. It works for root and for an ordinary user."""
 
 import itertools
 import os
@@ -26,15 +26,17 @@ MIGRATOR, SERVER = "score_migrate", "score_serve"
 
 
 def find_binaries():
-    """The folder of the server's programs, or None. Debian keeps them off the PATH."""
+    """Return the folder of the server's programs, or None. Debian keeps them off the PATH."""
     if on_path := shutil.which("initdb"):
         return Path(on_path).resolve().parent
-    found = Path("/usr/lib/postgresql").glob("*/bin/initdb")
-    return max((path.parent for path in found), key=lambda p: float(p.parent.name), default=None)
+    initdb_paths = Path("/usr/lib/postgresql").glob("*/bin/initdb")
+    return max(
+        (path.parent for path in initdb_paths), key=lambda p: float(p.parent.name), default=None
+    )
 
 
 class PostgresCluster:
-    """A context manager. Commits are not synced to disk unless `durable`."""
+    """A cluster, used as a context manager. Commits are synced to disk only if `durable`."""
 
     def __init__(self, *, durable=False):
         self.port = free_port()
@@ -92,7 +94,7 @@ class PostgresCluster:
         wait_until(self._accepts_connections, "PostgreSQL to start")
 
     def stop(self, *, crash=False):
-        """A fast shutdown, or with `crash` an immediate one that needs recovery."""
+        """Shut down cleanly. With `crash`, stop immediately, so that recovery is needed."""
         self._server.send_signal(signal.SIGQUIT if crash else signal.SIGINT)
         self._server.wait(PATIENCE)
 
@@ -104,7 +106,7 @@ class PostgresCluster:
         self._signal_all(signal.SIGCONT)
 
     def kill(self):
-        """kill -9 of the server and all its backends."""
+        """Send SIGKILL to the server and all its backends."""
         backends = psutil.Process(self._server.pid).children()
         self._signal_all(signal.SIGKILL, backends)
         self._server.wait(PATIENCE)
@@ -114,43 +116,42 @@ class PostgresCluster:
         return f"postgresql://{role}:{self.password}@127.0.0.1:{self.port}/{database}"
 
     def execute(self, statement, database="postgres"):
-        """As the superuser. Returns any rows."""
+        """Run a statement as the superuser, and return its rows if it has any."""
         with psycopg.connect(self.url(database), autocommit=True) as connection:
             connection.execute("SET default_transaction_read_only = off")
             cursor = connection.execute(statement)
             return cursor.description and cursor.fetchall()
 
     def new_database(self, name=None):
-        """The superuser's URL of an empty database."""
+        """Create an empty database, and return the superuser's URL for it."""
         name = name or f"test_{next(self._numbers)}"
         self.execute(f"CREATE DATABASE {name}")
         return self.url(name)
 
     def new_served_database(self):
-        """The URL of a migrated database, for the role with the least privileges."""
+        """Create and migrate a database, and return the serving role's URL for it."""
         name = self.new_database().rpartition("/")[2]
         self.execute(f"GRANT CREATE ON DATABASE {name} TO {MIGRATOR}")
         self.execute(f"GRANT CREATE ON SCHEMA public TO {MIGRATOR}", name)
-        with closing(
-            Database(
-                Settings(database_url=self.url(name, MIGRATOR), database_timeout_seconds=PATIENCE)
-            )
-        ) as owned:
-            prepare_database(owned)
-            grant_to(owned, SERVER)
+        settings = Settings(
+            database_url=self.url(name, MIGRATOR), database_timeout_seconds=PATIENCE
+        )
+        with closing(Database(settings)) as database:
+            prepare_database(database)
+            grant_to(database, SERVER)
         return self.url(name, SERVER)
 
     def set_read_only(self, is_read_only):
-        """For open connections too, as after a full disk or a failover."""
+        """Switch all connections to or from read-only, as after a full disk or a failover."""
         self.execute(f"ALTER SYSTEM SET default_transaction_read_only = {is_read_only}")
         self.execute("SELECT pg_reload_conf()")
 
     def dump(self, url, path):
-        """Back up as docs/operations.md says to."""
+        """Back up the database as docs/operations.md describes."""
         self._run("pg_dump", "--format=custom", f"--file={path}", url)
 
     def restore(self, path):
-        """The URL of a new database that holds the backup."""
+        """Restore the backup into a new database, and return its URL."""
         url = self.new_database()
         self._run("pg_restore", "--no-owner", "--single-transaction", f"--dbname={url}", path)
         return url

@@ -1,4 +1,4 @@
-"""Processes that a test starts, watches and is sure to end."""
+"""Start, watch and reliably stop the processes of a test."""
 
 import json
 import signal
@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import psutil
 
-PATIENCE = 240
+PATIENCE = 240  # the timeout in seconds for anything that a test waits for
 
 
 def free_port():
@@ -18,7 +18,7 @@ def free_port():
 
 
 def wait_until(condition, what="the condition", timeout=PATIENCE):
-    """Poll until `condition()` is true, and return what it gave."""
+    """Poll until `condition()` is true, and return its value."""
     start = time.monotonic()
     while not (value := condition()):
         waited = time.monotonic() - start
@@ -29,7 +29,7 @@ def wait_until(condition, what="the condition", timeout=PATIENCE):
 
 
 def has_ended(process):
-    """For a psutil process. An orphan stays a zombie where nothing reaps it."""
+    """Return whether a psutil process has ended. A zombie counts, since nothing may reap it."""
     try:
         return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
@@ -50,16 +50,16 @@ class Process:
         return self._popen.poll()
 
     def log(self):
-        """Standard output and standard error so far."""
+        """Return the standard output and standard error so far."""
         return self._log_path.read_text()
 
     def events(self, message):
-        """The JSON log lines with this message."""
+        """Return the JSON log lines that have this message."""
         lines = [line for line in self.log().split("\n")[:-1] if line.startswith("{")]
         return [event for event in map(json.loads, lines) if event["message"] == message]
 
     def wait_for(self, condition, what):
-        """As `wait_until`, but fail at once, with the log, if the process ends first."""
+        """Wait like `wait_until`, but fail with the log as soon as the process ends."""
 
         def met():
             value = condition()
@@ -78,12 +78,12 @@ class Process:
         return psutil.Process(self.pid).children(recursive=True)
 
     def stop(self):
-        """SIGTERM, as a service manager sends it. Returns the exit status."""
+        """Send SIGTERM, as a service manager does, and return the exit status."""
         self._popen.terminate()
         return self._popen.wait(PATIENCE)
 
     def kill(self):
-        """kill -9 of this process alone."""
+        """Send SIGKILL to this process, but not to its children."""
         self._popen.kill()
         self._popen.wait()
 

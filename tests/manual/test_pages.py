@@ -1,4 +1,4 @@
-"""The commands and examples of the manual, run as they are written."""
+"""Run the commands and examples of the manual exactly as they are written."""
 
 import csv
 import json
@@ -20,14 +20,14 @@ PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 MAKE_LINE = re.compile(r"^make ([\w-]+).*$", re.MULTILINE)
 
 
-def blocks(page, language):
-    found = re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
-    assert found, f"{page} has no {language} block"
-    return "".join(found)
+def code_blocks(page, language):
+    matches = re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+    assert matches, f"{page} has no {language} block"
+    return "".join(matches)
 
 
 def run(deployment, *command, **variables):
-    """In the deployment's own folder, where the default database will be made."""
+    """Run a command in the deployment's folder, where the default database will be created."""
     environment = deployment.environment(data_dir=None) | {"no_proxy": "127.0.0.1"}
     process = deployment.start(command, environment | variables)
     wait_until(lambda: process.returncode is not None, "the commands to end", timeout=2 * PATIENCE)
@@ -42,10 +42,10 @@ def shell(deployment, script, **variables):
 
 
 def test_the_readmes_make_targets_exist():
-    """They are not run: one is this test suite, and the other is the demo, tested beside this."""
+    """The targets are not run: one is this test suite, and test_demo.py covers the demo."""
     plans = {
         target: subprocess.check_output(["make", "-n", target], cwd=ROOT, text=True)
-        for target in MAKE_LINE.findall(blocks("README.md", "sh"))
+        for target in MAKE_LINE.findall(code_blocks("README.md", "sh"))
     }
     assert "score-ehr demo\n" in plans["demo"]
     assert "pytest" in plans["test"]
@@ -53,17 +53,17 @@ def test_the_readmes_make_targets_exist():
 
 def test_the_readmes_commands_and_python_run(sqlite_deployment):
     (sqlite_deployment.folder / ".venv").symlink_to(sys.prefix)
-    commands = MAKE_LINE.sub("", blocks("README.md", "sh"))
+    commands = MAKE_LINE.sub("", code_blocks("README.md", "sh"))
     assert "score-ehr " in commands
     shell(sqlite_deployment, commands)
-    run(sqlite_deployment, sys.executable, "-c", blocks("README.md", "python"))
+    run(sqlite_deployment, sys.executable, "-c", code_blocks("README.md", "python"))
 
 
 def test_the_first_model_page_ends_with_a_score_over_http(sqlite_deployment):
     shutil.which("curl") or unavailable("curl is not installed")
     output = shell(
         sqlite_deployment,
-        blocks("docs/first-model.md", "sh"),
+        code_blocks("docs/first-model.md", "sh"),
         PATH=PATH,
         PORT=str(free_port()),
     )
@@ -77,10 +77,10 @@ def test_the_first_model_page_ends_with_a_score_over_http(sqlite_deployment):
 
 def test_the_python_page_runs(sqlite_deployment):
     server = sqlite_deployment.serve()
-    shell(sqlite_deployment, blocks("docs/python.md", "sh"), PATH=PATH)
+    shell(sqlite_deployment, code_blocks("docs/python.md", "sh"), PATH=PATH)
     service = {"URL": server.url, "KEY": sqlite_deployment.admin_key, "MPLBACKEND": "agg"}
     output = run(
-        sqlite_deployment, sys.executable, "-c", blocks("docs/python.md", "python"), **service
+        sqlite_deployment, sys.executable, "-c", code_blocks("docs/python.md", "python"), **service
     )
     assert "UserWarning" not in output
     assert (sqlite_deployment.folder / "roc.png").stat().st_size
@@ -89,7 +89,7 @@ def test_the_python_page_runs(sqlite_deployment):
 def test_links_lead_to_files_and_headings_that_exist():
     links = [
         (page, file, anchor)
-        for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
+        for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"))
         for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text())
     ]
     assert len(links) > 20
@@ -98,4 +98,6 @@ def test_links_lead_to_files_and_headings_that_exist():
         assert target.exists(), file
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings
+            ]

@@ -1,1 +1,1 @@
-"""Checks too long for every commit, run by `make soak` and `make test-image`."""
+"""Checks that take too long for every commit. `make soak` and `make test-image` run them."""

@@ -1,4 +1,4 @@
-"""Build the image and run commands in it: by Docker if it has an engine, and else by Buildah."""
+"""Build the image and run commands in it, with Docker if it is running and otherwise Buildah."""
 
 import json
 import shutil
@@ -11,7 +11,7 @@ from tests.shared_data import ROOT
 
 IMAGE, BASE = "localhost/score-ehr-test", "localhost/score-ehr-test-base"
 CERTIFICATES = "/etc/ssl/certs/ca-certificates.crt"
-# A namespace of its own, a read-only root, an empty /tmp, and the image's user.
+# Runs a command as the image's user, in a mount namespace with a read-only root and an empty /tmp.
 _CONFINED = """
 root=$1 user=$2; shift 2
 mount --bind "$root" "$root" && mount -o remount,bind,ro "$root" &&
@@ -33,7 +33,7 @@ def has_docker():
 
 @contextmanager
 def built_image():
-    """Yields the image's size in bytes, and a function from (command, settings) to a command."""
+    """Yield the image's size in bytes, and a function that wraps a command to run inside it."""
     with (_with_docker if has_docker() else _with_buildah)() as built:
         yield built
 
@@ -90,7 +90,7 @@ def _with_buildah():
 
 
 def _build_base():
-    """Debian's Python stands in for the official image, so that no image registry is needed."""
+    """Build a base image from Debian's packages, so that no image registry is needed."""
     with tempfile.TemporaryDirectory() as folder:
         system = Path(folder, "base.tar")
         options = [
@@ -103,5 +103,5 @@ def _build_base():
         container = output_of("buildah", "from", "scratch")
         output_of("buildah", "add", container, system, "/")
         variables = ["PATH=/usr/local/bin:/usr/sbin:/usr/bin", f"SSL_CERT_FILE={CERTIFICATES}"]
-        output_of("buildah", "config", *(f"--env={each}" for each in variables), container)
+        output_of("buildah", "config", *(f"--env={variable}" for variable in variables), container)
         output_of("buildah", "commit", "--rm", "--format=docker", container, BASE)

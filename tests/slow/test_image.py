@@ -1,4 +1,4 @@
-"""The built image migrates, trains and scores, read-only and as its own user."""
+"""The built image migrates, trains and scores, on a read-only root and as a non-root user."""
 
 import os
 import subprocess
@@ -16,10 +16,8 @@ from tests.slow.containers import built_image
 
 @pytest.mark.timeout(3600)
 def test_the_image_migrates_trains_and_scores(postgres, sqlite_deployment, cohort):
-    settings, port = (
-        {"SCORE_DATABASE_URL": postgres.new_database(), "SCORE_AUTO_MIGRATE": "false"},
-        free_port(),
-    )
+    settings = {"SCORE_DATABASE_URL": postgres.new_database(), "SCORE_AUTO_MIGRATE": "false"}
+    port = free_port()
     with built_image() as (size, inside):
 
         def run(*command):
@@ -44,10 +42,10 @@ def test_the_image_migrates_trains_and_scores(postgres, sqlite_deployment, cohor
             library_gammas(model, cohort.patients), abs=1e-6
         )
         for save in (as_parquet, as_xlsx):  # the image leaves out parts of their libraries
-            found = api.admin.post(
+            response = api.admin.post(
                 "/inspect", files={"cohort": save(rows_of(cohort.path.read_text()))}
             )
-            assert found.json()["codes"]
+            assert response.json()["codes"]
         assert api.admin.get("/console/sign-in").is_success
         assert (api.stop(), worker.stop()) == (0, 0)
     print(f"\nthe image holds {size / 1e9:.2f} GB")

@@ -1,4 +1,4 @@
-"""kill -9 of the API, the worker and PostgreSQL at random, under load."""
+"""Kill the API, the worker and PostgreSQL with SIGKILL at random times, under load."""
 
 import json
 import os
@@ -39,7 +39,8 @@ def test_nothing_is_lost_and_no_answer_is_wrong(new_deployment, cohort, models):
                         files={"cohort": cohort.path.read_bytes()},
                         data={"config": json.dumps(cohort.config)},
                     )
-                    accepted |= {answer.json()["job_id"]} if answer.status_code == 202 else set()
+                    if answer.status_code == 202:
+                        accepted.add(answer.json()["job_id"])
                     admin.put(
                         "/models/heart-failure/aliases/production", json={"version": 1 + number % 2}
                     )

@@ -1,4 +1,4 @@
-"""Generated requests to every route: the documented examples, each spoilt in a few places."""
+"""Send every route its documented examples, each with a few random changes."""
 
 import http.client
 import json
@@ -15,9 +15,9 @@ from tests.operations.helpers import install
 from tests.score_ehr.exports import clinic
 
 REQUESTS = int(os.environ.get("SOAK_REQUESTS", 100_000))
-# These start a process or store a file, so they get fewer.
+# Uploads start a process or store a file, so they get fewer requests.
 UPLOAD_WEIGHT = 0.003
-ODD = [
+UNUSUAL_VALUES = [
     *(None, True, False, 0, -1, 1.5, 2**63, 10**400, 1e308, -1e-320),
     *("", " ", "0", "3", "NaN", "production", "\0", "\ud800", "é" * 600, "a\nb"),
     *("../..", "%", "'; --", "<b>", "=1+1", "#a", "urn:x", "Patient/x"),
@@ -27,10 +27,10 @@ ODD = [
 ]
 
 
-def spoil(value, rng):
-    """With one part replaced, dropped or added."""
+def mutate(value, rng):
+    """Return a copy of the value with one part replaced, removed or added."""
     if not value or not isinstance(value, dict | list) or rng.random() < 0.08:
-        return rng.choice(ODD)
+        return rng.choice(UNUSUAL_VALUES)
     copy, chance = value.copy(), rng.random()
     key = rng.choice(list(value) if isinstance(value, dict) else range(len(value)))
     if chance < 0.08:
@@ -38,13 +38,13 @@ def spoil(value, rng):
     elif chance < 0.16 and isinstance(copy, list):
         copy.append(copy[key])
     elif chance < 0.16:
-        copy[str(rng.choice(ODD))] = copy[key]
+        copy[str(rng.choice(UNUSUAL_VALUES))] = copy[key]
     else:
-        copy[key] = spoil(copy[key], rng)
+        copy[key] = mutate(copy[key], rng)
     return copy
 
 
-def spoil_bytes(data, rng):
+def mutate_bytes(data, rng):
     at = rng.randrange(len(data) + 1)
     return (
         data[:at]
@@ -53,43 +53,50 @@ def spoil_bytes(data, rng):
     )
 
 
-def generate(method, path, operation, known, rng):
-    """The URL, the body and its type."""
+def generate_request(method, path, operation, valid_inputs, rng):
+    """Return a request's URL, body and media type."""
 
     def text(value):
-        return str(rng.choice(ODD) if rng.random() < 0.12 else value).encode(errors="surrogatepass")
+        return str(rng.choice(UNUSUAL_VALUES) if rng.random() < 0.12 else value).encode(
+            errors="surrogatepass"
+        )
 
     query = {}
     for parameter in operation.get("parameters", ()):
         name = parameter["name"]
-        usual = known.get(name) or parameter["schema"].get("examples", [rng.choice(ODD)])[0]
+        valid_value = (
+            valid_inputs.get(name)
+            or parameter["schema"].get("examples", [rng.choice(UNUSUAL_VALUES)])[0]
+        )
         if parameter["in"] == "path":
-            path = path.replace(f"{{{name}}}", quote(text(usual), safe=""))
+            path = path.replace(f"{{{name}}}", quote(text(valid_value), safe=""))
         elif parameter["in"] == "query" and rng.random() < 0.4:
-            query[name] = text(usual)
+            query[name] = text(valid_value)
     url = f"{path}?{urlencode(query)}"
     for media_type, content in operation.get("requestBody", {}).get("content", {}).items():
         if "example" in content:
-            body = rng.choice([content["example"], *known.get(path, ())])
+            body = rng.choice([content["example"], *valid_inputs.get(path, ())])
             for _ in range(rng.randrange(3)):
-                body = spoil(body, rng)
+                body = mutate(body, rng)
             data = json.dumps(body).encode()
-            return url, spoil_bytes(data, rng) if rng.random() < 0.1 else data, media_type
+            return url, mutate_bytes(data, rng) if rng.random() < 0.1 else data, media_type
         parts = content["schema"]["properties"]
         files = {
-            part: spoil_bytes(file, rng) for part, file in known["files"].items() if part in parts
+            part: mutate_bytes(file, rng)
+            for part, file in valid_inputs["files"].items()
+            if part in parts
         }
         if "config" in parts:
             config = json.loads(parts["config"]["examples"][0])
             files["config"] = json.dumps(
-                spoil(config, rng) if rng.random() < 0.5 else config
+                mutate(config, rng) if rng.random() < 0.5 else config
             ).encode()
         request = httpx.Request(method, "http://unused", files=files)
         return url, request.read(), request.headers["Content-Type"]
     return url, None, "application/json"
 
 
-def weight_of(method, path, operation):
+def route_weight(method, path, operation):
     body = str(operation.get("requestBody", ""))
     if "multipart" in body or (method == "POST" and path.startswith("/rounds")):
         return UPLOAD_WEIGHT
@@ -100,46 +107,56 @@ def weight_of(method, path, operation):
 def test_no_request_gets_a_500(postgres_deployment, cohort, models):
     install(postgres_deployment, models)
     server, rng = postgres_deployment.serve("--no-jobs", log_level="warning"), random.Random(0)
-    varied = (
+    bundle_variants = (
         {"utc", "components", "references"},
         {"nested", "merged", "unasserted", "problem list", "fills"},
     )
-    known = {
+    valid_inputs = {
         "files": {"cohort": cohort.path.read_bytes(), "model": models[0].to_bytes()},
-        "/phenotype/fhir": [clinic.as_bundle(clinic.people(1, seed=0)[0], each) for each in varied],
+        "/phenotype/fhir": [
+            clinic.as_bundle(clinic.people(1, seed=0)[0], variant) for variant in bundle_variants
+        ],
         "job_id": server.submit(cohort.path),
         "alias": "trial",
     }
-    stored = server.admin.post("/datasets", files={"cohort": known["files"]["cohort"]}).json()["id"]
-    drawn = server.admin.post(
-        "/rounds", json=EXAMPLE_ROUND | {"dataset_id": stored, "reviewers": ["admin"]}
+    dataset_id = server.admin.post(
+        "/datasets", files={"cohort": valid_inputs["files"]["cohort"]}
+    ).json()["id"]
+    review_round = server.admin.post(
+        "/rounds", json=EXAMPLE_ROUND | {"dataset_id": dataset_id, "reviewers": ["admin"]}
     )
-    known["round_id"] = drawn.json()["id"]
-    known["files"]["worksheet"] = server.admin.get(f"/rounds/{known['round_id']}/worksheet").content
+    valid_inputs["round_id"] = review_round.json()["id"]
+    valid_inputs["files"]["worksheet"] = server.admin.get(
+        f"/rounds/{valid_inputs['round_id']}/worksheet"
+    ).content
     paths = server.admin.get("/openapi.json").json()["paths"]
     routes = [
-        (method.upper(), path, each) for path in paths for method, each in paths[path].items()
+        (method.upper(), path, operation)
+        for path in paths
+        for method, operation in paths[path].items()
     ]
-    weights = [weight_of(*route) for route in routes]
+    weights = [route_weight(*route) for route in routes]
     statuses, reached, failures = Counter(), set(), []
     connection = http.client.HTTPConnection(server.url.removeprefix("http://"), timeout=120)
     for method, path, operation in [
         *routes,
         *rng.choices(routes, weights, k=REQUESTS - len(routes)),
     ]:
-        url, body, media_type = generate(method, path, operation, known, rng)
+        url, body, media_type = generate_request(method, path, operation, valid_inputs, rng)
         headers = {
             "Authorization": f"Bearer {postgres_deployment.admin_key}",
             "Content-Type": media_type,
         }
         connection.request(method, url, body, headers)
-        answer = connection.getresponse()
-        answer.read()
-        statuses[answer.status] += 1
+        response = connection.getresponse()
+        response.read()
+        statuses[response.status] += 1
         if method == "DELETE" and url.endswith("/aliases/production?"):  # scoring needs it back
             server.admin.put(url, json={"version": 1})
-        reached |= {(method, path)} if answer.status < 300 else set()
-        failures += [(method, url[:200], answer.headers["X-Request-ID"])] * (answer.status >= 500)
+        if response.status < 300:
+            reached.add((method, path))
+        if response.status >= 500:
+            failures.append((method, url[:200], response.headers["X-Request-ID"]))
     print(
         f"\n{len(reached)} of {len(routes)} routes also succeeded; by status "
         f"{dict(sorted(statuses.items()))}"
