@@ -1,6 +1,6 @@
 """SCORE: a Poisson latent factor mixture, fitted by EM with a Gaussian variational approximation.
 
-Arrays in, arrays out. The names below are public; the modules are internal.
+This package works on arrays and reads no files. Only the names in `__all__` are public.
 """
 
 from importlib import import_module

@@ -1,4 +1,4 @@
-"""`sample_charts`: which charts to review, so that their labels speak for the whole cohort."""
+"""Choose the charts to review, so that their labels give estimates for the whole cohort."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,8 +26,8 @@ from model_core.sampling.stratified_draw import (
 )
 from model_core.training import prepare
 
-_REHEARSED_ROWS = 5000
-_MOST_REHEARSED_CHARTS = 2000
+_MAX_SIMULATED_ROWS = 5000
+_MAX_SIMULATED_CHARTS = 2000
 
 
 @dataclass(frozen=True)
@@ -96,14 +96,14 @@ def anchor_gamma(
     0.2
     """
     names = ColumnNames.of("counts", X, code_names).names
-    given = Score(anchors=anchors, prevalence=prevalence, seed=seed).get_params()
+    parameters = Score(anchors=anchors, prevalence=prevalence, seed=seed).get_params()
     cohort, options, _ = prepare(
-        checks.check_cohort(X, None, covariates, code_names=names), given, names or ()
+        checks.check_cohort(X, None, covariates, code_names=names), parameters, names or ()
     )
     with single_threaded_blas():
         data = with_anchors(transform_counts(cohort, options), cohort, options)
         score = anchor_score(data, options, cohort.known_cases)
-    assert score is not None  # `prepare` has refused a cohort with no anchor
+    assert score is not None  # `prepare` rejects a cohort with no anchor
     return np.asarray(expit(score.log_odds))
 
 
@@ -150,48 +150,53 @@ def sample_charts(
     """
     gamma = checks.check_gamma(gamma)
     n = len(gamma)
-    given = checks.check_design(sampling_weight, sampling_stratum, n)[0]
-    weights = np.full(n, np.nan) if given is None else given.copy()
+    earlier_weights = checks.check_design(sampling_weight, sampling_stratum, n)[0]
+    weights = np.full(n, np.nan) if earlier_weights is None else earlier_weights.copy()
     earlier = ~np.isnan(weights)
-    strata = checks.level_names(
+    strata = checks.category_names(
         [""] * n if sampling_stratum is None else sampling_stratum, n, "sampling_stratum"
     )
     is_reviewed = np.zeros(n, dtype=bool) if reviewed is None else np.asarray(reviewed, dtype=bool)
-    left = np.flatnonzero(~earlier & ~is_reviewed)
-    if not (isinstance(count, int | np.integer) and 0 < count <= len(left)):
+    available = np.flatnonzero(~earlier & ~is_reviewed)
+    if not (isinstance(count, int | np.integer) and 0 < count <= len(available)):
         raise InputError(
-            f"count must be from 1 to the {len(left):,} rows that are left, not {count!r}"
+            f"count must be from 1 to the {len(available):,} rows that are left, not {count!r}"
         )
 
-    # Another round must not repeat the last one's random numbers.
+    # Each round needs different random numbers, even with the same seed.
     rng = np.random.default_rng([seed, int(earlier.sum())])
-    drawn = draw_charts(gamma[left], count, rng)
-    rows = left[drawn.rows]
+    drawn = draw_charts(gamma[available], count, rng)
+    rows = available[drawn.rows]
     weights[earlier], weights[rows] = join_rounds(weights[earlier], drawn.weights)
     names = np.where(earlier, strata, "").astype(object)
     names[rows] = _stratum_names(set(strata[earlier].tolist()), drawn.strata, rng)
     total = count + int(earlier.sum())
-    return Sample(rows, weights, names.astype(str), _precision(gamma, threshold, total, rng))
+    return Sample(
+        rows, weights, names.astype(str), _estimate_precision(gamma, threshold, total, rng)
+    )
 
 
-def _stratum_names(taken: set[str], strata: Array, rng: np.random.Generator) -> list[str]:
-    """A round's number and a letter. The letters are shuffled, so they do not rank the strata."""
+def _stratum_names(existing_names: set[str], strata: Array, rng: np.random.Generator) -> list[str]:
+    """Name each stratum by its round and a letter.
+
+    The letters are shuffled, so that a reviewer cannot infer γ from them.
+    """
     letters = rng.permutation(list(ascii_uppercase[-MOST_STRATA:]))
     number = 1
-    while any(name.startswith(f"round{number}") for name in taken):
+    while any(name.startswith(f"round{number}") for name in existing_names):
         number += 1
     return [f"round{number}-{letter}" for letter in letters[strata]]
 
 
-def _precision(
+def _estimate_precision(
     gamma: Array, threshold: float | None, count: int, rng: np.random.Generator
 ) -> list[dict[str, float]]:
-    gamma = rng.permutation(gamma)[:_REHEARSED_ROWS]
+    gamma = rng.permutation(gamma)[:_MAX_SIMULATED_ROWS]
     if threshold is None:
         threshold = best_expected_f1(gamma, np.ones(len(gamma))) / 2
     counts = [
         size
         for size in (count, 2 * count, 4 * count)
-        if size <= min(len(gamma), _MOST_REHEARSED_CHARTS)
+        if size <= min(len(gamma), _MAX_SIMULATED_CHARTS)
     ]
     return [expected_precision(gamma, threshold, size, rng) for size in counts]

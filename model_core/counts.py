@@ -1,4 +1,4 @@
-"""Count matrices, dense or sparse, and the transforms that a model may apply to them."""
+"""Operations and transforms for count matrices, which may be dense or sparse."""
 
 from collections.abc import Callable
 
@@ -9,11 +9,11 @@ from model_core.datatypes import SMALLEST_GROUP, TINY_COHORT, Array, Counts
 
 
 def _log2(values: Array) -> Array:
-    """log₂(1 + x), which leaves 0 and 1 as they are."""
+    """Return log₂(1 + x), which leaves 0 and 1 unchanged."""
     return np.asarray(np.log1p(values) / np.log(2))
 
 
-# Model files store these names, so an entry can never change its meaning.
+# Model files store these names, so the meaning of an entry must never change.
 TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "none": lambda values: values,
     "log2": _log2,
@@ -22,7 +22,7 @@ TRANSFORMS: dict[str, Callable[[Array], Array]] = {
 
 
 def map_entries(function: Callable[[Array], Array], counts: Counts) -> Counts:
-    """Apply a function that keeps zero at zero."""
+    """Apply a function to every entry. The function must map zero to zero."""
     if isinstance(counts, np.ndarray):
         return function(counts)
     return sparse.csr_array((function(counts.data), counts.indices, counts.indptr), counts.shape)
@@ -44,15 +44,15 @@ def column_sds(counts: Counts) -> Array:
 
 
 def common_codes(counts: Counts, groups: Array) -> tuple[Array, bool]:
-    """The codes of enough patients that their parameters give nobody away.
+    """Return which codes occur in enough patients that their parameters cannot identify anyone.
 
-    If that would leave too little, every code is taken, and the second value is false.
+    If too few codes would remain, all are returned as common, and the second result is false.
     """
-    patients, size = patients_per_code(counts, groups), groups.max() + 1
+    patients, n_patients = patients_per_code(counts, groups), groups.max() + 1
     common = patients >= SMALLEST_GROUP
-    if size >= TINY_COHORT and (
-        (common & (patients < size)).sum() > 1 or (common | (patients == 0)).all()
-    ):
+    enough_remain = (common & (patients < n_patients)).sum() > 1
+    none_are_removed = (common | (patients == 0)).all()
+    if n_patients >= TINY_COHORT and (enough_remain or none_are_removed):
         return common, True
     return np.ones(len(common), dtype=bool), False
 
@@ -60,13 +60,16 @@ def common_codes(counts: Counts, groups: Array) -> tuple[Array, bool]:
 def patients_per_code(counts: Counts, groups: Array) -> Array:
     present = map_entries(np.sign, sparse.csr_array(counts))
     if groups.max() + 1 < len(groups):
-        rows_of = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-        present = map_entries(np.sign, rows_of @ present)
+        patient_rows = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+        present = map_entries(np.sign, patient_rows @ present)
     return np.asarray(present.sum(axis=0))
 
 
 def row_sums(function: Callable[[Array], Array], counts: Counts) -> Array:
-    """Of a function that keeps zero at zero. For one sparse row, SciPy's own sum takes longer."""
+    """Return each row's sum of a function of its entries. The function must map zero to zero.
+
+    For a single sparse row, this is faster than SciPy's sum.
+    """
     if isinstance(counts, np.ndarray):
         return np.asarray(function(counts).sum(axis=1))
     rows = np.repeat(np.arange(counts.shape[0]), np.diff(counts.indptr))
@@ -77,15 +80,15 @@ def sum_into(counts: Counts, columns: Array | None) -> Counts:
     """Move the counts of code j to column `columns[j]`."""
     if columns is None:
         return counts
-    given = sparse.csr_array(counts)
+    original = sparse.csr_array(counts)
     moved = sparse.csr_array(
-        (given.data, columns[given.indices], given.indptr), given.shape, copy=True
+        (original.data, columns[original.indices], original.indptr), original.shape, copy=True
     )
     moved.sum_duplicates()
     return moved
 
 
 def saturated_log_likelihood(counts: Counts, offset: Array) -> Array:
-    """The most that the ELBO, as the kernel counts it, could be: every rate equal to its count."""
+    """Return the upper bound on the kernel's ELBO, at which every rate equals its count."""
     best = row_sums(lambda values: values * (np.log(np.maximum(values, 1)) - 1), counts)
     return np.asarray(best - counts @ offset)

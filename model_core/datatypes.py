@@ -1,6 +1,6 @@
-"""The small immutable records that the rest of the package passes around.
+"""The immutable records, types and constants that the whole package shares.
 
-Shapes use n for patients, p for codes, q for the rank and r for covariates.
+In array shapes, n is the number of patients, p of codes and r of covariates, and q is the rank.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,9 +15,9 @@ Counts: TypeAlias = Any  # a float ndarray or csr_array, patients × codes
 Progress = Callable[[str, float], None]
 
 UNLABELLED = -1
-# No parameter or figure of a model describes fewer patients than this.
+# For privacy, no parameter or metric of a model describes fewer patients than this.
 SMALLEST_GROUP = 5
-# A cohort of fewer patients would be left with nothing by that rule, and gets a warning instead.
+# In a cohort smaller than this, that rule would remove nearly everything. A warning replaces it.
 TINY_COHORT = 50
 
 
@@ -39,7 +39,7 @@ Subgroups: TypeAlias = DataFrameLike | Mapping[str, ArrayLike]
 
 
 class InputError(ValueError):
-    """Input that cannot be fitted or scored. The message names the cause."""
+    """The data or a parameter is invalid. The message gives the cause."""
 
 
 @dataclass(frozen=True)
@@ -68,11 +68,11 @@ class Theta:
         return self.B[:, -1]
 
     def control_means(self, design: Array) -> Array:
-        """μ_0 for each row of the design (1, u)."""
+        """Return μ_0, the mean of ξ for a control, for each row of the design matrix (1, u)."""
         return design @ self.B[:, :-1].T
 
     def with_class_effect(self, effect: Array) -> "Theta":
-        """Split a fit without y into two classes that lie B_Y / 2 either side of it."""
+        """Split a model without y into two classes, at B_Y / 2 on either side of its mean."""
         coefficients = self.B.copy()
         coefficients[:, 0] -= effect / 2
         coefficients[:, -1] = effect
@@ -129,12 +129,15 @@ class Explanation:
 
 @dataclass(frozen=True)
 class CohortArrays:
-    """Checked data. `groups` numbers the patient of each row.
+    """A cohort's checked data.
 
-    If charts were drawn with known probabilities, `weights` and `strata` say how: NaN and -1 for
-    a row that was not drawn. `known_cases` are the rows of a list that came with no controls;
-    they count as unlabelled. `subgroups` holds a level's name for each row, or "" for none.
-    Where an anchor's codes have been added up in `counts`, `separate_counts` still has them apart.
+    `groups` gives the patient number of each row. If charts were drawn with known probabilities,
+    `weights` and `strata` give the design, with NaN and -1 for a row that was not drawn.
+    `subgroups` maps a name to each row's category, which is "" if it is missing.
+
+    `known_cases` are the rows of a list of cases that came with no controls. They are treated as
+    unlabelled. If an anchor's codes have been summed in `counts`, `separate_counts` holds the
+    counts before that.
     """
 
     counts: Counts
@@ -154,5 +157,5 @@ class CohortArrays:
         return np.flatnonzero(self.labels != UNLABELLED)
 
     def total_of(self, codes: tuple[int, ...]) -> Array:
-        """Each row's counts of these codes, added up."""
+        """Return each row's total count of these codes."""
         return np.asarray(self.counts[:, list(codes)].sum(axis=1))

@@ -1,4 +1,4 @@
-"""`Score`: the public estimator, in the manner of scikit-learn."""
+"""`Score`, the public estimator. It follows scikit-learn's conventions."""
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -232,30 +232,32 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         if y is not None and np.asarray(y).shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
         classes = checks.find_classes(y)
-        codes = ColumnNames.of("counts", X, code_names)
-        others = ColumnNames.of("covariates", covariates, covariate_names)
+        code_columns = ColumnNames.of("counts", X, code_names)
+        covariate_columns = ColumnNames.of("covariates", covariates, covariate_names)
         cohort = checks.check_cohort(
             X,
             y,
             covariates,
             classes=classes,
             groups=groups,
-            code_names=codes.names if code_names is None else code_names,
-            covariate_names=others.names if covariate_names is None else covariate_names,
+            code_names=code_columns.names if code_names is None else code_names,
+            covariate_names=covariate_columns.names if covariate_names is None else covariate_names,
             sampling_weight=sampling_weight,
             sampling_stratum=sampling_stratum,
             subgroups=subgroups,
         )
-        cohort, options, sums = prepare(cohort, self.get_params(), codes.names or ())
+        cohort, options, sums = prepare(cohort, self.get_params(), code_columns.names or ())
         if options.anchors and classes.tolist() != [0, 1]:
-            raise InputError("anchors mark the cases, so label cases 1 and controls 0")
+            raise InputError("when there are anchors, label cases 1 and controls 0")
         with single_threaded_blas(), open_backend(self.threads, self.dask_scheduler) as backend:
-            run = FitRunner(backend, progress or (lambda stage, fraction: None))
-            model, report = train(cohort, options, sums, run)
+            runner = FitRunner(backend, progress or (lambda stage, fraction: None))
+            model, report = train(cohort, options, sums, runner)
         for warning in report["warnings"]:
             if warning["code"] == ModelWarning.not_converged.name:
                 warnings.warn(warning["message"], ConvergenceWarning, stacklevel=2)
-        return self._adopt(model, report, threshold_of(report), classes, (codes, others))
+        return self._set_fitted_state(
+            model, report, threshold_of(report), classes, (code_columns, covariate_columns)
+        )
 
     def fit_transform(
         self,
@@ -264,10 +266,10 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         covariates: ArrayLike | None = None,
         **others: Unpack[FitKeywords],
     ) -> Array:
-        """Fit, and give Ê for the same rows."""
+        """Fit the model as `fit` does, and return the embedding Ê of the same rows."""
         return self.fit(X, y, covariates, **others).transform(X, covariates)
 
-    def _adopt(
+    def _set_fitted_state(
         self,
         model: FittedModel,
         report: dict[str, Any],
@@ -277,7 +279,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     ) -> Self:
         self._model = model
         self._codes, self._covariates = columns
-        if self._codes.binding:
+        if self._codes.required:
             self.feature_names_in_ = np.array(self._codes.names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
@@ -292,23 +294,21 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         self.n_features_in_ = len(self.basis_)
         return self
 
-    def _fitted(self) -> FittedModel:
+    def _fitted_model(self) -> FittedModel:
         if not hasattr(self, "_model"):
             raise NotFittedError("this Score is not fitted yet; call fit first")
         return self._model
 
     def _threshold(self) -> Threshold:
-        """The fitted one, unless the caller has set `threshold_` since."""
+        """Return the fitted threshold, or the caller's if they have since set `threshold_`."""
         if self.threshold_ == self._fitted_threshold.value:
             return self._fitted_threshold
         return Threshold.of_probability(self.threshold_)
 
     def _check_patients(self, X: CountsLike, covariates: ArrayLike | None) -> tuple[Counts, Array]:
-        n_covariates = len(self._fitted().scale.mean)
-        counts = checks.check_counts(
-            self._codes.in_order(X), self.n_features_in_, self._codes.names
-        )
-        covariates = self._covariates.in_order(covariates)
+        n_covariates = len(self._fitted_model().scale.mean)
+        counts = checks.check_counts(self._codes.reorder(X), self.n_features_in_, self._codes.names)
+        covariates = self._covariates.reorder(covariates)
         return counts, checks.check_covariates(covariates, counts.shape[0], n_covariates)
 
     def phenotype(
@@ -336,17 +336,17 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     def _phenotype_or_warn(self, X: CountsLike, covariates: ArrayLike | None) -> Phenotypes:
         scored = self.phenotype(X, covariates)
         if not scored.converged.all():
-            message = f"the GVA problem of row {scored.converged.argmin()} has not converged"
+            message = f"the score of row {scored.converged.argmin()} did not converge"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return scored
 
     def predict_proba(self, X: CountsLike, covariates: ArrayLike | None = None) -> Array:
-        """(1 - γ, γ) for each row."""
+        """Return the class probabilities (1 - γ, γ) of each row, with shape (n, 2)."""
         gamma = self._phenotype_or_warn(X, covariates).gamma
         return np.column_stack([1 - gamma, gamma])
 
     def predict(self, X: CountsLike, covariates: ArrayLike | None = None) -> Array:
-        """1 where γ reaches `threshold_`."""
+        """Return each row's predicted class, which is a case if γ is at least `threshold_`."""
         log_odds = self._phenotype_or_warn(X, covariates).log_odds
         return self.classes_[self._threshold().flags(log_odds).astype(int)]
 
@@ -357,24 +357,29 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         sample_weight: ArrayLike | None = None,
         covariates: ArrayLike | None = None,
     ) -> float:
-        """The accuracy of `predict` on the labelled rows. `auc_scorer` suits a search better."""
+        """Return the accuracy of `predict` on the labelled rows.
+
+        For a parameter search, `auc_scorer` is a better criterion.
+        """
         is_case = self.predict(X, covariates) == self.classes_[1]
         labels = checks.check_labels(np.ravel(y), len(is_case), self.classes_)
-        known = labels != UNLABELLED
-        if not known.any():
+        is_labelled = labels != UNLABELLED
+        if not is_labelled.any():
             raise InputError("there are no labels to score against")
-        weights = None if sample_weight is None else np.asarray(sample_weight)[known]
-        return float(accuracy_score(labels[known], is_case[known], sample_weight=weights))
+        weights = None if sample_weight is None else np.asarray(sample_weight)[is_labelled]
+        return float(
+            accuracy_score(labels[is_labelled], is_case[is_labelled], sample_weight=weights)
+        )
 
     def transform(self, X: CountsLike, covariates: ArrayLike | None = None) -> Array:
-        """Ê for each row."""
+        """Return the embedding Ê of each row, with shape (n, q)."""
         return self._phenotype_or_warn(X, covariates).embedding
 
     def get_feature_names_out(self, input_features: Collection[str] | None = None) -> Array:
-        """e1 … eq, as in a file of scores."""
-        rank = self._fitted().loadings.rank
+        """Return the names of the embedding's columns, e1 to eq."""
+        rank = self._fitted_model().loadings.rank
         if input_features is not None:
-            if self._codes.binding and tuple(input_features) != self._codes.names:
+            if self._codes.required and tuple(input_features) != self._codes.names:
                 raise InputError("input_features is not equal to feature_names_in_")
             if len(input_features) != self.n_features_in_:
                 raise InputError("input_features should have length equal to n_features_in_")
@@ -403,7 +408,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     def suggest(
         self, X: CountsLike, covariates: ArrayLike | None = None, *, count: int = 20, seed: int = 0
     ) -> Array:
-        """The indices of the `count` rows whose charts are most worth reviewing, best first."""
+        """Return the indices of the `count` most useful rows to review, best first."""
         if count < 1:
             raise InputError(f"count must be at least 1, not {count}")
         return choose_charts(self.phenotype(X, covariates), count, seed)
@@ -474,14 +479,14 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         Score
             The recalibrated copy. This estimator is unchanged.
         """
-        model, prevalence = self._fitted(), check_share(prevalence, "prevalence")
-        wanted = {
+        model, prevalence = self._fitted_model(), check_share(prevalence, "prevalence")
+        requested = {
             "threshold": threshold,
             "target_ppv": target_ppv,
             "target_sensitivity": target_sensitivity,
             "target_specificity": target_specificity,
         }
-        target = check_target(wanted) if any(v is not None for v in wanted.values()) else None
+        target = check_target(requested) if any(v is not None for v in requested.values()) else None
         if target is not None and target_specificity is None:
             target = replace(target, specificity=self.report_["threshold"]["target_specificity"])
         cohort = None if X is None else self._check_cohort(X, y, covariates, rows)
@@ -489,7 +494,9 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
             model, self.report_, cohort, prevalence, target, self.threads
         )
         columns = self._codes, self._covariates
-        return copy(self)._adopt(model, report, threshold_of(report), self.classes_, columns)
+        return copy(self)._set_fitted_state(
+            model, report, threshold_of(report), self.classes_, columns
+        )
 
     def _check_cohort(
         self, X: CountsLike, y: ArrayLike | None, covariates: ArrayLike | None, rows: RowMetadata
@@ -502,11 +509,11 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         return checks.check_cohort(counts, y, covariates, classes=self.classes_, **names | rows)
 
     def to_state(self) -> tuple[dict[str, Array], dict[str, Any]]:
-        """The fitted model as arrays and JSON-ready values, with no patient rows."""
-        arrays, values = serialisation.export_model(self._fitted())
+        """Return the fitted model as arrays and JSON values. They contain no patient rows."""
+        arrays, values = serialisation.export_model(self._fitted_model())
         for columns in (self._codes, self._covariates):
-            if columns.binding:
-                values[f"{columns.what}_columns"] = list(columns.names or ())
+            if columns.required:
+                values[f"{columns.table_name}_columns"] = list(columns.names or ())
         if self.classes_.tolist() != [0, 1]:
             values["classes"] = self.classes_.tolist()
         return arrays, {
@@ -519,7 +526,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
 
     @classmethod
     def from_state(cls, arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Self:
-        """The inverse of `to_state`. Refuses anything that is not a whole, valid model."""
+        """Rebuild a model from the result of `to_state`. Raise `InputError` if it is invalid."""
         model = serialisation.import_model(arrays, values)
         threshold = serialisation.import_threshold(values)
         columns = (
@@ -527,4 +534,6 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
             serialisation.import_columns(values, "covariates", len(model.scale.mean)),
         )
         classes = checks.find_classes(values.get("classes"))
-        return cls(values["method"])._adopt(model, values["report"], threshold, classes, columns)
+        return cls(values["method"])._set_fitted_state(
+            model, values["report"], threshold, classes, columns
+        )

@@ -1,4 +1,4 @@
-"""Share work among this process's cores, without fighting BLAS for them."""
+"""Run work on several threads, while limiting BLAS so that the cores are not oversubscribed."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 
 @cache
 def available_cores() -> int:
-    """The cores this process may use, counting its affinity and a container's CPU quota."""
+    """Return the number of usable cores, allowing for CPU affinity and container quotas."""
     return int(cpu_count())
 
 
@@ -25,7 +25,7 @@ def _blas() -> ThreadpoolController:
 
 
 def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Hold BLAS to one thread. Asking whether it already is costs far less than setting it."""
+    """Limit BLAS to one thread. The limit is checked first, because setting it is much slower."""
     if all(library.num_threads == 1 for library in _blas().lib_controllers):
         return nullcontext()
     return _blas().limit(limits=1)
@@ -43,6 +43,6 @@ def map_in_threads(
 
 
 def row_slices(n_rows: int, size: int) -> list[slice]:
-    """Consecutive slices of nearly equal length, none longer than `size`."""
+    """Return consecutive slices of nearly equal length, none longer than `size`."""
     count = max(-(-n_rows // size), 1)
     return [slice(n_rows * k // count, n_rows * (k + 1) // count) for k in range(count)]

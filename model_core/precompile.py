@@ -1,4 +1,4 @@
-"""Pay for compilation ahead of the first patient."""
+"""Compile the numerical kernel in advance, so that the first request is not slow."""
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +9,10 @@ from model_core.scoring.loadings import Loadings
 
 
 def warm_up() -> None:
-    """Compile the kernel, or load it from its cache, by running it on the smallest problems."""
+    """Compile the numerical kernel, or load it from its cache.
+
+    This otherwise happens during the first fit or score. Call it when a service starts.
+    """
     one = np.ones(1)
     constants = Loadings(np.ones((2, 1)), np.zeros(2)).constants(np.eye(1))
     gva.solve(constants, np.ones((1, 1)), np.zeros((2, 1, 1)))

@@ -49,8 +49,8 @@ class _AucScorer:
     ) -> float:
         gamma = estimator.predict_proba(X, **metadata)[:, 1]
         labels = check_labels(y, len(gamma), estimator.classes_)
-        known = labels != UNLABELLED
-        return float(roc_auc_score(labels[known], gamma[known]))
+        is_labelled = labels != UNLABELLED
+        return float(roc_auc_score(labels[is_labelled], gamma[is_labelled]))
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner="auc_scorer")

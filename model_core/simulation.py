@@ -1,4 +1,4 @@
-"""Simulated cohorts: the paper's study, and one that looks like an EHR extract."""
+"""Simulate cohorts: the one in the paper's study, and one that resembles an EHR extract."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -146,12 +146,12 @@ def simulate(
     counts = rng.poisson(np.exp(offset + embedding @ basis.T))
     if zero_inflation:
         counts[rng.random(counts.shape) < zero_inflation] = 0
-    labels = _keep_first(truth, n_labelled)
+    labels = _keep_first_labels(truth, n_labelled)
     return Simulation(counts, covariate[:, None], labels, truth, embedding, basis, theta)
 
 
 def _autoregressive_directions(n_codes: int, rank: int) -> Array:
-    """Leading eigenvectors of (0.5^|i-j|), signed so that every LAPACK gives the same ones."""
+    """Return the leading eigenvectors of (0.5^|i-j|), with signs that do not depend on LAPACK."""
     _, vectors = linalg.eigh(
         linalg.toeplitz(0.5 ** np.arange(n_codes)), subset_by_index=(n_codes - rank, n_codes - 1)
     )
@@ -159,7 +159,7 @@ def _autoregressive_directions(n_codes: int, rank: int) -> Array:
     return np.ascontiguousarray(vectors * np.sign(vectors[0]))
 
 
-def _keep_first(truth: Array, n_labelled: int) -> Array:
+def _keep_first_labels(truth: Array, n_labelled: int) -> Array:
     return np.where(np.arange(len(truth)) < n_labelled, truth, -1)
 
 
@@ -208,8 +208,8 @@ def simulate_ehr(n_patients: int = 3000, n_labelled: int = 100, seed: int = 0) -
     age = np.clip(rng.normal(64, 15, n_patients), 18, 95).round()
     female = rng.binomial(1, 0.5, n_patients)
     utilization = 1 + rng.negative_binomial(2, 0.35, n_patients)
-    contact = np.log(utilization / 4)
-    truth = rng.binomial(1, expit(-1.2 + 0.035 * (age - 64) - 0.2 * female + 0.3 * contact))
+    log_utilization = np.log(utilization / 4)
+    truth = rng.binomial(1, expit(-1.2 + 0.035 * (age - 64) - 0.2 * female + 0.3 * log_utilization))
 
     illnesses = rng.standard_normal((n_patients, n_illnesses))
     illnesses[:, 0] += 0.8 * truth
@@ -217,9 +217,9 @@ def simulate_ehr(n_patients: int = 3000, n_labelled: int = 100, seed: int = 0) -
     loadings *= rng.random(loadings.shape) < 0.15
     other = rng.normal(-3.3, 0.9, n_other) + illnesses @ loadings.T
     baseline, effect = np.array(list(_HEART_FAILURE_CODES.values())).T
-    telling = baseline + np.outer(truth, effect) + 0.4 * illnesses[:, :1]
-    telling += rng.normal(0, 0.6, telling.shape)
-    counts = rng.poisson(np.exp(np.hstack([telling, other]) + 0.6 * contact[:, None]))
+    related = baseline + np.outer(truth, effect) + 0.4 * illnesses[:, :1]
+    related += rng.normal(0, 0.6, related.shape)
+    counts = rng.poisson(np.exp(np.hstack([related, other]) + 0.6 * log_utilization[:, None]))
 
     codes = [*_HEART_FAILURE_CODES, *(f"SIM:{number:03d}" for number in range(n_other))]
     return SimulatedEhr(
@@ -227,7 +227,7 @@ def simulate_ehr(n_patients: int = 3000, n_labelled: int = 100, seed: int = 0) -
         codes=codes,
         covariates=np.column_stack([age, female, utilization]).astype(float),
         covariate_names=["age", "female", "utilization"],
-        labels=_keep_first(truth, n_labelled),
+        labels=_keep_first_labels(truth, n_labelled),
         true_labels=truth,
         anchors=codes[:2],
     )

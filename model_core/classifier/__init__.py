@@ -1,1 +1,1 @@
-"""From the latent model, the anchors and the labels to a model of one phenotype."""
+"""Build the model of one phenotype from the latent model, the anchors and the labels."""

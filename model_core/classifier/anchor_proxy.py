@@ -1,4 +1,4 @@
-"""Predict a marked group of patients, such as those with an anchor, from the rest of the record."""
+"""Predict membership of a group, such as patients with an anchor, from the rest of the record."""
 
 from dataclasses import dataclass
 
@@ -13,25 +13,29 @@ from model_core.scoring.anchor_terms import PROXY_LIMIT
 
 _FOLDS = 4
 # A code's association with the group is discounted by this many patients, so that the proxy
-# cannot recognise one marked patient by a rare code.
+# cannot recognise an individual patient by a rare code.
 _DISCOUNT = 1.5
-# A code whose association has this z-score gets half of the prior variance of a certain one.
+# A code whose association has this z-score gets half of the maximum prior variance.
 _CLEAR_ASSOCIATION = 5.0
-# A covariate that follows the size of the record this closely measures care, not illness.
-_LIKE_UTILISATION = 0.5
+# A covariate that correlates this strongly with the size of the record is assumed to measure
+# healthcare utilisation, not illness.
+_UTILISATION_CORRELATION = 0.5
 
 
 @dataclass(frozen=True)
 class Proxy:
-    """x · `weights` - `centre` has mean 0 and variance 1 among the unmarked patients."""
+    """A linear score, x · `weights` - `centre`, with mean 0 and variance 1 outside the group."""
 
     weights: Array
     centre: float
 
 
-def fit_proxy(values: sparse.csr_array, marked: Array, sds: Array, usable: Array) -> Proxy:
-    """A strong ridge regression of `marked` on the `usable` codes, whose spreads are `sds`."""
-    n_rows, target = len(marked), marked - marked.mean()
+def fit_proxy(values: sparse.csr_array, in_group: Array, sds: Array, usable: Array) -> Proxy:
+    """Fit a heavily penalised ridge regression of `in_group` on the `usable` codes.
+
+    `sds` are the codes' standard deviations.
+    """
+    n_rows, target = len(in_group), in_group - in_group.mean()
     excess = target @ values
     discounted = np.where(excess > 0, np.maximum(excess - _DISCOUNT, 0), excess)
     z_squared = discounted**2 / (n_rows * target.var() * sds**2 + 1e-12)
@@ -40,7 +44,7 @@ def fit_proxy(values: sparse.csr_array, marked: Array, sds: Array, usable: Array
     variances = (sds * scales) ** 2
     if variances.sum() < 1e-12 or not target.any():
         return Proxy(np.zeros(len(sds)), 0.0)
-    # The variance of a typical code, as no number of rare ones can lower it.
+    # The penalty scales with a weighted mean of the variances, so many rare codes cannot lower it.
     penalty = PRIORS.ridge * (variances @ variances) / variances.sum()
     means, by_code = values.sum(axis=0) / n_rows, values.T
 
@@ -52,38 +56,41 @@ def fit_proxy(values: sparse.csr_array, marked: Array, sds: Array, usable: Array
     system = LinearOperator((len(sds), len(sds)), normal_equations, dtype=float)
     weights = scales * cg(system, scales * excess / n_rows, rtol=1e-6)[0]
     predicted = values @ weights
-    spread = max(predicted[~marked].std(), 0.1 * predicted.std(), 1e-9)
-    return Proxy(weights / spread, float(predicted[~marked].mean() / spread))
+    spread = max(predicted[~in_group].std(), 0.1 * predicted.std(), 1e-9)
+    return Proxy(weights / spread, float(predicted[~in_group].mean() / spread))
 
 
 def proxy_reliability(
-    values: sparse.csr_array, marked: Array, sds: Array, usable: Array, seed: int
+    values: sparse.csr_array, in_group: Array, sds: Array, usable: Array, seed: int
 ) -> float:
-    """From 0 to 1: how clearly the proxy separates the groups among patients it was not fitted to.
+    """Return how well the proxy separates the groups among held-out patients, from 0 to 1.
 
-    Codes that hardly predict the anchors are as likely to show coding habits as the phenotype.
+    Codes that predict the anchors only weakly may reflect coding habits instead of the phenotype.
     """
-    if marked.sum() < _FOLDS or (~marked).sum() < _FOLDS:
+    if in_group.sum() < _FOLDS or (~in_group).sum() < _FOLDS:
         return 1.0
-    folds, predicted = np.empty(len(marked), dtype=int), np.empty(len(marked))
-    shuffled = np.random.default_rng(seed).random(len(marked))
-    folds[np.lexsort((shuffled, marked))] = np.arange(len(marked)) % _FOLDS
+    folds, predicted = np.empty(len(in_group), dtype=int), np.empty(len(in_group))
+    shuffled = np.random.default_rng(seed).random(len(in_group))
+    folds[np.lexsort((shuffled, in_group))] = np.arange(len(in_group)) % _FOLDS
     for held_out in (folds == fold for fold in range(_FOLDS)):
-        proxy = fit_proxy(values[~held_out], marked[~held_out], sds, usable)
+        proxy = fit_proxy(values[~held_out], in_group[~held_out], sds, usable)
         predicted[held_out] = np.tanh(
             (values[held_out] @ proxy.weights - proxy.centre) / PROXY_LIMIT
         )
-    others = predicted[~marked]
-    measured = (predicted[marked].mean() - others.mean()) / (others.std() + 1e-9)
+    others = predicted[~in_group]
+    measured = (predicted[in_group].mean() - others.mean()) / (others.std() + 1e-9)
     usual = PRIORS.usual_separation
-    separation = np.average([measured, usual.mean], weights=[marked.sum(), usual.sd**-2])
+    separation = np.average([measured, usual.mean], weights=[in_group.sum(), usual.sd**-2])
     return float(np.interp(separation, PRIORS.proxy_separation, (0, 1)))
 
 
-def predict_from_covariates(data: TransformedData, marked: Array) -> Array:
-    """The part of a regression on (1, u) that is not utilisation's, at about unit scale."""
+def predict_from_covariates(data: TransformedData, in_group: Array) -> Array:
+    """Regress `in_group` on (1, u), and return slopes whose prediction has about unit variance.
+
+    The intercept, and the slopes of covariates that measure utilisation, are set to zero.
+    """
     design, sizes = data.design, np.log1p(data.values.sum(axis=1))
-    slopes = np.linalg.lstsq(design.T @ design, marked @ design, rcond=1e-9)[0]
-    follows_size = np.abs((sizes - sizes.mean()) @ design) / (len(sizes) * sizes.std() + 1e-12)
-    slopes[follows_size > _LIKE_UTILISATION] = slopes[0] = 0
-    return np.asarray(slopes / max((design @ slopes).std(), 0.05 * marked.std() + 1e-12))
+    slopes = np.linalg.lstsq(design.T @ design, in_group @ design, rcond=1e-9)[0]
+    size_correlation = np.abs((sizes - sizes.mean()) @ design) / (len(sizes) * sizes.std() + 1e-12)
+    slopes[size_correlation > _UTILISATION_CORRELATION] = slopes[0] = 0
+    return np.asarray(slopes / max((design @ slopes).std(), 0.05 * in_group.std() + 1e-12))

@@ -1,6 +1,7 @@
-"""Log-odds from the anchors alone: who has one, how often, and which patients resemble them.
+"""Compute log-odds from the anchors alone, without labels.
 
-This is the whole model when there are no labels, and the centre of the prior when there are.
+The score uses whether a patient has an anchor, how often, and how much the patient resembles those
+who have one. With no labels it is the whole model. With labels it is the mean of the prior.
 """
 
 from dataclasses import dataclass, replace
@@ -16,20 +17,22 @@ from model_core.inputs.options import FitOptions
 from model_core.scoring.anchor_terms import AnchorTerms
 from model_core.validation.folds import sample_rows
 
-_PROXY_ROWS = 25_000  # of the marked patients, and of the others
+_PROXY_ROWS = 25_000  # the limit for the patients in the group, and again for the others
 # A list of this many known cases has half the weight of a long one.
 _SHORT_LIST = 30
 # The assumed share of cases that have an anchor counts for this many known cases.
 _ASSUMED_CASES = 5
-_HIGHEST_SHARE_OF_CASES = 0.9  # among patients with an anchor, or among those without
+_MAX_SHARE_OF_CASES = 0.9  # among patients with an anchor, or among those without
 
 
 @dataclass(frozen=True)
 class AnchorScore:
-    """Each row's `log_odds` is x · `on_codes` + (1, u) · `on_design` + the `terms`.
+    """The score from the anchors: `log_odds` = x · `on_codes` + (1, u) · `on_design` + `terms`.
 
-    `count` (on x) and `covariate_part` (on the design) are two of its parts, before weighting.
-    With a list of known cases and no anchors, there are no `terms` and nobody is `anchored`.
+    `count` holds the weights on x that give the anchor count, and `covariate_part` the weights on
+    (1, u) that give the covariates' prediction. Both are before the prior's weights are applied.
+    `calibration` is the prevalence that mean γ equals. With a list of known cases and no anchors,
+    `terms` is None and no row is `anchored`.
     """
 
     on_codes: Array
@@ -39,11 +42,11 @@ class AnchorScore:
     covariate_part: Array
     anchored: Array
     log_odds: Array
-    level: Prevalence
+    calibration: Prevalence
 
 
 def anchor_score(data: AnchoredData, options: FitOptions, known_cases: Array) -> AnchorScore | None:
-    """None if no patient has an anchor and there are no `known_cases`, a list with no controls."""
+    """Compute the score. Return None if no patient has an anchor and there are no known cases."""
     values, design = data.values, data.design
     is_anchor = np.isin(np.arange(values.shape[1]), options.anchors)
     totals = values @ is_anchor.astype(float)
@@ -52,11 +55,11 @@ def anchor_score(data: AnchoredData, options: FitOptions, known_cases: Array) ->
         return None
     terms, count, covariate_part = None, np.zeros(len(is_anchor)), np.zeros(design.shape[1])
     if anchored.any():
-        # Where most patients have an anchor, having many is what marks the likely cases.
-        marked = totals > np.median(totals) if totals.max() > np.median(totals) else anchored
-        terms = _proxy_terms(data, marked, data.common & ~is_anchor, options)
+        # If most patients have an anchor, the likely cases are those with a high anchor count.
+        in_group = totals > np.median(totals) if totals.max() > np.median(totals) else anchored
+        terms = _proxy_terms(data, in_group, data.common & ~is_anchor, options)
         count = is_anchor / max(totals[anchored].std() / 2, 1.0)
-        covariate_part = predict_from_covariates(data, marked)
+        covariate_part = predict_from_covariates(data, in_group)
     on_codes = PRIORS.anchor_count.mean * count
     on_design = PRIORS.covariate_part.mean * covariate_part
     if len(known_cases):
@@ -68,59 +71,67 @@ def anchor_score(data: AnchoredData, options: FitOptions, known_cases: Array) ->
         on_design += share * PRIORS.covariate_part.mean * predict_from_covariates(data, listed)
 
     log_odds = values @ on_codes + design @ on_design + (terms.log_odds(values) if terms else 0)
-    level = _assumed_level(anchored, known_cases)
+    calibration = _assumed_prevalence(anchored, known_cases)
     if terms is not None:
-        jump = _assumed_jump(log_odds, anchored, known_cases, level.prevalence)
+        jump = _assumed_jump(log_odds, anchored, known_cases, calibration.prevalence)
         terms = replace(terms, weights=np.r_[jump, terms.weights[1:]])
         log_odds += jump * anchored
     if options.prevalence is not None:
-        level = Prevalence(options.prevalence, "given")
-    on_design[0] = shift_to_prevalence(level.prevalence, log_odds)
+        calibration = Prevalence(options.prevalence, "given")
+    on_design[0] = shift_to_prevalence(calibration.prevalence, log_odds)
     log_odds += on_design[0]
-    return AnchorScore(on_codes, on_design, terms, count, covariate_part, anchored, log_odds, level)
+    return AnchorScore(
+        on_codes, on_design, terms, count, covariate_part, anchored, log_odds, calibration
+    )
 
 
-def _proxy_rows(marked: Array, seed: int) -> Array:
-    parts = (sample_rows(np.flatnonzero(part), _PROXY_ROWS, seed) for part in (marked, ~marked))
+def _proxy_rows(in_group: Array, seed: int) -> Array:
+    parts = (sample_rows(np.flatnonzero(part), _PROXY_ROWS, seed) for part in (in_group, ~in_group))
     return np.sort(np.concatenate(list(parts)))
 
 
 def _proxy_terms(
-    data: AnchoredData, marked: Array, usable: Array, options: FitOptions
+    data: AnchoredData, in_group: Array, usable: Array, options: FitOptions
 ) -> AnchorTerms:
-    """The terms with no jump yet."""
-    rows = _proxy_rows(marked, options.seed)
-    inputs = data.values[rows], marked[rows], data.sds, usable
+    """Return the anchor terms, with the weight of having any anchor (the jump) still zero."""
+    rows = _proxy_rows(in_group, options.seed)
+    inputs = data.values[rows], in_group[rows], data.sds, usable
     proxy, reliability = fit_proxy(*inputs), proxy_reliability(*inputs, options.seed)
     weights = reliability * np.array([0.0, PRIORS.proxy.mean, PRIORS.proxy_if_anchored.mean])
     return AnchorTerms(options.anchors, proxy.weights, proxy.centre, weights)
 
 
 def _assumed_jump(log_odds: Array, anchored: Array, known_cases: Array, prevalence: float) -> float:
-    """What to add to anchored patients' log-odds, so that they hold their share of the cases."""
+    """Return the log-odds to add for having an anchor.
+
+    It is chosen so that patients with an anchor make up the assumed share of all cases.
+    """
     if anchored.all():
-        return PRIORS.least_jump
-    found = anchored[known_cases].sum() + _ASSUMED_CASES * PRIORS.anchored_share
-    share = found / (len(known_cases) + _ASSUMED_CASES)
+        return PRIORS.min_jump
+    anchored_cases = anchored[known_cases].sum() + _ASSUMED_CASES * PRIORS.anchored_share
+    share = anchored_cases / (len(known_cases) + _ASSUMED_CASES)
     with_anchor, without = (
         shift_to_prevalence(
-            min(part * prevalence / rows.mean(), _HIGHEST_SHARE_OF_CASES), log_odds[rows]
+            min(part * prevalence / rows.mean(), _MAX_SHARE_OF_CASES), log_odds[rows]
         )
         for rows, part in ((anchored, share), (~anchored, 1 - share))
     )
-    least = PRIORS.least_jump * _ASSUMED_CASES / (len(known_cases) + _ASSUMED_CASES)
-    # The first anchor code brings its count too, which is why the jump itself may be small.
+    min_gap = PRIORS.min_jump * _ASSUMED_CASES / (len(known_cases) + _ASSUMED_CASES)
+    # The anchor count already separates the two groups, so the jump itself may be small.
     gap = log_odds[anchored].mean() - log_odds[~anchored].mean()
-    return float(max(with_anchor - without, least - gap, 0.0))
+    return float(max(with_anchor - without, min_gap - gap, 0.0))
 
 
-def _assumed_level(anchored: Array, known_cases: Array) -> Prevalence:
+def _assumed_prevalence(anchored: Array, known_cases: Array) -> Prevalence:
     n_rows = len(anchored)
     listed = len(known_cases) / n_rows
-    guess, basis = anchored.mean(), "as many patients have the phenotype as have an anchor code"
-    if listed > guess:
-        guess = listed / PRIORS.listed_share
-        basis = f"the known cases are {PRIORS.listed_share:.0%} of all cases"
-    if guess > PRIORS.highest_level:
-        basis += f", up to {PRIORS.highest_level:.0%} of the cohort"
-    return Prevalence(float(min(guess, PRIORS.highest_level)), "assumed", basis)
+    estimate, assumption = (
+        anchored.mean(),
+        "as many patients have the phenotype as have an anchor code",
+    )
+    if listed > estimate:
+        estimate = listed / PRIORS.listed_share
+        assumption = f"the known cases are {PRIORS.listed_share:.0%} of all cases"
+    if estimate > PRIORS.max_assumed_prevalence:
+        assumption += f", up to {PRIORS.max_assumed_prevalence:.0%} of the cohort"
+    return Prevalence(float(min(estimate, PRIORS.max_assumed_prevalence)), "assumed", assumption)

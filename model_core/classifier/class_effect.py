@@ -1,9 +1,10 @@
-"""Give the model without y the class effects β and B_Y, and the b, that yield wanted log-odds.
+"""Convert a regression's log-odds into the SCORE parameters β, B_Y and b.
 
-To first order, moving the log rates by β + VΛw between the classes adds β · (x - a) + w · m to
-the log-odds, where a and m are a patient's expected counts and posterior mean without y. The
-regression wants β · x. For most codes w makes up the difference, since a is nearly linear in m.
-The few for which it cannot are detached from the shared factors, which makes their a a constant.
+To first order, a difference of β + VΛw between the classes' log rates adds β · (x - a) + w · m to
+the log-odds. Here a and m are a patient's expected counts and posterior mean in the model without
+y. The regression has β · x instead. For most codes w can make up the difference, because a is
+nearly linear in m. The few other codes are detached from the shared factors, which makes their a
+constant.
 """
 
 from dataclasses import replace
@@ -26,7 +27,7 @@ _PRIOR_ROWS = 200
 
 
 class ClassEffect:
-    """Builds models whose log-odds are matched on the `reference` rows."""
+    """Builds SCORE models that reproduce given log-odds on the `reference` rows."""
 
     def __init__(
         self,
@@ -39,15 +40,18 @@ class ClassEffect:
         self._values = latent.data.values[reference]
         loadings, rates = latent.model.loadings, _rates(latent.model, inferred)
         linear = inferred.latent @ (linalg.pinv(inferred.latent, rtol=1e-9) @ rates)
-        of_pools = (rates - linear).std(axis=0) / np.exp(latent.model.constants.offset)
-        self._curvature = of_pools[loadings.pool_of_code] * np.exp(loadings.offset)
+        pool_errors = (rates - linear).std(axis=0) / np.exp(latent.model.constants.offset)
+        self._curvature = pool_errors[loadings.pool_of_code] * np.exp(loadings.offset)
         # The folds of a cross-validation mostly detach the same codes.
         self._detached = lru_cache(maxsize=8)(self._detach)
 
-    def matching(self, log_odds: Array, on_counts: Array, terms: AnchorTerms | None) -> FittedModel:
-        """The model closest to the reference rows' `log_odds`.
+    def build_model(
+        self, log_odds: Array, on_counts: Array, terms: AnchorTerms | None
+    ) -> FittedModel:
+        """Return the model that best reproduces the reference rows' `log_odds`.
 
-        Of those, β gives `on_counts`, and the prior gives the `terms` exactly.
+        The weights `on_counts` are represented by β, and the anchor `terms` enter the prior
+        exactly.
         """
         if terms is not None:
             log_odds = log_odds - terms.log_odds(self._values)
@@ -56,13 +60,15 @@ class ClassEffect:
         model, inferred, rates = self._detached(frozenset(worst[errors[worst] > _TOLERATED_ERROR]))
 
         loadings, width = model.loadings, inferred.design.shape[1]
-        rises = loadings.pooled(np.exp(loadings.offset) * 2 * np.sinh(on_counts / 2))
-        rest = (
-            log_odds - self._values @ on_counts + rates @ (rises / np.exp(model.constants.offset))
+        rate_increases = loadings.pooled(np.exp(loadings.offset) * 2 * np.sinh(on_counts / 2))
+        remainder = (
+            log_odds
+            - self._values @ on_counts
+            + rates @ (rate_increases / np.exp(model.constants.offset))
         )
         features, covariance = inferred.latent, model.theta.Lambda
         penalty = 0.01 * linalg.block_diag(0, np.eye(width - 1), covariance)
-        fitted = np.linalg.solve(features.T @ features + penalty, features.T @ rest)
+        fitted = np.linalg.solve(features.T @ features + penalty, features.T @ remainder)
         model = self._split_classes(model, on_counts, covariance @ fitted[width:])
         return replace(self._match_prior(model, fitted[:width], log_odds), anchor_terms=terms)
 
@@ -73,29 +79,34 @@ class ClassEffect:
         return model, inferred, _rates(model, inferred)
 
     def _split_classes(self, model: FittedModel, on_counts: Array, shift: Array) -> FittedModel:
-        """Put the classes apart in log rate. What V can express of that is B_Y, and the rest β."""
+        """Separate the classes' log rates. B_Y is the part that V can express, and β the rest."""
         loadings = model.loadings
-        # A detached code may leave a direction of V nearly empty, which must not be leant on.
+        # Detaching a code can leave a direction of V nearly empty. The tolerance ignores it.
         inverse = linalg.pinvh(loadings.basis.T @ loadings.basis, atol=0.1)
         within = inverse @ (on_counts @ loadings.basis)
-        # Half each way, whatever the prevalence: the second-order terms of Q_1 - Q_0 then cancel.
+        # Each class moves by half, whatever the prevalence, so that the second-order terms of Q_1 -
+        # Q_0 cancel.
         theta = model.theta.with_class_effect(shift + within)
         bound = self._options.coefficient_bound(loadings.basis, self._latent.data.design)
         if bound is not None:
             theta = replace(theta, B=bound.project(theta.B, np.eye(theta.B.shape[1]), theta.Lambda))
         if (allows_class_effect := self._latent.data.allows_class_effect).any():
-            own = on_counts - loadings.basis @ within
+            code_effects = on_counts - loadings.basis @ within
             if bound is not None:
-                own *= allows_class_effect
-            loadings = replace(loadings, offset=loadings.offset - own / 2, code_effects=own)
+                code_effects *= allows_class_effect
+            loadings = replace(
+                loadings, offset=loadings.offset - code_effects / 2, code_effects=code_effects
+            )
         return replace(model, loadings=loadings, theta=theta)
 
     def _match_prior(self, model: FittedModel, b: Array, log_odds: Array) -> FittedModel:
-        """Move b's intercept by what the two ELBOs, solved in full, miss on average."""
-        some = slice(None, None, max(len(self._reference) // _PRIOR_ROWS, 1))
+        """Correct the intercept of b by the mean error of the model's exact log-odds."""
+        subsample = slice(None, None, max(len(self._reference) // _PRIOR_ROWS, 1))
         model = replace(model, theta=replace(model.theta, b=b))
-        design = self._latent.data.design[self._reference[some]]
-        return model.shifted(np.mean(log_odds[some] - model.solve(self._values[some], design)[1]))
+        design = self._latent.data.design[self._reference[subsample]]
+        return model.shifted(
+            np.mean(log_odds[subsample] - model.solve(self._values[subsample], design)[1])
+        )
 
 
 def _rates(model: FittedModel, inferred: Inference) -> Array:

@@ -1,4 +1,4 @@
-"""What a fitting method hands back, and the report is made from."""
+"""The result of a fitting method, from which the report is built."""
 
 from dataclasses import dataclass
 
@@ -11,12 +11,12 @@ from model_core.scoring.fitted_model import FittedModel
 
 @dataclass(frozen=True)
 class OutOfFold:
-    """Log-odds for labelled `rows`, each from a fit that never saw the labels of its fold."""
+    """Log-odds for the labelled `rows`, each from a fit that excluded the labels of its fold."""
 
     rows: Array
     folds: Array
     log_odds: Array
-    by_steps: dict[int, Array]  # 0 is the supervised start
+    by_steps: dict[int, Array]  # by the number of EM steps; 0 is the supervised start
 
     def shifted(self, shift: float) -> "OutOfFold":
         by_steps = {steps: log_odds + shift for steps, log_odds in self.by_steps.items()}
@@ -27,10 +27,10 @@ class OutOfFold:
 class FitResult:
     model: FittedModel
     trace: EmTrace
-    stopped: str
+    stopped: str  # why EM stopped
     out_of_fold: OutOfFold | None
     design: SamplingDesign | None  # None with no labels
     unconverged: list[str]  # stages that ran out of steps
-    level: Prevalence | None = None  # unless the labels set it
-    trust: float | None = None  # the chance that the labels bear the anchors out
+    level: Prevalence | None = None  # what mean γ is calibrated to; None if the labels decide
+    trust: float | None = None  # the probability that the anchors are related to the labels
     without_labels: Array | None = None  # each row's log-odds from the anchors alone

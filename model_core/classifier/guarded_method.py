@@ -1,4 +1,4 @@
-"""The `guarded` method: a start that cannot drift, then only as much EM as the labels support."""
+"""The `guarded` method: a supervised start, then only the EM steps that the labels support."""
 
 from dataclasses import replace
 
@@ -7,9 +7,9 @@ import numpy as np
 from model_core.classifier.anchor_score import AnchorScore, anchor_score
 from model_core.classifier.anchor_trust import trust_in_anchors
 from model_core.classifier.anchored_model import AnchoredLatentModel, detach_anchors
-from model_core.classifier.cross_validation import cross_validate, em_for
+from model_core.classifier.cross_validation import cross_validate, mixture_em
 from model_core.classifier.fit_result import FitResult, OutOfFold
-from model_core.classifier.supervised_start import Start, SupervisedStart
+from model_core.classifier.supervised_start import StartingFit, SupervisedStart
 from model_core.datatypes import UNLABELLED, Array, CohortArrays
 from model_core.inputs.options import FitOptions
 from model_core.latent.backends import FitRunner
@@ -28,38 +28,39 @@ from model_core.validation.folds import (
 )
 
 MAX_REGRESSED_ROWS = 20_000
-# EM sees about this many rows' worth of weight, in the folds and in the final fit alike.
+# Unlabelled rows are weighted so that EM has about this many effective rows, both in the folds and
+# in the final fit.
 EM_ROWS = 1000
 
 
-def fit_guarded(cohort: CohortArrays, options: FitOptions, run: FitRunner) -> FitResult:
-    shared = fit_latent_model(transform_counts(cohort, options), options, run)
+def fit_guarded(cohort: CohortArrays, options: FitOptions, runner: FitRunner) -> FitResult:
+    shared = fit_latent_model(transform_counts(cohort, options), options, runner)
     latent = detach_anchors(shared, cohort, options)
     score = anchor_score(latent.data, options, cohort.known_cases)
-    run.progress("supervised start", 0.55)
+    runner.progress("supervised start", 0.55)
     labelled = sample_labelled(cohort.labels, MAX_REGRESSED_ROWS, options.seed)
     starter = SupervisedStart(latent, score, labelled, options)
     unconverged = [] if latent.trace.converged else ["the fit without labels"]
     if score is not None and not len(labelled):
         model = starter.without_labels(score)
         sample = with_unlabelled(cohort, labelled, EM_ROWS, options.seed)
-        trace = _run_em(latent, model, cohort, sample, 0, options, run)
-        stopped = "with no labels, no step can be shown to help"
+        trace = _run_em(latent, model, cohort, sample, 0, options, runner)
+        stopped = "there are no labels with which to test whether a step helps"
         fit = FitResult(model, trace, stopped, None, None, unconverged)
-        return replace(fit, level=score.level, without_labels=score.log_odds)
+        return replace(fit, level=score.calibration, without_labels=score.log_odds)
 
-    design = find_design(cohort, options.anchors, options.prevalence, _as_trait(score, latent))
+    design = find_design(
+        cohort, options.anchors, options.prevalence, _selection_trait(score, latent)
+    )
 
-    def start(rows: Array) -> Start:
+    def start(rows: Array) -> StartingFit:
         return starter.fit(rows, cohort.labels[rows], design.weights[rows])
 
     final = start(labelled)
     validated = labelled[sample_labelled(cohort.labels[labelled], MAX_VALIDATED_ROWS, options.seed)]
-    sample, labels = (
-        with_unlabelled(cohort, validated, EM_ROWS, options.seed),
-        cohort.labels[validated],
-    )
-    # The anchors carry a fold that is left with no case.
+    sample = with_unlabelled(cohort, validated, EM_ROWS, options.seed)
+    labels = cohort.labels[validated]
+    # With anchors, a fold can be fitted even if its training labels include no case.
     folds = make_folds(
         labels,
         cohort.groups[validated],
@@ -71,23 +72,24 @@ def fit_guarded(cohort: CohortArrays, options: FitOptions, run: FitRunner) -> Fi
     if options.cross_validate and folds is not None:
         weights = design.weights[validated]
         out_of_fold, steps = cross_validate(
-            latent, start, final, sample, labels, weights, folds, options, run
+            latent, start, final, sample, labels, weights, folds, options, runner
         )
-    trace = _run_em(latent, final.model, cohort, sample, steps, options, run)
+    trace = _run_em(latent, final.model, cohort, sample, steps, options, runner)
     model = replace(final.model, theta=trace.theta)
     fit = FitResult(
-        model, trace, _why_stopped(steps, out_of_fold, options), out_of_fold, design, unconverged
+        model, trace, _stop_reason(steps, out_of_fold, options), out_of_fold, design, unconverged
     )
     if score is None:
         return fit
     if design.conditions:
         model = replace(model, fallback=Fallback(design.conditions, starter.without_labels(score)))
     trust = trust_in_anchors(score, labelled, cohort.labels[labelled])
-    level = score.level if design.lacks_prevalence else None
-    return replace(fit, model=model, level=level, trust=trust, without_labels=score.log_odds)
+    calibration = score.calibration if design.lacks_prevalence else None
+    return replace(fit, model=model, level=calibration, trust=trust, without_labels=score.log_odds)
 
 
-def _as_trait(score: AnchorScore | None, latent: AnchoredLatentModel) -> Trait | None:
+def _selection_trait(score: AnchorScore | None, latent: AnchoredLatentModel) -> Trait | None:
+    """Describe the anchor score as a trait by which the charts may have been selected."""
     if score is None:
         return None
     # A stored condition must be linear in the counts, so it uses the score's average slopes.
@@ -104,21 +106,23 @@ def _run_em(
     sample: Array,
     steps: int,
     options: FitOptions,
-    run: FitRunner,
+    runner: FitRunner,
 ) -> EmTrace:
-    """With no step to take, the sample is enough to state the objective."""
+    """Take `steps` EM steps on all rows. With zero steps, compute the objective on `sample`."""
     rows = np.arange(len(cohort.labels)) if steps else sample
     shard = latent.shard(rows, model, cohort.labels[rows])
-    wanted, found = (int((cohort.labels[r] == UNLABELLED).sum()) for r in (sample, rows))
-    em = em_for(model, shard, wanted / max(found, 1), options, run)
+    n_effective, n_unlabelled = (
+        int((cohort.labels[r] == UNLABELLED).sum()) for r in (sample, rows)
+    )
+    em = mixture_em(model, shard, n_effective / max(n_unlabelled, 1), options, runner)
     return em.run(
-        model.theta, steps, 0.0, on_step=lambda done: run.progress("EM", 0.85 + 0.1 * done)
+        model.theta, steps, 0.0, on_step=lambda done: runner.progress("EM", 0.85 + 0.1 * done)
     )
 
 
-def _why_stopped(steps: int, out_of_fold: OutOfFold | None, options: FitOptions) -> str:
+def _stop_reason(steps: int, out_of_fold: OutOfFold | None, options: FitOptions) -> str:
     if steps == options.max_em_steps:
         return "it reached max_em_steps"
     if out_of_fold is None:
-        return "without cross-validation, no step can be shown to help"
-    return f"cross-validation showed no sure gain from {'further' if steps else 'any'} steps"
+        return "cross-validation is needed to test whether a step helps, and was not run"
+    return f"cross-validation showed no significant gain from {'further' if steps else 'any'} steps"

@@ -28,40 +28,45 @@ _TOLERANCE = 1e-5
 _MAX_SUPERVISED_STEPS = 500
 
 
-def fit_paper(cohort: CohortArrays, options: FitOptions, run: FitRunner) -> FitResult:
+def fit_paper(cohort: CohortArrays, options: FitOptions, runner: FitRunner) -> FitResult:
     basis = _basis(cohort, options)
     scale = CovariateScale.of(cohort.covariates, options.basis is None, cohort.groups)
     problem = EStepProblem(options.loadings(basis, np.zeros(len(basis))), mixture=True)
-    everyone = Shard.of(
+    all_rows = Shard.of(
         cohort.counts, problem.loadings, scale.design(cohort.covariates), cohort.labels
     )
-    bound = options.coefficient_bound(basis, everyone.design)
-    share = 0.3 if options.cross_validate else 0.9
+    bound = options.coefficient_bound(basis, all_rows.design)
+    progress_share = 0.3 if options.cross_validate else 0.9
 
     def em(shard: Shard, mixture: bool = True) -> EM:
-        return EM(replace(problem, mixture=mixture), shard, run.backend, bound)
+        return EM(replace(problem, mixture=mixture), shard, runner.backend, bound)
 
-    run.progress("supervised start", 0.05)
-    start = _start(em, everyone, basis, options.seed)
-    trace = em(everyone).run(
+    runner.progress("supervised start", 0.05)
+    start = _starting_fit(em, all_rows, basis, options.seed)
+    trace = em(all_rows).run(
         start.theta,
         options.max_em_steps,
         _TOLERANCE,
-        on_step=lambda done: run.progress("EM", 0.05 + share * done),
+        on_step=lambda done: runner.progress("EM", 0.05 + progress_share * done),
     )
     model = FittedModel(problem.loadings, trace.theta, "none", scale)
     design, out_of_fold = None, None
     if len(cohort.labelled):
         design = find_design(cohort, options.anchors, options.prevalence)
         if options.cross_validate:
-            out_of_fold = _cross_validate(em, cohort, design.strata, everyone, model, options, run)
+            out_of_fold = _cross_validate(
+                em, cohort, design.strata, all_rows, model, options, runner
+            )
     stopped = "the objective stopped rising" if trace.converged else "it reached max_em_steps"
     unconverged = [] if start.converged else ["the supervised start"]
     return FitResult(model, trace, stopped, out_of_fold, design, unconverged)
 
 
 def _basis(cohort: CohortArrays, options: FitOptions) -> Array:
-    """V as given, or anchors and singular vectors scaled so that √(q/p) V is orthonormal."""
+    """Return the caller's V, or build one from the anchors and singular vectors.
+
+    A V that is built here is scaled so that √(q/p) V is orthonormal.
+    """
     if options.basis is not None:
         return options.basis
     n_codes = cohort.counts.shape[1]
@@ -77,11 +82,11 @@ def _basis(cohort: CohortArrays, options: FitOptions) -> Array:
     return basis * np.sqrt(n_codes / basis.shape[1])
 
 
-def _start(em: Callable[..., EM], everyone: Shard, basis: Array, seed: int) -> EmTrace:
-    """The supervised estimator or, with no labels, a fit without y and a random B_Y."""
-    flat = flat_start(basis, everyone.design.shape[1])
-    labelled = everyone.labels != UNLABELLED
-    fitter = em(everyone.take(labelled)) if labelled.any() else em(everyone, mixture=False)
+def _starting_fit(em: Callable[..., EM], all_rows: Shard, basis: Array, seed: int) -> EmTrace:
+    """Fit the supervised estimator. With no labels, fit the model without y and draw B_Y."""
+    flat = flat_start(basis, all_rows.design.shape[1])
+    labelled = all_rows.labels != UNLABELLED
+    fitter = em(all_rows.take(labelled)) if labelled.any() else em(all_rows, mixture=False)
     trace = fitter.run(flat, _MAX_SUPERVISED_STEPS, _TOLERANCE, accelerate=True)
     if labelled.any():
         return trace
@@ -95,22 +100,22 @@ def _cross_validate(
     em: Callable[..., EM],
     cohort: CohortArrays,
     strata: Array,
-    everyone: Shard,
+    all_rows: Shard,
     model: FittedModel,
     options: FitOptions,
-    run: FitRunner,
+    runner: FitRunner,
 ) -> OutOfFold | None:
     rows = sample_labelled(cohort.labels, MAX_VALIDATED_ROWS, options.seed)
     folds = make_folds(cohort.labels[rows], cohort.groups[rows], options.seed, strata=strata[rows])
     if folds is None:
         return None
-    sample = everyone.take(with_unlabelled(cohort, rows, MAX_VALIDATED_ROWS, options.seed))
+    sample = all_rows.take(with_unlabelled(cohort, rows, MAX_VALIDATED_ROWS, options.seed))
     by_steps = {steps: np.empty(len(rows)) for steps in (0, options.max_em_steps)}
     for fold in range(folds.max() + 1):
-        run.progress("cross-validation", 0.35 + 0.6 * fold / (folds.max() + 1))
+        runner.progress("cross-validation", 0.35 + 0.6 * fold / (folds.max() + 1))
         held_out = np.flatnonzero(folds == fold)
         training = sample.hide_labels(held_out)
-        start = _start(em, training, model.loadings.basis, options.seed).theta
+        start = _starting_fit(em, training, model.loadings.basis, options.seed).theta
         final = em(training).run(start, options.max_em_steps, _TOLERANCE).theta
         for steps, theta in {0: start, options.max_em_steps: final}.items():
             by_steps[steps][held_out] = replace(model, theta=theta).solve(

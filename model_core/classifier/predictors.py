@@ -1,4 +1,4 @@
-"""What the labels are regressed on, and the prior that each weight gets. No label is read here."""
+"""The predictors of the label regression, and the priors of their weights. No label is read."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +8,7 @@ from scipy import sparse
 
 from model_core.classifier.anchor_score import AnchorScore
 from model_core.classifier.anchored_model import AnchoredLatentModel
-from model_core.classifier.priors import PRIORS, Normal, Scales
+from model_core.classifier.priors import PRIORS, Normal, PriorScales
 from model_core.datatypes import Array
 from model_core.kernel.gibbs import NO_GROUP, GibbsPrior
 from model_core.latent.latent_model import Inference
@@ -21,14 +21,14 @@ _LATENT_GROUP, _CODE_GROUP = 0, 1
 
 
 @dataclass(frozen=True)
-class Rows:
-    """Some rows' predictors: the few `general` ones, of which the first is 1, then the codes."""
+class PredictorRows:
+    """The predictors of some rows: a few dense `general` ones, starting with 1, then the codes."""
 
     general: Array
     codes: sparse.csr_array
 
-    def take(self, rows: Array) -> "Rows":
-        return Rows(self.general[rows], self.codes[rows])
+    def take(self, rows: Array) -> "PredictorRows":
+        return PredictorRows(self.general[rows], self.codes[rows])
 
     def __matmul__(self, weights: Array) -> Array:
         on_general, on_codes = np.split(weights, [self.general.shape[1]])
@@ -37,9 +37,10 @@ class Rows:
 
 @dataclass(frozen=True)
 class RegressionPrior:
-    """`intercepts` are the predictors that split the patients into groups: each row has one.
+    """The prior of the regression's weights.
 
-    An intercept's standard deviation is that of its group's mean log-odds.
+    `intercepts` are the indices of indicator predictors that partition the patients into groups. An
+    intercept's standard deviation is that of its group's mean log-odds.
     """
 
     weights: GibbsPrior
@@ -47,10 +48,11 @@ class RegressionPrior:
 
 
 class Predictors:
-    """In order: (1, u), the principal axes of m, the parts of the anchor score, and the codes.
+    """Builds the predictors and their priors.
 
-    The parts are an intercept for patients without an anchor, the three anchor terms, the
-    covariates' part, the anchors' count, and each anchor.
+    In order, the predictors are (1, u), the principal axes of m, the parts of the anchor score, and
+    the codes. The parts of the anchor score are an intercept for patients without an anchor, the
+    three anchor terms, the covariates' prediction, the total anchor count, and each anchor's count.
     """
 
     def __init__(
@@ -70,13 +72,17 @@ class Predictors:
         self._anchor_counts = self._combinations_of_anchors()
 
     def _combinations_of_anchors(self) -> sparse.csr_array:
-        """The anchors' count and each anchor, as columns of weights on x."""
+        """Return columns of weights on x that give the total anchor count and each anchor's."""
         if self._score is None or self._terms is None:
             return sparse.csr_array((len(self._data.sds), 0))
-        each = sparse.diags_array(self._score.count, format="csc")[:, list(self._terms.anchors)]
-        return sparse.hstack([sparse.csc_array(self._score.count[:, None]), each], format="csr")
+        single_anchors = sparse.diags_array(self._score.count, format="csc")[
+            :, list(self._terms.anchors)
+        ]
+        return sparse.hstack(
+            [sparse.csc_array(self._score.count[:, None]), single_anchors], format="csr"
+        )
 
-    def of(self, rows: Array, inferred: Inference) -> Rows:
+    def of(self, rows: Array, inferred: Inference) -> PredictorRows:
         values, general = self._data.values[rows], [inferred.design, inferred.shifts @ self._axes]
         if self._score is not None and self._terms is not None:
             general += [
@@ -86,25 +92,28 @@ class Predictors:
                 (values @ self._anchor_counts).toarray(),
             ]
         codes = values[:, self._codes] @ sparse.diags_array(self._code_weights)
-        return Rows(np.column_stack(general), codes)
+        return PredictorRows(np.column_stack(general), codes)
 
     def weights_on_counts(self, weights: Array) -> Array:
-        """What weights on the predictors come to on x itself, (p,)."""
+        """Convert weights on the predictors into the equivalent weights on x, (p,)."""
         general, on_codes = np.split(weights, [len(weights) - len(self._codes)])
         on_counts = self._anchor_counts @ general[len(general) - self._anchor_counts.shape[1] :]
         on_counts[self._codes] += self._code_weights * on_codes
         return np.asarray(on_counts)
 
     def anchor_terms(self, weights: Array) -> AnchorTerms | None:
-        """The model's terms for weights on the predictors. Its own intercept takes the rest."""
+        """Convert weights on the predictors into anchor terms.
+
+        The intercept for patients without an anchor is left to the model's own intercept.
+        """
         if self._terms is None:
             return None
-        without, with_anchor, *slopes = weights[self._first_part : self._first_part + 4]
-        return replace(self._terms, weights=np.array([with_anchor - without, *slopes]))
+        without_anchor, with_anchor, *slopes = weights[self._first_part : self._first_part + 4]
+        return replace(self._terms, weights=np.array([with_anchor - without_anchor, *slopes]))
 
     def prior(self, trusting: bool) -> RegressionPrior:
-        """One that trusts the anchors, or one that treats them as ordinary codes."""
-        scales = PRIORS.trusting if trusting else PRIORS.open_minded
+        """Return the prior that trusts the anchors, or the one that treats them as other codes."""
+        scales = PRIORS.trusting if trusting else PRIORS.distrusting
         parts = [
             _prior(1, sd=0.0 if trusting else PRIORS.intercept),
             _prior(self._data.design.shape[1] - 1, sd=scales.covariates),
@@ -121,7 +130,7 @@ class Predictors:
         )
 
     def _anchor_priors(self) -> list[Normal]:
-        """Centred on the model with no labels."""
+        """Return priors for the parts of the anchor score, centred on the model with no labels."""
         if self._score is None or self._terms is None:
             return []
         intercept, (jump, slope, extra_slope) = self._score.on_design[0], self._terms.weights
@@ -135,8 +144,12 @@ class Predictors:
             *[PRIORS.each_anchor] * len(self._terms.anchors),
         ]
 
-    def _latent_prior(self, scales: Scales) -> GibbsPrior:
-        """Any axis may be strong, the first few most likely. That averages over ranks."""
+    def _latent_prior(self, scales: PriorScales) -> GibbsPrior:
+        """Return the prior of the principal axes.
+
+        Any axis may have a large weight, but the first few are the most likely to. This has the
+        effect of averaging over ranks.
+        """
         return _prior(
             len(self._variances),
             sd=scales.latent * np.sqrt(self._variances / self._variances.sum()),
@@ -145,32 +158,39 @@ class Predictors:
             strong_sd=scales.strong_size,
         )
 
-    def _code_prior(self, scales: Scales) -> GibbsPrior:
-        """Every code has a small weight. A few are strong, and then probably positive.
+    def _code_prior(self, scales: PriorScales) -> GibbsPrior:
+        """Return the prior of the codes: most weights are small, and a few are large.
 
-        More is expected of a code the more it varies, and the more it goes with the anchors.
+        A large ("strong") weight is probably positive. It is more likely for a code that varies
+        more, or that is associated with the anchors.
         """
         sds = self._data.sds[self._codes]
         spreads = sds * self._code_weights
-        promise = np.ones(len(sds))
+        relevance = np.ones(len(sds))
         if self._terms is not None and self._terms.proxy_weights[self._codes].any():
-            kinship = (self._terms.proxy_weights[self._codes] / self._code_weights) ** 2
-            promise += scales.lean * kinship / np.average(kinship, weights=spreads**2)
-            promise /= np.average(promise, weights=spreads**2)
+            association = (self._terms.proxy_weights[self._codes] / self._code_weights) ** 2
+            relevance += (
+                scales.anchor_association
+                * association
+                / np.average(association, weights=spreads**2)
+            )
+            relevance /= np.average(relevance, weights=spreads**2)
         # A strong code moves the log-odds by about `strong_size` for each standard deviation.
         strong = scales.strong_size / (spreads + 0.03)
-        # A rare code may well be strong, unless it is too rare for a hundred charts to show that.
-        chances = promise * sds * np.minimum(sds / _SD_OF_A_RARE_CODE, 1)
+        # Very rare codes get lower odds, because a hundred charts cannot show their effect.
+        relative_odds = relevance * sds * np.minimum(sds / _SD_OF_A_RARE_CODE, 1)
         return _prior(
             len(sds),
-            sd=scales.codes * np.sqrt(promise) / max(float(np.linalg.norm(spreads)), 0.03),
+            sd=scales.codes * np.sqrt(relevance) / max(float(np.linalg.norm(spreads)), 0.03),
             group=_CODE_GROUP,
-            strong_odds=np.minimum(scales.strong_codes * chances / chances.sum(), 0.25),
+            strong_odds=np.minimum(scales.strong_codes * relative_odds / relative_odds.sum(), 0.25),
             strong_mean=0.6 * strong,
             strong_sd=0.5 * strong,
         )
 
 
 def _prior(count: int, **fields: Any) -> GibbsPrior:
-    plain = dict.fromkeys(GibbsPrior._fields, 0.0) | {"group": NO_GROUP}
-    return GibbsPrior(**{name: np.full(count, value) for name, value in (plain | fields).items()})
+    defaults = dict.fromkeys(GibbsPrior._fields, 0.0) | {"group": NO_GROUP}
+    return GibbsPrior(
+        **{name: np.full(count, value) for name, value in (defaults | fields).items()}
+    )

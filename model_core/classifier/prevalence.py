@@ -1,4 +1,4 @@
-"""The level of γ: its mean over a cohort, and where that came from."""
+"""Calibrate log-odds so that mean γ equals a prevalence."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -12,13 +12,15 @@ from model_core.datatypes import Array
 
 @dataclass(frozen=True)
 class Prevalence:
+    """The prevalence that a model is calibrated to, and where that value came from."""
+
     prevalence: float
     source: Literal["labels", "given", "assumed"]
     assumption: str | None = None
 
 
 def shift_to_prevalence(prevalence: float, log_odds: Array, weights: Array | None = None) -> float:
-    """What to add to the log-odds so that their probabilities average the prevalence."""
+    """Return the constant to add to the log-odds so that mean γ equals the prevalence."""
     prevalence = float(np.clip(prevalence, 1e-9, 1 - 1e-9))
 
     def excess(shift: float) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from model_core.classifier.predictors import RegressionPrior, Rows
+from model_core.classifier.predictors import PredictorRows, RegressionPrior
 from model_core.classifier.prevalence import shift_to_prevalence
 from model_core.classifier.priors import PRIORS
 from model_core.counts import dense
@@ -11,87 +11,105 @@ from model_core.datatypes import Array
 from model_core.kernel import gibbs
 
 SWEEPS = 1000
-# A group with no case among its charts, or no control, is levelled as if it had up to this many.
-_FEWEST_OF_A_CLASS = 0.5
+# If a group's charts include no case, or no control, it is calibrated as if they had up to this
+# many.
+_MIN_CLASS_COUNT = 0.5
 
 
 def regress(
-    charts: Rows,
+    charts: PredictorRows,
     labels: Array,
-    stands_for: Array,
-    reference: Rows,
+    sampling_weights: Array,
+    reference: PredictorRows,
     prior: RegressionPrior,
     seed: int,
 ) -> Array:
-    """Weights that give about the posterior's mean probability.
+    """Return weights whose predicted probabilities approximate the posterior mean probabilities.
 
-    `reference` is a sample of each group's patients. The charts' sampling weights, `stands_for`,
-    set each group's level.
+    `reference` is a sample of the patients in each intercept's group. The intercepts are calibrated
+    to the labels, using the charts' `sampling_weights`.
     """
-    mean, draws = _sample(charts, labels, reference, prior, seed)
-    say = stands_for**PRIORS.weight_power if stands_for.any() else np.ones(len(labels))
-    of_charts, of_reference = charts @ draws, reference @ draws
-    # The intercepts' own uncertainty is left out here, because each is set again below.
+    mean, draws = _sample_posterior(charts, labels, reference, prior, seed)
+    chart_weights = (
+        sampling_weights**PRIORS.weight_power if sampling_weights.any() else np.ones(len(labels))
+    )
+    chart_draws, reference_draws = charts @ draws, reference @ draws
+    # The intercepts' uncertainty is ignored here, because each is calibrated below.
     groups = [reference.general[:, column] > 0 for column in prior.intercepts]
     deviations = [
-        of_reference[rows] - of_reference[rows].mean(axis=0) for rows in groups if rows.any()
+        reference_draws[rows] - reference_draws[rows].mean(axis=0) for rows in groups if rows.any()
     ]
     weights = mean / np.sqrt(1 + np.pi / 8 * np.vstack(deviations).var(axis=1).mean())
     log_odds = reference @ weights
     for column, rows in zip(prior.intercepts, groups, strict=True):
         if rows.any():
-            own = (charts.general[:, column] > 0) & (say > 0)
-            shift = _shift_to_labels(of_charts[own], labels[own], say[own])
+            in_group = (charts.general[:, column] > 0) & (chart_weights > 0)
+            shift = _shift_to_labels(
+                chart_draws[in_group], labels[in_group], chart_weights[in_group]
+            )
             weights[column] += shift_to_prevalence(
-                expit(of_reference[rows] + shift).mean(), log_odds[rows]
+                expit(reference_draws[rows] + shift).mean(), log_odds[rows]
             )
     return np.asarray(weights)
 
 
-def _shift_to_labels(log_odds: Array, labels: Array, say: Array) -> float:
-    """What makes the charts' probabilities, over all draws, add up to their number of cases.
+def _shift_to_labels(log_odds: Array, labels: Array, chart_weights: Array) -> float:
+    """Return the shift that makes the charts' mean probabilities sum to their number of cases.
 
-    The prior pulls a rare group's probabilities up, and the labels' own total undoes that.
+    This corrects for the prior, which raises the probabilities of a group in which cases are rare.
     """
     if not len(labels):
         return 0.0
-    expected = np.average(expit(log_odds).mean(axis=1), weights=say)
-    fewest = _FEWEST_OF_A_CLASS * say.min() / say.sum()
+    expected = np.average(expit(log_odds).mean(axis=1), weights=chart_weights)
+    min_share = _MIN_CLASS_COUNT * chart_weights.min() / chart_weights.sum()
     share = np.clip(
-        np.average(labels, weights=say), min(fewest, expected), max(1 - fewest, expected)
+        np.average(labels, weights=chart_weights),
+        min(min_share, expected),
+        max(1 - min_share, expected),
     )
-    return shift_to_prevalence(share, log_odds.ravel(), np.repeat(say, log_odds.shape[1]))
+    return shift_to_prevalence(share, log_odds.ravel(), np.repeat(chart_weights, log_odds.shape[1]))
 
 
-def _sample(
-    charts: Rows, labels: Array, reference: Rows, prior: RegressionPrior, seed: int
+def _sample_posterior(
+    charts: PredictorRows,
+    labels: Array,
+    reference: PredictorRows,
+    prior: RegressionPrior,
+    seed: int,
 ) -> tuple[Array, Array]:
-    """The posterior mean (d,) and draws (d, k). A code that no chart has keeps its prior mean."""
-    n_general, whole = charts.general.shape[1], prior.weights
-    seen = np.bincount(charts.codes.indices, minlength=charts.codes.shape[1])
-    general = np.flatnonzero(whole.sd[:n_general])
+    """Return the posterior mean (d,) and draws (d, k).
+
+    The weight of a code that occurs in no chart stays at its prior mean.
+    """
+    n_general, full_prior = charts.general.shape[1], prior.weights
+    charts_per_code = np.bincount(charts.codes.indices, minlength=charts.codes.shape[1])
+    general = np.flatnonzero(full_prior.sd[:n_general])
     # Centring in each group helps the sampler to mix, and only common codes need it.
-    common = np.flatnonzero(4 * seen > len(labels))
-    rare = np.setdiff1d(np.flatnonzero(seen), common)
-    block, of_reference = (
+    common = np.flatnonzero(4 * charts_per_code > len(labels))
+    rare = np.setdiff1d(np.flatnonzero(charts_per_code), common)
+    block, reference_block = (
         np.hstack([rows.general[:, general], dense(rows.codes[:, common])])
         for rows in (charts, reference)
     )
     intercepts = np.searchsorted(general, prior.intercepts)
-    members = of_reference[:, intercepts]
-    centres = members.T @ of_reference / np.maximum(members.sum(axis=0), 1)[:, None]
+    members = reference_block[:, intercepts]
+    centres = members.T @ reference_block / np.maximum(members.sum(axis=0), 1)[:, None]
     centres[:, intercepts] = 0
     features = gibbs.SparseFeatures.of(
         block - block[:, intercepts] @ centres, charts.codes[:, rare]
     )
     used = np.concatenate([general, n_general + common, n_general + rare])
-    own = gibbs.GibbsPrior(*(field[used] for field in whole))
-    own.mean[intercepts] += centres @ own.mean[: block.shape[1]]
-    # More labels make a sweep dearer and the posterior narrower, so fewer sweeps do.
+    used_prior = gibbs.GibbsPrior(*(field[used] for field in full_prior))
+    used_prior.mean[intercepts] += centres @ used_prior.mean[: block.shape[1]]
+    # With more labels each sweep is slower and the posterior is narrower, so fewer are used.
     sweeps = int(np.clip(1e6 / len(labels), 300, SWEEPS))
-    mean, draws = gibbs.sample(features, 2.0 * labels - 1, own, sweeps, np.random.default_rng(seed))
+    mean, draws = gibbs.sample(
+        features, 2.0 * labels - 1, used_prior, sweeps, np.random.default_rng(seed)
+    )
 
-    expected = whole.mean + whole.strong_mean * whole.strong_odds / (1 + whole.strong_odds)
+    expected = full_prior.mean + full_prior.strong_mean * full_prior.strong_odds / (
+        1 + full_prior.strong_odds
+    )
     weights = np.tile(expected[:, None], 1 + len(draws))
     weights[used] = np.column_stack([mean, (draws - draws.mean(axis=0) + mean).T])
     weights[prior.intercepts] -= centres @ weights[used[: block.shape[1]]]

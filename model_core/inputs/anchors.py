@@ -1,4 +1,4 @@
-"""Anchors as callers give them: a column, a name, `I50*` for the names that start so, or a list."""
+"""Resolve the anchors that a caller gives as column indices, names, patterns or lists."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -14,34 +14,42 @@ AnchorSpec: TypeAlias = "int | np.integer | str | Sequence[AnchorSpec]"
 
 @dataclass(frozen=True)
 class Anchor:
-    """The sum of some columns. It is counted in the first of them."""
+    """One anchor: the sum of some columns. The sum is stored in the first of them."""
 
     columns: tuple[int, ...]
     pattern: str | None = None
 
 
-def find_anchors(given: Any, n_codes: int, names: Sequence[str]) -> list[Anchor]:
-    """An anchor that is part of another is left out, so that no code counts twice."""
-    listed = [given] if isinstance(given, str) else () if given is None else given
-    found = {frozenset(a.columns): a for a in (_find(each, n_codes, names) for each in listed)}
-    anchors = [anchor for own, anchor in found.items() if not any(own < other for other in found)]
+def find_anchors(specs: Any, n_codes: int, names: Sequence[str]) -> list[Anchor]:
+    """Resolve the anchors. One that is contained in another is dropped, so no code counts twice."""
+    if specs is None:
+        return []
+    if isinstance(specs, str):
+        specs = [specs]
+    resolved = (_resolve_anchor(spec, n_codes, names) for spec in specs)
+    by_columns = {frozenset(anchor.columns): anchor for anchor in resolved}
+    anchors = [
+        anchor
+        for columns, anchor in by_columns.items()
+        if not any(columns < other for other in by_columns)
+    ]
     columns = [column for anchor in anchors for column in anchor.columns]
     if len(set(columns)) < len(columns):
         raise InputError("a code is part of two anchors")
     return anchors
 
 
-def sums_of(anchors: Iterable[Anchor], n_codes: int) -> Array | None:
-    """The column in which each code is counted; None if each is counted in its own."""
+def sum_columns(anchors: Iterable[Anchor], n_codes: int) -> Array | None:
+    """Return the column to which each code's count is added, or None if no codes are summed."""
     sums = np.arange(n_codes)
     for anchor in anchors:
         sums[list(anchor.columns)] = anchor.columns[0]
     return None if (sums == np.arange(n_codes)).all() else sums
 
 
-def _find(anchor: Any, n_codes: int, names: Sequence[str]) -> Anchor:
+def _resolve_anchor(anchor: Any, n_codes: int, names: Sequence[str]) -> Anchor:
     if isinstance(anchor, list | tuple) and anchor:
-        parts = (_find(each, n_codes, names).columns for each in anchor)
+        parts = (_resolve_anchor(member, n_codes, names).columns for member in anchor)
         return Anchor(tuple(dict.fromkeys(column for part in parts for column in part)))
     if isinstance(anchor, int | np.integer) and 0 <= anchor < n_codes:
         return Anchor((int(anchor),))
@@ -51,7 +59,7 @@ def _find(anchor: Any, n_codes: int, names: Sequence[str]) -> Anchor:
         columns = tuple(j for j, name in enumerate(names) if name.startswith(anchor[:-1]))
         if columns:
             return Anchor(columns, anchor)
-    named = "a column's name" if names else "a name together with a DataFrame or code_names"
+    alternative = "a column's name" if names else "a name together with a DataFrame or code_names"
     raise InputError(
-        f"anchor {anchor!r} is not a column: give an index below {n_codes}, or {named}"
+        f"anchor {anchor!r} is not a column: give an index below {n_codes}, or {alternative}"
     )

@@ -1,7 +1,7 @@
-"""Turn callers' arrays into the forms that the fit expects, or say what is wrong with them.
+"""Check a caller's arrays, and convert them to the types that the fit expects.
 
-Messages name rows and columns, never the values in them. Some end in the phrase by which
-scikit-learn, and those who know it, recognise the fault.
+Error messages name rows and columns but never their values, which are patient data. Some include
+the standard phrase that scikit-learn's estimator checks look for.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,13 +15,15 @@ from model_core.datatypes import UNLABELLED, Array, CohortArrays, Counts, InputE
 MAX_COUNT = 1e15
 MAX_COVARIATE = 1e100  # so that its square is finite
 CONTROL_AND_CASE = np.array([0, 1])
-_ROUTING = (
+_ROUTING_ADVICE = (
     ". scikit-learn passes them on only with enable_metadata_routing, and never to its own "
     "scorers: use model_core.auc_scorer"
 )
 
 
-class _NotNumbers(InputError, TypeError):
+class _NonNumericError(InputError, TypeError):
+    """Also a `TypeError`, which scikit-learn expects for non-numeric input."""
+
     pass
 
 
@@ -32,14 +34,14 @@ def as_floats(values: Any, what: str) -> Array:
             return array.astype(float, copy=False)
     except (TypeError, ValueError):
         cause = f"the {what} argument must be free of strings and objects: real numbers only"
-        raise _NotNumbers(cause) from None
+        raise _NonNumericError(cause) from None
     raise InputError(f"{what} must be an array of real numbers. Complex data not supported")
 
 
 def check_counts(
     values: Any, n_codes: int | None = None, names: Sequence[str] | None = None
 ) -> Counts:
-    """A float matrix of whole, non-negative counts; CSR if it came sparse."""
+    """Return whole, non-negative counts as a float matrix, in CSR format if they were sparse."""
     counts = sparse.csr_array(values, dtype=float) if sparse.issparse(values) else None
     if counts is None:
         counts = as_floats(values, "counts")
@@ -64,19 +66,24 @@ def check_counts(
             counts.sum_duplicates()
         entries = counts.data
     for start in range(0, len(entries), 1 << 16):
-        part = entries[start : start + (1 << 16)]
-        valid = np.minimum(np.abs(np.rint(part)), MAX_COUNT) == part
+        chunk = entries[start : start + (1 << 16)]
+        valid = np.minimum(np.abs(np.rint(chunk)), MAX_COUNT) == chunk
         if not valid.all():
-            raise _bad_count(counts, entries, start + int(valid.argmin()), names)
+            raise _invalid_count_error(counts, entries, start + int(valid.argmin()), names)
     return counts
 
 
-def _bad_count(counts: Any, entries: Array, at: int, names: Sequence[str] | None) -> InputError:
+def _invalid_count_error(
+    counts: Any, entries: Array, position: int, names: Sequence[str] | None
+) -> InputError:
     if isinstance(counts, np.ndarray):
-        row, column = divmod(at, counts.shape[1])
+        row, column = divmod(position, counts.shape[1])
     else:
-        row, column = int(np.searchsorted(counts.indptr, at, "right")) - 1, counts.indices[at]
-    value = entries[at]
+        row, column = (
+            int(np.searchsorted(counts.indptr, position, "right")) - 1,
+            counts.indices[position],
+        )
+    value = entries[position]
     if not np.isfinite(value):
         fault = "NaN or infinite"
     elif value > MAX_COUNT:
@@ -95,33 +102,38 @@ def check_covariates(values: Any, n_rows: int, n_covariates: int | None = None) 
     if covariates.ndim != 2 or len(covariates) != n_rows:
         raise InputError(f"covariates have shape {covariates.shape}, but there are {n_rows} rows")
     if n_covariates is not None and covariates.shape[1] != n_covariates:
-        advice = "" if values is not None else _ROUTING
         cause = f"got {covariates.shape[1]} covariates, but the model has {n_covariates}"
-        raise InputError(cause + advice)
+        if values is None:
+            cause += _ROUTING_ADVICE
+        raise InputError(cause)
     valid = np.abs(covariates) < MAX_COVARIATE
     if not valid.all():
         row, column = np.argwhere(~valid)[0]
-        raise InputError(f"covariate {column} in row {row} is NaN, infinite or absurdly large")
+        raise InputError(f"covariate {column} in row {row} is NaN, infinite or too large")
     return covariates
 
 
 def find_classes(values: Any) -> Array:
-    """0 and 1, unless the labels are two other values; the later in order is then the case."""
+    """Return the labels of a control and of a case.
+
+    They are 0 and 1 unless the labels take two other values. The one that sorts last is then the
+    case.
+    """
     distinct = np.unique(_label_vector(values)[~_is_unlabelled(values)])
-    are_others = len(distinct) == 2 and distinct.tolist() != [0, 1]
+    are_custom = len(distinct) == 2 and distinct.tolist() != [0, 1]
     are_whole = distinct.dtype.kind != "f" or np.array_equal(distinct, np.rint(distinct))
-    return distinct if are_others and are_whole else CONTROL_AND_CASE.copy()
+    return distinct if are_custom and are_whole else CONTROL_AND_CASE.copy()
 
 
 def check_labels(values: Any, n_rows: int, classes: Array = CONTROL_AND_CASE) -> Array:
-    """1, 0 and UNLABELLED."""
+    """Return the labels as 1, 0 and `UNLABELLED`."""
     if values is None:
         return np.full(n_rows, UNLABELLED)
-    given, unlabelled = _label_vector(values), _is_unlabelled(values)
-    if given.shape != (n_rows,):
-        raise InputError(f"labels have shape {given.shape}, but there are {n_rows} rows")
-    labels = np.where(unlabelled, UNLABELLED, given == classes[1])
-    valid = (labels != 0) | (given == classes[0])
+    raw_labels, unlabelled = _label_vector(values), _is_unlabelled(values)
+    if raw_labels.shape != (n_rows,):
+        raise InputError(f"labels have shape {raw_labels.shape}, but there are {n_rows} rows")
+    labels = np.where(unlabelled, UNLABELLED, raw_labels == classes[1])
+    valid = (labels != 0) | (raw_labels == classes[0])
     if not valid.all():
         raise InputError(
             f"the label in row {valid.argmin()} is not {classes[1]}, {classes[0]}, or -1/NaN for "
@@ -133,15 +145,15 @@ def check_labels(values: Any, n_rows: int, classes: Array = CONTROL_AND_CASE) ->
 def require_both_classes(labels: Array) -> None:
     classes = np.unique(labels[labels != UNLABELLED])
     if len(classes) == 1:
-        raise InputError(f"the labels hold one class only: every one is {classes[0]}")
+        raise InputError(f"the labels have one class only: every one is {classes[0]}")
 
 
 def _label_vector(values: Any) -> Array:
-    """Numbers if they all are, and text otherwise. A missing value becomes NaN."""
+    """Return the labels as numbers if possible, or else as text. Missing values become NaN."""
     array = np.asarray(values)
     if array.dtype.kind in "iuf":
         return array
-    if hasattr(values, "isna"):  # pandas' own NA is no number
+    if hasattr(values, "isna"):  # pandas.NA cannot be converted to a float.
         array = np.where(values.isna(), np.nan, array.astype(object))
     try:
         return array.astype(float)
@@ -157,7 +169,7 @@ def _is_unlabelled(values: Any) -> Array:
 
 
 def check_groups(values: Any, n_rows: int) -> Array:
-    """A number for each row's patient, in order of first appearance."""
+    """Return each row's patient number. Patients are numbered in order of first appearance."""
     if values is None:
         return np.arange(n_rows)
     if len(values) != n_rows:
@@ -167,33 +179,39 @@ def check_groups(values: Any, n_rows: int) -> Array:
 
 
 def check_design(weights: Any, strata: Any, n_rows: int) -> tuple[Array | None, Array | None]:
-    """Weights, NaN for a row that was not drawn; and a number for each row's stratum."""
-    given = np.full(n_rows, np.nan) if weights is None else as_floats(weights, "sampling_weight")
-    if given.shape != (n_rows,):
-        raise InputError(f"sampling_weight has shape {given.shape}, but there are {n_rows} rows")
-    drawn = ~np.isnan(given)
+    """Return each row's sampling weight and stratum number, or NaN and -1 if it was not drawn."""
+    row_weights = (
+        np.full(n_rows, np.nan) if weights is None else as_floats(weights, "sampling_weight")
+    )
+    if row_weights.shape != (n_rows,):
+        raise InputError(
+            f"sampling_weight has shape {row_weights.shape}, but there are {n_rows} rows"
+        )
+    drawn = ~np.isnan(row_weights)
     if not drawn.any():
         if weights is None and strata is not None:
             raise InputError("sampling_stratum needs sampling_weight")
         return None, None
-    if (bad := drawn & ~((given > 0) & (given < MAX_COUNT))).any():
-        raise InputError(f"the sampling weight in row {bad.argmax()} is not a positive number")
-    names = np.zeros(n_rows) if strata is None else level_names(strata, n_rows, "sampling_stratum")
-    return given, np.where(drawn, np.unique(names, return_inverse=True)[1], -1)
+    if (invalid := drawn & ~((row_weights > 0) & (row_weights < MAX_COUNT))).any():
+        raise InputError(f"the sampling weight in row {invalid.argmax()} is not a positive number")
+    names = (
+        np.zeros(n_rows) if strata is None else category_names(strata, n_rows, "sampling_stratum")
+    )
+    return row_weights, np.where(drawn, np.unique(names, return_inverse=True)[1], -1)
 
 
 def check_subgroups(tables: Any, n_rows: int) -> dict[str, Array]:
-    """From a DataFrame, or a mapping of names to columns."""
+    """Return each subgroup's categories, from a DataFrame or a mapping of names to columns."""
     if tables is None:
         return {}
     if not hasattr(tables, "columns") and not isinstance(tables, Mapping):
         raise InputError("subgroups must be a DataFrame, or a mapping of names to columns")
     names = getattr(tables, "columns", tables)
-    return {str(name): level_names(tables[name], n_rows, f"subgroup {name!r}") for name in names}
+    return {str(name): category_names(tables[name], n_rows, f"subgroup {name!r}") for name in names}
 
 
-def level_names(values: Any, n_rows: int, what: str) -> Array:
-    """As text, with "" for a missing value."""
+def category_names(values: Any, n_rows: int, what: str) -> Array:
+    """Return the values as text, with "" for a missing value."""
     names = np.asarray(values).astype(str)
     if names.shape != (n_rows,):
         raise InputError(f"{what} has shape {names.shape}, but there are {n_rows} rows")
@@ -244,4 +262,5 @@ def check_names(names: Sequence[str] | None, count: int, what: str) -> list[str]
 
 
 def covered_codes(embeddings: Array) -> Array:
+    """Return whether each code has an embedding."""
     return np.asarray(~np.isnan(embeddings).any(axis=1))

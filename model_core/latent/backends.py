@@ -1,6 +1,6 @@
 """Run the E-step over a cohort's shards, on this machine's threads or on a Dask cluster.
 
-Both add up the same shards in the same order, so they give the same θ.
+Both backends sum the same shards in the same order, so they give the same θ.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,9 +16,10 @@ from model_core.latent.e_step import EStepProblem, Shard, SufficientStatistics, 
 from model_core.parallel import map_in_threads, row_slices, single_threaded_blas
 from model_core.scoring.posterior import WarmStart
 
-WORKER_PATIENCE_SECONDS = 30.0
+WORKER_TIMEOUT_SECONDS = 30.0
 SHARD_ROWS = 1024
-# Past this, every pass starts cold: slower, but memory no longer grows as N × q².
+# Above this size, solutions are not kept as warm starts for the next E-step. That is slower, but
+# memory no longer grows as n × q².
 WARM_START_BYTES = 400e6
 
 
@@ -50,13 +51,13 @@ def open_backend(threads: int | None, dask_scheduler: str | None) -> Iterator[Ba
 
 
 def _require_workers(client: Any) -> None:
-    """A scheduler with none would keep the tasks waiting for ever."""
+    """Raise an error if the scheduler has no worker, because tasks would then wait forever."""
     try:
-        client.wait_for_workers(1, timeout=WORKER_PATIENCE_SECONDS)
+        client.wait_for_workers(1, timeout=WORKER_TIMEOUT_SECONDS)
     except TimeoutError:
         raise InputError(
             f"the Dask scheduler at {client.scheduler.address} has had no worker for "
-            f"{WORKER_PATIENCE_SECONDS:g} s. Start one, or train without the scheduler"
+            f"{WORKER_TIMEOUT_SECONDS:g} s. Start one, or train without the scheduler"
         ) from None
 
 
@@ -66,7 +67,7 @@ def _gather(client: Any, futures: list[Any]) -> list[Any]:
     while True:
         try:
             with client.as_current():
-                wait(futures, timeout=WORKER_PATIENCE_SECONDS)
+                wait(futures, timeout=WORKER_TIMEOUT_SECONDS)
         except TimeoutError:
             _require_workers(client)
         else:
@@ -74,7 +75,7 @@ def _gather(client: Any, futures: list[Any]) -> list[Any]:
 
 
 def on_threads(problem: EStepProblem, cohort: Shard, threads: int | None = 1) -> Sweep:
-    problem, shards = _divide(problem, cohort)
+    problem, shards = _split_into_shards(problem, cohort)
 
     def sweep(theta: Theta, starts: Any) -> tuple[SufficientStatistics, Any]:
         pairs = list(zip(shards, starts or [None] * len(shards), strict=True))
@@ -85,26 +86,28 @@ def on_threads(problem: EStepProblem, cohort: Shard, threads: int | None = 1) ->
 
 
 def _on_cluster(client: Any, problem: EStepProblem, cohort: Shard) -> Sweep:
-    """Shards and warm starts stay on the workers; θ goes out and the sums come back.
+    """Return an E-step that runs on Dask. Only θ and the sums cross the network at each step.
 
-    Every value is the result of a task, never scattered, so the scheduler can recompute
-    whatever a dead worker held.
+    Shards and warm starts stay on the workers. They are task results instead of scattered data, so
+    that the scheduler can recompute them if a worker dies.
     """
-    problem, shards = _divide(problem, cohort)
-    shared = client.submit(_resident, problem, pure=False)
-    resident = [client.submit(_resident, shard, key=f"shard-{uuid4().hex}") for shard in shards]
+    problem, shards = _split_into_shards(problem, cohort)
+    shared = client.submit(_identity, problem, pure=False)
+    remote_shards = [
+        client.submit(_identity, shard, key=f"shard-{uuid4().hex}") for shard in shards
+    ]
 
     def sweep(theta: Theta, starts: Any) -> tuple[SufficientStatistics, Any]:
         results = [
             client.submit(_remote_e_step, shared, theta, shard, previous, pure=False)
-            for shard, previous in zip(resident, starts or [None] * len(shards), strict=True)
+            for shard, previous in zip(remote_shards, starts or [None] * len(shards), strict=True)
         ]
         return reduce(add, _gather(client, client.map(itemgetter(0), results))), results
 
     return sweep
 
 
-def _resident(value: Any) -> Any:
+def _identity(value: Any) -> Any:
     return value
 
 
@@ -118,7 +121,7 @@ def _remote_e_step(
         return e_step(problem, theta, shard, previous and previous[1])
 
 
-def _divide(problem: EStepProblem, cohort: Shard) -> tuple[EStepProblem, list[Shard]]:
+def _split_into_shards(problem: EStepProblem, cohort: Shard) -> tuple[EStepProblem, list[Shard]]:
     n, rank = cohort.totals.shape
     entries = 2 * rank if problem.loadings.diagonal else rank * (rank + 3) // 2
     keep_warm = 8 * entries * n * (1 + problem.mixture) <= WARM_START_BYTES
@@ -128,7 +131,7 @@ def _divide(problem: EStepProblem, cohort: Shard) -> tuple[EStepProblem, list[Sh
 
 @dataclass(frozen=True)
 class FitRunner:
-    """Where the E-steps are computed, and who hears of progress."""
+    """The backend that computes the E-steps, and the callback that receives progress."""
 
     backend: Backend
     progress: Progress

@@ -1,4 +1,4 @@
-"""The basis V: anchor codes, directions from pre-trained embeddings, and from the cohort."""
+"""Compute directions for the basis V, from pre-trained embeddings or from the cohort's counts."""
 
 import numpy as np
 from scipy import linalg, sparse
@@ -12,17 +12,18 @@ _MAX_CODES_FOR_GRAM = 1000
 
 
 def embedding_directions(embeddings: Array, count: int) -> Array:
-    """The leading left singular vectors, with zeros for the codes that have no embedding."""
+    """Return the leading left singular vectors, with zeros for codes that have no embedding."""
     filled = np.where(covered_codes(embeddings)[:, None], embeddings, 0)
     left, values, _ = linalg.svd(filled, full_matrices=False)
     return left[:, :count][:, values[:count] > 1e-8 * values[0]]
 
 
 def principal_directions(values: Counts, count: int, weights: Array) -> Array:
-    """The leading principal directions of centred `values` × `weights`, as weights on `values`.
+    """Return the leading principal directions of centred `values` × `weights`.
 
-    Among very many codes, those that vary most set the axes, and every code then gets its
-    covariance with them. So the cost follows the counts and not the codes.
+    The directions are weights on `values`. If there are very many codes, the axes are computed from
+    those that vary most, and every code's loading is its covariance with the axes. The cost then
+    depends on the number of non-zero counts, not on the number of codes.
     """
     n_rows, n_codes = values.shape
     spreads = column_sds(values) * weights
@@ -49,17 +50,19 @@ def _gram(values: Counts) -> Array:
 
 
 def orthonormalise(*blocks: Array) -> Array:
-    """Gram-Schmidt over the columns in order, dropping any that add nothing new."""
+    """Apply Gram-Schmidt to the columns in order, dropping those that are linearly dependent."""
     columns = np.ascontiguousarray(np.hstack(blocks).T)
-    found, count = np.empty_like(columns), 0
+    orthonormal, count = np.empty_like(columns), 0
     for column in columns:
-        kept = found[:count]
-        rest = column - (kept @ column) @ kept
-        rest -= (kept @ rest) @ kept
-        if np.linalg.norm(rest) > 1e-6 * np.linalg.norm(column):
-            # A sign of its own, so that the embedding does not depend on the LAPACK in use.
-            found[count] = np.sign(rest[np.abs(rest).argmax()]) * rest / np.linalg.norm(rest)
+        previous = orthonormal[:count]
+        residual = column - (previous @ column) @ previous
+        residual -= (previous @ residual) @ previous
+        if np.linalg.norm(residual) > 1e-6 * np.linalg.norm(column):
+            # Fix the sign, so that the embedding does not depend on the LAPACK build.
+            orthonormal[count] = (
+                np.sign(residual[np.abs(residual).argmax()]) * residual / np.linalg.norm(residual)
+            )
             count += 1
     if not count:
         raise InputError("the counts are the same for every patient, so there is nothing to learn")
-    return np.ascontiguousarray(found[:count].T)
+    return np.ascontiguousarray(orthonormal[:count].T)

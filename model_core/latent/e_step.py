@@ -1,4 +1,4 @@
-"""The E-step on one shard of patients, and the sums that it hands to the M-step."""
+"""Compute the E-step for one shard of patients, and the sums that the M-step needs."""
 
 from dataclasses import dataclass, replace
 
@@ -16,14 +16,13 @@ TRAINING_TOLERANCE = 0.02
 
 @dataclass(frozen=True)
 class Shard:
-    """All that EM needs of some patients: Vᵀx (n, q), the design (1, u), the labels, β · x, and
-    what the anchors add to the prior log-odds."""
+    """The input to EM for a subset of the patients."""
 
-    totals: Array
-    design: Array
+    totals: Array  # Vᵀx, (n, q)
+    design: Array  # (1, u)
     labels: Array
-    effects: Array
-    prior_offsets: Array
+    effects: Array  # β · x
+    prior_offsets: Array  # added to the prior log-odds
 
     @classmethod
     def of(cls, values: Counts, loadings: Loadings, design: Array, labels: Array) -> "Shard":
@@ -57,7 +56,7 @@ class SufficientStatistics:
 
 @dataclass(frozen=True)
 class EStepProblem:
-    """What stays fixed through one run of EM. Without `mixture`, the model has no y."""
+    """The settings that are fixed during one run of EM. If `mixture` is false, there is no y."""
 
     loadings: Loadings
     mixture: bool
@@ -71,7 +70,7 @@ class EStepProblem:
 def e_step(
     problem: EStepProblem, theta: Theta, shard: Shard, start: WarmStart
 ) -> tuple[SufficientStatistics, WarmStart]:
-    """Solve the shard's GVA problems under θ; return their sums and the next step's start."""
+    """Solve the shard's variational problems under θ. Return their sums and a warm start."""
     loadings, design = problem.loadings, shard.design
     priors = class_priors(theta, design)[: 2 if problem.mixture else 1]
     constants = loadings.constants(theta.Lambda)
@@ -98,7 +97,7 @@ def e_step(
 
 
 def _class_weights(solved: Posterior, prior_log_odds: Array, labels: Array) -> tuple[Array, Array]:
-    """(1 - γ, γ) with γ = y where it is known, and each patient's share of the objective."""
+    """Return (1 - γ, γ), with γ = y for labelled rows, and each row's term of the objective."""
     joint = solved.elbos + log_expit([-prior_log_odds, prior_log_odds])
     unlabelled = labels == UNLABELLED
     gamma = np.where(unlabelled, expit(solved.log_ratios + prior_log_odds), labels)

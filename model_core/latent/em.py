@@ -1,4 +1,4 @@
-"""EM-GVA: the closed-form M-step, the plain loop, and an accelerated run to convergence."""
+"""EM with a Gaussian variational approximation, and optional Anderson acceleration."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ class EmTrace:
 
 @dataclass(frozen=True)
 class EmPoint:
-    """θ with its E-step done."""
+    """A value of θ, with the result of its E-step."""
 
     theta: Theta
     sums: SufficientStatistics
@@ -62,9 +62,13 @@ class EM:
         accelerate: bool = False,
         on_step: Callable[[float], None] = lambda _: None,
     ) -> EmTrace:
-        """Step until the objective gains less than `tolerance` a patient. It never falls."""
+        """Take steps until the objective per patient increases by less than `tolerance`.
+
+        The objective never decreases.
+        """
         objective: list[float] = []
-        window = 3 if accelerate else 1  # one leap may be short while the next is long
+        # Accelerated steps vary in size, so convergence is judged over several.
+        window = 3 if accelerate else 1
         for step, point in enumerate(self.iterate(theta, accelerate)):
             objective.append(point.sums.objective / float(self._weights.sum()))
             converged = (
@@ -76,17 +80,17 @@ class EM:
         return EmTrace(point.theta, objective, bool(converged), point.sums.unconverged)
 
     def iterate(self, theta: Theta, accelerate: bool = False) -> Iterator[EmPoint]:
-        """The start, then the point after each step, without end."""
+        """Yield the starting point, then the point after each step, indefinitely."""
         point = self._e_step(theta, None)
         history: list[tuple[Array, Array]] = []
         while True:
             yield point
             proposal = self.m_step(point.theta, point.sums)
-            leap = self._extrapolate(point, proposal, history) if accelerate else None
-            point = leap or self._advance(point, proposal)
+            extrapolation = self._extrapolate(point, proposal, history) if accelerate else None
+            point = extrapolation or self._advance(point, proposal)
 
     def steps(self, theta: Theta) -> Iterator[Theta]:
-        """θ after each plain step. No E-step is done until the step after it is asked for."""
+        """Yield θ after each unaccelerated step. Each E-step runs only when it is needed."""
         points = self.iterate(theta)
         if self._problem.loadings.mean_bound is not None:  # a step may then have to be shortened
             return (point.theta for point in islice(points, 1, None))
@@ -96,7 +100,7 @@ class EM:
         return EmPoint(theta, *self._sweep(theta, starts))
 
     def m_step(self, theta: Theta, sums: SufficientStatistics) -> Theta:
-        """The best θ with every ξ̂, S and γ held fixed."""
+        """Return the θ that maximises the objective with every ξ̂, S and γ held fixed."""
         scale = np.sqrt(sums.gram.diagonal()) + 1e-300
         balanced = sums.gram / scale / scale[:, None]
         coefficients = sums.cross / scale @ linalg.pinvh(balanced, rtol=1e-11) / scale
@@ -108,14 +112,16 @@ class EM:
         covariance = _map_eigenvalues(residual, lambda v: np.maximum(v, self._variance_floor))
         if not self._problem.mixture:
             return Theta(coefficients, covariance, theta.b)
-        # A faint pull towards the last b keeps it finite when the covariates separate the classes.
-        pull = np.full(len(theta.b), 1e-3)
+        # A weak prior at the previous b keeps it finite if the covariates separate the classes.
+        prior_precision = np.full(len(theta.b), 1e-3)
         offset = self._design @ theta.b + self._prior_offsets
-        move = fit_logistic(self._design, self._weights, sums.gram[-1, :-1], pull, offset)
+        move = fit_logistic(
+            self._design, self._weights, sums.gram[-1, :-1], prior_precision, offset
+        )
         return Theta(coefficients, covariance, theta.b + move)
 
     def _advance(self, point: EmPoint, proposal: Theta) -> EmPoint:
-        """Take the M-step. Under K_M it can push an m out of bounds and lose; then go part way."""
+        """Accept the M-step, or shorten it if it lowers the objective, as it can under K_M."""
         for _ in range(4):
             candidate = self._e_step(proposal, point.starts)
             if candidate.sums.objective >= point.sums.objective:
@@ -127,16 +133,16 @@ class EM:
     def _extrapolate(
         self, point: EmPoint, proposal: Theta, history: list[tuple[Array, Array]]
     ) -> EmPoint | None:
-        """Anderson acceleration over the last few M-steps; None unless the objective rises."""
+        """Apply Anderson acceleration to recent M-steps. Return None if the objective falls."""
         target = _flatten(proposal)
         history.append((target, target - _flatten(point.theta)))
         del history[:-_HISTORY]
         if len(history) < 2 or self._bound is not None:
             return None
         targets, residuals = (np.diff(part, axis=0).T for part in zip(*history, strict=True))
-        leap = -targets @ linalg.lstsq(residuals, history[-1][1], cond=1e-6)[0]
-        leap /= max(np.abs(leap).max() / 2, 1.0)
-        theta = _unflatten(target + leap, proposal, self._variance_floor)
+        extrapolation = -targets @ linalg.lstsq(residuals, history[-1][1], cond=1e-6)[0]
+        extrapolation /= max(np.abs(extrapolation).max() / 2, 1.0)
+        theta = _unflatten(target + extrapolation, proposal, self._variance_floor)
         candidate = self._e_step(theta, point.starts)
         if candidate.sums.objective >= point.sums.objective:
             return candidate
@@ -145,7 +151,7 @@ class EM:
 
 
 def flat_start(basis: Array, n_columns: int) -> Theta:
-    """No effects, and log rates of unit variance, for a design of `n_columns`."""
+    """Return a starting θ with no effects, under which the log rates have unit variance."""
     rank = basis.shape[1]
     covariance = _unit_variance(basis) * np.eye(rank)
     return Theta(np.zeros((rank, n_columns + 1)), covariance, np.zeros(n_columns))
@@ -162,14 +168,14 @@ def _map_eigenvalues(matrix: Array, function: Callable[[Array], Array]) -> Array
 
 
 def _flatten(theta: Theta) -> Array:
-    """θ as a vector, with log Λ in place of Λ so that any combination stays positive definite."""
+    """Return θ as a vector. It holds log Λ, so any linear combination gives a valid Λ."""
     log_covariance = _map_eigenvalues(theta.Lambda, np.log)
     return np.concatenate([theta.B.ravel(), log_covariance.ravel(), theta.b])
 
 
-def _unflatten(vector: Array, like: Theta, floor: float) -> Theta:
-    coefficients, log_covariance, prior = np.split(vector, [like.B.size, -like.b.size])
+def _unflatten(vector: Array, template: Theta, floor: float) -> Theta:
+    coefficients, log_covariance, prior = np.split(vector, [template.B.size, -template.b.size])
     covariance = _map_eigenvalues(
-        log_covariance.reshape(like.Lambda.shape), lambda v: np.maximum(np.exp(v), floor)
+        log_covariance.reshape(template.Lambda.shape), lambda v: np.maximum(np.exp(v), floor)
     )
-    return Theta(coefficients.reshape(like.B.shape), covariance, prior)
+    return Theta(coefficients.reshape(template.B.shape), covariance, prior)

@@ -1,6 +1,6 @@
-"""The model without y, fitted to every row. This is where unlabelled rows help.
+"""Fit the latent factor model without y to every row. This is where unlabelled rows help.
 
-It reads no label and no anchor, so every fold and every phenotype of a cohort can share it.
+The fit uses no label and no anchor, so all folds and all phenotypes of a cohort can share it.
 """
 
 from dataclasses import dataclass, replace
@@ -24,7 +24,8 @@ from model_core.validation.folds import sample_rows
 COHORT_DIRECTIONS = 21
 EMBEDDING_DIRECTIONS = 12
 POOLS = 256
-# A count says more about its log rate the rarer the code is. At 2, codes would be standardised.
+# The exponent that gives rare codes more weight, because their counts are more informative about
+# their log rates. A value of 2 would standardise the codes.
 _RARE_CODE_EMPHASIS = 1.5
 _BASIS_ROWS = 50_000
 _PILOT_ROWS = 1500
@@ -34,7 +35,7 @@ _MAX_STEPS = 200
 
 @dataclass(frozen=True)
 class Inference:
-    """Some rows' design (1, u), posterior means m, and whole solutions under a model without y."""
+    """The design (1, u), posterior means m (`shifts`) and solutions of some rows, without y."""
 
     design: Array
     shifts: Array
@@ -42,17 +43,20 @@ class Inference:
 
     @property
     def latent(self) -> Array:
-        """(1, u, m)"""
+        """The columns (1, u, m)."""
         return np.hstack([self.design, self.shifts])
 
 
 @dataclass(frozen=True)
 class LatentModel:
+    """The fitted model without y, with the data that it was fitted to."""
+
     data: TransformedData
     model: FittedModel
     trace: EmTrace
 
     def infer(self, rows: Array, model: FittedModel | None = None) -> Inference:
+        """Solve the variational problems of these rows, under this model or under `model`."""
         model = model or self.model
         design, totals = self.data.design[rows], self.data.values[rows] @ model.loadings.basis
         priors = model.theta.control_means(design)[None]
@@ -60,34 +64,36 @@ class LatentModel:
         return Inference(design, solved.means[0] - priors[0], solved)
 
 
-def fit_latent_model(data: TransformedData, options: FitOptions, run: FitRunner) -> LatentModel:
-    run.progress("basis", 0.02)
+def fit_latent_model(data: TransformedData, options: FitOptions, runner: FitRunner) -> LatentModel:
+    runner.progress("basis", 0.02)
     loadings = _loadings(data, options)
     unlabelled = np.full(len(data.design), UNLABELLED)
-    everyone = Shard.of(data.values, loadings, data.design, unlabelled)
-    trace = _fit_in_stages(loadings, everyone, options, run)
+    all_rows = Shard.of(data.values, loadings, data.design, unlabelled)
+    trace = _fit_in_stages(loadings, all_rows, options, runner)
     model = FittedModel(loadings, trace.theta, data.count_transform, data.scale)
     return LatentModel(data, model, trace)
 
 
 def _fit_in_stages(
-    loadings: Loadings, everyone: Shard, options: FitOptions, run: FitRunner
+    loadings: Loadings, all_rows: Shard, options: FitOptions, runner: FitRunner
 ) -> EmTrace:
-    """Each stage starts from the fit to a tenth of its rows, so few passes cover them all."""
-    n_rows = len(everyone.design)
-    bound = options.coefficient_bound(loadings.basis, everyone.design)
+    """Fit to samples that grow tenfold, so that only a few passes need all of the rows."""
+    n_rows = len(all_rows.design)
+    bound = options.coefficient_bound(loadings.basis, all_rows.design)
     sizes = [n_rows]
     while sizes[0] > 2 * _PILOT_ROWS:
         sizes.insert(0, max(sizes[0] // 10, _PILOT_ROWS))
-    theta = flat_start(loadings.basis, everyone.design.shape[1])
+    theta = flat_start(loadings.basis, all_rows.design.shape[1])
     for stage, size in enumerate(sizes):
 
         def on_step(done: float, stage: int = stage) -> None:
-            run.progress("fitting without labels", 0.05 + 0.5 * (stage + done**0.25) / len(sizes))
+            runner.progress(
+                "fitting without labels", 0.05 + 0.5 * (stage + done**0.25) / len(sizes)
+            )
 
         rows = sample_rows(np.arange(n_rows), size, options.seed)
-        em = EM(EStepProblem(loadings, mixture=False), everyone.take(rows), run.backend, bound)
-        # A later stage starts so near its answer that a plain step or two finishes it.
+        em = EM(EStepProblem(loadings, mixture=False), all_rows.take(rows), runner.backend, bound)
+        # A later stage starts close to its optimum, so it needs no acceleration.
         tolerance = _TOLERANCE * (5 if stage else 1)
         trace = em.run(theta, _MAX_STEPS, tolerance, accelerate=not stage, on_step=on_step)
         theta = trace.theta
@@ -102,9 +108,9 @@ def _loadings(data: TransformedData, options: FitOptions) -> Loadings:
     if options.basis is not None:
         return options.loadings(options.basis, offset * (data.count_transform != "none"))
     basis = _basis(data, options)
-    most_rows = max(POOLS, 4 * basis.shape[1]) if options.pooling else len(basis) + 1
-    rows, pools = pool_codes(basis, totals, most_rows, options.seed)
-    # K_M bounds the rows that the solver sees, so under it no code may have another one.
+    max_rows = max(POOLS, 4 * basis.shape[1]) if options.pooling else len(basis) + 1
+    rows, pools = pool_codes(basis, totals, max_rows, options.seed)
+    # K_M bounds only the pooled rows, so under it each code must use its pool's row.
     if options.k_m is not None or np.bincount(pools)[1:].max() == 1:
         return options.loadings(rows, offset, pools)
     rows = match_moments(rows, pools, basis, np.exp(offset))
@@ -117,8 +123,8 @@ def log_mean_counts(totals: Array, n_rows: int) -> Array:
 
 def _basis(data: TransformedData, options: FitOptions) -> Array:
     n_codes, embeddings = len(data.sds), options.embeddings
-    wanted = COHORT_DIRECTIONS if embeddings is None else 2 * EMBEDDING_DIRECTIONS + 1
-    rank = min(options.rank or wanted, n_codes)
+    default_rank = COHORT_DIRECTIONS if embeddings is None else 2 * EMBEDDING_DIRECTIONS + 1
+    rank = min(options.rank or default_rank, n_codes)
     blocks = [] if embeddings is None else [bases.embedding_directions(embeddings, rank // 2)]
     sample = data.values[sample_rows(np.arange(len(data.design)), _BASIS_ROWS, options.seed)]
     weights = code_weights(data.sds) ** _RARE_CODE_EMPHASIS * data.common

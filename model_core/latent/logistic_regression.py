@@ -1,4 +1,4 @@
-"""Logistic regression with a Gaussian prior, from sums of fractional outcomes."""
+"""Logistic regression with a Gaussian prior, fitted from sufficient statistics."""
 
 import numpy as np
 from scipy.special import expit
@@ -9,10 +9,10 @@ from model_core.datatypes import Array
 def fit_logistic(
     features: Array, row_weights: Array, moments: Array, precision: Array, offset: Array
 ) -> Array:
-    """The posterior mode under N(0, diag(1 / precision)), by Newton's method.
+    """Return the posterior mode under the prior N(0, diag(1 / precision)), by Newton's method.
 
-    The outcomes enter only through `moments`, Σ weight_i y_i features_i, which is all that comes
-    back from the shards.
+    The outcomes may be fractional. They enter only through `moments`, Σ weight_i y_i features_i,
+    because the shards return only that sum.
     """
 
     def objective(weights: Array) -> float:

@@ -1,4 +1,4 @@
-"""Let rare codes share rows in the sum of the rates, so that a patient's problem stays small."""
+"""Let rare codes share rows of V in the sum of the rates, so that scoring a patient stays fast."""
 
 import warnings
 
@@ -11,37 +11,37 @@ from threadpoolctl import threadpool_limits
 from model_core.datatypes import Array
 
 _CLUSTERED_CODES = 3000
-_LARGEST_STRETCH = 3.0
+_MAX_STRETCH = 3.0
 
 
-def pool_codes(basis: Array, totals: Array, most_rows: int, seed: int) -> tuple[Array, Array]:
-    """At most `most_rows` rows, and each code's pool. Row 0 is zeros, for codes off the factors.
+def pool_codes(basis: Array, totals: Array, max_rows: int, seed: int) -> tuple[Array, Array]:
+    """Return at most `max_rows` rows of loadings, and the index of each code's row (its pool).
 
-    The commonest codes keep half of the rows to themselves. The rest are clustered by their
-    loadings, each with the weight of its total count.
+    Row 0 is all zeros, for codes with no loadings. Half of the rows go to the most common codes,
+    one each. The other codes are clustered by their loadings, weighted by their total counts.
     """
     loaded = np.flatnonzero(basis.any(axis=1))
     order = loaded[np.argsort(-totals[loaded], kind="stable")]
-    apart, rest = np.split(order, [len(order) if len(order) < most_rows else most_rows // 2])
-    rows, pools = [np.zeros((1, basis.shape[1])), basis[apart]], np.zeros(len(basis), dtype=int)
-    pools[apart] = 1 + np.arange(len(apart))
-    if len(rest):
-        clusters = KMeans(most_rows - 1 - len(apart), n_init=1, max_iter=15, random_state=seed)
-        seen = rest[:: -(-len(rest) // _CLUSTERED_CODES)]
+    unpooled, pooled = np.split(order, [len(order) if len(order) < max_rows else max_rows // 2])
+    rows, pools = [np.zeros((1, basis.shape[1])), basis[unpooled]], np.zeros(len(basis), dtype=int)
+    pools[unpooled] = 1 + np.arange(len(unpooled))
+    if len(pooled):
+        clusters = KMeans(max_rows - 1 - len(unpooled), n_init=1, max_iter=15, random_state=seed)
+        subsample = pooled[:: -(-len(pooled) // _CLUSTERED_CODES)]
         # One thread, so that the pools do not depend on the machine.
         with threadpool_limits(1), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # codes may have the same loadings
-            clusters.fit(basis[seen], sample_weight=totals[seen] + 0.5)
-            used, cluster = np.unique(clusters.predict(basis[rest]), return_inverse=True)
-        pools[rest] = 1 + len(apart) + cluster
+            clusters.fit(basis[subsample], sample_weight=totals[subsample] + 0.5)
+            used, cluster = np.unique(clusters.predict(basis[pooled]), return_inverse=True)
+        pools[pooled] = 1 + len(unpooled) + cluster
         rows.append(clusters.cluster_centers_[used])
     return np.vstack(rows), pools
 
 
 def match_moments(rows: Array, pools: Array, basis: Array, rates: Array) -> Array:
-    """Move the shared rows, so that they have the mean and covariance of their codes' own rows.
+    """Adjust the shared rows to have the same mean and covariance as their codes' loadings.
 
-    The sum of the rates is then right to second order in ξ. Cluster centres alone vary too
+    The sum of the rates is then correct to second order in ξ. Unadjusted cluster centres vary too
     little, which would make every patient's ξ too large.
     """
     shared = np.flatnonzero(np.bincount(pools)[1:] > 1) + 1
@@ -51,15 +51,15 @@ def match_moments(rows: Array, pools: Array, basis: Array, rates: Array) -> Arra
         (shares, (np.searchsorted(shared, pools[codes]), np.arange(len(codes))))
     )
     pool_shares, mean = members.sum(axis=1), shares @ basis[codes]
-    own = basis[codes] - mean
-    centres = members @ own / pool_shares[:, None]
+    deviations = basis[codes] - mean
+    centres = members @ deviations / pool_shares[:, None]
 
-    variances, axes = np.linalg.eigh(own.T * shares @ own)
+    variances, axes = np.linalg.eigh(deviations.T * shares @ deviations)
     varies = variances > 1e-9 * max(variances[-1], 1e-12)
     sds, axes = np.sqrt(variances[varies]), axes[:, varies]
     whitened = centres @ axes / sds
-    kept, turn = np.linalg.eigh(whitened.T * pool_shares @ whitened)
-    stretches = np.maximum(kept, _LARGEST_STRETCH**-2) ** -0.5
+    retained_variances, rotation = np.linalg.eigh(whitened.T * pool_shares @ whitened)
+    stretches = np.maximum(retained_variances, _MAX_STRETCH**-2) ** -0.5
     matched = rows.copy()
-    matched[shared] = mean + (whitened @ turn * stretches @ turn.T * sds) @ axes.T
+    matched[shared] = mean + (whitened @ rotation * stretches @ rotation.T * sds) @ axes.T
     return matched

@@ -1,4 +1,4 @@
-"""Counts and covariates on the scales that every later stage works with."""
+"""Transform the counts and standardise the covariates for all later stages of the fit."""
 
 from dataclasses import dataclass
 
@@ -19,9 +19,9 @@ _POISSON_DISPERSION = 1.5
 
 @dataclass(frozen=True)
 class TransformedData:
-    """`values` are the transformed counts, and `design` is (1, u), standardised.
+    """The transformed counts (`values`) and the standardised design matrix (1, u).
 
-    `common` codes get parameters of their own, and those that `may_act` a class effect too.
+    `sds` are the standard deviations of `values`. Only `common` codes get their own parameters.
     """
 
     count_transform: str
@@ -33,7 +33,7 @@ class TransformedData:
 
 
 def transform_counts(cohort: CohortArrays, options: FitOptions) -> TransformedData:
-    """Every code by itself. The result does not depend on the anchors or the labels."""
+    """Transform each code separately. The result does not depend on anchors or labels."""
     counts = cohort.counts if cohort.separate_counts is None else cohort.separate_counts
     count_transform = _choose_transform(counts, options)
     values = transform(count_transform, sparse.csr_array(counts))
@@ -44,24 +44,31 @@ def transform_counts(cohort: CohortArrays, options: FitOptions) -> TransformedDa
 
 
 def code_weights(sds: Array) -> Array:
-    """Halfway to standardising: common codes do not drown rare ones, nor rare ones add noise."""
+    """Return weights that scale the codes halfway to unit variance.
+
+    Without them common codes would dominate, and full standardisation would amplify the noise in
+    rare codes.
+    """
     return np.asarray((sds + 0.03) ** -0.5)
 
 
 def _choose_transform(counts: Counts, options: FitOptions) -> str:
-    """Raw counts if a given basis explains them as Poisson; otherwise tame the large ones."""
+    """Keep raw counts if they are Poisson under the caller's basis. Otherwise take logarithms."""
     if options.basis is not None:
         rows = sample_rows(np.arange(counts.shape[0]), 300, options.seed)
         if _dispersion(dense(counts[rows]), options.basis) < _POISSON_DISPERSION:
             return "none"
     entries = counts if isinstance(counts, np.ndarray) else counts.data
-    # Where a code is usually recorded once or twice, repeats say little more than the first did.
+    # If codes are usually recorded once or twice, repeats add little information.
     mostly_few = 2 * np.count_nonzero(entries > 2) < np.count_nonzero(entries)
     return "loglog2" if mostly_few else "log2"
 
 
 def _dispersion(counts: Array, basis: Array) -> float:
-    """Pearson's statistic under a vague prior, over its Poisson value; small rates count little."""
+    """Return Pearson's statistic under a vague prior, relative to its value for Poisson counts.
+
+    Small rates are given little weight.
+    """
     vague = 10 * flat_start(basis, 1).Lambda
     constants = Loadings(basis, np.zeros(len(basis))).constants(vague)
     solved = gva.solve(constants, counts @ basis, np.zeros((1, len(counts), basis.shape[1])), 0.02)

@@ -7,7 +7,7 @@ import numpy as np
 
 from model_core.datatypes import Array, Counts
 
-# The proxy levels off at this many standard deviations. Model files depend on the value.
+# The proxy is bounded at this many standard deviations. Model files depend on the value.
 PROXY_LIMIT = 3.0
 
 
@@ -16,8 +16,8 @@ class AnchorTerms:
     """Three covariates that are derived from the record, with their `weights` in P(y | u).
 
     They are whether the patient has any anchor, the proxy, and the product of the two. The proxy
-    says how much the other codes resemble those of patients who have an anchor. It is
-    x · `proxy_weights` - `proxy_centre`, limited smoothly.
+    measures how much the other codes resemble those of patients with an anchor. It is x ·
+    `proxy_weights` - `proxy_centre`, bounded smoothly by tanh.
     """
 
     anchors: tuple[int, ...]
@@ -31,7 +31,7 @@ class AnchorTerms:
         return np.column_stack([is_anchor, self.proxy_weights])
 
     def covariates(self, values: Counts) -> Array:
-        """(n, 3), for rows of transformed counts."""
+        """Return the three covariates, (n, 3), for rows of transformed counts."""
         total, linear = (values @ self._projection).T
         proxy = PROXY_LIMIT * np.tanh((linear - self.proxy_centre) / PROXY_LIMIT)
         return np.array([total > 0, proxy, (total > 0) * proxy]).T
@@ -40,7 +40,7 @@ class AnchorTerms:
         return np.asarray(self.covariates(values) @ self.weights)
 
     def mean_slopes(self, values: Counts) -> Array:
-        """The average change in log-odds for one unit of each code, (p,), over these rows."""
+        """Return the change in log-odds per unit of each code, (p,), averaged over these rows."""
         anchored, proxy, _ = self.covariates(values).T
         jump, slope, extra_slope = self.weights
         steepness = (slope + extra_slope * anchored) * (1 - (proxy / PROXY_LIMIT) ** 2)

@@ -1,4 +1,4 @@
-"""Which patients are of a kind that no reviewed chart stands for."""
+"""Identify patients in groups that the reviewed charts do not represent."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ Source = Literal["counts", "values", "covariates", "log_odds"]
 
 @dataclass(frozen=True)
 class Measure:
-    """A number for each patient: one of their tables, times `weights`."""
+    """One number for each patient: the table named by `source`, multiplied by `weights`."""
 
     source: Source
     weights: Array
@@ -25,7 +25,10 @@ class Measure:
 
 @dataclass(frozen=True)
 class Condition:
-    """Reviewed charts have `sign` × (measure - bound) ≥ 0. `others` names those who do not."""
+    """A condition that the reviewed charts meet: `sign` × (measure - `bound`) ≥ 0.
+
+    `others` describes, for messages, the patients who do not meet it.
+    """
 
     measure: Measure
     sign: int
@@ -36,7 +39,8 @@ class Condition:
         return np.asarray(self.sign * (measured - self.bound) >= 0)
 
 
-def outside(conditions: Iterable[Condition], tables: Mapping[str, Any]) -> Array:
+def fails_any(conditions: Iterable[Condition], tables: Mapping[str, Any]) -> Array:
+    """Return whether each patient fails at least one of the conditions."""
     met = np.ones(len(tables["covariates"]), dtype=bool)
     for condition in conditions:
         met &= condition.holds_for(condition.measure.of(tables))

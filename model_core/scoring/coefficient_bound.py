@@ -20,25 +20,27 @@ class CoefficientBound:
         self.norm_bound = k_b * np.sqrt(basis.shape[1])
         self.rate_bound = k_b * bound_scale(basis)
 
-    def project(self, free: Array, gram: Array, covariance: Array) -> Array:
-        """The B in Ω_B nearest to `free` in the M-step's own metric, by cutting planes."""
+    def project(self, unbounded: Array, gram: Array, covariance: Array) -> Array:
+        """Project `unbounded` onto Ω_B in the metric of the M-step, by the cutting-plane method."""
         ridge = 1e-10 * np.trace(gram) * np.eye(len(gram))
         left = linalg.cholesky(covariance, lower=True)
         right = linalg.inv(linalg.cholesky((gram + ridge) / gram[0, 0], lower=True))
-        coefficients, planes = free, []
+        coefficients, planes = unbounded, []
         for _ in range(_MAX_STEPS):
             cut = self._worst_cut(coefficients)
             if (cut * coefficients).sum() <= 1 + 1e-10:
                 break
-            # With B = free + left Z right this is a least-distance problem in Z, dual to NNLS.
-            planes.append(np.append(-(left.T @ cut @ right.T).ravel(), (cut * free).sum() - 1))
-            system, target = np.transpose(planes), np.eye(free.size + 1)[-1]
+            # With B = unbounded + left Z right this is a least-distance problem in Z, dual to NNLS.
+            planes.append(np.append(-(left.T @ cut @ right.T).ravel(), (cut * unbounded).sum() - 1))
+            system, target = np.transpose(planes), np.eye(unbounded.size + 1)[-1]
             residual = system @ nnls(system, target)[0] - target
-            coefficients = free - left @ (residual[:-1] / residual[-1]).reshape(free.shape) @ right
+            coefficients = (
+                unbounded - left @ (residual[:-1] / residual[-1]).reshape(unbounded.shape) @ right
+            )
         return coefficients / max((self._worst_cut(coefficients) * coefficients).sum(), 1.0)
 
     def _worst_cut(self, coefficients: Array) -> Array:
-        """The matrix C, among the constraints <C, B> ≤ 1, with the largest <C, B>."""
+        """Return the matrix C of the most violated constraint <C, B> ≤ 1."""
         left, _, right = linalg.svd(coefficients, full_matrices=False)
         cuts = [np.outer(left[:, 0], right[0]) / self.norm_bound]
         for rows in np.array_split(self.rows, len(self.rows) // 4096 + 1):

@@ -1,4 +1,4 @@
-"""How covariates enter a model, and when they lie outside what it has seen."""
+"""Standardise covariates, and detect values outside the training range."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,10 +22,10 @@ class CovariateScale:
     def of(
         cls, covariates: Array, standardise: bool, groups: Array | None = None
     ) -> "CovariateScale":
-        """Given each row's patient, the range ends where it describes no single one."""
+        """Summarise the covariates. With `groups`, trim the range so it identifies no patient."""
         low, high = covariates.min(axis=0), covariates.max(axis=0)
         if groups is not None and groups.max() + 1 >= TINY_COHORT:
-            low, high = _shared_range(covariates, groups)
+            low, high = _trimmed_range(covariates, groups)
         sd = covariates.std(axis=0)
         varies = (high > low) & (sd > 0)
         mean = np.where(varies, covariates.mean(axis=0), low)
@@ -39,7 +39,10 @@ class CovariateScale:
         )
 
     def design(self, covariates: Array) -> Array:
-        """(1, u). When standardising, nothing is extrapolated beyond the range's own width."""
+        """Return the design matrix (1, u).
+
+        When standardising, values are clipped to one range width beyond the training range.
+        """
         design = np.ones((len(covariates), len(self.mean) + 1))
         if self.standardise:
             clipped = np.minimum(np.maximum(covariates, self._limits[0]), self._limits[3])
@@ -54,8 +57,8 @@ class CovariateScale:
         return bool(((covariates < self._limits[0]) | (covariates > self._limits[3])).any())
 
 
-def _shared_range(covariates: Array, groups: Array) -> tuple[Array, Array]:
-    """From the fifth patient from either end, rounded outwards."""
+def _trimmed_range(covariates: Array, groups: Array) -> tuple[Array, Array]:
+    """Return the range between the fifth lowest and fifth highest patients, rounded outwards."""
     ends = []
     for sign in (1, -1):
         lowest = np.full((groups.max() + 1, covariates.shape[1]), np.inf)

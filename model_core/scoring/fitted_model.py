@@ -12,7 +12,7 @@ from model_core.datatypes import Array, Counts, Explanation, Phenotypes, Theta
 from model_core.kernel.elbo_steps import Constants
 from model_core.parallel import map_in_threads, row_slices, single_threaded_blas
 from model_core.scoring.anchor_terms import AnchorTerms
-from model_core.scoring.chart_coverage import Condition, outside
+from model_core.scoring.chart_coverage import Condition, fails_any
 from model_core.scoring.covariate_scale import CovariateScale
 from model_core.scoring.gva import Posterior
 from model_core.scoring.loadings import Loadings
@@ -31,10 +31,12 @@ class Fallback:
 
 @dataclass(frozen=True)
 class FittedModel:
-    """A patient past either limit, on surprise or on any one count, is unlike the cohort.
+    """A fitted model, with everything that is needed to score patients.
 
-    Code j is counted in column `sums[j]`, which is how several codes act as one anchor. The
-    reviewed charts stand only for patients who meet the conditions in `reviewed`.
+    A patient is unlike the training cohort if their surprise (see `assess`) exceeds
+    `surprise_limit`, or any count exceeds `count_limit`. Code j is added to column `sums[j]`, which
+    lets several codes act as one anchor. The reviewed charts represent only the patients who meet
+    the conditions in `reviewed`.
     """
 
     loadings: Loadings
@@ -54,19 +56,21 @@ class FittedModel:
         return self.loadings.constants(self.theta.Lambda)
 
     def shifted(self, shift: float) -> "FittedModel":
-        """With `shift` added to every patient's log-odds."""
+        """Return a copy that adds `shift` to every patient's log-odds."""
         b = np.r_[self.theta.b[0] + shift, self.theta.b[1:]]
         fallback = self.fallback and replace(
             self.fallback, model=self.fallback.model.shifted(shift)
         )
         reviewed = tuple(
-            replace(each, bound=each.bound + shift) if each.measure.source == "log_odds" else each
-            for each in self.reviewed
+            replace(condition, bound=condition.bound + shift)
+            if condition.measure.source == "log_odds"
+            else condition
+            for condition in self.reviewed
         )
         return replace(self, theta=replace(self.theta, b=b), reviewed=reviewed, fallback=fallback)
 
     def solve(self, values: Counts, design: Array) -> tuple[Posterior, Array]:
-        """The two GVA problems for each row of transformed counts, and the log-odds Q_1 - Q_0."""
+        """Return both classes' solutions and the log-odds Q_1 - Q_0, for transformed counts."""
         loadings, priors = self.loadings, class_priors(self.theta, design)
         solved = posterior(loadings, self.constants, values @ loadings.basis, priors)
         if loadings.code_effects is not None:
@@ -74,13 +78,16 @@ class FittedModel:
         return solved, solved.log_ratios + design @ self.theta.b + self.prior_offsets(values)
 
     def prior_offsets(self, values: Counts) -> Array:
-        """What the anchors add to each row's prior log-odds, b · (1, u)."""
+        """Return what the anchor terms add to each row's prior log-odds, b · (1, u)."""
         if self.anchor_terms is None:
             return np.zeros(values.shape[0])
         return self.anchor_terms.log_odds(values)
 
     def assess(self, counts: Counts, covariates: Array) -> tuple[Posterior, Array, Array]:
-        """Solutions, log-odds, and surprise: how far the ELBO falls short of a perfect fit."""
+        """Return each row's solutions, log-odds and surprise.
+
+        Surprise is the difference between the log likelihood of a perfect fit and the best ELBO.
+        """
         values = transform(self.count_transform, counts)
         solved, log_odds = self.solve(values, self.scale.design(covariates))
         best = saturated_log_likelihood(values, self.loadings.offset)
@@ -89,7 +96,7 @@ class FittedModel:
     def phenotype(
         self, counts: Counts, covariates: Array, uncertainty: bool, threads: int | None
     ) -> Phenotypes:
-        if counts.shape[0] == 1:  # limiting BLAS would cost more than its threads can
+        if counts.shape[0] == 1:  # for one row, limiting BLAS threads costs more than it saves
             return self._phenotype(counts, covariates, uncertainty)
         if counts.shape[0] <= _CHUNK_ROWS:
             with single_threaded_blas():
@@ -108,18 +115,22 @@ class FittedModel:
 
     def _phenotype(self, counts: Counts, covariates: Array, uncertainty: bool) -> Phenotypes:
         counts = sum_into(counts, self.sums)
-        found = self._score(counts, covariates, uncertainty)
+        scores = self._score(counts, covariates, uncertainty)
         if not (self.reviewed or self.fallback):
-            return found
+            return scores
         values = transform(self.count_transform, counts)
         tables = {"counts": counts, "values": values, "covariates": covariates}
-        if self.fallback and len(rows := np.flatnonzero(outside(self.fallback.conditions, tables))):
-            others = self.fallback.model._score(counts[rows], covariates[rows], uncertainty)
+        if self.fallback and len(
+            rows := np.flatnonzero(fails_any(self.fallback.conditions, tables))
+        ):
+            fallback_scores = self.fallback.model._score(
+                counts[rows], covariates[rows], uncertainty
+            )
             for name in ("gamma", "log_odds", "embedding", "embedding_sd", "converged"):
-                if (column := getattr(found, name)) is not None:
-                    column[rows] = getattr(others, name)
-        unreviewed = outside(self.reviewed, tables | {"log_odds": found.log_odds[:, None]})
-        return replace(found, unreviewed=unreviewed)
+                if (column := getattr(scores, name)) is not None:
+                    column[rows] = getattr(fallback_scores, name)
+        unreviewed = fails_any(self.reviewed, tables | {"log_odds": scores.log_odds[:, None]})
+        return replace(scores, unreviewed=unreviewed)
 
     def _score(self, counts: Counts, covariates: Array, uncertainty: bool) -> Phenotypes:
         solved, log_odds, surprise = self.assess(counts, covariates)
@@ -143,7 +154,7 @@ class FittedModel:
         )
 
     def has_extremes(self, counts: Counts, covariates: Array) -> bool:
-        """Whether any value is so far from training's that it may well be a mistake."""
+        """Return whether any value is so far outside the training range that it may be an error."""
         return bool(counts.max() > self.count_limit or self.scale.has_extremes(covariates))
 
     def explain(self, counts: Counts, covariates: Array) -> Explanation:

@@ -1,4 +1,7 @@
-"""One patient's problem: the Gaussian N(ξ̂, S) that maximises the ELBO, for many at once."""
+"""The Gaussian variational approximation (GVA) to each patient's posterior.
+
+It is the Gaussian N(ξ̂, S) that maximises the evidence lower bound (ELBO).
+"""
 
 from dataclasses import dataclass
 
@@ -18,7 +21,7 @@ class Posterior:
 
     `means` is (k, n, q) and `covariances` (k, n, s): packed triangles, or diagonals. `elbos`
     (k, n) leaves out log P(y | u), y β · x and the terms in x alone. `log_ratios` (n,) is the last
-    prior's ELBO less the first's.
+    prior's ELBO minus the first's.
     """
 
     means: Array
@@ -57,7 +60,10 @@ def solve(
 def expected_counts(
     constants: Constants, means: Array, covariances: Array, classes: Array | None = None
 ) -> Array:
-    """a for each pool, (n, g), under the Gaussians N(ξ̂, S); for y = 0 unless `classes` say."""
+    """Return each pool's expected count a, (n, g), under the Gaussians N(ξ̂, S).
+
+    The class is y = 0 unless `classes` is given.
+    """
     log_rates = constants.offset + means @ constants.basis_t + covariances @ constants.spread
     if classes is not None:
         log_rates += np.outer(classes, constants.class_shift)

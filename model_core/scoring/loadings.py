@@ -1,4 +1,4 @@
-"""The part of a model that EM leaves alone: how each code's rate depends on ξ and on y."""
+"""The parameters that EM does not change: how each code's rate depends on ξ and on y."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -14,10 +14,10 @@ from model_core.kernel.packed_matrices import pack, unpack
 
 @dataclass(frozen=True)
 class Loadings:
-    """Code j has the log rate o_j + V_j · ξ + y β_j.
+    """The parameters of the log rates. Code j has the log rate o_j + V_j · ξ + y β_j.
 
-    The sum of the rates uses row `pools[j]` of `rows` for V_j, so a patient's problem is as large
-    as `rows` however many codes there are. Vᵀx uses `own_rows`, where a model has them.
+    In the sum of the rates, V_j is row `pools[j]` of `rows`. The cost of scoring therefore depends
+    on the number of pools g, not on the number of codes. Vᵀx uses `own_rows` if the model has them.
     """
 
     rows: Array  # (g, q)
@@ -44,12 +44,12 @@ class Loadings:
         return self.rows if self.pools is None else self.rows[self.pools]
 
     def without(self, codes: Collection[int]) -> "Loadings":
-        """With `codes` taken off the factors. Pool 0 must be a row of zeros."""
+        """Return a copy with `codes` detached from the factors. Pool 0 must be a row of zeros."""
         if not codes:
             return self
-        kept = ~np.isin(np.arange(len(self.offset)), list(codes))
-        own_rows = None if self.own_rows is None else self.own_rows * kept[:, None]
-        pools = self.pool_of_code * kept
+        is_attached = ~np.isin(np.arange(len(self.offset)), list(codes))
+        own_rows = None if self.own_rows is None else self.own_rows * is_attached[:, None]
+        pools = self.pool_of_code * is_attached
         is_used = np.bincount(pools, minlength=len(self.rows)) > 0
         return replace(self, rows=self.rows * is_used[:, None], pools=pools, own_rows=own_rows)
 
@@ -58,12 +58,12 @@ class Loadings:
         return np.zeros(len(self.offset)) if self.code_effects is None else self.code_effects
 
     def pooled(self, by_code: Array) -> Array:
-        """Sums over each pool, (g,)."""
+        """Sum a value over the codes of each pool, giving shape (g,)."""
         return np.bincount(self.pool_of_code, by_code, len(self.rows))
 
     @cached_property
     def _offsets(self) -> tuple[Array, Array]:
-        """Each pool's for y = 0, and what y = 1 adds to it."""
+        """Each pool's offset for y = 0, and the amount that y = 1 adds to it."""
         if self.pools is None:
             return np.array(self.offset), np.array(self.effects)
         control, case = (
@@ -79,7 +79,7 @@ class Loadings:
         return outer, np.ascontiguousarray(spread.T)
 
     def constants(self, covariance: Array) -> Constants:
-        """Everything the kernel needs under the prior covariance Λ."""
+        """Precompute the arrays that the kernel needs for the prior covariance Λ."""
         factor = linalg.cho_factor(covariance, check_finite=False)
         precision = linalg.cho_solve(factor, np.eye(self.rank), check_finite=False)
         precision = np.ascontiguousarray((precision + precision.T) / 2)
@@ -97,12 +97,12 @@ class Loadings:
         )
 
     def matrices(self, covariances: Array) -> Array:
-        """Stored covariances (..., s) as (..., q, q)."""
+        """Expand stored covariances (..., s) to full matrices (..., q, q)."""
         if self.diagonal:
             return covariances[..., None] * np.eye(self.rank)
         return unpack(covariances, self.rank)
 
     def variances(self, covariances: Array) -> Array:
-        """The diagonals (..., q) of stored covariances."""
+        """Return the diagonals (..., q) of stored covariances."""
         index = np.arange(self.rank)
         return covariances if self.diagonal else covariances[..., index * (index + 3) // 2]

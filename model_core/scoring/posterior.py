@@ -1,4 +1,4 @@
-"""The GVA problems under each class's prior, within the bound on m if there is one."""
+"""Solve the variational problem under each class's prior, within the bound on m if there is one."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ WarmStart = tuple[Array, Array] | None
 
 
 def class_priors(theta: Theta, design: Array) -> Array:
-    """μ_0 and μ_1, (2, n, q)."""
+    """Return the prior means μ_0 and μ_1, (2, n, q)."""
     priors = np.empty((2, len(design), len(theta.B)))
     priors[:] = theta.control_means(design)
     priors[1] += theta.class_effect
@@ -36,5 +36,5 @@ def posterior(
     tolerance: float = gva.SCORING_TOLERANCE,
     start: WarmStart = None,
 ) -> Posterior:
-    free = gva.solve(constants, totals, priors, tolerance, start)
-    return bound_means(loadings, constants, totals, priors, free)
+    unbounded = gva.solve(constants, totals, priors, tolerance, start)
+    return bound_means(loadings, constants, totals, priors, unbounded)

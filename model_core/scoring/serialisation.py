@@ -1,4 +1,4 @@
-"""A model as plain arrays and JSON values, and the checks on the way back in."""
+"""Convert a model to plain arrays and JSON values, and check them when it is loaded."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,7 +21,11 @@ _SCALE_FIELDS = ("mean", "sd", "low", "high")
 
 
 def export_model(model: FittedModel) -> tuple[dict[str, Array], dict[str, Any]]:
-    """Format 1 had `basis` for every code, and none of the arrays that may be absent here."""
+    """Return the model's arrays and values.
+
+    Optional arrays are omitted if the model has none. A file in model format 1 has no optional
+    arrays, and its `basis` has a row for every code.
+    """
     arrays = {
         **_export_parameters(model, ""),
         **{f"covariate_{name}": getattr(model.scale, name) for name in _SCALE_FIELDS},
@@ -40,36 +44,36 @@ def export_model(model: FittedModel) -> tuple[dict[str, Array], dict[str, Any]]:
     if model.fallback is not None:
         arrays |= _export_parameters(model.fallback.model, "fallback_")
         conditions["fallback"] = model.fallback.conditions
-    for name, listed in conditions.items():
+    for name, entries in conditions.items():
         values[name] = [
             {
-                "source": each.measure.source,
-                "sign": each.sign,
-                "bound": each.bound,
-                "others": each.others,
+                "source": condition.measure.source,
+                "sign": condition.sign,
+                "bound": condition.bound,
+                "others": condition.others,
             }
-            for each in listed
+            for condition in entries
         ]
-        arrays |= {f"{name}_{k}": each.measure.weights for k, each in enumerate(listed)}
+        arrays |= {f"{name}_{k}": condition.measure.weights for k, condition in enumerate(entries)}
     return {name: array for name, array in arrays.items() if array is not None}, values
 
 
 def _export_parameters(model: FittedModel, prefix: str) -> dict[str, Array | None]:
     loadings = model.loadings
-    own = {"basis": loadings.rows, "offset": loadings.offset, "pools": loadings.pools}
-    own |= {"code_effects": loadings.code_effects, "own_rows": loadings.own_rows}
-    own |= vars(model.theta)
+    parameters = {"basis": loadings.rows, "offset": loadings.offset, "pools": loadings.pools}
+    parameters |= {"code_effects": loadings.code_effects, "own_rows": loadings.own_rows}
+    parameters |= vars(model.theta)
     if terms := model.anchor_terms:
-        own |= {"anchor_weights": terms.weights, "proxy_weights": terms.proxy_weights}
-        own["proxy_centre"] = np.array([terms.proxy_centre])
-    return {prefix + name: array for name, array in own.items()}
+        parameters |= {"anchor_weights": terms.weights, "proxy_weights": terms.proxy_weights}
+        parameters["proxy_centre"] = np.array([terms.proxy_centre])
+    return {prefix + name: array for name, array in parameters.items()}
 
 
 def import_model(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> FittedModel:
     n_codes = len(_array(arrays, "offset", None))
     n_covariates = len(_array(arrays, "covariate_mean", None))
     mean, sd, low, high = (_array(arrays, f"covariate_{k}", n_covariates) for k in _SCALE_FIELDS)
-    _require(bool((sd > 0).all() and (low <= high).all()), "its covariate scales are impossible")
+    _require(bool((sd > 0).all() and (low <= high).all()), "its covariate scales are invalid")
     count_transform = str(values.get("count_transform"))
     _require(count_transform in TRANSFORMS, "its count transform is unknown")
     anchors = values.get("anchors", [])
@@ -81,8 +85,8 @@ def import_model(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Fitt
         *_import_parameters(arrays, values, "", n_codes, n_covariates),
         count_transform,
         CovariateScale(mean, sd, low, high, _flag(values, "standardise")),
-        number(values, "surprise_limit"),
-        number(values, "count_limit"),
+        _number(values, "surprise_limit"),
+        _number(values, "count_limit"),
         tuple(anchors),
         _indices(arrays, "sums", n_codes, n_codes),
         anchor_terms=_import_anchor_terms(arrays, "", tuple(anchors), n_codes),
@@ -116,7 +120,7 @@ def _import_parameters(
     eigenvalues = np.linalg.eigvalsh(covariance)
     _require(np.allclose(covariance, covariance.T), "Lambda is not symmetric")
     _require(eigenvalues[0] > 1e-14 * eigenvalues[-1] > 0, "Lambda is not positive definite")
-    bound = None if values.get("mean_bound") is None else number(values, "mean_bound")
+    bound = None if values.get("mean_bound") is None else _number(values, "mean_bound")
     _require(bound is None or bound > 0, "mean_bound is not positive")
     effects, own_rows = f"{prefix}code_effects", f"{prefix}own_rows"
     loadings = Loadings(
@@ -148,38 +152,49 @@ def _import_anchor_terms(
 def _import_conditions(
     arrays: Mapping[str, Array], values: Mapping[str, Any], name: str, widths: Mapping[str, int]
 ) -> tuple[Condition, ...]:
-    listed = values.get(name, [])
-    _require(isinstance(listed, list), f"{name} is not a list")
+    entries = values.get(name, [])
+    _require(isinstance(entries, list), f"{name} is not a list")
     conditions = []
-    for k, each in enumerate(listed):
-        known = isinstance(each, dict) and str(each.get("source")) in widths
-        _require(known and each.get("sign") in (-1, 1), f"a condition in {name} is unknown")
-        measure = Measure(each["source"], _array(arrays, f"{name}_{k}", widths[each["source"]]))
+    for k, condition in enumerate(entries):
+        is_valid = isinstance(condition, dict) and str(condition.get("source")) in widths
+        _require(is_valid and condition.get("sign") in (-1, 1), f"a condition in {name} is unknown")
+        measure = Measure(
+            condition["source"], _array(arrays, f"{name}_{k}", widths[condition["source"]])
+        )
         conditions.append(
-            Condition(measure, each["sign"], number(each, "bound"), str(each.get("others")))
+            Condition(
+                measure,
+                condition["sign"],
+                _number(condition, "bound"),
+                str(condition.get("others")),
+            )
         )
     return tuple(conditions)
 
 
 def import_threshold(values: Mapping[str, Any]) -> Threshold:
-    threshold = number(values, "threshold")
-    known = values.get("method") in ("guarded", "paper") and isinstance(values.get("report"), dict)
-    _require(known and 0 <= threshold <= 1, "its method, report or threshold is wrong")
-    log_odds = number(values, "threshold_log_odds") if "threshold_log_odds" in values else None
+    threshold = _number(values, "threshold")
+    is_valid = values.get("method") in ("guarded", "paper") and isinstance(
+        values.get("report"), dict
+    )
+    _require(is_valid and 0 <= threshold <= 1, "its method, report or threshold is invalid")
+    log_odds = _number(values, "threshold_log_odds") if "threshold_log_odds" in values else None
     agrees = log_odds is None or abs(Threshold.of_log_odds(log_odds).value - threshold) < 1e-6
     _require(agrees, "its threshold and the threshold's log-odds differ")
     return Threshold.stored(threshold, log_odds)
 
 
-def import_columns(values: Mapping[str, Any], what: str, count: int) -> ColumnNames:
-    names = values.get(f"{what}_columns")
+def import_columns(values: Mapping[str, Any], table_name: str, count: int) -> ColumnNames:
+    names = values.get(f"{table_name}_columns")
     if names is None:
-        return ColumnNames(what)
-    _require(isinstance(names, list) and len(names) == count, f"the names of its {what} are wrong")
-    return ColumnNames(what, tuple(map(str, names)), binding=True)
+        return ColumnNames(table_name)
+    _require(
+        isinstance(names, list) and len(names) == count, f"the names of its {table_name} are wrong"
+    )
+    return ColumnNames(table_name, tuple(map(str, names)), required=True)
 
 
-def number(values: Mapping[str, Any], name: str) -> float:
+def _number(values: Mapping[str, Any], name: str) -> float:
     value: Any = values.get(name)
     _require(type(value) in (int, float) and abs(value) < 1e300, f"{name} is not a finite number")
     return float(value)
@@ -194,7 +209,7 @@ def _array(arrays: Mapping[str, Array], name: str, *shape: int | None) -> Array:
     _require(name in arrays, f"the array {name} is missing")
     array = np.asarray(arrays[name])
     fits = array.ndim == len(shape) and all(
-        wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+        expected in (None, actual) for expected, actual in zip(shape, array.shape, strict=True)
     )
     _require(fits, f"the array {name} has the wrong shape, {array.shape}")
     _require(array.dtype.kind == "f" and bool(np.isfinite(array).all()), f"{name} is not finite")

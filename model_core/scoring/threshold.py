@@ -1,4 +1,4 @@
-"""The point from which a patient is flagged."""
+"""The threshold at or above which a patient is flagged as a case."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,7 +20,10 @@ def finite_logit(gamma: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class Threshold:
-    """`value` is the threshold as a γ. `log_odds` decides, because γ rounds to 1 from about 37."""
+    """A threshold, as a γ (`value`) and as log-odds.
+
+    Patients are compared on the log-odds, because γ rounds to 1 above log-odds of about 37.
+    """
 
     value: float
     log_odds: float
@@ -35,7 +38,7 @@ class Threshold:
 
     @classmethod
     def stored(cls, value: float, log_odds: float | None) -> "Threshold":
-        """Model formats 1 and 2 have no log-odds."""
+        """Rebuild a stored threshold. Model formats 1 and 2 do not store its log-odds."""
         return cls.of_probability(value) if log_odds is None else cls(value, log_odds)
 
     def flags(self, log_odds: Array) -> Array:

@@ -1,5 +1,7 @@
-"""The paper's ELBO, written as the paper writes it and maximised by SciPy. Shares no code with
-model_core."""
+"""An independent implementation of the paper's ELBO, maximised by SciPy.
+
+It shares no code with model_core.
+"""
 
 import numpy as np
 from scipy import optimize, stats
@@ -27,7 +29,7 @@ def elbo(m, covariance, x, u, y, basis, offset, theta, pooled_basis=None):
 
 
 def maximise(x, u, y, basis, offset, theta, diagonal, bound=None, pooled_basis=None):
-    """Q_y, with the mean of ξ and the S that reach it."""
+    """Return Q_y, with the mean of ξ and the covariance S that attain it."""
     rank = basis.shape[1]
     below = np.tril_indices(rank, -1)
 
@@ -72,7 +74,7 @@ def exact_log_joint(x, u, y, basis, offset, theta, points=120):
 
 
 def sampled_log_joint(x, u, y, basis, theta, centre, covariance, rng, draws=40_000):
-    """log P(x, y | u), less log x!, by importance sampling; any proposal is unbiased."""
+    """Estimate log P(x, y | u), without the log x! term, by importance sampling."""
     proposal = stats.multivariate_normal(centre, 1.05 * covariance)
     points = proposal.rvs(draws // 2, random_state=rng)
     points = np.vstack([points, 2 * centre - points])

@@ -1,4 +1,4 @@
-"""A simulated cohort whose every label is known, and quick fits to some of them."""
+"""A simulated cohort in which every true label is known, and helpers for fast fits to it."""
 
 from functools import cache
 
@@ -16,15 +16,18 @@ def population():
 
 
 def anchored():
+    """Return whether each patient has an anchor code."""
     return population()[0][:, :2].any(axis=1)
 
 
 def showing(*rows):
+    """Return labels in which only these rows are labelled."""
     truth = population()[1]
     return np.where(np.isin(np.arange(len(truth)), np.concatenate(rows)), truth, -1)
 
 
 def pick(among, count, seed=0):
+    """Draw `count` random rows from those where `among` is true."""
     return np.random.default_rng(seed).choice(np.flatnonzero(among), count, replace=False)
 
 

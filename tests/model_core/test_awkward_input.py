@@ -112,7 +112,7 @@ def test_any_patient_gets_a_finite_converged_answer(fitted, counts, covariate):
         (cohort() | {"X": [["a"]]}, "real numbers"),
     ],
 )
-def test_bad_cohorts_are_refused_by_name(data, cause):
+def test_bad_cohorts_are_rejected_with_the_cause(data, cause):
     with pytest.raises(InputError, match=cause):
         Score().fit(**data)
 
@@ -140,12 +140,12 @@ def test_bad_cohorts_are_refused_by_name(data, cause):
         ({"embeddings": np.ones((3, 25))}, "a row for each of 25 codes"),
     ],
 )
-def test_bad_options_are_refused_by_name(options, cause):
+def test_bad_options_are_rejected_with_the_cause(options, cause):
     with pytest.raises(InputError, match=cause):
         Score(**options).fit(**cohort())
 
 
-def test_patients_of_the_wrong_shape_are_refused(fitted):
+def test_patients_of_the_wrong_shape_are_rejected(fitted):
     with pytest.raises(InputError, match="24 codes, but the model has 25"):
         fitted.predict_proba(np.ones((1, 24)), [1.0])
     with pytest.raises(InputError, match="0 covariates, but the model has 1"):

@@ -61,8 +61,8 @@ def test_the_scikit_learn_conventions_hold(guarded, ehr):
     probabilities = guarded.predict_proba(counts, covariates=covariates)
     np.testing.assert_allclose(probabilities.sum(axis=1), 1)
     assert guarded.transform(counts, covariates=covariates).shape == (60, 9)
-    called = guarded.predict(counts, covariates=covariates)
-    assert 0 < called.sum() == (probabilities[:, 1] >= guarded.threshold_).sum()
+    predicted = guarded.predict(counts, covariates=covariates)
+    assert 0 < predicted.sum() == (probabilities[:, 1] >= guarded.threshold_).sum()
     with pytest.raises(NotFittedError):
         clone(guarded).predict_proba(counts, covariates)
 
@@ -96,9 +96,9 @@ def test_only_patients_unlike_the_cohort_are_flagged(guarded):
 
 def test_suggested_charts_are_distinct_and_uncertain(guarded, ehr):
     rows = guarded.suggest(ehr.counts, ehr.covariates, count=10)
-    doubt = np.abs(guarded.phenotype(ehr.counts, ehr.covariates).log_odds)
+    distance_from_even_odds = np.abs(guarded.phenotype(ehr.counts, ehr.covariates).log_odds)
     assert len(set(rows)) == 10
-    assert doubt[rows].max() < np.quantile(doubt, 0.1)
+    assert distance_from_even_odds[rows].max() < np.quantile(distance_from_even_odds, 0.1)
     assert len(set(guarded.suggest(np.zeros((30, 208)), np.ones((30, 3)), count=5))) == 5
 
 
@@ -118,13 +118,13 @@ def test_state_survives_json(guarded, ehr):
         ("covariate_sd", np.zeros_like, "covariate scales"),
     ],
 )
-def test_damaged_state_is_refused(guarded, name, damage, cause):
+def test_damaged_state_is_rejected(guarded, name, damage, cause):
     arrays, values = guarded.to_state()
     with pytest.raises(InputError, match=cause):
         Score.from_state(arrays | {name: damage(arrays[name])}, values)
 
 
-def test_a_fit_that_runs_out_of_steps_says_so(ehr, monkeypatch):
+def test_a_fit_that_runs_out_of_steps_warns(ehr, monkeypatch):
     monkeypatch.setattr(latent_model, "_MAX_STEPS", 1)
     with pytest.warns(ConvergenceWarning, match="the fit without labels"):
         fit = Score(rank=4, cross_validate=False).fit(ehr.counts, ehr.labels)
@@ -132,7 +132,9 @@ def test_a_fit_that_runs_out_of_steps_says_so(ehr, monkeypatch):
 
 
 def test_progress_rises_to_one(ehr):
-    seen = []
-    Score(rank=3).fit(ehr.counts, ehr.labels, progress=lambda _, fraction: seen.append(fraction))
-    assert seen == sorted(seen)
-    assert seen[-1] == 1
+    fractions = []
+    Score(rank=3).fit(
+        ehr.counts, ehr.labels, progress=lambda _, fraction: fractions.append(fraction)
+    )
+    assert fractions == sorted(fractions)
+    assert fractions[-1] == 1

@@ -1,4 +1,4 @@
-"""`Score` among scikit-learn's tools, and with DataFrames."""
+"""`Score` works with scikit-learn's tools and with DataFrames."""
 
 import json
 
@@ -39,10 +39,12 @@ def fit(frames):
 def test_check_estimator_fails_only_the_checks_that_cannot_apply():
     results = check_estimator(Score(rank=2, cross_validate=False, threads=1), on_fail=None)
     failed = {
-        each["check_name"]: each["exception"] for each in results if each["status"] == "failed"
+        result["check_name"]: result["exception"]
+        for result in results
+        if result["status"] == "failed"
     }
     assert failed.keys() - MAY_FAIL == CANNOT_APPLY.keys(), failed
-    assert sum(each["status"] == "passed" for each in results) > 50
+    assert sum(result["status"] == "passed" for result in results) > 50
 
 
 @pytest.mark.parametrize("as_frame", [pd.DataFrame, pl.from_pandas])
@@ -60,7 +62,7 @@ def test_columns_named_by_numbers_are_matched_too(frames):
     np.testing.assert_allclose(fit.transform(by_concept.iloc[:, ::-1]), fit.transform(by_concept))
 
 
-def test_other_columns_are_refused_by_name(fit, frames):
+def test_other_columns_are_rejected_by_name(fit, frames):
     counts, _, covariates = frames
     with pytest.raises(InputError, match=r"missing: 'SIM:000'; unknown: 'new'"):
         fit.predict(counts.rename(columns={"SIM:000": "new"}), covariates)
@@ -74,8 +76,8 @@ def test_names_survive_the_stored_form(fit, frames):
     counts, _, covariates = frames
     arrays, values = fit.to_state()
     restored = Score.from_state(arrays, json.loads(json.dumps(values)))
-    found = restored.transform(counts.iloc[:, ::-1], covariates.iloc[:, ::-1])
-    np.testing.assert_allclose(found, fit.transform(counts, covariates))
+    embedding = restored.transform(counts.iloc[:, ::-1], covariates.iloc[:, ::-1])
+    np.testing.assert_allclose(embedding, fit.transform(counts, covariates))
 
 
 def test_one_row_of_a_frame_is_explained_by_name(fit, frames):
@@ -102,8 +104,8 @@ def test_fit_transform_gives_a_named_frame_on_request(frames):
 
 def test_scores_count_the_labelled_rows_only(fit, frames):
     counts, labels, covariates = frames
-    right = fit.predict(counts, covariates)[:120] == labels[:120]
-    assert fit.score(counts, labels, covariates=covariates) == right.mean()
+    correct = fit.predict(counts, covariates)[:120] == labels[:120]
+    assert fit.score(counts, labels, covariates=covariates) == correct.mean()
     auc = roc_auc_score(labels[:120], fit.predict_proba(counts, covariates)[:120, 1])
     assert auc_scorer(fit, counts, labels, covariates=covariates) == auc
 
@@ -122,12 +124,12 @@ def test_searches_route_the_covariates(frames):
     folds = StratifiedKFold(2)
     by_hand = [
         auc_scorer(
-            Score(**QUICK).fit(counts.iloc[seen], labels[seen], covariates.iloc[seen]),
-            counts.iloc[held],
-            labels[held],
-            covariates=covariates.iloc[held],
+            Score(**QUICK).fit(counts.iloc[train], labels[train], covariates.iloc[train]),
+            counts.iloc[test],
+            labels[test],
+            covariates=covariates.iloc[test],
         )
-        for seen, held in folds.split(counts, labels)
+        for train, test in folds.split(counts, labels)
     ]
     with sklearn.config_context(enable_metadata_routing=True):
         routed = {"cv": folds, "params": {"covariates": covariates}, "error_score": "raise"}

@@ -1,4 +1,4 @@
-"""A model from the anchors alone, and what labels then make of it."""
+"""The model from the anchors alone, and how labels change it."""
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,6 @@ from tests.model_core.support import (
 )
 
 COUNTS, TRUTH, COVARIATES = population()
-EVERYONE = TRUTH >= 0
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +28,7 @@ def unlabelled():
     return fit_to(None)
 
 
-def test_with_no_labels_the_model_beats_its_anchors_and_says_what_it_assumes(unlabelled):
+def test_with_no_labels_the_model_beats_its_anchors_and_reports_its_assumption(unlabelled):
     gamma, report = gamma_of(unlabelled), unlabelled.report_
     assert roc_auc_score(TRUTH, gamma) > roc_auc_score(TRUTH, COUNTS[:, :2].sum(axis=1)) + 0.03
     assert gamma.mean() == pytest.approx(anchored().mean(), abs=0.005)
@@ -57,10 +56,10 @@ def test_mean_gamma_is_the_share_of_cases_even_when_they_are_rare(cases):
     rows = np.r_[pick(TRUTH == 0, 1100), pick(TRUTH == 1, round(1100 * cases / (100 - cases)))]
     means = []
     for seed in range(5):
-        shown = np.r_[
+        labelled = np.r_[
             pick(TRUTH[rows] == 1, cases, seed), pick(TRUTH[rows] == 0, 100 - cases, seed)
         ]
-        labels = np.where(np.isin(np.arange(len(rows)), shown), TRUTH[rows], -1)
+        labels = np.where(np.isin(np.arange(len(rows)), labelled), TRUTH[rows], -1)
         fit = Score(anchors=[0, 1], cross_validate=False, **QUICK).fit(COUNTS[rows], labels)
         means.append(fit.predict_proba(COUNTS[rows])[:, 1].mean())
     assert np.mean(means) == pytest.approx(cases / 100, rel=0.12)
@@ -72,8 +71,8 @@ def test_unrelated_anchors_are_warned_of_and_cost_little():
     # One fit's AUC moves by 0.015 with the sampler's seed, so three sets of charts are averaged.
     for rows in np.split(np.arange(450), 3):
         misled, plain, right = (
-            fit_to(showing(rows), anchors=each, cross_validate=False)
-            for each in ([unrelated], [], [0, 1])
+            fit_to(showing(rows), anchors=anchors, cross_validate=False)
+            for anchors in ([unrelated], [], [0, 1])
         )
         assert "anchors_disagree" in warnings_of(misled.report_)
         assert "anchors_disagree" not in warnings_of(right.report_)
@@ -114,7 +113,7 @@ def test_trust_matches_importance_sampling_from_the_priors():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_two_cases_do_not_undo_the_anchors_even_if_they_contradict_them(unlabelled, seed):
+def test_two_contradicting_cases_do_not_override_the_anchors(unlabelled, seed):
     labels = showing(pick((TRUTH == 1) & ~anchored(), 2, seed), pick(TRUTH == 0, 98, seed))
     fit = fit_to(labels, cross_validate=False)
     assert roc_auc_score(TRUTH, gamma_of(fit)) > roc_auc_score(TRUTH, gamma_of(unlabelled)) - 0.02
@@ -157,10 +156,14 @@ def test_a_cohort_in_which_everyone_has_an_anchor_is_ranked_by_its_counts():
 
 def test_the_label_free_fit_is_the_same_for_any_anchors():
     frame = pd.DataFrame(COUNTS, columns=[f"C{j:02}" for j in range(60)])
-    gathered = frame.assign(**{"C5*": COUNTS[:, 9]})
+    with_pattern_column = frame.assign(**{"C5*": COUNTS[:, 9]})
     first, *others = (
         Score(anchors=anchors, **QUICK).fit(table, None, COVARIATES)
-        for anchors, table in ((["C00"], frame), (["C01", "C02"], frame), (["C5*"], gathered))
+        for anchors, table in (
+            (["C00"], frame),
+            (["C01", "C02"], frame),
+            (["C5*"], with_pattern_column),
+        )
     )
     for fit in others:
         np.testing.assert_allclose(fit.theta_.Lambda, first.theta_.Lambda, atol=1e-8)
@@ -192,12 +195,12 @@ def test_charts_with_no_case_still_bound_the_prevalence():
 
 def test_a_pattern_is_the_sum_of_its_codes():
     others = pd.DataFrame(COUNTS[:, 2:]).add_prefix("X")
-    apart = others.assign(**{"I50.1": COUNTS[:, 0], "I50.9": COUNTS[:, 1]})
+    separate = others.assign(**{"I50.1": COUNTS[:, 0], "I50.9": COUNTS[:, 1]})
     summed = others.assign(total=COUNTS[:, :2].sum(axis=1))
-    by_pattern = Score(anchors=["I50*", "I50.9"], **QUICK).fit(apart)
+    by_pattern = Score(anchors=["I50*", "I50.9"], **QUICK).fit(separate)
     expected = Score(anchors=["total"], **QUICK).fit(summed).predict_proba(summed)
-    np.testing.assert_allclose(by_pattern.predict_proba(apart), expected, atol=1e-3)
+    np.testing.assert_allclose(by_pattern.predict_proba(separate), expected, atol=1e-3)
     assert by_pattern.report_["anchors"] == [{"anchor": "I50*", "codes": ["I50.1", "I50.9"]}]
-    row = apart.iloc[[int(np.argmax(COUNTS[:, 0] * COUNTS[:, 1]))]]
+    row = separate.iloc[[int(np.argmax(COUNTS[:, 0] * COUNTS[:, 1]))]]
     drop = np.diff(by_pattern.phenotype(pd.concat([row.assign(**{"I50.9": 0}), row])).log_odds)
     assert by_pattern.explain(row).codes[-1] == pytest.approx(drop[0], abs=1e-6)

@@ -39,10 +39,10 @@ def test_the_sampler_matches_importance_sampling_from_the_prior():
     draws += prior.mean
     likelihood = expit(draws @ features * signs).prod(axis=1)
     dense_then_sparse = gibbs.SparseFeatures.of(features[:2].T, sparse.csr_array(features[2:].T))
-    mean, kept = gibbs.sample(dense_then_sparse, signs, prior, 60_000, rng)
+    mean, posterior_draws = gibbs.sample(dense_then_sparse, signs, prior, 60_000, rng)
     np.testing.assert_allclose(mean, likelihood @ draws / likelihood.sum(), atol=0.03)
     np.testing.assert_allclose(
-        kept.T @ kept[:, 2] / len(kept),
+        posterior_draws.T @ posterior_draws[:, 2] / len(posterior_draws),
         np.average(draws * draws[:, 2:], axis=0, weights=likelihood),
         atol=0.15,
     )
@@ -80,7 +80,7 @@ def test_counts_are_transformed_only_when_they_are_not_poisson():
     assert dispersed.report_["count_transform"] != "none"
 
 
-def test_one_huge_count_does_not_decide_a_patient(guarded, ehr):
+def test_one_huge_count_does_not_dominate_a_score(guarded, ehr):
     counts = ehr.counts[:50].toarray()
     before = guarded.phenotype(counts, ehr.covariates[:50]).log_odds
     counts[:, 100] = 50_000
@@ -90,19 +90,19 @@ def test_one_huge_count_does_not_decide_a_patient(guarded, ehr):
 
 
 def test_the_served_model_gives_the_log_odds_of_the_regression(ehr, monkeypatch):
-    wanted, matching = [], ClassEffect.matching
+    requested, build_model = [], ClassEffect.build_model
 
     def record(self, log_odds, *rest):
-        wanted.append(log_odds)
-        return matching(self, log_odds, *rest)
+        requested.append(log_odds)
+        return build_model(self, log_odds, *rest)
 
-    monkeypatch.setattr(ClassEffect, "matching", record)
+    monkeypatch.setattr(ClassEffect, "build_model", record)
     fit = Score(anchors=[0], rank=9, cross_validate=False)
     served = fit.fit(ehr.counts, ehr.labels, ehr.covariates).phenotype(ehr.counts, ehr.covariates)
-    assert np.abs(served.log_odds - wanted[0]).mean() < 0.05 * wanted[0].std()
+    assert np.abs(served.log_odds - requested[0]).mean() < 0.05 * requested[0].std()
 
 
-def test_steps_are_kept_only_on_sure_evidence():
+def test_steps_are_kept_only_if_their_gain_is_significant():
     rng = np.random.default_rng(3)
     truth = rng.uniform(0.02, 0.98, 400)
     labels, good = rng.binomial(1, truth), logit(truth)
@@ -114,7 +114,7 @@ def test_steps_are_kept_only_on_sure_evidence():
     assert steps_for({0: good, 4: lucky}) == 0
 
 
-def test_a_step_towards_the_level_of_enriched_charts_is_not_kept():
+def test_a_step_towards_the_prevalence_of_enriched_charts_is_not_kept():
     rng = np.random.default_rng(3)
     among_charts = rng.normal(0, 1, 400)
     labels = rng.binomial(1, expit(among_charts))
@@ -125,7 +125,7 @@ def test_a_step_towards_the_level_of_enriched_charts_is_not_kept():
 
 def test_the_threshold_suits_the_final_model_when_folds_take_other_steps(monkeypatch):
     regress = SupervisedStart._regress
-    monkeypatch.setattr(SupervisedStart, "_regress", lambda *given: regress(*given) / 4)
+    monkeypatch.setattr(SupervisedStart, "_regress", lambda *arguments: regress(*arguments) / 4)
     monkeypatch.setattr(
         cross_validation,
         "supported_steps",
@@ -140,10 +140,12 @@ def test_the_threshold_suits_the_final_model_when_folds_take_other_steps(monkeyp
 
 
 def test_em_steps_are_taken_when_they_help(monkeypatch):
-    """A start that points partly the wrong way leaves EM something to mend."""
+    """The start is given a deliberate error, which EM can correct."""
     error = np.r_[0, 0, 0, np.full(11, 0.15)]
     regress = SupervisedStart._regress
-    monkeypatch.setattr(SupervisedStart, "_regress", lambda *given: regress(*given) / 3 + error)
+    monkeypatch.setattr(
+        SupervisedStart, "_regress", lambda *arguments: regress(*arguments) / 3 + error
+    )
     drawn = simulate(500, 200, n_codes=60, rank=12, seed=4)
     start, stepped = (
         Score(basis=drawn.basis, max_em_steps=steps).fit(
@@ -160,7 +162,7 @@ def test_em_steps_are_taken_when_they_help(monkeypatch):
 
 
 @pytest.mark.parametrize("rank", [2, 3, 7])
-def test_the_rank_asked_for_is_the_rank_given(ehr, rank):
+def test_the_basis_has_the_requested_rank(ehr, rank):
     embeddings = np.random.default_rng(5).normal(size=(208, 8))
     fit = Score(anchors=(0, 1), embeddings=embeddings, rank=rank, cross_validate=False)
     basis = fit.fit(ehr.counts, ehr.labels).basis_

@@ -49,13 +49,13 @@ def test_a_worker_killed_midway_changes_nothing(cluster):
     assert_same_theta(survived, fit("paper"))
 
 
-def test_a_bad_scheduler_address_is_refused_by_name():
+def test_a_bad_scheduler_address_is_rejected_with_the_cause():
     with pytest.raises(InputError, match="no Dask scheduler answers"):
         fit("paper", dask_scheduler="nonsense://127.0.0.1:1")
 
 
-def test_a_scheduler_with_no_worker_is_refused_by_name(monkeypatch):
-    monkeypatch.setattr("model_core.latent.backends.WORKER_PATIENCE_SECONDS", 0.2)
+def test_a_scheduler_with_no_worker_is_rejected_with_the_cause(monkeypatch):
+    monkeypatch.setattr("model_core.latent.backends.WORKER_TIMEOUT_SECONDS", 0.2)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=0, **options) as empty,

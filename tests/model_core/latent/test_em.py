@@ -29,7 +29,7 @@ def fit_paper(drawn, **options):
 def test_every_plain_m_step_raises_the_objective(
     setting, covariance, unlabelled_weight, monkeypatch
 ):
-    """Without the fallback that `EM.run` has, which would hide a wrong M-step."""
+    """This bypasses the step shortening in `EM.run`, which would hide a wrong M-step."""
     monkeypatch.setattr(e_step, "TRAINING_TOLERANCE", 1e-7)
     drawn = small(setting)
     loadings = Loadings(drawn.basis, np.zeros(30), covariance == "diagonal")
@@ -78,16 +78,20 @@ def test_the_bounded_m_step_matches_slsqp():
         gap = flat.reshape(2, 3) - free
         return np.trace(np.linalg.solve(covariance, gap) @ gram @ gap.T)
 
-    def room(flat):
-        reach = (basis @ flat.reshape(2, 3) @ bound.rows.T).ravel()
+    def slack(flat):
+        log_rates = (basis @ flat.reshape(2, 3) @ bound.rows.T).ravel()
         limit = 0.8 * np.sqrt(np.log(9 / 2))
         norm = np.linalg.norm(flat.reshape(2, 3), 2)
-        return np.r_[limit - reach, limit + reach, 0.8 * np.sqrt(2) - norm]
+        return np.r_[limit - log_rates, limit + log_rates, 0.8 * np.sqrt(2) - norm]
 
     best = optimize.minimize(
-        loss, np.full(6, 0.01), method="SLSQP", constraints={"type": "ineq", "fun": room}, tol=1e-12
+        loss,
+        np.full(6, 0.01),
+        method="SLSQP",
+        constraints={"type": "ineq", "fun": slack},
+        tol=1e-12,
     )
-    assert room(free.ravel()).min() < 0
+    assert slack(free.ravel()).min() < 0
     np.testing.assert_allclose(bound.project(free, gram, covariance).ravel(), best.x, atol=1e-5)
 
 
@@ -112,9 +116,9 @@ def test_the_paper_basis_holds_the_anchors_and_the_embeddings_leading_directions
     embeddings[3] = np.nan
     fit = Score("paper", embeddings=embeddings, anchors=[3, 7], rank=5, max_em_steps=0)
     basis = fit.fit(drawn.counts, drawn.labels, drawn.covariates).basis_ * np.sqrt(5 / 30)
-    wanted = np.column_stack([np.eye(30)[:, [3, 7]], np.linalg.svd(np.nan_to_num(embeddings))[0]])
+    expected = np.column_stack([np.eye(30)[:, [3, 7]], np.linalg.svd(np.nan_to_num(embeddings))[0]])
     np.testing.assert_allclose(basis.T @ basis, np.eye(5), atol=1e-12)
-    np.testing.assert_allclose(basis @ basis.T @ wanted[:, :5], wanted[:, :5], atol=1e-12)
+    np.testing.assert_allclose(basis @ basis.T @ expected[:, :5], expected[:, :5], atol=1e-12)
     assert fit.report_["embedding_coverage"] == {"covered": 29, "codes": 30}
 
 
@@ -122,12 +126,12 @@ def test_unlabelled_rows_improve_on_the_supervised_estimator_in_the_papers_setti
     def errors(drawn, steps):
         fit, norm = fit_paper(drawn, max_em_steps=steps), np.linalg.norm
         scored = fit.phenotype(drawn.counts[100:2100], drawn.covariates[100:2100])
-        found, truth = scored.embedding, drawn.true_embedding[100:2100]
+        estimated, truth = scored.embedding, drawn.true_embedding[100:2100]
         return (
             norm(fit.theta_.B - drawn.theta.B) / norm(drawn.theta.B),
             norm(fit.theta_.Lambda - drawn.theta.Lambda) / norm(drawn.theta.Lambda),
             1 - roc_auc_score(drawn.true_labels[100:2100], scored.gamma),
-            1 - ((found * truth).sum(1) / norm(found, axis=1) / norm(truth, axis=1)).mean(),
+            1 - ((estimated * truth).sum(1) / norm(estimated, axis=1) / norm(truth, axis=1)).mean(),
         )
 
     cohorts = (simulate(5000, 100, seed=seed) for seed in range(3))

@@ -1,4 +1,4 @@
-"""Rare codes share rows of V, and the rarest leave no trace in a model."""
+"""Rare codes share rows of V, and the rarest codes do not appear in a model at all."""
 
 import numpy as np
 import pytest
@@ -17,7 +17,7 @@ LABELS = showing(np.arange(200))
 
 
 def oracle_log_odds(fit, counts, covariates, pooled_basis=None, diagonal=False, bound=None):
-    """Q_1 - Q_0 of the model written out code by code. The counts must be 0 or 1."""
+    """Return the oracle's Q_1 - Q_0 for the fitted model. The counts must be 0 or 1."""
     terms = fit.anchor_terms_
     has_anchor = counts[list(terms.anchors)].any()
     proxy = 3 * np.tanh((counts @ terms.proxy_weights - terms.proxy_centre) / 3)
@@ -41,9 +41,9 @@ def oracle_log_odds(fit, counts, covariates, pooled_basis=None, diagonal=False, 
 @pytest.mark.parametrize(
     "options", [{}, {"pooling": False}, {"covariance": "diagonal"}, {"k_m": 0.5}], ids=str
 )
-def test_gamma_is_the_oracles_for_the_model_written_out_code_by_code(options, monkeypatch):
+def test_gamma_matches_the_oracle(options, monkeypatch):
     monkeypatch.setattr(latent_model, "POOLS", 16)
-    # No transform moves 0 or 1.
+    # The count transforms leave 0 and 1 unchanged.
     counts, covariates = np.minimum(COUNTS[:300], 1), COVARIATES[:300, 1:2]
     fit = Score(anchors=[0], cross_validate=False, rank=3, **options).fit(
         counts, LABELS[:300], covariates
@@ -81,13 +81,13 @@ def test_pooling_keeps_the_embeddings_recovery_of_the_true_factors(monkeypatch):
     embeddings = (
         Score(anchors=[0], rank=6, pooling=each).fit_transform(counts) for each in (True, False)
     )
-    pooled, apart = (
+    pooled, unpooled = (
         LinearRegression().fit(each, factors).score(each, factors) for each in embeddings
     )
-    assert pooled > apart - 0.02 > 0.5
+    assert pooled > unpooled - 0.02 > 0.5
 
 
-def test_a_pooled_code_still_acts_by_itself():
+def test_a_pooled_code_keeps_its_own_class_effect():
     rng = np.random.default_rng(0)
     rare = sparse.random_array((1500, 3000), density=0.006, rng=rng).ceil().toarray()
     rare[:, 1234] = rng.binomial(1, 0.06 * TRUTH)
@@ -100,7 +100,7 @@ def test_a_pooled_code_still_acts_by_itself():
     assert effects[0] > 1 > 3 * np.abs(effects[1:]).max()
 
 
-def test_nothing_in_a_model_tells_one_patients_codes_or_extremes():
+def test_a_model_reveals_no_single_patients_codes_or_extreme_values():
     private = np.zeros((1500, 6))
     private[[0, 0, 1, 2, 3, 4], range(6)] = [1, 9, 2, 1, 40, 1]
     covariates = COVARIATES.copy()
@@ -115,7 +115,7 @@ def test_nothing_in_a_model_tells_one_patients_codes_or_extremes():
     assert highest[2] == np.sort(covariates[:, 2])[-5] < covariates[:, 2].max()
 
 
-def test_many_rows_of_one_patient_are_one_patient():
+def test_a_code_in_many_rows_of_one_patient_is_still_rare():
     private = (np.arange(1500) < 10)[:, None]
     groups = np.maximum(np.arange(1500), 9)
     fit = Score(anchors=[0], **QUICK).fit(np.hstack([COUNTS, private]), groups=groups)

@@ -1,4 +1,4 @@
-"""One patient's problem, against independent computations."""
+"""Compare each patient's variational solution with independent computations."""
 
 from decimal import Decimal, getcontext
 
