@@ -1,10 +1,24 @@
-"""What is raised for input that cannot be used, and the wording that messages share."""
+"""The errors for input that cannot be used, and helpers that format their messages."""
 
 from collections.abc import Iterable
 
 
 class CohortError(ValueError):
-    """Unusable input. The message may quote a cell: show it to the caller, never log it."""
+    """A table or an option cannot be used.
+
+    The message may quote a cell of patient data. Show it to the user, but do not log it.
+
+    Attributes
+    ----------
+    message : str
+        What is wrong.
+    field : str or None
+        The file or option at fault, such as `cohort` or `config.anchors`.
+    row : int or None
+        The number of the row at fault, counted from 1.
+    column : str or None
+        The name of the column at fault.
+    """
 
     def __init__(
         self,
@@ -27,24 +41,28 @@ class LimitError(CohortError):
 def file_error(
     field: str, cause: str, row: int | None = None, column: str | None = None, part: str = ""
 ) -> CohortError:
-    """An error whose message starts with the place at fault. `part` is a table of an archive."""
-    place = [f"{field.replace('_', ' ').capitalize()} file"]
+    """Build an error whose message starts with the file, row and column at fault.
+
+    `part` is the name of a table inside a folder or an archive.
+    """
+    location = [f"{field.replace('_', ' ').capitalize()} file"]
     if part:
-        place.append(f"table {quote(part)}")
+        location.append(f"table {quote(part)}")
     if row is not None:
-        place.append(f"row {row}")
+        location.append(f"row {row}")
     if column is not None:
-        place.append(f"column {quote(column)}")
-    return CohortError(f"{', '.join(place)}: {cause}", field, row, column)
+        location.append(f"column {quote(column)}")
+    return CohortError(f"{', '.join(location)}: {cause}", field, row, column)
 
 
 def quote(value: object) -> str:
-    """Users' text, short and with control characters escaped."""
+    """Quote a user's text for a message. Long text is cut, and control characters are escaped."""
     text = str(value)
     return repr(text if len(text) <= 60 else text[:60] + "…")
 
 
-def format_examples(values: Iterable[object], most: int = 5) -> str:
-    listed = list(values)
-    shown = ", ".join(quote(value) for value in listed[:most]) or "none"
-    return shown if len(listed) <= most else f"{shown} and {len(listed) - most:,} more"
+def format_examples(values: Iterable[object], limit: int = 5) -> str:
+    """Quote the first few values for a message, and say how many more there are."""
+    items = list(values)
+    examples = ", ".join(quote(item) for item in items[:limit]) or "none"
+    return examples if len(items) <= limit else f"{examples} and {len(items) - limit:,} more"

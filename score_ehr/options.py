@@ -1,8 +1,9 @@
 """The options for reading a cohort, training a model and drawing charts.
 
 Each option is declared once, as a field here. The command-line flags, the console's forms and the
-HTTP schema are built from the fields, so this module must be quick to import. After a change, run
-`make generate` to update the typed keywords and the manual.
+HTTP schema are built from the fields, so this module must be quick to import. A field's `title` is
+its label in the console, and is needed only if its name would make a poor label. After a change,
+run `make generate` to update the typed keywords and the manual.
 """
 
 from typing import Annotated, Literal, Self
@@ -39,13 +40,20 @@ class FileOptions(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
 
-    id: Name = Field("patient_id", description="The column that holds the patient ids.")
+    id: Name = Field(
+        "patient_id",
+        title="Patient id column",
+        description="The column that holds the patient ids.",
+    )
     label: Name = Field(
         "label",
+        title="Label column",
         description="The column that holds the labels. A blank cell means that the row is "
         "unlabelled.",
     )
-    ignore: list[Name] = Field([], description="Columns or codes to leave out.")
+    ignore: list[Name] = Field(
+        [], title="Columns or codes to ignore", description="Columns or codes to leave out."
+    )
     layout: Literal["wide", "long", "omop", "meds", "fhir"] | None = Field(
         None, description="The layout of the cohort. By default it is detected from the files."
     )
@@ -61,11 +69,13 @@ class FileOptions(BaseModel):
     )
     index_date: Name | None = Field(
         None,
+        title="Index date column",
         description="The column that holds each row's index date. The window is placed around this "
         "date.",
     )
     listed_only: bool = Field(
         False,
+        title="Listed patients only",
         description="Leave out patients who have events but are not listed in the patients file.",
     )
     encoding: Name | None = Field(
@@ -73,6 +83,7 @@ class FileOptions(BaseModel):
     )
     decimal: Literal[".", ","] | None = Field(
         None,
+        title="Decimal mark",
         description="The decimal mark. Set it if a number such as 1,234 or 1.234 could be read in "
         "two ways.",
     )
@@ -107,6 +118,7 @@ class EvaluationOptions(FileOptions):
 
     prevalence: Share | None = Field(
         None,
+        title="Known prevalence",
         description="The proportion of cases in the whole cohort, if it is known. For 5%, give "
         "0.05.",
     )
@@ -123,11 +135,13 @@ class ThresholdOptions(BaseModel):
 
     threshold: Share | None = Field(
         None,
+        title="Probability threshold",
         description="Flag patients whose probability of being a case (γ) is at least this value. "
         "With no threshold or target, training chooses the threshold with the highest F1.",
     )
     target_ppv: Share | None = Field(
         None,
+        title="Target PPV",
         description="Choose the threshold that gives this positive predictive value (PPV), such as "
         "0.9.",
     )
@@ -161,41 +175,54 @@ class CohortOptions(EvaluationOptions):
     log_covariates: list[Name] = Field(
         [],
         max_length=100,
+        title="Covariates on a log scale",
         description="Covariates to transform to log(1 + value), such as the number of visits.",
     )
     text_covariates: list[Name] = Field(
         [],
         max_length=100,
+        title="Categorical covariates",
         description="Covariates to treat as categories, even if their values are numbers.",
     )
     anchors: list[Name] = Field(
         [],
         max_length=50,
+        title="Anchor codes",
         description="Codes that you trust to indicate the phenotype, such as its diagnosis code. A "
         "pattern such as `I50*` is the sum of all codes that start with I50.",
     )
     window_days_before: Days | None = Field(
         None,
+        title="Days before the index date",
         description="Start counting events this many days before the index date. By default the "
         "window has no start.",
     )
     window_days_after: Days | None = Field(
         None,
+        title="Days after the index date",
         description="Stop counting events this many days after the index date. By default the "
         "window has no end, or in MEDS ends at the prediction time.",
     )
-    count_days: bool = Field(False, description="Count each code at most once per patient and day.")
+    count_days: bool = Field(
+        False,
+        title="Count a code once per day",
+        description="Count each code at most once per patient and day.",
+    )
     min_patients: int | None = Field(
         None,
         ge=1,
+        title="Minimum patients per code",
         description="Leave out codes that fewer than this many patients have. Anchors are always "
         "kept. The default is 5, except in a very small cohort.",
     )
     drop_unmapped: bool = Field(
-        False, description="Leave out codes that the code map does not list."
+        False,
+        title="Drop unmapped codes",
+        description="Leave out codes that the code map does not list.",
     )
     case_sensitive_codes: bool = Field(
         False,
+        title="Case-sensitive codes",
         description="Treat codes as different even if they differ only in upper and lower case, "
         "spaces or the dot of an ICD code.",
     )
@@ -236,11 +263,15 @@ class TrainingConfig(ThresholdOptions, CohortOptions):
     """How to read the cohort, and how to fit the model."""
 
     model: str = Field(
-        "phenotype", pattern=MODEL_NAME_PATTERN, description="The name of the model."
+        "phenotype",
+        pattern=MODEL_NAME_PATTERN,
+        title="Model name",
+        description="The name of the model.",
     )
     dataset_id: str | None = Field(
         None,
         pattern=r"^[\w-]{1,64}$",
+        title="Stored cohort",
         description="The id of a cohort stored in the service, to use instead of a file.",
     )
     round_id: str | None = Field(
@@ -264,7 +295,11 @@ class TrainingConfig(ThresholdOptions, CohortOptions):
         "embedding. By default it is chosen automatically.",
     )
     max_em_steps: int = Field(
-        20, ge=0, le=1000, description="The maximum number of expectation-maximization (EM) steps."
+        20,
+        ge=0,
+        le=1000,
+        title="Maximum EM steps",
+        description="The maximum number of expectation-maximization (EM) steps.",
     )
     seed: int = Field(
         0, ge=0, lt=2**32, description="The random seed, which makes the result reproducible."
@@ -278,6 +313,7 @@ class TrainingConfig(ThresholdOptions, CohortOptions):
         None,
         gt=0,
         le=1e9,
+        title="Bound on log-rate shifts",
         description="The paper's bound K_M on the shifts in a patient's log rates. By default "
         "there is no bound.",
     )
@@ -285,10 +321,12 @@ class TrainingConfig(ThresholdOptions, CohortOptions):
         None,
         gt=0,
         le=1e9,
+        title="Bound on coefficients",
         description="The paper's bound K_B on the coefficients. By default there is no bound.",
     )
     cross_validate: bool = Field(
         True,
+        title="Cross-validate",
         description="Measure performance by cross-validation. Without it, `guarded` takes no EM "
         "steps.",
     )

@@ -1,4 +1,7 @@
-"""When two spellings name the same column, code or category."""
+"""Decide whether two spellings mean the same column, code or category.
+
+To fold a name is to remove the differences that do not matter, such as case and spaces.
+"""
 
 import re
 import unicodedata
@@ -8,52 +11,57 @@ from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
-# The likeliest first. The last two are as often the key of a row as that of a patient.
+# These column names identify a row as often as they identify a patient.
 ROW_KEY_NAMES = ("id", "record_id")
+# The usual names of the patient id column, the most likely first.
 ID_NAMES = (
     *("patient_id", "person_id", "subject_id", "patient", "patient_num", "mrn", "patid"),
     *("patient_nbr", "patient_key", "pat_mrn_id", "participant_id", "member_id", "usubjid"),
     *ROW_KEY_NAMES,
 )
 SAMPLING_WEIGHT, SAMPLING_STRATUM = "sampling_weight", "sampling_stratum"
-# What R, readr and pandas call the row numbers that they write, once or after several savings.
+# The names that R, readr and pandas give to a column of row numbers, also after repeated saving.
 ROW_NUMBERS = re.compile(
     r"|X(\.\d+)?|\.\.\.\d+|Unnamed: \d+(\.\d+)*|index|level_0|__index_level_\d+__"
     r"|(?i:row[._ ]?(names?|num|number))"
 )
-# A folded ICD code in its parts: any prefix, the category, the dot, and the rest.
+# The groups of a folded ICD code: an optional prefix, the category, the dot and the remainder.
 _ICD = re.compile(
     r"(icd[\w-]*[:_/]+|)([a-z]\d[\da-z]|\d{3}|e\d{3}(?=\.)|\d\d(?=\.))(\.?)([\da-z]{0,4})"
 )
-# Without a prefix or a dot, these may as well be CPT, HCPCS or a local number.
-_MAYBE_NO_ICD = re.compile(r"\d+|[a-eghj-mp-v]\d{4}")
+# Without a prefix or a dot, a code of this form could also be a CPT, HCPCS or local code.
+_POSSIBLY_NOT_ICD = re.compile(r"\d+|[a-eghj-mp-v]\d{4}")
 
 
 def fold_code(text: str) -> str:
-    """Without case or spaces. Punctuation stays: 250.1 is not 2501."""
+    """Remove case and spaces. Punctuation is kept, because 250.1 and 2501 are different codes."""
     return "".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def fold_column(text: str) -> str:
-    """`Patient ID`, `patient-id` and `PatientId` are one header."""
+    """Remove case, spaces and separators, so that `Patient ID` and `patient-id` are equal."""
     return re.sub(r"[_\-.]", "", fold_code(text))
 
 
 def without_dot(code: str) -> str:
-    """Folded, and if it has the form of an ICD code, undotted as claims and some EHRs write it."""
+    """Fold a code, and remove its dot if it looks like an ICD code, as claims and some EHRs do."""
     folded = fold_code(code)
     if "." not in folded or (parts := _ICD.fullmatch(folded)) is None:
         return folded
-    is_procedure = len(parts[2]) == 2  # 42.80 is not 428.0, so only a prefix can vouch for it
-    return folded if is_procedure and "proc" not in parts[1] else folded.replace(".", "")
+    # Without its dot, the procedure 42.80 would equal the diagnosis 428.0. So a procedure keeps its
+    # dot unless its prefix shows that it is a procedure.
+    prefix, category = parts[1], parts[2]
+    is_procedure = len(category) == 2
+    return folded if is_procedure and "proc" not in prefix else folded.replace(".", "")
 
 
 def may_be_no_icd(code: str) -> bool:
-    return bool(_MAYBE_NO_ICD.fullmatch(fold_code(code)))
+    """Return whether a code without a dot could belong to a vocabulary other than ICD."""
+    return bool(_POSSIBLY_NOT_ICD.fullmatch(fold_code(code)))
 
 
 def starts_with(code: str, pattern: str) -> bool:
-    """Whether a pattern such as I50.2* takes the code in."""
+    """Return whether a code matches a pattern such as `I50.2*`, with or without its ICD dot."""
     start = fold_code(pattern)[:-1]
     return fold_code(code).startswith(start) or (
         "." in start
@@ -66,14 +74,14 @@ def starts_with(code: str, pattern: str) -> bool:
 def commonest_spellings(
     frequency: Mapping[str, float], fold: Callable[[str], str] = fold_code
 ) -> dict[str, str]:
-    """For each name, the commonest of those that fold alike."""
-    commonest: dict[str, str] = {}
+    """Map each name to the most common spelling that has the same folded form."""
+    most_common: dict[str, str] = {}
     ranked = sorted(frequency, key=lambda name: (-frequency[name], name))
-    return {name: commonest.setdefault(fold(name), name) for name in ranked}
+    return {name: most_common.setdefault(fold(name), name) for name in ranked}
 
 
 class Spellings(Generic[T]):
-    """Looks a code up as written, or else by its folded form if that is unambiguous."""
+    """Looks up a code by its exact spelling, or else by its folded form if that is unambiguous."""
 
     def __init__(self, exact: Mapping[str, T]) -> None:
         self._exact = exact
@@ -84,32 +92,37 @@ class Spellings(Generic[T]):
         return Spellings({code: code for code in codes})
 
     def get(self, code: str) -> T | None:
-        found = self._exact.get(code)
-        if found is None:
-            found = self._exact.get(code.strip())
-        return self._folded.get(fold_code(code)) if found is None else found
+        value = self._exact.get(code)
+        if value is None:
+            value = self._exact.get(code.strip())
+        return self._folded.get(fold_code(code)) if value is None else value
 
     def get_loosely(self, code: str) -> T | None:
-        found = self.get(code)
-        return self.across_dot(code) if found is None else found
+        """Look up a code as `get` does, and then also with or without its ICD dot."""
+        value = self.get(code)
+        return self.across_dot(code) if value is None else value
 
     def across_dot(self, code: str) -> T | None:
-        """I50.9 for I509, and I509 for I50.9."""
+        """Look up the other form of an ICD code: I50.9 for I509, or I509 for I50.9."""
         if "." in code:
             return self._folded.get(without_dot(code))
         return self._dotted.get(fold_code(code))
 
     @cached_property
     def _dotted(self) -> dict[str, T | None]:
-        dotted = _unambiguous((without_dot(c), v) for c, v in self._exact.items() if "." in c)
-        # Beside dotted codes, one like J1100 shows that there are procedures too.
+        dotted = _unambiguous(
+            (without_dot(code), value) for code, value in self._exact.items() if "." in code
+        )
+        # A code such as J1100 among dotted codes shows that procedure codes are present too. Codes
+        # of that form must then not be matched to an ICD code such as J11.00.
         if any(len(code) == 5 and may_be_no_icd(code) for code in self._folded):
             return {code: value for code, value in dotted.items() if not may_be_no_icd(code)}
         return dotted
 
 
 def _unambiguous(pairs: Iterable[tuple[str, T]]) -> dict[str, T | None]:
-    found: dict[str, T | None] = {}
+    """Build a dict in which a key that has conflicting values maps to None."""
+    lookup: dict[str, T | None] = {}
     for key, value in pairs:
-        found[key] = value if found.get(key, value) == value else None
-    return found
+        lookup[key] = value if lookup.get(key, value) == value else None
+    return lookup

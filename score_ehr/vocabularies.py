@@ -1,7 +1,8 @@
-"""Code systems under OMOP's names, however a file or a FHIR coding spells them."""
+"""Translate the name, URL or OID of a code system to OMOP's name for that vocabulary."""
 
 import re
 
+# The usual names of a column that gives each code's vocabulary or ICD revision.
 VERSION_NAMES = (
     *("vocabulary_id", "vocabulary", "icd_version", "icd_type", "icd_flag", "dx_type"),
     *("code_type", "code_system", "system", "version", "flag"),
@@ -25,27 +26,32 @@ _SYSTEMS = {
 }
 # OMOP's standard vocabularies come first.
 VOCABULARIES = tuple(_SYSTEMS)
-# Many E and V codes are spelled alike in both, and mean different things.
+# Many E and V codes have the same spelling in both revisions, but different meanings.
 OTHER_REVISION = {"ICD9CM": "ICD10CM", "ICD10CM": "ICD9CM"}
 
 
-def _folded(system: str) -> str:
+def _normalize(system: str) -> str:
+    """Remove the scheme, any edition or version, and differences in case and separators."""
     bare = re.sub(r"^https?://|^urn:oid:|/$|(?<=/sct)/\d.*|\|.*", "", system.strip().lower())
     return re.sub(r"[-_ ]", "", bare)
 
 
-_NAMES = {_folded(s): name for name, systems in _SYSTEMS.items() for s in (name, *systems)}
+_VOCABULARY_BY_ALIAS = {
+    _normalize(alias): name for name, aliases in _SYSTEMS.items() for alias in (name, *aliases)
+}
 
 
 def vocabulary_named(system: str) -> str | None:
-    return _NAMES.get(_folded(system))
+    """Return OMOP's name for a code system, or None if the system is unknown."""
+    return _VOCABULARY_BY_ALIAS.get(_normalize(system))
 
 
 def revision_named(cell: str) -> str | None:
-    """The same for a table's cell, where ICD10 is seldom meant to exclude ICD-10-CM."""
+    """Return OMOP's name for the system in a table's cell. There, ICD10 usually means ICD-10-CM."""
     name = vocabulary_named(cell)
     return "ICD10CM" if name == "ICD10" else name
 
 
 def vocabulary_of(code: str) -> str:
+    """Return the prefix of a code such as `LOINC:4548-4`, or an empty string if it has none."""
     return code.rpartition(":")[0]

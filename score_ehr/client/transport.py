@@ -1,4 +1,4 @@
-"""Requests to a score-ehr service: wait when it asks, and raise what it says when it refuses."""
+"""Send a request to the service, retry it if the service is busy, and raise its errors."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -9,14 +9,21 @@ from typing import Any
 
 import httpx
 
-_SHORTEST_PAUSE = 0.1
+_MIN_RETRY_SECONDS = 0.1
 
 
 class ServiceError(Exception):
-    """A refusal, or a failed job, in the service's own words. They may quote patient data.
+    """The service rejected a request, or a job failed.
 
-    `status` is the HTTP status, and None for a job. `problem` is the whole document, with
-    `field`, `row`, `column` and `request_id` where they apply.
+    The message comes from the service. It may quote patient data, so do not log it.
+
+    Attributes
+    ----------
+    status : int or None
+        The HTTP status code, or None for a failed job.
+    problem : dict
+        The service's full description of the error, with `field`, `row`, `column` and `request_id`
+        where they apply.
     """
 
     def __init__(
@@ -28,31 +35,35 @@ class ServiceError(Exception):
 
 
 def send(http: httpx.Client, patience: float, method: str, path: str, **request: Any) -> Any:
-    """The answer's JSON. A 429 or 503 is tried again as `Retry-After` says, for `patience` s."""
+    """Send a request and return the JSON of the response.
+
+    After status 429 or 503, wait as long as `Retry-After` asks and try again, for up to `patience`
+    seconds in total.
+    """
     deadline = monotonic() + patience
-    while not (answer := http.request(method, path, **request)).is_success:
-        pause = _pause_asked(answer)
-        if pause is None or monotonic() + pause > deadline:
-            raise _refusal(answer)
-        sleep(pause)
-    return answer.json()
+    while not (response := http.request(method, path, **request)).is_success:
+        delay = _retry_delay(response)
+        if delay is None or monotonic() + delay > deadline:
+            raise _service_error(response)
+        sleep(delay)
+    return response.json()
 
 
-def _pause_asked(answer: httpx.Response) -> float | None:
-    asked = answer.headers.get("retry-after")
-    if asked is None or answer.status_code not in (429, 503):
+def _retry_delay(response: httpx.Response) -> float | None:
+    retry_after = response.headers.get("retry-after")
+    if retry_after is None or response.status_code not in (429, 503):
         return None
-    if asked.isdecimal():
-        return max(float(asked), _SHORTEST_PAUSE)
-    with suppress(ValueError, TypeError):  # a gateway may give a date
-        pause = parsedate_to_datetime(asked) - datetime.now(UTC)
-        return max(pause.total_seconds(), _SHORTEST_PAUSE)
+    if retry_after.isdecimal():
+        return max(float(retry_after), _MIN_RETRY_SECONDS)
+    with suppress(ValueError, TypeError):  # a gateway may give a date instead of seconds
+        delay = parsedate_to_datetime(retry_after) - datetime.now(UTC)
+        return max(delay.total_seconds(), _MIN_RETRY_SECONDS)
     return None
 
 
-def _refusal(answer: httpx.Response) -> ServiceError:
-    with suppress(ValueError, LookupError, TypeError):  # a gateway's page is no problem document
-        problem = answer.json()
-        return ServiceError(problem["detail"], answer.status_code, problem)
-    status = f"{answer.status_code} {answer.reason_phrase}"
-    return ServiceError(f"{answer.url.host} answered {status}.", answer.status_code)
+def _service_error(response: httpx.Response) -> ServiceError:
+    with suppress(ValueError, LookupError, TypeError):  # a gateway's error page may not be JSON
+        problem = response.json()
+        return ServiceError(problem["detail"], response.status_code, problem)
+    status = f"{response.status_code} {response.reason_phrase}"
+    return ServiceError(f"{response.url.host} responded with {status}.", response.status_code)
