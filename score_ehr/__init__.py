@@ -1,23 +1,21 @@
-"""Phenotype patients from the counts of codes in their records, with or without a server.
+"""Find the patients who have a phenotype, from the counts of the codes in their health records.
 
-The names in `__all__` are public; the modules are internal.
+The names in `__all__` are public. The modules of this package are internal.
+
+The examples use two files. `score-ehr demo --write-cohort cohort.csv` writes the first, and the
+example of `train` writes the second, `heart-failure.model`.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from score_ehr.client.client import Client
-    from score_ehr.client.transport import ServiceError
-    from score_ehr.errors import CohortError
-    from score_ehr.library.arguments import ScoreWarning
-    from score_ehr.library.functions import inspect, load, sample, sample_precision, train
-    from score_ehr.library.model import Model
+from typing import TYPE_CHECKING
 
 __all__ = [
     "Client",
     "CohortError",
+    "Evaluation",
+    "Inspection",
     "Model",
+    "Report",
     "ScoreWarning",
     "ServiceError",
     "inspect",
@@ -27,20 +25,34 @@ __all__ = [
     "train",
 ]
 
-# Imported on first use, so that `score-ehr --help` and a client do not wait for the statistics.
-_HOMES = {
-    "Client": "client.client",
-    "ServiceError": "client.transport",
-    "CohortError": "errors",
-    "ScoreWarning": "library.arguments",
-    "Model": "library.model",
-}
+if TYPE_CHECKING:
+    from score_ehr.client.client import Client
+    from score_ehr.client.transport import ServiceError
+    from score_ehr.errors import CohortError
+    from score_ehr.library.arguments import ScoreWarning
+    from score_ehr.library.functions import inspect, load, sample, sample_precision, train
+    from score_ehr.library.model import Model
+    from score_ehr.report.schema import Evaluation, Report
+    from score_ehr.workflows.inspect import Inspection
+else:
+    # Each name is imported on first use, so that `score-ehr --help` starts quickly. Type checkers
+    # must not see `__getattr__`, or they would accept any misspelt name.
+    _CLASS_MODULES = {
+        "Client": "client.client",
+        "CohortError": "errors",
+        "Evaluation": "report.schema",
+        "Inspection": "workflows.inspect",
+        "Model": "library.model",
+        "Report": "report.schema",
+        "ScoreWarning": "library.arguments",
+        "ServiceError": "client.transport",
+    }
 
-
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'library.functions')}"), name)
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = _CLASS_MODULES.get(name, "library.functions")
+        return getattr(import_module(f"{__name__}.{module}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,6 @@
-"""A client of the HTTP service."""
+"""`Client`: train and score through the HTTP service."""
+
+from __future__ import annotations
 
 import io
 import secrets
@@ -10,57 +12,56 @@ from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any, NotRequired, Self, TypedDict
+from typing import IO, TYPE_CHECKING, Any, Self, Unpack, overload
 from urllib.parse import quote
 
 import httpx
 import polars as pl
 
 from score_ehr.client.cohort_rows import read_patients
+from score_ehr.client.responses import JobStatus, PhenotypeResult
 from score_ehr.client.transport import ServiceError, send
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.io.cohort_files import File
-from score_ehr.library.arguments import as_files, as_options, raise_warnings
-from score_ehr.library.dataframes import Data, match_frame_type
+from score_ehr.library.arguments import collect_files, issue_warnings, parse_options
+from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_type
+from score_ehr.library.keywords import FileKeywords, TrainingKeywords
 from score_ehr.options import FileOptions, TrainingConfig
+from score_ehr.report.schema import Report
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _POLL_SECONDS = 0.5
 
 
-class PhenotypeResult(TypedDict):
-    """One patient's answer, as the API page describes it."""
-
-    patient_id: str | None
-    model: str
-    version: int
-    gamma: float
-    predicted_label: int
-    threshold: float
-    embedding: list[float]
-    unknown_codes: list[str]
-    warnings: list[str]
-    embedding_sd: NotRequired[list[float]]
-    explanation: NotRequired[dict[str, Any]]
-    counted: NotRequired[dict[str, Any]]
-
-
-class JobStatus(TypedDict):
-    """The fields of a job that a caller usually reads."""
-
-    id: str
-    status: str
-    progress: float
-    model: str
-    version: int | None
-    error: dict[str, Any] | None
-
-
 class Client:
-    """Calls the service at `url` with an API key or a JWT. A refusal is a `ServiceError`.
+    """A client of a score-ehr service.
 
-    A busy service is given `patience` seconds to take each request. Other arguments, such as
-    `verify`, go to `httpx.Client`.
+    A rejected request or a failed job raises `ServiceError`. Use the client in a `with` statement,
+    or call `close` when you have finished.
+
+    Parameters
+    ----------
+    url
+        The address of the service.
+    key
+        An API key or a JSON Web Token (JWT).
+    patience
+        For how many seconds to retry a request while the service reports that it is busy.
+    timeout
+        The network timeout of each request, in seconds.
+    **http
+        Other arguments for `httpx.Client`, such as `verify`.
+
+    Examples
+    --------
+    >>> import os
+    >>> import score_ehr
+    >>> client = score_ehr.Client(os.environ["URL"], os.environ["KEY"])
+    >>> client.report("heart-failure")["method"]
+    'guarded'
     """
 
     def __init__(
@@ -77,11 +78,12 @@ class Client:
         self.close()
 
     def close(self) -> None:
+        """Close the connections to the service."""
         self._http.close()
 
     def score(
         self,
-        patients: Iterable[Mapping[str, Any]],
+        patients: Iterable[Mapping[str, Any]] | Mapping[str, Any],
         model: str | None = None,
         version: int | str = "production",
         *,
@@ -90,36 +92,97 @@ class Client:
         counted: bool = False,
         batch_size: int = 1000,
     ) -> list[PhenotypeResult]:
-        """An answer for each `{"patient_id", "counts", "covariates"}`, all from one version."""
-        choice = {
+        """Score patients whose codes have already been counted.
+
+        All results come from the same version, even if an alias moves between two batches.
+
+        Parameters
+        ----------
+        patients
+            One patient or several. Each is a dict with `counts`, `covariates` and an optional
+            `patient_id`.
+        model
+            The name of the model. It may be left out if the service has only one.
+        version
+            A version number or an alias.
+        explain
+            Add `explanation`, the effect of each code and covariate on the log-odds.
+        uncertainty
+            Add `embedding_sd`, the standard deviations of the embedding.
+        counted
+            Add `counted`, the counts, covariates and window that the score used.
+        batch_size
+            The number of patients in each request. It is halved if a request is too large.
+
+        Returns
+        -------
+        list of PhenotypeResult
+            One dict for each patient, in the same order, with `gamma` and `predicted_label`.
+
+        Examples
+        --------
+        >>> patient = {
+        ...     "patient_id": "p1",
+        ...     "counts": {"PheCode:428.2": 3},
+        ...     "covariates": {"age": 71, "female": 1, "utilization": 4},
+        ... }
+        >>> [result] = client.score([patient], "heart-failure")
+        >>> result["patient_id"], 0 < result["gamma"] < 1
+        ('p1', True)
+        """
+        request = {
             "model": model,
             "version": version,
             "explain": explain,
             "uncertainty": uncertainty,
-        } | ({"counted": True} if counted else {})  # release 0.1.0 knows no such field
-        rest = iter([patients] if isinstance(patients, Mapping) else patients)
-        waiting: list[Mapping[str, Any]] = []
+        }
+        if counted:  # a service of release 0.1.0 rejects this field, so send it only if needed
+            request["counted"] = True
+        remaining = iter([patients] if isinstance(patients, Mapping) else patients)
+        pending: list[Mapping[str, Any]] = []
         results: list[PhenotypeResult] = []
-        while waiting := waiting or list(islice(rest, max(batch_size, 1))):
-            batch = waiting[:batch_size]
+        while pending := pending or list(islice(remaining, max(batch_size, 1))):
+            batch = pending[:batch_size]
             try:
-                answer = self._send("POST", "/phenotype/batch", json=choice | {"patients": batch})
+                response = self._send(
+                    "POST", "/phenotype/batch", json=request | {"patients": batch}
+                )
             except ServiceError as error:
                 if error.status != 413 or len(batch) == 1:
                     raise
                 batch_size = len(batch) // 2
                 continue
-            # The alias may move before the next batch.
-            served = {"model": answer["model"], "version": answer["version"]}
-            choice |= served
-            for result in answer["results"]:
+            # Pin the version, because the alias may move before the next batch.
+            served_by = {"model": response["model"], "version": response["version"]}
+            request |= served_by
+            for result in response["results"]:
                 if problem := result.get("error"):
                     message = f"Patient {len(results)}: {problem['detail']}"
                     raise ServiceError(message, problem["status"], problem)
-                results.append(served | result)
-            del waiting[: len(batch)]
+                results.append(served_by | result)
+            del pending[: len(batch)]
         return results
 
+    @overload
+    def predict(
+        self,
+        cohort: PathOrPolars,
+        model: str | None = None,
+        version: int | str = "production",
+        *,
+        patients: Data | None = None,
+        **options: Unpack[FileKeywords],
+    ) -> pl.DataFrame: ...
+    @overload
+    def predict(
+        self,
+        cohort: pd.DataFrame,
+        model: str | None = None,
+        version: int | str = "production",
+        *,
+        patients: Data | None = None,
+        **options: Unpack[FileKeywords],
+    ) -> pd.DataFrame: ...
     def predict(
         self,
         cohort: Data,
@@ -127,29 +190,53 @@ class Client:
         version: int | str = "production",
         *,
         patients: Data | None = None,
-        **options: Any,
-    ) -> Any:
-        """The table that `Model.predict` gives. The cohort is read here, and sent in batches."""
-        name = model or self._only_model()
-        served = self._send("GET", _path("models", name, "versions", version))
-        files, layout = as_files(cohort, patients=patients), as_options(FileOptions, options)
-        read, context, records = read_patients(files, layout, served["inputs"])
+        **options: Unpack[FileKeywords],
+    ) -> Frame:
+        """Score every row of a cohort. The cohort is read on this computer and sent in batches.
+
+        Parameters
+        ----------
+        cohort, patients
+            The tables, as for `Model.predict`.
+        model
+            The name of the model. It may be left out if the service has only one.
+        version
+            A version number or an alias.
+        **options
+            How to read the files, as for `Model.predict`.
+
+        Returns
+        -------
+        DataFrame
+            The same table as `Model.predict` returns. It is a pandas frame if `cohort` is one, and
+            otherwise a Polars frame.
+
+        Examples
+        --------
+        >>> scores = client.predict("cohort.csv", "heart-failure")
+        >>> scores.columns[:3]
+        ['patient_id', 'gamma', 'predicted_label']
+        """
+        name = model or self._only_model_name()
+        served = self._send("GET", _url_path("models", name, "versions", version))
+        files = collect_files(cohort, patients=patients)
+        file_options = parse_options(FileOptions, options)
+        parsed, context, records = read_patients(files, file_options, served["inputs"])
         results = self.score(records, name, served["version"])
-        for message, rows in Counter(m for result in results for m in result["warnings"]).items():
+        messages = Counter(message for result in results for message in result["warnings"])
+        for message, rows in messages.items():
             context.warn(CohortWarning.scoring, f"{rows:,} of {len(results):,} rows: {message}")
-        if unknown := {c for r in results for c in r["unknown_codes"]}.union(read.unread_columns):
-            message = f"{len(unknown):,} codes are unknown to the model and ignored"
+        unknown_codes = {code for result in results for code in result["unknown_codes"]}
+        unknown_codes.update(parsed.unread_columns)
+        if unknown_codes:
             context.warn(
-                CohortWarning.unknown_codes, f"{message}: {format_examples(sorted(unknown))}."
+                CohortWarning.unknown_codes,
+                f"{len(unknown_codes):,} codes are unknown to the model and ignored: "
+                f"{format_examples(sorted(unknown_codes))}.",
             )
-        raise_warnings(context.warnings)
-        embedding = zip(*(result["embedding"] for result in results), strict=True)
-        scores = read.patient_rows.keys().with_columns(
-            pl.Series("gamma", [result["gamma"] for result in results]),
-            pl.Series("predicted_label", [r["predicted_label"] for r in results], pl.Int8),
-            *(pl.Series(f"e{k}", values) for k, values in enumerate(embedding, 1)),
-        )
-        return match_frame_type(cohort, scores, row_for_row=read.layout == "wide")
+        issue_warnings(context.warnings)
+        scores = parsed.patient_rows.keys().with_columns(_score_columns(results))
+        return match_frame_type(cohort, scores, row_for_row=parsed.layout == "wide")
 
     def train(
         self,
@@ -161,10 +248,37 @@ class Client:
         code_names: Data | None = None,
         charts: Data | None = None,
         wait: bool = True,
-        **options: Any,
+        **options: Unpack[TrainingKeywords],
     ) -> JobStatus:
-        """Train a version with the `options` of `config`. The finished job holds its `version`."""
-        files = as_files(
+        """Upload a cohort, and train a new version of a model in the service.
+
+        Parameters
+        ----------
+        cohort, patients, embeddings, code_map, code_names, charts
+            The tables, as for `score_ehr.train`.
+        wait
+            Wait until the job has finished. If false, return as soon as it has been submitted.
+        **options
+            The training options, as for `score_ehr.train`. `model` is the name of the model, and
+            `promote=True` points the `production` alias at the new version.
+
+        Returns
+        -------
+        JobStatus
+            The job. When it has succeeded, `version` is the number of the new version.
+
+        Examples
+        --------
+        >>> job = client.train(
+        ...     "cohort.csv",
+        ...     model="heart-failure",
+        ...     anchors=["PheCode:428*"],
+        ...     covariates=["age", "female", "utilization"],
+        ... )
+        >>> job["status"]
+        'succeeded'
+        """
+        files = collect_files(
             cohort,
             patients=patients,
             embeddings=embeddings,
@@ -172,63 +286,154 @@ class Client:
             charts=charts,
             code_names=code_names,
         )
-        config = as_options(TrainingConfig, options).model_dump_json(exclude_unset=True)
-        with ExitStack() as opened:
-            parts = {
-                role: (
-                    file.name if isinstance(file, Path) else role,
-                    opened.enter_context(_open(file)),
-                )
-                for role, file in vars(files).items()
-                if file is not None
-            }
-            once = {"Idempotency-Key": secrets.token_hex(16)}
-            started = self._send(
-                "POST", "/train", files=parts, data={"config": config}, headers=once
+        config = parse_options(TrainingConfig, options).model_dump_json(exclude_unset=True)
+        with ExitStack() as stack:
+            parts = {}
+            for role, file in vars(files).items():
+                if file is not None:
+                    file_name = file.name if isinstance(file, Path) else role
+                    parts[role] = (file_name, stack.enter_context(_open_for_upload(file)))
+            # With this header, a retry cannot start a second job.
+            headers = {"Idempotency-Key": secrets.token_hex(16)}
+            response = self._send(
+                "POST", "/train", files=parts, data={"config": config}, headers=headers
             )
-        return self.wait(started["job_id"]) if wait else self.job(started["job_id"])
+        return self.wait(response["job_id"]) if wait else self.job(response["job_id"])
 
     def job(self, job_id: str) -> JobStatus:
-        return self._send("GET", _path("jobs", job_id))
+        """Get the current state of a job.
+
+        Parameters
+        ----------
+        job_id
+            The `id` of a job, such as the one that `train` returns.
+
+        Returns
+        -------
+        JobStatus
+            The job, with its `status` and its `progress` from 0 to 1.
+
+        Examples
+        --------
+        >>> client.job(job["id"])["model"]
+        'heart-failure'
+        """
+        return self._send("GET", _url_path("jobs", job_id))
 
     def wait(self, job_id: str, timeout: float | None = None) -> JobStatus:
-        """The job once it has succeeded. It goes on running after a `TimeoutError`."""
+        """Wait until a job has finished.
+
+        Parameters
+        ----------
+        job_id
+            The `id` of a job, such as the one that `train` returns.
+        timeout
+            The maximum number of seconds to wait. By default there is no limit.
+
+        Returns
+        -------
+        JobStatus
+            The job, after it has succeeded.
+
+        Raises
+        ------
+        ServiceError
+            If the job failed or was cancelled.
+        TimeoutError
+            If the job has not finished in time. It continues to run in the service.
+
+        Examples
+        --------
+        >>> client.wait(job["id"], timeout=600)["status"]
+        'succeeded'
+        """
         started = time.monotonic()
         while (job := self.job(job_id))["status"] in ("queued", "running"):
             if timeout is not None and time.monotonic() - started > timeout:
                 raise TimeoutError(f"Job {job_id} is still {job['status']} after {timeout:g} s.")
             time.sleep(_POLL_SECONDS)
         if job["status"] != "succeeded":
+            error: Mapping[str, Any]
             error = job["error"] or {"message": f"Job {job_id} was {job['status']}."}
             raise ServiceError(error["message"], problem=error)
         return job
 
-    def report(self, model: str, version: int | str = "production") -> dict[str, Any]:
-        return self._send("GET", _path("models", model, "versions", version, "report"))
+    def report(self, model: str, version: int | str = "production") -> Report:
+        """Get the report of a version of a model.
+
+        Parameters
+        ----------
+        model
+            The name of the model.
+        version
+            A version number or an alias.
+
+        Returns
+        -------
+        Report
+            The same dict as `Model.report`.
+
+        Examples
+        --------
+        >>> report = client.report("heart-failure", version=1)
+        >>> sorted(report["performance"]["auc"])
+        ['high', 'low', 'value']
+        """
+        return self._send("GET", _url_path("models", model, "versions", version, "report"))
 
     def promote(self, model: str, version: int, alias: str = "production") -> int | None:
-        """Point the alias at the version. Returns the version that it pointed at before."""
-        moved = self._send(
-            "PUT", _path("models", model, "aliases", alias), json={"version": version}
-        )
-        return moved["previous_version"]
+        """Point an alias at a version of a model.
 
-    def _only_model(self) -> str:
+        Parameters
+        ----------
+        model
+            The name of the model.
+        version
+            The number of the version.
+        alias
+            The alias to create or move.
+
+        Returns
+        -------
+        int or None
+            The version that the alias pointed at before, or None if the alias is new.
+
+        Examples
+        --------
+        >>> previous = client.promote("heart-failure", job["version"])
+        """
+        response = self._send(
+            "PUT", _url_path("models", model, "aliases", alias), json={"version": version}
+        )
+        return response["previous_version"]
+
+    def _only_model_name(self) -> str:
         names = [model["name"] for model in self._send("GET", "/models")["models"]]
         if len(names) != 1:
-            raise ServiceError(f"Name a model. The service has: {format_examples(names, 20)}.")
+            raise ServiceError(
+                f"Give the name of a model. The service has: {format_examples(names, 20)}."
+            )
         return names[0]
 
     def _send(self, method: str, path: str, **request: Any) -> Any:
         return send(self._http, self._patience, method, path, **request)
 
 
-def _path(*steps: object) -> str:
-    return "".join(f"/{quote(str(step), safe='')}" for step in steps)
+def _score_columns(results: list[PhenotypeResult]) -> list[pl.Series]:
+    dimensions = zip(*(result["embedding"] for result in results), strict=True)
+    return [
+        pl.Series("gamma", [result["gamma"] for result in results]),
+        pl.Series("predicted_label", [result["predicted_label"] for result in results], pl.Int8),
+        *(pl.Series(f"e{k}", values) for k, values in enumerate(dimensions, 1)),
+    ]
 
 
-def _open(file: File) -> IO[bytes]:
-    """A folder is sent as a zip."""
+def _url_path(*segments: object) -> str:
+    return "".join(f"/{quote(str(segment), safe='')}" for segment in segments)
+
+
+def _open_for_upload(file: File) -> IO[bytes]:
+    """Open a file for reading. A folder is first packed into a temporary zip file."""
     if isinstance(file, bytes):
         return io.BytesIO(file)
     if not file.is_dir():

@@ -1,50 +1,61 @@
-"""What a Python caller passes, as the files and options that everything else takes.
-
-A DataFrame becomes a Parquet file in memory, so it is read by the same rules as any file.
-"""
+"""Convert a caller's arguments to files and options, and diagnostics to Python warnings."""
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar, get_origin
+from typing import TypeVar, get_origin
 
 from pydantic import BaseModel, ValidationError
 
+from model_core.diagnostics import Diagnostic
 from score_ehr.errors import CohortError
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.library.dataframes import Data, _as_file
+from score_ehr.library.dataframes import Data, to_file
 
 Options = TypeVar("Options", bound=BaseModel)
 
 
 class ScoreWarning(UserWarning):
-    """Something to know before trusting an answer. `code` is the warning's name in a report."""
+    """A warning about the data, the model or the scores.
+
+    Attributes
+    ----------
+    code : str or None
+        The warning's code, as in a report and in the manual's list of warnings.
+    """
 
     def __init__(self, message: str, code: str | None = None) -> None:
         super().__init__(message)
         self.code = code
 
 
-def raise_warnings(notes: Iterable[Mapping[str, Any]]) -> None:
-    """As if from the line that called the caller."""
-    for note in notes:
-        warnings.warn(ScoreWarning(note["message"], note["code"]), stacklevel=3)
+def issue_warnings(diagnostics: Iterable[Diagnostic]) -> None:
+    """Issue each diagnostic as a `ScoreWarning`.
+
+    Call this directly from a public function, so that the warning points to the user's line.
+    """
+    for diagnostic in diagnostics:
+        warnings.warn(ScoreWarning(diagnostic["message"], diagnostic["code"]), stacklevel=3)
 
 
-def as_options(schema: type[Options], given: Mapping[str, Any]) -> Options:
-    values = dict(given)
+def parse_options(schema: type[Options], keywords: Mapping[str, object]) -> Options:
+    """Validate keyword arguments. A single string is accepted in place of a list."""
+    values = dict(keywords)
     for name, field in schema.model_fields.items():
         if get_origin(field.annotation) is list and isinstance(values.get(name), str):
             values[name] = [values[name]]
     try:
         return schema(**values)
     except ValidationError as error:
-        first = error.errors()[0]
-        option = ".".join(map(str, first["loc"])) or "options"
-        unknown = first["type"] == "extra_forbidden"
-        cause = "there is no such option" if unknown else first["msg"].removeprefix("Value error, ")
+        first_error = error.errors()[0]
+        option = ".".join(map(str, first_error["loc"])) or "options"
+        if first_error["type"] == "extra_forbidden":
+            cause = "there is no such option"
+        else:
+            cause = first_error["msg"].removeprefix("Value error, ")
         raise CohortError(f"{option}: {cause}.", f"config.{option}") from None
 
 
-def as_files(cohort: Data, **others: Data | None) -> CohortFiles:
-    given = {role: _as_file(data, role) for role, data in others.items() if data is not None}
-    return CohortFiles(_as_file(cohort, "cohort"), **given)
+def collect_files(cohort: Data, **tables: Data | None) -> CohortFiles:
+    """Convert the cohort and the tables that accompany it to files."""
+    files = {role: to_file(table, role) for role, table in tables.items() if table is not None}
+    return CohortFiles(to_file(cohort, "cohort"), **files)

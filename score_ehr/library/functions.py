@@ -1,26 +1,38 @@
-"""Train, load and use a model from Python, on paths or DataFrames."""
+"""The public functions: train, inspect, draw charts and load a model."""
+
+from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import polars as pl
 
 from model_core.diagnostics import Diagnostic
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
-from score_ehr.library.arguments import as_files, as_options, raise_warnings
-from score_ehr.library.dataframes import Data, match_frame_type
+from score_ehr.library.arguments import collect_files, issue_warnings, parse_options
+from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_type
+from score_ehr.library.keywords import SamplingKeywords, TableKeywords, TrainingKeywords
 from score_ehr.library.model import Model
-from score_ehr.options import (
-    SERVICE_OPTIONS,
-    SamplingConfig,
-    TrainingConfig,
-)
+from score_ehr.options import SERVICE_OPTIONS, SamplingConfig, TrainingConfig
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.inspect import Inspection, inspect_files
 from score_ehr.workflows.sample import DrawnCharts, sample_file
 from score_ehr.workflows.train import train_model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class SampleArguments(SamplingKeywords, TableKeywords, total=False):
+    """The keywords of `sample`. It accepts those of `train`, so that one dict can serve both."""
+
+    threads: int | None
+    """Ignored, because drawing charts fits no model."""
+    dask_scheduler: str | None
+    """Ignored, because drawing charts fits no model."""
 
 
 def train(
@@ -33,10 +45,55 @@ def train(
     code_names: Data | None = None,
     threads: int | None = None,
     dask_scheduler: str | None = None,
-    **options: Any,
+    **options: Unpack[TrainingKeywords],
 ) -> Model:
-    """Train a model. `options` are those of `config` and of `score-ehr fit`, such as `anchors`."""
-    files = as_files(
+    """Train a model of one phenotype.
+
+    Each table may be a path, or a pandas or Polars DataFrame.
+
+    Parameters
+    ----------
+    cohort
+        The patients' codes: a wide or long table, or an OMOP, MEDS or FHIR export.
+    patients
+        A table of labels, covariates and index dates, if the cohort does not hold them.
+    embeddings
+        A table with a pre-trained vector for each code.
+    code_map
+        A table that maps your codes to the codes that the model should use.
+    charts
+        A table of reviewed charts. Use it when `patients` already holds the covariates.
+    code_names
+        A table with the columns `code` and `name`, to describe the codes in reports.
+    threads
+        The number of threads. By default, training uses every available core.
+    dask_scheduler
+        The address of a Dask scheduler, to run the E-steps on a cluster.
+    **options
+        The training options, such as `anchors`, `covariates` and `target_ppv`. The manual's page
+        "Options" lists them all.
+
+    Returns
+    -------
+    Model
+        The trained model. The warnings in its report are also issued as `ScoreWarning`.
+
+    Raises
+    ------
+    CohortError
+        If a table or an option cannot be used.
+
+    Examples
+    --------
+    >>> import score_ehr
+    >>> model = score_ehr.train(
+    ...     "cohort.csv", anchors=["PheCode:428*"], covariates=["age", "female", "utilization"]
+    ... )
+    >>> model.anchors
+    ['PheCode:428*']
+    >>> model.save("heart-failure.model")
+    """
+    files = collect_files(
         cohort,
         patients=patients,
         embeddings=embeddings,
@@ -44,14 +101,14 @@ def train(
         charts=charts,
         code_names=code_names,
     )
-    config = as_options(TrainingConfig, options)
-    raise_warnings(_unused_options(config))
+    config = parse_options(TrainingConfig, options)
+    issue_warnings(_service_option_warnings(config))
     trained = train_model(files, config, threads=threads, dask_scheduler=dask_scheduler)
-    raise_warnings(trained.report["warnings"])
+    issue_warnings(trained.report["warnings"])
     return Model(trained)
 
 
-def _unused_options(config: TrainingConfig) -> list[Diagnostic]:
+def _service_option_warnings(config: TrainingConfig) -> list[Diagnostic]:
     return [
         CohortWarning.unused_option(f"`{name}` is ignored, because only a service uses it.")
         for name in SERVICE_OPTIONS
@@ -67,10 +124,31 @@ def inspect(
     code_map: Data | None = None,
     charts: Data | None = None,
     code_names: Data | None = None,
-    **options: Any,
+    **options: Unpack[TrainingKeywords],
 ) -> Inspection:
-    """How `train` would understand the cohort. If it would refuse, `problem` says why."""
-    files = as_files(
+    """Show how `train` would read a cohort, without fitting a model.
+
+    Parameters
+    ----------
+    cohort, patients, embeddings, code_map, charts, code_names
+        The tables, as for `train`.
+    **options
+        The training options, as for `train`.
+
+    Returns
+    -------
+    Inspection
+        A dict that describes the files, columns, codes and anchors, and lists any warnings. If
+        `train` would reject the cohort, `ok` is false and `problem` gives the reason.
+
+    Examples
+    --------
+    >>> import score_ehr
+    >>> inspection = score_ehr.inspect("cohort.csv", covariates=["age", "female", "utilization"])
+    >>> inspection["ok"], inspection["layout"]
+    (True, 'wide')
+    """
+    files = collect_files(
         cohort,
         patients=patients,
         embeddings=embeddings,
@@ -78,40 +156,131 @@ def inspect(
         charts=charts,
         code_names=code_names,
     )
-    return inspect_files(files, as_options(TrainingConfig, options))
+    return inspect_files(files, parse_options(TrainingConfig, options))
 
 
-def sample(cohort: Data, *, model: Model | None = None, **options: Any) -> Any:
-    """Draw `count` charts for review, in strata of the `anchors` or of a model's scores.
+@overload
+def sample(
+    cohort: PathOrPolars, *, model: Model | None = None, **options: Unpack[SampleArguments]
+) -> pl.DataFrame: ...
+@overload
+def sample(
+    cohort: pd.DataFrame, *, model: Model | None = None, **options: Unpack[SampleArguments]
+) -> pd.DataFrame: ...
+def sample(
+    cohort: Data, *, model: Model | None = None, **options: Unpack[SampleArguments]
+) -> Frame:
+    """Draw a stratified sample of charts for review.
 
-    Each row holds the id, `sampling_stratum`, `sampling_weight` and a blank label. Fill in the
-    labels and pass the table to `train` as `patients`; pass it here to add a round to it. The other
-    arguments are those of `train`.
+    Fill in the labels of the result, and pass it to `train` as `patients` or `charts`. To draw
+    another review round, pass it to this function in the same way.
+
+    Parameters
+    ----------
+    cohort
+        The patients' codes, as for `train`.
+    model
+        A model whose scores define the strata. Without one, the `anchors` define them. A model has
+        its own `embeddings`, `code_map` and `code_names`, so do not pass those with it.
+    **options
+        `count`, the number of charts to draw, and any keyword argument of `train`.
+
+    Returns
+    -------
+    DataFrame
+        One row for each chart, with the id, `sampling_stratum`, `sampling_weight` and a blank
+        label. Charts of earlier rounds follow the new ones. It is a pandas frame if `cohort` is
+        one, and otherwise a Polars frame.
+
+    Examples
+    --------
+    >>> import score_ehr
+    >>> charts = score_ehr.sample(
+    ...     "cohort.csv",
+    ...     count=50,
+    ...     anchors=["PheCode:428*"],
+    ...     covariates=["age", "female", "utilization"],
+    ... )
+    >>> len(charts), charts.columns
+    (50, ['patient_id', 'sampling_stratum', 'sampling_weight', 'label'])
     """
-    drawn = _draw(cohort, model, options)
-    raise_warnings(drawn.warnings)
+    drawn = _draw_charts(cohort, model, options)
+    issue_warnings(drawn.warnings)
     return match_frame_type(cohort, drawn.table)
 
 
-def sample_precision(cohort: Data, *, model: Model | None = None, **options: Any) -> Any:
-    """What `sample` with these arguments will buy, and what twice and four times as many would.
+@overload
+def sample_precision(
+    cohort: PathOrPolars, *, model: Model | None = None, **options: Unpack[SampleArguments]
+) -> pl.DataFrame: ...
+@overload
+def sample_precision(
+    cohort: pd.DataFrame, *, model: Model | None = None, **options: Unpack[SampleArguments]
+) -> pd.DataFrame: ...
+def sample_precision(
+    cohort: Data, *, model: Model | None = None, **options: Unpack[SampleArguments]
+) -> Frame:
+    """Estimate the confidence-interval widths for a chart review of a given size.
 
-    A row holds the cases to expect and the width of each 95% interval, if the score is right.
+    The estimates assume that each patient's score (γ) is their true probability of being a case.
+
+    Parameters
+    ----------
+    cohort, model
+        As for `sample`.
+    **options
+        `count`, the number of charts, and any other keyword argument of `sample`.
+
+    Returns
+    -------
+    DataFrame
+        One row each for `count` charts, twice as many and four times as many, leaving out any
+        size that is too large to simulate or exceeds the cohort. `cases` is the expected number of
+        cases among the charts. The columns after it are the widths of the 95% intervals. It is a
+        pandas frame if `cohort` is one, and otherwise a Polars frame.
+
+    Examples
+    --------
+    >>> import score_ehr
+    >>> model = score_ehr.load("heart-failure.model")
+    >>> widths = score_ehr.sample_precision("cohort.csv", model=model, count=50)
+    >>> widths["charts"].to_list()
+    [50, 100, 200]
     """
-    return match_frame_type(cohort, pl.DataFrame(_draw(cohort, model, options).precision))
+    return match_frame_type(cohort, pl.DataFrame(_draw_charts(cohort, model, options).precision))
 
 
-def _draw(cohort: Data, model: Model | None, options: dict[str, Any]) -> DrawnCharts:
-    roles = "patients", "embeddings", "code_map", "charts", "code_names"
-    files = as_files(cohort, **{role: options.pop(role, None) for role in roles})
-    for name in ("threads", "dask_scheduler"):  # these are `train`'s, and a draw fits no model
-        options.pop(name, None)
-    trained = model._trained if isinstance(model, Model) else None
-    if model is not None and trained is None:
-        raise CohortError("model must be a Model, from `train` or `load`.", "model")
-    return sample_file(files, as_options(SamplingConfig, options), trained)
+def _draw_charts(cohort: Data, model: Model | None, arguments: Mapping[str, Any]) -> DrawnCharts:
+    options = dict(arguments)
+    tables = {role: options.pop(role, None) for role in TableKeywords.__annotations__}
+    files = collect_files(cohort, **tables)
+    for ignored in ("threads", "dask_scheduler"):
+        options.pop(ignored, None)
+    if model is not None and not isinstance(model, Model):
+        raise CohortError("model must be a Model, as returned by `train` or `load`.", "model")
+    trained = None if model is None else model._trained
+    return sample_file(files, parse_options(SamplingConfig, options), trained)
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Open a model file of this release or an earlier one. Nothing in it is executed."""
+    """Load a model file. The file holds only data, so loading it executes no code.
+
+    Parameters
+    ----------
+    path
+        A file written by `Model.save`, the command line or the service, in this release or an
+        earlier one.
+
+    Returns
+    -------
+    Model
+        The trained model, with its report.
+
+    Examples
+    --------
+    >>> import score_ehr
+    >>> model = score_ehr.load("heart-failure.model")
+    >>> model.anchors
+    ['PheCode:428*']
+    """
     return Model(PhenotypeModel.from_bytes(Path(path).expanduser().read_bytes()))

@@ -1,21 +1,20 @@
 """`Model`: a trained model, as the public functions return it."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Unpack, overload
 
 import polars as pl
 
 from score_ehr.errors import CohortError
 from score_ehr.io.writing import atomic_write
-from score_ehr.library.arguments import as_files, as_options, raise_warnings
-from score_ehr.library.dataframes import Data, match_frame_type
-from score_ehr.options import (
-    EvaluationOptions,
-    FileOptions,
-    RecalibrationOptions,
-)
+from score_ehr.library.arguments import collect_files, issue_warnings, parse_options
+from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_type
+from score_ehr.library.keywords import EvaluationKeywords, FileKeywords, RecalibrationKeywords
+from score_ehr.options import EvaluationOptions, FileOptions, RecalibrationOptions
 from score_ehr.persistence.lineage import Lineage
 from score_ehr.report import plots
 from score_ehr.report.card import report_card
@@ -26,13 +25,24 @@ from score_ehr.workflows.predict import counted_frames, explain_rows, score_fram
 from score_ehr.workflows.recalibrate import recalibrate_model
 from score_ehr.workflows.scoring_input import ScoringInput, read_for_scoring
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
 
 class Model:
-    """A trained model, from `train` or `load`.
+    """A trained model of one phenotype. Get one from `train` or `load`.
 
-    Its methods take a cohort as a path or a DataFrame, wide or long. `patients` is the table that
-    goes with a cohort of events, and `options` say how the files differ from training's: `id`,
-    `label`, `code_column` and so on.
+    Its methods take a cohort as a path, or as a pandas or Polars DataFrame. The layout may differ
+    from that of the training cohort. A method that returns a table returns a pandas frame if the
+    cohort is one, and otherwise a Polars frame. In a notebook, a model is shown as its model card.
+
+    Examples
+    --------
+    >>> import score_ehr
+    >>> model = score_ehr.load("heart-failure.model")
+    >>> model.report["method"]
+    'guarded'
     """
 
     def __init__(self, trained: PhenotypeModel) -> None:
@@ -40,69 +50,190 @@ class Model:
 
     @property
     def report(self) -> Report:
-        """The evidence for and against the model. Read its `warnings` first."""
+        """The model's performance and a description of its training. Read its `warnings` first."""
         return self._trained.report
 
     @property
     def lineage(self) -> Lineage:
-        """The files, options and software that it came from."""
+        """The files, options and software versions that produced the model."""
         return self._trained.lineage
 
     @property
     def threshold(self) -> float:
-        """A γ at or above it is called a case."""
+        """The value of γ at or above which a patient is flagged as a case."""
         return self._trained.threshold
 
     @property
     def codes(self) -> list[str]:
+        """The codes that the model uses."""
         return list(self._trained.codes)
 
     @property
     def anchors(self) -> list[str]:
+        """The anchor codes and patterns that the model was trained with."""
         return list(self._trained.anchors)
 
+    @overload
     def predict(
-        self, cohort: Data, *, patients: Data | None = None, details: bool = False, **options: Any
-    ) -> Any:
-        """The id, `gamma`, `predicted_label` and `e1` … for each row; with `details`, `unusual`.
+        self,
+        cohort: PathOrPolars,
+        *,
+        patients: Data | None = None,
+        details: bool = False,
+        **options: Unpack[FileKeywords],
+    ) -> pl.DataFrame: ...
+    @overload
+    def predict(
+        self,
+        cohort: pd.DataFrame,
+        *,
+        patients: Data | None = None,
+        details: bool = False,
+        **options: Unpack[FileKeywords],
+    ) -> pd.DataFrame: ...
+    def predict(
+        self,
+        cohort: Data,
+        *,
+        patients: Data | None = None,
+        details: bool = False,
+        **options: Unpack[FileKeywords],
+    ) -> Frame:
+        """Score every row of a cohort.
 
-        The answer is a pandas frame if the cohort is one, and else a Polars frame.
+        A `ScoreWarning` is issued if the cohort differs clearly from the training cohort.
+
+        Parameters
+        ----------
+        cohort
+            The patients' codes: a wide or long table, or an OMOP, MEDS or FHIR export.
+        patients
+            A table of covariates and index dates, if the cohort does not hold them.
+        details
+            Add the column `unusual`, which is 1 for a patient who is unlike the training cohort. If
+            the reviewed charts covered only part of that cohort, also add `unreviewed`, which is 1
+            for a patient outside that part.
+        **options
+            How to read the files, if they differ from the training files: `id`, `code_column`,
+            `date_order` and so on.
+
+        Returns
+        -------
+        DataFrame
+            The id, the index date if there is one, `gamma` (the probability of being a case),
+            `predicted_label`, and the patient's embedding in `e1`, `e2` and so on.
+
+        Examples
+        --------
+        >>> scores = model.predict("cohort.csv")
+        >>> scores.columns[:4]
+        ['patient_id', 'gamma', 'predicted_label', 'e1']
         """
         data = self._read(cohort, patients, options)
         scores = pl.concat(score_frames(data))
         data.note_drift(scores)
-        raise_warnings(data.context.warnings)
-        keys = scores.columns[: scores.columns.index("gamma")]
-        last = scores.columns[scores.columns.index("unusual") :] * details
-        embedding = [f"e{k}" for k in range(1, self._trained.rank + 1)]
-        ordered = scores[[*keys, "gamma", "predicted_label", *embedding, *last]]
-        return match_frame_type(cohort, ordered, row_for_row=data.cohort.layout == "wide")
+        issue_warnings(data.context.warnings)
+        key_columns = scores.columns[: scores.columns.index("gamma")]
+        embedding_columns = [f"e{k}" for k in range(1, self._trained.rank + 1)]
+        columns = [*key_columns, "gamma", "predicted_label", *embedding_columns]
+        if details:
+            columns += scores.columns[scores.columns.index("unusual") :]
+        return match_frame_type(cohort, scores[columns], row_for_row=data.cohort.layout == "wide")
 
+    @overload
+    def explain(
+        self,
+        cohort: PathOrPolars,
+        ids: Iterable[object] | None = None,
+        *,
+        patients: Data | None = None,
+        **options: Unpack[FileKeywords],
+    ) -> pl.DataFrame: ...
+    @overload
+    def explain(
+        self,
+        cohort: pd.DataFrame,
+        ids: Iterable[object] | None = None,
+        *,
+        patients: Data | None = None,
+        **options: Unpack[FileKeywords],
+    ) -> pd.DataFrame: ...
     def explain(
         self,
         cohort: Data,
         ids: Iterable[object] | None = None,
         *,
         patients: Data | None = None,
-        **options: Any,
-    ) -> Any:
-        """What moves the log-odds of each patient, or of those in `ids`, largest first.
+        **options: Unpack[FileKeywords],
+    ) -> Frame:
+        """List how much each code and covariate changes a patient's log-odds.
 
-        A row holds the id, `kind` (code or covariate), `name`, `value` and `log_odds`.
+        Each effect compares the patient's score with their score without that code, or with that
+        covariate at its mean in training. It describes the model, not a cause of the phenotype.
+
+        Parameters
+        ----------
+        cohort, patients
+            The tables, as for `predict`.
+        ids
+            The ids of the patients to explain. By default, every patient is explained.
+        **options
+            How to read the files, as for `predict`.
+
+        Returns
+        -------
+        DataFrame
+            One row for each effect, with each patient's largest effect first. The columns are the
+            id, `kind` (`code` or `covariate`), `name`, `value` as text, and `log_odds`. If the
+            model has names for its codes, `description` gives them.
+
+        Examples
+        --------
+        >>> effects = model.explain("cohort.csv", ["sim-0001"])
+        >>> effects.columns[:5]
+        ['patient_id', 'kind', 'name', 'value', 'log_odds']
         """
         data = self._read(cohort, patients, options)
-        wanted = None if ids is None else [ids] if isinstance(ids, str) else list(map(str, ids))
-        effects = explain_rows(data, wanted)
-        raise_warnings(data.context.warnings)
+        if isinstance(ids, str):
+            ids = [ids]
+        effects = explain_rows(data, None if ids is None else list(map(str, ids)))
+        issue_warnings(data.context.warnings)
         return match_frame_type(cohort, effects)
 
-    def counted(self, cohort: Data, *, patients: Data | None = None, **options: Any) -> Any:
-        """What `predict` takes from the cohort: a row for each count, covariate and window's end.
+    @overload
+    def counted(
+        self, cohort: PathOrPolars, *, patients: Data | None = None, **options: Unpack[FileKeywords]
+    ) -> pl.DataFrame: ...
+    @overload
+    def counted(
+        self, cohort: pd.DataFrame, *, patients: Data | None = None, **options: Unpack[FileKeywords]
+    ) -> pd.DataFrame: ...
+    def counted(
+        self, cohort: Data, *, patients: Data | None = None, **options: Unpack[FileKeywords]
+    ) -> Frame:
+        """List the counts, covariates and window that `predict` uses for each patient.
 
-        A row holds the id, `kind` (code, covariate or window), `name` and `value`.
+        Parameters
+        ----------
+        cohort, patients
+            The tables, as for `predict`.
+        **options
+            How to read the files, as for `predict`.
+
+        Returns
+        -------
+        DataFrame
+            One row for each count, each covariate, and the start and end of the window. The columns
+            are the id, `kind` (`code`, `covariate` or `window`), `name` and `value`.
+
+        Examples
+        --------
+        >>> inputs = model.counted("cohort.csv")
+        >>> inputs.filter(patient_id="sim-0001", kind="covariate")["name"].to_list()
+        ['age', 'female', 'utilization']
         """
         data = self._read(cohort, patients, options)
-        raise_warnings(data.context.warnings)
+        issue_warnings(data.context.warnings)
         return match_frame_type(cohort, pl.concat(counted_frames(data)))
 
     def evaluate(
@@ -111,18 +242,38 @@ class Model:
         *,
         patients: Data | None = None,
         charts: Data | None = None,
-        **options: Any,
+        **options: Unpack[EvaluationKeywords],
     ) -> Evaluation:
-        """The model's performance in the cohort, from its labelled rows.
+        """Estimate the model's performance in a cohort from its labelled rows.
 
-        `options` may also be `prevalence` and `subgroups`.
+        Use charts that the model was not trained on, or the figures will be too optimistic.
+
+        Parameters
+        ----------
+        cohort, patients, charts
+            The tables, as for `train`. The labels must include both cases and controls.
+        **options
+            `prevalence`, `subgroups`, and how to read the files, as for `predict`.
+
+        Returns
+        -------
+        Evaluation
+            A dict with the AUC, the estimates at the threshold, their intervals and any warnings.
+
+        Examples
+        --------
+        >>> evaluation = model.evaluate("cohort.csv")
+        >>> sorted(evaluation["auc"])
+        ['high', 'low', 'value']
+        >>> "training_data" in [warning["code"] for warning in evaluation["warnings"]]
+        True
         """
-        files = as_files(cohort, patients=patients, charts=charts)
-        figures = evaluate_file(
-            self._trained, files, options=as_options(EvaluationOptions, options)
+        files = collect_files(cohort, patients=patients, charts=charts)
+        evaluation = evaluate_file(
+            self._trained, files, options=parse_options(EvaluationOptions, options)
         )
-        raise_warnings(figures["warnings"])
-        return figures
+        issue_warnings(evaluation["warnings"])
+        return evaluation
 
     def recalibrate(
         self,
@@ -130,41 +281,106 @@ class Model:
         *,
         patients: Data | None = None,
         charts: Data | None = None,
-        **options: Any,
-    ) -> "Model":
-        """A new model for a new site's charts, a known `prevalence` or another threshold.
+        **options: Unpack[RecalibrationKeywords],
+    ) -> Model:
+        """Adjust the model to new charts, a known prevalence or another threshold.
 
-        Set that by `threshold`, `target_ppv`, `target_sensitivity` or `target_specificity`.
+        Nothing is refitted. Only the intercept and the threshold change, so the patients keep their
+        order.
+
+        Parameters
+        ----------
+        cohort, patients, charts
+            The tables of a new cohort, as for `train`. They are not needed to change only the
+            prevalence or the threshold.
+        **options
+            `prevalence`; `threshold`, `target_ppv`, `target_sensitivity` or `target_specificity`;
+            and the other options of `evaluate`.
+
+        Returns
+        -------
+        Model
+            A new model. This one is unchanged.
+
+        Examples
+        --------
+        >>> stricter = model.recalibrate(threshold=0.8)
+        >>> round(stricter.threshold, 3)
+        0.8
         """
         if cohort is None and (patients is not None or charts is not None):
-            raise CohortError("patients and charts go with a cohort, and none was given.", "cohort")
-        files = None if cohort is None else as_files(cohort, patients=patients, charts=charts)
-        made = recalibrate_model(self._trained, files, as_options(RecalibrationOptions, options))
-        raise_warnings(made.report["warnings"])
-        return Model(made)
+            raise CohortError("patients and charts can only be used with a cohort.", "cohort")
+        files = None if cohort is None else collect_files(cohort, patients=patients, charts=charts)
+        recalibrated = recalibrate_model(
+            self._trained, files, parse_options(RecalibrationOptions, options)
+        )
+        issue_warnings(recalibrated.report["warnings"])
+        return Model(recalibrated)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the file that `load`, the command line and the service all read."""
+        """Write the model to a file that `load`, the command line and the service can read.
+
+        Parameters
+        ----------
+        path
+            The file to write. An existing file is replaced.
+
+        Examples
+        --------
+        >>> model.save("copy.model")
+        >>> score_ehr.load("copy.model").threshold == model.threshold
+        True
+        """
         with atomic_write(Path(path).expanduser()) as stream:
             stream.write(self._trained.to_bytes())
 
-    def plot_roc(self, ax: Any = None) -> Any:
-        """Draw the out-of-fold ROC curve, and return its Matplotlib axes."""
+    def plot_roc(self, ax: Axes | None = None) -> Axes:
+        """Plot the cross-validated ROC curve. This needs Matplotlib and a model with labels.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is created.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> model.plot_roc().figure.savefig("roc.png")
+        """
         return plots.plot_roc(self.report["performance"], self.report["threshold"], ax)
 
-    def plot_calibration(self, ax: Any = None) -> Any:
-        """Draw how often patients with a given γ are cases, and return the Matplotlib axes."""
+    def plot_calibration(self, ax: Axes | None = None) -> Axes:
+        """Plot the observed proportion of cases against γ. This needs Matplotlib and labels.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is created.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> model.plot_calibration().figure.savefig("calibration.png")
+        """
         return plots.plot_calibration(self.report["performance"], ax)
 
-    def _read(self, cohort: Data, patients: Data | None, options: Any) -> ScoringInput:
-        files, layout = as_files(cohort, patients=patients), as_options(FileOptions, options)
-        return read_for_scoring(self._trained, files, layout)
+    def _read(self, cohort: Data, patients: Data | None, options: FileKeywords) -> ScoringInput:
+        files = collect_files(cohort, patients=patients)
+        return read_for_scoring(self._trained, files, parse_options(FileOptions, options))
 
     def _repr_html_(self) -> str:
         return report_card(self.report).to_html(self._trained.config.model)
 
     def __repr__(self) -> str:
-        performance, warnings = self.report["performance"], len(self.report["warnings"])
+        performance, n_warnings = self.report["performance"], len(self.report["warnings"])
         auc = f"AUC {performance['auc']['value']:.2f}" if performance else "not validated"
-        name, codes = self._trained.config.model, len(self._trained.codes)
-        return f"<Model {name!r}: {codes:,} codes, {auc}, warnings: {warnings}>"
+        name, n_codes = self._trained.config.model, len(self._trained.codes)
+        return f"<Model {name!r}: {n_codes:,} codes, {auc}, warnings: {n_warnings}>"

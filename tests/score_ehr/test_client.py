@@ -3,6 +3,7 @@ import pytest
 
 from score_ehr import Client, ScoreWarning, ServiceError
 from score_ehr.client import transport
+from score_ehr.client.responses import JobFailure, JobStatus, PhenotypeResult
 from tests.score_ehr.workflows.support import patient
 
 pytestmark = pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
@@ -18,7 +19,7 @@ def request_for(row):
 
 @pytest.fixture(scope="module")
 def client(deploy, frame, options):
-    """Of a service that takes 40 patients at a time, with versions 1 and 2 of one model."""
+    """A client of a service that accepts batches of 40, and has two versions of one model."""
     deployment = deploy(max_batch=40)
     with connect(deployment, deployment.serve()) as connected:
         connected.train(frame, promote=True, **options)
@@ -34,7 +35,7 @@ def test_a_frame_is_scored_in_batches_as_it_is_locally(client, trained, frame):
         client.predict(frame.head().drop(columns="PheCode:428.2"))
 
 
-def test_all_batches_come_from_one_version_though_the_alias_moves(client):
+def test_all_batches_come_from_one_version_even_if_the_alias_moves(client):
     client.promote("phenotype", 1, "trial")
 
     def patients():
@@ -47,17 +48,29 @@ def test_all_batches_come_from_one_version_though_the_alias_moves(client):
     assert [(r["patient_id"], r["version"]) for r in results] == [(f"p00{n}", 1) for n in range(6)]
 
 
-def test_refusals_carry_the_services_own_message(client, frame):
-    with pytest.raises(ServiceError, match="no model named 'other'") as refused:
+def test_errors_carry_the_services_own_message(client, frame):
+    with pytest.raises(ServiceError, match="no model named 'other'") as rejected:
         client.report("other")
-    assert (refused.value.status, refused.value.problem["field"]) == (404, "model")
+    assert (rejected.value.status, rejected.value.problem["field"]) == (404, "model")
     with pytest.raises(ServiceError, match="Patient 1: The count of 'SIM:001' is negative"):
         client.score([request_for(0), request_for(1) | {"counts": {"SIM:001": -1}}])
     with pytest.raises(ServiceError, match="column 'site'"):
         client.train(frame)
 
 
-def test_a_full_queue_is_tried_again_when_it_says(new_deployment, frame, tmp_path, monkeypatch):
+def test_the_result_types_have_the_fields_that_the_service_sends(client, frame):
+    (result,) = client.score(request_for(0), explain=True, uncertainty=True, counted=True)
+    assert result.keys() == PhenotypeResult.__annotations__.keys()
+    job = client.train(frame, wait=False)
+    assert job.keys() == JobStatus.__annotations__.keys()
+    with pytest.raises(ServiceError) as failed:
+        client.wait(job["id"])
+    assert failed.value.problem.keys() == JobFailure.__annotations__.keys()
+
+
+def test_a_full_queue_is_retried_after_the_delay_that_it_asks_for(
+    new_deployment, frame, tmp_path, monkeypatch
+):
     deployment = new_deployment(max_queued_jobs=1)
     server, pauses = deployment.serve("--no-jobs"), []
     (tmp_path / "export").mkdir()
@@ -67,10 +80,10 @@ def test_a_full_queue_is_tried_again_when_it_says(new_deployment, frame, tmp_pat
         with pytest.raises(TimeoutError, match="still queued"):
             client.wait(first["id"], timeout=0)
         with (
-            connect(deployment, server, patience=1) as hasty,
+            connect(deployment, server, patience=1) as impatient,
             pytest.raises(ServiceError, match="queue is full"),
         ):
-            hasty.train(frame)
+            impatient.train(frame)
 
         def make_room(seconds):
             pauses.append(seconds)

@@ -10,6 +10,8 @@ from sklearn.metrics import roc_auc_score
 
 import score_ehr
 from score_ehr import CohortError, ScoreWarning
+from score_ehr.library.arguments import parse_options
+from score_ehr.options import TrainingConfig
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from tests.score_ehr.workflows.support import DESCRIBED, events_of, patient, simulated
 
@@ -18,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
 
 @pytest.fixture(scope="module")
 def served(trained, tmp_path_factory):
-    """The saved file, as the service opens it."""
+    """The model after it has been saved, and then loaded as the service loads it."""
     path = tmp_path_factory.mktemp("saved") / "m.model"
     trained.save(path)
     return PhenotypeModel.from_bytes(path.read_bytes())
@@ -46,10 +48,10 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_a_frame_scores_as_the_same_patients_do_in_a_request(trained, frame, gamma, shape):
-    given = SHAPES[shape](frame)
-    scores = trained.predict(given)
-    assert isinstance(scores, pd.DataFrame if isinstance(given, pd.DataFrame) else pl.DataFrame)
+def test_a_frame_gets_the_same_scores_as_a_request(trained, frame, gamma, shape):
+    cohort = SHAPES[shape](frame)
+    scores = trained.predict(cohort)
+    assert isinstance(scores, pd.DataFrame if isinstance(cohort, pd.DataFrame) else pl.DataFrame)
     assert list(scores.columns)[:4] == ["patient_id", "gamma", "predicted_label", "e1"]
     assert list(scores["patient_id"]) == list(frame["patient_id"])
     np.testing.assert_allclose(scores["gamma"], gamma, atol=1e-6)
@@ -64,14 +66,14 @@ def test_a_path_a_wide_frame_and_a_long_one_train_the_same_model(frame, options,
 
 
 def test_scores_line_up_with_a_filtered_frame_and_join_on_its_ids(trained, frame, gamma):
-    some = frame.assign(patient_id=range(1000, 1300)).iloc[::-7]
-    scores = trained.predict(some)
-    expected = np.array(gamma)[some.index]
-    np.testing.assert_allclose(some.assign(gamma=scores["gamma"])["gamma"], expected, atol=1e-6)
-    np.testing.assert_allclose(some.merge(scores, on="patient_id")["gamma"], expected, atol=1e-6)
+    subset = frame.assign(patient_id=range(1000, 1300)).iloc[::-7]
+    scores = trained.predict(subset)
+    expected = np.array(gamma)[subset.index]
+    np.testing.assert_allclose(subset.assign(gamma=scores["gamma"])["gamma"], expected, atol=1e-6)
+    np.testing.assert_allclose(subset.merge(scores, on="patient_id")["gamma"], expected, atol=1e-6)
 
 
-def test_explanations_are_those_of_the_service(trained, served, frame):
+def test_explanations_match_the_service(trained, served, frame):
     (score,) = served.score_patients([patient(7)], explain=True)
     expected = {e["code"]: e["log_odds"] for e in score.explanation["codes"]}
     expected |= {e["name"]: e["log_odds"] for e in score.explanation["covariates"]}
@@ -89,7 +91,7 @@ def test_evaluate_measures_the_labelled_rows(trained, frame, gamma):
     assert figures["auc"]["value"] == pytest.approx(roc_auc_score(truth[100:], gamma[100:]))
 
 
-def test_what_the_command_line_warns_of_is_a_python_warning(trained, frame):
+def test_a_warning_has_its_code_and_points_to_the_callers_line(trained, frame):
     with pytest.warns(ScoreWarning, match="PheCode:428.2") as caught:
         trained.predict(frame.drop(columns="PheCode:428.2"))
     assert "absent_codes" in [warning.message.code for warning in caught]
@@ -106,12 +108,12 @@ def test_what_the_command_line_warns_of_is_a_python_warning(trained, frame):
         (lambda frame: frame.assign(**{"SIM:003": -1}), {}, "row 1, column 'SIM:003'"),
     ],
 )
-def test_bad_input_is_refused_by_name(frame, options, change, option, cause):
+def test_bad_input_is_rejected_with_its_location(frame, options, change, option, cause):
     with pytest.raises(CohortError, match=cause):
         score_ehr.train(change(frame), **options | option)
 
 
-def test_scoring_does_not_wait_for_scikit_learn(trained, frame, tmp_path):
+def test_scoring_does_not_import_scikit_learn(trained, frame, tmp_path):
     trained.save(tmp_path / "m.model")
     frame.head().to_csv(tmp_path / "few.csv")
     script = (
@@ -123,12 +125,30 @@ def test_scoring_does_not_wait_for_scikit_learn(trained, frame, tmp_path):
     assert {"numba", "sklearn", "scipy.stats", "fastapi"}.intersection(loaded) == {"numba"}
 
 
+def test_importing_the_package_imports_none_of_its_modules():
+    script = "import score_ehr, sys; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert [name for name in loaded if name.startswith(("score_ehr.", "model_core"))] == []
+
+
+@pytest.mark.parametrize("container", [list, tuple, iter, pd.Index, lambda names: names[0]])
+def test_a_list_option_takes_any_iterable_or_one_string(container):
+    config = parse_options(TrainingConfig, {"anchors": container(["I50*"])})
+    assert config.anchors == ["I50*"]
+
+
+def test_sample_takes_the_keywords_of_train(frame, options):
+    arguments = options | {"patients": frame[DESCRIBED], "code_map": None, "threads": 1}
+    charts = score_ehr.sample(events_of(frame), count=20, **arguments)
+    assert charts["label"].isna().sum() == 20
+
+
 def test_inspect_reports_a_problem_instead_of_raising_it(frame, options):
     assert score_ehr.inspect(frame, **options)["summary"]["labelled"] == 80
     assert "'site'" in score_ehr.inspect(frame)["problem"]["message"]
 
 
-def test_the_card_shows_the_figures_and_keeps_text_as_text(frame, options):
+def test_the_card_shows_the_figures_and_escapes_html(frame, options):
     renamed = frame.rename(columns={"PheCode:428.2": "<script>$x$"})
     model = score_ehr.train(renamed, **options | {"anchors": "<script>$x$"})
     html = model._repr_html_()
