@@ -171,9 +171,7 @@ def sample_charts(
     names = np.where(earlier, strata, "").astype(object)
     names[rows] = _stratum_names(set(strata[earlier].tolist()), drawn.strata, rng)
     total = count + int(earlier.sum())
-    return Sample(
-        rows, weights, names.astype(str), _estimate_precision(gamma, threshold, total, rng)
-    )
+    return Sample(rows, weights, names.astype(str), _precision(gamma, threshold, total, rng))
 
 
 def _stratum_names(existing_names: set[str], strata: Array, rng: np.random.Generator) -> list[str]:
@@ -188,7 +186,7 @@ def _stratum_names(existing_names: set[str], strata: Array, rng: np.random.Gener
     return [f"round{number}-{letter}" for letter in letters[strata]]
 
 
-def _estimate_precision(
+def _precision(
     gamma: Array, threshold: float | None, count: int, rng: np.random.Generator
 ) -> list[dict[str, float]]:
     gamma = rng.permutation(gamma)[:_MAX_SIMULATED_ROWS]
