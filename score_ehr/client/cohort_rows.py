@@ -1,4 +1,4 @@
-"""A cohort's rows as the patients of a request, for a model that is served elsewhere."""
+"""Turn a cohort's rows into the patients of a request, for a model that a service hosts."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -20,28 +20,31 @@ _COUNTING_OPTIONS = ("window_days_before", "window_days_after", "count_days", "t
 
 
 def read_patients(
-    files: CohortFiles, stated: FileOptions, inputs: Mapping[str, Any]
+    files: CohortFiles, file_options: FileOptions, inputs: Mapping[str, Any]
 ) -> tuple[Cohort, ReadContext, Iterator[dict[str, Any]]]:
-    """`inputs` are what the service says that the version expects."""
-    covariates = {each["name"]: each["kind"] for each in inputs["covariates"]}
-    # A service of release 0.1.0 gives the window alone.
-    counted = {name: inputs[name] for name in _COUNTING_OPTIONS if inputs.get(name) is not None}
+    """Read a cohort for a remote model. `inputs` are the version's expected inputs, as JSON."""
+    covariates = {covariate["name"]: covariate["kind"] for covariate in inputs["covariates"]}
+    # A service of release 0.1.0 reports only the window.
+    counting_options = {
+        name: inputs[name] for name in _COUNTING_OPTIONS if inputs.get(name) is not None
+    }
     options = CohortOptions(
-        **counted | stated.model_dump(exclude_defaults=True), covariates=list(covariates)
+        **counting_options | file_options.model_dump(exclude_defaults=True),
+        covariates=list(covariates),
     )
     known = Spellings.of(inputs["codes"])
     patterns = [anchor for anchor in inputs["anchors"] if anchor.endswith("*")]
-    trained = CountingRules(**inputs.get("counting", {}))
-    others = Spellings(trained.aliases)
+    counting = CountingRules(**inputs.get("counting", {}))
+    aliases = Spellings(counting.aliases)
 
     def is_known(code: str) -> bool:
         # The service does not reveal its code map, so with one, any code may be known.
-        is_listed = inputs["mapped_codes"] or known.get_loosely(code) or others.get_loosely(code)
+        is_listed = inputs["mapped_codes"] or known.get_loosely(code) or aliases.get_loosely(code)
         return bool(is_listed) or any(starts_with(code, pattern) for pattern in patterns)
 
     vocabularies = frozenset(map(vocabulary_of, inputs["codes"]))
     context = ReadContext(
-        options, labels="unread", trained=TrainedInputs(trained, is_known, vocabularies)
+        options, labels="unread", trained=TrainedInputs(counting, is_known, vocabularies)
     )
     cohort = read_cohort(files, context)
     if cohort.is_precounted and not inputs["mapped_codes"]:
@@ -52,11 +55,11 @@ def read_patients(
     if options.count_days and inputs["mapped_codes"] and not cohort.is_precounted:
         context.warn(
             CohortWarning.count_days_before_map,
-            "Codes of one day that the service maps to one target count several times, and in "
-            "training they counted once. Score the file as a job instead.",
+            "Codes on the same day that the service maps to the same target are counted "
+            "separately, but in training they counted once. Score the file as a job instead.",
         )
     values = {
-        name: _values(cohort.patient_rows.covariates[name], kind)
+        name: _covariate_values(cohort.patient_rows.covariates[name], kind)
         for name, kind in covariates.items()
     }
     ignored = set(map(Spellings.of(cohort.codes).get, options.ignore))
@@ -76,8 +79,8 @@ def read_patients(
     return cohort, context, patients()
 
 
-def _values(column: Column, kind: str) -> list[Any]:
-    """Numbers are read here, where the file's decimal mark is known. The service does the rest."""
+def _covariate_values(column: Column, kind: str) -> list[Any]:
+    """Parse numbers here, where the file's decimal mark is known. Other text is sent unchanged."""
     if kind == "category":
         return column.text.to_list()
     pairs = zip(covariate_numbers(column), column.text, strict=True)

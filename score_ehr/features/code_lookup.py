@@ -1,4 +1,4 @@
-"""Which of a model's columns a caller's code counts in."""
+"""Find the columns of a model in which an input code is counted."""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -21,23 +21,26 @@ class CodeLookup:
         aliases: CodeMap,
         exact: bool,
     ) -> None:
-        """Each of `patterns`, such as I50*, is a code that stands for the unlisted ones like it.
+        """Index the model's codes, its code map and its aliases.
 
-        With `exact`, an ICD code's dot matters.
+        Each of `patterns`, such as I50*, has a column that counts the matching codes that have no
+        column of their own. With `exact`, an ICD code with a dot differs from one without.
         """
-        self.own = {code: (column,) for column, code in enumerate(codes)}
+        self.model_columns = {code: (column,) for column, code in enumerate(codes)}
         self._patterns, self._ignored = patterns, set(map(fold_code, ignored))
         mapped = {
             source: tuple(
-                j for target in targets for j in self.own.get(target) or self._by_prefix(target)
+                j
+                for target in targets
+                for j in self.model_columns.get(target) or self._by_prefix(target)
             )
             for source, targets in code_map.items()
         }
-        # The map comes first, as it did in training.
-        listed = self.own | mapped
+        # The code map takes precedence, as it did in training.
+        listed = self.model_columns | mapped
         self._listed: Spellings[Columns] = Spellings(listed)
         self._loose: list[Spellings[Columns]] = (
-            [] if exact else [Spellings(mapped), Spellings(self.own)]
+            [] if exact else [Spellings(mapped), Spellings(self.model_columns)]
         )
         self._aliases: Spellings[Columns] = Spellings({})
         aliased = {
@@ -45,58 +48,72 @@ class CodeLookup:
             for alias, targets in aliases.items()
         }
         self._aliases = Spellings(aliased)
-        self._loose += [] if exact else [self._aliases]
-        self.only_column = {code: to[0] for code, to in listed.items() if len(to) == 1}
+        if not exact:
+            self._loose.append(self._aliases)
+        # The codes that count in exactly one column, for the fast path of single patients.
+        self.single_columns = {
+            code: columns[0] for code, columns in listed.items() if len(columns) == 1
+        }
         self._code_map = code_map
         self._targets = {target for targets in code_map.values() for target in targets}
-        self.two_sided = {
+        # The targets of the code map that are also sources with other targets.
+        self.ambiguous = {
             code for code in self._targets if list(code_map.get(code, [code])) != [code]
         }
 
     def columns_of(self, code: str) -> Columns:
-        found = self._listed.get(code)
-        if found is None:
-            found = self._aliases.get(code) or self._across_dot(code)
-        return self._by_prefix(code) if found is None else found
+        columns = self._listed.get(code)
+        if columns is None:
+            columns = self._aliases.get(code) or self._ignoring_dot(code)
+        return self._by_prefix(code) if columns is None else columns
 
-    def _across_dot(self, code: str) -> Columns | None:
+    def _ignoring_dot(self, code: str) -> Columns | None:
+        """Look up an ICD code, ignoring whether it is written with a dot."""
         if self._ignored and fold_code(code) in self._ignored:
             return None
-        found = (spellings.across_dot(code) for spellings in self._loose)
-        return next((columns for columns in found if columns is not None), None)
+        matches = (spellings.across_dot(code) for spellings in self._loose)
+        return next((columns for columns in matches if columns is not None), None)
 
     def _by_prefix(self, code: str) -> Columns:
         if not self._patterns or fold_code(code) in self._ignored:
             return ()
-        return next((self.own[each] for each in self._patterns if starts_with(code, each)), ())
+        return next(
+            (
+                self.model_columns[pattern]
+                for pattern in self._patterns
+                if starts_with(code, pattern)
+            ),
+            (),
+        )
 
-    def doubts(self, codes: Collection[str]) -> dict[WarningType, str]:
-        """Warnings, by their codes, about how these codes of one file or patient are taken."""
-        found: dict[WarningType, str] = {}
-        guessed = [
+    def ambiguity_warnings(self, codes: Collection[str]) -> dict[WarningType, str]:
+        """Return warning messages about ambiguous codes of one file or patient, by warning type."""
+        messages: dict[WarningType, str] = {}
+        undotted = [
             c
             for c in codes
-            if may_be_no_icd(c) and self._listed.get(c) is None and self._across_dot(c)
+            if may_be_no_icd(c) and self._listed.get(c) is None and self._ignoring_dot(c)
         ]
-        if guessed:
-            found[CohortWarning.undotted_codes] = (
-                f"These codes are counted as ICD codes without their dot: "
-                f"{format_examples(guessed)}. If they "
-                "are procedures or other codes, the counts are too high."
+        if undotted:
+            messages[CohortWarning.undotted_codes] = (
+                "These codes are counted as ICD codes without their dot: "
+                f"{format_examples(undotted)}. "
+                "If they are procedures or other codes, the counts are too high."
             )
-        if two_sided := self._maybe_mapped(codes):
-            found[CohortWarning.ambiguous_code_map] = (
-                "These codes are on both sides of the code map, and were mapped: "
-                f"{format_examples(two_sided)}. "
-                "If they had been mapped already, the score is wrong: send the map's sources."
+        if ambiguous := self._possibly_mapped_already(codes):
+            messages[CohortWarning.ambiguous_code_map] = (
+                "These codes are both sources and targets of the code map, and were mapped: "
+                f"{format_examples(ambiguous)}. "
+                "If they had already been mapped, the score is wrong. Send the source codes."
             )
-        return found
+        return messages
 
-    def _maybe_mapped(self, codes: Collection[str]) -> list[str]:
-        two_sided = [code for code in codes if code in self.two_sided]
-        if not two_sided or any(c in self._targets and c not in self._code_map for c in codes):
-            return two_sided
+    def _possibly_mapped_already(self, codes: Collection[str]) -> list[str]:
+        """Return the codes that the caller may already have put through the code map."""
+        ambiguous = [code for code in codes if code in self.ambiguous]
+        if not ambiguous or any(c in self._targets and c not in self._code_map for c in codes):
+            return ambiguous
         if any(c in self._code_map and c not in self._targets for c in codes):
             return []
-        # A roll-up that keeps the code itself would have brought its parent along.
-        return [code for code in two_sided if code not in self._code_map[code]]
+        # If a code maps to itself and its parent, already mapped input would include the parent.
+        return [code for code in ambiguous if code not in self._code_map[code]]

@@ -1,4 +1,4 @@
-"""A training cohort's codes put through its code map."""
+"""Apply a code map to the codes of a training cohort."""
 
 from collections.abc import Sequence
 from itertools import chain
@@ -11,18 +11,20 @@ from score_ehr.io.context import ReadContext
 from score_ehr.spelling import Spellings, without_dot
 
 
-def mapped_codes(codes: list[str], code_map: CodeMap, context: ReadContext) -> list[Sequence[str]]:
+def apply_code_map(
+    codes: list[str], code_map: CodeMap, context: ReadContext
+) -> list[Sequence[str]]:
+    """Return the target codes for each of `codes`, and warn about those that are not mapped."""
     sources = Spellings(code_map)
     targets = set(chain.from_iterable(code_map.values()))
     exact = context.options.case_sensitive_codes
-    found = [sources.get(c) if exact or c in targets else sources.get_loosely(c) for c in codes]
-    _note_respelled(codes, found, sources, code_map, context)
-    unmapped = [code for code, targets in zip(codes, found, strict=True) if targets is None]
+    matches = [sources.get(c) if exact or c in targets else sources.get_loosely(c) for c in codes]
+    _warn_about_spellings(codes, matches, sources, code_map, context)
+    unmapped = [code for code, targets in zip(codes, matches, strict=True) if targets is None]
     drop = context.options.drop_unmapped
-    context.account.use(
-        ALL_FILES, "codes", len(codes) - len(unmapped), "turned into the map's targets"
-    )
-    context.account.skip(ALL_FILES, "codes", unmapped * drop, "not in the code map")
+    context.account.use(ALL_FILES, "codes", len(codes) - len(unmapped), "converted by the code map")
+    if drop:
+        context.account.skip(ALL_FILES, "codes", unmapped, "not in the code map")
     if len(unmapped) == len(codes):
         if drop or set(codes).isdisjoint(chain.from_iterable(code_map.values())):
             raise file_error(
@@ -33,7 +35,7 @@ def mapped_codes(codes: list[str], code_map: CodeMap, context: ReadContext) -> l
         context.warn(
             CohortWarning.code_map_unused,
             "The cohort holds the code map's targets and none of its sources, so the map applies "
-            "only at scoring. If that is not meant, swap the map's columns.",
+            "only at scoring. If that is not intended, swap the map's columns.",
         )
     elif unmapped:
         context.warn(
@@ -42,34 +44,36 @@ def mapped_codes(codes: list[str], code_map: CodeMap, context: ReadContext) -> l
             f"{'dropped' if drop else 'kept as they are'}: {format_examples(unmapped)}.",
         )
     return [
-        targets or (() if drop else (code,)) for code, targets in zip(codes, found, strict=True)
+        targets or (() if drop else (code,)) for code, targets in zip(codes, matches, strict=True)
     ]
 
 
-def _note_respelled(
+def _warn_about_spellings(
     codes: list[str],
-    found: list[Sequence[str] | None],
+    matches: list[Sequence[str] | None],
     sources: Spellings,
     code_map: CodeMap,
     context: ReadContext,
 ) -> None:
-    pairs = list(zip(codes, found, strict=True))
-    if loose := [code for code, targets in pairs if targets and sources.get(code) is None]:
+    pairs = list(zip(codes, matches, strict=True))
+    if undotted := [code for code, targets in pairs if targets and sources.get(code) is None]:
         context.warn(
             CohortWarning.undotted_codes,
-            f"{len(loose):,} codes match the code map once an ICD code's dot is ignored, and are "
-            f"mapped: {format_examples(loose)}. If they are other codes, set "
-            f"`case_sensitive_codes`.",
+            f"{len(undotted):,} codes match the code map once an ICD code's dot is ignored, and "
+            f"are mapped: {format_examples(undotted)}. If they are not ICD codes, set "
+            "`case_sensitive_codes`.",
         )
-    listed = {
-        without_dot(s.partition(":")[2]) for s in code_map if s.startswith(("ICD9CM:", "ICD10CM:"))
+    icd_sources = {
+        without_dot(source.partition(":")[2])
+        for source in code_map
+        if source.startswith(("ICD9CM:", "ICD10CM:"))
     }
-    if unclear := [
-        code for code, targets in pairs if targets is None and without_dot(code) in listed
+    if without_revision := [
+        code for code, targets in pairs if targets is None and without_dot(code) in icd_sources
     ]:
         context.warn(
             CohortWarning.vocabulary_needed,
-            f"The code map has these codes only with their ICD revision: "
-            f"{format_examples(unclear)}. They are "
-            "not mapped. Give the cohort a column 'icd_version' or 'vocabulary_id'.",
+            "The code map lists these codes only with their ICD revision, so they are not mapped: "
+            f"{format_examples(without_revision)}. Add a column 'icd_version' or "
+            "'vocabulary_id' to the cohort.",
         )

@@ -1,4 +1,4 @@
-"""Covariates as numbers: what training learns about each, applied alike to files and payloads."""
+"""Encode covariates as numbers, in the same way for training, files and single patients."""
 
 import math
 import re
@@ -34,8 +34,10 @@ _SEXES = {
     "male": "male",
     "man": "male",
 }
-_ABOUT_SEX = re.compile(r"(?i)sex|gender|male|wom[ae]n")
-_FLAG_OF_SEX = re.compile(r"(?:is|sex|gender)?(f|female|woman|m|male|man)(?:sex|gender|flag|ind)?")
+_SEX_COLUMN = re.compile(r"(?i)sex|gender|male|wom[ae]n")
+_SEX_INDICATOR_COLUMN = re.compile(
+    r"(?:is|sex|gender)?(f|female|woman|m|male|man)(?:sex|gender|flag|ind)?"
+)
 
 
 class CovariateDescription(TypedDict):
@@ -46,14 +48,17 @@ class CovariateDescription(TypedDict):
 
 
 class Covariate(BaseModel):
-    """A number, or a category with an indicator for each level but the first, its commonest."""
+    """A numeric or categorical covariate, with the encoding that was learned in training.
+
+    A category has an indicator column for each level except the first, which is the most common.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     name: str = Field(min_length=1)
     log: bool = False
     levels: list[str] = Field([], max_length=MAX_LEVELS)
-    # The training mean of each encoded column, which stands in for a missing value.
+    # The training mean of each encoded column, which replaces a missing value.
     means: list[Annotated[float, Field(ge=-MAX_VALUE, le=MAX_VALUE)]]
     derived: bool = False
 
@@ -82,16 +87,16 @@ class Covariate(BaseModel):
     def _indicators(self) -> dict[str, list[float]]:
         rows = np.eye(len(self.levels))[:, 1:].tolist()
         indicators = {fold_code(level): row for level, row in zip(self.levels, rows, strict=True)}
-        if not _ABOUT_SEX.search(self.name):
+        if not _SEX_COLUMN.search(self.name):
             return indicators
         by_sex = {_SEXES[key]: row for key, row in indicators.items() if key in _SEXES}
         words = dict(_SEXES)
-        if flagged := _flagged_sex(self.name):
+        if flagged := _indicated_sex(self.name):
             words |= {"1": flagged, "0": "male" if flagged == "female" else "female"}
         return {word: by_sex[sex] for word, sex in words.items() if sex in by_sex} | indicators
 
     def encode_value(self, value: Any, warnings: list[Diagnostic]) -> list[float]:
-        """One patient's value."""
+        """Encode one patient's value, and append any warnings to `warnings`."""
         if value is None or (isinstance(value, str) and value.strip().lower() in MISSING):
             warnings.append(
                 CohortWarning.covariate_imputed(
@@ -110,15 +115,14 @@ class Covariate(BaseModel):
             warnings.append(
                 CohortWarning.unseen_level(
                     f"Covariate {quote(self.name)} has a level that training did not see, or "
-                    f"saw too "
-                    "rarely; its training mean was used."
+                    "saw too rarely; its training mean was used."
                 )
             )
         return self.means if indicators is None else indicators
 
     def decode(self, encoded: list[float]) -> float | str | None:
-        """The value behind an encoding, or None if it was imputed."""
-        # A patient may truly have the mean of a whole number, or a category's only level.
+        """Return the original value of an encoding, or None if it was imputed."""
+        # A mean that is a whole number, or a category's only level, may be the real value.
         is_whole = not self.levels and not self.log and encoded[0] % 1 == 0
         if encoded and encoded == self.means and not is_whole:
             return None
@@ -127,15 +131,17 @@ class Covariate(BaseModel):
         return float(f"{math.expm1(encoded[0]):.12g}") if self.log else encoded[0]
 
     @cached_property
-    def _words(self) -> dict[str, int]:
+    def _word_values(self) -> dict[str, int]:
         return _number_words(self.name)
 
     def _number(self, value: Any) -> float:
         try:
-            given = (
-                self._words.get(value.strip().lower(), value) if isinstance(value, str) else value
+            raw = (
+                self._word_values.get(value.strip().lower(), value)
+                if isinstance(value, str)
+                else value
             )
-            number = float(given)
+            number = float(raw)
         except OverflowError:
             raise self._error("the value", _TOO_LARGE) from None
         except (TypeError, ValueError):
@@ -151,7 +157,7 @@ class Covariate(BaseModel):
         return CohortError(message, f"covariates.{self.name}")
 
     def encode_column(self, column: Column, context: ReadContext) -> NDArray[np.float64]:
-        """A file's column, as rows × encoded columns."""
+        """Encode a file's column as an array of shape (rows, encoded columns)."""
         missing = column.missing().to_numpy()
         if missing.any():
             context.warn(
@@ -160,44 +166,47 @@ class Covariate(BaseModel):
                 "its training mean was used.",
             )
         if not self.levels:
-            return np.where(missing, self.means[0], _numbers(column, self.log))[:, None]
+            return np.where(missing, self.means[0], _encode_numbers(column, self.log))[:, None]
         spellings = column.text.fill_null("").unique().sort()
-        found = [self._indicators.get(fold_code(spelling)) for spelling in spellings]
+        encodings = [self._indicators.get(fold_code(spelling)) for spelling in spellings]
         rows = column.text.fill_null("").rank("dense").to_numpy().astype(np.int64) - 1
-        unseen = np.array([indicators is None for indicators in found])[rows] & ~missing
+        unseen = np.array([indicators is None for indicators in encodings])[rows] & ~missing
         if unseen.any():
             context.warn(
                 CohortWarning.unseen_level,
                 f"Covariate {quote(self.name)} has a new or very rare level in "
                 f"{unseen.sum():,} rows; its training mean was used.",
             )
-        return np.array([self.means if row is None else row for row in found])[rows]
+        return np.array([self.means if row is None else row for row in encodings])[rows]
 
 
-def _flagged_sex(name: str) -> str | None:
-    """Whom a 1 stands for, if the name says: `female`, `is_male`, `sex_f`."""
-    named = _FLAG_OF_SEX.fullmatch(fold_column(name))
-    return _SEXES[named[1]] if named and _ABOUT_SEX.search(name) else None
+def _indicated_sex(name: str) -> str | None:
+    """Return the sex that 1 represents in a column named like `female`, `is_male` or `sex_f`."""
+    match = _SEX_INDICATOR_COLUMN.fullmatch(fold_column(name))
+    return _SEXES[match[1]] if match and _SEX_COLUMN.search(name) else None
 
 
 def _number_words(name: str) -> dict[str, int]:
-    """Where a covariate is about sex, F is no short form of false."""
-    if flagged := _flagged_sex(name):
+    """Return the words that are read as 0 or 1. In a column about sex, F does not mean false."""
+    if flagged := _indicated_sex(name):
         return TRUTH | {word: int(sex == flagged) for word, sex in _SEXES.items()}
     return {
-        word: value for word, value in TRUTH.items() if word != "f" or not _ABOUT_SEX.search(name)
+        word: value for word, value in TRUTH.items() if word != "f" or not _SEX_COLUMN.search(name)
     }
 
 
 def covariate_numbers(column: Column) -> pl.Series:
+    """Read a column as numbers, including words such as yes and no. Other cells become null."""
     words = column.text.str.to_lowercase()
-    meanings = TRUTH if (words == "t").any() else _number_words(column.name)  # as R writes them
+    # R writes booleans as T and F, so F means false in any column that also has T.
+    word_values = TRUTH if (words == "t").any() else _number_words(column.name)
     return to_numbers(column).fill_null(
-        words.replace_strict(meanings, default=None, return_dtype=pl.Float64)
+        words.replace_strict(word_values, default=None, return_dtype=pl.Float64)
     )
 
 
-def _numbers(column: Column, log: bool, advice: str = "") -> NDArray[np.float64]:
+def _encode_numbers(column: Column, log: bool, advice: str = "") -> NDArray[np.float64]:
+    """Return a numeric column's encoded values, or raise an error at the first invalid cell."""
     numbers = covariate_numbers(column)
     column.refuse(numbers.is_null() & ~column.missing(), lambda c: why_no_number(c) + advice)
     values = numbers.to_numpy()
@@ -208,37 +217,35 @@ def _numbers(column: Column, log: bool, advice: str = "") -> NDArray[np.float64]
 
 
 def is_numeric(column: Column) -> bool:
-    """Whether the cells are meant as numbers. A stray word among them is then an error."""
-    given = column.text.filter(~column.missing())
-    words = set(given.str.to_lowercase().unique())
+    """Whether the column is intended to be numeric, even if a few cells hold other text."""
+    cells = column.text.filter(~column.missing())
+    words = set(cells.str.to_lowercase().unique())
     if words <= TRUTH.keys():
-        return words != {"f"}  # alone, more likely female than false
-    digits = column.text.str.contains(_NUMBER_LIKE) | to_numbers(column).is_not_null()
-    return 2 * int(digits.sum()) > len(given)
+        return words != {"f"}  # a column of only F more likely means female
+    looks_numeric = column.text.str.contains(_NUMBER_LIKE) | to_numbers(column).is_not_null()
+    return 2 * int(looks_numeric.sum()) > len(cells)
 
 
 def learn_covariate(name: str, patient_rows: PatientRows, context: ReadContext) -> Covariate:
-    options, column, derived = (
-        context.options,
-        patient_rows.covariates[name],
-        name in patient_rows.derived,
-    )
+    """Determine a covariate's kind, levels and means from the training cohort."""
+    options, column = context.options, patient_rows.covariates[name]
+    derived = name in patient_rows.derived
     log = fold_column(name) in map(fold_column, options.log_covariates)
     as_text = fold_column(name) in map(fold_column, options.text_covariates)
-    given = column.text.filter(~column.missing())
-    if given.is_empty():
+    cells = column.text.filter(~column.missing())
+    if cells.is_empty():
         raise column.origin.error("this covariate is blank in every row.", column=name)
     if log or (not as_text and is_numeric(column)):
         advice = " Correct or blank it; or, for categories, list the column in `text_covariates`."
-        values = _numbers(column, log, advice)
+        values = _encode_numbers(column, log, advice)
         values = values[~np.isnan(values)]
         mean = math.fsum(values) / len(values)
         return Covariate(name=name, log=log, means=[mean], derived=derived)
-    levels = _level_sizes(given)
+    levels = _level_sizes(cells)
     # Levels are stored with the model, so a column of names or dates must not become levels.
-    if len(levels) > min(MAX_LEVELS, max(5, len(given) // 2)):
+    if len(levels) > min(MAX_LEVELS, max(5, len(cells) // 2)):
         raise column.origin.error(
-            f"it has {len(levels):,} different values in {len(given):,} rows, too many for a "
+            f"it has {len(levels):,} different values in {len(cells):,} rows, too many for a "
             "category. Turn it into a number or a few groups, or list it in `ignore`.",
             column=name,
         )
@@ -249,6 +256,7 @@ def learn_covariate(name: str, patient_rows: PatientRows, context: ReadContext) 
 
 
 def _common_levels(levels: dict[str, int], column: Column, ids: pl.Series) -> dict[str, int]:
+    """Keep only the levels that enough patients have for them to be stored in a model file."""
     pairs = pl.DataFrame({"text": column.text, "id": ids}).drop_nulls()
     folded = pl.col("text").replace({text: fold_code(text) for text in pairs["text"].unique()})
     patients = dict(pairs.group_by(folded).agg(pl.col("id").n_unique()).rows())
@@ -257,9 +265,9 @@ def _common_levels(levels: dict[str, int], column: Column, ids: pl.Series) -> di
     }
 
 
-def _level_sizes(given: pl.Series) -> dict[str, int]:
-    """Each level in its commonest spelling, with its number of rows; the commonest first."""
-    sizes: dict[str, int] = dict(given.alias("text").value_counts().rows())
+def _level_sizes(cells: pl.Series) -> dict[str, int]:
+    """Count the rows of each level, under its most common spelling, largest level first."""
+    sizes: dict[str, int] = dict(cells.alias("text").value_counts().rows())
     levels: Counter[str] = Counter()
     for text, level in commonest_spellings(sizes).items():
         levels[level] += sizes[text]

@@ -1,4 +1,8 @@
-"""A model's inputs. Training, files and payloads all become arrays here, so they count alike."""
+"""Turn codes and covariates into a model's arrays.
+
+Training cohorts, scored files and single patients are all encoded here, so that they are counted in
+the same way.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -26,7 +30,7 @@ from score_ehr.options import CohortOptions
 from score_ehr.spelling import Spellings, fold_column
 from score_ehr.vocabularies import vocabulary_of
 
-DENSE_CELLS = 8192
+_MAX_DENSE_CELLS = 8192
 
 
 @dataclass(slots=True)
@@ -36,7 +40,7 @@ class EncodedPatient:
     covariates: list[float]
     unknown_codes: list[str]
     warnings: list[Diagnostic]
-    present: tuple[int, int]  # how many codes have a count, and how many of those are unknown
+    presence_counts: tuple[int, int]  # codes with a count: all of them, and the unknown ones
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,12 @@ class EncodedCohort:
     counts: sparse.csr_array
     covariates: NDArray[np.float64]
     unknown_codes: list[str]
-    present: tuple[int, int]  # as for a patient, summed over the rows
+    presence_counts: tuple[int, int]  # as for a patient, summed over the rows
 
 
 class Features:
+    """A model's codes and covariates, with the rules for matching input to them."""
+
     def __init__(
         self,
         codes: Sequence[str],
@@ -62,7 +68,7 @@ class Features:
         self.covariates = tuple(covariates)
         self.code_map = code_map
         self.counting = counting
-        self.book = CodeLookup(
+        self.code_lookup = CodeLookup(
             codes,
             code_map,
             patterns,
@@ -71,7 +77,7 @@ class Features:
             options.case_sensitive_codes,
         )
         self.vocabularies = frozenset(map(vocabulary_of, chain(codes, code_map, counting.aliases)))
-        self._names = frozenset(covariate.name for covariate in covariates)
+        self._covariate_names = frozenset(covariate.name for covariate in covariates)
 
     @property
     def covariate_columns(self) -> list[str]:
@@ -79,7 +85,7 @@ class Features:
 
     @property
     def covariate_titles(self) -> list[str]:
-        """Names that are true of the encoded values, for messages that quote those."""
+        """The names of the encoded columns, with any log transform shown, for use in messages."""
         return [
             f"log(1 + {name})" if c.log else name
             for c in self.covariates
@@ -87,20 +93,21 @@ class Features:
         ]
 
     def is_known(self, code: str) -> bool:
-        return bool(self.book.columns_of(code))
+        return bool(self.code_lookup.columns_of(code))
 
-    def meanings(self, code: str) -> list[str]:
-        """The model's codes that this one counts in."""
-        return [self.codes[column] for column in self.book.columns_of(code)]
+    def model_codes(self, code: str) -> list[str]:
+        """Return the model's codes in which an input code is counted."""
+        return [self.codes[column] for column in self.code_lookup.columns_of(code)]
 
     def absent_from(self, codes: Sequence[str]) -> list[str]:
-        reached = {column for code in codes for column in self.book.columns_of(code)}
+        """Return the model's codes in which none of `codes` is counted, except for patterns."""
+        reached = {column for code in codes for column in self.code_lookup.columns_of(code)}
         unreached = (code for column, code in enumerate(self.codes) if column not in reached)
         return [code for code in unreached if code not in self.patterns]
 
     def encode_cohort(self, cohort: Cohort, context: ReadContext) -> EncodedCohort:
         ignored = set(map(Spellings.of(cohort.codes).get, context.options.ignore))
-        targets = [() if c in ignored else self.book.columns_of(c) for c in cohort.codes]
+        targets = [() if c in ignored else self.code_lookup.columns_of(c) for c in cohort.codes]
         counts = cohort.project(targets, len(self.codes))
         columns = [np.empty((counts.shape[0], 0))]
         for covariate in self.covariates:
@@ -109,20 +116,22 @@ class Features:
                 context.warn(CohortWarning.covariate_derived, covariate.derivation_warning)
             columns.append(covariate.encode_column(column, context))
         unknown = [c for c in cohort.codes if c not in ignored and not self.is_known(c)]
-        rows = dict(
+        rows_by_code = dict(
             zip(
                 cohort.codes,
                 np.bincount(cohort.counts.indices, minlength=len(targets)).tolist(),
                 strict=True,
             )
         )
-        strange = sum(rows[code] for code in unknown) + cohort.unread_counts
-        present = sum(n for code, n in rows.items() if code not in ignored) + cohort.unread_counts
+        present_unknown = sum(rows_by_code[code] for code in unknown) + cohort.unread_counts
+        present = (
+            sum(n for code, n in rows_by_code.items() if code not in ignored) + cohort.unread_counts
+        )
         return EncodedCohort(
             counts,
             np.hstack(columns),
             sorted([*unknown, *cohort.unread_columns]),
-            (present, strange),
+            (present, present_unknown),
         )
 
     def encode_patient(self, patient: Patient) -> EncodedPatient:
@@ -130,66 +139,72 @@ class Features:
         columns, counts, unknown = self._encode_counts(patient, warnings)
         if not counts:
             warnings.append(
-                CohortWarning.empty_rows(_why_no_counts(len(patient.counts), len(unknown)))
+                CohortWarning.empty_rows(_empty_record_message(len(patient.counts), len(unknown)))
             )
-        given = patient.covariates
-        if given.keys() != self._names:
-            given = self._respell(given, warnings)
+        covariates = patient.covariates
+        if covariates.keys() != self._covariate_names:
+            covariates = self._match_covariate_names(covariates, warnings)
         values = []
         for covariate in self.covariates:
-            values += covariate.encode_value(given[covariate.name], warnings)
+            values += covariate.encode_value(covariates[covariate.name], warnings)
         sent = patient.counts
         present = (
             len(sent)
             if len(counts) == len(sent) and not unknown
             else sum(map(_is_present, sent.values()))
         )
-        strange = sum(_is_present(sent[code]) for code in unknown) if unknown else 0
-        return EncodedPatient(columns, counts, values, unknown, warnings, (present, strange))
+        present_unknown = sum(_is_present(sent[code]) for code in unknown) if unknown else 0
+        return EncodedPatient(
+            columns, counts, values, unknown, warnings, (present, present_unknown)
+        )
 
     def _encode_counts(
         self, patient: Patient, warnings: list[Diagnostic]
     ) -> tuple[list[int], list[float], list[str]]:
-        """Columns, their counts, and the unknown codes."""
-        given, book = patient.counts, self.book
-        counts = list(given.values())
+        """Return the patient's columns, the count for each, and the unknown codes."""
+        sent, lookup = patient.counts, self.code_lookup
+        counts = list(sent.values())
         # Nearly every request has positive integers for known codes, which needs no Python loop.
-        is_plain = not (patient.mapped or book.two_sided) and set(map(type, counts)) == {int}
-        if is_plain and all(0 < count <= MAX_COUNT for count in set(counts)):
+        is_simple = not (patient.mapped or lookup.ambiguous) and set(map(type, counts)) == {int}
+        if is_simple and all(0 < count <= MAX_COUNT for count in set(counts)):
             with suppress(KeyError):
-                return list(map(book.only_column.__getitem__, given)), counts, []
+                return list(map(lookup.single_columns.__getitem__, sent)), counts, []
         if not patient.mapped:
-            doubts = book.doubts([code for code, count in given.items() if count])
-            warnings += [kind(message) for kind, message in doubts.items()]
+            messages = lookup.ambiguity_warnings([code for code, count in sent.items() if count])
+            warnings += [warning_type(message) for warning_type, message in messages.items()]
         columns: list[int] = []
         counts, unknown = [], []
-        for code, count in given.items():
+        for code, count in sent.items():
             if type(count) is not int or not 0 <= count <= MAX_COUNT:
                 count = parse_count(code, count)
-            found = book.own.get(code) if patient.mapped else book.columns_of(code)
-            if not found:
+            code_columns = (
+                lookup.model_columns.get(code) if patient.mapped else lookup.columns_of(code)
+            )
+            if not code_columns:
                 unknown.append(code)
             elif count:
-                columns += found
-                counts += [count] * len(found)
+                columns += code_columns
+                counts += [count] * len(code_columns)
         return columns, counts, unknown
 
-    def _respell(self, given: Mapping[str, Any], warnings: list[Diagnostic]) -> dict[str, Any]:
-        """The covariates under the model's names for them."""
-        names = {fold_column(name): name for name in self._names}
-        values = {names.get(fold_column(key), key): value for key, value in given.items()}
-        values |= {name: given[name] for name in self._names if name in given}
-        for key, value in given.items():
+    def _match_covariate_names(
+        self, sent: Mapping[str, Any], warnings: list[Diagnostic]
+    ) -> dict[str, Any]:
+        """Rename the covariates to the model's spelling, and check that none is missing."""
+        names = {fold_column(name): name for name in self._covariate_names}
+        values = {names.get(fold_column(key), key): value for key, value in sent.items()}
+        values |= {name: sent[name] for name in self._covariate_names if name in sent}
+        for key, value in sent.items():
             if (name := names.get(fold_column(key))) and str(values[name]) != str(value):
                 message = f"Covariate {quote(name)} is given twice, with different values."
                 raise CohortError(message, f"covariates.{name}")
         if missing := [c.name for c in self.covariates if c.name not in values]:
             raise CohortError(
                 f"Covariate missing: {format_examples(missing, 20)}. Send a value, or null to "
-                f"impute it.",
+                "impute it.",
                 f"covariates.{missing[0]}",
             )
-        if unused := [name for name in values if name not in self._names]:
+        if unused := [name for name in values if name not in self._covariate_names]:
             warnings.append(
                 CohortWarning.unused_covariates(
                     f"The model does not use these covariates: {format_examples(unused)}."
@@ -198,8 +213,8 @@ class Features:
         return values
 
     def stack(self, patients: Sequence[EncodedPatient]) -> NDArray[np.float64] | sparse.csr_array:
-        """The patients' counts as rows. A few are dense, which is quicker to build and score."""
-        if len(patients) * len(self.codes) <= DENSE_CELLS:
+        """Stack the patients' counts as rows. A small batch is dense, because that is faster."""
+        if len(patients) * len(self.codes) <= _MAX_DENSE_CELLS:
             rows = np.empty((len(patients), len(self.codes)))
             for row, patient in zip(rows, patients, strict=True):
                 columns = np.fromiter(patient.columns, np.intp, len(patient.columns))
@@ -219,7 +234,7 @@ class Features:
 
 
 def parse_count(code: str, count: Any) -> float:
-    """As in a file, a blank is zero, and it does not matter whether a number is quoted."""
+    """Validate a count. As in a file, a blank is zero, and a number may be given as text."""
     if count is None or (isinstance(count, str) and count.strip().lower() in MISSING):
         return 0.0
     if isinstance(count, str) and re.fullmatch(r"\s*-?[0-9]+(\.([0-9]{0,2}|[0-9]{4,}))?\s*", count):
@@ -241,7 +256,7 @@ def _is_present(count: Any) -> bool:
     return count > 0 if type(count) is int else parse_count("", count) > 0
 
 
-def _why_no_counts(sent: int, unknown: int) -> str:
+def _empty_record_message(sent: int, unknown: int) -> str:
     if sent and unknown == sent:
         return "No known code: the model knows none of the codes sent, and scored an empty record."
     return "No known code has a count above zero, so the patient was scored as an empty record."

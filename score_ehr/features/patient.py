@@ -11,7 +11,7 @@ from score_ehr.cohort.windows import Window
 
 
 class Derivation(TypedDict):
-    """How a patient's counts came from their resources."""
+    """How a patient's counts were derived from their FHIR resources."""
 
     window: Window
     resources_counted: int
@@ -26,5 +26,5 @@ class Patient:
     covariates: Mapping[str, Any] = field(default_factory=dict)
     patient_id: str | None = None
     warnings: Sequence[Diagnostic] = ()
-    mapped: bool = False  # the codes are the model's own, so the code map has no say
+    mapped: bool = False  # the codes are already the model's, so the code map is not applied
     derivation: Derivation | None = None

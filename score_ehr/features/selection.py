@@ -1,4 +1,4 @@
-"""Which codes a training cohort gives its model, and which of them are anchors."""
+"""Select a model's codes from the training cohort, and find its anchors among them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from score_ehr.cohort.cohort import Cohort
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, file_error, format_examples, quote
 from score_ehr.features.code_lookup import CodeMap
-from score_ehr.features.code_mapping import mapped_codes
+from score_ehr.features.code_mapping import apply_code_map
 from score_ehr.features.covariates import learn_covariate
 from score_ehr.features.encoding import Features
 from score_ehr.io.accounting import ALL_FILES
@@ -22,7 +22,7 @@ from score_ehr.spelling import Spellings, fold_code, starts_with
 
 @dataclass(frozen=True)
 class SelectedFeatures:
-    """`anchors` holds the columns that each anchor adds up. The first bears the anchor's name."""
+    """`anchors` holds the columns that each anchor adds up. The first has the anchor's name."""
 
     features: Features
     anchors: list[list[int]]
@@ -30,58 +30,74 @@ class SelectedFeatures:
 
 
 def select_features(cohort: Cohort, context: ReadContext) -> SelectedFeatures:
-    """Codes are sorted and those that never occur are dropped, so neither the format of a file nor
-    the order of its columns changes the model."""
+    """Select the codes and learn the covariates of a model.
+
+    Codes are sorted, and those that never occur are dropped, so that the model does not depend on a
+    file's format or column order.
+    """
     options, code_map = context.options, cohort.code_map
     if code_map:  # an ignored code must not reach its targets at scoring either
         sources = filter(None, map(Spellings.of(code_map).get, options.ignore))
         code_map = {**code_map, **dict.fromkeys(sources, ())}
     patients = _patients_by_code(cohort, code_map, context)
     ignored = set(map(Spellings.of(patients).get, options.ignore))
-    named, patterns = _find_anchors(options.anchors, patients, ignored)
+    anchor_codes, patterns = _find_anchors(options.anchors, patients, ignored)
     context.account.skip(ALL_FILES, "codes", sorted(filter(None, ignored)), "listed in `ignore`")
     patients = {code: n for code, n in patients.items() if code not in ignored}
-    least = options.min_patients or _usual_least(patients, cohort.patient_rows.ids.n_unique())
-    kept = {code for code, n in patients.items() if n >= least} | named | set(patterns)
-    codes = sorted(kept, key=lambda name: (fold_code(name), name))
+    min_patients = options.min_patients or _default_min_patients(
+        patients, cohort.patient_rows.ids.n_unique()
+    )
+    selected = (
+        {code for code, n in patients.items() if n >= min_patients} | anchor_codes | set(patterns)
+    )
+    codes = sorted(selected, key=lambda name: (fold_code(name), name))
     if not codes:
-        where = "any row" if least == 1 else f"{least:,} patients"
+        where = "any row" if min_patients == 1 else f"{min_patients:,} patients"
         raise file_error("cohort", f"no code occurs in {where}.")
     context.limits.check("max_codes", len(codes), "cohort")
-    rare = [code for code in patients if code not in kept and not _first_match(code, patterns)]
-    summed = [code for code in patients if code not in kept and _first_match(code, patterns)]
+    rare = [code for code in patients if code not in selected and not _first_match(code, patterns)]
+    only_in_patterns = [
+        code for code in patients if code not in selected and _first_match(code, patterns)
+    ]
     context.account.use(ALL_FILES, "codes", [code for code in codes if code in patients], "kept")
-    context.account.use(ALL_FILES, "codes", summed, "too rare alone, and counted in an anchor")
-    too_rare = "never above zero" if least == 1 else f"fewer than {least:,} patients have it"
-    context.account.skip(ALL_FILES, "codes", rare, too_rare)
+    context.account.use(
+        ALL_FILES, "codes", only_in_patterns, "too rare alone, and counted in an anchor"
+    )
+    reason = (
+        "never above zero" if min_patients == 1 else f"fewer than {min_patients:,} patients have it"
+    )
+    context.account.skip(ALL_FILES, "codes", rare, reason)
     if rare and options.min_patients:
         context.warn(
             CohortWarning.rare_codes,
-            f"{len(rare):,} codes are left out, because fewer than {least:,} patients have them.",
+            f"{len(rare):,} codes are left out, because fewer than {min_patients:,} patients "
+            "have them.",
         )
     covariates = [
         learn_covariate(name, cohort.patient_rows, context) for name in options.covariate_names
     ]
     anchors: dict[str, list[int]] = {}
     for column, code in enumerate(codes):
-        if anchor := _first_match(code, patterns) or (code in named and code):
+        if anchor := _first_match(code, patterns) or (code in anchor_codes and code):
             members = anchors.setdefault(anchor, [])
             members.insert(0 if code == anchor else len(members), column)
-    aliases = _safe_aliases(cohort, kept, least, context)
+    aliases = _aliases_of_common_codes(cohort, selected, min_patients, context)
     counting = cohort.counting.model_copy(update={"aliases": aliases})
     features = Features(codes, covariates, code_map, patterns, options, counting)
-    _note_two_sided(features, context)
+    _warn_about_ambiguous_targets(features, context)
     return SelectedFeatures(features, list(anchors.values()), rare)
 
 
-def _safe_aliases(
-    cohort: Cohort, kept: set[str], least: int, context: ReadContext
+def _aliases_of_common_codes(
+    cohort: Cohort, selected: set[str], min_patients: int, context: ReadContext
 ) -> dict[str, list[str]]:
-    """An alias names its codes, so it may not name one that the model leaves out as rare."""
+    """Return the aliases without any rare code, because a model file must not name those."""
     if not cohort.counting.aliases:
         return {}
-    common = kept | {
-        code for code, n in _patients(cohort, cohort.codes, cohort.counts).items() if n >= least
+    common = selected | {
+        code
+        for code, n in _count_patients(cohort, cohort.codes, cohort.counts).items()
+        if n >= min_patients
     }
     aliases = {
         alias: [c for c in codes if c in common]
@@ -90,56 +106,66 @@ def _safe_aliases(
     return {alias: codes for alias, codes in aliases.items() if codes}
 
 
-def _note_two_sided(features: Features, context: ReadContext) -> None:
-    """A roll-up that keeps the code itself is no mistake, and scoring can see when it is resent."""
+def _warn_about_ambiguous_targets(features: Features, context: ReadContext) -> None:
+    """Warn about targets of the code map that are also sources with other targets.
+
+    A code that maps to itself and a parent is allowed, because scoring can detect when such input
+    has already been mapped.
+    """
     code_map = features.code_map
     clashes = [
         c
         for c in features.codes
-        if c in features.book.two_sided and code_map[c] and c not in code_map[c]
+        if c in features.code_lookup.ambiguous and code_map[c] and c not in code_map[c]
     ]
     if clashes:
         context.warn(
             CohortWarning.ambiguous_code_map,
             f"{len(clashes):,} of the code map's targets are also sources with other targets: "
-            f"{format_examples(clashes)}. Callers must then send sources only. Give the targets "
-            f"a prefix, "
-            "such as PheCode:, and either side can be sent.",
+            f"{format_examples(clashes)}. Callers must then send only source codes. To accept "
+            "both, give the targets a prefix such as PheCode:.",
         )
 
 
-def _usual_least(patients: Mapping[str, int], cohort_size: int) -> int:
-    """A tiny cohort keeps every code, or it would have none. Its report warns of that."""
-    telling = sum(SMALLEST_GROUP <= n < cohort_size for n in patients.values())
-    return SMALLEST_GROUP if cohort_size >= TINY_COHORT and telling > 1 else 1
+def _default_min_patients(patients: Mapping[str, int], cohort_size: int) -> int:
+    """Return the default minimum number of patients for a code.
+
+    A tiny cohort keeps every code, because it would otherwise have none. Its report warns about
+    that.
+    """
+    informative_codes = sum(SMALLEST_GROUP <= n < cohort_size for n in patients.values())
+    return SMALLEST_GROUP if cohort_size >= TINY_COHORT and informative_codes > 1 else 1
 
 
 def _patients_by_code(cohort: Cohort, code_map: CodeMap, context: ReadContext) -> dict[str, int]:
+    """Count the patients who have each code, after applying any code map."""
     names, counts = cohort.codes, cohort.counts
     if code_map:
-        targets = mapped_codes(cohort.codes, code_map, context)
+        targets = apply_code_map(cohort.codes, code_map, context)
         names = sorted(set(chain.from_iterable(targets)))
         position = {name: column for column, name in enumerate(names)}
-        counts = cohort.project([[position[t] for t in found] for found in targets], len(names))
-    return _patients(cohort, names, counts)
+        counts = cohort.project(
+            [[position[t] for t in code_targets] for code_targets in targets], len(names)
+        )
+    return _count_patients(cohort, names, counts)
 
 
-def _patients(cohort: Cohort, names: list[str], counts: sparse.csr_array) -> dict[str, int]:
+def _count_patients(cohort: Cohort, names: list[str], counts: sparse.csr_array) -> dict[str, int]:
     if (groups := cohort.patient_rows.groups()) is not None:
         counts = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups))))) @ counts
     return dict(zip(names, np.bincount(counts.indices, minlength=len(names)).tolist(), strict=True))
 
 
 def _find_anchors(
-    given: Sequence[str], patients: Mapping[str, int], ignored: set[str | None]
+    anchors: Sequence[str], patients: Mapping[str, int], ignored: set[str | None]
 ) -> tuple[set[str], list[str]]:
-    """The codes named, and the patterns, without any that a wider pattern takes in."""
-    spellings, named, patterns = Spellings.of(patients), set(), {}
-    for anchor in given:
+    """Return the anchors that are codes, and the patterns that no wider pattern includes."""
+    spellings, anchor_codes, patterns = Spellings.of(patients), set(), {}
+    for anchor in anchors:
         code = spellings.get_loosely(anchor)
         if code is not None and code in ignored:
             raise CohortError(f"An anchor cannot be ignored: {quote(code)}.", "config.anchors")
-        # ICD-10 has codes that end in an asterisk, so a code as it stands comes first.
+        # ICD-10 has codes that end in an asterisk, so an exact match takes precedence.
         if code is None and fold_code(anchor).endswith("*") and fold_code(anchor) != "*":
             patterns[fold_code(anchor)] = anchor.strip()
             matches = (
@@ -147,27 +173,28 @@ def _find_anchors(
                 for c, n in patients.items()
                 if n and c not in ignored and _first_match(c, [anchor])
             )
-            cause = (
-                None
-                if any(matches)
-                else f"matches none of the cohort's codes, which include "
-                f"{format_examples(patients)}"
-            )
+            cause = None
+            if not any(matches):
+                cause = (
+                    f"matches none of the cohort's codes, which include {format_examples(patients)}"
+                )
         elif code is None:
             cause = (
-                f"is not one of the cohort's code columns, which include "
+                "is not one of the cohort's code columns, which include "
                 f"{format_examples(patients)}"
             )
         else:
-            named.add(code)
+            anchor_codes.add(code)
             cause = None if patients[code] else "has a count of zero in every row"
         if cause:
             raise CohortError(
                 f"The anchor {quote(anchor)} {cause}.", "config.anchors", column=anchor
             )
     widest_first = sorted(patterns.values(), key=lambda pattern: len(fold_code(pattern)))
-    return named, [each for each in widest_first if _first_match(each, widest_first) == each]
+    return anchor_codes, [
+        pattern for pattern in widest_first if _first_match(pattern, widest_first) == pattern
+    ]
 
 
 def _first_match(code: str, patterns: Sequence[str]) -> str | None:
-    return next((each for each in patterns if starts_with(code, each)), None)
+    return next((pattern for pattern in patterns if starts_with(code, pattern)), None)

@@ -1,4 +1,4 @@
-"""The counts, covariates and window behind a score, for whoever wants to check them."""
+"""List the counts, covariates and window that a score used, so that a user can check them."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from score_ehr.options import CohortOptions
 from score_ehr.scoring.patient_score import Counted, CountedWindow
 
 
-def what_was_counted(
+def list_counted_inputs(
     features: Features,
     options: CohortOptions,
     patient: EncodedPatient,
@@ -20,14 +20,14 @@ def what_was_counted(
     for column, count in sorted(zip(patient.columns, patient.counts, strict=True)):
         counts[features.codes[column]] += int(count)
     days = derivation["window"] if derivation else Window(start=None, end=None)
-    after = options.window_days_after
+    days_after = options.window_days_after
     counted = Counted(
         counts=dict(counts),
         covariates=covariate_values(features, patient.covariates),
         window=CountedWindow(
             **days,
             days_before=options.window_days_before,
-            days_after=0 if after is None and features.counting.stops_at_index else after,
+            days_after=0 if days_after is None and features.counting.stops_at_index else days_after,
         ),
     )
     if derivation:
@@ -37,6 +37,7 @@ def what_was_counted(
 
 
 def covariate_values(features: Features, encoded: Sequence[float]) -> dict[str, float | str | None]:
+    """Decode one row of encoded covariates. An imputed value becomes None."""
     values, start = {}, 0
     for covariate in features.covariates:
         end = start + len(covariate.means)

@@ -1,4 +1,4 @@
-"""Sums over scored patients, and whether they have clearly shifted from training's."""
+"""Detect drift: compare totals over scored patients with those of the training cohort."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -19,14 +19,15 @@ from score_ehr.report.data_summary import TrainingTotals
 from score_ehr.report.schema import Report
 from score_ehr.scoring.patient_score import DriftContribution
 
-FEWEST_PATIENTS = 100
-# A shift is clear if chance cannot explain it, and it is also large enough to matter.
-_CHANCE, _ERRORS = 1e-3, 4
-_FACTOR = 1.5
-_MORE_UNKNOWN = 0.04
-# With this many patients expected, none is found by chance in under 1% of cohorts.
-_FEWEST_EXPECTED = 5
-_ASSUMED_RATE = 0.02  # of each anchor, for a model of format 1
+_MIN_PATIENTS = 100
+# A shift is reported only if it is statistically significant and also large enough to matter.
+_SIGNIFICANCE_LEVEL = 1e-3
+_STANDARD_ERRORS = 4
+_MIN_RATE_RATIO = 1.5
+_MIN_UNKNOWN_INCREASE = 0.04
+# If this many patients are expected to have an anchor, under 1% of cohorts have none by chance.
+_MIN_EXPECTED_PATIENTS = 5
+_ASSUMED_ANCHOR_RATE = 0.02  # for model format 1, which did not store the rates
 
 
 class ScoreRates(TypedDict):
@@ -39,6 +40,8 @@ class ScoreRates(TypedDict):
 
 @dataclass
 class ScoreTotals:
+    """Totals over a set of scored patients."""
+
     patients: int = 0
     gamma: float = 0.0
     flagged: int = 0
@@ -48,23 +51,29 @@ class ScoreTotals:
 
     @classmethod
     def of_patients(
-        cls, traces: Sequence[DriftContribution], anchors: Mapping[str, Sequence[int]]
+        cls, contributions: Sequence[DriftContribution], anchors: Mapping[str, Sequence[int]]
     ) -> Self:
-        gammas, flags, codes, unknown, columns = zip(*traces, strict=True)
-        having = {
-            name: sum(not own.isdisjoint(of) for own in columns if own)
-            for name, of in anchors.items()
+        gammas, flags, codes, unknown, columns = zip(*contributions, strict=True)
+        anchor_counts = {
+            name: sum(
+                not patient_columns.isdisjoint(anchor_columns)
+                for patient_columns in columns
+                if patient_columns
+            )
+            for name, anchor_columns in anchors.items()
         }
-        return cls(len(traces), sum(gammas), sum(flags), sum(codes), sum(unknown), having)
+        return cls(
+            len(contributions), sum(gammas), sum(flags), sum(codes), sum(unknown), anchor_counts
+        )
 
     @classmethod
     def of_cohort(cls, cohort: EncodedCohort, anchors: Mapping[str, Sequence[int]]) -> Self:
-        """Without its scores, which are added as they come."""
-        having = {
-            name: int(np.count_nonzero(cohort.counts[:, list(of)].sum(axis=1)))
-            for name, of in anchors.items()
+        """Total a cohort's codes. `gamma` and `flagged` are zero until it has been scored."""
+        anchor_counts = {
+            name: int(np.count_nonzero(cohort.counts[:, list(columns)].sum(axis=1)))
+            for name, columns in anchors.items()
         }
-        return cls(cohort.counts.shape[0], 0.0, 0, *cohort.present, having)
+        return cls(cohort.counts.shape[0], 0.0, 0, *cohort.presence_counts, anchor_counts)
 
     @classmethod
     def total(cls, parts: Iterable["ScoreTotals"]) -> Self:
@@ -83,20 +92,20 @@ class ScoreTotals:
             mean_gamma=self.gamma / patients,
             flagged=self.flagged / patients,
             unknown_codes=self.unknown_codes / max(self.codes, 1),
-            anchors={name: having / patients for name, having in self.anchors.items()},
+            anchors={name: count / patients for name, count in self.anchors.items()},
         )
 
 
 def training_totals(
     cohort: EncodedCohort, features: Features, anchors: list[list[int]]
 ) -> TrainingTotals:
-    sums = ScoreTotals.of_cohort(
+    totals = ScoreTotals.of_cohort(
         cohort, {features.codes[columns[0]]: columns for columns in anchors}
     )
     return TrainingTotals(
-        rows=sums.patients,
-        anchors=sums.anchors,
-        unknown_share=sums.unknown_codes / max(sums.codes, 1),
+        rows=totals.patients,
+        anchors=totals.anchors,
+        unknown_share=totals.unknown_codes / max(totals.codes, 1),
     )
 
 
@@ -119,59 +128,70 @@ def training_rates(report: Report) -> ScoreRates | None:
     )
 
 
-def drift_warnings(training: ScoreRates | None, sums: ScoreTotals) -> list[Diagnostic]:
-    if training is None or sums.patients < FEWEST_PATIENTS:
+def drift_warnings(training: ScoreRates | None, totals: ScoreTotals) -> list[Diagnostic]:
+    if training is None or totals.patients < _MIN_PATIENTS:
         return []
-    if not (shifts := list(_shifts(training, sums.rates()))):
+    if not (shifts := list(_describe_shifts(training, totals.rates()))):
         return []
     return [
         CohortWarning.drift(
-            f"These {sums.patients:,} patients differ clearly from the training cohort: "
-            f"{'; '.join(shifts)}. Unless they were selected to differ, check the feed, and "
-            "validate the model again.",
+            f"These {totals.patients:,} patients differ clearly from the training cohort: "
+            f"{'; '.join(shifts)}. Unless they were selected to differ, check the source "
+            "data, and validate the model again.",
         )
     ]
 
 
-def missing_anchors(report: Report, sums: ScoreTotals) -> list[str]:
-    """The anchors that no patient has, where training's rates say that several should."""
+def missing_anchors(report: Report, totals: ScoreTotals) -> list[str]:
+    """Return the anchors that no patient has, although the training rates predict several."""
     training = training_rates(report)
-    rates = dict.fromkeys(sums.anchors, _ASSUMED_RATE) if training is None else training["anchors"]
+    rates = (
+        dict.fromkeys(totals.anchors, _ASSUMED_ANCHOR_RATE)
+        if training is None
+        else training["anchors"]
+    )
     return [
         anchor
         for anchor, rate in rates.items()
-        if not sums.anchors.get(anchor) and rate * sums.patients >= _FEWEST_EXPECTED
+        if not totals.anchors.get(anchor) and rate * totals.patients >= _MIN_EXPECTED_PATIENTS
     ]
 
 
-def _shifts(then: ScoreRates, now: ScoreRates) -> Iterator[str]:
-    sizes = then["patients"], now["patients"]
-    for anchor, before in then["anchors"].items():
-        if _has_shifted(before, after := now["anchors"].get(anchor, 0.0), *sizes):
+def _describe_shifts(training: ScoreRates, current: ScoreRates) -> Iterator[str]:
+    """Describe each rate that differs clearly from its value in training."""
+    sizes = training["patients"], current["patients"]
+    for anchor, before in training["anchors"].items():
+        if _has_shifted(before, after := current["anchors"].get(anchor, 0.0), *sizes):
             yield f"{after:.1%} have the anchor {quote(anchor)}, against {before:.1%}"
-    usual, unknown = then["unknown_codes"] or 0, now["unknown_codes"] or 0
-    # One patient's codes go together, so a patient is taken to be worth two.
-    if unknown - usual > max(
-        _MORE_UNKNOWN, _ERRORS * np.sqrt(unknown * (1 - unknown) / (2 * sizes[1]))
-    ):
+    usual, unknown = training["unknown_codes"] or 0, current["unknown_codes"] or 0
+    # A patient's codes are correlated, so each patient counts as only two observations.
+    standard_error = np.sqrt(unknown * (1 - unknown) / (2 * current["patients"]))
+    if unknown - usual > max(_MIN_UNKNOWN_INCREASE, _STANDARD_ERRORS * standard_error):
         yield f"{unknown:.1%} of their codes are unknown, against {usual:.1%}"
-    flagged = then["flagged"], now["flagged"] or 0
-    # Training's share is read from γ in 200 bins, so it may be half a point off.
+    usual_flagged, flagged = training["flagged"], current["flagged"] or 0
+    # The training share comes from γ in 200 bins, so it may be off by half a percentage point.
     if (
-        flagged[0] is not None
-        and abs(flagged[1] - flagged[0]) > 0.01
-        and _has_shifted(flagged[0], flagged[1], *sizes)
+        usual_flagged is not None
+        and abs(flagged - usual_flagged) > 0.01
+        and _has_shifted(usual_flagged, flagged, *sizes)
     ):
-        yield f"{flagged[1]:.1%} are flagged, against {flagged[0]:.1%}"
-    means = then["mean_gamma"], now["mean_gamma"] or 0
-    if means[0] is not None and _has_shifted(means[0], means[1], *sizes):
-        yield f"their mean γ is {means[1]:.3f}, against {means[0]:.3f}"
+        yield f"{flagged:.1%} are flagged, against {usual_flagged:.1%}"
+    usual_mean, mean = training["mean_gamma"], current["mean_gamma"] or 0
+    if usual_mean is not None and _has_shifted(usual_mean, mean, *sizes):
+        yield f"their mean γ is {mean:.3f}, against {usual_mean:.3f}"
 
 
-def _has_shifted(before: float, after: float, rows: int, patients: int) -> bool:
-    """If the rate were the same, the events would fall to each side as its patients do."""
-    if max(before, after) <= _FACTOR * min(before, after):
+def _has_shifted(before: float, after: float, size_before: int, size_after: int) -> bool:
+    """Whether two rates differ by a large factor, and significantly in a binomial test.
+
+    If the rates were equal, the events would be split between the two cohorts in proportion to
+    their sizes.
+    """
+    if max(before, after) <= _MIN_RATE_RATIO * min(before, after):
         return False
-    then, now = round(before * rows), round(after * patients)
-    fewer, size = (now, patients) if after < before else (then, rows)
-    return bool(bdtr(fewer, then + now, size / (rows + patients)) < _CHANCE)
+    events_before, events_after = round(before * size_before), round(after * size_after)
+    fewer, size = (events_after, size_after) if after < before else (events_before, size_before)
+    return bool(
+        bdtr(fewer, events_before + events_after, size / (size_before + size_after))
+        < _SIGNIFICANCE_LEVEL
+    )

@@ -1,4 +1,4 @@
-"""What moves one patient's log-odds, under the names that the caller knows."""
+"""Explain one patient's score by the effect of each code and covariate on the log-odds."""
 
 import math
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from model_core.scoring.fitted_model import FittedModel
 from score_ehr.features.encoding import Features
 from score_ehr.scoring.patient_score import CodeEffect, CovariateEffect, ScoreExplanation
 
-MOST_CODES = 20
+_MAX_CODES = 20
 
 
 def explain_patient(
@@ -20,11 +20,11 @@ def explain_patient(
     counts: np.ndarray | sparse.csr_array,
     covariates: np.ndarray,
 ) -> ScoreExplanation:
-    """`counts` and `covariates` have one row."""
+    """Explain the score of the single row in `counts` and `covariates`."""
     counts = sparse.csr_array(counts).toarray()
     effects = model.explain(counts, covariates)
     present = np.flatnonzero(counts[0])
-    largest = present[np.argsort(-np.abs(effects.codes[present]), kind="stable")[:MOST_CODES]]
+    largest = present[np.argsort(-np.abs(effects.codes[present]), kind="stable")[:_MAX_CODES]]
     codes = [
         CodeEffect(
             code=features.codes[j], count=int(counts[0, j]), log_odds=float(effects.codes[j])
@@ -33,22 +33,24 @@ def explain_patient(
     ]
     for code in (code for code in codes if code["code"] in names):
         code["name"] = names[code["code"]]
-    described, start = [], 0
+    covariate_effects, start = [], 0
     for covariate in features.covariates:
         columns = slice(start, start + len(covariate.means))
         start = columns.stop
         effect = float(effects.covariates[columns].sum())
-        if len(covariate.means) > 1:  # a category's indicators go to their means together
-            both = np.repeat(covariates, 2, axis=0)
-            both[1, columns] = covariate.means
-            log_odds = model.phenotype(np.repeat(counts, 2, axis=0), both, False, 1).log_odds
+        if len(covariate.means) > 1:  # set all of a category's indicators to their means
+            actual_and_mean = np.repeat(covariates, 2, axis=0)
+            actual_and_mean[1, columns] = covariate.means
+            log_odds = model.phenotype(
+                np.repeat(counts, 2, axis=0), actual_and_mean, False, 1
+            ).log_odds
             effect = float(log_odds[0] - log_odds[1])
         value = covariate.decode(covariates[0, columns].tolist())
-        described.append(CovariateEffect(name=covariate.name, value=value, log_odds=effect))
+        covariate_effects.append(CovariateEffect(name=covariate.name, value=value, log_odds=effect))
     return ScoreExplanation(
         codes=[code for code in codes if math.isfinite(code["log_odds"])],
         covariates=sorted(
-            (effect for effect in described if math.isfinite(effect["log_odds"])),
+            (effect for effect in covariate_effects if math.isfinite(effect["log_odds"])),
             key=lambda effect: -abs(effect["log_odds"]),
         ),
     )

@@ -1,4 +1,4 @@
-"""One patient's Bundle as counts and covariates."""
+"""Turn one patient's FHIR Bundle into counts and covariates."""
 
 import re
 from collections import Counter
@@ -30,7 +30,7 @@ from score_ehr.sources.fhir.resource_index import Person, ResourceIndex
 from score_ehr.spelling import fold_column, starts_with
 from score_ehr.vocabularies import vocabulary_of
 
-_NO_PATIENT = re.compile(r"(Group|Device|Location)/")
+_NON_PATIENT_REFERENCE = re.compile(r"(Group|Device|Location)/")
 
 
 def read_bundle(
@@ -41,36 +41,36 @@ def read_bundle(
     index_date: date | None,
     covariates: Mapping[str, Any],
 ) -> Patient:
-    collection = ResourceIndex(options.time_zone)
-    person = _only_person(bundle, collection)
-    tally = SkippedResources(collection.skipped)
-    warnings = [CohortWarning.incomplete_export(gap) for gap in collection.gaps]
-    record = EventRules(
-        features.counting, features.is_known, features.vocabularies, features.meanings
-    ).events(person.facts, tally)
-    latest = max((e.fact.time for e in record if e.fact.time is not None), default=None)
+    resources = ResourceIndex(options.time_zone)
+    person = _only_person(bundle, resources)
+    skipped = SkippedResources(resources.skipped)
+    warnings = [CohortWarning.incomplete_export(gap) for gap in resources.gaps]
+    all_events = EventRules(
+        features.counting, features.is_known, features.vocabularies, features.model_codes
+    ).events(person.facts, skipped)
+    latest = max((e.fact.time for e in all_events if e.fact.time is not None), default=None)
     index = latest if index_date is None else seconds(index_date)
-    bounds = _bounds(index, index_date is not None, features, options, warnings)
-    events = record if bounds is None else _in_window(record, bounds, tally, warnings)
+    bounds = _window_bounds(index, index_date is not None, features, options, warnings)
+    events = all_events if bounds is None else _in_window(all_events, bounds, skipped, warnings)
     if uncoded := sum(not event.codes and event.fact.kind != "visits" for event in events):
-        tally.skipped[UNCODED] += uncoded
+        skipped.skipped[UNCODED] += uncoded
         warnings.append(
             CohortWarning.unmapped_events(
                 f"{uncoded} resources have no coding, or refer to an absent Medication."
             )
         )
     values, counts_days = _covariates(person, events, index, features, covariates, warnings)
-    warnings += _about_diagnoses(person, record, events, features, anchors)
-    if about_drugs := training_mismatch.about_drugs(tally):
-        warnings.append(CohortWarning.drug_records(about_drugs))
+    warnings += _diagnosis_warnings(person, all_events, events, features, anchors)
+    if drug_message := training_mismatch.about_drugs(skipped):
+        warnings.append(CohortWarning.drug_records(drug_message))
     if features.counting.layout != "fhir" and _depends_on_zone(
-        record, bounds, counts_days or options.count_days
+        all_events, bounds, counts_days or options.count_days
     ):
         warnings.append(CohortWarning.time_zone_unknown(training_mismatch.IN_UTC))
     derivation = Derivation(
         window=as_days(*bounds or (EARLIEST, LATEST)),
         resources_counted=len(events) - uncoded,
-        resources_not_counted=dict(+tally.skipped),
+        resources_not_counted=dict(+skipped.skipped),
     )
     counts = (
         _days_by_code(events, features)
@@ -80,38 +80,40 @@ def read_bundle(
     return Patient(counts, values, person.id, warnings, options.count_days, derivation)
 
 
-def _only_person(bundle: Any, collection: ResourceIndex) -> Person:
+def _only_person(bundle: Any, resources: ResourceIndex) -> Person:
+    """Index the Bundle and return its Patient. Reject a Bundle about anyone else."""
     if at(bundle, "resourceType") != "Bundle":
         raise fhir_error("The body must be a FHIR resource whose resourceType is Bundle.")
-    collection.add(bundle)
-    people, strays = collection.people()
+    resources.add(bundle)
+    people, unassigned = resources.people()
     if len(people) != 1:
         raise fhir_error(f"The Bundle must hold one Patient, and it holds {len(people)}.")
-    for fact in strays:
+    for fact in unassigned:
         if fact.subject and fact.subject.startswith(("Patient/", "urn:")):
             raise fhir_error(
                 f"One of the {fact.kind} is about {quote(fact.subject)}, who is not the Bundle's "
                 "Patient."
             )
-        if fact.subject and _NO_PATIENT.match(fact.subject):
-            collection.skipped["about no patient"] += 1
+        if fact.subject and _NON_PATIENT_REFERENCE.match(fact.subject):
+            resources.skipped["not about a patient"] += 1
         else:
             people[0].facts.append(fact)
     return people[0]
 
 
-def _bounds(
+def _window_bounds(
     index: int | None,
-    is_given: bool,
+    has_index_date: bool,
     features: Features,
     options: CohortOptions,
     warnings: list[Diagnostic],
 ) -> tuple[int, int] | None:
-    if features.counting.stops_at_index and options.window_days_after is None and is_given:
+    """Return the start and end of the window in seconds, or None if the model has no window."""
+    if features.counting.stops_at_index and options.window_days_after is None and has_index_date:
         options = options.model_copy(update={"window_days_after": 0})
     if not options.windowed:
         return None
-    if not is_given:
+    if not has_index_date:
         warnings.append(
             CohortWarning.index_date_assumed(
                 "No index date was given, so the window is around the latest event."
@@ -119,12 +121,11 @@ def _bounds(
         )
     day = np.array([index or 0])
     start, end = window(day, options)
-    if to_come := int(days_to_come(day, end)[0]):
+    if days_left := int(days_to_come(day, end)[0]):
         warnings.append(
             CohortWarning.window_not_over(
-                f"The window ends on {as_days(0, int(end[0]))['end']}, {to_come:,} days from "
-                f"today, so "
-                "the counts are lower than in training."
+                f"The window ends on {as_days(0, int(end[0]))['end']}, {days_left:,} days from "
+                "today, so the counts are lower than in training."
             )
         )
     return int(start[0]), int(end[0])
@@ -133,7 +134,7 @@ def _bounds(
 def _in_window(
     events: list[FhirEvent],
     bounds: tuple[int, int],
-    tally: SkippedResources,
+    skipped: SkippedResources,
     warnings: list[Diagnostic],
 ) -> list[FhirEvent]:
     inside = [e for e in events if e.fact.time is not None and bounds[0] <= e.fact.time < bounds[1]]
@@ -141,7 +142,7 @@ def _in_window(
         warnings.append(
             CohortWarning.undated_events(f"{undated} resources have no date and are not counted.")
         )
-    tally.skipped.update(
+    skipped.skipped.update(
         {"no date": undated, "outside the window": len(events) - len(inside) - undated}
     )
     return inside
@@ -152,10 +153,10 @@ def _covariates(
     events: list[FhirEvent],
     index: int | None,
     features: Features,
-    given: Mapping[str, Any],
+    supplied: Mapping[str, Any],
     warnings: list[Diagnostic],
 ) -> tuple[dict[str, Any], bool]:
-    """Those given and those implied, and whether utilization is among the implied."""
+    """Return the supplied and derived covariates, and whether utilization was derived."""
     age = None
     if person.born is not None and index is not None:
         age = int(completed_years(np.array([person.born]), np.array([index]))[0])
@@ -165,10 +166,10 @@ def _covariates(
         "female": None if person.sex is None else int(person.sex == "female"),
         UTILIZATION: len({e.fact.time // DAY for e in events if e.fact.time is not None}),
     }
-    values, named, counts_days = dict(given), set(map(fold_column, given)), False
+    values, supplied_names, counts_days = dict(supplied), set(map(fold_column, supplied)), False
     for covariate in features.covariates:
         kind = derived_kind(covariate.name)
-        if fold_column(covariate.name) not in named and kind in derived:
+        if fold_column(covariate.name) not in supplied_names and kind in derived:
             values[covariate.name] = derived[kind]
             counts_days |= kind == UTILIZATION
             if kind == UTILIZATION and not covariate.derived:
@@ -176,54 +177,58 @@ def _covariates(
     return values, counts_days
 
 
-def _about_diagnoses(
+def _diagnosis_warnings(
     person: Person,
-    record: list[FhirEvent],
+    all_events: list[FhirEvent],
     counted: list[FhirEvent],
     features: Features,
     anchors: Sequence[str],
 ) -> Iterator[Diagnostic]:
     def anchors_in(events: list[FhirEvent]) -> set[str]:
-        reached = (name for e in events for code in e.codes for name in features.meanings(code))
+        reached = (name for e in events for code in e.codes for name in features.model_codes(code))
         return {
             code
             for code in reached
-            if any(code == a or (a.endswith("*") and starts_with(code, a)) for a in anchors)
+            if any(
+                code == anchor or (anchor.endswith("*") and starts_with(code, anchor))
+                for anchor in anchors
+            )
         }
 
     if has_problem_list_only(person.facts) and not features.counting.problem_list_only:
         yield CohortWarning.problem_list_only(training_mismatch.PROBLEM_LIST)
-    listed = [event for event in record if event.fact.is_problem and event.fact.is_active]
-    if listed and (missed := anchors_in(listed) - anchors_in(counted)):
+    active_problems = [
+        event for event in all_events if event.fact.is_problem and event.fact.is_active
+    ]
+    if active_problems and (missed := anchors_in(active_problems) - anchors_in(counted)):
         yield (
             CohortWarning.anchor_outside_window(
                 "The problem list has an active Condition with an anchor code, "
-                f"{format_examples(sorted(missed))}, "
-                "but it is dated outside the window and is not counted."
+                f"{format_examples(sorted(missed))}, but it is dated outside the window and is "
+                "not counted."
             )
         )
     diagnoses = [code for e in counted if e.fact.kind == "diagnoses" for code in e.codes]
-    foreign = [
+    unrecognised = [
         c
         for c in diagnoses
         if vocabulary_of(c) not in features.vocabularies and not features.is_known(c)
     ]
-    if 2 * len(foreign) > len(diagnoses):
-        systems = sorted({vocabulary_of(code) or "no system" for code in foreign})
+    if 2 * len(unrecognised) > len(diagnoses):
+        systems = sorted({vocabulary_of(code) or "no system" for code in unrecognised})
         yield (
             CohortWarning.unknown_vocabulary(
-                f"{len(foreign)} of {len(diagnoses)} diagnoses are in a vocabulary that the "
-                f"model does "
-                f"not know, {format_examples(systems)}, so the score may be too low. Train with a "
-                f"code map from "
-                "it."
+                f"{len(unrecognised)} of {len(diagnoses)} diagnoses are in a vocabulary that the "
+                f"model does not know, {format_examples(systems)}, so the score may be too low. "
+                "Train with a code map from that vocabulary."
             )
         )
 
 
 def _depends_on_zone(
-    record: list[FhirEvent], bounds: tuple[int, int] | None, counts_days: bool
+    events: list[FhirEvent], bounds: tuple[int, int] | None, counts_days: bool
 ) -> bool:
+    """Whether the counts would differ if the times were read in another time zone."""
     start, end = bounds or (EARLIEST, LATEST)
 
     def outcome(timed: list[tuple[int, FhirEvent]]) -> object:
@@ -232,15 +237,18 @@ def _depends_on_zone(
             {time // DAY for time, _ in inside}
         )
 
-    return training_mismatch.depends_on_zone(record, outcome)
+    return training_mismatch.depends_on_zone(events, outcome)
 
 
 def _days_by_code(events: list[FhirEvent], features: Features) -> Counter[str]:
-    """Under the model's own codes, since several of one day may map to one of those."""
+    """Count the days with each of the model's codes.
+
+    Codes are mapped first, because several codes on one day may map to the same model code.
+    """
     days = {
         (None if event.fact.time is None else event.fact.time // DAY, name)
         for event in events
         for code in event.codes
-        for name in features.meanings(code) or [code]
+        for name in features.model_codes(code) or [code]
     }
     return Counter(sorted(name for _, name in days))

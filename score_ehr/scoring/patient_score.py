@@ -1,4 +1,4 @@
-"""The answer for one patient."""
+"""The result of scoring one patient."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NotRequired
@@ -22,21 +22,24 @@ class CovariateEffect(TypedDict):
 
 
 class ScoreExplanation(TypedDict):
-    """Log-odds, largest first, against the code removed or the covariate at its mean."""
+    """The effects on the log-odds, largest first.
+
+    Each compares the score with that for the code removed, or for the covariate at its mean.
+    """
 
     codes: list[CodeEffect]
     covariates: list[CovariateEffect]
 
 
 class CountedWindow(Window):
-    """The days are known only where the service did the counting."""
+    """The window that was counted. Its dates are known only if the service did the counting."""
 
     days_before: int | None
     days_after: int | None
 
 
 class Counted(TypedDict):
-    """What the model was given, under its own names. An imputed covariate is null."""
+    """The inputs that the model received, under the model's names. An imputed covariate is null."""
 
     counts: dict[str, int]
     covariates: dict[str, float | str | None]
@@ -46,7 +49,7 @@ class Counted(TypedDict):
 
 
 class DriftContribution(NamedTuple):
-    """What a patient adds to the sums that drift is watched by."""
+    """What one patient adds to the totals that are used to detect drift."""
 
     gamma: float
     flagged: bool
@@ -70,7 +73,7 @@ class PatientScore:
     trace: DriftContribution | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        answer: dict[str, Any] = {
+        result: dict[str, Any] = {
             "patient_id": self.patient_id,
             "gamma": self.gamma,
             "predicted_label": self.predicted_label,
@@ -80,9 +83,9 @@ class PatientScore:
             "warnings": self.warnings,
         }
         if self.embedding_sd is not None:
-            answer["embedding_sd"] = self.embedding_sd
+            result["embedding_sd"] = self.embedding_sd
         if self.explanation is not None:
-            answer["explanation"] = self.explanation
+            result["explanation"] = self.explanation
         if self.counted is not None:
-            answer["counted"] = self.counted
-        return answer
+            result["counted"] = self.counted
+        return result

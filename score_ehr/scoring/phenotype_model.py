@@ -1,4 +1,4 @@
-"""A trained model: what a model file and a stored version hold."""
+"""A trained model, as it is stored in a model file or as a version in the service."""
 
 import hashlib
 import math
@@ -28,7 +28,7 @@ from score_ehr.persistence.lineage import Lineage
 from score_ehr.persistence.model_file import FORMAT, Manifest, damaged, pack, unpack
 from score_ehr.report.schema import Report
 from score_ehr.review.training_overlap import ChartSketch
-from score_ehr.scoring.counted_inputs import what_was_counted
+from score_ehr.scoring.counted_inputs import list_counted_inputs
 from score_ehr.scoring.explanation import explain_patient
 from score_ehr.scoring.fhir_bundle import read_bundle
 from score_ehr.scoring.patient_score import DriftContribution, PatientScore, ScoreExplanation
@@ -37,9 +37,9 @@ from score_ehr.spelling import starts_with
 NOT_VALIDATED = (
     "This model has not been validated on reviewed charts: γ ranks patients, and is not yet a risk."
 )
-NO_PREVALENCE = "This model's charts were picked by outcome: γ ranks patients, and is not a risk."
+NO_PREVALENCE = "This model's charts were selected by outcome: γ ranks patients, and is not a risk."
 UNREVIEWED = (
-    "The reviewed charts hold no {}, so this score has not been validated and is not a risk."
+    "The reviewed charts include no {}, so this score has not been validated and is not a risk."
 )
 UNUSUAL = "This patient looks unlike the training cohort, so the score is less certain."
 NOT_CONVERGED = "The computation did not converge for this patient, so the score is approximate."
@@ -53,7 +53,7 @@ class ExpectedInputs(TypedDict):
     mapped_codes: int
     window_days_before: int | None
     window_days_after: int | None
-    # A version that release 0.1.0 stored has none of these.
+    # A version stored by release 0.1.0 lacks the following fields.
     count_days: NotRequired[bool]
     time_zone: NotRequired[str | None]
     counting: NotRequired[dict[str, Any]]
@@ -69,7 +69,11 @@ class ModelDescription(TypedDict):
 
 @dataclass(frozen=True, eq=False)
 class PhenotypeModel:
-    """`state` is that of a fitted `Score`, as `to_state` gives it. Its own report is not used."""
+    """A fitted `Score`, with everything needed to apply it to new patients.
+
+    `state` is the result of `Score.to_state`. The report inside it is ignored in favour of
+    `report`.
+    """
 
     state: tuple[Mapping[str, np.ndarray], Mapping[str, Any]]
     features: Features
@@ -77,13 +81,13 @@ class PhenotypeModel:
     config: TrainingConfig
     report: Report
     lineage: Lineage
-    sketches: Sequence[ChartSketch] = ()  # of the charts that it has learnt from
-    names: Mapping[str, str] = field(default_factory=dict)  # what its codes mean, where known
+    chart_sketches: Sequence[ChartSketch] = ()  # of the ids of the charts it was fitted to
+    names: Mapping[str, str] = field(default_factory=dict)  # the names of its codes, where known
     file_sha256: str | None = None  # if it was read from a file
 
     @cached_property
     def caveat(self) -> str | None:
-        """What every score must say, if no chart has set the level of γ."""
+        """The warning that every score carries if γ has not been calibrated on charts."""
         if "design" not in self.report:  # model format 1 did not record it
             return None
         design = self.report["design"]
@@ -100,8 +104,8 @@ class PhenotypeModel:
         return design["not_covered"] if design else []
 
     @cached_property
-    def unreviewed(self) -> str:
-        """The patients of whom its charts say nothing."""
+    def unreviewed_description(self) -> str:
+        """A phrase for the patients that the reviewed charts do not represent."""
         return "patients with " + " or ".join(self.not_covered)
 
     @property
@@ -118,7 +122,7 @@ class PhenotypeModel:
 
     @cached_property
     def fitted(self) -> FittedModel:
-        """All that scoring needs. `Features` has checked what it is given."""
+        """The parameters for scoring. They skip input checks, which `Features` has done."""
         return import_model(*self.state)
 
     @cached_property
@@ -139,7 +143,7 @@ class PhenotypeModel:
         }
 
     @cached_property
-    def _of_anchors(self) -> frozenset[int]:
+    def _all_anchor_columns(self) -> frozenset[int]:
         return frozenset(j for columns in self.anchor_columns.values() for j in columns)
 
     @property
@@ -165,7 +169,7 @@ class PhenotypeModel:
         )
 
     def describe(self) -> ModelDescription:
-        """What it says of itself, as JSON."""
+        """Return the model's metadata, ready for JSON."""
         return {
             "config": self.config.model_dump(mode="json"),
             "inputs": self.expected_inputs(),
@@ -181,7 +185,7 @@ class PhenotypeModel:
         uncertainty: bool = False,
         counted: bool = False,
     ) -> list[PatientScore | CohortError]:
-        """A score or an error for each patient, in order. No score depends on the others."""
+        """Return a score or an error for each patient, in order. Patients are independent."""
         results: dict[int, PatientScore | CohortError] = {}
         valid: dict[int, EncodedPatient] = {}
         for position, patient in enumerate(patients):
@@ -196,32 +200,42 @@ class PhenotypeModel:
         for position, encoded in valid.items():
             derivation, score = patients[position].derivation, results[position]
             if (counted or derivation) and isinstance(score, PatientScore):
-                score.counted = what_was_counted(self.features, self.config, encoded, derivation)
+                score.counted = list_counted_inputs(self.features, self.config, encoded, derivation)
         return [results[position] for position in range(len(patients))]
 
     def _score(
-        self, patients: list[EncodedPatient], ids: list[str | None], explain: bool, spread: bool
+        self,
+        patients: list[EncodedPatient],
+        ids: list[str | None],
+        explain: bool,
+        uncertainty: bool,
     ) -> list[PatientScore | CohortError]:
         covariates = np.array([patient.covariates for patient in patients])
-        found = self.fitted.phenotype(self.features.stack(patients), covariates, spread, None)
-        gammas, embeddings = found.gamma.tolist(), found.embedding.tolist()
-        flags = self.cutoff.flags(found.log_odds).tolist()
-        spreads = None if found.embedding_sd is None else found.embedding_sd.tolist()
+        phenotypes = self.fitted.phenotype(
+            self.features.stack(patients), covariates, uncertainty, None
+        )
+        gammas, embeddings = phenotypes.gamma.tolist(), phenotypes.embedding.tolist()
+        flags = self.cutoff.flags(phenotypes.log_odds).tolist()
+        embedding_sds = (
+            None if phenotypes.embedding_sd is None else phenotypes.embedding_sd.tolist()
+        )
         scores: list[PatientScore | CohortError] = []
         for row, patient in enumerate(patients):
-            gamma, embedding_sd = gammas[row], spreads and spreads[row]
+            gamma, embedding_sd = gammas[row], embedding_sds and embedding_sds[row]
             if not math.isfinite(gamma + sum(embeddings[row]) + sum(embedding_sd or ())):
                 scores.append(CohortError(NOT_FINITE, "counts"))
                 continue
             if self.caveat:
                 patient.warnings.append(ModelWarning.not_validated(self.caveat))
-            if found.unreviewed[row]:
+            if phenotypes.unreviewed[row]:
                 patient.warnings.append(
-                    CohortWarning.unreviewed_patients(UNREVIEWED.format(self.unreviewed))
+                    CohortWarning.unreviewed_patients(
+                        UNREVIEWED.format(self.unreviewed_description)
+                    )
                 )
-            if not found.converged[row]:
+            if not phenotypes.converged[row]:
                 patient.warnings.append(ModelWarning.not_converged(NOT_CONVERGED))
-            if found.unusual[row]:
+            if phenotypes.unusual[row]:
                 patient.warnings.append(CohortWarning.unusual_patients(UNUSUAL))
             scores.append(
                 PatientScore(
@@ -237,8 +251,8 @@ class PhenotypeModel:
                     trace=DriftContribution(
                         gamma,
                         flags[row],
-                        *patient.present,
-                        self._of_anchors.intersection(patient.columns),
+                        *patient.presence_counts,
+                        self._all_anchor_columns.intersection(patient.columns),
                     ),
                 )
             )
@@ -256,7 +270,7 @@ class PhenotypeModel:
         covariates: Mapping[str, Any] | None = None,
         time_zone: str | None = None,
     ) -> Patient:
-        """`covariates` supplies those that a Bundle does not imply, and overrides those it does."""
+        """Count a FHIR Bundle. `covariates` adds to or overrides those derived from it."""
         options = self.config.model_copy(update={"time_zone": time_zone or self.config.time_zone})
         return read_bundle(
             bundle, self.features, self.anchors, options, index_date, covariates or {}
@@ -275,7 +289,7 @@ class PhenotypeModel:
             report=dict(self.report),
             lineage=self.lineage,
             patterns=list(self.features.patterns),
-            sketches=list(self.sketches),
+            sketches=list(self.chart_sketches),
             counting=self.features.counting,
             names=dict(self.names),
         )
@@ -295,7 +309,7 @@ class PhenotypeModel:
         )
         blank = Patient({}, dict.fromkeys(covariate.name for covariate in manifest.covariates))
         try:
-            # Format 1 has its anchors by name alone.
+            # Model format 1 stores only the names of the anchors.
             anchors = [manifest.codes.index(anchor) for anchor in manifest.anchors]
             values = dict(manifest.score)
             values.setdefault("anchors", anchors)
@@ -310,10 +324,10 @@ class PhenotypeModel:
                 manifest.names,
                 hashlib.sha256(data).hexdigest(),
             )
-            # Scoring proves that the arrays fit the codes and covariates, and give a number.
+            # A trial score checks that the arrays match the features and give a finite result.
             (trial,) = model.score_patients([blank])
             if isinstance(trial, CohortError):
-                raise ValueError("its parameters give no score")
+                raise ValueError("its parameters do not give a finite score")
         except (ValueError, LookupError, TypeError) as error:
             raise damaged(str(error)) from None
         return model

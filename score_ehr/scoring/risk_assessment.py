@@ -1,4 +1,4 @@
-"""Answers as FHIR R4 resources."""
+"""Express scores and errors as FHIR R4 resources."""
 
 import re
 from datetime import UTC, datetime
@@ -27,7 +27,10 @@ _ISSUE_TYPES = {
 def risk_assessment(
     score: PatientScore, *, model: str, version: int, counted: bool = False
 ) -> dict[str, Any]:
-    """It has the window and the totals; with `counted`, each count and covariate too."""
+    """Return a score as a RiskAssessment, with its window and totals.
+
+    With `counted`, it also lists item count and covariate.
+    """
     side = "at or above" if score.predicted_label else "below"
     notes = list(score.warnings)
     if score.unknown_codes:
@@ -49,16 +52,20 @@ def risk_assessment(
         ],
     }
     if score.counted is not None:
-        assessment["basis"] = [{"display": _basis(score.counted)}]
-        assessment["extension"] = [{"url": COUNTED, "extension": _parts(score.counted, counted)}]
+        assessment["basis"] = [{"display": _describe_basis(score.counted)}]
+        assessment["extension"] = [
+            {"url": COUNTED, "extension": _counted_extensions(score.counted, counted)}
+        ]
     if notes:  # FHIR allows no empty array
         assessment["note"] = [{"text": note} for note in notes]
     return assessment
 
 
-def _basis(counted: Counted) -> str:
+def _describe_basis(counted: Counted) -> str:
+    """Summarise in words which resources were counted."""
     start, end = counted["window"]["start"], counted["window"]["end"]
-    when = " ".join([f"from {start}"] * bool(start) + [f"up to {end}"] * bool(end)) or "of any date"
+    limits = [f"{words} {day}" for words, day in (("from", start), ("up to", end)) if day]
+    when = " ".join(limits) or "of any date"
     counts, skipped = counted["counts"], sum(counted.get("resources_not_counted", {}).values())
     return (
         f"{counted.get('resources_counted', 0):,} resources {when}, which give a total count of "
@@ -67,20 +74,23 @@ def _basis(counted: Counted) -> str:
     )
 
 
-def _parts(counted: Counted, in_full: bool) -> list[dict[str, Any]]:
-    def named(url: str, name: str, value: float | str | None) -> dict[str, Any]:
+def _counted_extensions(counted: Counted, list_values: bool) -> list[dict[str, Any]]:
+    """Return the sub-extensions that describe what was counted."""
+
+    def named_value(url: str, name: str, value: float | str | None) -> dict[str, Any]:
         kind = "valueString" if isinstance(value, str) else "valueDecimal"
-        parts = [
-            {"url": "name", "valueString": name},
-            *[{"url": "value", kind: value}] * (value is not None),
-        ]
+        parts: list[dict[str, Any]] = [{"url": "name", "valueString": name}]
+        if value is not None:
+            parts.append({"url": "value", kind: value})
         return {"url": url, "extension": parts}
 
     window, counts = counted["window"], counted["counts"]
     period = {
         side: day for side, day in (("start", window["start"]), ("end", window["end"])) if day
     }
-    parts: list[dict[str, Any]] = [{"url": "window", "valuePeriod": period}] * bool(period)
+    parts: list[dict[str, Any]] = []
+    if period:
+        parts.append({"url": "window", "valuePeriod": period})
     totals = {
         "resources": counted.get("resources_counted", 0),
         "codes": len(counts),
@@ -88,11 +98,12 @@ def _parts(counted: Counted, in_full: bool) -> list[dict[str, Any]]:
     }
     parts += [{"url": url, "valueInteger": number} for url, number in totals.items()]
     parts += [
-        named("notCounted", *each) for each in counted.get("resources_not_counted", {}).items()
+        named_value("notCounted", *item)
+        for item in counted.get("resources_not_counted", {}).items()
     ]
-    if in_full:
-        parts += [named("count", *each) for each in counts.items()]
-        parts += [named("covariate", *each) for each in counted["covariates"].items()]
+    if list_values:
+        parts += [named_value("count", *item) for item in counts.items()]
+        parts += [named_value("covariate", *item) for item in counted["covariates"].items()]
     return parts
 
 
@@ -111,5 +122,5 @@ def operation_outcome(message: str, *, status: int, field: str | None = None) ->
     if field == "bundle":
         issue["expression"] = ["Bundle"]
     elif field:  # `expression` is for FHIRPath only
-        issue["details"] = {"text": f"At fault: {field}"}
+        issue["details"] = {"text": f"Invalid field: {field}"}
     return {"resourceType": "OperationOutcome", "issue": [issue]}

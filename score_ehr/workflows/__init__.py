@@ -1,1 +1,1 @@
-"""Whole tasks on files: inspect, train, predict, evaluate, recalibrate and sample."""
+"""Complete tasks on files: inspect, train, predict, evaluate, recalibrate and sample."""

@@ -1,4 +1,4 @@
-"""The coded records of a few rows, as a reviewer reads them."""
+"""Collect the coded records that reviewers see for their charts."""
 
 import numpy as np
 import polars as pl
@@ -12,7 +12,7 @@ from score_ehr.options import CohortOptions
 from score_ehr.spelling import Spellings
 from score_ehr.workflows.read_cohort import read_cohort
 
-MOST_CODES = 2000
+_MAX_CODES = 2000
 
 
 class RecordedCode(TypedDict):
@@ -22,7 +22,7 @@ class RecordedCode(TypedDict):
 
 
 class ChartRecord(TypedDict):
-    """The commonest codes first, under the cohort's own names for them. No anchor stands out."""
+    """One chart's codes, most frequent first, as the cohort spells them. Anchors are not marked."""
 
     covariates: dict[str, str | None]
     window: Window | None
@@ -32,12 +32,14 @@ class ChartRecord(TypedDict):
 def chart_records(
     files: CohortFiles, options: CohortOptions, keys: pl.DataFrame, limits: ReadLimits
 ) -> list[ChartRecord]:
-    """`keys` has the id of each row wanted, and its index date if the cohort has those."""
+    """Return a record for each row of `keys`, which has the id and any index date."""
     context = ReadContext(options, limits, labels="unread")
     cohort = read_cohort(files, context)
-    own = cohort.patient_rows.keys()
-    first = own.with_row_index("_row").unique(own.columns, keep="first")
-    rows = keys.join(first, own.columns, "left", maintain_order="left")["_row"].to_numpy()
+    cohort_keys = cohort.patient_rows.keys()
+    first_rows = cohort_keys.with_row_index("_row").unique(cohort_keys.columns, keep="first")
+    rows = keys.join(first_rows, cohort_keys.columns, "left", maintain_order="left")[
+        "_row"
+    ].to_numpy()
     cohort = cohort.take(rows)
     ignored = set(map(Spellings.of(cohort.codes).get, options.ignore))
     names = find_code_names(
@@ -60,7 +62,7 @@ def chart_records(
                 window=bounds and as_days(int(bounds[0][row]), int(bounds[1][row])),
                 codes=[
                     RecordedCode(code=code, name=names.get(code), count=int(-count))
-                    for count, code in pairs[:MOST_CODES]
+                    for count, code in pairs[:_MAX_CODES]
                     if code not in ignored
                 ],
             )

@@ -1,4 +1,4 @@
-"""A trained model on new charts: measure it, or make a version at their level."""
+"""Evaluate a trained model on new charts."""
 
 from typing import cast
 
@@ -18,9 +18,9 @@ from score_ehr.workflows.input_errors import as_cohort_errors
 from score_ehr.workflows.scoring_input import ScoringInput, read_for_scoring
 from score_ehr.workflows.training_input import (
     RowArguments,
-    about_rows,
     count_answers,
     require_both_classes,
+    row_arguments,
 )
 
 
@@ -56,27 +56,28 @@ def cohort_arguments(data: ScoringInput) -> CohortArguments:
         "X": data.encoded.counts,
         "y": data.patient_rows.known_labels(),
         "covariates": data.encoded.covariates,
-        **about_rows(data.patient_rows, data.model.features, data.context),
+        **row_arguments(data.patient_rows, data.model.features, data.context),
     }
 
 
 def check_charts(data: ScoringInput, files: CohortFiles) -> None:
+    """Require both cases and controls, and warn if the model was fitted to these charts."""
     labels, context, model = data.patient_rows.known_labels(), data.context, data.model
-    known = labels != UNLABELLED
-    unsure, column = (
-        (data.patient_rows.answers() == UNSURE).sum(),
-        context.column_names("label")[0][0],
+    is_labelled = labels != UNLABELLED
+    unsure = (data.patient_rows.answers() == UNSURE).sum()
+    column = context.column_names("label")[0][0]
+    require_both_classes(
+        int(is_labelled.sum()), int(labels[is_labelled].sum()), int(unsure), column
     )
-    require_both_classes(int(known.sum()), int(labels[known].sum()), int(unsure), column)
-    ids = data.patient_rows.ids.filter(known)
-    if repeated := max((sketch.repeated(ids) for sketch in model.sketches), default=0):
+    ids = data.patient_rows.ids.filter(is_labelled)
+    if repeated := max((sketch.repeated(ids) for sketch in model.chart_sketches), default=0):
         context.warn(
             CohortWarning.trained_on_these_charts,
             f"About {repeated:,} of these {ids.n_unique():,} patients have the id of a chart that "
-            "the model learnt from, so the figures may flatter it. Blank those labels.",
+            "the model was fitted to, so the metrics may be too optimistic. Remove those labels.",
         )
     if files.digests().items() <= model.lineage["files"].items():
         context.warn(
             CohortWarning.training_data,
-            "This is the file that the model was trained on, so these figures may flatter it.",
+            "This is the file that the model was trained on, so the metrics may be too optimistic.",
         )

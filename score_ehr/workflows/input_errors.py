@@ -1,4 +1,4 @@
-"""The statistics' refusals, as refusals of the cohort."""
+"""Convert the input errors of `model_core` into cohort errors."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

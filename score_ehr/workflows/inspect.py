@@ -1,4 +1,4 @@
-"""The dry run: how files were understood, with no fit."""
+"""A dry run of training: report how the files were understood, without fitting a model."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -82,14 +82,14 @@ def inspect_files(
     *,
     limits: ReadLimits = ReadLimits(),  # noqa: B008
 ) -> Inspection:
-    """Whatever training would refuse is reported as the problem; only a limit is raised."""
+    """Describe the files. An input error is returned as `problem`, but a `LimitError` is raised."""
     config = config or TrainingConfig()
     context = ReadContext(config, limits)
     layout: str | None = None
     columns: list[ColumnProfile] = []
-    with suppress(CohortError):  # reading the files in full meets the same fault
+    with suppress(CohortError):  # the full read below reports the same error
         layout, columns = profile_columns(files, context)
-    found = Inspection(
+    inspection = Inspection(
         ok=True,
         problem=None,
         layout=layout,
@@ -107,27 +107,30 @@ def inspect_files(
     cohort = None
     try:
         cohort = read_cohort(files, context)
-        found["layout"], found["summary"] = cohort.layout, _partial_summary(cohort.layout, cohort)
-        check_classes(_describe(cohort, files, context, found), config)
+        inspection["layout"], inspection["summary"] = (
+            cohort.layout,
+            _partial_summary(cohort.layout, cohort),
+        )
+        check_classes(_prepare_and_describe(cohort, files, context, inspection), config)
     except LimitError:
         raise
     except CohortError as error:
-        found["ok"] = False
-        found["problem"] = InputProblem(
+        inspection["ok"] = False
+        inspection["problem"] = InputProblem(
             message=error.message, field=error.field, row=error.row, column=error.column
         )
-        found["summary"]["problem"] = error.message
-        if not found["codes"]:
+        inspection["summary"]["problem"] = error.message
+        if not inspection["codes"]:
             with suppress(CohortError):
-                found["codes"] = _codes_regardless(cohort, files, context, found)
-    found["warnings"] = context.warnings
-    found["account"] = context.account.entries()
-    found["files"] = list(context.log.files.values())
-    return found
+                inspection["codes"] = _codes_of_rejected_files(cohort, files, context, inspection)
+    inspection["warnings"] = context.warnings
+    inspection["account"] = context.account.entries()
+    inspection["files"] = list(context.log.files.values())
+    return inspection
 
 
 def _partial_summary(layout: str | None, cohort: Cohort | None) -> InspectionSummary:
-    """What is known before the model's codes have been selected."""
+    """Return the counts that are known before the model's codes have been selected."""
     summary = InspectionSummary(
         layout=layout,
         rows=None,
@@ -148,25 +151,28 @@ def _partial_summary(layout: str | None, cohort: Cohort | None) -> InspectionSum
     return summary
 
 
-def _describe(
-    cohort: Cohort, files: CohortFiles, context: ReadContext, found: Inspection
+def _prepare_and_describe(
+    cohort: Cohort, files: CohortFiles, context: ReadContext, inspection: Inspection
 ) -> TrainingInput:
+    """Prepare the training input, and add what it shows to `inspection`."""
     data = prepare_training_input(cohort, files, context)
-    found["summary"] = cast(InspectionSummary, data.summary)
-    found["codes"] = _summarise(data.features.codes, data.encoded.counts, data.names)
-    found["anchors"] = data.matched_anchors()
-    found["covariates"] = [covariate.describe() for covariate in data.features.covariates]
+    inspection["summary"] = cast(InspectionSummary, data.summary)
+    inspection["codes"] = _summarise_codes(data.features.codes, data.encoded.counts, data.names)
+    inspection["anchors"] = data.matched_anchors()
+    inspection["covariates"] = [covariate.describe() for covariate in data.features.covariates]
     if data.embeddings is not None:
         covered = int(np.isfinite(data.embeddings[:, 0]).sum())
-        found["embedding_coverage"] = EmbeddingCoverage(covered=covered, codes=len(data.embeddings))
+        inspection["embedding_coverage"] = EmbeddingCoverage(
+            covered=covered, codes=len(data.embeddings)
+        )
     return data
 
 
-def _codes_regardless(
-    cohort: Cohort | None, files: CohortFiles, context: ReadContext, found: Inspection
+def _codes_of_rejected_files(
+    cohort: Cohort | None, files: CohortFiles, context: ReadContext, inspection: Inspection
 ) -> list[CodeSummary]:
-    """The codes of refused files, so that anchors can be picked while the rest is put right."""
-    suggested = found["suggested_config"]
+    """List the codes of rejected files, so that a user can choose anchors while fixing them."""
+    suggested = inspection["suggested_config"]
     lenient = {
         "id": suggested["id"],
         "ignore": [*suggested["ignore"], *suggested["covariates"], suggested["label"]],
@@ -175,14 +181,18 @@ def _codes_regardless(
             for name in ("anchors", "covariates", "log_covariates", "text_covariates", "subgroups")
         },
     }
-    again = ReadContext(context.options.model_copy(update=lenient), context.limits, labels="unread")
-    cohort = cohort or read_cohort(files, again)
-    features = select_features(cohort, again).features
-    names = find_code_names(features.codes, files.code_names, cohort, again)
-    return _summarise(features.codes, features.encode_cohort(cohort, again).counts, names)
+    lenient_context = ReadContext(
+        context.options.model_copy(update=lenient), context.limits, labels="unread"
+    )
+    cohort = cohort or read_cohort(files, lenient_context)
+    features = select_features(cohort, lenient_context).features
+    names = find_code_names(features.codes, files.code_names, cohort, lenient_context)
+    return _summarise_codes(
+        features.codes, features.encode_cohort(cohort, lenient_context).counts, names
+    )
 
 
-def _summarise(
+def _summarise_codes(
     codes: Sequence[str], counts: sparse.csr_array, names: dict[str, str]
 ) -> list[CodeSummary]:
     rows = np.bincount(counts.indices, minlength=len(codes))

@@ -1,4 +1,4 @@
-"""The files of a cohort, each given its part: events or counts, patients, charts."""
+"""Open a cohort's files and determine the role of each: events or counts, patients, charts."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -39,25 +39,25 @@ class OpenFiles:
 def open_cohort(files: CohortFiles, context: ReadContext) -> Iterator[OpenFiles]:
     with ExitStack() as stack:
 
-        def table_of(file: File, role: str) -> Table:
+        def open_file(file: File, role: str) -> Table:
             return open_shards(
                 stack.enter_context(open_members(file, role, context.limits)), role, context
             )
 
         members = stack.enter_context(open_members(files.cohort, "cohort", context.limits))
-        beside = list(filter(_holds_labels, members)) if members[1:] else []
-        members = [member for member in members if not (beside and _holds_labels(member))]
+        label_files = list(filter(_is_label_file, members)) if members[1:] else []
+        members = [member for member in members if not (label_files and _is_label_file(member))]
         cohort = SourceFiles(members, context)
         layout, source_type = _detect_layout(cohort)
         table = cohort.table if source_type.is_single_table else None
         if files.patients is None:
-            patients = _labels_beside(beside, context)
+            patients = _open_bundled_labels(label_files, context)
         else:
-            patients = table_of(files.patients, "patients")
+            patients = open_file(files.patients, "patients")
             context.account.skip(
-                "cohort", "files", [m.part for m in beside], "a patients file was given"
+                "cohort", "files", [m.part for m in label_files], "a patients file was given"
             )
-        charts = [] if files.charts is None else [table_of(files.charts, "charts")]
+        charts = [] if files.charts is None else [open_file(files.charts, "charts")]
         choose_ids([*filter(None, (table, patients)), *charts], context, source_type.id_column)
         if table and patients and (source_type.is_precounted or _lacks_covariates(patients, table)):
             # The cohort's table defines the rows, so the patients file can only add to them.
@@ -81,29 +81,34 @@ def _lacks_covariates(patients: Table, cohort: Table) -> bool:
     )
 
 
-def _holds_labels(member: InputFile) -> bool:
+def _is_label_file(member: InputFile) -> bool:
+    """Whether a file in a folder or archive is a label file, judging by its path."""
     path = PurePosixPath(member.part.lower())
-    # An archive's own folder may be called anything.
+    # Only the nearest folders are checked, because an archive's top folder may have any name.
     is_shard = "labels" in path.parent.parts[-3:] and "data" not in path.parent.parts[-2:]
     is_shard = is_shard and path.suffix == ".parquet" and "metadata" not in path.parent.parts
-    is_named = path.name.startswith(("label", "patients.")) and "json" not in path.name
-    return is_data(member) and (is_named or is_shard)
+    has_label_name = path.name.startswith(("label", "patients.")) and "json" not in path.name
+    return is_data(member) and (has_label_name or is_shard)
 
 
-def _labels_beside(files: list[InputFile], context: ReadContext) -> Table | None:
-    named = [
+def _open_bundled_labels(files: list[InputFile], context: ReadContext) -> Table | None:
+    """Open the label files that came inside the cohort's folder or archive, as one table."""
+    outside_label_folder = [
         file for file in files if "labels" not in PurePosixPath(file.part.lower()).parent.parts
     ]
     context.account.skip(
-        "cohort", "files", [f.part for f in files if named and f not in named], "other labels"
+        "cohort",
+        "files",
+        [f.part for f in files if outside_label_folder and f not in outside_label_folder],
+        "other labels",
     )
-    files = named or files
+    files = outside_label_folder or files
     if not files:
         return None
     folders = {
         tuple(p for p in PurePosixPath(f.part).parent.parts if p not in SPLITS) for f in files
     }
-    are_shards = not named and all(
+    are_shards = not outside_label_folder and all(
         PurePosixPath(f.part).stem.strip("part-_0123456789") in ("", *SPLITS) for f in files
     )
     if files[1:] and not (are_shards and len(folders) == 1):

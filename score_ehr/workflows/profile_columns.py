@@ -1,4 +1,4 @@
-"""What the columns of a table seem to be, before anyone has said which is which."""
+"""Guess the kind and role of each column of a table, and suggest a config from them."""
 
 import re
 from dataclasses import replace
@@ -33,11 +33,13 @@ Kind = Literal["id", "label", "count", "number", "category", "date", "text", "em
 Role = Literal[
     "id", "label", "covariate", "code", "ignored", "index_date", "sampling", "subgroup", "unused"
 ]
-_ROWS = 2000
-_USUAL_COVARIATES = re.compile(
+_PROFILED_ROWS = 2000
+_COMMON_COVARIATE_NAMES = re.compile(
     r"(?i)age(_.*)?|sex|gender|(fe)?male|race|ethnicity|.*utili[sz]ation"
 )
-_USUAL_LABELS = re.compile(r"(?i)(.*[_ ])?label|outcome|(is.?)?case|phenotype|gold([_ ].*)?|y")
+_COMMON_LABEL_NAMES = re.compile(
+    r"(?i)(.*[_ ])?label|outcome|(is.?)?case|phenotype|gold([_ ].*)?|y"
+)
 
 
 class ColumnProfile(TypedDict):
@@ -58,17 +60,18 @@ class SuggestedConfig(TypedDict):
 
 
 def profile_columns(files: CohortFiles, context: ReadContext) -> tuple[str, list[ColumnProfile]]:
-    """The layout, and the columns that can be a label or a covariate, from their first rows."""
+    """Return the layout, and profile the first rows of each possible label or covariate column."""
     context = replace(context, log=replace(context.log, account=Account()))
     with open_cohort(files, context) as opened:
         columns: list[ColumnProfile] = []
         for table in filter(None, (opened.patients or opened.table, *opened.charts[:1])):
-            named = {fold_column(column["name"]) for column in columns}
-            found = _profile_table(table, opened, context)
+            seen_names = {fold_column(column["name"]) for column in columns}
+            profiles = _profile_table(table, opened, context)
             columns += [
                 c
-                for c in found
-                if fold_column(c["name"]) not in named and (c["role"] != "id" or not named)
+                for c in profiles
+                if fold_column(c["name"]) not in seen_names
+                and (c["role"] != "id" or not seen_names)
             ]
         present = {derived_kind(column["name"]) for column in columns}
         chosen = set(map(derived_kind, context.options.covariate_names))
@@ -85,18 +88,20 @@ def profile_columns(files: CohortFiles, context: ReadContext) -> tuple[str, list
 
 def _profile_table(table: Table, opened: OpenFiles, context: ReadContext) -> list[ColumnProfile]:
     options = context.options
-    named: dict[int | None, Role] = {table.find(name): "ignored" for name in options.ignore}
-    named |= {table.find(name): "sampling" for name in (SAMPLING_WEIGHT, SAMPLING_STRATUM)}
-    named |= {table.find(name): "subgroup" for name in options.subgroups}
-    named |= {table.find(name): "covariate" for name in options.covariate_names}
-    named[find_index_date(table)] = "index_date"
-    named[find_label(table)] = "label"
-    named[table.find(*ID_NAMES) if table.id_position is None else table.id_position] = "id"
-    free = [
-        position for position, name in enumerate(table.header) if name and position not in named
+    roles: dict[int | None, Role] = {table.find(name): "ignored" for name in options.ignore}
+    roles |= {table.find(name): "sampling" for name in (SAMPLING_WEIGHT, SAMPLING_STRATUM)}
+    roles |= {table.find(name): "subgroup" for name in options.subgroups}
+    roles |= {table.find(name): "covariate" for name in options.covariate_names}
+    roles[find_index_date(table)] = "index_date"
+    roles[find_label(table)] = "label"
+    roles[table.find(*ID_NAMES) if table.id_position is None else table.id_position] = "id"
+    unassigned = [
+        position for position, name in enumerate(table.header) if name and position not in roles
     ]
-    named |= {
-        position: "unused" for position in bookkeeping_columns(table, free) if table is opened.table
+    roles |= {
+        position: "unused"
+        for position in bookkeeping_columns(table, unassigned)
+        if table is opened.table
     }
     skipped = {table.find(name) for name in options.ignore if table.header_row is None}
     if table is opened.table:
@@ -109,27 +114,36 @@ def _profile_table(table: Table, opened: OpenFiles, context: ReadContext) -> lis
     batch = table.peek(positions) if positions else None
     if batch is None:
         return []
-    other: Role = "code" if opened.source_type.is_precounted and table is opened.table else "unused"
-    first_rows = np.arange(min(_ROWS, len(batch.rows)))
-    return [_profile(batch.column(p).take(first_rows), named.get(p, other)) for p in positions]
+    default_role: Role = (
+        "code" if opened.source_type.is_precounted and table is opened.table else "unused"
+    )
+    first_rows = np.arange(min(_PROFILED_ROWS, len(batch.rows)))
+    return [
+        _profile_column(batch.column(p).take(first_rows), roles.get(p, default_role))
+        for p in positions
+    ]
 
 
-def _profile(column: Column, role: Role) -> ColumnProfile:
-    given = column.text.filter(~column.missing())
-    values = Column(column.name, given.unique(), None, column.origin)
+def _profile_column(column: Column, role: Role) -> ColumnProfile:
+    cells = column.text.filter(~column.missing())
+    values = Column(column.name, cells.unique(), None, column.origin)
     flags = to_flags(values)
-    binary = len(given) > 0 and bool(flags.is_in([0.0, 1.0]).fill_null(False).all())
+    binary = len(cells) > 0 and bool(flags.is_in([0.0, 1.0]).fill_null(False).all())
     return ColumnProfile(
         name=column.name,
-        kind="id" if role == "id" else "label" if role == "label" else _kind(values, len(given)),
-        blank=len(column.text) - len(given),
+        kind="id"
+        if role == "id"
+        else "label"
+        if role == "label"
+        else _guess_kind(values, len(cells)),
+        blank=len(column.text) - len(cells),
         distinct=len(values.text),
         binary=binary,
         role=role,
     )
 
 
-def _kind(values: Column, rows: int) -> Kind:
+def _guess_kind(values: Column, rows: int) -> Kind:
     if not rows:
         return "empty"
     numbers = to_numbers(values)
@@ -154,33 +168,38 @@ def _are_dates(text: pl.Series) -> bool:
 
 
 def suggest_config(columns: list[ColumnProfile], context: ReadContext) -> SuggestedConfig:
-    """A starting point under which the table can be read."""
+    """Suggest a config with which the table can be read, as a starting point for the user."""
     options = context.options
     by_role = {column["role"]: column["name"] for column in columns}
-    free = [column for column in columns if column["role"] in ("code", "unused")]
-    possible = (c["name"] for c in free if c["distinct"] and c["kind"] in ("count", "text"))
-    id_column = by_role.get("id") or next(possible, options.id)
-    free = [column for column in free if column["name"] != id_column]
-    # By its name only: sex is as binary as a label, and a model of it would look good.
-    candidates = (c["name"] for c in free if c["binary"] and _USUAL_LABELS.fullmatch(c["name"]))
-    label = by_role.get("label") or next(candidates, options.label)
+    unassigned = [column for column in columns if column["role"] in ("code", "unused")]
+    possible_ids = (
+        c["name"] for c in unassigned if c["distinct"] and c["kind"] in ("count", "text")
+    )
+    id_column = by_role.get("id") or next(possible_ids, options.id)
+    unassigned = [column for column in unassigned if column["name"] != id_column]
+    # Being binary is not enough: sex is binary too, and a model of sex would appear accurate.
+    possible_labels = (
+        c["name"] for c in unassigned if c["binary"] and _COMMON_LABEL_NAMES.fullmatch(c["name"])
+    )
+    label = by_role.get("label") or next(possible_labels, options.label)
     covariates = [column["name"] for column in columns if column["role"] == "covariate"]
     ignore = list(options.ignore)
-    for column in (column for column in free if column["name"] != label):
+    for column in (column for column in unassigned if column["name"] != label):
         name, kind = column["name"], column["kind"]
         usable = kind in ("count", "number", "category")
-        if usable and _USUAL_COVARIATES.fullmatch(name):
+        if usable and _COMMON_COVARIATE_NAMES.fullmatch(name):
             covariates.append(name)
         elif column["role"] == "code" and (
             kind not in ("count", "empty") or NOT_A_CODE.fullmatch(name)
         ):
             ignore.append(name)
-    counted = {c["name"] for c in columns if c["kind"] == "count" or not c["distinct"]}
+    count_columns = {c["name"] for c in columns if c["kind"] == "count" or not c["distinct"]}
     logged = set(map(fold_column, options.log_covariates))
     log = [
         name
         for name in covariates
-        if fold_column(name) in logged or (name in counted and re.search("(?i)utili[sz]", name))
+        if fold_column(name) in logged
+        or (name in count_columns and re.search("(?i)utili[sz]", name))
     ]
     return SuggestedConfig(
         id=id_column, label=label, covariates=covariates, log_covariates=log, ignore=ignore

@@ -39,7 +39,7 @@ def recalibrate_model(
     """
     targets = {name: getattr(options, name) for name in ("prevalence", *_THRESHOLD_OPTIONS)}
     parent = _describe_parent(model, files, options, known_as)
-    sketches = list(model.sketches)
+    sketches = list(model.chart_sketches)
     arguments = dict(targets)
     file_warnings: list[Diagnostic] = []
     chart_counts: dict[str, object] = {}
@@ -82,7 +82,7 @@ def recalibrate_model(
         config=config,
         report=cast(Report, report),  # `Score` keeps the fields that it does not know
         lineage=lineage,
-        sketches=sketches,
+        chart_sketches=sketches,
         file_sha256=None,
     )
 

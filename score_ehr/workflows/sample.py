@@ -1,4 +1,4 @@
-"""Draw a cohort's charts for review, as a table that comes back with its labels."""
+"""Draw charts for review, as a table in which the reviewers enter their labels."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -25,12 +25,12 @@ from score_ehr.workflows.read_cohort import read_cohort
 from score_ehr.workflows.scoring_input import read_for_scoring
 from score_ehr.workflows.training_input import prepare_training_input
 
-_SOLVED_BY_REVIEW = (ModelWarning.not_validated.name, CohortWarning.unreviewed_patients.name)
+_RESOLVED_BY_REVIEW = (ModelWarning.not_validated.name, CohortWarning.unreviewed_patients.name)
 
 
 @dataclass(frozen=True)
 class DrawnCharts:
-    """`table` has the `new` charts, shuffled, and then those of earlier rounds."""
+    """`table` has the `new` charts in random order, followed by those of earlier rounds."""
 
     table: pl.DataFrame
     new: int
@@ -55,65 +55,70 @@ def sample_file(
     limits: ReadLimits = ReadLimits(),  # noqa: B008
     progress: Progress | None = None,
 ) -> DrawnCharts:
-    """In strata of the model's γ, or else of γ from the anchors alone."""
+    """Draw charts stratified by the model's γ or, without a model, by γ from the anchors."""
     if model is None:
-        cohort, context, gamma = _by_anchors(files, config, limits, progress)
+        cohort, context, gamma = _score_by_anchors(files, config, limits, progress)
     else:
         data = read_for_scoring(model, files, config, limits, progress, labels="optional")
         cohort, context = data.cohort, data.context
         gamma = data.gamma(np.arange(len(data.patient_rows.ids)))
     patient_rows = cohort.patient_rows
-    # Rows that a worksheet cannot tell apart are drawn together.
+    # Rows with the same id and index date look the same in a worksheet, so they are one chart.
     keys = patient_rows.keys()
-    _, first, chart = np.unique(
-        keys.select(pl.struct(pl.all()).rank("dense")).to_series(), True, True
+    _, first_rows, chart_of_row = np.unique(
+        keys.select(pl.struct(pl.all()).rank("dense")).to_series(),
+        return_index=True,
+        return_inverse=True,
     )
-    sizes = np.bincount(chart)
-    reviewed = np.bincount(chart, patient_rows.answers() != UNLABELLED) > 0
-    left = int((~reviewed & ~patient_rows.drawn()[first]).sum())
-    if not left:
+    sizes = np.bincount(chart_of_row)
+    reviewed = np.bincount(chart_of_row, patient_rows.answers() != UNLABELLED) > 0
+    remaining = int((~reviewed & ~patient_rows.drawn()[first_rows]).sum())
+    if not remaining:
         raise CohortError(
             "Every row has a label or was drawn before, so no chart is left.", "cohort"
         )
-    if left < config.count:
-        context.warn(CohortWarning.few_charts_left, f"Only {left:,} charts are left to draw.")
+    if remaining < config.count:
+        context.warn(CohortWarning.few_charts_left, f"Only {remaining:,} charts are left to draw.")
     drawn = model_core.sample_charts(
-        np.bincount(chart, gamma) / sizes,
-        min(config.count, left),
+        np.bincount(chart_of_row, gamma) / sizes,
+        min(config.count, remaining),
         threshold=None if model is None else model.threshold,
         reviewed=reviewed,
-        sampling_weight=None if patient_rows.weights is None else patient_rows.weights[first],
-        sampling_stratum=None if patient_rows.strata is None else patient_rows.strata[first],
+        sampling_weight=None if patient_rows.weights is None else patient_rows.weights[first_rows],
+        sampling_stratum=None if patient_rows.strata is None else patient_rows.strata[first_rows],
         seed=config.seed,
     )
-    # Labels that came in a file of their own move on to the new one.
-    comes_along = patient_rows.drawn()[first] | (
+    # Labels from a separate file are copied to the new table, which replaces that file.
+    is_carried_over = patient_rows.drawn()[first_rows] | (
         reviewed & (files.patients is not None or files.charts is not None)
     )
-    listed = [(each, UNLABELLED) for each in drawn.rows.tolist()]
-    for each in np.flatnonzero(comes_along).tolist():
-        row = int(first[each])
-        listed += [
-            (each, answer) for answer in cohort.reviews.get(row, [int(patient_rows.answers()[row])])
+    entries = [(chart, UNLABELLED) for chart in drawn.rows.tolist()]
+    for chart in np.flatnonzero(is_carried_over).tolist():
+        row = int(first_rows[chart])
+        entries += [
+            (chart, answer)
+            for answer in cohort.reviews.get(row, [int(patient_rows.answers()[row])])
         ]
-    charts, answers = map(np.array, zip(*listed, strict=True))
-    table = keys[first[charts]].with_columns(
+    charts, answers = map(np.array, zip(*entries, strict=True))
+    table = keys[first_rows[charts]].with_columns(
         pl.Series(SAMPLING_STRATUM, drawn.sampling_stratum[charts]).replace("", None),
         pl.Series(SAMPLING_WEIGHT, drawn.sampling_weight[charts]).fill_nan(None),
-        _as_labels(answers).alias(context.column_names("label")[0][0]),
+        _label_column(answers).alias(context.column_names("label")[0][0]),
     )
-    warnings = [each for each in context.warnings if each["code"] not in _SOLVED_BY_REVIEW]
+    warnings = [
+        warning for warning in context.warnings if warning["code"] not in _RESOLVED_BY_REVIEW
+    ]
     precision: list[Any] = drawn.precision
     return DrawnCharts(table, len(drawn.rows), precision, warnings)
 
 
-def _by_anchors(
+def _score_by_anchors(
     files: CohortFiles, config: SamplingConfig, limits: ReadLimits, progress: Progress | None
 ) -> tuple[Cohort, ReadContext, np.ndarray]:
     if not config.anchors:
         raise CohortError(
-            "Charts are drawn in strata of a score. Set `anchors` to a few codes that mark the "
-            "phenotype, or give a model.",
+            "Sampling needs a score to stratify by. Set `anchors` to a few codes that indicate "
+            "the phenotype, or give a model.",
             "config.anchors",
         )
     context = ReadContext(
@@ -131,6 +136,6 @@ def _by_anchors(
     return cohort, context, gamma
 
 
-def _as_labels(answers: np.ndarray) -> pl.Series:
+def _label_column(answers: np.ndarray) -> pl.Series:
     labels = pl.Series(answers, dtype=pl.Int8).replace(UNLABELLED, None)
     return labels.cast(pl.String).replace(str(UNSURE), "unsure") if UNSURE in answers else labels

@@ -1,4 +1,4 @@
-"""A file read for a trained model, and scored a block at a time."""
+"""Read a cohort for a trained model, and score it in blocks."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -25,11 +25,12 @@ from score_ehr.sources.wide import note_absent_codes
 from score_ehr.spelling import fold_column
 from score_ehr.workflows.read_cohort import read_cohort
 
-# In any cohort, training's too, a few records in a thousand fit badly.
-_USUAL_SHARE = 0.01
+# In any cohort, including the training cohort, a few rows in a thousand are unusual.
+_MAX_UNUSUAL_SHARE = 0.01
 _BLOCK_ROWS = 20_000
 _READING_SHARE = 0.4
-_COLUMN_OPTIONS = ("id", "label", "code_column", "count_column", "date_column", "index_date")
+
+LabelUse = Literal["required", "optional", "unread"]
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class ScoringInput:
     model: PhenotypeModel
     cohort: Cohort
     encoded: EncodedCohort
-    totals: ScoreTotals  # of the codes; the scores are not included
+    totals: ScoreTotals  # of the codes only, because the rows have not been scored yet
     context: ReadContext
     progress: Callable[[float], None]
 
@@ -56,32 +57,33 @@ class ScoringInput:
         return most_severe_first(self.context.warnings, CATALOGUE)
 
     def blocks(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Phenotypes]]:
-        """The rows in blocks, each with its model_core Phenotypes."""
+        """Yield each block of `rows` with its scores. Warnings are added after the last block."""
         unusual = unconverged = unreviewed = 0
         has_extremes = False
         for start in range(0, len(rows), _BLOCK_ROWS):
             block = rows[start : start + _BLOCK_ROWS]
-            given = self.encoded.counts[block], self.encoded.covariates[block]
-            found = self.model.fitted.phenotype(*given, False, None)
-            broken = block[~np.isfinite(found.gamma + found.embedding.sum(axis=1))]
-            if len(broken):
-                patient = quote(self.patient_rows.ids[int(broken[0])])
+            inputs = self.encoded.counts[block], self.encoded.covariates[block]
+            phenotypes = self.model.fitted.phenotype(*inputs, False, None)
+            not_finite = block[~np.isfinite(phenotypes.gamma + phenotypes.embedding.sum(axis=1))]
+            if len(not_finite):
+                patient = quote(self.patient_rows.ids[int(not_finite[0])])
                 raise CohortError(f"Patient {patient}: {NOT_FINITE}", "cohort")
-            unusual += int(found.unusual.sum())
-            has_extremes |= self.model.fitted.has_extremes(*given)
-            unreviewed += int(found.unreviewed.sum())
-            unconverged += int((~found.converged).sum())
-            yield block, found
+            unusual += int(phenotypes.unusual.sum())
+            has_extremes |= self.model.fitted.has_extremes(*inputs)
+            unreviewed += int(phenotypes.unreviewed.sum())
+            unconverged += int((~phenotypes.converged).sum())
+            yield block, phenotypes
             self.progress((start + len(block)) / len(rows))
         if self.model.caveat:
             self.context.warn(ModelWarning.not_validated, self.model.caveat)
         if unreviewed:
             self.context.warn(
                 CohortWarning.unreviewed_patients,
-                f"{unreviewed:,} of {len(rows):,} rows are {self.model.unreviewed}. No reviewed "
-                "chart is like them, so their scores have not been validated and are not risks.",
+                f"{unreviewed:,} of {len(rows):,} rows are {self.model.unreviewed_description}. "
+                "No reviewed chart is like them, so their scores have not been validated and are "
+                "not risks.",
             )
-        if has_extremes or unusual > _USUAL_SHARE * len(rows):
+        if has_extremes or unusual > _MAX_UNUSUAL_SHARE * len(rows):
             message = f"{unusual:,} of {len(rows):,} rows look unlike the training cohort."
             self.context.warn(CohortWarning.unusual_patients, message)
         if unconverged:
@@ -89,14 +91,14 @@ class ScoringInput:
             self.context.warn(ModelWarning.not_converged, message)
 
     def note_drift(self, scored: pl.DataFrame) -> ScoreTotals:
-        """Compare the cohort with training's, given every row's gamma and predicted_label."""
+        """Warn about drift and return the totals. `scored` has gamma and predicted_label."""
         gamma, flagged = float(scored["gamma"].sum()), int(scored["predicted_label"].sum())
         totals = replace(self.totals, gamma=gamma, flagged=flagged)
         self.context.log.warnings.extend(drift_warnings(training_rates(self.model.report), totals))
         return totals
 
     def gamma(self, rows: np.ndarray) -> np.ndarray:
-        return np.concatenate([found.gamma for _, found in self.blocks(rows)])
+        return np.concatenate([phenotypes.gamma for _, phenotypes in self.blocks(rows)])
 
 
 def read_for_scoring(
@@ -105,88 +107,117 @@ def read_for_scoring(
     options: FileOptions | None,
     limits: ReadLimits = ReadLimits(),  # noqa: B008
     progress: Progress | None = None,
-    labels: Literal["required", "optional", "unread"] = "unread",
+    labels: LabelUse = "unread",
 ) -> ScoringInput:
-    """What is counted is the model's to say; how the file is laid out is the caller's."""
+    """Read and encode a cohort. The model decides what is counted, and `options` the layout."""
     for role in ("embeddings", "code_map", "code_names"):
         if getattr(files, role) is not None:
-            raise CohortError(f"The model already holds its {role.replace('_', ' ')}.", role)
+            raise CohortError(f"The model already includes its {role.replace('_', ' ')}.", role)
     meter = ProgressMeter(progress)
-    trained, stated = model.config, options or FileOptions()
-    counting = {name: getattr(trained, name) for name in CohortOptions.model_fields}
-    layout = {name: getattr(stated, name) for name in FileOptions.model_fields}
-    layout["time_zone"] = stated.time_zone or trained.time_zone
-    asked = getattr(stated, "subgroups", [])
-    layout["subgroups"] = [] if labels == "unread" else asked or trained.subgroups
-    # A column that only gave the training its subgroups is no unknown code.
-    described = set(map(fold_column, [*trained.covariate_names, *layout["subgroups"]]))
-    unused = [name for name in trained.subgroups if fold_column(name) not in described]
-    layout["ignore"] = [*trained.ignore, *stated.ignore, *unused]
-    context = ReadContext(
-        CohortOptions.model_construct(**counting | layout),
+    context = _scoring_context(
+        model,
+        options or FileOptions(),
         limits,
         labels,
-        optional_columns=[]
-        if asked
-        else [n for n in trained.subgroups if n not in trained.covariate_names],
-        trained=TrainedInputs(
-            model.features.counting,
-            model.features.is_known,
-            model.features.vocabularies,
-            model.features.meanings,
-            {name: getattr(trained, name) for name in _COLUMN_OPTIONS},
-        ),
-        progress=meter.stage("Reading the file", 0, _READING_SHARE),
+        meter.stage("Reading the file", 0, _READING_SHARE),
     )
     cohort = read_cohort(files, context)
     encoded = model.features.encode_cohort(cohort, context)
+    totals = ScoreTotals.of_cohort(encoded, model.anchor_columns)
+    scoring_progress = meter.stage("Scoring", _READING_SHARE, 1)
+    data = ScoringInput(model, cohort, encoded, totals, context, scoring_progress)
+    _warn_about_codes(data)
+    return data
+
+
+def _scoring_context(
+    model: PhenotypeModel,
+    options: FileOptions,
+    limits: ReadLimits,
+    labels: LabelUse,
+    progress: Callable[[float], None],
+) -> ReadContext:
+    """Combine the model's options for counting with the caller's options for the file."""
+    config, features = model.config, model.features
+    counting = {name: getattr(config, name) for name in CohortOptions.model_fields}
+    layout = {name: getattr(options, name) for name in FileOptions.model_fields}
+    layout["time_zone"] = options.time_zone or config.time_zone
+    requested_subgroups = getattr(options, "subgroups", [])
+    layout["subgroups"] = [] if labels == "unread" else requested_subgroups or config.subgroups
+    # A column that was only a subgroup variable in training must not be read as an unknown code.
+    used = set(map(fold_column, [*config.covariate_names, *layout["subgroups"]]))
+    unused = [name for name in config.subgroups if fold_column(name) not in used]
+    layout["ignore"] = [*config.ignore, *options.ignore, *unused]
+    only_subgroups = [name for name in config.subgroups if name not in config.covariate_names]
+    # `ReadContext.column_names` picks the options that name a column from among these.
+    text_options = {name: value for name, value in counting.items() if isinstance(value, str)}
+    return ReadContext(
+        CohortOptions.model_construct(**counting | layout),
+        limits,
+        labels,
+        optional_columns=[] if requested_subgroups else only_subgroups,
+        trained=TrainedInputs(
+            features.counting,
+            features.is_known,
+            features.vocabularies,
+            features.model_codes,
+            text_options,
+        ),
+        progress=progress,
+    )
+
+
+def _warn_about_codes(data: ScoringInput) -> None:
+    """Warn about ambiguous, unknown and missing codes, and about rows with no known code."""
+    model, cohort, context = data.model, data.cohort, data.context
     present = [cohort.codes[j] for j in np.flatnonzero(np.bincount(cohort.counts.indices))]
-    for kind, message in model.features.book.doubts(present).items():
-        context.warn(kind, message)
-    unknown = encoded.unknown_codes
-    if unknown and not any(map(model.features.is_known, cohort.codes)):
+    for warning_type, message in model.features.code_lookup.ambiguity_warnings(present).items():
+        context.warn(warning_type, message)
+    _check_unknown_codes(data)
+    if missing := missing_anchors(model.report, data.totals):
+        context.warn(
+            CohortWarning.missing_anchor,
+            f"No patient in this cohort has the anchor {format_examples(missing)}, although the "
+            "model expects some to. Cases will be missed. Check whether the code was renamed or "
+            "left out.",
+        )
+    if cohort.is_precounted:
+        note_absent_codes(model.features.absent_from(cohort.codes), context)
+    if empty := int((np.diff(data.encoded.counts.indptr) == 0).sum()):
+        context.warn(
+            CohortWarning.empty_rows, f"{empty:,} rows have no known code with a count above zero."
+        )
+
+
+def _check_unknown_codes(data: ScoringInput) -> None:
+    """Warn about unknown codes, and reject a table of counts that has no known code."""
+    model, unknown = data.model, data.encoded.unknown_codes
+    if not unknown:
+        return
+    if not any(map(model.features.is_known, data.cohort.codes)):
         message = (
             f"No known code: the file has {format_examples(unknown)}; the model has "
             f"{format_examples(model.codes)}."
         )
-        if cohort.is_precounted:
+        if data.cohort.is_precounted:
             raise CohortError(f"{message} If it is a long table, set `code_column`.", "cohort")
-        context.warn(CohortWarning.no_known_code, message)
-    elif unknown and not _are_trainings_rare_codes(model, encoded):
+        data.context.warn(CohortWarning.no_known_code, message)
+    elif not _match_rare_training_codes(model, data.encoded):
         message = (
             f"{len(unknown):,} codes are unknown to the model and ignored: "
             f"{format_examples(unknown)}."
         )
         if rare := model.report["data"].get("rare_codes"):
             message += f" Training left out {rare:,} codes as too rare."
-        context.warn(CohortWarning.unknown_codes, message)
-    totals = ScoreTotals.of_cohort(encoded, model.anchor_columns)
-    if missing := missing_anchors(model.report, totals):
-        context.warn(
-            CohortWarning.missing_anchor,
-            f"No patient in this cohort has the anchor {format_examples(missing)}, although the "
-            f"model expects "
-            "some to. Cases will be missed. Check whether the code was renamed or left out.",
-        )
-    if cohort.is_precounted:
-        note_absent_codes(model.features.absent_from(cohort.codes), context)
-    if empty := int((np.diff(encoded.counts.indptr) == 0).sum()):
-        context.warn(
-            CohortWarning.empty_rows, f"{empty:,} rows have no known code with a count above zero."
-        )
-    return ScoringInput(
-        model,
-        cohort,
-        encoded,
-        totals,
-        context,
-        meter.stage("Scoring", _READING_SHARE, 1),
-    )
+        data.context.warn(CohortWarning.unknown_codes, message)
 
 
-def _are_trainings_rare_codes(model: PhenotypeModel, encoded: EncodedCohort) -> bool:
-    """A model does not name the codes that it left out, but knows their number and share."""
-    present, unknown = encoded.present
-    usual_share = model.report["feed"]["unknown_share"] if "feed" in model.report else 0
+def _match_rare_training_codes(model: PhenotypeModel, encoded: EncodedCohort) -> bool:
+    """Whether the unknown codes appear to be those that training left out as rare.
+
+    A model does not store the names of those codes, so their number and share are compared.
+    """
+    present, unknown = encoded.presence_counts
+    training_share = model.report["feed"]["unknown_share"] if "feed" in model.report else 0
     is_same_number = len(encoded.unknown_codes) == model.report["data"].get("rare_codes")
-    return is_same_number and math.isclose(unknown / max(present, 1), usual_share)
+    return is_same_number and math.isclose(unknown / max(present, 1), training_share)

@@ -1,4 +1,4 @@
-"""The charts that a model is least sure of."""
+"""Suggest the charts about which a model is least certain."""
 
 import numpy as np
 from typing_extensions import TypedDict
@@ -13,8 +13,8 @@ from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.scoring_input import read_for_scoring
 
 ADVICE = (
-    "These charts cannot tell how well a model works for everyone. To train and measure one, "
-    "draw charts with `sample`."
+    "These charts are not a random sample, so they cannot measure a model's performance. To train "
+    "and evaluate a model, draw charts with `sample`."
 )
 
 
@@ -41,7 +41,7 @@ def suggest_charts(
     limits: ReadLimits = ReadLimits(),  # noqa: B008
     progress: Progress | None = None,
 ) -> Suggestions:
-    """The unlabelled rows whose labels should teach the model most, best first."""
+    """Return the unlabelled rows whose labels would be most informative, best first."""
     data = read_for_scoring(model, files, options, limits, progress, labels="optional")
     unlabelled = np.flatnonzero(data.patient_rows.known_labels() == UNLABELLED)
     if not len(unlabelled):

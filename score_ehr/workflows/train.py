@@ -1,4 +1,4 @@
-"""From files to a model."""
+"""Train a model from a cohort's files."""
 
 from typing import cast
 from warnings import catch_warnings, filterwarnings
@@ -46,7 +46,7 @@ def train_model(
     # so they are replaced by their columns.
     fit_options = {name: value for name, value in config if name in score.get_params()}
     score.set_params(**fit_options | {"anchors": tuple(data.anchors)})
-    # The report carries the warning of a fit that has not converged.
+    # The report already warns if the fit has not converged.
     with as_cohort_errors(), catch_warnings():
         filterwarnings("ignore", "The fit has not converged")
         score.fit(
@@ -56,7 +56,7 @@ def train_model(
             progress=lambda stage, done: meter.report(
                 stage, _READING_SHARE + (1 - _READING_SHARE) * done
             ),
-            **data.about_rows,
+            **data.row_arguments,
         )
     matched = data.matched_anchors()
     report = {
@@ -79,6 +79,6 @@ def train_model(
         config=config,
         report=cast(Report, report),
         lineage=lineage,
-        sketches=sketches,
+        chart_sketches=sketches,
         names=data.names,
     )

@@ -1,4 +1,4 @@
-"""Training files as the arrays that a fit takes. The dry run stops here."""
+"""Turn a training cohort into the arrays for a fit. `inspect` stops after this step."""
 
 from dataclasses import dataclass
 
@@ -23,10 +23,10 @@ from score_ehr.report.data_summary import AnswerCounts, DataSummary, MatchedAnch
 from score_ehr.review.agreement import agreement
 
 NOTHING_TO_LEARN_FROM = (
-    "No row has a label, and no anchor is named. Set `anchors` to a few codes that mark the "
+    "No row has a label, and no anchor is named. Set `anchors` to a few codes that indicate the "
     "phenotype, such as its diagnosis codes; or label about a hundred charts."
 )
-_MANY_UNANSWERED = 0.2
+_MAX_UNANSWERED_SHARE = 0.2
 
 
 class RowArguments(TypedDict):
@@ -48,7 +48,7 @@ class TrainingInput:
     anchors: list[list[int]]
     embeddings: NDArray[np.float64] | None
     summary: DataSummary
-    about_rows: RowArguments
+    row_arguments: RowArguments
     names: dict[str, str]
 
     @property
@@ -56,21 +56,25 @@ class TrainingInput:
         return self.patient_rows.known_labels()
 
     def matched_anchors(self) -> list[MatchedAnchor]:
-        named = ([self.features.codes[column] for column in columns] for columns in self.anchors)
+        anchor_codes = (
+            [self.features.codes[column] for column in columns] for columns in self.anchors
+        )
         return [
             MatchedAnchor(anchor=first, codes=rest if first in self.features.patterns else [first])
-            for first, *rest in named
+            for first, *rest in anchor_codes
         ]
 
 
 def prepare_training_input(
     cohort: Cohort, files: CohortFiles, context: ReadContext
 ) -> TrainingInput:
-    learnt = select_features(cohort, context)
-    features, patient_rows = learnt.features, cohort.patient_rows
+    selected = select_features(cohort, context)
+    features, patient_rows = selected.features, cohort.patient_rows
     encoded = features.encode_cohort(cohort, context)
     embeddings = (
-        None if files.embeddings is None else _embeddings(files.embeddings, learnt, context)
+        None
+        if files.embeddings is None
+        else _read_code_embeddings(files.embeddings, selected, context)
     )
     labels = patient_rows.known_labels()
     if patient_rows.labels is None and (cohort.blank_counts or files.patients or files.charts):
@@ -88,38 +92,41 @@ def prepare_training_input(
         positives=int((labels == 1).sum()),
         nonzero_counts=encoded.counts.nnz,
         blank_counts=cohort.blank_counts,
-        rare_codes=len(learnt.rare_codes),
+        rare_codes=len(selected.rare_codes),
         **count_answers(cohort, context),
     )
-    about = about_rows(patient_rows, features, context)
+    arguments = row_arguments(patient_rows, features, context)
     names = find_code_names(features.codes, files.code_names, cohort, context)
     return TrainingInput(
-        features, encoded, patient_rows, learnt.anchors, embeddings, summary, about, names
+        features, encoded, patient_rows, selected.anchors, embeddings, summary, arguments, names
     )
 
 
-def about_rows(patient_rows: PatientRows, features: Features, context: ReadContext) -> RowArguments:
+def row_arguments(
+    patient_rows: PatientRows, features: Features, context: ReadContext
+) -> RowArguments:
     return {
         "groups": patient_rows.groups(),
         "code_names": list(features.codes),
         "covariate_names": features.covariate_titles,
-        "sampling_weight": _answered_rounds(patient_rows),
+        "sampling_weight": _weights_of_started_rounds(patient_rows),
         "sampling_stratum": patient_rows.strata,
         "subgroups": subgroup_levels(patient_rows, context),
     }
 
 
 def count_answers(cohort: Cohort, context: ReadContext) -> AnswerCounts:
+    """Count the unsure and blank charts, and warn if there are many."""
     answers = cohort.patient_rows.answers()
     unsure = int((answers == UNSURE).sum())
     unanswered = int((cohort.patient_rows.drawn() & (answers == UNLABELLED)).sum())
     charts = unsure + unanswered + int((answers >= 0).sum())
-    if unsure + unanswered > _MANY_UNANSWERED * charts:
+    if unsure + unanswered > _MAX_UNANSWERED_SHARE * charts:
         context.warn(
             CohortWarning.unanswered_charts,
-            f"Of {charts:,} charts, {unsure:,} are unsure and {unanswered:,} blank. The figures "
-            "take them to be like the others; if they are harder to judge, the model will do "
-            "worse.",
+            f"Of {charts:,} charts, {unsure:,} are unsure and {unanswered:,} blank. The metrics "
+            "assume that these are like the other charts. If they are harder to judge, the model "
+            "will perform worse than reported.",
         )
     return AnswerCounts(
         unsure=unsure, unanswered=unanswered, agreement=agreement(cohort.reviews.values())
@@ -127,9 +134,10 @@ def count_answers(cohort: Cohort, context: ReadContext) -> AnswerCounts:
 
 
 def check_classes(data: TrainingInput, config: TrainingConfig) -> None:
+    """Raise an error unless the labels and anchors are sufficient for the chosen method."""
     labelled, positives = data.summary["labelled"], data.summary["positives"]
     if config.method == "paper":
-        needs_both = labelled > 0  # with none, it is the paper's unsupervised variant
+        needs_both = labelled > 0  # without labels, the paper's unsupervised variant is used
     elif not labelled and not data.anchors:
         raise CohortError(NOTHING_TO_LEARN_FROM, "cohort", column=config.label)
     else:
@@ -146,33 +154,33 @@ def require_both_classes(labelled: int, positives: int, unsure: int, column: str
     else:
         return
     if unsure:
-        cause += f", leaving out {unsure:,} marked unsure or labelled both ways"
+        cause += f", excluding {unsure:,} marked unsure or labelled both ways"
     raise CohortError(
         f"{cause}. Both cases (1) and controls (0) are needed.", "cohort", None, column
     )
 
 
-def _answered_rounds(patient_rows: PatientRows) -> NDArray[np.float64] | None:
-    """The weights, without those of a round that nobody has begun to review."""
+def _weights_of_started_rounds(patient_rows: PatientRows) -> NDArray[np.float64] | None:
+    """Return the sampling weights, leaving out any review round that has no labels yet."""
     if patient_rows.weights is None or patient_rows.strata is None:
         return None
     rounds, drawn = np.char.partition(patient_rows.strata, "-")[:, 0], patient_rows.drawn()
     is_round = drawn & np.char.startswith(rounds, "round")
-    waiting = is_round & ~np.isin(
+    is_pending = is_round & ~np.isin(
         rounds, rounds[drawn & (patient_rows.known_labels() != UNLABELLED)]
     )
-    if waiting.sum() in (0, drawn.sum()):
-        return np.where(waiting, np.nan, patient_rows.weights)
-    # The other rounds' share of the weight grows to the whole.
-    scale = patient_rows.weights[drawn].sum() / patient_rows.weights[drawn & ~waiting].sum()
-    return np.where(waiting, np.nan, scale * patient_rows.weights)
+    if is_pending.sum() in (0, drawn.sum()):
+        return np.where(is_pending, np.nan, patient_rows.weights)
+    # Scale up the other rounds, so that the total weight is unchanged.
+    scale = patient_rows.weights[drawn].sum() / patient_rows.weights[drawn & ~is_pending].sum()
+    return np.where(is_pending, np.nan, scale * patient_rows.weights)
 
 
-def _embeddings(
-    file: File, learnt: SelectedFeatures, context: ReadContext
+def _read_code_embeddings(
+    file: File, selected: SelectedFeatures, context: ReadContext
 ) -> NDArray[np.float64] | None:
-    codes = learnt.features.codes
-    vectors = read_embeddings(file, [*codes, *learnt.rare_codes], context)[: len(codes)]
+    codes = selected.features.codes
+    vectors = read_embeddings(file, [*codes, *selected.rare_codes], context)[: len(codes)]
     if np.isnan(vectors[:, 0]).all():
         context.warn(
             CohortWarning.embeddings_unused, "The embeddings cover only codes too rare to be kept."

@@ -1,4 +1,4 @@
-"""From no labels to a measured model: anchors, charts, several reviewers, new versions."""
+"""From no labels to a validated model: anchors, charts, several reviewers and new versions."""
 
 import hashlib
 import zipfile
@@ -39,23 +39,25 @@ def answered(drawn):
     return drawn.assign(label=drawn["patient_id"].map(TRUTH))
 
 
-def codes_of(report):
+def warning_codes(report):
     return [warning["code"] for warning in report["warnings"]]
 
 
-def as_served(model, tmp_path):
+def saved_and_loaded(model, tmp_path):
     model.save(tmp_path / "m.model")
     return PhenotypeModel.from_bytes((tmp_path / "m.model").read_bytes())
 
 
-def test_an_absent_label_column_is_a_blank_one_and_every_score_says_so(extract, options, tmp_path):
+def test_an_absent_label_column_is_a_blank_one_and_every_score_has_a_warning(
+    extract, options, tmp_path
+):
     absent, blank = (
         score_ehr.train(each, **options) for each in (extract, extract.assign(label=None))
     )
-    assert codes_of(absent.report) == codes_of(blank.report) == ["not_validated"]
+    assert warning_codes(absent.report) == warning_codes(blank.report) == ["not_validated"]
     with pytest.warns(ScoreWarning, match="ranks patients, and is not yet a risk"):
         pd.testing.assert_frame_equal(absent.predict(extract), blank.predict(extract))
-    (score,) = as_served(absent, tmp_path).score_patients([patient(0)])
+    (score,) = saved_and_loaded(absent, tmp_path).score_patients([patient(0)])
     assert (
         "has not been validated" in risk_assessment(score, model="m", version=1)["note"][0]["text"]
     )
@@ -87,7 +89,7 @@ def test_a_pattern_adds_up_its_codes_with_those_that_training_never_saw(extract,
         {"PheCode:428.2": 1, "PheCode:428.9": 1, "PheCode:428.77": 1},
         {"PheCode:428.4": 3},
     ]
-    scores = as_served(model, tmp_path).score_patients(
+    scores = saved_and_loaded(model, tmp_path).score_patients(
         [Patient(r, patient(0).covariates) for r in records]
     )
     assert scores[0].gamma == pytest.approx(scores[1].gamma)
@@ -96,13 +98,13 @@ def test_a_pattern_adds_up_its_codes_with_those_that_training_never_saw(extract,
         score_ehr.train(extract, **options | {"anchors": "I50*"})
 
 
-def test_a_code_that_ends_in_an_asterisk_is_itself(extract, options):
+def test_a_code_that_ends_in_an_asterisk_is_not_a_pattern(extract, options):
     renamed = extract.rename(columns={"PheCode:428.1": "G63.2*", "PheCode:428.2": "G63.21"})
     found = score_ehr.inspect(renamed, **options | {"anchors": "G63.2*"})["anchors"]
     assert found == [{"anchor": "G63.2*", "codes": ["G63.2*"]}]
 
 
-def test_drawn_charts_weigh_the_same_in_every_layout(extract, options, charts):
+def test_drawn_charts_have_the_same_weights_in_every_layout(extract, options, charts):
     described, events = (
         extract[[n for n in DESCRIBED if n != "label"]],
         events_of(extract.assign(label=0)),
@@ -119,7 +121,7 @@ def test_drawn_charts_weigh_the_same_in_every_layout(extract, options, charts):
         assert (report["design"]["kind"], report["data"]["rows"]) == ("drawn", 300)
         assert report["estimates"]["prevalence"]["value"] == pytest.approx(weighted)
         assert report["performance"]["auc"] == pytest.approx(reports[0]["performance"]["auc"])
-        assert "labels_not_random" not in codes_of(report)
+        assert "labels_not_random" not in warning_codes(report)
 
 
 def test_charts_go_with_a_long_table_that_holds_its_own_covariates_or_none(
@@ -137,7 +139,7 @@ def test_charts_go_with_a_long_table_that_holds_its_own_covariates_or_none(
         )
 
 
-def test_blank_and_unsure_charts_are_counted_and_their_weight_is_passed_on(
+def test_blank_and_unsure_charts_are_counted_and_their_weight_is_redistributed(
     extract, options, charts
 ):
     typed = charts.assign(label=charts["label"].map({1: "Case", 0: "control"}))
@@ -162,19 +164,19 @@ def test_a_later_round_keeps_the_earlier_labels_and_counts_once_it_is_reviewed(
     waiting, done = (
         score_ehr.train(extract, patients=each, **options).report for each in (both, answered(both))
     )
-    assert "weights_incomplete" not in codes_of(waiting)
-    assert "unanswered_charts" in codes_of(waiting)
+    assert "weights_incomplete" not in warning_codes(waiting)
+    assert "unanswered_charts" in warning_codes(waiting)
     weighted = np.average(answered(both)["label"], weights=both["sampling_weight"])
     assert done["estimates"]["prevalence"]["value"] == pytest.approx(weighted)
 
 
-def test_charts_deleted_from_the_list_or_missing_from_the_cohort_are_noticed(
+def test_charts_deleted_from_the_list_or_missing_from_the_cohort_give_warnings(
     extract, options, charts
 ):
-    assert "weights_incomplete" in codes_of(
+    assert "weights_incomplete" in warning_codes(
         score_ehr.train(extract, patients=charts[:60], **options).report
     )
-    assert "charts_not_found" in codes_of(
+    assert "charts_not_found" in warning_codes(
         score_ehr.inspect(extract[:200], patients=charts, **options)
     )
     with pytest.raises(CohortError, match=r"'P0.*' is spelled 'p0"):
@@ -199,15 +201,15 @@ def test_two_reviewers_give_one_label_and_their_agreement(extract, options, char
         4,
     )
     assert (agreement["charts"], agreement["agreed"], agreement["tied"]) == (40, 36, 4)
-    # With each pair taken both ways round, Cohen's κ is Fleiss's.
+    # With each pair included in both orders, Cohen's κ equals Fleiss's κ.
     one, other = charts["label"][:40], second["label"]
     assert agreement["kappa"] == pytest.approx(
         cohen_kappa_score(np.r_[one, other], np.r_[other, one])
     )
-    assert "reviewers_disagree" in codes_of(report)
+    assert "reviewers_disagree" in warning_codes(report)
 
 
-def test_a_settled_label_decides_and_does_not_flatter_the_agreement(extract, options, charts):
+def test_a_settled_label_decides_and_does_not_inflate_the_agreement(extract, options, charts):
     wrong = charts[:10].assign(label=1 - charts["label"])
     settled = charts[:12].assign(label=charts["label"].map({1: "settled yes", 0: "Settled no"}))
     rows = pd.concat([wrong, wrong[:2], charts[:11], charts[12:], charts[20:30], settled])
@@ -222,7 +224,7 @@ def test_subgroups_need_not_be_covariates_and_are_not_codes(frame, options):
     model = score_ehr.train(wards, subgroups=["ward", "age"], **options)
     assert [len(levels) for levels in model.report["subgroups"].values()] == [2, 3]
     assert sum(each["charts"] for each in model.report["subgroups"]["age"]) == 300
-    assert "unknown_codes" not in codes_of(model.evaluate(wards))
+    assert "unknown_codes" not in warning_codes(model.evaluate(wards))
     assert list(model.evaluate(wards.drop(columns="ward"))["subgroups"]) == ["age"]
     assert list(model.evaluate(wards, subgroups="site")["subgroups"]) == ["site"]
     assert len(model.predict(frame)) == 300
@@ -239,23 +241,23 @@ def test_scoring_a_patient_whom_no_chart_covers_warns(frame, options, tmp_path):
     ):
         assert model.predict(frame, details=True)["unreviewed"].tolist() == (~has_anchor).tolist()
     rows = has_anchor.idxmax(), has_anchor.idxmin()
-    covered, other = as_served(model, tmp_path).score_patients(list(map(patient, rows)))
+    covered, other = saved_and_loaded(model, tmp_path).score_patients(list(map(patient, rows)))
     assert (covered.warnings, "no patients with no anchor code" in other.warnings[0]) == ([], True)
 
 
 def test_evaluating_on_the_training_charts_warns_though_rows_were_added(trained, frame):
     everyone = frame.assign(label=TRUTH.to_numpy())
-    assert "trained_on_these_charts" in codes_of(trained.evaluate(everyone[::-1]))
-    assert "trained_on_these_charts" not in codes_of(trained.evaluate(everyone[80:]))
+    assert "trained_on_these_charts" in warning_codes(trained.evaluate(everyone[::-1]))
+    assert "trained_on_these_charts" not in warning_codes(trained.evaluate(everyone[80:]))
 
 
-def test_the_sketch_cannot_single_a_patient_out():
+def test_the_sketch_cannot_identify_a_patient():
     sketch = ChartSketch.of(map(str, range(100)), "salt")
     assert 0.3 < sketch.bits.count("1") / len(sketch.bits) < 0.5
     assert not any(sketch.repeated([str(one)]) for one in range(100))
     assert sketch.repeated(map(str, range(50, 150))) == pytest.approx(50, abs=20)
-    strangers = (map(str, range(start, start + 100)) for start in range(100, 30_100, 100))
-    assert sum(map(bool, map(sketch.repeated, strangers))) <= 1
+    other_ids = (map(str, range(start, start + 100)) for start in range(100, 30_100, 100))
+    assert sum(map(bool, map(sketch.repeated, other_ids))) <= 1
 
 
 def test_a_model_file_names_no_patient_rare_code_or_rare_level(frame, options, tmp_path):
@@ -279,31 +281,31 @@ def test_a_recalibrated_version_names_its_parents(trained, frame, tmp_path):
     assert (last.threshold, last.lineage["parent"]["parent"]["sha256"]) == (0.5, digest)
     assert last.predict(site)["gamma"].mean() == pytest.approx(site["label"].mean())
     assert child.report["estimates"]["sensitivity"]["value"] >= 0.9
-    assert "trained_on_these_charts" in codes_of(last.evaluate(site))
+    assert "trained_on_these_charts" in warning_codes(last.evaluate(site))
     assert "Recalibrated to another threshold" in last._repr_html_()
 
 
 @pytest.mark.parametrize(
-    "aim", [{"threshold": 0.5}, {"target_ppv": 0.5}, {"prevalence": 0.05}], ids=str
+    "target", [{"threshold": 0.5}, {"target_ppv": 0.5}, {"prevalence": 0.05}], ids=str
 )
-def test_a_model_of_format_1_can_be_recalibrated(aim, tmp_path):
+def test_a_model_of_format_1_can_be_recalibrated(target, tmp_path):
     parent = score_ehr.load(RELEASES / "0.1.0" / "model")
-    parent.recalibrate(**aim).save(tmp_path / "m.model")
+    parent.recalibrate(**target).save(tmp_path / "m.model")
     report = score_ehr.load(tmp_path / "m.model").report
-    if "threshold" in aim:
+    if "threshold" in target:
         (row,) = (r for r in parent.report["performance"]["thresholds"] if r["threshold"] == 0.5)
         assert report["estimates"]["ppv"]["value"] == pytest.approx(row["ppv"])
-    elif "prevalence" in aim:
+    elif "prevalence" in target:
         assert report["estimates"]["ppv"]["value"] < parent.report["threshold"]["ppv"]
     else:
         assert report["estimates"]["ppv"]["value"] >= 0.5
 
 
-def test_phecap_charts_are_seen_to_be_of_patients_with_the_code_alone():
+def test_phecap_charts_are_recognised_as_covering_only_patients_with_the_code():
     report = score_ehr.train(
         shared_file("cohorts/phecap_cad.csv.gz"),
         anchors=["main_ICD", "main_NLP"],
         log_covariates=["healthcare_utilization"],
     ).report
-    assert "labels_not_random" in codes_of(report)
+    assert "labels_not_random" in warning_codes(report)
     assert "no count of 'main_ICD'" in report["design"]["not_covered"]

@@ -1,4 +1,4 @@
-"""What happens to a model after training: recalibrating, saving, loading and scoring new feeds."""
+"""What happens to a model after training: recalibrating, saving, loading and scoring."""
 
 import json
 import warnings
@@ -11,7 +11,10 @@ from hypothesis import strategies as st
 
 import score_ehr
 from score_ehr import ScoreWarning
+from score_ehr.diagnostics import CATALOGUE
+from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.report.card import describe_list
+from score_ehr.workflows.predict import score_file
 from tests.fixtures.make_release import RELEASES
 from tests.score_ehr.workflows.support import simulated
 
@@ -45,7 +48,7 @@ def predicted(model, cohort):
     return scores, {each.message.code: str(each.message) for each in caught}
 
 
-def codes_of(model):
+def warning_codes(model):
     return {warning["code"] for warning in model.report["warnings"]}
 
 
@@ -60,13 +63,18 @@ def test_saving_and_loading_between_steps_changes_nothing(
         model.save(path)
         return score_ehr.load(path)
 
-    kept = trained if has_labels else unlabelled
-    saved = reloaded(kept)
+    in_memory = trained if has_labels else unlabelled
+    saved = reloaded(in_memory)
     for step in steps:
         arguments = step | {"cohort": cohorts.get(step.get("cohort"))}
-        kept, saved = kept.recalibrate(**arguments), reloaded(saved.recalibrate(**arguments))
-    assert reloaded(kept).report == saved.report == json.loads(json.dumps(kept.report))
-    (scores, warned), again = (predicted(each, cohorts["unlabelled"]) for each in (kept, saved))
+        in_memory, saved = (
+            in_memory.recalibrate(**arguments),
+            reloaded(saved.recalibrate(**arguments)),
+        )
+    assert reloaded(in_memory).report == saved.report == json.loads(json.dumps(in_memory.report))
+    (scores, warned), again = (
+        predicted(each, cohorts["unlabelled"]) for each in (in_memory, saved)
+    )
     pd.testing.assert_frame_equal(scores, again[0])
     assert warned == again[1]
 
@@ -98,8 +106,8 @@ def test_new_charts_replace_the_warnings_about_the_old_ones(frame, options, coho
     labels = frame["label"].astype(object)
     labels[:30] = "unsure"
     model = score_ehr.train(frame.assign(label=labels), **options)
-    assert "unanswered_charts" in codes_of(model.recalibrate(threshold=0.5))
-    assert "unanswered_charts" not in codes_of(model.recalibrate(cohorts["labelled"]))
+    assert "unanswered_charts" in warning_codes(model.recalibrate(threshold=0.5))
+    assert "unanswered_charts" not in warning_codes(model.recalibrate(cohorts["labelled"]))
 
 
 def test_a_renamed_anchor_is_named_whatever_the_number_of_unknown_codes(frame, options):
@@ -112,7 +120,7 @@ def test_a_renamed_anchor_is_named_whatever_the_number_of_unknown_codes(frame, o
     assert anchor in warned["drift"]
 
 
-def test_a_few_patients_without_an_anchor_are_not_warned_of(trained, frame, options):
+def test_a_few_patients_without_an_anchor_give_no_warning(trained, frame, options):
     few = frame[~frame[options["anchors"]].any(axis=1)].head(5)
     assert "missing_anchor" not in predicted(trained, few)[1]
 
@@ -128,7 +136,7 @@ def test_sample_takes_the_arguments_of_train(cohorts, options, frame):
     pd.testing.assert_frame_equal(drawn, plain)
 
 
-def test_an_option_of_the_service_is_not_ignored_in_silence(cohorts, options):
+def test_an_option_of_the_service_gives_a_warning_locally(cohorts, options):
     with pytest.warns(ScoreWarning, match="`promote` is ignored"):
         score_ehr.train(cohorts["unlabelled"], promote=True, **options)
 
@@ -139,3 +147,20 @@ def test_a_rare_phenotypes_own_cohort_shows_no_drift():
     cohort = cohort.assign(patient_id=cohort.index, ANCHOR=rng.binomial(1, 0.002, len(cohort)))
     model = score_ehr.train(cohort, anchors=["ANCHOR"], rank=2)
     assert "drift" not in predicted(model, cohort)[1]
+
+
+def test_the_most_severe_warnings_come_first(frame, options, tmp_path):
+    severities = {warning.name: warning.severity for warning in CATALOGUE}
+    cohort = frame.assign(BLANK=[None, 1] * 150)  # reading warns about it first, with low severity
+    model = score_ehr.train(cohort.drop(columns="label"), **options)
+    cohort.assign(**{options["anchors"][0]: 0}).to_csv(tmp_path / "cohort.csv", index=False)
+    results = [
+        model.report,
+        model.evaluate(cohort),
+        model.recalibrate(cohort).report,
+        score_file(model._trained, CohortFiles(tmp_path / "cohort.csv"), tmp_path / "scores.csv"),
+    ]
+    for result in results:
+        order = [severities[warning["code"]] for warning in result["warnings"]]
+        assert order[-1] == "low"
+        assert order == sorted(order, key=["high", "medium", "low"].index)

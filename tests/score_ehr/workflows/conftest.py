@@ -13,7 +13,7 @@ def cohort_path(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def model(cohort_path):
-    """Trained with a code map, whose source ICD:1 stands for both anchors."""
+    """Trained with a code map, whose source ICD:1 maps to both anchors."""
     anchors = simulated().anchors[:2]
     pairs = [["from", "to"], *(["ICD:1", anchor] for anchor in anchors), ["ICD:2", anchors[0]]]
     files = CohortFiles(cohort_path, code_map=write_csv(cohort_path.with_name("map.csv"), pairs))

@@ -1,4 +1,4 @@
-"""Drift warnings on a real population: half of it trains, and the other half is the feed."""
+"""Drift warnings on a real population: one part is for training, and the rest is scored."""
 
 import numpy as np
 import polars as pl
@@ -34,15 +34,16 @@ def halves():
     return model._trained, patients, codes
 
 
-def warns(model, traces):
+def warns(model, contributions):
     return bool(
         drift_warnings(
-            training_rates(model.report), ScoreTotals.of_patients(traces, model.anchor_columns)
+            training_rates(model.report),
+            ScoreTotals.of_patients(contributions, model.anchor_columns),
         )
     )
 
 
-def traces_of(model, patients, rename=None):
+def contributions_of(model, patients, rename=None):
     rename = rename or {}
     changed = [
         Patient(
@@ -56,8 +57,8 @@ def traces_of(model, patients, rename=None):
 @pytest.mark.parametrize("size", [100, 300, 1000])
 def test_fresh_patients_seldom_warn(halves, size):
     model, patients, _ = halves
-    traces, rng = traces_of(model, patients), np.random.default_rng(0)
-    draws = ([traces[k] for k in rng.choice(len(traces), size)] for _ in range(200))
+    contributions, rng = contributions_of(model, patients), np.random.default_rng(0)
+    draws = ([contributions[k] for k in rng.choice(len(contributions), size)] for _ in range(200))
     assert sum(warns(model, draw) for draw in draws) <= 10
 
 
@@ -65,9 +66,9 @@ def test_fresh_patients_seldom_warn(halves, size):
 def test_a_lost_anchor_or_a_fifth_of_the_codes_renamed_warns(halves, seed):
     model, patients, codes = halves
     rng = np.random.default_rng(seed)
-    feed = [patients[k] for k in rng.choice(len(patients), 1000, replace=False)]
+    sample = [patients[k] for k in rng.choice(len(patients), 1000, replace=False)]
     fifth = rng.choice(
         [code for code in codes if code not in ANCHORS], len(codes) // 5, replace=False
     )
-    assert warns(model, traces_of(model, feed, {ANCHORS[seed % 2]: None}))
-    assert warns(model, traces_of(model, feed, {code: f"new {code}" for code in fifth}))
+    assert warns(model, contributions_of(model, sample, {ANCHORS[seed % 2]: None}))
+    assert warns(model, contributions_of(model, sample, {code: f"new {code}" for code in fifth}))

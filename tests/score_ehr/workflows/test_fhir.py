@@ -60,9 +60,9 @@ def test_sample_bundles_equal_a_plain_count(model, number):
                 item.get("code") or item.get("vaccineCode") or item["medicationCodeableConcept"]
             )["coding"][0]
             expected[f"{names[coding['system']]}:{coding['code']}"] += 1
-    found = model.patient_from_bundle(sample)
-    assert found.counts == expected != {}
-    assert found.patient_id == sample["entry"][0]["resource"]["id"]
+    parsed_patient = model.patient_from_bundle(sample)
+    assert parsed_patient.counts == expected != {}
+    assert parsed_patient.patient_id == sample["entry"][0]["resource"]["id"]
 
 
 def test_a_model_from_omop_scores_a_bundle_as_it_does_the_counts_and_the_tables(tmp_path):
@@ -104,7 +104,7 @@ def test_a_model_from_omop_scores_a_bundle_as_it_does_the_counts_and_the_tables(
         assert not first.unknown_codes
 
 
-def test_what_did_not_happen_is_skipped(model):
+def test_refuted_and_cancelled_resources_are_skipped(model):
     def verified(status):
         return resource("Condition", "SNOMED:1", verificationStatus={"coding": [{"code": status}]})
 
@@ -134,9 +134,9 @@ def test_referenced_medications_are_counted(model):
     body["entry"].append(
         {"fullUrl": "urn:uuid:1", "resource": resource("Medication", "RxNorm:1", id="a")}
     )
-    found = model.patient_from_bundle(body)
-    assert found.counts == {"RxNorm:1": 3, "RxNorm:2": 1}
-    assert "absent Medication" in found.warnings[0]["message"]
+    parsed_patient = model.patient_from_bundle(body)
+    assert parsed_patient.counts == {"RxNorm:1": 3, "RxNorm:2": 1}
+    assert "absent Medication" in parsed_patient.warnings[0]["message"]
 
 
 def test_an_event_counts_once_under_the_coding_that_the_model_knows(model):
@@ -151,13 +151,17 @@ def test_an_event_counts_once_under_the_coding_that_the_model_knows(model):
 def test_covariates_are_derived_or_supplied(model):
     body = bundle(resource("Observation", "ICD:1", effectiveDateTime="2020-05-31"))
     assert model.score_patients([model.patient_from_bundle(body)])[0].field == "covariates.site"
-    found = model.patient_from_bundle(body, covariates={"site": "East"})
-    assert found.covariates == {"age": 69, "female": 1, "site": "East", "utilization": 1}
-    assert "'utilization' was derived" in found.warnings[0]["message"]
-    found = model.patient_from_bundle(
+    parsed_patient = model.patient_from_bundle(body, covariates={"site": "East"})
+    assert parsed_patient.covariates == {"age": 69, "female": 1, "site": "East", "utilization": 1}
+    assert "'utilization' was derived" in parsed_patient.warnings[0]["message"]
+    parsed_patient = model.patient_from_bundle(
         body, index_date=date(2020, 6, 1), covariates={"utilization": "4"}
     )
-    assert (found.covariates["age"], found.covariates["utilization"], found.warnings) == (
+    assert (
+        parsed_patient.covariates["age"],
+        parsed_patient.covariates["utilization"],
+        parsed_patient.warnings,
+    ) == (
         70,
         "4",
         [],
@@ -195,10 +199,10 @@ JSON = st.recursive(
 )
 def test_any_json_gives_a_patient_or_a_clean_error(model, kind, fields):
     try:
-        found = model.patient_from_bundle(bundle({**fields, "resourceType": kind}))
+        parsed_patient = model.patient_from_bundle(bundle({**fields, "resourceType": kind}))
     except CohortError:
         return
-    assert sum(found.counts.values()) <= 1
+    assert sum(parsed_patient.counts.values()) <= 1
 
 
 @pytest.mark.parametrize("changes", [{}, {"patient_id": None, "counts": {"X": 1}}])

@@ -35,12 +35,14 @@ def gammas(model, rows):
     return [score.gamma for score in model.score_patients([patient(row) for row in rows])]
 
 
-def codes_of(summary):
+def warning_codes(summary):
     return {warning["code"] for warning in summary["warnings"]}
 
 
 @pytest.mark.parametrize("format", ["csv", "parquet"])
-def test_a_file_scores_as_its_patients_do(model, save, tmp_path, monkeypatch, format):
+def test_a_file_gives_the_same_scores_as_single_patients(
+    model, save, tmp_path, monkeypatch, format
+):
     monkeypatch.setattr(scoring_input, "_BLOCK_ROWS", 7)
     out, ids = tmp_path / "out", []
     summary = score_file(model, save(wide_rows(range(20))), out, format=format, on_ids=ids.extend)
@@ -55,15 +57,15 @@ def test_a_file_scores_as_its_patients_do(model, save, tmp_path, monkeypatch, fo
 
 def test_a_scoring_file_may_lack_labels_and_codes_and_have_other_columns(model, save, tmp_path):
     header, *body = wide_rows(range(3))
-    kept = [p for p, name in enumerate(header) if name != "label" and any(r[p] for r in body)]
-    kept = sorted({*kept, header.index("female")}, reverse=True)
-    rows = [[*(row[p] for p in kept), "Name"] for row in [header, *body]]
+    columns = [p for p, name in enumerate(header) if name != "label" and any(r[p] for r in body)]
+    columns = sorted({*columns, header.index("female")}, reverse=True)
+    rows = [[*(row[p] for p in columns), "Name"] for row in [header, *body]]
     summary = score_file(model, save(rows), tmp_path / "out")
     assert [float(r["gamma"]) for r in read_csv(tmp_path / "out")] == pytest.approx(
         gammas(model, range(3))
     )
     assert summary["unknown_codes"] == ["Name", "SIM:119"]  # which too few patients had
-    assert {"unknown_codes", "absent_codes"} <= codes_of(summary)
+    assert {"unknown_codes", "absent_codes"} <= warning_codes(summary)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +82,7 @@ def test_a_file_is_called_unusual_only_for_many_odd_rows_or_a_value_out_of_range
         ]
     summary = score_file(model, save([header, *body]), tmp_path / "out", details=True)
     assert pl.read_csv(tmp_path / "out")["unusual"][:rows].cast(bool).all()
-    assert ("unusual_patients" in codes_of(summary)) == warns
+    assert ("unusual_patients" in warning_codes(summary)) == warns
 
 
 def test_a_long_file_can_be_scored_by_a_model_trained_on_a_wide_one(model, save, tmp_path):
@@ -147,16 +149,16 @@ def test_a_file_with_none_of_the_models_columns_is_refused(model, save, tmp_path
 def test_evaluation_uses_the_labelled_rows(model, save):
     labels = simulated().true_labels.copy()
     labels[250:] = -1
-    figures = evaluate_file(model, save(wide_rows(range(100, 300), labels)))
-    assert figures["rows"] == 150
+    metrics = evaluate_file(model, save(wide_rows(range(100, 300), labels)))
+    assert metrics["rows"] == 150
     expected = roc_auc_score(labels[100:250], gammas(model, range(100, 250)))
-    assert figures["auc"]["value"] == pytest.approx(expected)
-    assert figures["at_threshold"]["threshold"] == model.threshold
-    assert "training_data" not in codes_of(figures)
+    assert metrics["auc"]["value"] == pytest.approx(expected)
+    assert metrics["at_threshold"]["threshold"] == model.threshold
+    assert "training_data" not in warning_codes(metrics)
 
 
 def test_evaluation_on_the_training_file_warns(model, cohort_path):
-    assert "training_data" in codes_of(evaluate_file(model, CohortFiles(cohort_path)))
+    assert "training_data" in warning_codes(evaluate_file(model, CohortFiles(cohort_path)))
 
 
 def test_evaluation_needs_both_classes(model, save):
@@ -165,10 +167,10 @@ def test_evaluation_needs_both_classes(model, save):
 
 
 def test_only_unlabelled_charts_are_suggested(model, save):
-    found = suggest_charts(model, save(wide_rows(range(20), [0, -1] * 10)), count=4)
-    rows = [int(chart["patient_id"][1:]) for chart in found["charts"]]
-    assert (found["unlabelled"], len(set(rows))) == (10, 4)
+    suggestions = suggest_charts(model, save(wide_rows(range(20), [0, -1] * 10)), count=4)
+    rows = [int(chart["patient_id"][1:]) for chart in suggestions["charts"]]
+    assert (suggestions["unlabelled"], len(set(rows))) == (10, 4)
     assert all(row % 2 for row in rows)
-    assert [chart["gamma"] for chart in found["charts"]] == pytest.approx(gammas(model, rows))
+    assert [chart["gamma"] for chart in suggestions["charts"]] == pytest.approx(gammas(model, rows))
     with pytest.raises(CohortError, match="Every row has a label"):
         suggest_charts(model, save(wide_rows(range(5), [0] * 5)))

@@ -37,53 +37,60 @@ def inspect(tmp_path, config=None, **contents):
 
 
 def test_a_refused_file_still_gives_what_a_form_needs(tmp_path):
-    found = inspect(tmp_path, cohort=EXPORT)
-    assert (found["ok"], found["problem"]["column"], found["layout"]) == (False, "Name", "wide")
-    assert found["files"] == [
+    inspection = inspect(tmp_path, cohort=EXPORT)
+    assert (inspection["ok"], inspection["problem"]["column"], inspection["layout"]) == (
+        False,
+        "Name",
+        "wide",
+    )
+    assert inspection["files"] == [
         {"role": "cohort", "format": "text", "encoding": "utf-8", "delimiter": ";", "header_row": 2}
     ]
     kinds = ["id", "text", "date", "number", "count", "category", "number", *["count"] * 3]
-    assert [column["kind"] for column in found["columns"]] == kinds
-    assert [column["name"] for column in found["columns"] if column["binary"]] == ["HF", "250.10"]
-    assert found["suggested_config"] == {
+    assert [column["kind"] for column in inspection["columns"]] == kinds
+    assert [column["name"] for column in inspection["columns"] if column["binary"]] == [
+        "HF",
+        "250.10",
+    ]
+    assert inspection["suggested_config"] == {
         "id": "MRN",
         "label": "label",
         "covariates": ["Age", "Sex", "Utilization"],
         "log_covariates": ["Utilization"],
         "ignore": ["Name", "Seen", "HF", "BMI"],
     }
-    codes = [(code["code"], code["rows"], code["total"]) for code in found["codes"]]
+    codes = [(code["code"], code["rows"], code["total"]) for code in inspection["codes"]]
     assert codes == [("250.10", 12, 12), ("428.0", 8, 12)]
-    assert "secret" not in json.dumps(found, allow_nan=False)
+    assert "secret" not in json.dumps(inspection, allow_nan=False)
 
 
 def test_the_suggested_config_is_accepted(tmp_path):
     config = inspect(tmp_path, {"label": "HF"}, cohort=EXPORT)["suggested_config"]
-    found = inspect(tmp_path, config, cohort=EXPORT, embeddings="code,a,b\n428.0,1,2\n")
-    assert (found["ok"], found["problem"]) == (True, None)
-    assert [found["summary"][key] for key in ("rows", "labelled", "positives")] == [12, 8, 4]
-    assert found["embedding_coverage"] == {"covered": 1, "codes": 2}
-    assert found["covariates"][1]["levels"] == ["F", "M"]
+    inspection = inspect(tmp_path, config, cohort=EXPORT, embeddings="code,a,b\n428.0,1,2\n")
+    assert (inspection["ok"], inspection["problem"]) == (True, None)
+    assert [inspection["summary"][key] for key in ("rows", "labelled", "positives")] == [12, 8, 4]
+    assert inspection["embedding_coverage"] == {"covered": 1, "codes": 2}
+    assert inspection["covariates"][1]["levels"] == ["F", "M"]
 
 
-def test_a_wrong_anchor_leaves_the_code_list(tmp_path):
-    found = inspect(
+def test_codes_are_listed_even_if_an_anchor_is_wrong(tmp_path):
+    inspection = inspect(
         tmp_path, {"anchors": ["Z"]}, cohort="id,code\n1,A\n2,B\n", patients="id,label\n1,1\n2,0\n"
     )
-    assert found["problem"]["field"] == "config.anchors"
-    assert [code["code"] for code in found["codes"]] == ["A", "B"]
-    assert [column["role"] for column in found["columns"]] == ["id", "label"]
+    assert inspection["problem"]["field"] == "config.anchors"
+    assert [code["code"] for code in inspection["codes"]] == ["A", "B"]
+    assert [column["role"] for column in inspection["columns"]] == ["id", "label"]
 
 
 def test_omop_offers_its_derived_covariates_before_there_are_labels(tmp_path):
-    found = inspect(tmp_path, cohort=shared_file("formats/omop_cdm54"))
-    assert (found["layout"], found["problem"]["field"]) == ("omop", "cohort")
-    assert found["suggested_config"]["covariates"] == ["age", "female", "utilization"]
-    assert found["suggested_config"]["log_covariates"] == ["utilization"]
-    assert {code["code"].split(":")[0] for code in found["codes"]} >= {"SNOMED", "RxNorm"}
+    inspection = inspect(tmp_path, cohort=shared_file("formats/omop_cdm54"))
+    assert (inspection["layout"], inspection["problem"]["field"]) == ("omop", "cohort")
+    assert inspection["suggested_config"]["covariates"] == ["age", "female", "utilization"]
+    assert inspection["suggested_config"]["log_covariates"] == ["utilization"]
+    assert {code["code"].split(":")[0] for code in inspection["codes"]} >= {"SNOMED", "RxNorm"}
 
 
-def test_only_a_limit_is_raised(tmp_path):
+def test_only_a_limit_error_is_raised(tmp_path):
     assert "PDF" in inspect(tmp_path, cohort=b"%PDF-1.7")["problem"]["message"]
     with pytest.raises(LimitError):
         inspect_files(Files(tmp_path).save(cohort=EXPORT), limits=ReadLimits(max_bytes=10))

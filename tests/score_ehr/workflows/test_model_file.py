@@ -55,13 +55,13 @@ def test_a_model_file_holds_no_patient_rows(model):
 
 MANIFEST_FAULTS = {
     "newer": (lambda m: m.update(format=FORMAT + 1), "newer score-ehr"),
-    "a code too few": (lambda m: m["codes"].pop(0), "model"),
-    "twin codes": (lambda m: m["codes"].append(m["codes"][0]), "listed twice"),
-    "strange anchor": (lambda m: m["anchors"].append("X"), "anchor"),
-    "lost covariate": (lambda m: m["covariates"].pop(), "covariates"),
-    "lost level": (lambda m: m["covariates"][2]["levels"].pop(), "one mean"),
+    "missing code": (lambda m: m["codes"].pop(0), "model"),
+    "duplicate code": (lambda m: m["codes"].append(m["codes"][0]), "listed twice"),
+    "unknown anchor": (lambda m: m["anchors"].append("X"), "anchor"),
+    "missing covariate": (lambda m: m["covariates"].pop(), "covariates"),
+    "missing level": (lambda m: m["covariates"][2]["levels"].pop(), "one mean"),
     "nan": (lambda m: m["report"].update(extra=float("nan")), "finite"),
-    "lost figures": (lambda m: m["report"].pop("threshold"), "report.threshold"),
+    "missing figures": (lambda m: m["report"].pop("threshold"), "report.threshold"),
     "markup for a figure": (
         lambda m: m["report"]["performance"]["auc"].update(low="<b>"),
         "auc.low",
@@ -97,7 +97,7 @@ def test_a_faulty_manifest_is_refused(model, name):
         ("run.py", b"", "no part of a model"),
         ("model.json", b"[" * 100_000, "not JSON"),
     ],
-    ids=["pickle", "false size", "indefinite", "nan", "stranger", "nesting"],
+    ids=["pickle", "false size", "indefinite", "nan", "unexpected file", "nesting"],
 )
 def test_a_faulty_member_is_refused(model, name, content, cause):
     with pytest.raises(CohortError, match=cause):

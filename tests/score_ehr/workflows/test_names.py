@@ -12,13 +12,13 @@ from tests.score_ehr.workflows.support import CONFIG, QUICK, simulated
         ("ICD10CM:I509", "Heart failure, unspecified"),
         ("ICD9:428.0", "Congestive heart failure, unspecified"),
         ("ICD-10:I50", "A group that includes: Left ventricular failure, unspecified"),
-        ("428.0", None),  # as well a phecode
-        ("V10.3", None),  # of either revision
-        ("J1100", None),  # as well a drug's HCPCS code
+        ("428.0", None),  # could be a phecode
+        ("V10.3", None),  # could be ICD-9 or ICD-10
+        ("J1100", None),  # could be a drug's HCPCS code
         ("SNOMED:I50.9", None),
     ],
 )
-def test_an_icd_code_is_named_only_where_it_is_surely_one(code, name):
+def test_an_icd_code_is_named_only_if_it_is_unambiguous(code, name):
     assert icd_name(code) == name
 
 

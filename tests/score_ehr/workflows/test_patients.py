@@ -1,4 +1,4 @@
-"""Scoring payloads."""
+"""Scoring single patients."""
 
 import json
 import math
@@ -35,22 +35,22 @@ def test_the_label_follows_the_threshold(model):
 
 
 def test_unknown_codes_are_listed_and_ignored(model):
-    found = score(model, {**ONE.counts, "Nothing:1": 9})
-    assert (found.unknown_codes, found.gamma) == (["Nothing:1"], score(model).gamma)
+    result = score(model, {**ONE.counts, "Nothing:1": 9})
+    assert (result.unknown_codes, result.gamma) == (["Nothing:1"], score(model).gamma)
 
 
 @pytest.mark.parametrize("counts", [{}, {"Nothing:1": 9}, {"ICD:1": 0}])
 def test_no_known_code_gets_a_warning(model, counts):
-    found = score(model, counts)
-    assert 0 < found.gamma < 1
-    assert found.warnings[0].startswith("No known code")
+    result = score(model, counts)
+    assert 0 < result.gamma < 1
+    assert result.warnings[0].startswith("No known code")
 
 
 def test_case_and_spaces_do_not_matter(model):
-    found = score(model, {f" {code.swapcase()} ": float(n) for code, n in ONE.counts.items()})
-    assert (found.unknown_codes, found.gamma) == ([], score(model).gamma)
-    shouted = {name.upper(): value for name, value in ONE.covariates.items()} | {"SITE": "north"}
-    assert model.score_patients([replace(ONE, covariates=shouted)])[0].gamma == found.gamma
+    result = score(model, {f" {code.swapcase()} ": float(n) for code, n in ONE.counts.items()})
+    assert (result.unknown_codes, result.gamma) == ([], score(model).gamma)
+    upper_case = {name.upper(): value for name, value in ONE.covariates.items()} | {"SITE": "north"}
+    assert model.score_patients([replace(ONE, covariates=upper_case)])[0].gamma == result.gamma
 
 
 def test_callers_may_send_the_codes_of_the_map(model):
@@ -61,14 +61,14 @@ def test_callers_may_send_the_codes_of_the_map(model):
 
 
 def test_a_huge_count_gives_a_finite_converged_score(model):
-    found = score(model, {model.codes[7]: 10**7})
-    json.dumps(found.to_dict(), allow_nan=False)
-    assert not any("converge" in warning for warning in found.warnings)
+    result = score(model, {model.codes[7]: 10**7})
+    json.dumps(result.to_dict(), allow_nan=False)
+    assert not any("converge" in warning for warning in result.warnings)
 
 
 def test_an_unusual_patient_gets_a_warning(model):
-    found = score(model, dict.fromkeys(model.codes[::3], 500))
-    assert any("unlike the training cohort" in warning for warning in found.warnings)
+    result = score(model, dict.fromkeys(model.codes[::3], 500))
+    assert any("unlike the training cohort" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize(
@@ -102,54 +102,54 @@ def test_a_bad_covariate_is_refused_by_name(model, bad):
 
 def test_a_null_covariate_is_imputed_as_in_training(model):
     mean = sum(patient(row).covariates["age"] for row in range(300)) / 300
-    found = score(model, age=None)
-    assert found.gamma == pytest.approx(score(model, age=mean).gamma)
-    assert "'age' is null" in found.warnings[0]
+    result = score(model, age=None)
+    assert result.gamma == pytest.approx(score(model, age=mean).gamma)
+    assert "'age' is null" in result.warnings[0]
 
 
 def test_an_unseen_level_and_an_unused_covariate_get_warnings(model):
-    found = score(model, site="Moon", height=180)
-    assert found.gamma == score(model, site=None).gamma
-    assert "'height'" in found.warnings[0]
-    assert "did not see" in found.warnings[1]
+    result = score(model, site="Moon", height=180)
+    assert result.gamma == score(model, site=None).gamma
+    assert "'height'" in result.warnings[0]
+    assert "did not see" in result.warnings[1]
 
 
 def test_explanations_equal_scoring_again_without_the_code_or_covariate(model):
-    (found,) = model.score_patients([ONE], explain=True)
-    codes, covariates = found.explanation["codes"], found.explanation["covariates"]
+    (result,) = model.score_patients([ONE], explain=True)
+    codes, covariates = result.explanation["codes"], result.explanation["covariates"]
     sizes = [abs(effect["log_odds"]) for effect in codes]
     assert sizes == sorted(sizes, reverse=True) != []
     for effect in codes:
         without = score(model, {**ONE.counts, effect["code"]: 0})
         assert effect["count"] == ONE.counts[effect["code"]]
         assert effect["log_odds"] == pytest.approx(
-            logit(found.gamma) - logit(without.gamma), abs=1e-5
+            logit(result.gamma) - logit(without.gamma), abs=1e-5
         )
     assert {effect["name"]: effect["value"] for effect in covariates} == ONE.covariates
     for effect in covariates:
         at_mean = score(model, **{effect["name"]: None})
         assert effect["log_odds"] == pytest.approx(
-            logit(found.gamma) - logit(at_mean.gamma), abs=1e-5
+            logit(result.gamma) - logit(at_mean.gamma), abs=1e-5
         )
 
 
 def test_uncertainty_is_given_on_request(model):
     assert not {"embedding_sd", "explanation"} & score(model).to_dict().keys()
-    (found,) = model.score_patients([ONE], uncertainty=True)
-    assert len(found.to_dict()["embedding_sd"]) == len(found.embedding) == model.rank
-    assert min(found.embedding_sd) > 0
+    (result,) = model.score_patients([ONE], uncertainty=True)
+    assert len(result.to_dict()["embedding_sd"]) == len(result.embedding) == model.rank
+    assert min(result.embedding_sd) > 0
 
 
 def test_a_failed_computation_is_a_warning_or_an_error_and_never_nan(model, monkeypatch):
     solve = type(model.fitted).phenotype
 
     def failing(*arguments, **options):
-        found = solve(*arguments, **options)
-        found.converged[:2], found.gamma[1] = False, math.nan
-        return found
+        result = solve(*arguments, **options)
+        result.converged[:2], result.gamma[1] = False, math.nan
+        return result
 
     monkeypatch.setattr(type(model.fitted), "phenotype", failing)
-    unconverged, broken, sound = model.score_patients([ONE] * 3)
+    unconverged, broken, valid = model.score_patients([ONE] * 3)
     assert "did not converge" in unconverged.warnings[0]
     assert isinstance(broken, CohortError)
-    assert not sound.warnings
+    assert not valid.warnings

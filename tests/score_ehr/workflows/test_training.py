@@ -110,6 +110,24 @@ def test_visits_reach_the_fit_as_groups_and_progress_only_rises(tmp_path, monkey
     assert (fractions[0], fractions[-1]) == (0, 1)
 
 
+def test_a_fit_option_reaches_score_without_being_listed(cohort_path, monkeypatch):
+    class WithPooling(TrainingConfig):
+        pooling: bool = True
+
+    class Reached(Exception):
+        pass
+
+    def fit(score, *arguments, **keywords):
+        raise Reached(score.pooling, score.rank, score.anchors)
+
+    monkeypatch.setattr(Score, "fit", fit)
+    config = WithPooling(pooling=False, anchors=simulated().anchors[:1], **CONFIG, **QUICK)
+    with pytest.raises(Reached) as caught:
+        train_model(CohortFiles(cohort_path), config)
+    pooling, rank, ((column,),) = caught.value.args
+    assert (pooling, rank, type(column)) == (False, QUICK["rank"], int)
+
+
 def test_constant_and_duplicated_covariates_give_finite_scores(tmp_path):
     header, *body = wide_rows()
     rows = [[*header, "twin", "one", "ward"], *([*row, row[2], 1, "A"] for row in body)]
