@@ -102,7 +102,7 @@ class CodeLookup:
             )
         if ambiguous := self._possibly_mapped_already(codes):
             messages[CohortWarning.ambiguous_code_map] = (
-                "These codes are both sources and targets of the code map, and were mapped: "
+                "These codes are on both sides of the code map, and were mapped: "
                 f"{format_examples(ambiguous)}. "
                 "If they had already been mapped, the score is wrong. Send the source codes."
             )
