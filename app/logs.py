@@ -12,7 +12,7 @@ import traceback
 import warnings
 from contextvars import ContextVar
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, TypedDict
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
@@ -20,10 +20,15 @@ _RECORD_ATTRIBUTES = {*vars(logging.makeLogRecord({})), "message", "asctime", "c
 
 # Loggers whose wording is known to hold no data. Other libraries format exceptions, SQL and
 # pieces of requests into their messages; of those, only the place in the code is kept.
-_QUOTABLE = ("app", "model_core", "score_ehr", "uvicorn")
+_SAFE_LOGGERS = ("app", "model_core", "score_ehr", "uvicorn")
 _ENCODER = json.JSONEncoder(default=lambda value: f"<{type(value).__name__}>")
 
 log = logging.getLogger(__name__)
+
+
+class LoggedException(TypedDict):
+    type: str
+    frames: list[str]
 
 
 class JsonFormatter(logging.Formatter):
@@ -35,7 +40,7 @@ class JsonFormatter(logging.Formatter):
             "level": record.levelname.lower(),
             "logger": record.name,
         }
-        if record.name.partition(".")[0] in _QUOTABLE:
+        if record.name.partition(".")[0] in _SAFE_LOGGERS:
             # uvicorn passes on a failed start-up's whole traceback as its message.
             line["message"] = record.getMessage().partition("\n")[0]
             line.update({k: v for k, v in vars(record).items() if k not in _RECORD_ATTRIBUTES})
@@ -48,7 +53,7 @@ class JsonFormatter(logging.Formatter):
         return _ENCODER.encode(line)
 
 
-def describe_exception(error: BaseException) -> list[dict[str, Any]]:
+def describe_exception(error: BaseException) -> list[LoggedException]:
     """The type and frames of an exception, and of each one behind it."""
     chain: list[BaseException] = []
     pending = [error]
@@ -78,7 +83,7 @@ def configure_logging(level: str = "info") -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(JsonFormatter())
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
-    for name in _QUOTABLE:
+    for name in _SAFE_LOGGERS:
         logging.getLogger(name).setLevel(level.upper())
     # With SCORE_AUDIT=log these lines are the audit trail, which no level may silence.
     logging.getLogger("app.audit").setLevel(logging.INFO)

@@ -5,7 +5,7 @@ import ipaddress
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self, TypedDict
 from urllib.parse import unquote, urlsplit
 
 from pydantic import (
@@ -51,6 +51,14 @@ def hosts_of(url: str) -> list[tuple[str, int | None]]:
 
 CommaSeparated = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_commas)]
 Size = Annotated[int, Field(gt=0), BeforeValidator(_parse_size)]
+
+
+class ReadLimitArguments(TypedDict):
+    max_bytes: int
+    max_rows: int
+    max_codes: int
+    max_counts: int
+    are_settings: bool
 
 
 class Settings(BaseSettings):
@@ -117,7 +125,7 @@ class Settings(BaseSettings):
     retention_sweep_seconds: PositiveFloat = 300
 
     @property
-    def read_limits(self) -> dict[str, Any]:
+    def read_limits(self) -> ReadLimitArguments:
         """The arguments of `score_ehr.cohort.ReadLimits`."""
         return {
             "max_bytes": self.max_decompressed_bytes,

@@ -6,14 +6,16 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 from app.jobs import failures, results
 from app.jobs.queue import JobQueue
-from app.jobs.supervision import supervise, write_request
+from app.jobs.requests import Outcome, Task, TrainTask, stored_task
+from app.jobs.supervision import run_supervised
 from app.jobs.workspace import Workspace, new_workspace
 from app.store import Database, Unavailable, datasets, leases, registry
-from app.store.jobs import JobRecord
+from app.store.jobs import JobFailure, JobRecord
 
 T = TypeVar("T")
 
@@ -42,6 +44,8 @@ class Attempt:
                 self._work()
             except _Interrupted:
                 raise
+            except failures.TaskFailed as failed:
+                self._fail(failed.failure, exception=failed.exception)
             except Exception as error:
                 log.exception("job could not be run", extra={"job_id": self._job.id})
                 self._fail(failures.internal(error))
@@ -50,31 +54,40 @@ class Attempt:
 
     def _work(self) -> None:
         with new_workspace() as workspace, self._heartbeats(workspace):
-            self._through_outages(lambda: self._fetch(workspace))
-            outcome = supervise(workspace, self._settings, self._checkpoint)
-            if "error" in outcome:
-                self._fail(outcome["error"], exception=outcome.get("exception"))
-                return
-            store = results.store_version if self._job.kind == "train" else results.store_scores
-            kept = self._through_outages(
-                lambda: store(self._database, self._job, workspace, outcome)
-            )
-            self._log("job succeeded" if kept else "job's result dropped: no longer this worker's")
+            task = stored_task(self._job.kind, self._job.config)
+            if isinstance(task, TrainTask):
+                self._run_and_store(task, workspace, results.store_version)
+            else:
+                self._run_and_store(task, workspace, results.store_scores)
 
-    def _fetch(self, workspace: Workspace) -> None:
-        job, settings = self._job, self._settings
-        paths = datasets.copy_to(self._database, job.dataset_id, workspace.folder)
+    def _run_and_store(
+        self,
+        task: Task[Outcome],
+        workspace: Workspace,
+        store: Callable[[Database, JobRecord, Workspace, Outcome], bool],
+    ) -> None:
+        files = self._retry_during_outage(lambda: self._fetch_inputs(workspace))
+        outcome = run_supervised(task, files, workspace, self._settings, self._checkpoint)
+        if self._retry_during_outage(lambda: store(self._database, self._job, workspace, outcome)):
+            self._log("job succeeded")
+        else:
+            self._log("job's result dropped: no longer this worker's")
+
+    def _fetch_inputs(self, workspace: Workspace) -> dict[str, Path]:
+        """Copy the cohort and any model into the workspace, and return the cohort's files."""
+        job = self._job
+        files = datasets.copy_to(self._database, job.dataset_id, workspace.folder)
         if job.version is not None:
             with self._database.read() as connection:
                 workspace.model.write_bytes(registry.content(connection, job.model, job.version))
-        write_request(workspace, settings, job.kind, job.config, paths)
+        return files
 
-    def _fail(self, error: failures.Failure, **details: Any) -> None:
+    def _fail(self, error: JobFailure, **details: Any) -> None:
         def record() -> bool:
             with self._database.write() as connection:
                 return leases.fail(connection, self._job, error)
 
-        if self._through_outages(record):
+        if self._retry_during_outage(record):
             # The code alone: the message may quote the cohort.
             self._log("job failed", logging.WARNING, reason=error["code"], **details)
 
@@ -89,7 +102,7 @@ class Attempt:
         if self._stopping.is_set() or self._lost.is_set():
             raise _Interrupted
 
-    def _through_outages(self, action: Callable[[], T]) -> T:
+    def _retry_during_outage(self, action: Callable[[], T]) -> T:
         """Hours of computation are not thrown away because the database restarts."""
         deadline = time.monotonic() + self._settings.job_timeout_seconds
         while True:

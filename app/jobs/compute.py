@@ -14,41 +14,44 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from app.garbage_collection import reduce_garbage_collection
 from app.jobs import failures
-from app.jobs.workspace import Workspace
+from app.jobs.workspace import TaskEnding, Workspace
 from app.logs import describe_exception
 
 PROGRESS_SECONDS = 0.2
 
 
-def main(workspace: Workspace) -> None:
+def main(nice: int, workspace: Workspace) -> None:
     reduce_garbage_collection()
-    request = json.loads(workspace.request.read_text())
-    _give_way_to_serving(request["nice"])
-    # A service manager signals every process at once; stopping this one is the worker's call.
+    _lower_priority(nice)
+    # A service manager signals every process at once, but only the worker should stop this one.
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_die_with_worker, args=(workspace,), daemon=True).start()
+    ending: TaskEnding
     try:
-        outcome = _compute(workspace, request)
+        ending = {"outcome": _run_task(workspace)}
+    except failures.TaskFailed as failed:
+        ending = {"failure": failed.failure}
     except MemoryError:
-        outcome = {"error": failures.out_of_memory()}
+        ending = {"failure": failures.out_of_memory()}
     except Exception as error:
-        outcome = {"error": failures.internal(error), "exception": describe_exception(error)}
-    _publish(workspace.outcome, outcome)
+        ending = {"failure": failures.internal(error), "exception": describe_exception(error)}
+    _write_atomically(workspace.outcome, ending)
 
 
-def _compute(workspace: Workspace, request: dict[str, Any]) -> dict[str, Any]:
-    # Imported only now: loading these takes seconds, which should pass at low priority.
-    from app.jobs.tasks import CohortTask
+def _run_task(workspace: Workspace) -> object:
+    # These imports take seconds, so they wait until the priority has been lowered.
+    from app.jobs import tasks
+    from app.jobs.requests import TaskRequest
 
-    return CohortTask(workspace, request, _progress_writer(workspace.progress)).run()
+    request = TaskRequest.model_validate_json(workspace.request.read_bytes())
+    return tasks.run(tasks.TaskContext(workspace, request, _progress_writer(workspace.progress)))
 
 
-def _give_way_to_serving(nice: int) -> None:
+def _lower_priority(nice: int) -> None:
     os.nice(nice)
     with suppress(OSError):  # Linux only: short of memory, kill this and not the server
         Path("/proc/self/oom_score_adj").write_text("1000")
@@ -68,16 +71,16 @@ def _progress_writer(path: Path) -> Callable[[str, float], None]:
         nonlocal last_stage, last_time
         if stage != last_stage or time.monotonic() - last_time > PROGRESS_SECONDS:
             last_stage, last_time = stage, time.monotonic()
-            _publish(path, [stage, float(fraction)])
+            _write_atomically(path, [stage, float(fraction)])
 
     return write
 
 
-def _publish(path: Path, value: object) -> None:
+def _write_atomically(path: Path, value: object) -> None:
     partial = path.with_suffix(f".{threading.get_ident()}")
     partial.write_text(json.dumps(value))
     partial.replace(path)
 
 
 if __name__ == "__main__":
-    main(Workspace(Path(sys.argv[1])))
+    main(int(sys.argv[1]), Workspace(Path(sys.argv[2])))

@@ -5,8 +5,8 @@ import json
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
+from app.jobs.outcomes import BulkScores, NewModel
 from app.jobs.workspace import Workspace
 from app.store import Database, audit, files, jobs, leases, registry, score_totals
 from app.store.jobs import JobRecord
@@ -16,7 +16,7 @@ AUDIT_ROWS_PER_COMMIT = 2000
 
 
 def store_version(
-    database: Database, job: JobRecord, workspace: Workspace, outcome: dict[str, Any]
+    database: Database, job: JobRecord, workspace: Workspace, outcome: NewModel
 ) -> bool:
     content = workspace.model.read_bytes()
     with database.write() as connection:
@@ -40,7 +40,7 @@ def store_version(
 
 
 def store_scores(
-    database: Database, job: JobRecord, workspace: Workspace, outcome: dict[str, Any]
+    database: Database, job: JobRecord, workspace: Workspace, outcome: BulkScores
 ) -> bool:
     # Audited first, so that no score can be downloaded before its row is committed.
     if database.settings.audit == "database":
@@ -61,8 +61,8 @@ def store_scores(
             connection,
             job.model,
             job.version,
-            [ScoreTotals(**outcome["sums"])],
-            outcome["training"],
+            [ScoreTotals(**outcome["totals"])],
+            outcome["training_rates"],
         )
     return True
 

@@ -9,43 +9,41 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import psutil
 
 from app.jobs import failures
-from app.jobs.workspace import Workspace
+from app.jobs.requests import Outcome, Task, TaskRequest
+from app.jobs.workspace import TaskEnding, Workspace
 from app.settings import Settings
+from app.store.jobs import JobFailure
+from score_ehr.io.cohort_files import ReadLimits
 
 WATCH_SECONDS = 0.05
 
 
-def write_request(
+def run_supervised(
+    task: Task[Outcome],
+    files: Mapping[str, Path],
     workspace: Workspace,
     settings: Settings,
-    kind: str,
-    config: dict[str, Any],
-    paths: Mapping[str, Path],
-    **more: Any,
-) -> None:
-    request = {
-        "kind": kind,
-        "config": config,
-        "files": {part: str(path) for part, path in paths.items()},
-        "limits": settings.read_limits,
-        "threads": settings.job_threads,
-        "nice": settings.job_nice,
-        "dask_scheduler": settings.dask_scheduler,
-    }
-    workspace.request.write_text(json.dumps(request | more))
+    checkpoint: Callable[[], None],
+) -> Outcome:
+    """Run a task in a new process and return its outcome, or raise `TaskFailed`.
 
-
-def supervise(
-    workspace: Workspace, settings: Settings, checkpoint: Callable[[], None]
-) -> dict[str, Any]:
-    """The outcome of the request in the workspace. `checkpoint` raises to stop the computation."""
+    `checkpoint` is called regularly, and can raise an exception to stop the task.
+    """
+    request = TaskRequest(
+        task=task,
+        files=dict(files),
+        limits=ReadLimits(**settings.read_limits),
+        threads=settings.job_threads,
+        dask_scheduler=settings.dask_scheduler,
+    )
+    workspace.request.write_text(request.to_json(), encoding="utf-8")
+    arguments = [str(settings.job_nice), str(workspace.folder)]
     with subprocess.Popen(
-        [sys.executable, "-P", "-m", "app.jobs.compute", str(workspace.folder)],
+        [sys.executable, "-P", "-m", "app.jobs.compute", *arguments],
         stdin=subprocess.PIPE,
         # Native libraries print what they choke on, which here is patient data.
         stdout=subprocess.DEVNULL,
@@ -60,11 +58,15 @@ def supervise(
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)
     if exceeded:
-        return {"error": exceeded}
-    if workspace.outcome.exists():
-        return json.loads(workspace.outcome.read_text())
-    status = process.returncode
-    return {"error": failures.killed() if status == -signal.SIGKILL else failures.crashed(status)}
+        raise failures.TaskFailed(exceeded)
+    if not workspace.outcome.exists():
+        status = process.returncode
+        was_killed = status == -signal.SIGKILL
+        raise failures.TaskFailed(failures.killed() if was_killed else failures.crashed(status))
+    ending: TaskEnding = json.loads(workspace.outcome.read_text())
+    if "failure" in ending:
+        raise failures.TaskFailed(ending["failure"], ending.get("exception"))
+    return ending["outcome"]
 
 
 def _watch(
@@ -72,7 +74,7 @@ def _watch(
     workspace: Workspace,
     settings: Settings,
     checkpoint: Callable[[], None],
-) -> failures.Failure | None:
+) -> JobFailure | None:
     deadline = time.monotonic() + settings.job_timeout_seconds
     usage = psutil.Process(process.pid)
     while process.poll() is None and not workspace.outcome.exists():

@@ -1,19 +1,19 @@
-"""The work that a supervised process can do on a cohort. Each task gives its outcome as JSON."""
+"""The function that runs each task of `app.jobs.requests`, inside the task's own process."""
 
 import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from app.jobs import failures
+from app.jobs import failures, outcomes, requests
+from app.jobs.requests import Outcome, Task, TaskRequest
 from app.jobs.workspace import Workspace
-from score_ehr import options
 from score_ehr.errors import CohortError, LimitError
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.context import ReadContext
+from score_ehr.options import CohortOptions, SamplingConfig
 from score_ehr.progress import Progress
 from score_ehr.review.worksheet import read_worksheet
 from score_ehr.scoring.drift import ScoreTotals, training_rates
@@ -28,156 +28,183 @@ from score_ehr.workflows.scoring_input import ScoringInput
 from score_ehr.workflows.suggest import suggest_charts
 from score_ehr.workflows.train import train_model
 
-Outcome = dict[str, Any]
-# Each reason takes another score, so a job explains only its highest-scoring patients.
+# An explanation rescores the patient once per code, so a job explains only its top patients.
 MOST_LISTED = 1000
 
 
 @dataclass(frozen=True)
-class CohortTask:
+class TaskContext:
+    """The files, model and limits that a task works with."""
+
     workspace: Workspace
-    request: dict[str, Any]
+    request: TaskRequest
     progress: Progress
 
     @property
-    def config(self) -> dict[str, Any]:
-        return dict(self.request["config"])
-
-    @property
     def limits(self) -> ReadLimits:
-        return ReadLimits(**self.request["limits"])
+        return self.request.limits
 
     @property
     def files(self) -> CohortFiles:
-        return CohortFiles(**{part: Path(path) for part, path in self.request["files"].items()})
+        return CohortFiles(**self.request.files)
 
     @property
     def files_to_score(self) -> CohortFiles:
-        """A stored cohort may have files for training, which the model has taken in already."""
+        """The cohort's files without the training-only ones, which the model already contains."""
         return replace(self.files, embeddings=None, code_map=None, code_names=None)
 
-    def model(self) -> PhenotypeModel:
+    def load_model(self) -> PhenotypeModel:
         return PhenotypeModel.from_bytes(self.workspace.model.read_bytes(), self.limits)
 
-    def keep(self, model: PhenotypeModel) -> Outcome:
+    def save_model(self, model: PhenotypeModel) -> outcomes.NewModel:
         self.workspace.model.write_bytes(model.to_bytes())
         return {"description": model.describe()}
 
-    def run(self) -> Outcome:
-        try:
-            return _TASKS[self.request["kind"]](self)
-        except CohortError as error:
-            code = "limit_exceeded" if isinstance(error, LimitError) else "invalid_input"
-            place = {"field": error.field, "row": error.row, "column": error.column}
-            return {"error": failures.failure(code, error.message) | place}
+
+TaskFunction = Callable[[Any, TaskContext], Outcome]
+FUNCTIONS: dict[type[Task[Any]], TaskFunction[object]] = {}
 
 
-def _train(task: CohortTask) -> Outcome:
+def run(context: TaskContext) -> object:
+    """Run the requested task and return its outcome. Rejected input raises `TaskFailed`."""
+    task = context.request.task
+    try:
+        return FUNCTIONS[type(task)](task, context)
+    except CohortError as error:
+        code = "limit_exceeded" if isinstance(error, LimitError) else "invalid_input"
+        failure = failures.failure(code, error.message, error.field, error.row, error.column)
+        raise failures.TaskFailed(failure) from None
+
+
+def _runs(task_type: type[Task[Outcome]]) -> Callable[[TaskFunction[Outcome]], object]:
+    """Register a task's function. mypy checks that it returns the task's outcome type."""
+    return lambda function: FUNCTIONS.setdefault(task_type, function)
+
+
+@_runs(requests.TrainTask)
+def _train(task: requests.TrainTask, context: TaskContext) -> outcomes.NewModel:
     model = train_model(
-        task.files,
-        options.TrainingConfig(**task.config),
-        limits=task.limits,
-        progress=task.progress,
-        threads=task.request["threads"],
-        dask_scheduler=task.request["dask_scheduler"],
+        context.files,
+        task.options,
+        limits=context.limits,
+        progress=context.progress,
+        threads=context.request.threads,
+        dask_scheduler=context.request.dask_scheduler,
     )
-    return task.keep(model)
+    return context.save_model(model)
 
 
-def _score(task: CohortTask) -> Outcome:
-    details = task.config.get("details", False)
-    outcome: Outcome = {}
+@_runs(requests.ScoreTask)
+def _score(task: requests.ScoreTask, context: TaskContext) -> outcomes.BulkScores:
+    model = context.load_model()
+    outcome = outcomes.BulkScores(
+        summary={}, totals={}, training_rates=training_rates(model.report), flagged=[]
+    )
 
-    def keep(data: ScoringInput, scored: pl.DataFrame, sums: ScoreTotals) -> None:
-        outcome["sums"], outcome["training"] = (
-            asdict(sums),
-            training_rates(data.model.report),
+    def collect(data: ScoringInput, scored: pl.DataFrame, totals: ScoreTotals) -> None:
+        outcome["totals"] = asdict(totals)
+        if task.details:
+            outcome["flagged"] = flagged_with_reasons(data, scored, MOST_LISTED)
+
+    with context.workspace.patient_ids.open("w") as id_file:
+        outcome["summary"] = score_file(
+            model,
+            context.files_to_score,
+            context.workspace.scores,
+            format=task.format,
+            options=task.options,
+            details=task.details,
+            limits=context.limits,
+            progress=context.progress,
+            on_done=collect,
+            on_ids=lambda ids: id_file.writelines(f"{json.dumps(id_)}\n" for id_ in ids),
         )
-        outcome["flagged"] = flagged_with_reasons(data, scored, MOST_LISTED * details)
-
-    with task.workspace.patient_ids.open("w") as ids:
-        summary = score_file(
-            task.model(),
-            task.files_to_score,
-            task.workspace.scores,
-            format=task.config["format"],
-            options=options.FileOptions(**task.config.get("options") or {}),
-            details=details,
-            limits=task.limits,
-            progress=task.progress,
-            on_done=keep,
-            on_ids=lambda scored: ids.writelines(f"{json.dumps(id_)}\n" for id_ in scored),
-        )
-    return {"summary": summary, **outcome}
+    return outcome
 
 
-def _inspect(task: CohortTask) -> Outcome:
-    config = options.TrainingConfig(**task.config)
-    return {"answer": inspect_files(task.files, config, limits=task.limits)}
+@_runs(requests.InspectTask)
+def _inspect(task: requests.InspectTask, context: TaskContext) -> outcomes.InspectedCohort:
+    return {"inspection": inspect_files(context.files, task.options, limits=context.limits)}
 
 
-def _evaluate(task: CohortTask) -> Outcome:
-    stated = options.EvaluationOptions(**task.config)
+@_runs(requests.EvaluateTask)
+def _evaluate(task: requests.EvaluateTask, context: TaskContext) -> outcomes.EvaluatedModel:
+    evaluation = evaluate_file(
+        context.load_model(), context.files_to_score, options=task.options, limits=context.limits
+    )
+    return {"evaluation": evaluation}
+
+
+@_runs(requests.SuggestTask)
+def _suggest(task: requests.SuggestTask, context: TaskContext) -> outcomes.SuggestedCharts:
+    suggestions = suggest_charts(
+        context.load_model(),
+        context.files_to_score,
+        count=task.count,
+        seed=task.seed,
+        options=task.options,
+        limits=context.limits,
+    )
+    return {"suggestions": suggestions}
+
+
+@_runs(requests.SampleTask)
+def _sample(task: requests.SampleTask, context: TaskContext) -> outcomes.SampledCharts:
+    drawn = _draw(task.options, context)
     return {
-        "answer": evaluate_file(
-            task.model(), task.files_to_score, options=stated, limits=task.limits
-        )
+        "charts": drawn.table.to_dicts(),
+        "new": drawn.new,
+        "earlier": len(drawn.table) - drawn.new,
+        "precision": drawn.precision,
+        "warnings": drawn.warnings,
     }
 
 
-def _suggest(task: CohortTask) -> Outcome:
-    config = task.config
-    draw = {name: config.pop(name) for name in ("count", "seed")}
-    stated = options.FileOptions(**config)
-    return {
-        "answer": suggest_charts(
-            task.model(), task.files_to_score, **draw, options=stated, limits=task.limits
+@_runs(requests.DrawRoundTask)
+def _draw_round(task: requests.DrawRoundTask, context: TaskContext) -> outcomes.RoundDraw:
+    drawn = _draw(task.options, context)
+    key_columns = drawn.table.columns[:-3]  # the id, and the index date if the cohort has one
+    rows = [
+        outcomes.DrawnRow(
+            patient_id=patient_id,
+            index_date=dates[0] if dates else None,
+            stratum=stratum,
+            weight=weight,
+            label=label,
         )
+        for patient_id, *dates, stratum, weight, label in drawn.table.rows()
+    ]
+    new_keys = drawn.table[key_columns].head(drawn.new)
+    return {
+        "id_column": key_columns[0],
+        "new_rows": rows[: drawn.new],
+        "records": chart_records(context.files, task.options, new_keys, context.limits),
+        "earlier_rows": rows[drawn.new :],
+        "precision": drawn.precision,
     }
 
 
-def _sample(task: CohortTask) -> Outcome:
-    drawn = _draw(task)
-    return {"answer": {"charts": drawn.table.to_dicts(), **drawn.summary()}}
+def _draw(config: SamplingConfig, context: TaskContext) -> DrawnCharts:
+    model = context.load_model() if context.workspace.model.exists() else None
+    files = context.files if model is None else context.files_to_score
+    return sample_file(files, config, model, limits=context.limits)
 
 
-def _sample_with_records(task: CohortTask) -> Outcome:
-    drawn, config = _draw(task), options.SamplingConfig(**task.config)
-    *keys, _stratum, _weight, _label = drawn.table.columns
-    records = chart_records(task.files, config, drawn.table[keys].head(drawn.new), task.limits)
-    return {"id_column": keys[0], "rows": drawn.table.rows(), "records": records, **drawn.summary()}
+@_runs(requests.ReadWorksheetTask)
+def _read_worksheet(
+    task: requests.ReadWorksheetTask, context: TaskContext
+) -> outcomes.WorksheetAnswers:
+    read_context = ReadContext(CohortOptions(**task.options.model_dump()), context.limits)
+    return {"rows": read_worksheet(context.files.cohort, read_context)}
 
 
-def _draw(task: CohortTask) -> DrawnCharts:
-    model = task.model() if task.workspace.model.exists() else None
-    files = task.files if model is None else task.files_to_score
-    return sample_file(files, options.SamplingConfig(**task.config), model, limits=task.limits)
-
-
-def _worksheet(task: CohortTask) -> Outcome:
-    context = ReadContext(options.CohortOptions(**task.config), task.limits)
-    return {"rows": read_worksheet(task.files.cohort, context)}
-
-
-def _recalibrate(task: CohortTask) -> Outcome:
+@_runs(requests.RecalibrateTask)
+def _recalibrate(task: requests.RecalibrateTask, context: TaskContext) -> outcomes.NewModel:
     model = recalibrate_model(
-        task.model(),
-        task.files_to_score if task.request["files"] else None,
-        options.RecalibrationOptions(**task.config),
-        known_as=tuple(task.request["version"]),
-        limits=task.limits,
+        context.load_model(),
+        context.files_to_score if context.request.files else None,
+        task.options,
+        known_as=task.parent,
+        limits=context.limits,
     )
-    return task.keep(model)
-
-
-_TASKS: dict[str, Callable[[CohortTask], Outcome]] = {
-    "train": _train,
-    "score": _score,
-    "inspect": _inspect,
-    "evaluate": _evaluate,
-    "suggest": _suggest,
-    "sample": _sample,
-    "sample_with_records": _sample_with_records,
-    "worksheet": _worksheet,
-    "recalibrate": _recalibrate,
-}
+    return context.save_model(model)

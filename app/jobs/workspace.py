@@ -8,10 +8,23 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypedDict
+
+if TYPE_CHECKING:
+    from app.logs import LoggedException
+    from app.store.jobs import JobFailure
 
 PREFIX = "score-ehr-work-"
 # A folder is locked just after it is made; a younger one may be between the two.
 SETTLED_SECONDS = 60
+
+
+class TaskEnding(TypedDict, total=False):
+    """The content of the outcome file: either the task's outcome, or why it failed."""
+
+    outcome: Any
+    failure: "JobFailure"
+    exception: "list[LoggedException]"
 
 
 class Workspace:

@@ -1,14 +1,14 @@
-"""The questions that are answered from a whole cohort at once, without a job."""
+"""Queries on a whole cohort that are answered within the request, without queueing a job."""
 
 from functools import partial
 from typing import Any
 
-from pydantic import BaseModel
-
+from app.jobs.outcomes import SampledCharts
+from app.jobs.requests import EvaluateTask, InspectTask, Outcome, SampleTask, SuggestTask, Task
 from app.service.catalog import Served
 from app.service.parameters import Caller, EvaluateOptions, SuggestOptions, Uploaded
 from app.service.process_state import Services
-from app.service.subprocess_tasks import computed
+from app.service.subprocess_tasks import run_task
 from app.store import audit
 from score_ehr.options import SamplingConfig, TrainingConfig
 from score_ehr.workflows.inspect import Inspection
@@ -17,24 +17,29 @@ from score_ehr.workflows.inspect import Inspection
 async def inspect(
     services: Services, caller: Caller, uploaded: Uploaded, config: TrainingConfig
 ) -> Inspection:
-    return await _ask(services, caller, "inspect", config, uploaded)
+    task = InspectTask(options=config)
+    outcome = await _run_and_audit(services, caller, task, uploaded, config.dataset_id)
+    return outcome["inspection"]
 
 
 async def evaluate(
     services: Services, caller: Caller, served: Served, uploaded: Uploaded, options: EvaluateOptions
 ) -> dict[str, Any]:
-    answer = await _ask(services, caller, "evaluate", options, uploaded, served)
-    return {"model": served.name, "version": served.version, **answer}
+    task = EvaluateTask(options=options)
+    outcome = await _run_and_audit(services, caller, task, uploaded, options.dataset_id, served)
+    return {"model": served.name, "version": served.version, **outcome["evaluation"]}
 
 
 async def suggest(
     services: Services, caller: Caller, served: Served, uploaded: Uploaded, options: SuggestOptions
 ) -> dict[str, Any]:
-    answer = await _ask(services, caller, "suggest", options, uploaded, served)
-    # The answer shows these patients' probabilities, so each of them counts as scored.
-    scored = partial(audit.Entry, caller.name, "score", served.name, served.version)
-    await services.audit_patients([scored(chart["patient_id"]) for chart in answer["charts"]])
-    return {"model": served.name, "version": served.version, **answer}
+    task = SuggestTask(options=options.file_options(), count=options.count, seed=options.seed)
+    outcome = await _run_and_audit(services, caller, task, uploaded, options.dataset_id, served)
+    suggestions = outcome["suggestions"]
+    # The response shows these patients' probabilities, so each one is audited as scored.
+    entry = partial(audit.Entry, caller.name, "score", served.name, served.version)
+    await services.audit_patients([entry(chart["patient_id"]) for chart in suggestions["charts"]])
+    return {"model": served.name, "version": served.version, **suggestions}
 
 
 async def sample(
@@ -43,23 +48,25 @@ async def sample(
     served: Served | None,
     uploaded: Uploaded,
     config: SamplingConfig,
-) -> dict[str, Any]:
-    """In strata of a version's scores, or else of the anchors in `config`."""
-    return await _ask(services, caller, "sample", config, uploaded, served)
+) -> SampledCharts:
+    """Draw charts, stratified by a version's scores or, with no version, by the anchors."""
+    task = SampleTask(options=config)
+    return await _run_and_audit(services, caller, task, uploaded, config.dataset_id, served)
 
 
-async def _ask(
+async def _run_and_audit(
     services: Services,
     caller: Caller,
-    question: str,
-    options: BaseModel,
+    task: Task[Outcome],
     uploaded: Uploaded,
+    dataset_id: str | None,
     served: Served | None = None,
-) -> Any:
-    """Put the question to the cohort's files, and audit which files those were."""
+) -> Outcome:
+    """Run the task, and record which files it read. The task's kind is the audit action."""
     name, version = (served.name, served.version) if served else (None, None)
-    async with computed(services, question, options, uploaded, served) as done:
+    async with run_task(services, task, uploaded, dataset_id, served) as finished:
+        detail = {"dataset_id": dataset_id, "sha256": finished.digests}
         await services.write(
-            audit.record, audit.Entry(caller.name, question, name, version, detail=done.source)
+            audit.record, audit.Entry(caller.name, task.kind, name, version, detail=detail)
         )
-        return done.outcome["answer"]
+        return finished.outcome

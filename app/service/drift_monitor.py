@@ -6,11 +6,11 @@ from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Any
 
 import sqlalchemy as sa
 
 from app.store import Database, StoreError, registry, score_totals
+from model_core.diagnostics import Diagnostic
 from score_ehr.scoring.drift import ScoreRates, ScoreTotals, training_rates
 from score_ehr.scoring.patient_score import DriftContribution
 from score_ehr.scoring.phenotype_model import PhenotypeModel
@@ -82,7 +82,7 @@ class Week:
 class Monitoring:
     training: ScoreRates | None
     weeks: list[Week]
-    warnings: list[dict[str, Any]]
+    warnings: list[Diagnostic]
 
 
 def monitoring(connection: sa.Connection, name: str, version: int) -> Monitoring:

@@ -1,6 +1,7 @@
 """Why an operation was not carried out. The text may quote the request, so it is never logged."""
 
 DATABASE = "The database"
+INTERNAL_ERROR = "The service failed. Search its log for this request id to find the cause."
 
 
 class OperationError(Exception):

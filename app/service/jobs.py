@@ -8,6 +8,7 @@ from anyio import to_thread
 from pydantic import ValidationError
 
 from app.jobs.queue import Upload
+from app.jobs.requests import ScoreTask, TrainTask, stored_config
 from app.service.cohorts import check_source
 from app.service.errors import (
     Invalid,
@@ -66,10 +67,9 @@ async def _train(
 ) -> jobs.JobRecord:
     return await _submit(
         services,
-        "train",
+        TrainTask(options=config),
         _job_input(uploaded, config.dataset_id),
         model=config.model,
-        config=config.model_dump(mode="json", exclude_unset=True),
         actor=caller.name,
         idempotency_key=idempotency_key,
     )
@@ -84,15 +84,12 @@ async def score_in_bulk(
     options: BulkOptions,
     idempotency_key: str | None = None,
 ) -> jobs.JobRecord:
-    reading = options.for_reading().model_dump(mode="json", exclude_unset=True)
     return await _submit(
         services,
-        "score",
+        ScoreTask(options=options.file_options(), format=options.format, details=options.details),
         _job_input(uploaded, options.dataset_id),
         model=name,
         version=version,
-        config={"format": options.format, "options": reading}
-        | ({"details": True} if options.details else {}),
         actor=caller.name,
         idempotency_key=idempotency_key,
     )
@@ -114,7 +111,7 @@ async def download(
 
 async def flagged(
     services: Services, caller: Caller, job: jobs.JobRecord, limit: int, offset: int
-) -> list[dict[str, Any]]:
+) -> list[jobs.FlaggedRow]:
     """A page of a bulk job's flagged patients, from the highest γ down."""
     patients = await services.read(jobs.flagged, job, limit=limit, offset=offset)
     viewed = partial(
@@ -126,9 +123,26 @@ async def flagged(
 
 
 async def _submit(
-    services: Services, kind: jobs.Kind, cohort: Upload | str, **job: Any
+    services: Services,
+    task: TrainTask | ScoreTask,
+    cohort: Upload | str,
+    *,
+    model: str,
+    version: int | None = None,
+    actor: str,
+    idempotency_key: str | None,
 ) -> jobs.JobRecord:
-    return await to_thread.run_sync(lambda: services.queue.submit(kind, cohort, **job))
+    return await to_thread.run_sync(
+        lambda: services.queue.submit(
+            task.kind,
+            cohort,
+            model=model,
+            version=version,
+            config=stored_config(task),
+            actor=actor,
+            idempotency_key=idempotency_key,
+        )
+    )
 
 
 def _job_input(uploaded: Uploaded, dataset_id: str | None) -> Upload | str:

@@ -49,7 +49,7 @@ class StoredCohortOptions(FileOptions):
 
     dataset_id: str | None = Field(None, description="A stored cohort, instead of a file.")
 
-    def for_reading(self) -> FileOptions:
+    def file_options(self) -> FileOptions:
         given = self.model_dump(include=set(FileOptions.model_fields), exclude_unset=True)
         return FileOptions(**given)
 

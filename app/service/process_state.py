@@ -48,7 +48,7 @@ class Services:
         )
         self._batches = CapacityLimiter(BATCHES_AT_ONCE)
         self._files = CapacityLimiter(FILES_AT_ONCE)
-        self.whole_cohorts = asyncio.Semaphore(FILES_AT_ONCE)
+        self.cohort_task_slots = asyncio.Semaphore(FILES_AT_ONCE)
 
     @asynccontextmanager
     async def running(

@@ -6,11 +6,12 @@ from typing import Any
 
 from anyio import to_thread
 
+from app.jobs.requests import RecalibrateTask
 from app.service.catalog import Served
 from app.service.errors import Invalid, OperationError, TooLarge
 from app.service.parameters import Caller, RecalibrateOptions, Uploaded
 from app.service.process_state import Services
-from app.service.subprocess_tasks import computed
+from app.service.subprocess_tasks import run_task
 from app.store import audit, registry
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 
@@ -25,13 +26,13 @@ async def set_alias(
     # A version that cannot be opened must not replace one that works.
     await services.catalog.served(name, version)
     previous = await services.write(registry.set_alias, name, alias, version, actor=caller.name)
-    await _show_at_once(services)
+    await _refresh_catalog(services)
     return previous
 
 
 async def delete_alias(services: Services, caller: Caller, name: str, alias: str) -> None:
     await services.write(registry.delete_alias, name, alias, actor=caller.name)
-    await _show_at_once(services)
+    await _refresh_catalog(services)
 
 
 async def export_version(services: Services, caller: Caller, name: str, version: int) -> bytes:
@@ -52,7 +53,7 @@ async def import_version(services: Services, caller: Caller, name: str, file: Pa
     version = await services.write(
         registry.add_version, name, content, description, actor=caller.name
     )
-    await _show_at_once(services)
+    await _refresh_catalog(services)
     return version
 
 
@@ -65,11 +66,11 @@ async def recalibrate_version(
 ) -> tuple[int, dict[str, Any]]:
     """Add a recalibrated copy as the model's next version. Returns its number and its report."""
     has_cohort = uploaded.paths or options.dataset_id is not None
-    async with computed(
-        services, "recalibrate", options, uploaded if has_cohort else None, served
-    ) as done:
-        content = await to_thread.run_sync(done.workspace.model.read_bytes)
-    description = registry.Description(**done.outcome["description"])
+    task = RecalibrateTask(options=options, parent=(served.name, served.version))
+    files = uploaded if has_cohort else None
+    async with run_task(services, task, files, options.dataset_id, served) as finished:
+        content = await to_thread.run_sync(finished.workspace.model.read_bytes)
+    description = registry.Description(**finished.outcome["description"])
     version = await services.write(
         registry.add_version,
         served.name,
@@ -78,10 +79,10 @@ async def recalibrate_version(
         actor=caller.name,
         parent=served.version,
     )
-    await _show_at_once(services)
+    await _refresh_catalog(services)
     return version, dict(description.report)
 
 
-async def _show_at_once(services: Services) -> None:
+async def _refresh_catalog(services: Services) -> None:
     with suppress(OperationError):  # the change is committed, so the caller must hear that it is
         await services.catalog.models.refresh()

@@ -1,4 +1,4 @@
-"""Work on a whole cohort, done in a process of its own while the caller waits."""
+"""Run a task on a whole cohort in a separate process, while the caller waits for the result."""
 
 import asyncio
 import logging
@@ -6,16 +6,18 @@ import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Generic
 
 from anyio import to_thread
-from pydantic import BaseModel
 
-from app.jobs.supervision import supervise, write_request
+from app.jobs.failures import TaskFailed
+from app.jobs.requests import Outcome, Task
+from app.jobs.supervision import run_supervised
 from app.jobs.workspace import Workspace
 from app.service.catalog import Served
 from app.service.cohorts import cohort_paths, scratch_folder
-from app.service.errors import Failed, TooLarge
+from app.service.errors import INTERNAL_ERROR, Failed, TooLarge
 from app.service.parameters import Uploaded
 from app.service.process_state import Services
 from app.store import registry
@@ -26,70 +28,71 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Computed:
-    outcome: dict[str, Any]
+class FinishedTask(Generic[Outcome]):
+    outcome: Outcome
     workspace: Workspace
-    source: dict[str, Any]  # which files it was, for the audit
+    digests: dict[str, str]  # the SHA-256 of each input file, for the audit trail
 
 
-class _Abandoned(Exception):
+class _Cancelled(Exception):
     pass
 
 
 @asynccontextmanager
-async def computed(
+async def run_task(
     services: Services,
-    kind: str,
-    options: BaseModel,
+    task: Task[Outcome],
     uploaded: Uploaded | None,
+    dataset_id: str | None = None,
     served: Served | None = None,
-) -> AsyncIterator[Computed]:
-    """Run a task of `app.jobs.tasks` under a job's limits. Cancelling this kills the process."""
-    config = options.model_dump(mode="json")
-    dataset_id = config.pop("dataset_id", None)
+) -> AsyncIterator[FinishedTask[Outcome]]:
+    """Run a task under a job's time and memory limits. Cancelling the call kills the process.
+
+    `uploaded` is None for a task that needs no cohort. The workspace lasts until the block ends.
+    """
     async with scratch_folder() as folder:
         workspace = Workspace(folder)
-        paths = (
-            {} if uploaded is None else await cohort_paths(services, uploaded, dataset_id, folder)
-        )
-        version = served and (served.name, served.version)
+        paths = {}
+        if uploaded is not None:
+            paths = await cohort_paths(services, uploaded, dataset_id, folder)
         if served is not None:
             content = await services.read(registry.content, served.name, served.version)
             await to_thread.run_sync(workspace.model.write_bytes, content)
-        write_request(workspace, services.settings, kind, config, paths, version=version)
-        async with services.whole_cohorts:
-            outcome = await _supervise(services, workspace)
-        if "error" in outcome:
-            raise _refusal(outcome)
+        try:
+            async with services.cohort_task_slots:
+                outcome = await _run_cancellably(services, task, paths, workspace)
+        except TaskFailed as failed:
+            raise _error_for_caller(failed) from None
         digests = await to_thread.run_sync(CohortFiles(**paths).digests) if paths else {}
-        yield Computed(outcome, workspace, {"dataset_id": dataset_id, "sha256": digests})
+        yield FinishedTask(outcome, workspace, digests)
 
 
-async def _supervise(services: Services, workspace: Workspace) -> dict[str, Any]:
-    abandoned = threading.Event()
+async def _run_cancellably(
+    services: Services, task: Task[Outcome], paths: dict[str, Path], workspace: Workspace
+) -> Outcome:
+    cancelled = threading.Event()
 
     def checkpoint() -> None:
-        if abandoned.is_set():
-            raise _Abandoned
+        if cancelled.is_set():
+            raise _Cancelled
 
     work = asyncio.ensure_future(
-        asyncio.to_thread(supervise, workspace, services.settings, checkpoint)
+        asyncio.to_thread(run_supervised, task, paths, workspace, services.settings, checkpoint)
     )
     try:
         return await asyncio.shield(work)
     finally:
-        abandoned.set()
-        await asyncio.gather(work, return_exceptions=True)  # it must end before its folder does
+        cancelled.set()
+        # The process must end before its folder is deleted.
+        await asyncio.gather(work, return_exceptions=True)
 
 
-def _refusal(outcome: dict[str, Any]) -> Exception:
-    error = outcome["error"]
-    if error["code"] in ("invalid_input", "limit_exceeded"):
-        kind = LimitError if error["code"] == "limit_exceeded" else CohortError
-        return kind(error["message"], error["field"], error["row"], error["column"])
-    log.warning(
-        "a question failed", extra={"reason": error["code"], "exception": outcome.get("exception")}
-    )
-    if error["code"] == "crashed":
-        return Failed("The service failed. Its log has the cause, under this request id.")
-    return TooLarge(error["message"], field="cohort")
+def _error_for_caller(failed: TaskFailed) -> Exception:
+    failure, code = failed.failure, failed.failure["code"]
+    if code in ("invalid_input", "limit_exceeded"):
+        error_type = LimitError if code == "limit_exceeded" else CohortError
+        return error_type(failure["message"], failure["field"], failure["row"], failure["column"])
+    log.warning("cohort query failed", extra={"reason": code, "exception": failed.exception})
+    if code == "crashed":
+        return Failed(INTERNAL_ERROR)
+    return TooLarge(failure["message"], field="cohort")

@@ -1,8 +1,9 @@
 """Jobs as callers see them: added, looked up, listed and cancelled."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, cast
 
 import sqlalchemy as sa
 
@@ -12,11 +13,32 @@ from app.store.database import lock
 from app.store.errors import Conflict, NotFound
 from app.store.tables import flagged_patients, jobs
 
+if TYPE_CHECKING:
+    from score_ehr.scoring.patient_score import CodeEffect
+
 Kind = Literal["train", "score"]
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
 UNFINISHED = jobs.c.status.in_(("queued", "running"))
 _FORGOTTEN = "This message was deleted with the cohort, which it may have quoted."
+
+
+class JobFailure(TypedDict):
+    """Why a job failed, and the place in its input if the input was the cause."""
+
+    code: str
+    message: str
+    field: str | None
+    row: int | None
+    column: str | None
+
+
+class FlaggedRow(TypedDict):
+    rank: int
+    patient_id: str
+    index_date: str | None
+    gamma: float
+    reasons: "list[CodeEffect]"
 
 
 @dataclass(frozen=True)
@@ -30,7 +52,7 @@ class JobRecord:
     config: dict[str, Any]
     progress: float
     stage: str | None
-    error: dict[str, Any] | None
+    error: JobFailure | None
     summary: dict[str, Any] | None
     result_file_id: str | None
     created_at: datetime
@@ -129,28 +151,28 @@ def result(connection: sa.Connection, job: JobRecord) -> files.File:
     return files.get(connection, job.result_file_id)
 
 
-def add_flagged(connection: sa.Connection, job: JobRecord, patients: list[dict[str, Any]]) -> None:
+def add_flagged(
+    connection: sa.Connection, job: JobRecord, patients: Sequence[Mapping[str, Any]]
+) -> None:
     if patients:
         rows = [
-            patient | {"job_id": job.id, "rank": rank} for rank, patient in enumerate(patients, 1)
+            {**patient, "job_id": job.id, "rank": rank} for rank, patient in enumerate(patients, 1)
         ]
         connection.execute(flagged_patients.insert(), rows)
 
 
 def flagged(
     connection: sa.Connection, job: JobRecord, *, limit: int, offset: int
-) -> list[dict[str, Any]]:
+) -> list[FlaggedRow]:
     result(connection, job)
     if not job.config.get("details"):
         raise NotFound(
             f"Job {job.id} kept no list of flagged patients. Score again with `details`."
         )
-    query = sa.select(*(c for c in flagged_patients.c if c.name != "job_id")).filter_by(
-        job_id=job.id
-    )
-    return list(
-        map(dict, connection.execute(query.order_by("rank").limit(limit).offset(offset)).mappings())
-    )
+    columns = [column for column in flagged_patients.c if column.name != "job_id"]
+    query = sa.select(*columns).filter_by(job_id=job.id).order_by("rank")
+    rows = connection.execute(query.limit(limit).offset(offset)).mappings()
+    return [cast(FlaggedRow, dict(row)) for row in rows]
 
 
 def detach_results_of(connection: sa.Connection, dataset_id: str) -> list[str]:

@@ -10,7 +10,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from app.store.column_types import now
-from app.store.jobs import JobRecord
+from app.store.jobs import JobFailure, JobRecord
 from app.store.tables import jobs
 
 
@@ -34,7 +34,7 @@ def succeed(connection: sa.Connection, job: JobRecord) -> bool:
     return _change(connection, job, status="succeeded", finished_at=now(), stage=None, progress=1.0)
 
 
-def fail(connection: sa.Connection, job: JobRecord, error: dict[str, Any]) -> bool:
+def fail(connection: sa.Connection, job: JobRecord, error: JobFailure) -> bool:
     return _change(connection, job, status="failed", finished_at=now(), error=error)
 
 

@@ -1,10 +1,10 @@
 """Review rounds, their charts, and every answer that was ever given."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import sqlalchemy as sa
 
@@ -13,6 +13,9 @@ from app.store.column_types import new_id
 from app.store.errors import Conflict, NotFound
 from app.store.jobs import lock_queue
 from app.store.tables import review_answers, review_charts, review_rounds
+
+if TYPE_CHECKING:
+    from score_ehr.workflows.chart_records import ChartRecord
 
 Verdict = Literal["yes", "no", "unsure"]
 
@@ -78,15 +81,29 @@ class Chart:
         )
 
 
+@dataclass(frozen=True)
+class NewChart:
+    """A chart to add to a round. One that came with the cohort has labels but no reviewers."""
+
+    number: int
+    patient_id: str
+    index_date: str | None
+    stratum: str | None
+    weight: float | None
+    reviewers: list[str] = field(default_factory=list)
+    earlier_labels: list[str] = field(default_factory=list)
+    record: "ChartRecord | None" = None
+
+
 _CHART = [review_charts.c[name] for name in Chart.__dataclass_fields__ if name != "history"]
 _ANSWER = [review_answers.c[name] for name in Answer.__dataclass_fields__]
 
 
-def add(connection: sa.Connection, charts: Sequence[dict[str, Any]], **columns: Any) -> Round:
+def add(connection: sa.Connection, charts: Sequence[NewChart], **columns: Any) -> Round:
     lock_queue(connection)  # as deleting the cohort does
     datasets.get(connection, columns["dataset_id"])
     connection.execute(review_rounds.insert().values(id=(round_id := new_id()), **columns))
-    connection.execute(review_charts.insert(), [chart | {"round_id": round_id} for chart in charts])
+    _insert_charts(connection, round_id, charts)
     added = get(connection, round_id)
     note(connection, added.created_by, "round.create", added, charts=len(charts))
     return added
@@ -96,27 +113,30 @@ def extend(
     connection: sa.Connection,
     round_: Round,
     known: int,
-    new: Sequence[dict[str, Any]],
+    new: Sequence[NewChart],
     weights: dict[int, float | None],
-    precision: Any,
+    precision: Sequence[Mapping[str, Any]],
     *,
     actor: str,
 ) -> None:
     """Add charts to the `known` ones, which get new `weights`, by number."""
     lock_queue(connection)
     get(connection, round_.id)
-    if (
-        connection.scalar(sa.select(sa.func.count()).where(review_charts.c.round_id == round_.id))
-        != known
-    ):
-        raise Conflict("Charts were added to this round a moment ago. Look at it, and try again.")
-    connection.execute(review_charts.insert(), [chart | {"round_id": round_.id} for chart in new])
+    count = sa.select(sa.func.count()).where(review_charts.c.round_id == round_.id)
+    if connection.scalar(count) != known:
+        raise Conflict("Another request just added charts to this round. Reload it and try again.")
+    _insert_charts(connection, round_.id, new)
     reweigh = review_charts.update().filter_by(round_id=round_.id, number=sa.bindparam("chart"))
     connection.execute(
         reweigh, [{"chart": number, "weight": weight} for number, weight in weights.items()]
     )
     connection.execute(review_rounds.update().filter_by(id=round_.id).values(precision=precision))
     note(connection, actor, "round.extend", round_, charts=len(new))
+
+
+def _insert_charts(connection: sa.Connection, round_id: str, charts: Sequence[NewChart]) -> None:
+    rows = [vars(chart) | {"round_id": round_id} for chart in charts]
+    connection.execute(review_charts.insert(), rows)
 
 
 def get(connection: sa.Connection, round_id: str) -> Round:
@@ -176,7 +196,9 @@ def note(
     **detail: Any,
 ) -> None:
     """Audit. The entry outlives the cohort, so it has no answer and no note."""
-    detail |= {"round_id": round_.id} | ({"chart": chart.number} if chart else {})
+    detail["round_id"] = round_.id
+    if chart:
+        detail["chart"] = chart.number
     audit.record(
         connection,
         audit.Entry(actor, action, round_.model, None, chart.patient_id if chart else None, detail),

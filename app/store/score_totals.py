@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from app.store.column_types import now
 from app.store.database import lock, upsert
 from app.store.tables import recent_sums, weekly_sums
+from model_core.diagnostics import Diagnostic
 from score_ehr.scoring.drift import ScoreRates, ScoreTotals, drift_warnings
 
 # A week's earlier patients would hide a shift, so drift is judged on the latest alone.
@@ -50,7 +51,7 @@ def weeks(connection: sa.Connection, model: str, version: int) -> list[tuple[dat
     return [(week, ScoreTotals(**sums)) for week, sums in rows]
 
 
-def warnings(connection: sa.Connection) -> dict[tuple[str, int], list[dict[str, Any]]]:
+def warnings(connection: sa.Connection) -> dict[tuple[str, int], list[Diagnostic]]:
     """For every version that has scored anyone."""
     rows = connection.execute(
         sa.select(recent_sums.c.model, recent_sums.c.version, recent_sums.c.warnings)

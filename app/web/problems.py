@@ -96,7 +96,7 @@ def as_problem(error: Exception) -> Problem:
             return Problem(error.status_code, error.detail, headers=error.headers)
         case ClientDisconnect():
             return Problem(400, "The connection closed before the request was complete.")
-    return Problem(500, "The service failed. Its log has the cause, under this request id.")
+    return Problem(500, service.INTERNAL_ERROR)
 
 
 def validated(schema: type[Schema], value: Any, *, within: str | None = None) -> Schema:

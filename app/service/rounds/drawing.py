@@ -2,22 +2,24 @@
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
-from typing import Any
+from dataclasses import replace
 
 import polars as pl
 
+from app.jobs.outcomes import DrawnRow, RoundDraw
+from app.jobs.requests import DrawRoundTask
 from app.service.catalog import Served
 from app.service.cohorts import scratch_folder
 from app.service.errors import Invalid
 from app.service.parameters import Caller, RoundOptions, Uploaded
 from app.service.process_state import Services
-from app.service.subprocess_tasks import computed
+from app.service.subprocess_tasks import run_task
 from app.store import registry, rounds
-from app.store.rounds import Chart, Round
+from app.store.rounds import Chart, NewChart, Round
 from score_ehr.options import SamplingConfig, TrainingConfig
 from score_ehr.spelling import SAMPLING_STRATUM, SAMPLING_WEIGHT
 
-_OF_ONE_REQUEST = {"dataset_id": None, "round_id": None, "promote": False}
+_PER_REQUEST_DEFAULTS = {"dataset_id": None, "round_id": None, "promote": False}
 
 
 async def create(services: Services, caller: Caller, options: RoundOptions) -> Round:
@@ -30,7 +32,7 @@ async def create(services: Services, caller: Caller, options: RoundOptions) -> R
         config, dataset_id = served.model.config, dataset_id or trained.dataset_id
     if config is None or dataset_id is None:
         raise Invalid("Name the stored cohort to draw from.", field="dataset_id")
-    config = config.model_copy(update=_OF_ONE_REQUEST | {"model": options.model})
+    config = config.model_copy(update=_PER_REQUEST_DEFAULTS | {"model": options.model})
     reviewers = list(dict.fromkeys(options.reviewers))
     drawn = await _draw(services, config, dataset_id, options.count, served, Uploaded())
     charts = _new_charts(drawn, 1, reviewers, options.double_share)
@@ -61,7 +63,7 @@ async def extend(services: Services, caller: Caller, round_id: str, count: int) 
         drawn = await _draw(
             services, TrainingConfig(**round_.config), round_.dataset_id, count, served, uploaded
         )
-    renewed = {_key(row): row[-2] for row in drawn["rows"][drawn["new"] :]}
+    renewed = {_key(row): row["weight"] for row in drawn["earlier_rows"]}
     weights = {chart.number: renewed.get((chart.patient_id, chart.index_date)) for chart in charts}
     new = _new_charts(drawn, len(charts) + 1, round_.reviewers, round_.double_share)
     await services.write(
@@ -86,10 +88,10 @@ async def charts_file(round_: Round, charts: Sequence[Chart]) -> AsyncIterator[U
         label: str,
     }
     table = pl.DataFrame(rows, schema, orient="row")
+    if not charts[0].index_date:
+        table = table.drop("index_date")
     async with scratch_folder() as folder:
-        (table if charts[0].index_date else table.drop("index_date")).write_parquet(
-            folder / "charts"
-        )
+        table.write_parquet(folder / "charts")
         yield Uploaded({"charts": folder / "charts"})
 
 
@@ -105,47 +107,42 @@ async def _draw(
     count: int,
     served: Served | None,
     uploaded: Uploaded,
-) -> dict[str, Any]:
+) -> RoundDraw:
     sampling = SamplingConfig(**dict(config) | {"dataset_id": dataset_id, "count": count})
-    async with computed(services, "sample_with_records", sampling, uploaded, served) as done:
-        return done.outcome
+    task = DrawRoundTask(options=sampling)
+    async with run_task(services, task, uploaded, dataset_id, served) as finished:
+        return finished.outcome
 
 
-def _key(row: Sequence[Any]) -> tuple[str, str | None]:
-    """A row has the id, any index date, the stratum, the weight and the label."""
-    return row[0], row[1] if len(row) == 5 else None
+def _key(row: DrawnRow) -> tuple[str, str | None]:
+    return row["patient_id"], row["index_date"]
 
 
-def _chart(number: int, row: Sequence[Any]) -> dict[str, Any]:
-    patient_id, index_date = _key(row)
-    drawn = {
-        "patient_id": patient_id,
-        "index_date": index_date,
-        "stratum": row[-3],
-        "weight": row[-2],
-    }
-    return {"number": number, **drawn, "reviewers": [], "earlier_labels": [], "record": None}
+def _chart(number: int, row: DrawnRow) -> NewChart:
+    return NewChart(number, row["patient_id"], row["index_date"], row["stratum"], row["weight"])
 
 
 def _new_charts(
-    drawn: dict[str, Any], first: int, reviewers: list[str], double_share: float
-) -> list[dict[str, Any]]:
-    """They come shuffled, so taking turns gives each reviewer a random share."""
+    drawn: RoundDraw, first_number: int, reviewers: list[str], double_share: float
+) -> list[NewChart]:
+    """Assign the new charts to reviewers in turn. They are shuffled, so each share is random."""
     charts, doubled = [], 0
-    for position, (row, record) in enumerate(zip(drawn["rows"], drawn["records"], strict=False)):
+    for position, (row, record) in enumerate(zip(drawn["new_rows"], drawn["records"], strict=True)):
         turns = [position]
-        if reviewers[1:] and doubled < round((position + 1) * double_share):
+        if len(reviewers) > 1 and doubled < round((position + 1) * double_share):
             turns.append(position + 1 + doubled % (len(reviewers) - 1))
             doubled += 1
         assigned = [reviewers[turn % len(reviewers)] for turn in turns]
-        charts.append(_chart(first + position, row) | {"reviewers": assigned, "record": record})
+        chart = _chart(first_number + position, row)
+        charts.append(replace(chart, reviewers=assigned, record=record))
     return charts
 
 
-def _earlier_charts(drawn: dict[str, Any], first: int) -> list[dict[str, Any]]:
-    """Those of the cohort's own charts file, whose place the round takes."""
-    charts: dict[tuple[str, str | None], dict[str, Any]] = {}
-    for row in drawn["rows"][drawn["new"] :]:
-        chart = charts.setdefault(_key(row), _chart(first + len(charts), row))
-        chart["earlier_labels"] += [str(row[-1])] * (row[-1] is not None)
+def _earlier_charts(drawn: RoundDraw, first_number: int) -> list[NewChart]:
+    """Return the charts of the cohort's own charts file, which the round replaces."""
+    charts: dict[tuple[str, str | None], NewChart] = {}
+    for row in drawn["earlier_rows"]:
+        chart = charts.setdefault(_key(row), _chart(first_number + len(charts), row))
+        if row["label"] is not None:
+            chart.earlier_labels.append(str(row["label"]))
     return list(charts.values())

@@ -5,11 +5,12 @@ from typing import Literal
 import polars as pl
 import sqlalchemy as sa
 
+from app.jobs.requests import ReadWorksheetTask
 from app.service.errors import Invalid
 from app.service.parameters import MAX_NOTE, Caller, Uploaded
 from app.service.process_state import Services
 from app.service.rounds.reviewing import link_to
-from app.service.subprocess_tasks import computed
+from app.service.subprocess_tasks import run_task
 from app.store import NotFound, rounds
 from app.store.rounds import Answer, Chart, Verdict
 from score_ehr.errors import quote
@@ -63,10 +64,9 @@ async def take_in(
     if "worksheet" not in uploaded.paths:
         raise Invalid("The file worksheet is missing.", field="worksheet")
     await services.read(rounds.get, round_id)
-    async with computed(
-        services, "worksheet", options, Uploaded({"cohort": uploaded.paths["worksheet"]})
-    ) as done:
-        return await services.write(_store, caller, round_id, done.outcome["rows"])
+    worksheet = Uploaded({"cohort": uploaded.paths["worksheet"]})
+    async with run_task(services, ReadWorksheetTask(options=options), worksheet) as finished:
+        return await services.write(_store, caller, round_id, finished.outcome["rows"])
 
 
 def _store(

@@ -1,0 +1,139 @@
+"""The tasks that can run on a whole cohort, and the request that carries one to its process.
+
+To add a task, declare its class here and write its function in `app.jobs.tasks`.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Generic, Literal, TypeVar, Union
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from app.jobs import outcomes
+from score_ehr.io.cohort_files import ReadLimits
+from score_ehr.options import (
+    EvaluationOptions,
+    FileOptions,
+    RecalibrationOptions,
+    SamplingConfig,
+    TrainingConfig,
+)
+
+Outcome = TypeVar("Outcome")
+
+# In strict mode, pydantic's mypy plugin also checks the types of a constructor's arguments.
+_RECORD = ConfigDict(frozen=True, extra="forbid", strict=True, hide_input_in_errors=True)
+
+
+class Task(BaseModel, Generic[Outcome]):
+    """A unit of work and its options. The type parameter is the outcome that it returns."""
+
+    model_config = _RECORD
+
+    kind: str
+
+
+class TrainTask(Task[outcomes.NewModel]):
+    kind: Literal["train"] = "train"
+    options: TrainingConfig
+
+
+class ScoreTask(Task[outcomes.BulkScores]):
+    kind: Literal["score"] = "score"
+    options: FileOptions
+    format: Literal["csv", "parquet"]
+    details: bool
+
+
+class InspectTask(Task[outcomes.InspectedCohort]):
+    kind: Literal["inspect"] = "inspect"
+    options: TrainingConfig
+
+
+class EvaluateTask(Task[outcomes.EvaluatedModel]):
+    kind: Literal["evaluate"] = "evaluate"
+    options: EvaluationOptions
+
+
+class SuggestTask(Task[outcomes.SuggestedCharts]):
+    kind: Literal["suggest"] = "suggest"
+    options: FileOptions
+    count: int
+    seed: int
+
+
+class SampleTask(Task[outcomes.SampledCharts]):
+    kind: Literal["sample"] = "sample"
+    options: SamplingConfig
+
+
+class DrawRoundTask(Task[outcomes.RoundDraw]):
+    """Draws charts as `SampleTask` does, and adds the coded record that a reviewer will see."""
+
+    kind: Literal["draw_round"] = "draw_round"
+    options: SamplingConfig
+
+
+class ReadWorksheetTask(Task[outcomes.WorksheetAnswers]):
+    kind: Literal["read_worksheet"] = "read_worksheet"
+    options: FileOptions
+
+
+class RecalibrateTask(Task[outcomes.NewModel]):
+    kind: Literal["recalibrate"] = "recalibrate"
+    options: RecalibrationOptions
+    parent: tuple[str, int]  # the model's name and version
+
+
+# Each task above is a subclass of `Task[its outcome]`, which is a subclass of `Task`.
+TASK_TYPES = tuple(task for base in Task.__subclasses__() for task in base.__subclasses__())
+
+if TYPE_CHECKING:
+    AnyTask = Task[Any]
+else:
+    AnyTask = Annotated[Union[TASK_TYPES], Field(discriminator="kind")]  # noqa: UP007
+
+
+class TaskRequest(BaseModel):
+    """Everything that a task's process is given. `files` is keyed by `CohortFiles` field."""
+
+    model_config = _RECORD
+
+    task: AnyTask
+    files: dict[str, Path]
+    limits: ReadLimits
+    threads: int | None
+    dask_scheduler: str | None
+
+    def to_json(self) -> str:
+        """Return JSON that omits unset options, so that they are still unset after parsing."""
+        task = self.task.model_copy(update={"kind": self.task.kind})  # marks `kind` as set
+        return self.model_copy(update={"task": task}).model_dump_json(exclude_unset=True)
+
+
+def stored_config(task: TrainTask | ScoreTask) -> dict[str, Any]:
+    """Return the `config` column of a queued job.
+
+    Its format must not change: queued jobs outlive an upgrade, and idempotency keys are checked
+    against a hash of it.
+    """
+    options = task.options.model_dump(mode="json", exclude_unset=True)
+    if isinstance(task, TrainTask):
+        return options
+    config: dict[str, Any] = {"format": task.format, "options": options}
+    if task.details:
+        config["details"] = True
+    return config
+
+
+def stored_task(
+    kind: Literal["train", "score"], config: Mapping[str, Any]
+) -> TrainTask | ScoreTask:
+    """Return the task of a queued job. This is the inverse of `stored_config`."""
+    if kind == "train":
+        return TrainTask(options=TrainingConfig(**config))
+    return ScoreTask(
+        options=FileOptions(**config.get("options") or {}),
+        format=config["format"],
+        details=config.get("details", False),
+    )
