@@ -115,9 +115,9 @@ def test_scoring_reads_the_database_only_for_a_version_that_is_not_cached(
     sqlite_deployment, models, monkeypatch, capacity, reads
 ):
     for poll in (
-        "web.access.KEY_REFRESH_SECONDS",
+        "web.authentication.KEY_REFRESH_SECONDS",
         "service.catalog.REFRESH_SECONDS",
-        "service.watch.FLUSH_SECONDS",
+        "service.drift_monitor.FLUSH_SECONDS",
     ):
         monkeypatch.setattr(f"app.{poll}", 3600)
     deployment = install(sqlite_deployment, *models)
