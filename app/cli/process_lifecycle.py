@@ -21,7 +21,6 @@ from app.jobs.workspace import remove_abandoned_workspaces
 from app.logs import configure_logging
 from app.settings import Settings
 from app.store import Database
-from app.web.connections import OnePacketProtocol
 
 if TYPE_CHECKING:
     from fastapi import FastAPI
@@ -54,7 +53,6 @@ def run_server(database: Database, *, host: str, port: int, workers: int, jobs: 
             log_config=None,
             access_log=False,
             server_header=False,
-            http=OnePacketProtocol,
             ws="none",
             proxy_headers=bool(settings.trusted_proxies),
             forwarded_allow_ips=list(settings.trusted_proxies),

@@ -15,7 +15,6 @@ from fastapi import FastAPI
 
 from app.api import create_app
 from app.store import registry
-from app.web.connections import OnePacketProtocol
 from model_core import simulate_ehr
 from tests.harness.deployment import Deployment
 from tests.harness.processes import PATIENCE, wait_until
@@ -128,9 +127,7 @@ def replica(deployment, *, extend=None, **settings):
     if extend:
         extend(app)
     server = uvicorn.Server(
-        uvicorn.Config(
-            app, log_config=None, http=OnePacketProtocol, ws="none", timeout_keep_alive=PATIENCE
-        )
+        uvicorn.Config(app, log_config=None, ws="none", timeout_keep_alive=PATIENCE)
     )
     with socket.create_server(("127.0.0.1", 0)) as listener:
         host, port = address = listener.getsockname()
