@@ -1,1 +1,1 @@
-"""The service around the library: storage, jobs, HTTP and the command line."""
+"""The service built on the library: storage, jobs, HTTP and the command line."""

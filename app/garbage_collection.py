@@ -1,13 +1,14 @@
-"""Start and end a process sooner."""
+"""Tune the garbage collector, so that a process starts and exits faster."""
 
 import atexit
 import gc
 
 
 def reduce_garbage_collection() -> None:
-    """A third of a short run went on walking the libraries' objects, which never become garbage.
+    """Run full collections less often, and skip the one at exit.
 
-    Young objects are collected as before; full collections are rarer, and none is made at exit.
+    With Python's defaults, a third of a short run is spent scanning the libraries' objects, which
+    never become garbage. Young objects are still collected as usual.
     """
     young, middle, _ = gc.get_threshold()
     gc.set_threshold(young, middle, 1000)

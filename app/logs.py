@@ -1,7 +1,7 @@
-"""One JSON object a line on standard error, with nothing in it that came from a patient.
+"""Log one JSON object per line to standard error, with no patient data in it.
 
-Exception messages quote the data that caused them, so a logged exception is reduced to its type
-and the places it passed through.
+An exception's message can quote the data that caused it, so only the exception's type and stack
+frames are logged.
 """
 
 import json
@@ -18,8 +18,8 @@ request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
 _RECORD_ATTRIBUTES = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
 
-# Loggers whose wording is known to hold no data. Other libraries format exceptions, SQL and
-# pieces of requests into their messages; of those, only the place in the code is kept.
+# The messages of these loggers are known to contain no data. Other libraries put exceptions, SQL
+# and parts of requests in their messages, so only their source location is logged.
 _SAFE_LOGGERS = ("app", "model_core", "score_ehr", "uvicorn")
 _ENCODER = json.JSONEncoder(default=lambda value: f"<{type(value).__name__}>")
 
@@ -32,7 +32,7 @@ class LoggedException(TypedDict):
 
 
 class JsonFormatter(logging.Formatter):
-    """Fields passed as `extra={...}` become keys of the line."""
+    """Formats a record as JSON. Fields passed as `extra={...}` become keys of the object."""
 
     def format(self, record: logging.LogRecord) -> str:
         line: dict[str, Any] = {
@@ -41,7 +41,7 @@ class JsonFormatter(logging.Formatter):
             "logger": record.name,
         }
         if record.name.partition(".")[0] in _SAFE_LOGGERS:
-            # uvicorn passes on a failed start-up's whole traceback as its message.
+            # When start-up fails, uvicorn's message is the whole traceback.
             line["message"] = record.getMessage().partition("\n")[0]
             line.update({k: v for k, v in vars(record).items() if k not in _RECORD_ATTRIBUTES})
         else:
@@ -54,7 +54,7 @@ class JsonFormatter(logging.Formatter):
 
 
 def describe_exception(error: BaseException) -> list[LoggedException]:
-    """The type and frames of an exception, and of each one behind it."""
+    """Return the type and stack frames of an exception and of each one chained to it."""
     chain: list[BaseException] = []
     pending = [error]
     while pending:
@@ -85,13 +85,13 @@ def configure_logging(level: str = "info") -> None:
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     for name in _SAFE_LOGGERS:
         logging.getLogger(name).setLevel(level.upper())
-    # With SCORE_AUDIT=log these lines are the audit trail, which no level may silence.
+    # With SCORE_AUDIT=log these lines are the audit trail, so the log level must not hide them.
     logging.getLogger("app.audit").setLevel(logging.INFO)
     # DBOS installs a plain-text handler on a logger that has none.
     logging.getLogger("dbos").handlers = [logging.NullHandler()]
     # A record that fails to format would otherwise be printed with its arguments.
     logging.raiseExceptions = False
-    # No line shows these, and every request would look them up.
+    # These fields are never logged, and looking them up would slow every request.
     logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
 
     sys.excepthook = lambda _kind, error, _traceback: _log_uncaught(error)

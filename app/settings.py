@@ -24,7 +24,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 MIB = 2**20
 GIB = 2**30
 
-# A shared-secret algorithm would let anyone who can read the public keys sign a token.
+# With a shared-secret algorithm, anyone who can read the public keys could sign a token.
 ASYMMETRIC_ALGORITHMS = (
     *(family + bits for family in ("RS", "PS", "ES") for bits in ("256", "384", "512")),
     "EdDSA",
@@ -42,8 +42,8 @@ def _parse_size(value: object) -> int:
     return int(TypeAdapter(ByteSize).validate_python(value))
 
 
-def hosts_of(url: str) -> list[tuple[str, int | None]]:
-    """libpq takes several, as in postgresql://user@one:5432,two:5433/name."""
+def database_hosts(url: str) -> list[tuple[str, int | None]]:
+    """Return each host and port of a URL such as postgresql://user@one:5432,two:5433/name."""
     authority = url.partition("://")[2].partition("/")[0].partition("?")[0].rpartition("@")[2]
     hosts = (urlsplit(f"//{host}") for host in authority.split(","))
     return [(unquote(host.hostname or ""), host.port) for host in hosts]
@@ -62,7 +62,7 @@ class ReadLimitArguments(TypedDict):
 
 
 class Settings(BaseSettings):
-    """The meaning of each setting is in docs/operations.md."""
+    """The service's settings. Each one is described in docs/operations.md."""
 
     model_config = SettingsConfigDict(
         env_prefix="SCORE_",
@@ -126,7 +126,7 @@ class Settings(BaseSettings):
 
     @property
     def read_limits(self) -> ReadLimitArguments:
-        """The arguments of `score_ehr.cohort.ReadLimits`."""
+        """The arguments of `score_ehr.io.cohort_files.ReadLimits`."""
         return {
             "max_bytes": self.max_decompressed_bytes,
             "max_rows": self.max_rows,
@@ -137,7 +137,7 @@ class Settings(BaseSettings):
 
     @field_validator("database_url")
     @classmethod
-    def _supported_database(cls, url: SecretStr | None) -> SecretStr | None:
+    def _check_database_url(cls, url: SecretStr | None) -> SecretStr | None:
         if url is not None:
             text = url.get_secret_value()
             if not text.startswith(DATABASE_SCHEMES):
@@ -145,21 +145,23 @@ class Settings(BaseSettings):
             if text in ("sqlite:///", "sqlite:///:memory:"):
                 raise ValueError("must name a file: an in-memory database is lost on exit")
             try:
-                hosts_of(text)
-            except ValueError:  # its message would quote a piece of the password
-                raise ValueError("is malformed; percent-encode the password's signs") from None
+                database_hosts(text)
+            except ValueError:  # its message would quote part of the password
+                raise ValueError(
+                    "is malformed; percent-encode any special characters in the password"
+                ) from None
         return url
 
     @field_validator("jwt_algorithms")
     @classmethod
-    def _asymmetric(cls, algorithms: tuple[str, ...]) -> tuple[str, ...]:
+    def _check_algorithms(cls, algorithms: tuple[str, ...]) -> tuple[str, ...]:
         if not algorithms or not set(algorithms) <= set(ASYMMETRIC_ALGORITHMS):
             raise ValueError(f"must be one or more of {', '.join(ASYMMETRIC_ALGORITHMS)}")
         return algorithms
 
     @field_validator("jwt_jwks_url")
     @classmethod
-    def _tamper_proof(cls, location: str | None) -> str | None:
+    def _check_jwks_url(cls, location: str | None) -> str | None:
         if location is not None and "://" in location:
             url = urlsplit(location)
             local = url.scheme == "http" and url.hostname in ("localhost", "127.0.0.1", "::1")
@@ -169,7 +171,7 @@ class Settings(BaseSettings):
 
     @field_validator("path_prefix")
     @classmethod
-    def _plain_path(cls, prefix: str) -> str:
+    def _check_path_prefix(cls, prefix: str) -> str:
         prefix = prefix.rstrip("/")
         if not re.fullmatch(r"(/[\w~-][\w.~-]*)*", prefix, flags=re.ASCII):
             raise ValueError("must be a path such as /phenotyping")
@@ -177,14 +179,14 @@ class Settings(BaseSettings):
 
     @field_validator("trusted_proxies")
     @classmethod
-    def _known_networks(cls, proxies: tuple[str, ...]) -> tuple[str, ...]:
+    def _check_trusted_proxies(cls, proxies: tuple[str, ...]) -> tuple[str, ...]:
         for proxy in proxies:
             if proxy == "*" or ipaddress.ip_network(proxy).prefixlen == 0:
                 raise ValueError("must list the gateway's addresses or networks, not everyone")
         return proxies
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_related_settings(self) -> Self:
         jwt = (self.jwt_issuer, self.jwt_audience, self.jwt_jwks_url)
         if any(jwt) and not all(jwt):
             raise ValueError(
@@ -201,7 +203,10 @@ class Settings(BaseSettings):
 
 
 def misspelt_variables(names: Iterable[str]) -> dict[str, str]:
-    """Names that are nearly a setting, with that setting. Others may be an orchestrator's own."""
+    """Map each variable that looks like a misspelt setting to the setting it resembles.
+
+    Other SCORE_* variables are ignored, because an orchestrator may define its own.
+    """
     known = list(Settings.model_fields)
     misspelt = {}
     for name in names:

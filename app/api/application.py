@@ -1,4 +1,4 @@
-"""Puts the service together."""
+"""Build the FastAPI application."""
 
 from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError
@@ -20,13 +20,13 @@ from app.api.routes import (
 from app.service.process_state import Services
 from app.settings import Settings
 from app.web.authentication import Access
-from app.web.middleware import RequestMiddleware, answer_error
+from app.web.middleware import RequestMiddleware, error_response
 from app.web.path_policies import STANDARD_POLICIES
 
 ROUTERS = (
     phenotype.router,
     jobs.router,
-    models.for_scorers,
+    models.scorer_router,
     models.router,
     cohorts.router,
     validation.router,
@@ -39,12 +39,14 @@ ROUTERS = (
 
 
 def create_app(settings: Settings | None = None) -> FastAPI:
-    """The database must have been migrated; until it is, the service is not ready."""
+    """Create the API. It reports that it is not ready until the database has been migrated."""
     services = Services(settings or Settings())
     access = Access(services.database)
     app = FastAPI(
-        lifespan=lambda _: services.running(*(each.keep_fresh for each in access.snapshots)),
-        exception_handlers={HTTPException: answer_error, RequestValidationError: answer_error},
+        lifespan=lambda _: services.running(
+            *(snapshot.keep_fresh for snapshot in access.snapshots)
+        ),
+        exception_handlers={HTTPException: error_response, RequestValidationError: error_response},
         openapi_url=None,
         redirect_slashes=False,
         # FastAPI's own telemetry would record paths, queries and exception messages.

@@ -18,18 +18,18 @@ from app.web.problems import MEDIA_TYPE
 
 TITLE = "score-ehr"
 DESCRIPTION = """\
-Phenotypes from the counts of codes in a health record.
+Predicts phenotypes from the counts of codes in a patient's health record.
 
-Press **Authorize** and paste an API key or a JWT. The examples run as they are against the
+Press **Authorize** and paste an API key or a JWT. The examples run unchanged against the
 simulated `heart-failure` model of `score-ehr demo`.
 """
 PARTS = {
     "cohort": "A wide or long table, or a zip of OMOP, MEDS or FHIR files.",
     "patients": "Labels, covariates and index dates; or the charts that `/sample` drew.",
-    "charts": "Reviewed charts, as `/sample` lists them, if `patients` is another file.",
-    "embeddings": "Pre-trained vectors of the codes.",
-    "code_names": "What each code means: a column of codes, and one of names.",
-    "code_map": "From the codes that callers send to the codes of the model.",
+    "charts": "Reviewed charts in the format of `/sample`, if they are not in `patients`.",
+    "embeddings": "Pre-trained embeddings of the codes.",
+    "code_names": "A table with a column of codes and a column of their names.",
+    "code_map": "A table that maps the codes that callers send to the model's codes.",
     "worksheet": "A round's worksheet with its answers, as CSV or xlsx.",
     "model": "A model file, from an export or from `score-ehr fit`.",
 }
@@ -37,7 +37,7 @@ _COMPONENT = "#/components/schemas/{model}"
 
 
 def json_body(schema: type[BaseModel], example: Mapping[str, Any]) -> dict[str, Any]:
-    """Describes a body that the route reads itself, within the limits on JSON."""
+    """Return the OpenAPI description of a JSON body that the route reads itself."""
     content = {"application/json": {"schema": _reference(schema), "example": example}}
     return {"requestBody": {"required": True, "content": content}}
 
@@ -51,7 +51,7 @@ def form_body(
     if config is not None:
         fields["config"] = {
             "type": "string",
-            "description": f"JSON text. Its fields are under {config.__name__}, in Schemas.",
+            "description": f"JSON text. For its fields, see {config.__name__} under Schemas.",
             # With the standard contentMediaType, the page would ask for a file instead of text.
             "x-json-schema": _reference(config),
             "examples": [example],
@@ -61,7 +61,9 @@ def form_body(
 
 
 def file_response(description: str, *media_types: str) -> dict[int | str, dict[str, Any]]:
-    content = {each: {"schema": {"type": "string", "format": "binary"}} for each in media_types}
+    content = {
+        media_type: {"schema": {"type": "string", "format": "binary"}} for media_type in media_types
+    }
     return {200: {"description": description, "content": content}}
 
 
@@ -81,7 +83,7 @@ def publish(app: FastAPI, prefix: str) -> None:
             swagger_js_url=f"{prefix}/docs/assets/swagger-ui-bundle.js",
             swagger_css_url=f"{prefix}/docs/assets/swagger-ui.css",
             swagger_favicon_url="data:,",
-            # Left alone, the page asks an outside validator for a badge.
+            # By default, the page requests a badge from an external validator.
             swagger_ui_parameters={"validatorUrl": None},
         )
 
@@ -89,17 +91,17 @@ def publish(app: FastAPI, prefix: str) -> None:
 
 
 def _reference(schema: type[BaseModel]) -> dict[str, Any]:
-    """A reference that carries its definitions along, until `_hoist` files them."""
+    """Return a schema reference that carries its definitions, for `_move_definitions` to move."""
     definition = schema.model_json_schema(ref_template=_COMPONENT)
     definitions = definition.pop("$defs", {}) | {schema.__name__: definition}
     return {"$ref": _COMPONENT.format(model=schema.__name__), "$defs": definitions}
 
 
-def _hoist(node: Any, components: dict[str, Any]) -> None:
+def _move_definitions(node: Any, components: dict[str, Any]) -> None:
     if isinstance(node, dict):
         components.update(node.pop("$defs", {}))
         for child in node.values():
-            _hoist(child, components)
+            _move_definitions(child, components)
 
 
 def _document(app: FastAPI, prefix: str) -> dict[str, Any]:
@@ -118,7 +120,7 @@ def _document(app: FastAPI, prefix: str) -> dict[str, Any]:
     components["securitySchemes"] = {"bearer": {"type": "http", "scheme": "bearer"}}
     for unused in ("HTTPValidationError", "ValidationError"):
         components["schemas"].pop(unused, None)
-    _hoist(document["paths"], components["schemas"])
+    _move_definitions(document["paths"], components["schemas"])
     return document
 
 
@@ -133,7 +135,7 @@ def _describe_access_and_errors(path: str, operation: dict[str, Any]) -> None:
         content = {MEDIA_TYPE: {"schema": _reference(ProblemDocument)}}
     if not is_public:
         responses["4XX"] = {
-            "description": "Refused. The answer names the cause.",
+            "description": "The request was rejected. The response gives the reason.",
             "content": content,
         }
-    responses["503"] = {"description": "Unavailable for now.", "content": content}
+    responses["503"] = {"description": "Temporarily unavailable.", "content": content}

@@ -1,4 +1,4 @@
-"""The life of a `serve` or `worker` process: start in order, and stop cleanly on a signal."""
+"""Start a `serve` or `worker` process, and stop it cleanly on a signal."""
 
 import logging
 import multiprocessing
@@ -16,7 +16,7 @@ import uvicorn
 
 from app.cli.terminal import fail
 from app.jobs.queue import prepare_database
-from app.jobs.worker import working
+from app.jobs.worker import run_jobs_in_background
 from app.jobs.workspace import remove_abandoned_workspaces
 from app.logs import configure_logging
 from app.settings import Settings
@@ -25,10 +25,10 @@ from app.store import Database
 if TYPE_CHECKING:
     from fastapi import FastAPI
 
-# Longer than the 60 s for which gateways commonly keep an idle connection, so that they close it
-# first and never send a request into one that is being closed.
+# Gateways commonly keep an idle connection for 60 s. Waiting longer lets the gateway close it
+# first, so that it never sends a request on a connection that is being closed.
 KEEP_ALIVE_SECONDS = 75
-# A first start compiles the scoring kernel, and must not be taken for a hung process.
+# The first start compiles the scoring kernel, which must not be mistaken for a hung process.
 WORKER_HEALTH_SECONDS = 120
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ def run_server(database: Database, *, host: str, port: int, workers: int, jobs: 
             metrics = running.enter_context(tempfile.TemporaryDirectory(prefix="score-ehr-metrics"))
             os.environ["PROMETHEUS_MULTIPROC_DIR"] = metrics
         if jobs:
-            running.enter_context(working(database))
+            running.enter_context(run_jobs_in_background(database))
         running.callback(_exit_within, 2 * settings.database_timeout_seconds)
         uvicorn.run(
             f"{__name__}:{create_service.__name__}",
@@ -63,7 +63,7 @@ def run_server(database: Database, *, host: str, port: int, workers: int, jobs: 
 
 
 def run_worker(database: Database) -> None:
-    with _until_signalled(database), working(database):
+    with _until_signalled(database), run_jobs_in_background(database):
         try:
             while True:
                 time.sleep(1)
@@ -72,7 +72,7 @@ def run_worker(database: Database) -> None:
 
 
 def create_service() -> "FastAPI":
-    """The application, as each serving process builds it."""
+    """Build the application. uvicorn calls this in each serving process."""
     settings = Settings()
     configure_logging(settings.log_level)
     _stop_with_parent()
@@ -87,8 +87,8 @@ def create_service() -> "FastAPI":
 
 @contextmanager
 def _until_signalled(database: Database) -> Iterator[None]:
-    # uvicorn raises the signal again once it has drained; by default that would end the process
-    # before the worker had handed its jobs back.
+    # uvicorn raises the signal again after its last request. The default handler would end the
+    # process before the worker had returned its jobs to the queue.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     configure_logging(database.settings.log_level)
     with suppress(KeyboardInterrupt):
@@ -98,7 +98,10 @@ def _until_signalled(database: Database) -> Iterator[None]:
 
 
 def _exit_within(seconds: float) -> None:
-    """DBOS retries a lost database for ever, in threads that Python waits for at exit."""
+    """Force the process to exit if it is still running after `seconds`.
+
+    DBOS retries a lost database indefinitely, in threads that Python waits for at exit.
+    """
 
     def give_up() -> None:
         log.warning("stopped without waiting any longer for the database")
@@ -119,7 +122,7 @@ def _check_address(host: str, port: int) -> None:
 
 
 def _stop_with_parent() -> None:
-    """With --workers, a serving process whose parent is killed would keep the port for ever."""
+    """Stop this serving process when its parent dies, so that it releases the port."""
     if (parent := multiprocessing.parent_process()) is not None:
 
         def watch() -> None:

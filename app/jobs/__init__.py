@@ -1,1 +1,1 @@
-"""Training and bulk scoring in the background."""
+"""Background jobs (training and bulk scoring), and the processes that run tasks on a cohort."""

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 class _Interrupted(Exception):
-    """The worker is stopping, or the job is no longer its own."""
+    """The worker is stopping, or the job was cancelled or given to another worker."""
 
 
 class Attempt:
@@ -35,7 +35,7 @@ class Attempt:
         self._queue = queue
         self._job = job
         self._stopping = stopping
-        self._lost = threading.Event()
+        self._lease_lost = threading.Event()
 
     def run(self) -> None:
         self._log("job started")
@@ -71,7 +71,7 @@ class Attempt:
         if self._retry_during_outage(lambda: store(self._database, self._job, workspace, outcome)):
             self._log("job succeeded")
         else:
-            self._log("job's result dropped: no longer this worker's")
+            self._log("job result discarded: this worker no longer holds the job")
 
     def _fetch_inputs(self, workspace: Workspace) -> dict[str, Path]:
         """Copy the cohort and any model into the workspace, and return the cohort's files."""
@@ -88,30 +88,32 @@ class Attempt:
                 return leases.fail(connection, self._job, error)
 
         if self._retry_during_outage(record):
-            # The code alone: the message may quote the cohort.
+            # Log only the code, because the message may quote the cohort.
             self._log("job failed", logging.WARNING, reason=error["code"], **details)
 
     def _hand_back(self) -> None:
-        """A clean shutdown costs the job no attempt. If this fails, the sweep finds the job."""
+        """Requeue the job without counting this attempt. If that fails, the sweeper recovers it."""
         handed_back = False
         with suppress(Unavailable), self._database.write() as connection:
             handed_back = self._queue.requeue(connection, self._job, self._job.attempts - 1)
-        self._log("job handed back" if handed_back else "job stopped: no longer this worker's")
+        self._log(
+            "job handed back" if handed_back else "job stopped: this worker no longer holds the job"
+        )
 
     def _checkpoint(self) -> None:
-        if self._stopping.is_set() or self._lost.is_set():
+        if self._stopping.is_set() or self._lease_lost.is_set():
             raise _Interrupted
 
     def _retry_during_outage(self, action: Callable[[], T]) -> T:
-        """Hours of computation are not thrown away because the database restarts."""
+        """Retry `action` until the database is back, so that a restart loses no computation."""
         deadline = time.monotonic() + self._settings.job_timeout_seconds
         while True:
             try:
                 return action()
             except Unavailable:
-                if time.monotonic() > deadline:  # a full disk, say, and no passing outage
+                if time.monotonic() > deadline:  # a lasting fault, such as a full disk
                     raise
-                self._log("job waits for the database", logging.WARNING)
+                self._log("job is waiting for the database", logging.WARNING)
                 self._stopping.wait(self._settings.job_heartbeat_seconds)
                 self._checkpoint()
 
@@ -126,7 +128,7 @@ class Attempt:
                     stage, progress = json.loads(workspace.progress.read_text())
                 with suppress(Unavailable), self._database.write() as connection:
                     if not leases.heartbeat(connection, self._job, stage, progress):
-                        self._lost.set()
+                        self._lease_lost.set()
 
         thread = threading.Thread(target=beat, name="heartbeat", daemon=True)
         thread.start()

@@ -1,7 +1,7 @@
-"""The process that computes one job or question: `python -m app.jobs.compute FOLDER`.
+"""The process that runs one task: `python -m app.jobs.compute NICE FOLDER`.
 
-It finds its request and files in the folder and leaves its progress and outcome there. It has no
-database connection, so it can be killed at any moment and leaves nothing half stored.
+It reads its request and files from the folder, and writes its progress and outcome there. It has no
+database connection, so it can be killed at any moment without leaving partial results.
 """
 
 import json
@@ -53,12 +53,12 @@ def _run_task(workspace: Workspace) -> object:
 
 def _lower_priority(nice: int) -> None:
     os.nice(nice)
-    with suppress(OSError):  # Linux only: short of memory, kill this and not the server
+    with suppress(OSError):  # on Linux, the OOM killer then picks this process, not the server
         Path("/proc/self/oom_score_adj").write_text("1000")
 
 
 def _die_with_worker(workspace: Workspace) -> None:
-    """The worker never writes to standard input, so the read ends when the worker does."""
+    """Clean up and exit when the worker dies, which closes this process's standard input."""
     os.read(sys.stdin.fileno(), 1)
     shutil.rmtree(workspace.folder, ignore_errors=True)
     os.killpg(os.getpid(), signal.SIGKILL)

@@ -30,15 +30,16 @@ from app.store.jobs import JobRecord, Kind
 APPLICATION = "score-ehr"
 QUEUE = "jobs"
 WORKFLOW = "run_job"
-# DBOS gives a workflow only to workers of its version. This one stays, whatever the release.
+# DBOS gives a workflow only to workers of the same version, so this must stay the same in every
+# release.
 WORKFLOW_VERSION = "1"
 
 
 @dataclass(frozen=True)
 class Upload:
-    """Files to store as a new cohort, named as the fields of `CohortFiles`.
+    """Files to store as a new cohort, keyed by `CohortFiles` field.
 
-    They may go on top of those of a stored cohort, the parent.
+    With `parent_id`, they add to or replace the files of that stored cohort.
     """
 
     paths: Mapping[str, Path]
@@ -48,7 +49,7 @@ class Upload:
 
 
 def prepare_database(database: Database) -> None:
-    """Migrate the service's tables and the queue's, or only check them if the settings say so."""
+    """Migrate the service's and the queue's tables. With auto-migration off, check the schema."""
     schema.prepare(database)
     if database.settings.auto_migrate:
         with outages_as_unavailable():
@@ -81,9 +82,9 @@ class JobQueue:
         version: int | None = None,
         idempotency_key: str | None = None,
     ) -> JobRecord:
-        """Queue a job on an upload, or on the stored cohort with this id.
+        """Queue a job on an upload, or on the stored cohort with the given id.
 
-        A request that repeats the caller's idempotency key gets the first one's job.
+        If the caller has used the idempotency key before, return the job of that earlier request.
         """
         paths = cohort.paths if isinstance(cohort, Upload) else {}
         if idempotency_key is None:
@@ -92,7 +93,7 @@ class JobQueue:
             source = _digests(connection, cohort, parts) if isinstance(cohort, Upload) else cohort
             fingerprint = _fingerprint([kind, model, version, config, source])
             jobs.lock_queue(connection)
-            if earlier := _repeated(connection, actor, idempotency_key, fingerprint):
+            if earlier := _earlier_job(connection, actor, idempotency_key, fingerprint):
                 return earlier
             self._check_room(connection)
             if version is not None:
@@ -116,38 +117,38 @@ class JobQueue:
             return job
 
     def check_tables(self) -> None:
-        """Raise unless DBOS's own tables are there, which are migrated apart from the service's."""
-        self._workflows(workflow_ids=["none"])
+        """Raise an error if DBOS's tables are missing. They are migrated separately."""
+        self._workflow_ids(workflow_ids=["none"])
 
     def check_room(self) -> None:
-        """Raise QueueFull now, to spare a caller an upload that would be refused."""
+        """Raise `QueueFull` early, so that a caller does not upload files only to be rejected."""
         with self._database.read() as connection:
             self._check_room(connection)
 
     def requeue(self, connection: sa.Connection, job: JobRecord, attempts: int) -> bool:
-        """Offer a job to the workers again, unless it has moved on since `job` was read."""
+        """Put a job back on the queue, unless its state has changed since `job` was read."""
         requeued = leases.requeue(connection, job, attempts=attempts)
         if requeued:
             self._deliver(connection, job.id, job.delivery + 1)
         return requeued
 
     def waiting_workflows(self) -> set[str]:
-        """The ids of the deliveries that no worker has taken."""
-        return set(self._workflows(status="ENQUEUED"))
+        """Return the workflow ids of the deliveries that no worker has taken yet."""
+        return set(self._workflow_ids(status="ENQUEUED"))
 
     def forget_workflows(self, created_before: datetime) -> None:
-        """Drop DBOS's record of old deliveries; the jobs table keeps their history."""
-        old = self._workflows(end_time=created_before.isoformat())
+        """Delete DBOS's records of old deliveries. The jobs table keeps their history."""
+        old = self._workflow_ids(end_time=created_before.isoformat())
         with self._database.read() as connection:
             live = {workflow_id(job.id, job.delivery) for job in jobs.unfinished(connection)}
-        if spent := [workflow for workflow in old if workflow not in live]:
+        if obsolete := [workflow for workflow in old if workflow not in live]:
             with outages_as_unavailable():
-                self._client.delete_workflows(spent)
+                self._client.delete_workflows(obsolete)
 
-    def _workflows(self, **filters: Any) -> list[str]:
+    def _workflow_ids(self, **filters: Any) -> list[str]:
         with outages_as_unavailable():
-            found = self._client.list_workflows(load_input=False, load_output=False, **filters)
-        return [workflow.workflow_id for workflow in found]
+            workflows = self._client.list_workflows(load_input=False, load_output=False, **filters)
+        return [workflow.workflow_id for workflow in workflows]
 
     def _deliver(self, connection: sa.Connection, job_id: str, delivery: int) -> None:
         self._client.enqueue_in_transaction(
@@ -195,7 +196,7 @@ def _fingerprint(request: object) -> str:
     return hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()
 
 
-def _repeated(
+def _earlier_job(
     connection: sa.Connection, actor: str, key: str | None, fingerprint: str
 ) -> JobRecord | None:
     earlier = None if key is None else jobs.with_idempotency_key(connection, actor, key)

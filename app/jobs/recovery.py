@@ -1,4 +1,4 @@
-"""Find jobs whose worker has died and give them to another. DBOS does not do this by itself."""
+"""Find jobs whose worker has died, and requeue them. DBOS does not do this by itself."""
 
 import logging
 import time
@@ -12,10 +12,10 @@ log = logging.getLogger(__name__)
 
 
 class Sweeper:
-    """A job is abandoned when this process has watched it stand still for a whole lease.
+    """Recovers a job after seeing no change in its state for a whole lease period.
 
-    Watching, instead of comparing timestamps, needs no agreement between clocks, and does not
-    take a database outage for the death of every worker.
+    Observing the state, instead of comparing timestamps, does not need synchronised clocks. It also
+    does not mistake a database outage for the death of every worker.
     """
 
     def __init__(self, database: Database, queue: JobQueue) -> None:
@@ -38,7 +38,7 @@ class Sweeper:
                 self._recover(job)
 
     def _taken_jobs(self) -> list[JobRecord]:
-        """Running, or taken off the queue by a worker that has yet to claim them."""
+        """Return the jobs that are running, or that a worker has dequeued but not yet claimed."""
         with self._database.read() as connection:
             # Heartbeats cannot be written to a read-only database either.
             self._database.require_writable(connection)
@@ -49,10 +49,10 @@ class Sweeper:
     def _recover(self, job: JobRecord) -> None:
         with self._database.write() as connection:
             if job.status == "running" and job.attempts >= self._settings.job_max_attempts:
-                event = "job failed: its workers keep dying"
+                event = "job failed: its worker died in every attempt"
                 acted = leases.fail(connection, job, failures.workers_lost(job.attempts))
             else:
-                event = "job taken from a silent worker"
+                event = "job requeued: its worker stopped responding"
                 acted = self._queue.requeue(connection, job, job.attempts)
         if acted:
             log.warning(event, extra={"job_id": job.id, "attempt": job.attempts})

@@ -1,4 +1,4 @@
-"""Store what a job made, in the transaction that marks it succeeded: all of it once, or nothing."""
+"""Store a job's results in the transaction that marks it as succeeded, so that it happens once."""
 
 import itertools
 import json
@@ -18,6 +18,7 @@ AUDIT_ROWS_PER_COMMIT = 2000
 def store_version(
     database: Database, job: JobRecord, workspace: Workspace, outcome: NewModel
 ) -> bool:
+    """Store the trained model. Return False if this worker no longer holds the job."""
     content = workspace.model.read_bytes()
     with database.write() as connection:
         if not leases.succeed(connection, job):
@@ -42,7 +43,8 @@ def store_version(
 def store_scores(
     database: Database, job: JobRecord, workspace: Workspace, outcome: BulkScores
 ) -> bool:
-    # Audited first, so that no score can be downloaded before its row is committed.
+    # Audit first, so that no score can be downloaded before its audit row is committed.
+    """Store a bulk job's scores. Return False if this worker no longer holds the job."""
     if database.settings.audit == "database":
         with closing(audit.Writer(database)) as writer:
             entries = _scored_patients(job, workspace.patient_ids)

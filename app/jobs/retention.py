@@ -1,4 +1,4 @@
-"""Delete patient data that is past its time, and what dead processes left behind."""
+"""Delete expired patient data, and files that dead processes left behind."""
 
 from contextlib import suppress
 from datetime import timedelta
@@ -9,7 +9,7 @@ from app.store import Conflict, Database, NotFound, datasets, files, jobs
 from app.store.column_types import now
 
 ACTOR = "system:retention"
-# Far longer than copying the largest upload takes.
+# Much longer than it takes to copy the largest upload.
 ABANDONED_AFTER = timedelta(hours=6)
 
 
@@ -20,7 +20,7 @@ def enforce_retention(database: Database, queue: JobQueue) -> None:
     with database.read() as connection:
         expired = datasets.expired(connection, settings.dataset_retention_days)
     for dataset_id in expired:
-        with suppress(Conflict, NotFound):  # a job still needs it, or another worker was first
+        with suppress(Conflict, NotFound):  # a job still needs it, or another worker deleted it
             datasets.delete(database, dataset_id, actor=ACTOR)
 
     with database.write() as connection:
@@ -29,5 +29,5 @@ def enforce_retention(database: Database, queue: JobQueue) -> None:
     files.discard(database, results)
 
     files.discard_abandoned(database, now() - ABANDONED_AFTER)
-    database.erase_deleted()  # a long read may have held it up when a cohort was deleted
+    database.erase_deleted()  # a long read may have blocked this when a cohort was deleted
     queue.forget_workflows(now() - ABANDONED_AFTER)

@@ -1,4 +1,4 @@
-"""Start a job's process, hold it to its limits, and be sure that it has ended."""
+"""Start a task's process, enforce its time and memory limits, and make sure that it ends."""
 
 import json
 import os
@@ -19,7 +19,7 @@ from app.settings import Settings
 from app.store.jobs import JobFailure
 from score_ehr.io.cohort_files import ReadLimits
 
-WATCH_SECONDS = 0.05
+POLL_SECONDS = 0.05
 
 
 def run_supervised(
@@ -45,15 +45,15 @@ def run_supervised(
     with subprocess.Popen(
         [sys.executable, "-P", "-m", "app.jobs.compute", *arguments],
         stdin=subprocess.PIPE,
-        # Native libraries print what they choke on, which here is patient data.
+        # Native libraries print the input that they fail on, which here is patient data.
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         env=_environment(workspace, settings),
-        # Not a new session: Linux would schedule that as a group of its own and ignore `nice`.
+        # Not a new session, because Linux would schedule it as a separate group and ignore `nice`.
         process_group=0,
     ) as process:
         try:
-            exceeded = _watch(process, workspace, settings, checkpoint)
+            exceeded = _wait_within_limits(process, workspace, settings, checkpoint)
         finally:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)
@@ -69,12 +69,13 @@ def run_supervised(
     return ending["outcome"]
 
 
-def _watch(
+def _wait_within_limits(
     process: subprocess.Popen[bytes],
     workspace: Workspace,
     settings: Settings,
     checkpoint: Callable[[], None],
 ) -> JobFailure | None:
+    """Wait for the process to finish. If it exceeds a limit first, return that failure."""
     deadline = time.monotonic() + settings.job_timeout_seconds
     usage = psutil.Process(process.pid)
     while process.poll() is None and not workspace.outcome.exists():
@@ -84,12 +85,12 @@ def _watch(
         with suppress(psutil.NoSuchProcess):
             if settings.job_memory_bytes and usage.memory_info().rss > settings.job_memory_bytes:
                 return failures.over_memory_limit(settings.job_memory_bytes)
-        time.sleep(WATCH_SECONDS)
+        time.sleep(POLL_SECONDS)
     return None
 
 
 def _environment(workspace: Workspace, settings: Settings) -> dict[str, str]:
-    """The process that parses uploads is given no credentials, and spills only into its folder."""
+    """Return the task's environment: no credentials, and temporary files inside its workspace."""
     inherited = {k: v for k, v in os.environ.items() if not k.upper().startswith(("SCORE_", "PG"))}
     inherited["TMPDIR"] = str(workspace.folder)
     if settings.job_threads:

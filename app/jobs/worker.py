@@ -1,4 +1,4 @@
-"""Work the queue from background threads of this process."""
+"""Run queued jobs from background threads of this process."""
 
 import logging
 import math
@@ -22,8 +22,8 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def working(database: Database) -> Iterator[None]:
-    """Work jobs during the block. Those running at its end are stopped and queued again."""
+def run_jobs_in_background(database: Database) -> Iterator[None]:
+    """Run jobs during the block. Jobs still running at its end are stopped and requeued."""
     worker = _Worker(database)
     try:
         worker.start()
@@ -39,7 +39,7 @@ class _Worker:
         self._queue = JobQueue(database)
         self._stopping = threading.Event()
         self._running: set[tuple[str, int]] = set()
-        self._chores: list[threading.Thread] = []
+        self._periodic_threads: list[threading.Thread] = []
 
     def start(self) -> None:
         settings = self._settings
@@ -58,12 +58,12 @@ class _Worker:
 
     def stop(self) -> None:
         self._stopping.set()
-        patience = math.ceil(self._settings.database_timeout_seconds)
+        timeout = math.ceil(self._settings.database_timeout_seconds)
         DBOS.destroy(
-            destroy_registry=True, workflow_completion_timeout_sec=patience if self._running else 0
+            destroy_registry=True, workflow_completion_timeout_sec=timeout if self._running else 0
         )
-        for chore in self._chores:
-            chore.join(patience)
+        for thread in self._periodic_threads:
+            thread.join(timeout)
         log.info("worker stopped")
 
     def _launch_dbos(self) -> None:
@@ -71,10 +71,11 @@ class _Worker:
             config={
                 "name": APPLICATION,
                 "application_version": WORKFLOW_VERSION,
-                # Never reused, so DBOS recovers nothing at launch: that is the sweep's job alone.
+                # A new id each time, so that DBOS recovers nothing at launch. Only the sweeper
+                # recovers jobs.
                 "executor_id": str(uuid.uuid4()),
                 "system_database_url": self._database.url.render_as_string(hide_password=False),
-                **self._connections(),
+                **self._connection_config(),
                 "serializer": DBOSPortableJSONSerializer(),
                 "run_migrations": False,
                 "enable_otlp": False,
@@ -96,11 +97,11 @@ class _Worker:
         except dbos_errors.DBOSInitializationError as error:
             raise SchemaMismatch("The job queue is not ready: run score-ehr migrate.") from error
 
-    def _connections(self) -> DBOSConfig:
+    def _connection_config(self) -> DBOSConfig:
         size = 4 + self._settings.job_concurrency
         if self._database.is_sqlite:
             return {"sys_db_pool_size": size}
-        # Our engine leaves a server that has become read-only, and DBOS's would stay with it.
+        # Our engine disconnects from a server that has become read-only. DBOS's own would not.
         return {"system_database_engine": self._database.new_engine(size, pool_pre_ping=True)}
 
     def _attempt(self, job_id: str, delivery: int) -> None:
@@ -112,23 +113,23 @@ class _Worker:
                 request_id.set(job.request_id)
                 Attempt(self._database, self._queue, job, self._stopping).run()
         except Exception:
-            # Not left to DBOS, which would store the message. The sweep delivers the job again.
-            log.exception("job was not worked", extra={"job_id": job_id})
+            # Caught here because DBOS would store the message. The sweeper requeues the job.
+            log.exception("job attempt failed", extra={"job_id": job_id})
         finally:
             request_id.set(None)
             self._running.discard((job_id, delivery))
 
-    def _repeat(self, chore: Callable[[], None], seconds: float) -> None:
+    def _repeat(self, action: Callable[[], None], seconds: float) -> None:
         def loop() -> None:
             while not self._stopping.is_set():
                 try:
-                    chore()
+                    action()
                 except Unavailable:
                     log.warning("the database is unavailable")
                 except Exception:
-                    log.exception("a sweep failed")
+                    log.exception("periodic task failed")
                 self._stopping.wait(seconds)
 
         thread = threading.Thread(target=loop, daemon=True)
         thread.start()
-        self._chores.append(thread)
+        self._periodic_threads.append(thread)

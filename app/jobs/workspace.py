@@ -1,4 +1,4 @@
-"""A private folder for patient files, through which a worker and a job's process also talk."""
+"""A private folder for a task's patient files, and for its request, progress and outcome."""
 
 import fcntl
 import os
@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from app.store.jobs import JobFailure
 
 PREFIX = "score-ehr-work-"
-# A folder is locked just after it is made; a younger one may be between the two.
-SETTLED_SECONDS = 60
+# A folder is locked just after it is created, so a newer one may be in use but not yet locked.
+MIN_ABANDONED_AGE_SECONDS = 60
 
 
 class TaskEnding(TypedDict, total=False):
@@ -45,10 +45,10 @@ def new_workspace() -> Iterator[Workspace]:
 
 
 def remove_abandoned_workspaces() -> None:
-    """They hold patient data, and outlast a power cut or a kill of the whole process tree."""
+    """Delete workspaces left by a power cut or a killed process tree. They hold patient data."""
     for folder in Path(tempfile.gettempdir()).glob(f"{PREFIX}*"):
         with suppress(OSError):  # in use, gone, or another user's
-            if time.time() - folder.stat().st_mtime > SETTLED_SECONDS:
+            if time.time() - folder.stat().st_mtime > MIN_ABANDONED_AGE_SECONDS:
                 with _locked(folder):
                     shutil.rmtree(folder)
 

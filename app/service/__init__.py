@@ -1,1 +1,1 @@
-"""What can be done, each with its audit. The API and the console both go through this."""
+"""The service's operations, with their auditing. The API and the console both call them."""

@@ -1,4 +1,4 @@
-"""This process's copy of the registry, and the versions it has opened."""
+"""This process's cached copy of the registry, and the model versions that it has loaded."""
 
 import asyncio
 import logging
@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from app.service.batching import Batcher
-from app.service.drift_monitor import Watch
+from app.service.drift_monitor import DriftMonitor
 from app.service.errors import DATABASE, Invalid, OperationError, Outage, Unknown, Unreadable
 from app.service.metrics import Metrics, VersionMetrics
 from app.service.snapshot import Snapshot
@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Served:
-    """One version. A request holds on to it, so no answer mixes two."""
+    """A loaded model version. A request keeps a reference to it, so it never mixes two versions."""
 
     name: str
     version: int
@@ -42,8 +42,8 @@ class Served:
 
 
 class Catalog:
-    def __init__(self, database: Database, metrics: Metrics, watch: Watch) -> None:
-        self._watch = watch
+    def __init__(self, database: Database, metrics: Metrics, drift_monitor: DriftMonitor) -> None:
+        self._drift_monitor = drift_monitor
         self._database = database
         self._metrics = metrics
         self._capacity = database.settings.max_cached_models
@@ -62,11 +62,14 @@ class Catalog:
     async def resolve(
         self, name: str | None, version: int | str, *, latest: bool = False
     ) -> VersionKey:
-        """With `latest`, as the database has it now, instead of up to 2 s ago."""
+        """Return the model's name and version number, given a number or an alias.
+
+        With `latest`, read the database now instead of using a copy that is up to 2 s old.
+        """
         models = await (self.models.refresh() if latest else self.models.get())
         try:
             return _resolve(models, name, version)
-        except OperationError:  # it may have been made a moment ago, by another process
+        except OperationError:  # another process may have just created it
             return _resolve(await self.models.refresh(), name, version)
 
     async def served(self, name: str | None, version: int | str, *, latest: bool = False) -> Served:
@@ -77,13 +80,17 @@ class Catalog:
         return await self._open(key)
 
     async def open_production(self) -> None:
-        """Open what `production` points at ahead of the first request, and of an outage."""
+        """Load the `production` versions before the first request or an outage needs them."""
         try:
             models = await self.models.get()
         except OperationError:
             return
-        live = [(name, model.aliases.get(PRODUCTION, 0)) for name, model in models.items()]
-        self._in_production = set([key for key in live if key[1]][: self._capacity])
+        in_production = [
+            (name, model.aliases[PRODUCTION])
+            for name, model in models.items()
+            if PRODUCTION in model.aliases
+        ]
+        self._in_production = set(in_production[: self._capacity])
         for key in self._in_production - self._opened.keys() - self._unreadable:
             with suppress(OperationError):
                 await self._open(key)
@@ -120,14 +127,14 @@ class Catalog:
             del self._opening[key]
         self._unreadable.discard(key)
         if len(self._opened) >= self._capacity:
-            # The least recently used goes, and one in production only if there is no other.
+            # Evict the least recently used version, preferring one that is not in production.
             del self._opened[min(self._opened, key=self._in_production.__contains__)]
         self._opened[key] = Served(
             *key,
             model,
             Batcher(model),
             self._metrics.for_version(*key),
-            self._watch.traces_for(*key, model),
+            self._drift_monitor.traces_for(*key, model),
         )
         return self._opened[key]
 
@@ -146,7 +153,7 @@ def _resolve(models: Models, name: str | None, version: int | str) -> VersionKey
         if not models:
             raise Unknown("There is no model yet. Train or import one.", field="model")
         if len(models) > 1:
-            detail = f"There are several models, so model must name one: {', '.join(models)}."
+            detail = f"There are several models, so set `model` to one of: {', '.join(models)}."
             raise Invalid(detail, field="model")
         (name,) = models
     if name not in models:

@@ -1,4 +1,4 @@
-"""Store and delete cohorts, and lay their files out for reading."""
+"""Store and delete cohorts, and copy their files to disk for reading."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -8,9 +8,7 @@ from pathlib import Path
 from anyio import to_thread
 
 from app.jobs.workspace import new_workspace
-from app.service.errors import (
-    Invalid,
-)
+from app.service.errors import Invalid
 from app.service.parameters import Caller, DatasetOptions, Uploaded
 from app.service.process_state import Services
 from app.store import datasets, files
@@ -20,7 +18,7 @@ async def store(
     services: Services, caller: Caller, uploaded: Uploaded, options: DatasetOptions
 ) -> datasets.DatasetRecord:
     if "cohort" not in uploaded.paths:
-        raise Invalid("The file cohort is missing.", field="cohort")
+        raise Invalid("The `cohort` file is missing.", field="cohort")
     retentions = options.retention_days, services.settings.dataset_retention_days
     database = services.database
 
@@ -44,18 +42,22 @@ async def delete(services: Services, caller: Caller, dataset_id: str) -> None:
 
 
 def check_source(uploaded: Uploaded, dataset_id: str | None) -> None:
+    """Require exactly one source for the cohort: an uploaded file or a stored cohort."""
     if "cohort" not in uploaded.paths and dataset_id is None:
-        detail = "Send the file cohort, or name a stored cohort in config.dataset_id."
+        detail = "Send a `cohort` file, or name a stored cohort in config.dataset_id."
         raise Invalid(detail, field="cohort")
     if "cohort" in uploaded.paths and dataset_id is not None:
-        detail = "Send either the file cohort or config.dataset_id, not both."
+        detail = "Send either a `cohort` file or config.dataset_id, not both."
         raise Invalid(detail, field="config.dataset_id")
 
 
 async def cohort_paths(
     services: Services, uploaded: Uploaded, dataset_id: str | None, folder: Path
 ) -> dict[str, Path]:
-    """The uploaded files, on top of those of the stored cohort, which are copied to the folder."""
+    """Copy any stored cohort into the folder, and return its files with the uploaded ones.
+
+    An uploaded file replaces the stored file of the same part.
+    """
     check_source(uploaded, dataset_id)
     if dataset_id is None:
         return uploaded.paths

@@ -1,4 +1,4 @@
-"""Keep sums over the patients that this process scores, away from the requests' path."""
+"""Accumulate totals over the patients that this process scores, and save them in the background."""
 
 import asyncio
 import threading
@@ -16,50 +16,51 @@ from score_ehr.scoring.patient_score import DriftContribution
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 
 FLUSH_SECONDS = 2.0
-# Through a long outage, older blocks are joined so that they take no more room.
-MOST_BLOCKS = 100
+# During a long outage, older blocks are merged to keep memory use bounded.
+MAX_BLOCKS = 100
 
 
 @dataclass
-class _Version:
+class _VersionTotals:
     anchors: dict[str, list[int]]
     training: ScoreRates | None
     traces: deque[DriftContribution] = field(default_factory=deque)
     unsaved: list[ScoreTotals] = field(default_factory=list)
 
 
-class Watch:
+class DriftMonitor:
     def __init__(self, database: Database) -> None:
         self._database = database
-        self._versions: dict[tuple[str, int], _Version] = {}
+        self._versions: dict[tuple[str, int], _VersionTotals] = {}
         self._flushing = threading.Lock()
 
     def traces_for(
         self, name: str, version: int, model: PhenotypeModel
     ) -> deque[DriftContribution]:
-        """Where a request leaves each patient's trace. Any thread may append."""
-        fresh = _Version(model.anchor_columns, training_rates(model.report))
-        return self._versions.setdefault((name, version), fresh).traces
+        """Return the queue for each scored patient's contribution. Any thread may append to it."""
+        totals = _VersionTotals(model.anchor_columns, training_rates(model.report))
+        return self._versions.setdefault((name, version), totals).traces
 
     async def keep_flushing(self) -> None:
         while True:
             await asyncio.sleep(FLUSH_SECONDS)
-            if any(each.traces or each.unsaved for each in self._versions.values()):
+            if any(version.traces or version.unsaved for version in self._versions.values()):
                 await asyncio.to_thread(self.flush)
 
     def flush(self) -> None:
         with self._flushing:
             for key, version in list(self._versions.items()):
-                _sum_up(version)
+                _sum_into_blocks(version)
                 if version.unsaved:
-                    # Kept for the next time. Scoring must not fail for the sake of its statistics.
+                    # On failure, keep the totals for the next flush. Monitoring must never make
+                    # scoring fail.
                     with suppress(StoreError, sa.exc.SQLAlchemyError):
                         with self._database.write() as connection:
                             score_totals.add(connection, *key, version.unsaved, version.training)
                         version.unsaved = []
 
 
-def _sum_up(version: _Version) -> None:
+def _sum_into_blocks(version: _VersionTotals) -> None:
     waiting = len(version.traces)
     for start in range(0, waiting, score_totals.BLOCK_PATIENTS):
         size = min(score_totals.BLOCK_PATIENTS, waiting - start)
@@ -68,8 +69,8 @@ def _sum_up(version: _Version) -> None:
                 [version.traces.popleft() for _ in range(size)], version.anchors
             )
         )
-    if len(version.unsaved) > MOST_BLOCKS:
-        version.unsaved[:-MOST_BLOCKS] = [ScoreTotals.total(version.unsaved[:-MOST_BLOCKS])]
+    if len(version.unsaved) > MAX_BLOCKS:
+        version.unsaved[:-MAX_BLOCKS] = [ScoreTotals.total(version.unsaved[:-MAX_BLOCKS])]
 
 
 @dataclass(frozen=True)
@@ -89,8 +90,8 @@ def monitoring(connection: sa.Connection, name: str, version: int) -> Monitoring
     return Monitoring(
         training_rates(registry.describe(connection, name, version).report),
         [
-            Week(monday, each.rates())
-            for monday, each in score_totals.weeks(connection, name, version)
+            Week(monday, week_totals.rates())
+            for monday, week_totals in score_totals.weeks(connection, name, version)
         ],
         score_totals.warnings(connection).get((name, version), []),
     )

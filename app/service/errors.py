@@ -1,4 +1,4 @@
-"""Why an operation was not carried out. The text may quote the request, so it is never logged."""
+"""The errors that an operation can raise. They may quote the request, so they are never logged."""
 
 DATABASE = "The database"
 INTERNAL_ERROR = "The service failed. Search its log for this request id to find the cause."
@@ -29,11 +29,11 @@ class Unreadable(OperationError):
 
 
 class Failed(OperationError):
-    """Its cause has been logged."""
+    """An unexpected failure, whose cause has already been logged."""
 
 
 class Outage(OperationError):
-    """Something that the service depends on does not answer. Trying again may work."""
+    """Something that the service depends on is not responding. A retry may succeed."""
 
     def __init__(self, source: str) -> None:
         super().__init__(f"{source} is unavailable. Try again shortly.")

@@ -1,4 +1,4 @@
-"""Start and cancel jobs, and hand out their results."""
+"""Start and cancel jobs, and return their results."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -10,9 +10,7 @@ from pydantic import ValidationError
 from app.jobs.queue import Upload
 from app.jobs.requests import ScoreTask, TrainTask, stored_config
 from app.service.cohorts import check_source
-from app.service.errors import (
-    Invalid,
-)
+from app.service.errors import Invalid
 from app.service.parameters import BulkOptions, Caller, Uploaded
 from app.service.process_state import Services
 from app.service.rounds.drawing import charts_file
@@ -38,12 +36,13 @@ async def train(
         config.dataset_id not in (None, round_.dataset_id)
         or {"cohort", "charts"} & uploaded.paths.keys()
     ):
-        raise Invalid("A round brings its own cohort and charts.", field="config.round_id")
+        detail = "A review round already has a cohort and charts, so do not send others."
+        raise Invalid(detail, field="config.round_id")
     charts = await services.read(rounds.charts, round_.id)
     if not any(chart.history for chart in charts):
         raise Invalid("No chart of this round has an answer yet.", field="config.round_id")
-    stated = config.model_dump(exclude_unset=True)
-    config = _merged_config(round_.config | stated | {"dataset_id": round_.dataset_id})
+    overrides = config.model_dump(exclude_unset=True)
+    config = _merged_config(round_.config | overrides | {"dataset_id": round_.dataset_id})
     async with charts_file(round_, charts) as answers:
         return await _train(
             services, caller, Uploaded(uploaded.paths | answers.paths), config, idempotency_key
@@ -55,7 +54,8 @@ def _merged_config(values: dict[str, Any]) -> TrainingConfig:
         return TrainingConfig(**values)
     except ValidationError as error:
         cause = error.errors()[0]["msg"].removeprefix("Value error, ")
-        raise Invalid(f"Together with the round's own config: {cause}.", field="config") from None
+        detail = f"The config is not valid when combined with the round's config: {cause}."
+        raise Invalid(detail, field="config") from None
 
 
 async def _train(
@@ -102,7 +102,7 @@ async def cancel(services: Services, caller: Caller, job_id: str) -> jobs.JobRec
 async def download(
     services: Services, caller: Caller, job: jobs.JobRecord
 ) -> tuple[int, Iterator[bytes]]:
-    """The size and the content of a bulk job's scores."""
+    """Audit the download, and return the size and content of a bulk job's scores."""
     file = await services.read(jobs.result, job)
     entry = audit.Entry(caller.name, "download", job.model, job.version, detail={"job_id": job.id})
     await services.write(audit.record, entry)
@@ -112,13 +112,13 @@ async def download(
 async def flagged(
     services: Services, caller: Caller, job: jobs.JobRecord, limit: int, offset: int
 ) -> list[jobs.FlaggedRow]:
-    """A page of a bulk job's flagged patients, from the highest γ down."""
+    """Return and audit a page of a bulk job's flagged patients, highest γ first."""
     patients = await services.read(jobs.flagged, job, limit=limit, offset=offset)
     viewed = partial(
         audit.Entry, caller.name, "flagged.view", job.model, job.version, detail={"job_id": job.id}
     )
     if patients:
-        await services.audit_patients([viewed(each["patient_id"]) for each in patients])
+        await services.audit_patients([viewed(patient["patient_id"]) for patient in patients])
     return patients
 
 

@@ -1,4 +1,4 @@
-"""Prometheus metrics. Labels are routes, models and versions: never anything a patient has."""
+"""Prometheus metrics. The labels are routes, models and versions, and never patient data."""
 
 import os
 from collections.abc import Iterator, Mapping, Sized
@@ -29,10 +29,10 @@ class Metrics:
             buckets=LATENCY_BUCKETS,
             registry=registry,
         )
-        self._latency_of = cache(self._latency.labels)
+        self._latency_histogram = cache(self._latency.labels)
         self._gamma = Histogram(
             "score_gamma",
-            "Probabilities given to patients.",
+            "Predicted probabilities of scored patients.",
             by_version,
             buckets=GAMMA_BUCKETS,
             registry=registry,
@@ -48,7 +48,7 @@ class Metrics:
         )
 
     def observe_request(self, method: str, route: str, status: int, seconds: float) -> None:
-        self._latency_of(method, route, status).observe(seconds)
+        self._latency_histogram(method, route, status).observe(seconds)
 
     def for_version(self, model: str, version: int) -> "VersionMetrics":
         labels = model, version
@@ -59,7 +59,7 @@ class Metrics:
         )
 
     def render(self, job_counts: JobCounts | None, drift: Drift) -> bytes:
-        """The text format. `job_counts` is by kind and status, and None with the database down."""
+        """Return the metrics as Prometheus text. `job_counts` is None if the database is down."""
         scrape = CollectorRegistry()
         if os.environ.get("PROMETHEUS_MULTIPROC_DIR"):
             MultiProcessCollector(scrape)
@@ -91,13 +91,13 @@ class _DatabaseCollector(Collector):
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         is_up = self._job_counts is not None
-        yield GaugeMetricFamily("score_database_up", "1 if the database answers.", value=is_up)
+        yield GaugeMetricFamily("score_database_up", "1 if the database is reachable.", value=is_up)
         jobs = GaugeMetricFamily("score_jobs", "Jobs in the database.", labels=("kind", "status"))
         for labels, count in sorted((self._job_counts or {}).items()):
             jobs.add_metric(labels, count)
         yield jobs
-        about = "1 if the latest patients differ clearly from training's."
-        drift = GaugeMetricFamily("score_drift", about, labels=("model", "version"))
+        description = "1 if recently scored patients differ clearly from the training cohort."
+        drift = GaugeMetricFamily("score_drift", description, labels=("model", "version"))
         for (model, version), warnings in sorted(self._drift.items()):
             drift.add_metric((model, str(version)), bool(warnings))
         yield drift

@@ -1,4 +1,4 @@
-"""What an operation is given: who asks, their files, and their options."""
+"""The arguments of an operation: the caller, the uploaded files and the options."""
 
 import re
 from dataclasses import dataclass, field
@@ -24,7 +24,10 @@ MAX_NOTE = 2000
 
 @dataclass(frozen=True, slots=True)
 class Caller:
-    """`name` is the actor of the audit trail: a key's name, or `jwt:` and a token's subject."""
+    """An authenticated caller.
+
+    `name` is the actor in the audit trail: an API key's name, or `jwt:` and a token's subject.
+    """
 
     name: str
     role: Role
@@ -32,26 +35,26 @@ class Caller:
 
 @dataclass
 class Uploaded:
-    """`paths` are by part name; `name` is what the sender called the cohort's file."""
+    """A request's files, keyed by form part. `name` is the cohort file's original name."""
 
     paths: dict[str, Path] = field(default_factory=dict)
     name: str | None = None
 
 
 class Strict(BaseModel):
-    """A misspelt field is refused: ignoring it would change the answer in silence."""
+    """Rejects unknown fields, because ignoring a misspelt one would silently change the result."""
 
     model_config = ConfigDict(extra="forbid", strict=True)
 
 
 class StoredCohortOptions(FileOptions):
-    """How this cohort differs from the one the version was trained on."""
+    """How to read this cohort, whose layout may differ from that of the training cohort."""
 
-    dataset_id: str | None = Field(None, description="A stored cohort, instead of a file.")
+    dataset_id: str | None = Field(None, description="A stored cohort to use instead of a file.")
 
     def file_options(self) -> FileOptions:
-        given = self.model_dump(include=set(FileOptions.model_fields), exclude_unset=True)
-        return FileOptions(**given)
+        values = self.model_dump(include=set(FileOptions.model_fields), exclude_unset=True)
+        return FileOptions(**values)
 
 
 class EvaluateOptions(EvaluationOptions, StoredCohortOptions):
@@ -76,9 +79,14 @@ class SuggestOptions(StoredCohortOptions):
 
 
 class DatasetOptions(Strict):
-    name: str | None = Field(None, max_length=MAX_FILE_NAME, description="Default: the file's.")
+    name: str | None = Field(
+        None, max_length=MAX_FILE_NAME, description="Defaults to the cohort file's name."
+    )
     retention_days: float | None = Field(
-        None, gt=0, le=36_500, description="Can shorten SCORE_DATASET_RETENTION_DAYS only."
+        None,
+        gt=0,
+        le=36_500,
+        description="Days to keep the cohort, up to SCORE_DATASET_RETENTION_DAYS.",
     )
 
 
@@ -91,31 +99,37 @@ Reviewer = Annotated[
 class RoundOptions(Strict):
     model: str = Field(pattern=MODEL_NAME_PATTERN)
     version: int | None = Field(
-        None, description="Whose scores give the strata, and whose config is used."
+        None, description="The version whose scores define the strata and whose config is used."
     )
     config: TrainingConfig | None = Field(
-        None, description="With no version: it names the anchors."
+        None, description="A config that names the anchors. Required if there is no version."
     )
     dataset_id: str | None = Field(
-        None, description="Default: the cohort of the version's training."
+        None, description="Defaults to the cohort that the version was trained on."
     )
     definition: str = Field(
-        min_length=1, max_length=10_000, description="What makes a chart a case."
+        min_length=1, max_length=10_000, description="The case definition that reviewers apply."
     )
     reviewers: list[Reviewer] = Field(
-        min_length=1, max_length=50, description="Keys' names, or jwt: and a token's subject."
+        min_length=1,
+        max_length=50,
+        description="Each is an API key's name, or `jwt:` followed by a token's subject.",
     )
     count: Count = 100
-    double_share: float = Field(0.2, ge=0, le=1, description="The share that two reviewers get.")
+    double_share: float = Field(
+        0.2, ge=0, le=1, description="The fraction of charts that are assigned to two reviewers."
+    )
     link: str | None = Field(
-        None, max_length=2000, description="An EHR's address, with {patient_id}."
+        None,
+        max_length=2000,
+        description="The URL of a chart in the EHR, with {patient_id} as a placeholder.",
     )
 
     @field_validator("link")
     @classmethod
-    def _opens_a_chart(cls, link: str | None) -> str | None:
+    def _check_link(cls, link: str | None) -> str | None:
         if link is not None and not re.fullmatch(r"https?://[^\s/{}]+/\S*\{patient_id\}\S*", link):
-            raise ValueError("must be an http(s) address with {patient_id} after the host")
+            raise ValueError("must be an http(s) URL with {patient_id} after the host")
         return link
 
 

@@ -1,4 +1,4 @@
-"""What one API process holds for its lifetime."""
+"""The connections, caches and limits that an API process keeps for its lifetime."""
 
 import asyncio
 import gc
@@ -12,10 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from app.jobs.queue import JobQueue
 from app.service.catalog import Catalog
-from app.service.drift_monitor import Watch
-from app.service.errors import (
-    DATABASE,
-)
+from app.service.drift_monitor import DriftMonitor
+from app.service.errors import DATABASE
 from app.service.metrics import Metrics
 from app.service.single_flight import SharedCall
 from app.settings import Settings
@@ -23,9 +21,9 @@ from app.store import Database, SchemaMismatch, audit, schema
 from model_core import warm_up
 from score_ehr.io.cohort_files import ReadLimits
 
-# Each bounds the memory of its kind of work. They are apart so that files cannot starve batches.
-BATCHES_AT_ONCE = 4
-FILES_AT_ONCE = 2
+# These limit memory use. They are separate so that work on files cannot starve batch scoring.
+MAX_CONCURRENT_BATCHES = 4
+MAX_CONCURRENT_FILES = 2
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -38,41 +36,43 @@ class Services:
         self.database = Database(settings)
         self.queue = JobQueue(self.database)
         self.metrics = Metrics()
-        self.watch = Watch(self.database)
-        self.catalog = Catalog(self.database, self.metrics, self.watch)
+        self.drift_monitor = DriftMonitor(self.database)
+        self.catalog = Catalog(self.database, self.metrics, self.drift_monitor)
         timeout = settings.database_timeout_seconds
         self._audit_writer = audit.Writer(self.database)
         self._audit_commit = SharedCall(self._audit_writer.write, DATABASE, timeout=timeout)
         self._schema_check: SharedCall[None, str | None] = SharedCall(
             lambda _: self._schema_mismatch(), DATABASE, timeout=timeout
         )
-        self._batches = CapacityLimiter(BATCHES_AT_ONCE)
-        self._files = CapacityLimiter(FILES_AT_ONCE)
-        self.cohort_task_slots = asyncio.Semaphore(FILES_AT_ONCE)
+        self._batches = CapacityLimiter(MAX_CONCURRENT_BATCHES)
+        self._files = CapacityLimiter(MAX_CONCURRENT_FILES)
+        self.cohort_task_slots = asyncio.Semaphore(MAX_CONCURRENT_FILES)
 
     @asynccontextmanager
     async def running(
-        self, *chores: Callable[[], Coroutine[None, None, None]]
+        self, *background_loops: Callable[[], Coroutine[None, None, None]]
     ) -> AsyncIterator[None]:
-        """Start, keep the caches fresh and the `chores` going, and at the end close everything."""
+        """Run the cache refreshers and `background_loops` in the block, then close everything."""
         await to_thread.run_sync(warm_up)
         await self.catalog.open_production()
-        gc.freeze()  # or each full collection walks every imported module while requests wait
+        gc.freeze()  # otherwise every full collection would scan all imported modules
         loops = (
             self.catalog.models.keep_fresh(),
             self.catalog.keep_production_open(),
-            self.watch.keep_flushing(),
+            self.drift_monitor.keep_flushing(),
         )
-        tasks = [asyncio.create_task(loop) for loop in (*loops, *(start() for start in chores))]
+        tasks = [
+            asyncio.create_task(loop) for loop in (*loops, *(start() for start in background_loops))
+        ]
         try:
-            # On a few patients, BLAS's own threads spin for longer than the product takes.
+            # For a few patients, BLAS's threads cost more time than they save.
             with threadpool_limits(1, "blas"):
                 yield
         finally:
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)
-            await asyncio.to_thread(self.watch.flush)
+            await asyncio.to_thread(self.drift_monitor.flush)
             self._audit_commit.close()
             self._schema_check.close()
             self._audit_writer.close()
@@ -80,7 +80,7 @@ class Services:
             gc.unfreeze()
 
     async def audit_patients(self, entries: Sequence[audit.Entry]) -> None:
-        """Returns once the entries are committed, or logged; only then may the answer leave."""
+        """Commit or log the entries. A response must not be sent until this has returned."""
         if self.settings.audit == "database":
             await self._audit_commit.submit(entries)
         elif len(entries) == 1:
@@ -102,7 +102,7 @@ class Services:
     async def write(
         self, query: Callable[Concatenate[sa.Connection, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """The same, in a transaction."""
+        """Run a query of `app.store` in a write transaction, off the event loop."""
 
         def run() -> T:
             with self.database.write() as connection:
@@ -117,7 +117,10 @@ class Services:
         return await to_thread.run_sync(lambda: work(*args, **kwargs), limiter=self._files)
 
     async def check_database(self) -> str | None:
-        """Why its schema is unfit, if it is. An Outage if it is silent or read-only."""
+        """Return a description of any schema mismatch, or None.
+
+        Raise `Outage` if the database does not respond or is read-only.
+        """
         return await self._schema_check.submit()
 
     def _schema_mismatch(self) -> str | None:

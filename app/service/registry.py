@@ -1,4 +1,4 @@
-"""Move aliases, recalibrate versions, and bring them in and out."""
+"""Move aliases, and recalibrate, import and export model versions."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -15,14 +15,14 @@ from app.service.subprocess_tasks import run_task
 from app.store import audit, registry
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 
-# A model is read whole, and kept in one cell of the database.
+# A model file is read into memory whole, and stored as a single database value.
 MAX_MODEL_BYTES = 2**28
 
 
 async def set_alias(
     services: Services, caller: Caller, name: str, alias: str, version: int
 ) -> int | None:
-    """Promote or roll back. Returns the version that the alias pointed at before."""
+    """Promote or roll back, and return the version that the alias pointed at before."""
     # A version that cannot be opened must not replace one that works.
     await services.catalog.served(name, version)
     previous = await services.write(registry.set_alias, name, alias, version, actor=caller.name)
@@ -43,7 +43,7 @@ async def export_version(services: Services, caller: Caller, name: str, version:
 
 async def import_version(services: Services, caller: Caller, name: str, file: Path) -> int:
     if file.stat().st_size > MAX_MODEL_BYTES:
-        raise TooLarge(f"A model file is at most {MAX_MODEL_BYTES:,} bytes.", field="model")
+        raise TooLarge(f"The model file is larger than {MAX_MODEL_BYTES:,} bytes.", field="model")
     content = await services.run_on_files(file.read_bytes)
     model = await services.run_on_files(PhenotypeModel.from_bytes, content, services.limits)
     if model.rank > services.settings.max_rank:
@@ -64,7 +64,7 @@ async def recalibrate_version(
     uploaded: Uploaded,
     options: RecalibrateOptions,
 ) -> tuple[int, dict[str, Any]]:
-    """Add a recalibrated copy as the model's next version. Returns its number and its report."""
+    """Add a recalibrated copy as the model's next version, and return its number and report."""
     has_cohort = uploaded.paths or options.dataset_id is not None
     task = RecalibrateTask(options=options, parent=(served.name, served.version))
     files = uploaded if has_cohort else None
@@ -84,5 +84,5 @@ async def recalibrate_version(
 
 
 async def _refresh_catalog(services: Services) -> None:
-    with suppress(OperationError):  # the change is committed, so the caller must hear that it is
+    with suppress(OperationError):  # the change is committed, so the request must still succeed
         await services.catalog.models.refresh()

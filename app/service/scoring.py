@@ -1,13 +1,10 @@
-"""Score patients, count them in the metrics and put them in the audit trail."""
+"""Score patients, and record them in the metrics, the drift totals and the audit trail."""
 
 import math
 from collections.abc import Sequence
 
 from app.service.catalog import Served
-from app.service.errors import (
-    Invalid,
-    TooLarge,
-)
+from app.service.errors import Invalid, TooLarge
 from app.service.parameters import Caller
 from app.service.process_state import Services
 from app.store.audit import Entry
@@ -43,7 +40,7 @@ async def score_one(
             raise result
         return result
     result = await served.batcher.score(patient)
-    await services.audit_patients([_account(caller, served, patient, result)])
+    await services.audit_patients([_record_score(caller, served, patient, result)])
     return result
 
 
@@ -58,7 +55,7 @@ async def score_all(
     counted: bool = False,
     all_or_none: bool = False,
 ) -> list[PatientScore | CohortError]:
-    """A score or an error for each patient. With `all_or_none`, the first error is raised."""
+    """Return a score or an error for each patient. With `all_or_none`, raise the first error."""
 
     def compute() -> tuple[list[PatientScore | CohortError], list[Entry]]:
         results = served.model.score_patients(
@@ -67,7 +64,7 @@ async def score_all(
         if all_or_none:
             _raise_first_error(results)
         return results, [
-            _account(caller, served, patient, result)
+            _record_score(caller, served, patient, result)
             for patient, result in zip(patients, results, strict=True)
             if isinstance(result, PatientScore)
         ]
@@ -82,13 +79,15 @@ def check_batch_size(services: Services, size: int, field: str, *, explain: bool
     limit = math.ceil(services.settings.max_batch / (EXPLANATION_COST if explain else 1))
     if size > limit:
         detail = (
-            f"{size:,} patients are more than the {limit:,} that one request may "
-            f"{'explain' if explain else 'score'} (SCORE_MAX_BATCH). Split them."
+            f"The request has {size:,} patients, but one request may "
+            f"{'explain' if explain else 'score'} at most {limit:,} (SCORE_MAX_BATCH). "
+            "Split it into smaller requests."
         )
         raise TooLarge(detail, field=field)
 
 
-def _account(caller: Caller, served: Served, patient: Patient, score: PatientScore) -> Entry:
+def _record_score(caller: Caller, served: Served, patient: Patient, score: PatientScore) -> Entry:
+    """Add a score to the metrics and the drift totals, and return its audit entry."""
     served.metrics.observe(score.gamma, len(patient.counts), len(score.unknown_codes))
     if score.trace is not None:
         served.traces.append(score.trace)

@@ -7,9 +7,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, TypeVar
 
-from app.service.errors import (
-    Outage,
-)
+from app.service.errors import Outage
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -18,10 +16,10 @@ logger = logging.getLogger(__name__)
 
 
 class SharedCall(Generic[Item, Result]):
-    """Runs a function in a thread of its own, once for everyone who came during the last run.
+    """Runs a function in its own thread, once for all callers that arrived during the last run.
 
-    A caller is always answered by a run that began after it asked. If that run fails or hangs,
-    the caller gets an Outage that names `source`.
+    A caller's result always comes from a run that began after its call. If that run fails or times
+    out, the caller gets an `Outage` that names `source`.
     """
 
     def __init__(
@@ -51,7 +49,7 @@ class SharedCall(Generic[Item, Result]):
         self._waiters.append(waiter)
         self._items.extend(items)
         if self._runner is None:
-            # An empty context, or its log lines would carry the first caller's request id.
+            # Use an empty context, so that log lines do not carry the first caller's request id.
             self._runner = loop.create_task(self._run_all(), context=contextvars.Context())
         return waiter
 

@@ -1,4 +1,4 @@
-"""A read that is cached, and renewed in the background."""
+"""A cached value that is refreshed in the background."""
 
 import asyncio
 import contextlib
@@ -7,14 +7,12 @@ import time
 from collections.abc import Callable
 from typing import Generic
 
-from app.service.errors import (
-    Outage,
-)
+from app.service.errors import Outage
 from app.service.single_flight import Result, SharedCall
 
 
 class Snapshot(Generic[Result]):
-    """A value that is read again in the background, so that requests need not wait for it."""
+    """Rereads a value at intervals, so that a request waits only if it is older than `max_age`."""
 
     _value: Result
 
@@ -34,16 +32,16 @@ class Snapshot(Generic[Result]):
         self._call = SharedCall(timed_read, source, timeout=timeout, pause=pause)
         self._every = every
         self._max_age = max_age
-        self._good_until = -math.inf
+        self._expires_at = -math.inf
 
     async def get(self) -> Result:
-        if time.monotonic() < self._good_until:
+        if time.monotonic() < self._expires_at:
             return self._value
         return await self.refresh()
 
     async def refresh(self) -> Result:
         read_at, self._value = await self._call.submit()
-        self._good_until = read_at + self._max_age
+        self._expires_at = read_at + self._max_age
         return self._value
 
     async def keep_fresh(self) -> None:

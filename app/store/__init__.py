@@ -1,4 +1,4 @@
-"""Tables and queries. The database is all that replicas and workers share, files included.
+"""Tables and queries. Replicas and workers share only the database, which also stores files.
 
 Queries take a connection from `Database.read()` or `Database.write()`, so that a change and its
 audit row commit together.

@@ -16,7 +16,7 @@ from app.store.tables import audit
 
 log = logging.getLogger("app.audit")
 
-# An index entry has a size limit, and one row too large would fail all that share its commit.
+# An index entry has a size limit, and one oversized row would fail every row in its commit.
 MAX_PATIENT_ID = 512
 
 _INSERT_FROM_JSON = """
@@ -48,7 +48,7 @@ def record(connection: sa.Connection, entry: Entry) -> None:
 
 
 def write_to_log(entry: Entry) -> None:
-    """The entry as a log line, without the patient."""
+    """Write the entry as a log line, without the patient's id."""
     fields = {name: getattr(entry, name) for name in ("actor", "action", "model", "version")}
     log.info("audit", extra=fields | {"request_id": entry.request_id})
 
@@ -74,7 +74,8 @@ class Writer:
             try:
                 _insert(self._engine, rows)
             except sa.exc.DBAPIError as error:
-                # A connection from before a restart. Pinging first would double the round trips.
+                # The connection predates a restart. Retrying is cheaper than a ping before every
+                # write.
                 if not error.connection_invalidated:
                     raise
                 _insert(self._engine, rows)

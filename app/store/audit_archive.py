@@ -17,17 +17,17 @@ from app.store import audit, tables
 from app.store.database import Database
 from app.store.errors import StoreError
 
-# Few enough that scores are audited between two statements, and none runs out of time.
-ROWS_AT_ONCE = 5000
+# Small enough that no statement times out, and that scores can be audited between statements.
+BATCH_ROWS = 5000
 
 
 def archive(database: Database, before: datetime, out: Path, *, prune: bool, actor: str) -> int:
-    """Write the entries from before a time as gzipped JSON lines, and return their number.
+    """Write the entries older than `before` as gzipped JSON lines, and return their number.
 
-    `prune` then deletes those that can be read back from the file, and no others.
+    With `prune`, then delete exactly those entries that can be read back from the file.
     """
     if prune:
-        _require_right_to_delete(database)
+        _require_delete_privilege(database)
     rows = _write(_entries_before(database, before), out)
     with out.open("rb") as written:
         digest = hashlib.file_digest(written, "sha256").hexdigest()
@@ -36,11 +36,11 @@ def archive(database: Database, before: datetime, out: Path, *, prune: bool, act
         action = "audit.prune" if prune else "audit.export"
         audit.record(connection, audit.Entry(actor, action, detail=detail))
     if prune:
-        _delete_those_in(out, database)
+        _delete_archived(out, database)
     return rows
 
 
-def _require_right_to_delete(database: Database) -> None:
+def _require_delete_privilege(database: Database) -> None:
     with database.read() as connection:
         query = sa.text("SELECT has_table_privilege('audit', 'DELETE')")
         if not (database.is_sqlite or connection.scalar(query)):
@@ -51,7 +51,7 @@ def _require_right_to_delete(database: Database) -> None:
 
 def _entries_before(database: Database, before: datetime) -> Iterator[dict[str, Any]]:
     at, id_ = tables.audit.c.at, tables.audit.c.id
-    page = oldest = tables.audit.select().where(at < before).order_by(at, id_).limit(ROWS_AT_ONCE)
+    page = oldest = tables.audit.select().where(at < before).order_by(at, id_).limit(BATCH_ROWS)
     while True:
         with database.read() as connection:
             entries = [audit.Entry(**row) for row in connection.execute(page).mappings()]
@@ -63,7 +63,7 @@ def _entries_before(database: Database, before: datetime) -> Iterator[dict[str, 
 
 
 def _write(entries: Iterator[dict[str, Any]], out: Path) -> int:
-    """Never over an earlier archive, and on the disk before anything is deleted."""
+    """Write the entries to a new file, sync it to disk, and return their number."""
     rows = 0
     with open(out, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
         try:
@@ -84,10 +84,10 @@ def _write(entries: Iterator[dict[str, Any]], out: Path) -> int:
     return rows
 
 
-def _delete_those_in(out: Path, database: Database) -> None:
+def _delete_archived(out: Path, database: Database) -> None:
     with gzip.open(out, "rt") as lines:
         ids = (json.loads(line)["id"] for line in lines)
-        while batch := list(itertools.islice(ids, ROWS_AT_ONCE)):
+        while batch := list(itertools.islice(ids, BATCH_ROWS)):
             with database.write() as connection:
                 connection.execute(tables.audit.delete().where(tables.audit.c.id.in_(batch)))
     database.erase_deleted()

@@ -1,4 +1,4 @@
-"""Find audit entries, always by way of an index."""
+"""Search the audit trail, with queries that always use an index."""
 
 from datetime import datetime
 
@@ -22,9 +22,10 @@ def search(
     before: int | None = None,
     limit: int = 100,
 ) -> list[Entry]:
-    """Newest first. For the next page, pass the last entry's id as `before`."""
-    # Those that leave the fewest rows come first, and the first that is given leads the search.
-    given = {
+    """Return matching entries, newest first. For the next page, pass the last id as `before`."""
+    # The filters are ordered from most to least selective. The first one that is set chooses the
+    # index.
+    filters = {
         "request_id": request_id,
         "patient_id": patient_id and patient_id[:MAX_PATIENT_ID],
         "action": None if action == "score" else action,
@@ -33,42 +34,44 @@ def search(
         "model": model,
         "version": version,
     }
-    wanted = {name: value for name, value in given.items() if value is not None}
-    lead, query = next(iter(wanted), "id"), audit.select()
-    equal = {name: value for name, value in wanted.items() if name not in (lead, "at")}
+    active = {name: value for name, value in filters.items() if value is not None}
+    index_column, query = next(iter(active), "id"), audit.select()
+    equalities = {name: value for name, value in active.items() if name not in (index_column, "at")}
     if action == "score":
-        equal["action"] = action
+        equalities["action"] = action
     elif action is not None:
-        query = query.where(sa.text("action <> 'score'"))  # names the partial index
+        query = query.where(sa.text("action <> 'score'"))  # lets the planner use the partial index
     if since is not None:
         query = query.where(audit.c.at >= since)
     if until is not None:
         query = query.where(audit.c.at < until)
-    if lead == "at":
+    if index_column == "at":
         query = query.where(_earlier_than(connection, before))
-    elif lead != "id":
-        query = query.where(_having(connection, audit.c[lead], wanted[lead], before))
+    elif index_column != "id":
+        query = query.where(
+            _equals_by_index(connection, audit.c[index_column], active[index_column], before)
+        )
     elif before is not None:
         query = query.where(audit.c.id < before)
-    order = (audit.c[name].desc() for name in dict.fromkeys([lead, "id"]))
-    rows = connection.execute(query.filter_by(**equal).order_by(*order).limit(limit))
+    order = (audit.c[name].desc() for name in dict.fromkeys([index_column, "id"]))
+    rows = connection.execute(query.filter_by(**equalities).order_by(*order).limit(limit))
     return [Entry(**row) for row in rows.mappings()]
 
 
-def _having(
+def _equals_by_index(
     connection: sa.Connection, column: sa.Column, value: object, before: int | None
 ) -> sa.ColumnElement[bool]:
     last = sa.literal(2**63 if before is None else before, audit.c.id.type)
     if connection.dialect.name == "sqlite":
         return (column == value) & (audit.c.id < last)
-    # Given `=`, PostgreSQL would walk back through all rows by id, hoping to meet a common value.
+    # With `=`, PostgreSQL would scan all rows backwards by id, expecting the value to be common.
     return (column >= value) & (
         sa.tuple_(column, audit.c.id) < sa.tuple_(sa.literal(value, column.type), last)
     )
 
 
 def _earlier_than(connection: sa.Connection, before: int | None) -> sa.ColumnElement[bool]:
-    """Times and ids are in nearly the same order, and a page must follow on in the one it uses."""
+    """Select the rows after `before` in time order, which can differ slightly from id order."""
     if before is None:
         return sa.true()
     at = connection.scalar(sa.select(audit.c.at).where(audit.c.id == before))

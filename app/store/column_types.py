@@ -18,7 +18,7 @@ def new_id() -> str:
 
 
 def storable(text: str | None) -> str | None:
-    """JSON can carry NUL and half a surrogate pair; a database's text cannot."""
+    """Replace NUL and lone surrogates, which JSON allows but a text column does not."""
     return text if text is None else _UNSTORABLE.sub("\ufffd", text)
 
 
@@ -33,7 +33,7 @@ class Text(sa.TypeDecorator[str]):
 class Number(sa.TypeDecorator[int]):
     """A 64-bit integer. Looking up a larger one finds nothing, instead of failing."""
 
-    # SQLite's INTEGER is 64 bits wide, and the only type whose rows it numbers by itself.
+    # SQLite's INTEGER is 64 bits wide, and is the only type that it auto-increments.
     impl = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
     cache_ok = True
 
@@ -42,7 +42,7 @@ class Number(sa.TypeDecorator[int]):
 
 
 class Instant(sa.TypeDecorator[datetime]):
-    """A moment in UTC. One given without a time zone is taken to be in UTC."""
+    """A timestamp in UTC. A value with no time zone is assumed to be in UTC."""
 
     impl = sa.DateTime(timezone=True)
     cache_ok = True
@@ -58,5 +58,5 @@ def _in_utc(moment: datetime | None) -> datetime | None:
     if moment is None:
         return None
     if moment.tzinfo is None or moment.year in (datetime.min.year, datetime.max.year):
-        return moment.replace(tzinfo=UTC)  # at the calendar's ends, converting could overflow
+        return moment.replace(tzinfo=UTC)  # converting year 1 or 9999 could overflow
     return moment.astimezone(UTC)

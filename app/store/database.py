@@ -13,7 +13,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
-from app.settings import Settings, hosts_of
+from app.settings import Settings, database_hosts
 from app.store.errors import SchemaMismatch, Unavailable
 
 OUTAGES = (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError)
@@ -32,7 +32,7 @@ class Database:
 
     @property
     def location(self) -> str:
-        """For messages: the URL without its credentials or options."""
+        """The database's name and host, without credentials or options, for use in messages."""
         url = self.url
         if self.is_sqlite:
             return str(url.database)
@@ -59,20 +59,21 @@ class Database:
 
     @contextmanager
     def write(self) -> Iterator[sa.Connection]:
-        """A transaction: committed on leaving the block, rolled back on an exception."""
+        """Open a transaction that commits after the block, or rolls back on an exception."""
         with outages_as_unavailable(), self.engine.begin() as connection:
             if self.is_sqlite:
-                # Taking the write lock first waits for it; upgrading a read would fail at once.
+                # Take the write lock first, which waits for it. Upgrading a read lock would fail at
+                # once.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
 
     def require_writable(self, connection: sa.Connection) -> None:
         if not self.is_sqlite and connection.scalar(sa.text("SHOW transaction_read_only")) == "on":
-            connection.invalidate()  # the next one may reach the new primary
+            connection.invalidate()  # a new connection may reach the new primary
             raise Unavailable("read-only")
 
     def erase_deleted(self) -> None:
-        """SQLite zeroes deleted rows, but its write-ahead log keeps their old pages until now."""
+        """Empty SQLite's write-ahead log, which still holds the old pages of deleted rows."""
         if self.is_sqlite:
             with self.read() as connection:
                 connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
@@ -94,12 +95,12 @@ def outages_as_unavailable() -> Iterator[None]:
         if state == NOT_PERMITTED:
             raise SchemaMismatch(_missing_grant(str(error.orig).partition("\n")[0])) from error
         if state in (NO_SUCH_TABLE, NO_SUCH_SCHEMA):
-            raise SchemaMismatch("The database lacks a table: run score-ehr migrate.") from error
+            raise SchemaMismatch("A database table is missing: run score-ehr migrate.") from error
         raise
 
 
 def _missing_grant(reason: str) -> str:
-    """The server's reason names an object, and no data."""
+    """Describe a missing privilege. The server's reason is safe to quote: it has no data."""
     if named := re.fullmatch(r"permission denied for (schema public|database \S+)", reason):
         kind, _, name = named[1].partition(" ")
         advice = f"To migrate, it needs GRANT CREATE ON {kind.upper()} {name}."
@@ -109,14 +110,14 @@ def _missing_grant(reason: str) -> str:
 
 
 def lock(connection: sa.Connection, name: str) -> None:
-    """Hold a named lock until the transaction ends. A SQLite writer is alone already."""
+    """Hold a named lock until the transaction ends. SQLite has one writer, so it needs none."""
     if connection.dialect.name == "postgresql":
         key = zlib.crc32(f"score-ehr:{name}".encode())
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.cast(key, sa.BigInteger))))
 
 
 def upsert(connection: sa.Connection, table: sa.Table) -> postgresql.Insert | sqlite.Insert:
-    """An INSERT that takes an ON CONFLICT clause."""
+    """Return an INSERT statement that supports an ON CONFLICT clause."""
     if connection.dialect.name == "postgresql":
         return postgresql.insert(table)
     return sqlite.insert(table)
@@ -128,8 +129,8 @@ def _database_url(settings: Settings) -> sa.URL:
     text = settings.database_url.get_secret_value()
     if text.startswith("sqlite"):
         return sa.make_url(text)
-    query, hosts = {}, hosts_of(text)
-    if hosts[1:]:  # SQLAlchemy takes them only in the query
+    query, hosts = {}, database_hosts(text)
+    if hosts[1:]:  # SQLAlchemy accepts multiple hosts only in the query string
         text = re.sub(r"^(.*?://(?:[^/?]*@)?)[^/?]*", r"\1", text)
         query["host"] = ",".join(host for host, _ in hosts)
         query["port"] = ",".join(str(port or 5432) for _, port in hosts)
@@ -144,7 +145,7 @@ def _postgres_engine(url: sa.URL, timeout: float, **options: Any) -> sa.Engine:
     defaults = {
         "application_name": "score-ehr",
         "connect_timeout": math.ceil(timeout),
-        # These notice a server that vanished without closing its connections.
+        # These detect a server that disappeared without closing its connections.
         "tcp_user_timeout": milliseconds,
         "keepalives_idle": math.ceil(timeout),
         "keepalives_interval": 1,
@@ -153,14 +154,14 @@ def _postgres_engine(url: sa.URL, timeout: float, **options: Any) -> sa.Engine:
     engine = sa.create_engine(url, connect_args=connect_args, **options)
 
     @sa.event.listens_for(engine, "connect")
-    def limit_waiting(connection: Any, _record: object) -> None:
+    def set_timeouts(connection: Any, _record: object) -> None:
         connection.execute(f"SET statement_timeout = {milliseconds}")
-        # A frozen process must not keep its row locks from the others.
+        # A frozen process must not hold its row locks indefinitely.
         connection.execute(f"SET idle_in_transaction_session_timeout = {2 * milliseconds}")
         connection.commit()
 
     @sa.event.listens_for(engine, "handle_error")
-    def leave_a_standby(context: sa.engine.ExceptionContext) -> None:
+    def disconnect_if_read_only(context: sa.engine.ExceptionContext) -> None:
         if getattr(context.original_exception, "sqlstate", None) == READ_ONLY:
             context.is_disconnect = True
 
@@ -173,7 +174,8 @@ def _sqlite_engine(url: sa.URL, timeout: float, **options: Any) -> sa.Engine:
     @sa.event.listens_for(engine, "do_connect")
     def create_private_file(*_arguments: object) -> None:
         path = Path(str(url.database))
-        # Never opened once it exists: closing a descriptor drops this process's SQLite locks.
+        # Do not open an existing file: closing any descriptor of it releases this process's SQLite
+        # locks.
         if not path.exists():
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             path.touch(mode=0o600)

@@ -1,4 +1,4 @@
-"""Stored cohorts: the uploaded file, and the patients, embeddings and code map sent with it."""
+"""Stored cohorts: the uploaded cohort file and the other files that were sent with it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -34,9 +34,10 @@ def add(
     retention_days: float | None = None,
     parent: DatasetRecord | None = None,
 ) -> DatasetRecord:
-    """`parts` come from `files.staged`, named as the fields of `CohortFiles`.
+    """Store a cohort. `parts` comes from `files.staged`, and is keyed by `CohortFiles` field.
 
-    With a `parent`, they go on top of its files, which are shared, and last no longer than it.
+    With a `parent`, the cohort shares any of the parent's files that `parts` does not replace, and
+    expires with the parent.
     """
     dataset_id = new_id()
     expires_at = None if retention_days is None else now() + timedelta(days=retention_days)
@@ -58,20 +59,20 @@ def add(
 
 
 def get(connection: sa.Connection, dataset_id: str) -> DatasetRecord:
-    found = _with_files(connection, datasets.select().filter_by(id=dataset_id))
-    if not found:
+    matches = _with_files(connection, datasets.select().filter_by(id=dataset_id))
+    if not matches:
         raise NotFound(f"There is no stored cohort {dataset_id!r}.")
-    return found[0]
+    return matches[0]
 
 
 def search(connection: sa.Connection, *, limit: int = 100, offset: int = 0) -> list[DatasetRecord]:
-    """Newest first."""
+    """Return a page of stored cohorts, newest first."""
     query = datasets.select().order_by(datasets.c.created_at.desc(), datasets.c.id)
     return _with_files(connection, query.limit(limit).offset(offset))
 
 
 def expired(connection: sa.Connection, retention_days: float | None) -> list[str]:
-    """Past their own date, or older than a retention time that was set after they came."""
+    """Return the ids of cohorts past their expiry date or older than the current retention time."""
     due = datasets.c.expires_at < now()
     if retention_days is not None:
         due |= datasets.c.created_at < now() - timedelta(days=retention_days)
@@ -79,7 +80,7 @@ def expired(connection: sa.Connection, retention_days: float | None) -> list[str
 
 
 def copy_to(database: Database, dataset_id: str, folder: Path) -> dict[str, Path]:
-    """Write the files out; the result is the arguments of `CohortFiles`."""
+    """Write the cohort's files into the folder, and return the arguments of `CohortFiles`."""
     with database.read() as connection:
         dataset = get(connection, dataset_id)
     for part, file in dataset.files.items():
@@ -89,21 +90,21 @@ def copy_to(database: Database, dataset_id: str, folder: Path) -> dict[str, Path
 
 
 def delete(database: Database, dataset_id: str, *, actor: str) -> None:
-    """Remove a cohort, those that extend it, and what their jobs hold of their patients.
+    """Delete a cohort, the cohorts that extend it, and the patient data in their jobs' results.
 
-    Versions trained on it stay.
+    Model versions that were trained on it are kept.
     """
     unused = []
     with database.write() as connection:
         jobs.lock_queue(connection)
-        for dataset in _family(connection, get(connection, dataset_id)):
+        for dataset in _with_descendants(connection, get(connection, dataset_id)):
             if job_id := jobs.unfinished_on(connection, dataset.id):
                 raise Conflict(
                     f"Job {job_id} needs this cohort. Cancel it or wait for it to finish."
                 )
             unused += jobs.detach_results_of(connection, dataset.id)
             unused += [file.id for file in dataset.files.values()]
-            jobs.forget_quotations(connection, dataset.id)
+            jobs.redact_messages(connection, dataset.id)
             connection.execute(datasets.delete().filter_by(id=dataset.id))
             audit.record(
                 connection, audit.Entry(actor, "delete", detail={"dataset_id": dataset.id})
@@ -112,7 +113,7 @@ def delete(database: Database, dataset_id: str, *, actor: str) -> None:
     database.erase_deleted()
 
 
-def _family(connection: sa.Connection, dataset: DatasetRecord) -> list[DatasetRecord]:
+def _with_descendants(connection: sa.Connection, dataset: DatasetRecord) -> list[DatasetRecord]:
     family = [dataset]
     for member in family:
         family += _with_files(connection, datasets.select().filter_by(parent_id=member.id))
@@ -120,7 +121,7 @@ def _family(connection: sa.Connection, dataset: DatasetRecord) -> list[DatasetRe
 
 
 def _with_files(connection: sa.Connection, query: sa.Select) -> list[DatasetRecord]:
-    found = {
+    records = {
         row["id"]: DatasetRecord(**row, files={}) for row in connection.execute(query).mappings()
     }
     stored = tables.files.c
@@ -128,8 +129,8 @@ def _with_files(connection: sa.Connection, query: sa.Select) -> list[DatasetReco
         sa.select(dataset_files.c.dataset_id, dataset_files.c.part)
         .add_columns(stored.id, stored.size, stored.sha256)
         .join(tables.files)
-        .where(dataset_files.c.dataset_id.in_(found))
+        .where(dataset_files.c.dataset_id.in_(records))
     )
     for dataset_id, part, *file in connection.execute(parts):
-        found[dataset_id].files[part] = files.File(*file)
-    return list(found.values())
+        records[dataset_id].files[part] = files.File(*file)
+    return list(records.values())

@@ -1,4 +1,4 @@
-"""What can go wrong in the store, in words that are fit to show the caller."""
+"""The errors that the store raises. Their messages are safe to show to the caller."""
 
 
 class StoreError(Exception):
@@ -25,4 +25,4 @@ class Unavailable(StoreError):
 
 
 class SchemaMismatch(StoreError):
-    """The database belongs to another release, or lacks a table or a grant."""
+    """The database's schema is from another release, or a table or privilege is missing."""

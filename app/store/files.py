@@ -1,4 +1,4 @@
-"""Files kept in the database, a chunk at a time, so that none is ever whole in memory."""
+"""Files stored in the database in chunks, so that a whole file is never held in memory."""
 
 import hashlib
 from collections.abc import Iterator, Mapping
@@ -31,22 +31,23 @@ class File:
 
 @contextmanager
 def staged(database: Database, paths: Mapping[str, Path]) -> Iterator[dict[str, File]]:
-    """Copy files in. Those that no dataset or job refers to by the end of the block are removed.
+    """Copy files into the database, and remove any that are unreferenced when the block ends.
 
-    Each chunk is its own transaction: one long write would keep SQLite from auditing scores.
+    Each chunk has its own transaction, because on SQLite one long write would block the auditing of
+    scores.
     """
-    stored = {name: _measure(path) for name, path in paths.items()}
+    stored = {name: _describe_file(path) for name, path in paths.items()}
     try:
         for name, file in stored.items():
             _copy_in(database, paths[name], file)
         yield stored
     finally:
-        with suppress(Unavailable):  # `discard_abandoned` gets them later
+        with suppress(Unavailable):  # `discard_abandoned` removes them later
             discard(database, [file.id for file in stored.values()])
 
 
 def chunks(database: Database, file: File) -> Iterator[bytes]:
-    """No connection is held between chunks, so a slow download costs the pool nothing."""
+    """Yield a file's content. The connection is released between chunks, for slow downloads."""
     position = received = 0
     while received < file.size:
         query = sa.select(file_chunks.c.content).filter_by(file_id=file.id, position=position)
@@ -68,17 +69,17 @@ def get(connection: sa.Connection, file_id: str) -> File:
 
 
 def discard(database: Database, file_ids: list[str]) -> None:
-    """Remove those of these files that nothing refers to."""
+    """Delete each of these files that no cohort or job refers to."""
     if file_ids:
         _remove_unused(database, files.c.id.in_(file_ids))
 
 
 def discard_abandoned(database: Database, stored_before: datetime) -> None:
-    """Remove what a process left behind by dying halfway through a copy or a removal."""
+    """Delete the unreferenced files of processes that died during a copy or a deletion."""
     _remove_unused(database, files.c.created_at < stored_before)
 
 
-def _measure(path: Path) -> File:
+def _describe_file(path: Path) -> File:
     with path.open("rb") as source:
         digest = hashlib.file_digest(source, "sha256").hexdigest()
     return File(new_id(), path.stat().st_size, digest)
@@ -94,9 +95,11 @@ def _copy_in(database: Database, path: Path, file: File) -> None:
                 connection.execute(file_chunks.insert(), row)
 
 
-def _remove_unused(database: Database, which: sa.ColumnElement[bool]) -> None:
+def _remove_unused(database: Database, condition: sa.ColumnElement[bool]) -> None:
     with database.read() as connection:
-        unused = connection.execute(sa.select(files.c.id, files.c.size).where(which, _UNUSED)).all()
+        unused = connection.execute(
+            sa.select(files.c.id, files.c.size).where(condition, _UNUSED)
+        ).all()
     for file_id, size in unused:
         for start in range(size // CHUNK_BYTES, 0, -CHUNKS_PER_DELETE):
             tail = (file_chunks.c.file_id == file_id) & (file_chunks.c.position >= start)

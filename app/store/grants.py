@@ -1,4 +1,4 @@
-"""The least that a PostgreSQL role needs in order to serve requests and work jobs."""
+"""Grant a PostgreSQL role the minimum privileges needed to serve requests and run jobs."""
 
 import sqlalchemy as sa
 
@@ -6,9 +6,9 @@ from app.store.database import Database
 from app.store.errors import NotFound, StoreError
 from app.store.tables import metadata
 
-_EVERYTHING = "SELECT, INSERT, UPDATE, DELETE"
-# History is only ever added to.
-_LESS = {
+_READ_WRITE = "SELECT, INSERT, UPDATE, DELETE"
+# The tables that hold history are append-only, or at least cannot be deleted from.
+_RESTRICTED = {
     "audit": "SELECT, INSERT",
     "model_versions": "SELECT, INSERT",
     "alias_moves": "SELECT, INSERT",
@@ -20,7 +20,7 @@ _LESS = {
 
 
 def grant_to(database: Database, role: str) -> None:
-    """Run as the tables' owner. Whatever else the role had on them is taken away."""
+    """Replace the role's privileges on the service's tables. Run this as the tables' owner."""
     if database.is_sqlite:
         raise StoreError("SQLite has no roles, so there is nothing to grant.")
     with database.write() as connection:
@@ -38,15 +38,15 @@ def grant_to(database: Database, role: str) -> None:
         statements = [
             "GRANT USAGE ON SCHEMA "
             f"{quote(connection.scalar(sa.text('SELECT current_schema()')))}, dbos",
-            f"GRANT {_EVERYTHING} ON ALL TABLES IN SCHEMA dbos",
+            f"GRANT {_READ_WRITE} ON ALL TABLES IN SCHEMA dbos",
             "GRANT USAGE ON ALL SEQUENCES IN SCHEMA dbos",
             "GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA dbos",
         ]
         for name in [*metadata.tables, "alembic_version"]:
             connection.exec_driver_sql(f"REVOKE ALL ON {name} FROM {grantee}")
-            statements.append(f"GRANT {_LESS.get(name, _EVERYTHING)} ON {name}")
+            statements.append(f"GRANT {_RESTRICTED.get(name, _READ_WRITE)} ON {name}")
         for table in metadata.tables.values():
-            if (numbered := table.autoincrement_column) is not None:
-                statements.append(f"GRANT USAGE ON SEQUENCE {table.name}_{numbered.name}_seq")
+            if (id_column := table.autoincrement_column) is not None:
+                statements.append(f"GRANT USAGE ON SEQUENCE {table.name}_{id_column.name}_seq")
         for statement in statements:
             connection.exec_driver_sql(f"{statement} TO {grantee}")

@@ -1,4 +1,4 @@
-"""Jobs as callers see them: added, looked up, listed and cancelled."""
+"""Add, look up, list and cancel jobs, and manage their results."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ Kind = Literal["train", "score"]
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
 UNFINISHED = jobs.c.status.in_(("queued", "running"))
-_FORGOTTEN = "This message was deleted with the cohort, which it may have quoted."
+_REDACTED = "This message was deleted with the cohort, because it may have quoted its data."
 
 
 class JobFailure(TypedDict):
@@ -99,9 +99,9 @@ def search(
     limit: int = 100,
     offset: int = 0,
 ) -> list[JobRecord]:
-    """Newest first."""
-    wanted = {"status": status, "kind": kind, "model": model}
-    query = jobs.select().filter_by(**{k: v for k, v in wanted.items() if v is not None})
+    """Return a page of matching jobs, newest first."""
+    filters = {"status": status, "kind": kind, "model": model}
+    query = jobs.select().filter_by(**{k: v for k, v in filters.items() if v is not None})
     query = query.order_by(jobs.c.created_at.desc(), jobs.c.id).limit(limit).offset(offset)
     return [JobRecord(**row) for row in connection.execute(query).mappings()]
 
@@ -129,7 +129,7 @@ def unfinished_on(connection: sa.Connection, dataset_id: str) -> str | None:
 
 
 def cancel(connection: sa.Connection, job_id: str, *, actor: str) -> JobRecord:
-    """Final at once; the worker stops the computation at its next heartbeat."""
+    """Mark a job as cancelled. Its worker stops the computation at the next heartbeat."""
     update = jobs.update().where(jobs.c.id == job_id, UNFINISHED)
     changed = connection.execute(update.values(status="cancelled", finished_at=now())).rowcount
     job = get(connection, job_id)
@@ -141,9 +141,9 @@ def cancel(connection: sa.Connection, job_id: str, *, actor: str) -> JobRecord:
 
 
 def result(connection: sa.Connection, job: JobRecord) -> files.File:
-    """The scores of a bulk job."""
+    """Return the file that holds a bulk job's scores."""
     if job.kind != "score":
-        raise NotFound(f"Job {job.id} is a training; its result is a model version.")
+        raise NotFound(f"Job {job.id} is a training job, so its result is a model version.")
     if job.status != "succeeded":
         raise Conflict(f"Job {job.id} has no scores: its status is {job.status}.")
     if job.result_file_id is None:
@@ -166,9 +166,7 @@ def flagged(
 ) -> list[FlaggedRow]:
     result(connection, job)
     if not job.config.get("details"):
-        raise NotFound(
-            f"Job {job.id} kept no list of flagged patients. Score again with `details`."
-        )
+        raise NotFound(f"Job {job.id} has no list of flagged patients. Score again with `details`.")
     columns = [column for column in flagged_patients.c if column.name != "job_id"]
     query = sa.select(*columns).filter_by(job_id=job.id).order_by("rank")
     rows = connection.execute(query.limit(limit).offset(offset)).mappings()
@@ -179,14 +177,17 @@ def detach_results_of(connection: sa.Connection, dataset_id: str) -> list[str]:
     return _detach_results(connection, jobs.c.dataset_id == dataset_id)
 
 
-def forget_quotations(connection: sa.Connection, dataset_id: str) -> None:
-    """An error may quote a cell, and a misread file's unknown codes may be anything."""
+def redact_messages(connection: sa.Connection, dataset_id: str) -> None:
+    """Remove text that may hold patient data from the errors and summaries of a cohort's jobs.
+
+    A message can quote a cell, and the unknown codes of a misread file can be any values.
+    """
     query = sa.select(jobs.c.id, jobs.c.error, jobs.c.summary).filter_by(dataset_id=dataset_id)
     for job_id, error, summary in connection.execute(query).all():
         if error and error["code"] in ("invalid_input", "limit_exceeded"):
-            error |= {"message": _FORGOTTEN, "column": None}
+            error |= {"message": _REDACTED, "column": None}
         if summary:
-            warnings = [warning | {"message": _FORGOTTEN} for warning in summary["warnings"]]
+            warnings = [warning | {"message": _REDACTED} for warning in summary["warnings"]]
             summary |= {"unknown_codes": [], "warnings": warnings}
         connection.execute(jobs.update().filter_by(id=job_id).values(error=error, summary=summary))
 
@@ -195,12 +196,12 @@ def detach_results_before(connection: sa.Connection, moment: datetime) -> list[s
     return _detach_results(connection, jobs.c.finished_at < moment)
 
 
-def _detach_results(connection: sa.Connection, which: sa.ColumnElement[bool]) -> list[str]:
+def _detach_results(connection: sa.Connection, condition: sa.ColumnElement[bool]) -> list[str]:
     """Make these jobs' scores unavailable, and return the files for `files.discard`."""
-    which &= jobs.c.result_file_id.is_not(None)
-    file_ids = list(connection.scalars(sa.select(jobs.c.result_file_id).where(which)))
+    condition &= jobs.c.result_file_id.is_not(None)
+    file_ids = list(connection.scalars(sa.select(jobs.c.result_file_id).where(condition)))
     if file_ids:
-        theirs = flagged_patients.c.job_id.in_(sa.select(jobs.c.id).where(which))
-        connection.execute(flagged_patients.delete().where(theirs))
-        connection.execute(jobs.update().where(which).values(result_file_id=None))
+        of_these_jobs = flagged_patients.c.job_id.in_(sa.select(jobs.c.id).where(condition))
+        connection.execute(flagged_patients.delete().where(of_these_jobs))
+        connection.execute(jobs.update().where(condition).values(result_file_id=None))
     return file_ids

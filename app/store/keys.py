@@ -1,4 +1,4 @@
-"""API keys: random, shown once, stored hashed."""
+"""API keys, which are random, shown only once, and stored as hashes."""
 
 import hashlib
 import re
@@ -33,9 +33,9 @@ def hash_key(secret: str) -> str:
 
 
 def create(connection: sa.Connection, name: str, role: Role) -> str:
-    """Return the secret, which cannot be had again."""
+    """Create a key and return its secret, which cannot be retrieved later."""
     if not re.fullmatch(r"\w[\w.@-]{0,63}", name):
-        raise StoreError("A key's name is 1 to 64 letters, digits and the signs _ . @ -")
+        raise StoreError("A key's name must be 1 to 64 letters, digits or the characters _ . @ -")
     secret = KEY_PREFIX + secrets.token_urlsafe(32)
     try:
         connection.execute(api_keys.insert().values(hash=hash_key(secret), name=name, role=role))
@@ -56,6 +56,6 @@ def list_all(connection: sa.Connection) -> list[Key]:
 
 
 def active(connection: sa.Connection) -> dict[str, Key]:
-    """The keys that work now, by hash."""
+    """Return the keys that have not been revoked, by hash."""
     rows = connection.execute(api_keys.select().where(api_keys.c.revoked_at.is_(None)))
     return {row.hash: Key(*row) for row in rows}

@@ -21,7 +21,7 @@ PRODUCTION = "production"
 
 @dataclass(frozen=True)
 class Description:
-    """What a model file says of itself, kept beside it so that listings need not open it."""
+    """A model file's metadata, stored beside it so that listings do not need to open the file."""
 
     config: dict[str, Any]
     inputs: "ExpectedInputs"
@@ -69,7 +69,7 @@ _CATALOG = (
 
 
 def catalog(connection: sa.Connection) -> dict[str, ModelRecord]:
-    """Every version and alias by model name, as of one moment, cheap enough to poll."""
+    """Return every model's versions and aliases, in one query that is cheap enough to poll."""
     models: dict[str, ModelRecord] = {}
     for name, version, alias in connection.execute(_CATALOG):
         model = models.setdefault(name, ModelRecord())
@@ -117,7 +117,7 @@ def add_version(
 
 
 def list_versions(connection: sa.Connection, model: str) -> list[Version]:
-    """Newest first."""
+    """Return a model's versions, newest first."""
     query = _VERSIONS.filter_by(model=model).order_by(model_versions.c.version.desc())
     versions = [Version(*row) for row in connection.execute(query)]
     if not versions:
@@ -126,17 +126,17 @@ def list_versions(connection: sa.Connection, model: str) -> list[Version]:
 
 
 def get_version(connection: sa.Connection, model: str, version: int) -> Version:
-    return Version(*_one(connection, _VERSIONS, model, version))
+    return Version(*_version_row(connection, _VERSIONS, model, version))
 
 
 def describe(connection: sa.Connection, model: str, version: int) -> Description:
     query = sa.select(*(model_versions.c[column.name] for column in fields(Description)))
-    return Description(*_one(connection, query, model, version))
+    return Description(*_version_row(connection, query, model, version))
 
 
 def content(connection: sa.Connection, model: str, version: int) -> bytes:
-    """The model file, as `score-ehr fit` writes it."""
-    return _one(connection, sa.select(model_versions.c.content), model, version).content
+    """Return the model file, in the format that `score-ehr fit` writes."""
+    return _version_row(connection, sa.select(model_versions.c.content), model, version).content
 
 
 def set_alias(
@@ -180,7 +180,7 @@ def alias_history(
     before: int | None = None,
     limit: int = 100,
 ) -> list[AliasMoveRecord]:
-    """Newest first. For the next page, pass the last move's id as `before`."""
+    """Return alias moves, newest first. For the next page, pass the last id as `before`."""
     query = alias_moves.select().filter_by(model=model)
     if alias is not None:
         query = query.filter_by(alias=alias)
@@ -190,7 +190,7 @@ def alias_history(
     return [AliasMoveRecord(*row) for row in rows]
 
 
-def _one(connection: sa.Connection, query: sa.Select, model: str, version: int) -> sa.Row:
+def _version_row(connection: sa.Connection, query: sa.Select, model: str, version: int) -> sa.Row:
     row = connection.execute(query.filter_by(model=model, version=version)).first()
     if row is None:
         raise NotFound(f"Model {model!r} has no version {version}.")

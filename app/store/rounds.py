@@ -1,4 +1,4 @@
-"""Review rounds, their charts, and every answer that was ever given."""
+"""Review rounds, their charts, and the full history of answers."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -22,7 +22,7 @@ Verdict = Literal["yes", "no", "unsure"]
 
 @dataclass(frozen=True)
 class Round:
-    """`config` is the training's, and `version` is the one whose scores gave the strata."""
+    """A review round. `config` is a training config, and `version`'s scores define the strata."""
 
     id: str
     dataset_id: str
@@ -63,16 +63,18 @@ class Chart:
 
     @property
     def answers(self) -> dict[str, Answer]:
-        """Each reviewer's latest."""
-        return {each.reviewer: each for each in self.history if not each.settles}
+        """The latest answer of each reviewer."""
+        return {answer.reviewer: answer for answer in self.history if not answer.settles}
 
     @property
     def settlement(self) -> Answer | None:
-        return next((each for each in reversed(self.history) if each.settles), None)
+        return next((answer for answer in reversed(self.history) if answer.settles), None)
 
     @property
     def is_disputed(self) -> bool:
-        return self.settlement is None and len({each.answer for each in self.answers.values()}) > 1
+        return (
+            self.settlement is None and len({answer.answer for answer in self.answers.values()}) > 1
+        )
 
     @property
     def waiting_for(self) -> list[str]:
@@ -95,43 +97,46 @@ class NewChart:
     record: "ChartRecord | None" = None
 
 
-_CHART = [review_charts.c[name] for name in Chart.__dataclass_fields__ if name != "history"]
-_ANSWER = [review_answers.c[name] for name in Answer.__dataclass_fields__]
+_CHART_COLUMNS = [review_charts.c[name] for name in Chart.__dataclass_fields__ if name != "history"]
+_ANSWER_COLUMNS = [review_answers.c[name] for name in Answer.__dataclass_fields__]
 
 
 def add(connection: sa.Connection, charts: Sequence[NewChart], **columns: Any) -> Round:
-    lock_queue(connection)  # as deleting the cohort does
+    lock_queue(connection)  # deleting a cohort takes the same lock
     datasets.get(connection, columns["dataset_id"])
     connection.execute(review_rounds.insert().values(id=(round_id := new_id()), **columns))
     _insert_charts(connection, round_id, charts)
     added = get(connection, round_id)
-    note(connection, added.created_by, "round.create", added, charts=len(charts))
+    audit_action(connection, added.created_by, "round.create", added, charts=len(charts))
     return added
 
 
 def extend(
     connection: sa.Connection,
     round_: Round,
-    known: int,
+    expected_count: int,
     new: Sequence[NewChart],
     weights: dict[int, float | None],
     precision: Sequence[Mapping[str, Any]],
     *,
     actor: str,
 ) -> None:
-    """Add charts to the `known` ones, which get new `weights`, by number."""
+    """Add charts to a round, and set the `weights` of its existing charts, by chart number.
+
+    Raise `Conflict` if the round no longer has `expected_count` charts.
+    """
     lock_queue(connection)
     get(connection, round_.id)
     count = sa.select(sa.func.count()).where(review_charts.c.round_id == round_.id)
-    if connection.scalar(count) != known:
+    if connection.scalar(count) != expected_count:
         raise Conflict("Another request just added charts to this round. Reload it and try again.")
     _insert_charts(connection, round_.id, new)
-    reweigh = review_charts.update().filter_by(round_id=round_.id, number=sa.bindparam("chart"))
+    set_weight = review_charts.update().filter_by(round_id=round_.id, number=sa.bindparam("chart"))
     connection.execute(
-        reweigh, [{"chart": number, "weight": weight} for number, weight in weights.items()]
+        set_weight, [{"chart": number, "weight": weight} for number, weight in weights.items()]
     )
     connection.execute(review_rounds.update().filter_by(id=round_.id).values(precision=precision))
-    note(connection, actor, "round.extend", round_, charts=len(new))
+    audit_action(connection, actor, "round.extend", round_, charts=len(new))
 
 
 def _insert_charts(connection: sa.Connection, round_id: str, charts: Sequence[NewChart]) -> None:
@@ -151,7 +156,7 @@ def no_such_round(round_id: str) -> NotFound:
 
 
 def list_all(connection: sa.Connection) -> list[Round]:
-    """Newest first."""
+    """Return all rounds, newest first."""
     query = review_rounds.select().order_by(review_rounds.c.created_at.desc())
     return [Round(**row) for row in connection.execute(query).mappings()]
 
@@ -159,14 +164,16 @@ def list_all(connection: sa.Connection) -> list[Round]:
 def charts(connection: sa.Connection, round_id: str) -> list[Chart]:
     histories = defaultdict(list)
     for row in connection.execute(
-        sa.select(*_ANSWER).filter_by(round_id=round_id).order_by(review_answers.c.id)
+        sa.select(*_ANSWER_COLUMNS).filter_by(round_id=round_id).order_by(review_answers.c.id)
     ):
         histories[row.number].append(Answer(*row))
-    rows = connection.execute(sa.select(*_CHART).filter_by(round_id=round_id).order_by("number"))
+    rows = connection.execute(
+        sa.select(*_CHART_COLUMNS).filter_by(round_id=round_id).order_by("number")
+    )
     return [Chart(**row, history=histories[row["number"]]) for row in rows.mappings()]
 
 
-def record_of(connection: sa.Connection, round_id: str, number: int) -> Any:
+def chart_record(connection: sa.Connection, round_id: str, number: int) -> Any:
     return connection.scalar(
         sa.select(review_charts.c.record).filter_by(round_id=round_id, number=number)
     )
@@ -178,7 +185,7 @@ def add_answer(connection: sa.Connection, round_: Round, chart: Chart, answer: A
         connection.execute(review_answers.insert().values(round_id=round_.id, **row))
     except sa.exc.IntegrityError:  # its cohort was deleted just now
         raise no_such_round(round_.id) from None
-    note(
+    audit_action(
         connection,
         answer.entered_by,
         "review.settle" if answer.settles else "review.answer",
@@ -187,7 +194,7 @@ def add_answer(connection: sa.Connection, round_: Round, chart: Chart, answer: A
     )
 
 
-def note(
+def audit_action(
     connection: sa.Connection,
     actor: str,
     action: str,
@@ -195,7 +202,7 @@ def note(
     chart: Chart | None = None,
     **detail: Any,
 ) -> None:
-    """Audit. The entry outlives the cohort, so it has no answer and no note."""
+    """Audit an action on a round. The entry outlives the cohort, so it omits answers and notes."""
     detail["round_id"] = round_.id
     if chart:
         detail["chart"] = chart.number

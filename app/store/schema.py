@@ -1,4 +1,4 @@
-"""Bring the database to this release's schema, or say why that cannot be done."""
+"""Check the database's schema, and migrate it to this release's."""
 
 from functools import cache
 from importlib import resources
@@ -14,7 +14,7 @@ from app.store.errors import SchemaMismatch
 
 
 def upgrade(database: Database) -> None:
-    """One transaction under one lock: replicas that start together take turns."""
+    """Migrate in one transaction under a lock, so that replicas that start together take turns."""
     with database.read() as connection:
         if _is_current(connection):
             return
@@ -30,7 +30,7 @@ def upgrade(database: Database) -> None:
 
 
 def check(database: Database) -> None:
-    """Raise unless the database answers and has exactly this release's schema."""
+    """Raise an error unless the database is reachable and has exactly this release's schema."""
     with database.read() as connection:
         if not _is_current(connection):
             raise SchemaMismatch("The database is older than this release: run score-ehr migrate.")
@@ -52,17 +52,17 @@ def alembic_config() -> Config:
 
 @cache
 def _revisions() -> list[str]:
-    """Newest first."""
+    """Return the ids of this release's migrations, newest first."""
     scripts = ScriptDirectory.from_config(alembic_config())
     return [script.revision for script in scripts.walk_revisions()]
 
 
 def _is_current(connection: sa.Connection) -> bool:
-    found = MigrationContext.configure(connection).get_current_revision()
+    current = MigrationContext.configure(connection).get_current_revision()
     known = _revisions()
-    if found is not None and found not in known:
+    if current is not None and current not in known:
         raise SchemaMismatch(
-            f"The database is newer than this release (its schema is {found}, the latest known "
+            f"The database is newer than this release (its schema is {current}, the latest known "
             f"here is {known[0]}). Upgrade score-ehr, or restore a backup from before the upgrade."
         )
-    return found == known[0]
+    return current == known[0]

@@ -1,4 +1,4 @@
-"""Sums over the patients that each version has scored: by week, and for the latest thousand."""
+"""Totals over the patients that each version has scored: by week, and for the latest thousand."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -13,9 +13,9 @@ from app.store.tables import recent_sums, weekly_sums
 from model_core.diagnostics import Diagnostic
 from score_ehr.scoring.drift import ScoreRates, ScoreTotals, drift_warnings
 
-# A week's earlier patients would hide a shift, so drift is judged on the latest alone.
+# Drift is measured on the latest patients only, because a whole week's would dilute a shift.
 RECENT_PATIENTS, BLOCK_PATIENTS = 1000, 100
-MOST_WEEKS = 26
+MAX_WEEKS = 26
 
 
 def add(
@@ -25,53 +25,55 @@ def add(
     blocks: Sequence[ScoreTotals],
     training: ScoreRates | None,
 ) -> None:
-    """`blocks` are in the order of scoring."""
+    """Add totals, given in the order of scoring, and update the version's drift warnings."""
     lock(connection, f"sums:{model}")
     key, today = {"model": model, "version": version}, now().date()
     week = key | {"week": today - timedelta(today.weekday())}
-    so_far = connection.scalar(sa.select(weekly_sums.c.sums).filter_by(**week)) or {}
-    _put(
+    week_totals = connection.scalar(sa.select(weekly_sums.c.sums).filter_by(**week)) or {}
+    _upsert_row(
         connection,
         weekly_sums,
         week,
-        sums=asdict(ScoreTotals.total([ScoreTotals(**so_far), *blocks])),
+        sums=asdict(ScoreTotals.total([ScoreTotals(**week_totals), *blocks])),
     )
     stored = connection.scalar(sa.select(recent_sums.c.blocks).filter_by(**key)) or []
-    recent = _latest([*(ScoreTotals(**block) for block in stored), *blocks])
+    recent = _recent_blocks([*(ScoreTotals(**block) for block in stored), *blocks])
     warnings = drift_warnings(training, ScoreTotals.total(recent))
-    _put(connection, recent_sums, key, blocks=list(map(asdict, recent)), warnings=warnings)
+    _upsert_row(connection, recent_sums, key, blocks=list(map(asdict, recent)), warnings=warnings)
 
 
 def weeks(connection: sa.Connection, model: str, version: int) -> list[tuple[date, ScoreTotals]]:
-    """By each week's Monday, newest first."""
+    """Return each week's Monday and totals, newest first."""
     query = sa.select(weekly_sums.c.week, weekly_sums.c.sums).filter_by(
         model=model, version=version
     )
-    rows = connection.execute(query.order_by(weekly_sums.c.week.desc()).limit(MOST_WEEKS))
+    rows = connection.execute(query.order_by(weekly_sums.c.week.desc()).limit(MAX_WEEKS))
     return [(week, ScoreTotals(**sums)) for week, sums in rows]
 
 
 def warnings(connection: sa.Connection) -> dict[tuple[str, int], list[Diagnostic]]:
-    """For every version that has scored anyone."""
+    """Return the drift warnings of every version that has scored a patient."""
     rows = connection.execute(
         sa.select(recent_sums.c.model, recent_sums.c.version, recent_sums.c.warnings)
     )
-    return {(model, version): found for model, version, found in rows}
+    return {(model, version): diagnostics for model, version, diagnostics in rows}
 
 
-def _latest(blocks: list[ScoreTotals]) -> list[ScoreTotals]:
+def _recent_blocks(blocks: list[ScoreTotals]) -> list[ScoreTotals]:
     merged: list[ScoreTotals] = []
     for block in blocks:
         if merged and merged[-1].patients + block.patients <= BLOCK_PATIENTS:
             block = ScoreTotals.total([merged.pop(), block])
         merged.append(block)
     patients = sum(block.patients for block in merged)
-    # A large file stays until enough others have come to judge by.
+    # Keep a large block until enough later patients have been scored to measure drift without it.
     while patients > RECENT_PATIENTS and patients - merged[0].patients >= 3 * BLOCK_PATIENTS:
         patients -= merged.pop(0).patients
     return merged
 
 
-def _put(connection: sa.Connection, table: sa.Table, key: dict[str, Any], **values: Any) -> None:
+def _upsert_row(
+    connection: sa.Connection, table: sa.Table, key: dict[str, Any], **values: Any
+) -> None:
     insert = upsert(connection, table).values(**key, **values)
     connection.execute(insert.on_conflict_do_update(index_elements=list(key), set_=values))

@@ -1,4 +1,4 @@
-"""Sign-ins to the console: a random token, stored hashed, that stands for a key for a while."""
+"""Console sessions. Each is a random token, stored as a hash, that represents an API key."""
 
 import secrets
 from datetime import timedelta
@@ -12,7 +12,7 @@ from app.store.tables import console_sessions as sessions
 
 
 def start(connection: sa.Connection, key_hash: str, lifetime: timedelta, *, actor: str) -> str:
-    """Return the token, which cannot be had again."""
+    """Start a session and return its token, which cannot be retrieved later."""
     token = secrets.token_urlsafe(32)
     connection.execute(sessions.delete().where(sessions.c.expires_at < now()))
     row = {"hash": hash_key(token), "key_hash": key_hash, "expires_at": now() + lifetime}
@@ -22,7 +22,10 @@ def start(connection: sa.Connection, key_hash: str, lifetime: timedelta, *, acto
 
 
 def key_hash_of(connection: sa.Connection, token: str) -> str | None:
-    """None if the token is unknown or has expired. The key may have been revoked since."""
+    """Return the hash of the session's key, or None if the token is unknown or has expired.
+
+    The caller must still check that the key has not been revoked.
+    """
     current = (sessions.c.hash == hash_key(token)) & (sessions.c.expires_at > now())
     return connection.scalar(sa.select(sessions.c.key_hash).where(current))
 

@@ -64,7 +64,7 @@ datasets = Table(
     Column("created_at", Instant, nullable=False, default=now),
     Column("created_by", Text, nullable=False),
     Column("expires_at", Instant),
-    # The stored cohort that this one adds files to, and is deleted with.
+    # The stored cohort that this one extends. Deleting the parent also deletes this one.
     Column("parent_id", Text, index=True),
 )
 
@@ -158,7 +158,7 @@ audit = Table(
         Index(None, name, "id")
         for name in ("patient_id", "request_id", "actor", "model", "version")
     ),
-    # Finds the few administrative rows among the scores, and costs a score nothing.
+    # A partial index finds the few administrative rows without slowing the auditing of scores.
     Index(
         "ix_audit_administration",
         "action",
@@ -168,7 +168,7 @@ audit = Table(
     ),
 )
 
-# A round, with all that hangs from it, goes when its cohort does.
+# Deleting a cohort also deletes its rounds, with their charts and answers.
 review_rounds = Table(
     "review_rounds",
     metadata,
@@ -203,12 +203,12 @@ review_charts = Table(
     Column("stratum", Text),
     Column("weight", sa.Double),
     Column("reviewers", sa.JSON, nullable=False),
-    # The labels of a chart that came with the cohort's own files, and is no one's to review.
+    # The labels of a chart that came with the cohort's files and has no assigned reviewer.
     Column("earlier_labels", sa.JSON, nullable=False),
     Column("record", sa.JSON(none_as_null=True)),
 )
 
-# Only ever added to: a changed answer is a later row.
+# Append-only: a changed answer is a new row.
 review_answers = Table(
     "review_answers",
     metadata,

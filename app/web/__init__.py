@@ -1,1 +1,1 @@
-"""What the API and the console share of HTTP: who is calling, the limits, and errors."""
+"""The HTTP code that the API and the console share: authentication, limits and errors."""

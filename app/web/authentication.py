@@ -1,4 +1,4 @@
-"""From a bearer credential to a caller, with no database read for a known key."""
+"""Identify the caller from a bearer credential. A known key needs no database read."""
 
 import math
 from typing import Any
@@ -25,7 +25,7 @@ class Access:
             DATABASE,
             timeout=settings.database_timeout_seconds,
             every=KEY_REFRESH_SECONDS,
-            # With the audit in the log, the keys last seen go on working through an outage.
+            # With SCORE_AUDIT=log, the cached keys keep working during a database outage.
             max_age=math.inf if settings.audit == "log" else REVOCATION_SECONDS,
         )
         self._tokens = Tokens(settings, settings.jwt_jwks_url) if settings.jwt_jwks_url else None
@@ -42,12 +42,12 @@ class Access:
         if credential.startswith(keys.KEY_PREFIX):
             return await self.from_key_hash(keys.hash_key(credential))
         if self._tokens is None:
-            raise unauthenticated("The credential is not an API key, and JWTs are not set up.")
+            raise unauthenticated("The credential is not an API key, and JWTs are not configured.")
         return await self._tokens.caller(credential)
 
     async def from_key_hash(self, key_hash: str) -> Caller:
         caller = (await self._keys.get()).get(key_hash)
-        if caller is None:  # a key works as soon as it is made
+        if caller is None:  # the key may have just been created
             caller = (await self._keys.refresh()).get(key_hash)
         if caller is None:
             raise unauthenticated("The API key is unknown or revoked.")

@@ -1,4 +1,4 @@
-"""What a route asks FastAPI for: the process's services, and the caller."""
+"""FastAPI dependencies that give a route the process's services and the caller."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""Stop long work when its caller is no longer there for the answer."""
+"""Cancel long-running work when the client disconnects."""
 
 import asyncio
 from collections.abc import Coroutine
@@ -10,19 +10,22 @@ T = TypeVar("T")
 
 
 async def while_connected(request: Request, work: Coroutine[Any, Any, T]) -> T:
-    """The request's body must have been read."""
-    working, leaving = asyncio.create_task(work), asyncio.create_task(_disconnect(request))
+    """Await `work`, but cancel it if the client disconnects. Read the request's body first."""
+    work_task, disconnect_task = (
+        asyncio.create_task(work),
+        asyncio.create_task(_wait_for_disconnect(request)),
+    )
     try:
-        await asyncio.wait([working, leaving], return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.wait([work_task, disconnect_task], return_when=asyncio.FIRST_COMPLETED)
     finally:
-        working.cancel()
-        leaving.cancel()
-        await asyncio.gather(working, leaving, return_exceptions=True)
-    if working.cancelled():
+        work_task.cancel()
+        disconnect_task.cancel()
+        await asyncio.gather(work_task, disconnect_task, return_exceptions=True)
+    if work_task.cancelled():
         raise ClientDisconnect
-    return working.result()
+    return work_task.result()
 
 
-async def _disconnect(request: Request) -> None:
+async def _wait_for_disconnect(request: Request) -> None:
     while (await request.receive())["type"] != "http.disconnect":
         pass

@@ -1,4 +1,4 @@
-"""Answers that are files."""
+"""Responses that download a file."""
 
 from fastapi import Response
 from fastapi.responses import StreamingResponse

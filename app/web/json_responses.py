@@ -1,4 +1,4 @@
-"""JSON in and out for the routes that read their own body."""
+"""Read JSON requests and write JSON responses, for routes that read their own body."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from app.web.dependencies import services_of
 from app.web.problems import Schema, validated
 from app.web.request_bodies import parse_json, read_body
 
-# Parsing this much holds the event loop for under a millisecond.
+# Parsing a body of this size blocks the event loop for less than a millisecond.
 INLINE_BYTES = 64 * 1024
 
 

@@ -1,4 +1,4 @@
-"""What every request passes: an id, authentication, the limits, a log line and a measurement."""
+"""The steps of every request: request id, authentication, limits, logging and metrics."""
 
 import logging
 import random
@@ -23,8 +23,11 @@ logger = logging.getLogger("app.api")
 
 
 class RequestMiddleware:
-    """Plain ASGI middleware. It calls the endpoints of `direct` itself, because routing and
-    solving dependencies cost about as much as scoring a patient."""
+    """Plain ASGI middleware.
+
+    It calls the endpoints of `direct` itself, because FastAPI's routing and dependency resolution
+    cost about as much as scoring a patient.
+    """
 
     def __init__(self, app: ASGIApp, services: Services, direct: APIRouter) -> None:
         self._app = app
@@ -49,8 +52,8 @@ class RequestMiddleware:
     async def _serve(self, request: Request, receive: Receive, send: Send) -> None:
         started = time.perf_counter()
         scope = request.scope
-        given = request.headers.get("x-request-id", "")
-        identifier = given if _REQUEST_ID.fullmatch(given) else random.randbytes(16).hex()
+        sent_id = request.headers.get("x-request-id", "")
+        identifier = sent_id if _REQUEST_ID.fullmatch(sent_id) else random.randbytes(16).hex()
         previous = request_id.set(identifier)
         status = 0
 
@@ -68,11 +71,11 @@ class RequestMiddleware:
         try:
             await self._admit(request, receive, send_with_headers)
         except Exception as error:
-            response = await answer_error(request, error)
-            if not status:  # otherwise the server drops the connection, and the caller can tell
+            response = await error_response(request, error)
+            if not status:  # if the response has begun, the server drops the connection
                 await response(scope, receive, send_with_headers)
         finally:
-            self._account(scope, status, time.perf_counter() - started)
+            self._log_and_measure(scope, status, time.perf_counter() - started)
             request_id.reset(previous)
 
     async def _admit(self, request: Request, receive: Receive, send: Send) -> None:
@@ -80,16 +83,20 @@ class RequestMiddleware:
         scope["user"] = await scope["policy"].identify(request)
         declared = int(request.headers.get("content-length", 0))
         body = scope["body"] = LimitedBody(receive, declared, settings.max_body_bytes)
-        # Strangers take no place, so they cannot crowd callers out, and probes always get through.
-        places = 0 if scope["user"] is None else 1
-        if self._in_flight + places > settings.max_in_flight:
-            detail = f"{settings.max_in_flight} requests are in flight (SCORE_MAX_IN_FLIGHT)."
+        # Unauthenticated requests use no slot, so they cannot crowd out callers, and health probes
+        # always get through.
+        slots = 0 if scope["user"] is None else 1
+        if self._in_flight + slots > settings.max_in_flight:
+            detail = (
+                f"The server is at its limit of {settings.max_in_flight} concurrent requests "
+                "(SCORE_MAX_IN_FLIGHT)."
+            )
             raise Problem(429, detail, headers=RETRY_SOON)
-        self._in_flight += places
+        self._in_flight += slots
         try:
             await self._dispatch(scope, body, send)
         finally:
-            self._in_flight -= places
+            self._in_flight -= slots
 
     async def _dispatch(self, scope: Scope, receive: Receive, send: Send) -> None:
         if route := self._direct.get((scope["method"], scope["path"])):
@@ -100,14 +107,17 @@ class RequestMiddleware:
             await self._app(scope, receive, send)
 
     def _path_within_prefix(self, scope: Scope) -> str:
-        """Gateways pass the prefix on or strip it. From here on, `path` always has it."""
+        """Return the path without the prefix, and make sure that `scope["path"]` includes it.
+
+        Some gateways strip the prefix, and others pass it on.
+        """
         prefix = scope["root_path"] = self._settings.path_prefix
         if not is_under(scope["path"], prefix):
             scope["path"] = prefix + scope["path"]
         return scope["path"][len(prefix) :]
 
-    def _account(self, scope: Scope, status: int, seconds: float) -> None:
-        # The route's template only: a path or a query may hold a patient's id.
+    def _log_and_measure(self, scope: Scope, status: int, seconds: float) -> None:
+        # Record only the route's template, because a path or query may contain a patient's id.
         route = getattr(scope.get("route"), "path", "unrouted")
         method = scope["method"] if scope["method"] in _METHODS else "other"
         self._metrics.observe_request(method, route, status, seconds)
@@ -127,7 +137,7 @@ class RequestMiddleware:
         )
 
 
-async def answer_error(request: Request, error: Exception) -> Response:
+async def error_response(request: Request, error: Exception) -> Response:
     problem = as_problem(error)
     if problem.status_code == 500:
         logger.error("request failed", exc_info=error)

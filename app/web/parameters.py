@@ -1,4 +1,4 @@
-"""The names of models and versions, and pages of lists, as a request gives them."""
+"""Types for request parameters: model names, versions, aliases and paging."""
 
 import re
 from typing import Annotated, Any
@@ -9,7 +9,7 @@ from pydantic import Field, PlainValidator, WithJsonSchema
 from score_ehr.options import MODEL_NAME_PATTERN
 
 EXAMPLE_MODEL = "heart-failure"
-# An alias starts with a letter, so it can never be taken for a version's number.
+# An alias starts with a letter, so it cannot be mistaken for a version number.
 ALIAS_PATTERN = r"^[A-Za-z][A-Za-z0-9._-]{0,63}$"
 VERSION_PATTERN = r"^([0-9]{1,18}|[A-Za-z][A-Za-z0-9._-]{0,63})$"
 MAX_PAGE = 1000
@@ -19,7 +19,7 @@ _is_version = re.compile(VERSION_PATTERN).fullmatch
 
 def _version(value: Any) -> int | str:
     if type(value) not in (int, str) or not _is_version(str(value)):
-        raise ValueError("Input should be a version's number or an alias")
+        raise ValueError("Input should be a version number or an alias")
     return value
 
 
@@ -34,14 +34,18 @@ VersionChoice = Annotated[
             ]
         }
     ),
-    Field(description="A version's number, or an alias."),
+    Field(description="A version number or an alias."),
 ]
 ModelName = Annotated[str, Field(pattern=MODEL_NAME_PATTERN)]
 
 NameInPath = Annotated[str, Path(pattern=MODEL_NAME_PATTERN, examples=[EXAMPLE_MODEL])]
 VersionInPath = Annotated[
     str,
-    Path(pattern=VERSION_PATTERN, description="A number or an alias.", examples=["production"]),
+    Path(
+        pattern=VERSION_PATTERN,
+        description="A version number or an alias.",
+        examples=["production"],
+    ),
 ]
 AliasInPath = Annotated[str, Path(pattern=ALIAS_PATTERN, examples=["production"])]
 ChartInPath = Annotated[int, Path(ge=1, lt=2**31, examples=[1])]

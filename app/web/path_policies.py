@@ -1,4 +1,4 @@
-"""Parts of the URL space, each with its way to identify a caller and to word an error."""
+"""For each URL prefix, how to identify the caller and how to format an error."""
 
 import json
 from collections.abc import Awaitable, Callable
@@ -23,7 +23,7 @@ def bearer_with(*roles: Role) -> Identify:
     async def identify(request: Request) -> Caller:
         caller = await access_of(request).from_header(request.headers.get("authorization", ""))
         if caller.role not in roles:
-            raise Problem(403, f"The {caller.role} role may not do this.")
+            raise Problem(403, f"The {caller.role} role is not allowed to make this request.")
         return caller
 
     return identify
@@ -55,15 +55,18 @@ def _error_response(problem: Problem, content: dict[str, Any], media_type: str) 
 
 @dataclass(frozen=True)
 class PathPolicy:
-    """`identify` runs before routing and must leave the body alone. To refuse, it raises a
-    Problem; what it returns is `request.user`."""
+    """The authentication and error format of the paths under `prefix`.
+
+    `identify` runs before routing and must not read the body. It raises a `Problem` to reject the
+    request, and its result becomes `request.user`.
+    """
 
     prefix: str
     identify: Identify = _ADMIN_OR_SCORER
     render: Callable[[Request, Problem], Response] = problem_document
 
 
-# The first that matches applies.
+# The first matching policy applies.
 STANDARD_POLICIES = (
     PathPolicy("/health", identify=anyone),
     PathPolicy("/docs", identify=anyone),
@@ -74,7 +77,7 @@ STANDARD_POLICIES = (
     PathPolicy("/v2", render=_inference_error),
     PathPolicy("/phenotype/fhir", render=_fhir_error),
 )
-EVERYTHING_ELSE = PathPolicy("")
+DEFAULT_POLICY = PathPolicy("")
 
 
 def add_policy(app: FastAPI, policy: PathPolicy) -> None:
@@ -85,7 +88,7 @@ def policy_for(path: str, policies: tuple[PathPolicy, ...] = STANDARD_POLICIES) 
     for policy in policies:
         if is_under(path, policy.prefix):
             return policy
-    return EVERYTHING_ELSE
+    return DEFAULT_POLICY
 
 
 def is_under(path: str, prefix: str) -> bool:

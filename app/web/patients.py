@@ -1,4 +1,4 @@
-"""One patient, as a request gives them."""
+"""The request schema for one patient."""
 
 from typing import Annotated, Any
 
@@ -23,22 +23,24 @@ PatientId = Annotated[
     Field(max_length=MAX_PATIENT_ID),
     BeforeValidator(lambda value: str(value) if type(value) is int else value),
 ]
-# The values are checked by score_ehr.cohort, by the same rules as those of a file.
+# The library checks the values, by the same rules as the values in a file.
 Counts = Annotated[
     dict[str, Any],
-    PlainValidator(_json_object),  # pydantic's own would copy every entry
+    PlainValidator(_json_object),  # pydantic's validator would copy every entry
     WithJsonSchema({"type": "object", "additionalProperties": {"type": "integer", "minimum": 0}}),
 ]
 Covariate = Annotated[Any, WithJsonSchema({"type": ["number", "string", "boolean", "null"]})]
 
 
 class PatientRecord(Strict):
-    patient_id: PatientId | None = Field(None, description="Echoed, and kept in the audit trail.")
-    counts: Counts = Field(description="By code. A code left out counts zero.")
+    patient_id: PatientId | None = Field(
+        None, description="Returned in the response, and recorded in the audit trail."
+    )
+    counts: Counts = Field(description="The count of each code. An omitted code counts as zero.")
     covariates: dict[str, Covariate] = Field(
         default_factory=dict,
         max_length=MAX_COVARIATES,
-        description="All of the model's. A null is imputed, with a warning.",
+        description="A value for every covariate of the model. A null is imputed, with a warning.",
     )
 
     def patient(self, max_codes: int) -> Patient:

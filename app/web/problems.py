@@ -66,7 +66,7 @@ class Problem(HTTPException):
 
 
 def as_problem(error: Exception) -> Problem:
-    """What to tell the caller. Anything unforeseen is a 500 that quotes nothing."""
+    """Convert an exception to an error for the caller. An unexpected one is a generic 500."""
     match error:
         case Problem():
             return error
@@ -81,7 +81,9 @@ def as_problem(error: Exception) -> Problem:
             )
         case RequestValidationError():
             # The first part of the location only says "query", "path" or "header".
-            return _invalid([{**each, "loc": each["loc"][1:]} for each in error.errors()], None)
+            return _validation_problem(
+                [{**item, "loc": item["loc"][1:]} for item in error.errors()], None
+            )
         case store.NotFound():
             return Problem(404, str(error))
         case store.Conflict():
@@ -100,19 +102,21 @@ def as_problem(error: Exception) -> Problem:
 
 
 def validated(schema: type[Schema], value: Any, *, within: str | None = None) -> Schema:
-    """`value` as `schema`, or a 422 that names each field, prefixed by `within`."""
+    """Parse `value` as `schema`, or raise a 422 that names each bad field, prefixed by `within`."""
     if isinstance(value, dict) and len(value) > MAX_FIELDS:  # pydantic would list every one
         field = within or "body"
         raise Problem(422, f"{field} has {len(value):,} fields, most of them unknown.", field=field)
     try:
         return schema.model_validate(value)
     except ValidationError as error:
-        raise _invalid(error.errors(include_url=False, include_input=False), within) from None
+        raise _validation_problem(
+            error.errors(include_url=False, include_input=False), within
+        ) from None
 
 
-def _invalid(errors: Sequence[Mapping[str, Any]], within: str | None) -> Problem:
+def _validation_problem(errors: Sequence[Mapping[str, Any]], within: str | None) -> Problem:
     listed = [
-        {"field": _field_name(error["loc"], within), "detail": _wording(error)}
+        {"field": _field_name(error["loc"], within), "detail": _error_message(error)}
         for error in errors[:MAX_LISTED_ERRORS]
     ]
     detail = "; ".join(f"{error['field']}: {error['detail']}" for error in listed)
@@ -124,7 +128,7 @@ def _field_name(location: Sequence[str | int], within: str | None) -> str:
     return ((within or "") + "".join(steps)).removeprefix(".") or "body"
 
 
-def _wording(error: Mapping[str, Any]) -> str:
+def _error_message(error: Mapping[str, Any]) -> str:
     if error["type"] == "extra_forbidden":
         return "There is no such field"
     if error["type"] in ("model_type", "dict_type"):

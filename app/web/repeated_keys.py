@@ -1,4 +1,4 @@
-"""JSON in which an object has a key twice, as a template that loops over diagnoses writes it."""
+"""Parse JSON in which an object repeats a key, as templates that loop over diagnoses produce."""
 
 import json
 from typing import Any
@@ -11,14 +11,19 @@ from score_ehr.features.encoding import parse_count
 
 
 class _Pairs(list[tuple[str, Any]]):
-    """An object as it was written."""
+    """A JSON object as a list of its keys and values, including repeats."""
 
 
 def has_repeats(text: bytes, parsed: Any) -> bool:
-    """Looking for them costs more than parsing, so a flat request first has its keys counted."""
+    """Return whether any object in the JSON text repeats a key.
+
+    A full check costs more than parsing, so a flat request is first checked by counting its keys.
+    """
     if isinstance(parsed, dict):
-        kept = len(parsed) + sum(len(each) for each in parsed.values() if isinstance(each, dict))
-        if kept == text.translate(None, b" \t\r\n").count(b'":'):
+        parsed_keys = len(parsed) + sum(
+            len(value) for value in parsed.values() if isinstance(value, dict)
+        )
+        if parsed_keys == text.translate(None, b" \t\r\n").count(b'":'):
             return False
     try:
         jiter.from_json(text, catch_duplicate_keys=True)
@@ -28,28 +33,31 @@ def has_repeats(text: bytes, parsed: Any) -> bool:
 
 
 def parse_with_repeats(text: bytes, field: str) -> Any:
-    """A repeated code's counts add up, as in a long table. Any other key must keep its value."""
+    """Parse JSON, summing the counts of a repeated code as a long table does.
 
-    def settled(value: Any, are_counts: bool = False) -> Any:
+    Any other repeated key must have the same value each time.
+    """
+
+    def merge_repeats(value: Any, are_counts: bool = False) -> Any:
         if not isinstance(value, _Pairs):
-            return list(map(settled, value)) if isinstance(value, list) else value
-        found: dict[str, Any] = {}
-        for key, given in value:
-            given = settled(given, key == "counts")
-            if are_counts and key in found:
-                given = _sum(key, found[key], given)
-            elif found.get(key, given) != given:
+            return list(map(merge_repeats, value)) if isinstance(value, list) else value
+        merged: dict[str, Any] = {}
+        for key, item in value:
+            item = merge_repeats(item, key == "counts")
+            if are_counts and key in merged:
+                item = _add_counts(key, merged[key], item)
+            elif merged.get(key, item) != item:
                 raise Problem(
                     422, f"{field} gives {quote(key)} twice, with different values.", field=field
                 )
-            found[key] = given
-        return found
+            merged[key] = item
+        return merged
 
-    return settled(json.loads(text, object_pairs_hook=_Pairs))
+    return merge_repeats(json.loads(text, object_pairs_hook=_Pairs))
 
 
-def _sum(code: str, first: Any, second: Any) -> Any:
-    """Or else the one that is no count, for which its own patient will be refused."""
+def _add_counts(code: str, first: Any, second: Any) -> Any:
+    """Add two counts. If one is invalid, return it, so that only its patient is rejected."""
     total = 0.0
     for count in (first, second):
         try:

@@ -12,7 +12,7 @@ from starlette.types import Message, Receive
 from app.web.problems import Problem
 from app.web.repeated_keys import has_repeats, parse_with_repeats
 
-# Parsed, an empty object takes twenty times the room of its three bytes.
+# Once parsed, an empty object takes twenty times as much memory as its three bytes of JSON.
 MAX_JSON_CONTAINERS = 1_000_000
 STALL_SECONDS = 60.0
 
@@ -21,7 +21,7 @@ _BRACES_AS_BRACKETS = bytes.maketrans(b"{}", b"[]")
 
 
 class LimitedBody:
-    """An ASGI `receive` that refuses a body past its limit, and one that stops arriving."""
+    """An ASGI `receive` that rejects a body that exceeds its size limit or stops arriving."""
 
     def __init__(self, receive: Receive, declared: int, limit: int) -> None:
         self._receive = receive
@@ -39,7 +39,7 @@ class LimitedBody:
             async with asyncio.timeout(STALL_SECONDS):
                 message = await self._receive()
         except TimeoutError:
-            raise Problem(408, f"No part of the body came for {STALL_SECONDS:.0f} s.") from None
+            raise Problem(408, f"No request data arrived for {STALL_SECONDS:.0f} s.") from None
         self._complete = not message.get("more_body", False)
         self._received += len(message.get("body", b""))
         self.check(self._received)
@@ -51,9 +51,9 @@ class LimitedBody:
 
 
 async def read_body(request: Request) -> bytes:
-    """The whole body, unpacked if it was sent with gzip or deflate."""
+    """Return the whole body, decompressed if it was sent with gzip or deflate."""
     chunks, more = [], True
-    while more:  # `request.body()` goes through a generator, which a small request feels
+    while more:  # faster for small requests than `request.body()`, which uses a generator
         message = await request.receive()
         if message["type"] == "http.disconnect":
             raise ClientDisconnect
@@ -65,19 +65,19 @@ async def read_body(request: Request) -> bytes:
         return body
     if encoding not in ("gzip", "deflate"):
         raise Problem(415, "Content-Encoding must be gzip or deflate.", field="Content-Encoding")
-    return await asyncio.to_thread(_unpack, body, request.scope["body"])
+    return await asyncio.to_thread(_decompress, body, request.scope["body"])
 
 
-def _unpack(body: bytes, limits: LimitedBody) -> bytes:
+def _decompress(body: bytes, limits: LimitedBody) -> bytes:
     stream = zlib.decompressobj(zlib.MAX_WBITS | 32)  # 32: either a gzip or a zlib header
     try:
-        unpacked = stream.decompress(body, limits.limit + 1)
+        decompressed = stream.decompress(body, limits.limit + 1)
     except zlib.error:
-        unpacked = b""
-    limits.check(len(unpacked))
+        decompressed = b""
+    limits.check(len(decompressed))
     if not stream.eof or stream.unused_data:
-        raise Problem(422, "The body is not compressed as its Content-Encoding says.", field="body")
-    return unpacked
+        raise Problem(422, "The body does not match its Content-Encoding.", field="body")
+    return decompressed
 
 
 def parse_json(text: bytes, max_depth: int, *, field: str = "body") -> Any:
@@ -92,7 +92,7 @@ def parse_json(text: bytes, max_depth: int, *, field: str = "body") -> Any:
 
 
 def _check_structure(text: bytes, max_depth: int, field: str) -> None:
-    """Measure nesting before parsing, from the brackets that stand outside strings."""
+    """Check the depth and size of JSON before parsing it, by counting brackets outside strings."""
     unescaped = text.replace(b"\\\\", b"").replace(b'\\"', b"")
     marks = np.frombuffer(unescaped.translate(_BRACES_AS_BRACKETS, _NOT_STRUCTURE), np.uint8)
     is_quote = marks == ord('"')

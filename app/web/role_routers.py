@@ -1,4 +1,4 @@
-"""Routers whose routes refuse a caller before reading the body."""
+"""Routers that check the caller's role before the request's body is read."""
 
 from collections.abc import Callable, Coroutine
 from typing import Any
@@ -21,7 +21,7 @@ class AdminRoute(APIRoute):
 
         async def for_admins(request: Request) -> Response:
             if request.user.role != "admin":
-                raise Problem(403, "This needs the admin role.")
+                raise Problem(403, "This request requires the admin role.")
             return await handler(request)
 
         return for_admins

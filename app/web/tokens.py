@@ -1,4 +1,4 @@
-"""The gateway's JSON Web Tokens, checked against the keys it publishes."""
+"""Verify the gateway's JSON Web Tokens against the keys that it publishes."""
 
 import json
 import time
@@ -19,15 +19,15 @@ from app.web.problems import Problem
 from app.web.role_routers import unauthenticated
 
 REFRESH_SECONDS = 60.0
-# However many tokens name unknown keys, the gateway is asked no more often than this.
+# The minimum time between fetches of the key set, however many tokens name unknown keys.
 FETCH_PAUSE_SECONDS = 1.0
 FETCH_TIMEOUT_SECONDS = 3.0
 MAX_KEY_SET_BYTES = 2**20
 CLOCK_SKEW_SECONDS = 5
-MAX_REMEMBERED_TOKENS = 1024
+MAX_CACHED_TOKENS = 1024
 MAX_SUBJECT_LENGTH = 255
 
-# What a token calls itself, in its header's typ, Keycloak's typ or Cognito's token_use.
+# Token types, as declared in the header's typ, Keycloak's typ claim or Cognito's token_use claim.
 _ACCESS_TOKENS = {"at+jwt", "bearer", "access"}
 _OTHER_TOKENS = {
     "id",
@@ -41,7 +41,7 @@ _OTHER_TOKENS = {
 }
 _ID_TOKEN_CLAIMS = ("nonce", "at_hash", "c_hash")
 
-_REFUSALS: dict[type[Exception], str] = {
+_REJECTION_REASONS: dict[type[Exception], str] = {
     jwt.ExpiredSignatureError: "has expired",
     jwt.ImmatureSignatureError: "is not valid yet",
     jwt.InvalidAudienceError: "is meant for another audience",
@@ -52,10 +52,10 @@ _REFUSALS: dict[type[Exception], str] = {
 
 @dataclass
 class KeySet:
-    """Checked tokens are remembered here, so that they are forgotten when the keys are reread."""
+    """The gateway's keys, and a cache of verified tokens that is dropped on each refresh."""
 
     keys: list[dict[str, Any]]
-    checked: dict[str, tuple[Caller, float]] = field(default_factory=dict)
+    verified: dict[str, tuple[Caller, float]] = field(default_factory=dict)
 
     def candidates(self, key_id: str | None, algorithm: str) -> list[jwt.PyJWK]:
         usable = []
@@ -74,7 +74,7 @@ class Tokens:
             lambda: _read_key_set(location),
             "The gateway's key set",
             every=min(REFRESH_SECONDS, settings.jwt_keys_max_age_seconds / 2),
-            # Or whoever can block the key set could keep a withdrawn key in use.
+            # Without this limit, anyone who can block the fetch could keep a withdrawn key in use.
             max_age=settings.jwt_keys_max_age_seconds,
             timeout=FETCH_PAUSE_SECONDS + FETCH_TIMEOUT_SECONDS,
             pause=FETCH_PAUSE_SECONDS,
@@ -90,7 +90,7 @@ class Tokens:
             raise unauthenticated("The token is not signed with an allowed algorithm.")
 
         key_set = await self.key_set.get()
-        caller, expires = key_set.checked.get(token, (None, 0.0))
+        caller, expires = key_set.verified.get(token, (None, 0.0))
         if caller and time.time() < expires:
             return caller
         claims = self._verified_claims(token, key_set.candidates(header.get("kid"), algorithm))
@@ -101,13 +101,13 @@ class Tokens:
             raise unauthenticated("The token is not signed by a key of the gateway.")
 
         _require_access_token(header, claims, self._settings.jwt_type)
-        caller = self._named_by(claims)
-        if len(key_set.checked) < MAX_REMEMBERED_TOKENS:
-            key_set.checked[token] = caller, int(claims["exp"])
+        caller = self._caller_from_claims(claims)
+        if len(key_set.verified) < MAX_CACHED_TOKENS:
+            key_set.verified[token] = caller, int(claims["exp"])
         return caller
 
     def _verified_claims(self, token: str, keys: list[jwt.PyJWK]) -> dict[str, Any] | None:
-        """None if none of the keys signed the token."""
+        """Return the token's claims, or None if none of the keys signed it."""
         for key in keys:
             try:
                 return jwt.decode(
@@ -122,38 +122,40 @@ class Tokens:
             except (jwt.InvalidSignatureError, jwt.InvalidKeyError):
                 continue
             except jwt.PyJWTError as error:
-                reason = _REFUSALS.get(type(error), "is malformed")
+                reason = _REJECTION_REASONS.get(type(error), "is malformed")
                 raise unauthenticated(f"The token {reason}.") from None
         return None
 
-    def _named_by(self, claims: dict[str, Any]) -> Caller:
+    def _caller_from_claims(self, claims: dict[str, Any]) -> Caller:
         if not 0 < len(claims["sub"]) <= MAX_SUBJECT_LENGTH:
             raise unauthenticated(f"The token's sub must be 1 to {MAX_SUBJECT_LENGTH} characters.")
         name, settings = f"jwt:{claims['sub']}", self._settings
         roles = _roles(claims, settings.jwt_role_claim)
-        granting: dict[Role, str] = {
+        role_names: dict[Role, str] = {
             "admin": settings.jwt_admin_role,
             "scorer": settings.jwt_scorer_role,
             "reviewer": settings.jwt_reviewer_role,
             "metrics": settings.jwt_metrics_role,
         }
-        for role, value in granting.items():
+        for role, value in role_names.items():
             if value in roles:
                 return Caller(name, role)
-        raise Problem(403, f"The token's {settings.jwt_role_claim} claim grants no role here.")
+        raise Problem(403, f"The token's {settings.jwt_role_claim} claim has no known role.")
 
 
 def _require_access_token(
     header: dict[str, Any], claims: dict[str, Any], required: str | None
 ) -> None:
-    """The gateway signs ID tokens with the same keys, and hands them to browsers."""
+    """Reject other token types. The gateway signs browsers' ID tokens with the same keys."""
     kind = _media_type(header.get("typ"))
     if required and kind != _media_type(required):
         raise unauthenticated(f"The token's typ is not {required} (SCORE_JWT_TYPE).")
-    said = {kind, _media_type(claims.get("typ")), _media_type(claims.get("token_use"))}
+    declared_types = {kind, _media_type(claims.get("typ")), _media_type(claims.get("token_use"))}
     has_id_claims = not claims.keys().isdisjoint(_ID_TOKEN_CLAIMS)
-    if said & _OTHER_TOKENS or (has_id_claims and not said & _ACCESS_TOKENS):
-        raise unauthenticated("The token is an ID token or the like. Send an access token.")
+    if declared_types & _OTHER_TOKENS or (has_id_claims and not declared_types & _ACCESS_TOKENS):
+        raise unauthenticated(
+            "The token is an ID token or another type that is not an access token."
+        )
 
 
 def _media_type(value: object) -> str:
@@ -161,24 +163,28 @@ def _media_type(value: object) -> str:
 
 
 def _roles(claims: dict[str, Any], setting: str) -> list[Any]:
-    """From each of the claims that the setting lists."""
+    """Return the role names in all of the claims that the setting lists."""
     roles = []
     for claim in [setting] if setting in claims else map(str.strip, setting.split(",")):
-        for value in _values(claims, claim):
+        for value in _claim_values(claims, claim):
             if isinstance(value, str):
-                # Only OAuth scopes are a list within one string: "not admin" is no admin's group.
+                # Split only OAuth scopes on spaces. A group named "not admin" must not grant the
+                # admin role.
                 value = value.split() if claim in ("scope", "scp") else [value]
             roles += value if isinstance(value, list) else []
     return roles
 
 
-def _values(claims: Any, path: str) -> Iterator[Any]:
-    """A dot may lead into a nested claim, or be part of a name, as in a URL or a client's id."""
+def _claim_values(claims: Any, path: str) -> Iterator[Any]:
+    """Yield the values at a dotted path in the claims.
+
+    A dot can separate nested claims, or be part of a name such as a URL or a client id.
+    """
     for name, value in claims.items() if isinstance(claims, dict) else ():
         if path == name:
             yield value
         elif path.startswith(f"{name}."):
-            yield from _values(value, path[len(name) + 1 :])
+            yield from _claim_values(value, path[len(name) + 1 :])
 
 
 def _read_key_set(location: str) -> KeySet:

@@ -1,4 +1,4 @@
-"""Multipart bodies: files into a private folder that lasts as long as the request."""
+"""Read multipart bodies, saving their files in a private folder that lasts for the request."""
 
 import shutil
 from collections.abc import AsyncIterator, Collection
@@ -41,7 +41,7 @@ async def save_files(form: FormData, parts: Collection[str], folder: Path) -> Up
             detail = f"{part} must be sent as a file, with a file name (curl: -F {part}=@FILE)."
             raise Problem(422, detail, field=part)
         if not file.size:
-            raise Problem(422, f"The file {part} is empty.", field=part)
+            raise Problem(422, f"The `{part}` file is empty.", field=part)
         await to_thread.run_sync(_copy, file, folder / part)
         uploaded.paths[part] = folder / part
         if part == "cohort" and file.filename:
@@ -53,7 +53,7 @@ async def save_files(form: FormData, parts: Collection[str], folder: Path) -> Up
 async def receive_form(
     request: Request, parts: Collection[str], schema: type[Schema]
 ) -> AsyncIterator[tuple[Uploaded, Schema]]:
-    """The file parts, and the JSON text of the part `config` as `schema`."""
+    """Yield the uploaded files, and the JSON of the `config` part parsed as `schema`."""
     async with scratch_folder() as folder:
         form = await _parse(request)
         try:

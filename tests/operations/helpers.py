@@ -63,7 +63,7 @@ def freeze_mid_training(worker):
     def under_way():
         return workspace.progress.exists() and json.loads(workspace.progress.read_text())[1] > 0
 
-    while not under_way():  # `wait_until` looks too seldom, and might miss the whole training
+    while not under_way():  # `wait_until` polls too slowly, and might miss the whole training
         assert not has_ended(process)
         time.sleep(0.01)
     process.suspend()

@@ -1,4 +1,4 @@
-"""A backup, and whatever an earlier release stored, gives the scores it gave then."""
+"""A restored backup, and the data stored by an earlier release, still give the same scores."""
 
 import gzip
 import json
@@ -100,7 +100,9 @@ def test_a_released_database_migrates_whole(release, backend, new_deployment, re
         )
 
 
-def test_a_copy_that_release_0_1_0_made_is_tied_to_its_original(new_deployment, request, tmp_path):
+def test_a_cohort_copied_by_release_0_1_0_is_linked_to_its_parent(
+    new_deployment, request, tmp_path
+):
     url = restored(RELEASES / "0.1.0", "sqlite", request, tmp_path)
     original, copy = (row["id"] for row in everything_in(url)["datasets"])
     with closing(sqlite3.connect(tmp_path / "score.db")) as connection, connection:

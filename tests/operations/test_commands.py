@@ -1,4 +1,4 @@
-"""serve, migrate and keys, as an operator meets them."""
+"""The serve, migrate and keys commands, run as an operator runs them."""
 
 import json
 import socket
@@ -85,7 +85,7 @@ def test_a_port_in_use_is_named(sqlite_deployment):
 @pytest.mark.parametrize(
     ("proxies", "client"), [(None, "127.0.0.1"), ("127.0.0.0/30", "127.0.0.9")]
 )
-def test_only_a_trusted_proxy_may_name_the_client(sqlite_deployment, proxies, client):
+def test_only_a_trusted_proxy_may_set_the_client_address(sqlite_deployment, proxies, client):
     server = sqlite_deployment.serve("--no-jobs", trusted_proxies=proxies)
 
     server.admin.get("/models", headers={"X-Forwarded-For": "127.0.0.9"})
@@ -93,7 +93,7 @@ def test_only_a_trusted_proxy_may_name_the_client(sqlite_deployment, proxies, cl
     assert server.wait_for_event("request")["client"] == client
 
 
-def test_several_processes_count_together_and_end_with_their_parent(sqlite_deployment):
+def test_serving_processes_share_metrics_and_end_with_their_parent(sqlite_deployment):
     server = sqlite_deployment.serve("--workers", "2", "--no-jobs")
     server.wait_for(lambda: len(server.events("Application startup complete.")) == 2, "both")
     for _ in range(30):

@@ -9,7 +9,7 @@ MARK = "mrn-7c1f"
 
 
 def places_of(deployment, mark):
-    """The tables that hold it, the queue's too."""
+    """Return the tables that contain the marker, including the queue's."""
     found = set()
     with deployment.database.read() as connection:
         tables = sa.inspect(connection)

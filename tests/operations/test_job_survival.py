@@ -1,4 +1,4 @@
-"""A job outlives its worker, and makes one version however often it runs."""
+"""A job survives the death of its worker, and creates one version however often it runs."""
 
 import pytest
 from dbos import DBOSClient
@@ -64,7 +64,7 @@ def test_a_paused_worker_that_comes_back_adds_no_second_version(new_deployment, 
     wait_until(lambda: has_ended(computation), "the paused worker's own computation")
     assert workspace.model.exists()
     sleeper.resume()
-    sleeper.wait_for(lambda: "no longer this worker's" in sleeper.log(), "the worker to notice")
+    sleeper.wait_for(lambda: "no longer holds the job" in sleeper.log(), "the worker to notice")
 
     assert (job.status, versions(deployment)) == ("succeeded", [1])
     assert read_job(deployment, job_id) == job
@@ -80,7 +80,7 @@ def test_a_job_outlasts_a_database_restart_on_its_first_attempt(
 
     own_postgres.stop(crash=True)
     computation.resume()
-    worker.wait_for_event("job waits for the database")
+    worker.wait_for_event("job is waiting for the database")
     own_postgres.start()
 
     job = finished(deployment, job_id)
@@ -157,9 +157,7 @@ def test_a_job_dequeued_but_never_claimed_is_delivered_again(hasty, cohort):
     assert queue.waiting_workflows() == {workflow_id(waiting, 1), workflow_id(dropped, 2)}
 
 
-def test_neither_a_heartbeat_nor_an_outage_is_taken_for_a_death(
-    own_postgres, new_deployment, cohort
-):
+def test_a_live_worker_or_an_outage_does_not_trigger_recovery(own_postgres, new_deployment, cohort):
     deployment = new_deployment(own_postgres, job_lease_seconds=3e-9, job_heartbeat_seconds=1e-10)
     job = take(deployment, submit(deployment, cohort))
     sweeper = Sweeper(deployment.database, JobQueue(deployment.database))

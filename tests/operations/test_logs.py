@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-# The marker arrives as data: a traceback that quoted source lines would not give it away.
+# The marker is passed as data, so that it cannot appear in a traceback's source lines.
 SCRIPT = """
 import logging, sys, threading, warnings
 from app.logs import configure_logging, request_id
@@ -76,7 +76,7 @@ def test_no_level_silences_the_audit():
     assert "MRN-4711" not in output
 
 
-def test_an_exception_keeps_its_types_and_places(lines):
+def test_a_logged_exception_keeps_its_types_and_frames(lines):
     group, member, cause = lines[1]["exception"]
 
     assert (member["type"], cause["type"]) == ("builtins.KeyError", "builtins.ValueError")

@@ -9,7 +9,7 @@ from tests.harness.processes import wait_until
 from tests.operations.helpers import freeze_mid_training, install, library_gammas
 from tests.operations.traffic import MAX_REQUESTS, Traffic
 
-# Tells an answer from a hang on a busy machine; it is not a measure of speed.
+# Long enough to distinguish a slow response from a hang on a busy machine. Not a speed target.
 NO_HANG_SECONDS = 15
 
 
@@ -58,7 +58,7 @@ def test_with_audit_in_the_log_scoring_goes_on(site, own_postgres, cohort, model
     with Traffic([server.client(key) for _ in range(2)], cohort.patients) as traffic:
         traffic.wait_for(200)
         own_postgres.stop(crash=True)
-        # Longer than keys and aliases may be trusted with the audit in the database.
+        # Longer than cached keys and aliases stay valid with SCORE_AUDIT=database.
         outlasted = time.monotonic() + 6
         wait_until(lambda: traffic.answers[-1].sent_at > outlasted, "the outage to last")
 
@@ -77,7 +77,9 @@ def test_a_read_only_database_is_an_outage_and_costs_no_training(site, own_postg
     wait_until(lambda: server.admin.get("/health/ready").status_code == 503, "unreadiness")
     assert server.admin.post("/train", files={"cohort": b"id,a\n1,1\n"}).status_code == 503
     process.resume()
-    wait_until(lambda: len(worker.events("job waits for the database")) > 12, "a lease to pass")
+    wait_until(
+        lambda: len(worker.events("job is waiting for the database")) > 12, "a lease to pass"
+    )
     own_postgres.set_read_only(False)
 
     job = server.wait_until_ready().wait_for_job(job_id)

@@ -1,4 +1,4 @@
-"""What is installed from a wheel or a git URL works far from the checkout."""
+"""A copy installed from a wheel or a git URL works outside the checkout."""
 
 import json
 import os
@@ -76,7 +76,7 @@ def test_an_installed_copy_migrates_trains_and_scores(
     server = site.serve(
         jwt_issuer=ISSUER, jwt_audience=AUDIENCE, jwt_jwks_url=tmp_path / "keys.json"
     )
-    # PyJWT 2.10.0 took any part of the issuer's name for the whole.
+    # PyJWT 2.10.0 accepted any substring of the issuer's name.
     for issuer, status in ((ISSUER, 200), (ISSUER[:-3], 401)):
         assert server.admin.get("/models", headers=token(iss=issuer)).status_code == status
     job = server.train(cohort.path, **cohort.config, promote=True)

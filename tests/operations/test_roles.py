@@ -1,4 +1,4 @@
-"""PostgreSQL roles that may do no more than they need."""
+"""PostgreSQL roles with the minimum privileges."""
 
 import gzip
 import json

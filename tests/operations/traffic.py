@@ -46,7 +46,7 @@ class Traffic:
             thread.join()
 
     def wait_for(self, status, count=30):
-        """Until this many more requests have had this status."""
+        """Wait until this many more requests have had this status."""
         start = len(self.answers)
         wait_until(
             lambda: sum(answer.status == status for answer in self.answers[start:]) >= count,
@@ -54,7 +54,7 @@ class Traffic:
         )
 
     def assert_right(self, expected):
-        """Each γ is the one that the version named in the answer gives to that patient."""
+        """Check that each γ matches the patient's score from the version named in the response."""
         scored = [answer for answer in self.answers if answer.status == 200]
         assert [a.body["patient_id"] for a in scored] == [a.patient_id for a in scored]
         wanted = [expected[answer.body["version"]][answer.row] for answer in scored]

@@ -1,1 +1,1 @@
-"""The Open Inference Protocol: its wire format, and how a model appears in it."""
+"""The Open Inference Protocol: its wire format, and a model's inputs and outputs in it."""

@@ -1,4 +1,4 @@
-"""A model's inputs and outputs as tensors, one row a patient."""
+"""A model's inputs and outputs as tensors, with one row per patient."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from app.api.inference.tensors import refused
+from app.api.inference.tensors import input_error
 from app.api.schemas.inference import Datatype, TensorMetadata
 from app.settings import Settings
 from app.web.patients import MAX_PATIENT_ID
@@ -23,7 +23,8 @@ OUTPUTS: dict[str, Datatype] = {
     "unknown_codes": "BYTES",
     "warnings": "BYTES",
 }
-# A count takes one byte in a tensor but about this many in JSON, and as much memory after either.
+# A count takes about this many bytes in JSON, but can take just one in a tensor. Both use the same
+# memory once parsed, so tensors are limited to as many counts as a JSON body.
 BODY_BYTES_PER_COUNT = 8
 
 
@@ -49,35 +50,40 @@ def outputs(model: PhenotypeModel) -> list[TensorMetadata]:
     ]
 
 
-def counts_of(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+def checked_counts(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
     for name in arrays:
         if name not in INPUTS:
-            raise refused(name, f"is not one of {', '.join(INPUTS)}")
+            raise input_error(name, f"is not one of {', '.join(INPUTS)}")
     if "counts" not in arrays:
-        raise refused("counts", "is missing")
+        raise input_error("counts", "is missing")
     if arrays["counts"].ndim != 2 or arrays["counts"].dtype == object:
-        raise refused("counts", "must be numbers in the shape [patients, codes]")
+        raise input_error("counts", "must be numbers in the shape [patients, codes]")
     return arrays["counts"]
 
 
 def patients(
     model: PhenotypeModel, arrays: Mapping[str, np.ndarray], settings: Settings
 ) -> list[Patient]:
-    counts = counts_of(arrays)
+    counts = checked_counts(arrays)
     if counts.shape[1] > settings.max_codes:
         detail = f"counts has more than {settings.max_codes:,} columns (SCORE_MAX_CODES)."
         raise Problem(413, detail, field="inputs.counts")
     limit = settings.max_body_bytes // BODY_BYTES_PER_COUNT
     if np.count_nonzero(counts) > limit:
-        detail = f"counts has more than {limit:,} values that are not zero (SCORE_MAX_BODY_BYTES)."
+        detail = f"counts has more than {limit:,} non-zero values (SCORE_MAX_BODY_BYTES)."
         raise Problem(413, detail, field="inputs.counts")
     codes = _codes(model, arrays.get("codes"), counts.shape[1])
     covariates = _covariates(model, arrays.get("covariates"), len(counts))
     ids = _patient_ids(arrays.get("patient_id"), len(counts))
-    present, mapped = map(np.flatnonzero, counts), "codes" not in arrays
+    nonzero_columns, mapped = map(np.flatnonzero, counts), "codes" not in arrays
     return [
-        Patient(dict(zip(codes[at], row[at].tolist(), strict=True)), values, id_, mapped=mapped)
-        for row, at, values, id_ in zip(counts, present, covariates, ids, strict=True)
+        Patient(
+            dict(zip(codes[columns], row[columns].tolist(), strict=True)),
+            values,
+            id_,
+            mapped=mapped,
+        )
+        for row, columns, values, id_ in zip(counts, nonzero_columns, covariates, ids, strict=True)
     ]
 
 
@@ -92,37 +98,41 @@ def _shape(model: PhenotypeModel, name: str) -> list[int]:
     return [-1, model.rank] if name == "embedding" else [-1]
 
 
-def _codes(model: PhenotypeModel, given: np.ndarray | None, columns: int) -> np.ndarray:
-    if given is None:
+def _codes(model: PhenotypeModel, tensor: np.ndarray | None, columns: int) -> np.ndarray:
+    if tensor is None:
         if columns != len(model.codes):
             reason = f"has {columns} columns, not the model's {len(model.codes)}"
-            raise refused("counts", f"{reason}; to send others, name them in the input 'codes'")
+            raise input_error("counts", f"{reason}; to send others, name them in the input 'codes'")
         return np.array(model.codes, dtype=object)
-    if given.dtype != object or given.size != columns:
-        raise refused("codes", f"must be BYTES that name the {columns} columns of counts")
-    if len(set(given.flat)) < columns:
-        raise refused("codes", "names a code twice")
-    return given.ravel()
+    if tensor.dtype != object or tensor.size != columns:
+        raise input_error("codes", f"must be BYTES that name the {columns} columns of counts")
+    if len(set(tensor.flat)) < columns:
+        raise input_error("codes", "names a code twice")
+    return tensor.ravel()
 
 
-def _covariates(model: PhenotypeModel, given: np.ndarray | None, rows: int) -> list[dict[str, Any]]:
+def _covariates(
+    model: PhenotypeModel, tensor: np.ndarray | None, rows: int
+) -> list[dict[str, Any]]:
     names = covariate_names(model)
-    if given is None:
-        given = np.empty((rows, 0))
-    if given.shape != (rows, len(names)):
+    if tensor is None:
+        tensor = np.empty((rows, 0))
+    if tensor.shape != (rows, len(names)):
         columns = ", ".join(names) or "none"
-        raise refused("covariates", f"must have the shape {[rows, len(names)]}; columns: {columns}")
-    is_missing = given == "" if given.dtype == object else np.isnan(given)
-    values = given.astype(object)
+        raise input_error(
+            "covariates", f"must have the shape {[rows, len(names)]}; columns: {columns}"
+        )
+    is_missing = tensor == "" if tensor.dtype == object else np.isnan(tensor)
+    values = tensor.astype(object)
     values[is_missing] = None
     return [dict(zip(names, row, strict=True)) for row in values.tolist()]
 
 
-def _patient_ids(given: np.ndarray | None, rows: int) -> list[str | None]:
-    if given is None:
+def _patient_ids(tensor: np.ndarray | None, rows: int) -> list[str | None]:
+    if tensor is None:
         return [None] * rows
-    if given.dtype != object or given.size != rows:
-        raise refused("patient_id", f"must be BYTES, one for each of the {rows} rows of counts")
-    if any(len(text) > MAX_PATIENT_ID for text in given.flat):
-        raise refused("patient_id", f"has an id of more than {MAX_PATIENT_ID} characters")
-    return given.ravel().tolist()
+    if tensor.dtype != object or tensor.size != rows:
+        raise input_error("patient_id", f"must be BYTES, one for each of the {rows} rows of counts")
+    if any(len(text) > MAX_PATIENT_ID for text in tensor.flat):
+        raise input_error("patient_id", f"has an id of more than {MAX_PATIENT_ID} characters")
+    return tensor.ravel().tolist()

@@ -1,4 +1,4 @@
-"""Tensors on the wire: as JSON, or in Triton's binary extension, which its clients default to."""
+"""Encode and decode tensors as JSON, or in Triton's binary format, its clients' default."""
 
 import math
 import struct
@@ -12,31 +12,33 @@ from app.api.schemas.inference import Tensor
 from app.web.problems import Problem
 
 _LENGTH = struct.Struct("<I")
-# An element of text costs about as much to hold as one JSON object does.
+# A text element takes about as much memory as a JSON object.
 MAX_TEXT_ELEMENTS = 1_000_000
 
 
-def refused(name: str, reason: str) -> Problem:
+def input_error(name: str, reason: str) -> Problem:
     return Problem(422, f"The input {name!r} {reason}.", field=f"inputs.{name}")
 
 
 def decode(tensors: Sequence[Tensor], binary: memoryview) -> dict[str, np.ndarray]:
-    """Numbers come back in a numeric array, and BYTES as an array of str objects."""
+    """Return each input as an array, by name. A BYTES input becomes an array of str objects."""
     arrays: dict[str, np.ndarray] = {}
     for tensor in tensors:
         if tensor.name in arrays:
-            raise refused(tensor.name, "was sent twice")
+            raise input_error(tensor.name, "was sent twice")
         if tensor.datatype == "BYTES" and math.prod(tensor.shape) > MAX_TEXT_ELEMENTS:
-            raise refused(tensor.name, f"has more than {MAX_TEXT_ELEMENTS:,} elements of text")
+            raise input_error(tensor.name, f"has more than {MAX_TEXT_ELEMENTS:,} elements of text")
         size = tensor.parameters.binary_data_size if tensor.parameters else None
         if size is None:
             flat = _from_json(tensor)
         elif size > len(binary):
-            raise refused(tensor.name, "has a binary_data_size past the end of the body")
+            raise input_error(tensor.name, "has a binary_data_size past the end of the body")
         else:
             flat, binary = _from_binary(tensor, binary[:size]), binary[size:]
         if flat.size != math.prod(tensor.shape):
-            raise refused(tensor.name, f"does not have the elements of its shape {tensor.shape}")
+            raise input_error(
+                tensor.name, f"has the wrong number of elements for its shape {tensor.shape}"
+            )
         arrays[tensor.name] = flat.reshape(tensor.shape)
     if binary:
         raise Problem(422, f"{len(binary)} bytes of the body belong to no input.", field="body")
@@ -46,7 +48,7 @@ def decode(tensors: Sequence[Tensor], binary: memoryview) -> dict[str, np.ndarra
 def encode(
     name: str, datatype: str, array: np.ndarray, *, binary: bool
 ) -> tuple[dict[str, Any], bytes]:
-    """The tensor's JSON object, and the bytes that follow the JSON."""
+    """Return the tensor's JSON object, and the bytes that follow the JSON."""
     tensor: dict[str, Any] = {"name": name, "datatype": datatype, "shape": array.shape}
     if not binary:
         return tensor | {"data": array.ravel().tolist()}, b""
@@ -65,28 +67,28 @@ def _dtype(datatype: str) -> np.dtype:
 def _from_json(tensor: Tensor) -> np.ndarray:
     data = tensor.data
     if data is None:
-        raise refused(tensor.name, "has neither data nor a binary_data_size")
+        raise input_error(tensor.name, "has neither data nor a binary_data_size")
     if data and all(isinstance(row, list) and [len(row)] == tensor.shape[1:] for row in data):
         data = list(chain.from_iterable(data))
     types = set(map(type, data))
     if tensor.datatype == "BYTES":
         if not types <= {str}:
-            raise refused(tensor.name, f"must hold text in the shape {tensor.shape}")
+            raise input_error(tensor.name, f"must hold text in the shape {tensor.shape}")
         return np.array(data, dtype=object)
     if not types <= ({bool} if tensor.datatype == "BOOL" else {int, float, type(None)}):
-        raise refused(tensor.name, f"must hold {tensor.datatype} in the shape {tensor.shape}")
+        raise input_error(tensor.name, f"must hold {tensor.datatype} in the shape {tensor.shape}")
     try:
-        # Not cast to the stated type, which would turn a count of 2.5 into 2 in silence.
+        # Do not cast to the declared type, which would silently turn a count of 2.5 into 2.
         return np.array(data, dtype=np.float64)
     except OverflowError:
-        raise refused(tensor.name, "holds a number that is too large") from None
+        raise input_error(tensor.name, "holds a number that is too large") from None
 
 
 def _from_binary(tensor: Tensor, content: memoryview) -> np.ndarray:
     if tensor.datatype != "BYTES":
         dtype = _dtype(tensor.datatype)
         if len(content) % dtype.itemsize:
-            raise refused(tensor.name, f"is not a whole number of {tensor.datatype} values")
+            raise input_error(tensor.name, f"is not a whole number of {tensor.datatype} values")
         return np.frombuffer(content, dtype)
     elements = []
     try:
@@ -96,7 +98,7 @@ def _from_binary(tensor: Tensor, content: memoryview) -> np.ndarray:
             elements.append(element.decode())
             content = content[_LENGTH.size + length :]
     except (struct.error, UnicodeDecodeError):
-        raise refused(tensor.name, "is not UTF-8 elements, each after its length") from None
+        raise input_error(tensor.name, "must hold UTF-8 strings, each after its length") from None
     if content:
-        raise refused(tensor.name, f"has more elements than its shape {tensor.shape}")
+        raise input_error(tensor.name, f"has more elements than its shape {tensor.shape}")
     return np.array(elements, dtype=object)

@@ -1,1 +1,1 @@
-"""Each route reads its request, calls one operation or query, and shapes the answer."""
+"""The API's routes. Each reads its request, calls one operation or query, and builds a response."""

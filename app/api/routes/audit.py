@@ -21,9 +21,11 @@ class AuditFilter(BaseModel, extra="forbid"):
     version: int | None = None
     patient_id: str | None = None
     request_id: str | None = None
-    since: datetime | None = Field(None, description="Inclusive; UTC unless it has an offset.")
-    until: datetime | None = Field(None, description="Exclusive.")
-    before: int | None = Field(None, description="The `next` of the previous page.")
+    since: datetime | None = Field(
+        None, description="The start time, inclusive. UTC unless it has an offset."
+    )
+    until: datetime | None = Field(None, description="The end time, exclusive.")
+    before: int | None = Field(None, description="The `next` value of the previous page.")
     limit: int = Field(100, ge=1, le=MAX_PAGE)
 
 
@@ -46,9 +48,9 @@ class AuditPage(BaseModel):
 
 @router.get("/audit", response_model=AuditPage)
 async def list_audit_entries(
-    wanted: Annotated[AuditFilter, Query()], services: CurrentServices
+    filters: Annotated[AuditFilter, Query()], services: CurrentServices
 ) -> Any:
-    one_more: dict[str, Any] = dict(wanted, limit=wanted.limit + 1)
-    entries = await services.read(audit_search.search, **one_more)
-    page = entries[: wanted.limit]
+    with_extra_row: dict[str, Any] = dict(filters, limit=filters.limit + 1)
+    entries = await services.read(audit_search.search, **with_extra_row)
+    page = entries[: filters.limit]
     return {"entries": page, "next": page[-1].id if len(entries) > len(page) else None}

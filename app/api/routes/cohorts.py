@@ -1,4 +1,4 @@
-"""Stored cohorts, and how their files are understood."""
+"""Routes that store, list, delete and inspect cohorts."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ router = admin_router("Cohorts")
 async def store_a_cohort(
     request: Request, response: Response, services: CurrentServices, caller: CurrentCaller
 ) -> Any:
-    """Keep files for later requests, which name them as `config.dataset_id`."""
+    """Store a cohort's files. Later requests refer to them with `config.dataset_id`."""
     async with receive_form(request, COHORT_PARTS, DatasetOptions) as (uploaded, options):
         dataset = await operations.store(services, caller, uploaded, options)
     response.headers["Location"] = link(request, f"/datasets/{dataset.id}")
@@ -54,9 +54,9 @@ async def read_a_stored_cohort(dataset_id: str, services: CurrentServices) -> An
 async def delete_a_stored_cohort(
     dataset_id: str, services: CurrentServices, caller: CurrentCaller
 ) -> None:
-    """Its bulk scores go with it, and the cohorts that extend it.
+    """Delete the cohort, its bulk scores, and any cohorts that extend it.
 
-    Versions trained on it stay: they hold no patient rows.
+    Versions that were trained on it are kept, because they contain no patient rows.
     """
     await operations.delete(services, caller, dataset_id)
 
@@ -65,7 +65,7 @@ async def delete_a_stored_cohort(
 async def inspect_a_cohort(
     request: Request, services: CurrentServices, caller: CurrentCaller
 ) -> Inspection:
-    """A dry run of `/train`: how the files are understood, and why they would be refused."""
+    """A dry run of `/train`: shows how the files are read, and any reason to reject them."""
     async with receive_form(request, COHORT_PARTS, TrainingConfig) as (uploaded, config):
         return await while_connected(
             request, cohort_queries.inspect(services, caller, uploaded, config)

@@ -1,4 +1,4 @@
-"""Probes and metrics."""
+"""Health probes and metrics."""
 
 from typing import Literal
 
@@ -13,7 +13,7 @@ from app.store import Unavailable, jobs, score_totals
 from app.web.dependencies import CurrentServices
 from app.web.problems import Problem
 
-# Who may call each of these is in its path's policy.
+# Access to these routes is set in `app.web.path_policies`.
 router = APIRouter(tags=["Operations"])
 
 
@@ -24,23 +24,25 @@ class Health(BaseModel):
 
 @router.get("/health/live", response_model_exclude_none=True)
 async def live() -> Health:
-    """The process answers. It says nothing of the database, so an outage restarts nothing."""
+    """Check that the process responds. This ignores the database, so an outage restarts nothing."""
     return Health(status="live")
 
 
 @router.get("/health/ready", response_model_exclude_none=True)
 async def ready(services: CurrentServices) -> Health:
-    """503 when this replica should get no traffic; `degraded` when it can do only part."""
+    """Return 503 if this replica should get no traffic, or `degraded` if it works only in part."""
     try:
         mismatch = await services.check_database()
     except Outage:
         if services.settings.audit == "log" and services.catalog.has_open_versions:
-            return Health(status="degraded", detail="No database: scoring from cached versions.")
+            return Health(
+                status="degraded", detail="The database is down. Cached versions can still score."
+            )
         raise
     if mismatch:
         raise Problem(503, mismatch)
     if not services.catalog.production_is_readable:
-        # Not a 503: every replica would leave the gateway, and nobody could roll back.
+        # Not a 503, because the gateway would drop every replica and nobody could roll back.
         return Health(status="degraded", detail="A version in production cannot be opened.")
     return Health(status="ready")
 
@@ -48,7 +50,7 @@ async def ready(services: CurrentServices) -> Health:
 @router.get(
     "/metrics",
     response_class=Response,
-    responses=file_response("Prometheus' text format.", "text/plain"),
+    responses=file_response("Metrics in the Prometheus text format.", "text/plain"),
 )
 async def metrics(services: CurrentServices) -> Response:
     try:

@@ -65,11 +65,13 @@ async def _version(name: NameInPath, version: VersionInPath, services: CurrentSe
     return await services.catalog.served(name, version)
 
 
-def _add_model_routes(path: str, chosen: Any) -> None:
-    """The protocol has each of these twice: with a version in the path, and without."""
+def _add_model_routes(path: str, version_dependency: Any) -> None:
+    """Add a model's routes. The protocol has each with and without a version in the path."""
 
     @router.get(path)
-    async def model_metadata(served: chosen, services: CurrentServices) -> ModelMetadata:
+    async def model_metadata(
+        served: version_dependency, services: CurrentServices
+    ) -> ModelMetadata:
         model = served.model
         versions = (await services.catalog.models.get())[served.name].versions
         return ModelMetadata(
@@ -84,7 +86,7 @@ def _add_model_routes(path: str, chosen: Any) -> None:
         )
 
     @router.get(f"{path}/ready")
-    async def model_ready(served: chosen, services: CurrentServices) -> ModelReady:
+    async def model_ready(served: version_dependency, services: CurrentServices) -> ModelReady:
         await health.ready(services)
         return ModelReady(name=served.name, ready=True)
 
@@ -94,7 +96,7 @@ def _add_model_routes(path: str, chosen: Any) -> None:
         responses={200: {"content": {"application/octet-stream": {}}}},
         openapi_extra=json_body(InferenceRequest, EXAMPLE_REQUEST),
     )
-    async def infer(served: chosen, request: Request) -> Response:
+    async def infer(served: version_dependency, request: Request) -> Response:
         """Inputs: `counts`, `covariates`, and optionally `codes` and `patient_id`."""
         return await _infer(request, served)
 
@@ -107,45 +109,56 @@ async def _infer(request: Request, served: Served) -> Response:
     services = services_of(request)
     body = await read_body(request)
     length = _json_length(request, len(body))
-    asked, patients = await services.run_batch(_decode, services, served, body, length)
-    wanted = _wanted_outputs(asked)
+    inference_request, patients = await services.run_batch(_decode, services, served, body, length)
+    binary_by_output = _requested_outputs(inference_request)
     results = await score_all(services, request.user, served, patients, all_or_none=True)
     scores = [result for result in results if isinstance(result, PatientScore)]
-    return await services.run_batch(_encode, asked, wanted, served, scores)
+    return await services.run_batch(_encode, inference_request, binary_by_output, served, scores)
 
 
 def _json_length(request: Request, body_length: int) -> int:
-    given = request.headers.get(JSON_LENGTH, str(body_length))
-    if not (given.isdecimal() and len(given) < 20 and int(given) <= body_length):
-        raise Problem(422, f"{JSON_LENGTH} must be a length within the body.", field=JSON_LENGTH)
-    return int(given)
+    header = request.headers.get(JSON_LENGTH, str(body_length))
+    if not (header.isdecimal() and len(header) < 20 and int(header) <= body_length):
+        raise Problem(
+            422,
+            f"{JSON_LENGTH} must be a number no larger than the body's length.",
+            field=JSON_LENGTH,
+        )
+    return int(header)
 
 
 def _decode(
     services: Services, served: Served, body: bytes, length: int
 ) -> tuple[InferenceRequest, list[Patient]]:
     settings = services.settings
-    asked = validated(InferenceRequest, parse_json(body[:length], settings.max_json_depth))
-    arrays = tensors.decode(asked.inputs, memoryview(body)[length:])
-    check_batch_size(services, len(signature.counts_of(arrays)), "inputs.counts")
-    return asked, signature.patients(served.model, arrays, settings)
+    inference_request = validated(
+        InferenceRequest, parse_json(body[:length], settings.max_json_depth)
+    )
+    arrays = tensors.decode(inference_request.inputs, memoryview(body)[length:])
+    check_batch_size(services, len(signature.checked_counts(arrays)), "inputs.counts")
+    return inference_request, signature.patients(served.model, arrays, settings)
 
 
-def _wanted_outputs(asked: InferenceRequest) -> dict[str, bool]:
-    """Whether each output that was asked for is to be binary."""
-    by_default = bool(asked.parameters and asked.parameters.binary_data_output)
-    wanted = {}
-    for output in asked.outputs or ():
+def _requested_outputs(inference_request: InferenceRequest) -> dict[str, bool]:
+    """Map each requested output to whether it should be sent as binary."""
+    by_default = bool(
+        inference_request.parameters and inference_request.parameters.binary_data_output
+    )
+    binary_by_output = {}
+    for output in inference_request.outputs or ():
         if output.name not in signature.OUTPUTS:
             detail = f"The output {output.name!r} is not one of {', '.join(signature.OUTPUTS)}."
             raise Problem(422, detail, field="outputs")
         binary = output.parameters.binary_data if output.parameters else None
-        wanted[output.name] = by_default if binary is None else binary
-    return wanted or dict.fromkeys(signature.OUTPUTS, by_default)
+        binary_by_output[output.name] = by_default if binary is None else binary
+    return binary_by_output or dict.fromkeys(signature.OUTPUTS, by_default)
 
 
 def _encode(
-    asked: InferenceRequest, wanted: dict[str, bool], served: Served, scores: Sequence[PatientScore]
+    inference_request: InferenceRequest,
+    binary_by_output: dict[str, bool],
+    served: Served,
+    scores: Sequence[PatientScore],
 ) -> Response:
     encoded = [
         tensors.encode(
@@ -154,17 +167,17 @@ def _encode(
             signature.output(served.model, name, scores),
             binary=binary,
         )
-        for name, binary in wanted.items()
+        for name, binary in binary_by_output.items()
     ]
-    answer = {
+    document = {
         "model_name": served.name,
         "model_version": str(served.version),
-        "id": request_id.get() if asked.id is None else asked.id,
+        "id": request_id.get() if inference_request.id is None else inference_request.id,
         "outputs": [tensor for tensor, _ in encoded],
     }
-    if not any(wanted.values()):
-        return json_response(answer)
-    head = pydantic_core.to_json(answer)
+    if not any(binary_by_output.values()):
+        return json_response(document)
+    head = pydantic_core.to_json(document)
     return Response(
         b"".join([head, *(content for _, content in encoded)]),
         headers={JSON_LENGTH: str(len(head))},

@@ -1,4 +1,4 @@
-"""Training and bulk scoring, and the jobs they become."""
+"""Routes that start training and bulk-scoring jobs, and return their status and results."""
 
 from typing import Annotated, Any
 
@@ -25,7 +25,7 @@ IdempotencyKey = Annotated[
         alias="Idempotency-Key",
         min_length=1,
         max_length=255,
-        description="The same request again, with the same key, gets the first one's job.",
+        description="Repeating a request with the same key returns the original job.",
     ),
 ]
 
@@ -43,7 +43,7 @@ async def train(
     idempotency_key: IdempotencyKey = None,
 ) -> Accepted:
     """Train a new version from the uploaded files, or from `config.dataset_id`."""
-    await _refuse_early_if_full(services, idempotency_key)
+    await _reject_if_queue_full(services, idempotency_key)
     async with receive_form(request, COHORT_PARTS, TrainingConfig) as (uploaded, config):
         job = await operations.train(services, caller, uploaded, config, idempotency_key)
     return _accepted(request, response, job)
@@ -65,7 +65,7 @@ async def score_a_file(
 ) -> Accepted:
     """Score a whole cohort in the background. The scores are at `/jobs/{job_id}/result`."""
     name, number = await services.catalog.resolve(name, version, latest=True)
-    await _refuse_early_if_full(services, idempotency_key)
+    await _reject_if_queue_full(services, idempotency_key)
     async with receive_form(request, SCORING_PARTS, BulkOptions) as (uploaded, options):
         job = await operations.score_in_bulk(
             services, caller, name, number, uploaded, options, idempotency_key
@@ -82,16 +82,16 @@ async def list_jobs(
     limit: Limit = 100,
     offset: Offset = 0,
 ) -> Any:
-    found = await services.read(
+    matches = await services.read(
         jobs.search, status=status, kind=kind, model=model, limit=limit, offset=offset
     )
-    return {"jobs": found}
+    return {"jobs": matches}
 
 
 @router.get("/jobs/{job_id}", response_model=Job)
 async def read_a_job(job_id: str, services: CurrentServices) -> Any:
     job = await services.read(jobs.get, job_id)
-    if job.status == "succeeded":  # the caller's next request may well be for the new version
+    if job.status == "succeeded":  # the caller's next request is likely to use the new version
         await services.catalog.models.refresh()
     return job
 
@@ -120,13 +120,16 @@ async def list_flagged_patients(
     limit: Limit = 100,
     offset: Offset = 0,
 ) -> Any:
-    """Of a bulk job with `details`: up to 1,000, from the highest γ down, with their reasons."""
+    """List up to 1,000 flagged patients of a bulk job, highest γ first, with the reasons.
+
+    The job must have been started with `details`.
+    """
     job = await services.read(jobs.get, job_id)
     return {"patients": await operations.flagged(services, caller, job, limit, offset)}
 
 
-async def _refuse_early_if_full(services: Services, idempotency_key: str | None) -> None:
-    if idempotency_key is None:  # a repeated request needs no room
+async def _reject_if_queue_full(services: Services, idempotency_key: str | None) -> None:
+    if idempotency_key is None:  # a repeated request needs no place in the queue
         await to_thread.run_sync(services.queue.check_room)
 
 

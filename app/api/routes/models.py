@@ -26,17 +26,17 @@ from app.web.problems import Problem
 from app.web.role_routers import admin_router
 from app.web.uploads import receive_form
 
-for_scorers = APIRouter(tags=["Models"])
+scorer_router = APIRouter(tags=["Models"])
 router = admin_router("Models")
 
 
-@for_scorers.get("/models", response_model=ModelList)
+@scorer_router.get("/models", response_model=ModelList)
 async def list_models(services: CurrentServices) -> Any:
     models = await services.read(registry.catalog)
     return {"models": [{"name": name, **vars(model)} for name, model in models.items()]}
 
 
-@for_scorers.get("/models/{name}", response_model=ModelDetail)
+@scorer_router.get("/models/{name}", response_model=ModelDetail)
 async def read_a_model(name: NameInPath, services: CurrentServices) -> Any:
     versions = await services.read(registry.list_versions, name)
     aliases = (await services.read(registry.catalog))[name].aliases
@@ -44,7 +44,7 @@ async def read_a_model(name: NameInPath, services: CurrentServices) -> Any:
     return {"name": name, "versions": listed, "aliases": aliases}
 
 
-@for_scorers.get(
+@scorer_router.get(
     "/models/{name}/versions/{version}",
     response_model=VersionDetail,
     response_model_exclude_unset=True,
@@ -52,15 +52,15 @@ async def read_a_model(name: NameInPath, services: CurrentServices) -> Any:
 async def read_a_version(
     name: NameInPath, version: VersionInPath, services: CurrentServices, caller: CurrentCaller
 ) -> Any:
-    """Its expected inputs and, for an admin, its config, report and lineage."""
+    """Return the version's expected inputs. An admin also gets its config, report and lineage."""
     key = await services.catalog.resolve(name, version, latest=True)
     aliases = (await services.catalog.models.get())[name].aliases
-    found = _with_aliases(await services.read(registry.get_version, *key), aliases)
-    found |= vars(await services.read(registry.describe, *key))
+    details = _with_aliases(await services.read(registry.get_version, *key), aliases)
+    details |= vars(await services.read(registry.describe, *key))
     if caller.role == "admin":
-        return found
+        return details
     return {
-        field: found[field] for field in ("model", "version", "aliases", "created_at", "inputs")
+        field: details[field] for field in ("model", "version", "aliases", "created_at", "inputs")
     }
 
 
@@ -68,16 +68,16 @@ async def read_a_version(
 async def read_a_report(
     name: NameInPath, version: VersionInPath, services: CurrentServices
 ) -> dict[str, Any]:
-    """The evidence for and against this version, out of fold."""
+    """Return the version's report, with its cross-validated performance and its warnings."""
     key = await services.catalog.resolve(name, version, latest=True)
     return dict((await services.read(registry.describe, *key)).report)
 
 
-@router.get("/models/{name}/versions/{version}/monitoring")
+@router.get("/models/{name}/versions/{version}/monitoring", summary="Monitor a version for drift")
 async def watch_a_version(
     name: NameInPath, version: VersionInPath, services: CurrentServices
 ) -> Monitoring:
-    """The patients that it has scored, by week, beside training's; and any warning of drift."""
+    """Compare the patients scored each week with the training cohort, and list drift warnings."""
     return await services.read(
         monitoring, *await services.catalog.resolve(name, version, latest=True)
     )
@@ -102,10 +102,10 @@ async def import_a_version(
     services: CurrentServices,
     caller: CurrentCaller,
 ) -> ImportedVersion:
-    """Check a model file and add it as the next version. No alias moves."""
+    """Check a model file and add it as the next version. Aliases are not changed."""
     async with receive_form(request, ["model"], ImportOptions) as (uploaded, _):
         if "model" not in uploaded.paths:
-            raise Problem(422, "The file model is missing.", field="model")
+            raise Problem(422, "The `model` file is missing.", field="model")
         version = await operations.import_version(services, caller, name, uploaded.paths["model"])
     response.headers["Location"] = link(request, f"/models/{name}/versions/{version}")
     return ImportedVersion(model=name, version=version)
@@ -119,7 +119,7 @@ async def set_an_alias(
     services: CurrentServices,
     caller: CurrentCaller,
 ) -> Alias:
-    """Promote or roll back. Every replica follows within 2 s."""
+    """Promote or roll back a version. Every replica applies the change within 2 s."""
     version = (await read_json(request, AliasTarget)).version
     previous = await operations.set_alias(services, caller, name, alias, version)
     return Alias(model=name, alias=alias, version=version, previous_version=previous)
@@ -129,7 +129,7 @@ async def set_an_alias(
 async def delete_an_alias(
     name: NameInPath, alias: AliasInPath, services: CurrentServices, caller: CurrentCaller
 ) -> None:
-    """Its version and its history stay. Callers who ask for it get a 404 within 2 s."""
+    """Delete the alias but keep its version and history. Requests for it get a 404 within 2 s."""
     await operations.delete_alias(services, caller, name, alias)
 
 
@@ -144,7 +144,8 @@ async def list_alias_moves(
     """For the next page, pass the last move's id as `before`."""
     moves = await services.read(registry.alias_history, name, alias, before=before, limit=limit)
     if not moves and not await services.read(registry.alias_history, name, alias, limit=1):
-        await services.catalog.resolve(name, alias)  # to say which is unknown
+        # Raises an error that names the unknown model or alias.
+        await services.catalog.resolve(name, alias)
     return {"moves": moves}
 
 

@@ -57,7 +57,7 @@ async def score_a_patient(request: Request) -> Response:
     openapi_extra=json_body(BatchRequest, EXAMPLE_CHOICE | {"patients": [EXAMPLE_PATIENT]}),
 )
 async def score_a_batch(request: Request) -> Response:
-    """A bad patient gets an `error` entry, and the others are scored."""
+    """Score several patients. An invalid one gets an `error`, and the others are still scored."""
     services = services_of(request)
     body = await read_json(request, BatchRequest)
     scoring.check_batch_size(services, len(body.patients), "patients", explain=body.explain)
@@ -76,23 +76,23 @@ async def score_a_batch(request: Request) -> Response:
         counted=body.counted,
     )
 
-    def answer() -> Response:
+    def build_response() -> Response:
         in_order = iter(scores)
-        outcomes = (next(in_order) if isinstance(each, Patient) else each for each in parsed)
+        outcomes = (next(in_order) if isinstance(item, Patient) else item for item in parsed)
         results = list(map(_result, body.patients, outcomes))
         return json_response({"model": served.name, "version": served.version, "results": results})
 
-    return await services.run_batch(answer)
+    return await services.run_batch(build_response)
 
 
 @router.post(
     "/phenotype/fhir", response_class=Response, responses=fhir.RESPONSES, openapi_extra=fhir.REQUEST
 )
 async def score_a_fhir_bundle(request: Request) -> Response:
-    """One patient's R4 Bundle in; a RiskAssessment, or an OperationOutcome, out.
+    """Score one patient's FHIR R4 Bundle. Returns a RiskAssessment, or an OperationOutcome.
 
-    Age, sex and utilisation come from the Bundle. Give any other covariate as the query
-    parameter `covariate.NAME`.
+    Age, sex and utilisation come from the Bundle. Give any other covariate as the query parameter
+    `covariate.NAME`.
     """
     services = services_of(request)
     query, covariates = fhir.parse_query(request.query_params)
@@ -123,6 +123,6 @@ def _patient(entry: Any, max_codes: int) -> Patient | Problem:
 def _result(entry: Any, outcome: PatientScore | Exception) -> dict[str, Any]:
     if isinstance(outcome, PatientScore):
         return outcome.to_dict()
-    given = entry.get("patient_id") if isinstance(entry, dict) else None
-    patient_id = str(given) if type(given) in (str, int) else None
+    sent_id = entry.get("patient_id") if isinstance(entry, dict) else None
+    patient_id = str(sent_id) if type(sent_id) in (str, int) else None
     return {"patient_id": patient_id, "error": as_problem(outcome).document()}

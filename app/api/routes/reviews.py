@@ -1,4 +1,4 @@
-"""A reviewer's own worklists. The path's policy lets reviewers in here, and nowhere else."""
+"""Routes for a reviewer's own worklists. These are the only API routes open to reviewers."""
 
 from fastapi import APIRouter, Request
 from pydantic import BaseModel, Field
@@ -19,7 +19,7 @@ class Assignments(BaseModel):
 
 
 class Answered(BaseModel):
-    next: int | None = Field(description="A chart that still wants this reviewer's answer.")
+    next: int | None = Field(description="The number of this reviewer's next unanswered chart.")
 
 
 @router.get("")
@@ -51,6 +51,8 @@ async def answer_my_chart(
     services: CurrentServices,
     caller: CurrentCaller,
 ) -> Answered:
-    """A later answer takes the place of an earlier one, which stays in the history."""
-    given = await read_json(request, GivenAnswer)
-    return Answered(next=await services.write(reviewing.answer, caller, round_id, number, given))
+    """Record an answer. It replaces any earlier answer, which stays in the chart's history."""
+    submitted = await read_json(request, GivenAnswer)
+    return Answered(
+        next=await services.write(reviewing.answer, caller, round_id, number, submitted)
+    )

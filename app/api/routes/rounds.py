@@ -37,14 +37,17 @@ class ChartList(BaseModel):
 
 
 class Imported(BaseModel):
-    answers: int = Field(description="How many were new or changed.")
+    answers: int = Field(description="The number of answers that were new or changed.")
 
 
 @router.post("/rounds", status_code=201, openapi_extra=json_body(RoundOptions, EXAMPLE_ROUND))
 async def start_a_round(
     request: Request, response: Response, services: CurrentServices, caller: CurrentCaller
 ) -> Progress:
-    """Draw charts from a stored cohort and share them out. To train, give `config.round_id`."""
+    """Draw charts from a stored cohort and assign them to reviewers.
+
+    To train on the answers, pass the round's id to `/train` as `config.round_id`.
+    """
     options = await read_json(request, RoundOptions)
     created = await while_connected(request, drawing.create(services, caller, options))
     response.headers["Location"] = link(request, f"/rounds/{created.id}")
@@ -79,7 +82,7 @@ async def draw_more_charts(
 async def read_a_chart(
     round_id: str, number: ChartInPath, services: CurrentServices, caller: CurrentCaller
 ) -> ChartInFull:
-    """With every answer that it has had."""
+    """Return the chart with its full history of answers."""
     return await services.write(administration.open_chart, caller, round_id, number)
 
 
@@ -95,8 +98,8 @@ async def settle_a_chart(
     services: CurrentServices,
     caller: CurrentCaller,
 ) -> None:
-    given = await read_json(request, GivenAnswer)
-    await services.write(administration.settle, caller, round_id, number, given)
+    submitted = await read_json(request, GivenAnswer)
+    await services.write(administration.settle, caller, round_id, number, submitted)
 
 
 router.get(
@@ -104,7 +107,7 @@ router.get(
     name="download_a_worksheet",
     response_class=Response,
     responses=file_response(
-        "The answers that are still wanted.", *downloads.WORKSHEET_TYPES.values()
+        "A row for each outstanding answer.", *downloads.WORKSHEET_TYPES.values()
     ),
 )(downloads.worksheet)
 
@@ -113,7 +116,7 @@ router.get(
 async def upload_a_worksheet(
     round_id: str, request: Request, services: CurrentServices, caller: CurrentCaller
 ) -> Imported:
-    """All of its answers are stored, or none."""
+    """Store the worksheet's answers. If any row is invalid, nothing is stored."""
     async with receive_form(request, ["worksheet"], FileOptions) as (uploaded, options):
         return Imported(
             answers=await worksheets.take_in(services, caller, round_id, uploaded, options)

@@ -1,4 +1,4 @@
-"""Around a chart review: draw the charts, then measure or recalibrate a version on them."""
+"""Routes that draw charts for review, and evaluate or recalibrate a version on reviewed charts."""
 
 from typing import Any
 
@@ -25,13 +25,17 @@ router = admin_router("Chart review")
 
 @router.post(
     "/sample",
+    summary="Draw charts using the anchors",
     response_model=Worksheet,
     openapi_extra=form_body(SAMPLING_PARTS, SamplingConfig, EXAMPLE_CONFIG),
 )
 async def draw_charts_by_the_anchors(
     request: Request, services: CurrentServices, caller: CurrentCaller
 ) -> Any:
-    """Charts to review, with known probabilities. Send earlier rounds as `patients` or `charts`."""
+    """Draw charts for review with known sampling probabilities, stratified by the anchors.
+
+    Send the charts of earlier rounds as `patients` or `charts`.
+    """
     async with receive_form(request, SAMPLING_PARTS, SamplingConfig) as (uploaded, config):
         return await while_connected(
             request, cohort_queries.sample(services, caller, None, uploaded, config)
@@ -40,6 +44,7 @@ async def draw_charts_by_the_anchors(
 
 @router.post(
     "/models/{name}/versions/{version}/sample",
+    summary="Draw charts using a version",
     response_model=Worksheet,
     openapi_extra=form_body(REVIEW_PARTS, SamplingConfig, '{"count": 100}'),
 )
@@ -50,7 +55,7 @@ async def draw_charts_by_a_version(
     services: CurrentServices,
     caller: CurrentCaller,
 ) -> Any:
-    """The same, in strata of this version's scores."""
+    """Draw charts for review as `/sample` does, but stratified by this version's scores."""
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, SamplingConfig) as (uploaded, config):
         return await while_connected(
@@ -69,7 +74,7 @@ async def evaluate_a_version(
     services: CurrentServices,
     caller: CurrentCaller,
 ) -> dict[str, Any]:
-    """Its performance in a new cohort, from that cohort's labelled rows."""
+    """Estimate the version's performance in a new cohort, from that cohort's labelled rows."""
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, EvaluateOptions) as (uploaded, options):
         return await while_connected(
@@ -88,7 +93,10 @@ async def suggest_charts_to_review(
     services: CurrentServices,
     caller: CurrentCaller,
 ) -> dict[str, Any]:
-    """The unlabelled rows that it is least sure of. To train or measure, use `/sample`."""
+    """List the unlabelled rows that the version is least certain about.
+
+    To draw charts for training or evaluation, use `/sample` instead.
+    """
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, SuggestOptions) as (uploaded, options):
         return await while_connected(
@@ -109,8 +117,9 @@ async def recalibrate_a_version(
     services: CurrentServices,
     caller: CurrentCaller,
 ) -> RecalibratedVersion:
-    """The next version: this one at the level of new charts or a prevalence, or with another
-    threshold. No alias moves."""
+    """Add a copy of this version that is recalibrated to new charts or a prevalence, or that has a
+    new threshold. Aliases are not changed.
+    """
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, RecalibrateOptions) as (uploaded, options):
         number, report = await while_connected(

@@ -1,4 +1,4 @@
-"""The query of the FHIR route, and its description. The Bundle itself is score_ehr.cohort's."""
+"""The FHIR route's query parameters and OpenAPI description. The library parses the Bundle."""
 
 from datetime import date
 from typing import Any
@@ -21,7 +21,7 @@ class BundleQuery(ModelChoice, strict=False):
 
 
 def parse_query(query: QueryParams) -> tuple[BundleQuery, dict[str, str | None]]:
-    """The options, and the covariates by name. One with no value is to be imputed."""
+    """Return the options and the covariates. A covariate with an empty value is imputed."""
     for name in query:
         if len(set(query.getlist(name))) > 1:
             raise Problem(422, f"{name!r} is given twice, with different values.", field=name)
@@ -68,12 +68,19 @@ EXAMPLE_BUNDLE = {
 
 REQUEST = {
     "parameters": [
-        _parameter("model", "May be left out while there is only one.", EXAMPLE_MODEL),
-        _parameter("version", "A number or an alias; production by default.", "production"),
+        _parameter("model", "Optional if there is only one model.", EXAMPLE_MODEL),
         _parameter(
-            "index_date", "The date for age and for the window.", "2024-06-01", format="date"
+            "version", "A version number or an alias. Defaults to production.", "production"
         ),
-        _parameter("time_zone", "The hospital's, if the model has none.", "America/Chicago"),
+        _parameter(
+            "index_date",
+            "The index date, which determines the age and the window.",
+            "2024-06-01",
+            format="date",
+        ),
+        _parameter(
+            "time_zone", "The hospital's time zone, if the model has none.", "America/Chicago"
+        ),
         _parameter("counted", "Whether to add each count and covariate that was used.", "false"),
     ],
     "requestBody": {
@@ -83,7 +90,7 @@ REQUEST = {
 }
 RESPONSES: dict[int | str, dict[str, Any]] = {
     200: {
-        "description": "The probability is a percentage, as R4 asks.",
+        "description": "The probability is a percentage, as FHIR R4 requires.",
         "content": {FHIR_MEDIA_TYPE: {"schema": _resource("RiskAssessment")}},
     }
 }

@@ -26,7 +26,7 @@ Size = Annotated[int, Field(ge=0, lt=2**31)]
 MAX_TENSORS = 16
 
 
-# Clients add parameters of their own, such as priority, so unknown fields are let through.
+# Unknown fields are allowed, because clients add their own parameters, such as priority.
 class TensorParameters(BaseModel):
     binary_data_size: Size | None = None
 
@@ -44,7 +44,7 @@ class Tensor(BaseModel):
     datatype: Datatype
     shape: list[Size] = Field(max_length=2)
     parameters: TensorParameters | None = None
-    data: list[Any] | None = Field(None, description="In row order, flat or nested.")
+    data: list[Any] | None = Field(None, description="In row-major order, flat or nested.")
 
 
 class RequestedOutput(BaseModel):

@@ -40,10 +40,10 @@ class Job(BaseModel):
     stage: str | None
     error: JobError | None
     model: str
-    version: int | None = Field(description="The version that was made, or that scores.")
+    version: int | None = Field(description="The version that the job created or scores with.")
     dataset_id: str
     config: dict[str, Any]
-    summary: dict[str, Any] | None = Field(description="Of a finished bulk scoring.")
+    summary: dict[str, Any] | None = Field(description="The summary of a finished bulk job.")
     attempts: int
     created_by: str
     created_at: datetime
@@ -79,7 +79,9 @@ class Dataset(BaseModel):
     created_by: str
     created_at: datetime
     expires_at: datetime | None
-    parent_id: str | None = Field(description="The cohort that it extends, and is deleted with.")
+    parent_id: str | None = Field(
+        description="The cohort that this one extends. Deleting the parent also deletes this one."
+    )
 
 
 class DatasetList(BaseModel):

@@ -9,7 +9,7 @@ class FieldError(BaseModel):
 
 
 class ProblemDocument(BaseModel):
-    """RFC 9457."""
+    """An error in the format of RFC 9457."""
 
     type: str
     title: str
@@ -18,5 +18,5 @@ class ProblemDocument(BaseModel):
     field: str | None = Field(None, description="The field, form part or header at fault.")
     row: int | None = None
     column: str | None = None
-    errors: list[FieldError] | None = Field(None, description="Each of several fields at fault.")
+    errors: list[FieldError] | None = Field(None, description="One entry for each invalid field.")
     request_id: str | None = None

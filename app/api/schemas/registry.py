@@ -33,7 +33,7 @@ class ModelDetail(BaseModel):
 
 
 class VersionDetail(VersionSummary):
-    """A scorer gets the fields up to `inputs`."""
+    """A model version. A caller with the scorer role gets only the fields up to `inputs`."""
 
     inputs: ExpectedInputs
     created_by: str | None = None
@@ -62,10 +62,12 @@ class Worksheet(BaseModel):
     charts: list[dict[str, Any]] = Field(
         description="The id, any index date, sampling_stratum, sampling_weight and the label."
     )
-    new: int = Field(description="The first so many are new, and in shuffled order.")
-    earlier: int = Field(description="The rest are earlier rounds', with their weights renewed.")
+    new: int = Field(description="The number of new charts. They come first, in random order.")
+    earlier: int = Field(
+        description="The number of earlier rounds' charts. They come last, with updated weights."
+    )
     precision: list[dict[str, int | float]] = Field(
-        description="For so many charts: the cases to expect, and the width of each 95% interval."
+        description="The expected number of cases and width of each 95% interval, by review size."
     )
     warnings: list[dict[str, str]]
 

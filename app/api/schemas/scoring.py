@@ -1,4 +1,4 @@
-"""Patients in, phenotypes out."""
+"""The requests and responses of the scoring routes."""
 
 from typing import Any
 
@@ -24,12 +24,14 @@ EXAMPLE_PATIENT: dict[str, Any] = {
 
 
 class ModelChoice(Strict):
-    model: ModelName | None = Field(None, description="May be left out while there is only one.")
+    model: ModelName | None = Field(None, description="Optional if there is only one model.")
     version: VersionChoice = PRODUCTION
 
 
 class ScoringOptions(ModelChoice):
-    explain: bool = Field(False, description="Add what moves this patient's log-odds most.")
+    explain: bool = Field(
+        False, description="Add the codes and covariates that affect the log-odds most."
+    )
     uncertainty: bool = Field(False, description="Add the embedding's standard deviations.")
     counted: bool = Field(
         False, description="Add the counts, covariates and window that were used."
@@ -41,7 +43,7 @@ class PhenotypeRequest(PatientRecord, ScoringOptions):
 
 
 class BatchRequest(ScoringOptions):
-    # Each is validated alone, so that a bad one does not refuse the others.
+    # Each patient is validated separately, so that an invalid one does not fail the others.
     patients: list[SkipValidation[PatientRecord]]
 
 
@@ -51,7 +53,9 @@ class Phenotype(BaseModel):
     predicted_label: int = Field(description="1 if gamma reaches the threshold, else 0.")
     threshold: float
     embedding: list[float]
-    unknown_codes: list[str] = Field(description="Sent, but not in the model, and so ignored.")
+    unknown_codes: list[str] = Field(
+        description="Codes that were ignored because the model does not have them."
+    )
     warnings: list[str]
     embedding_sd: list[float] | None = None
     explanation: ScoreExplanation | None = None

@@ -1,1 +1,1 @@
-"""Chart review: admins draw and oversee a round, and reviewers answer their own charts."""
+"""Chart review: admins create and manage review rounds, and reviewers label their charts."""

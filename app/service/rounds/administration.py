@@ -1,4 +1,4 @@
-"""What an admin sees of a round, and how a disagreement is settled."""
+"""An admin's view of a review round, and the settlement of disagreements."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import sqlalchemy as sa
 
 from app.service.parameters import Caller, GivenAnswer
-from app.service.rounds.reviewing import link_to, numbered
+from app.service.rounds.reviewing import chart_link, find_chart
 from app.store import keys, rounds
 from app.store.rounds import Answer, Chart, Round
 from score_ehr.review.agreement import Agreement, agreement
@@ -25,7 +25,7 @@ class Workload:
 
 @dataclass(frozen=True)
 class Progress(Round):
-    """`verdicts` counts the charts that have a settled or undisputed answer."""
+    """A round and its progress. `verdicts` counts the settled or undisputed charts by answer."""
 
     charts: int
     done: int
@@ -42,34 +42,37 @@ class ChartInFull(Chart):
 
 
 def all_progress(connection: sa.Connection) -> list[Progress]:
-    return [progress(connection, each.id) for each in rounds.list_all(connection)]
+    return [progress(connection, round_.id) for round_ in rounds.list_all(connection)]
 
 
 def progress(connection: sa.Connection, round_id: str) -> Progress:
     round_ = rounds.get(connection, round_id)
     charts = [chart for chart in rounds.charts(connection, round_id) if chart.reviewers]
-    allowed = {
+    active_reviewers = {
         key.name for key in keys.active(connection).values() if key.role in ("reviewer", "admin")
     }
-    decided = (
-        c.settlement or next(iter(c.answers.values()), None) for c in charts if not c.is_disputed
+    final_answers = (
+        chart.settlement or next(iter(chart.answers.values()), None)
+        for chart in charts
+        if not chart.is_disputed
     )
     return Progress(
         **vars(round_),
         charts=len(charts),
         done=sum(not chart.waiting_for for chart in charts),
-        verdicts=dict.fromkeys(_LABELS, 0) | Counter(each.answer for each in decided if each),
+        verdicts=dict.fromkeys(_LABELS, 0)
+        | Counter(final.answer for final in final_answers if final),
         workloads=[
             Workload(
                 name,
                 sum(name in chart.reviewers for chart in charts),
                 sum(name in chart.answers for chart in charts),
-                name in allowed or name.startswith("jwt:"),
+                name in active_reviewers or name.startswith("jwt:"),
             )
             for name in round_.reviewers
         ],
         agreement=agreement(
-            [_LABELS[a.answer] for a in chart.answers.values()] for chart in charts
+            [_LABELS[answer.answer] for answer in chart.answers.values()] for chart in charts
         ),
         disputed=[chart.number for chart in charts if chart.is_disputed],
     )
@@ -77,7 +80,7 @@ def progress(connection: sa.Connection, round_id: str) -> Progress:
 
 def list_charts(connection: sa.Connection, caller: Caller, round_id: str) -> list[Chart]:
     round_, charts = rounds.get(connection, round_id), rounds.charts(connection, round_id)
-    rounds.note(connection, caller.name, "review.list", round_, charts=len(charts))
+    rounds.audit_action(connection, caller.name, "review.list", round_, charts=len(charts))
     return charts
 
 
@@ -85,21 +88,21 @@ def open_chart(
     connection: sa.Connection, caller: Caller, round_id: str, number: int
 ) -> ChartInFull:
     round_ = rounds.get(connection, round_id)
-    chart = numbered(rounds.charts(connection, round_id), number)
-    rounds.note(connection, caller.name, "review.view", round_, chart)
-    record = rounds.record_of(connection, round_id, number)
-    return ChartInFull(**vars(chart), record=record, link=link_to(round_, chart))
+    chart = find_chart(rounds.charts(connection, round_id), number)
+    rounds.audit_action(connection, caller.name, "review.view", round_, chart)
+    record = rounds.chart_record(connection, round_id, number)
+    return ChartInFull(**vars(chart), record=record, link=chart_link(round_, chart))
 
 
 def settle(
-    connection: sa.Connection, caller: Caller, round_id: str, number: int, given: GivenAnswer
+    connection: sa.Connection, caller: Caller, round_id: str, number: int, submitted: GivenAnswer
 ) -> None:
-    """This answer then stands for the chart, whatever its reviewers say."""
+    """Record a chart's final answer, which overrides its reviewers' answers."""
     round_ = rounds.get(connection, round_id)
-    chart = numbered(rounds.charts(connection, round_id), number)
+    chart = find_chart(rounds.charts(connection, round_id), number)
     rounds.add_answer(
         connection,
         round_,
         chart,
-        Answer(number, caller.name, given.answer, given.note, True, caller.name),
+        Answer(number, caller.name, submitted.answer, submitted.note, True, caller.name),
     )

@@ -1,4 +1,4 @@
-"""Draw a round's charts, share them out, and hand its answers to a training."""
+"""Draw a round's charts, assign them to reviewers, and export their answers for training."""
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
@@ -31,7 +31,7 @@ async def create(services: Services, caller: Caller, options: RoundOptions) -> R
         trained = await services.read(registry.get_version, served.name, served.version)
         config, dataset_id = served.model.config, dataset_id or trained.dataset_id
     if config is None or dataset_id is None:
-        raise Invalid("Name the stored cohort to draw from.", field="dataset_id")
+        raise Invalid("Set dataset_id to the stored cohort to draw from.", field="dataset_id")
     config = config.model_copy(update=_PER_REQUEST_DEFAULTS | {"model": options.model})
     reviewers = list(dict.fromkeys(options.reviewers))
     drawn = await _draw(services, config, dataset_id, options.count, served, Uploaded())
@@ -51,7 +51,7 @@ async def create(services: Services, caller: Caller, options: RoundOptions) -> R
 
 
 async def extend(services: Services, caller: Caller, round_id: str, count: int) -> None:
-    """Draw further charts. Those drawn before get new weights, so that all stand for the cohort."""
+    """Draw more charts, and reweight the earlier ones so that all represent the cohort."""
     round_ = await services.read(rounds.get, round_id)
     charts = await services.read(rounds.charts, round_id)
     served = (
@@ -63,8 +63,10 @@ async def extend(services: Services, caller: Caller, round_id: str, count: int) 
         drawn = await _draw(
             services, TrainingConfig(**round_.config), round_.dataset_id, count, served, uploaded
         )
-    renewed = {_key(row): row["weight"] for row in drawn["earlier_rows"]}
-    weights = {chart.number: renewed.get((chart.patient_id, chart.index_date)) for chart in charts}
+    new_weights = {_key(row): row["weight"] for row in drawn["earlier_rows"]}
+    weights = {
+        chart.number: new_weights.get((chart.patient_id, chart.index_date)) for chart in charts
+    }
     new = _new_charts(drawn, len(charts) + 1, round_.reviewers, round_.double_share)
     await services.write(
         rounds.extend, round_, len(charts), new, weights, drawn["precision"], actor=caller.name
@@ -73,7 +75,7 @@ async def extend(services: Services, caller: Caller, round_id: str, count: int) 
 
 @asynccontextmanager
 async def charts_file(round_: Round, charts: Sequence[Chart]) -> AsyncIterator[Uploaded]:
-    """The round as the file that `sample` would have written, with a row for each answer."""
+    """Write the round as a temporary charts file in `sample`'s format, with a row per answer."""
     label = TrainingConfig(**round_.config).label
     rows = [
         (chart.patient_id, chart.index_date, chart.stratum, chart.weight, answer)
@@ -97,7 +99,7 @@ async def charts_file(round_: Round, charts: Sequence[Chart]) -> AsyncIterator[U
 
 def _labels(chart: Chart) -> Sequence[str | None]:
     settled = [f"settled {chart.settlement.answer}"] if chart.settlement else []
-    return [*chart.earlier_labels, *(each.answer for each in chart.answers.values()), *settled]
+    return [*chart.earlier_labels, *(answer.answer for answer in chart.answers.values()), *settled]
 
 
 async def _draw(

@@ -1,4 +1,4 @@
-"""What a reviewer can see and do: their own charts, and nothing that hints at the answer."""
+"""What a reviewer can see and do. Reviewers see only their own charts, with no hint of a label."""
 
 from dataclasses import dataclass
 from urllib.parse import quote
@@ -44,56 +44,64 @@ class OpenChart(OwnChart):
 
 
 def assignments(connection: sa.Connection, caller: Caller) -> list[Assignment]:
-    own = (each for each in rounds.list_all(connection) if caller.name in each.reviewers)
-    return [_assignment(caller, *_own(connection, caller, each.id)) for each in own]
+    assigned = (round_ for round_ in rounds.list_all(connection) if caller.name in round_.reviewers)
+    return [
+        _assignment(caller, *_assigned_charts(connection, caller, round_.id)) for round_ in assigned
+    ]
 
 
 def worklist(connection: sa.Connection, caller: Caller, round_id: str) -> Worklist:
-    round_, charts = _own(connection, caller, round_id)
-    rounds.note(connection, caller.name, "review.list", round_, charts=len(charts))
-    items = [_as_own(caller, chart) for chart in charts]
+    round_, charts = _assigned_charts(connection, caller, round_id)
+    rounds.audit_action(connection, caller.name, "review.list", round_, charts=len(charts))
+    items = [_reviewer_view(caller, chart) for chart in charts]
     return Worklist(**vars(_assignment(caller, round_, charts)), items=items)
 
 
 def open_chart(connection: sa.Connection, caller: Caller, round_id: str, number: int) -> OpenChart:
-    round_, charts = _own(connection, caller, round_id)
-    chart = numbered(charts, number)
-    rounds.note(connection, caller.name, "review.view", round_, chart)
+    round_, charts = _assigned_charts(connection, caller, round_id)
+    chart = find_chart(charts, number)
+    rounds.audit_action(connection, caller.name, "review.view", round_, chart)
     return OpenChart(
-        **vars(_as_own(caller, chart)),
+        **vars(_reviewer_view(caller, chart)),
         assignment=_assignment(caller, round_, charts),
-        record=rounds.record_of(connection, round_id, number),
-        link=link_to(round_, chart),
-        previous=max((each.number for each in charts if each.number < number), default=None),
-        next=min((each.number for each in charts if each.number > number), default=None),
+        record=rounds.chart_record(connection, round_id, number),
+        link=chart_link(round_, chart),
+        previous=max((other.number for other in charts if other.number < number), default=None),
+        next=min((other.number for other in charts if other.number > number), default=None),
     )
 
 
 def answer(
-    connection: sa.Connection, caller: Caller, round_id: str, number: int, given: GivenAnswer
+    connection: sa.Connection, caller: Caller, round_id: str, number: int, submitted: GivenAnswer
 ) -> int | None:
-    """Returns the next chart that the reviewer has yet to answer."""
-    round_, charts = _own(connection, caller, round_id)
-    entry = Answer(number, caller.name, given.answer, given.note, False, caller.name)
-    rounds.add_answer(connection, round_, numbered(charts, number), entry)
-    left = [
-        each.number for each in charts if caller.name not in each.answers and each.number != number
+    """Record the answer, and return the number of the reviewer's next unanswered chart, if any."""
+    round_, charts = _assigned_charts(connection, caller, round_id)
+    entry = Answer(number, caller.name, submitted.answer, submitted.note, False, caller.name)
+    rounds.add_answer(connection, round_, find_chart(charts, number), entry)
+    unanswered = [
+        chart.number
+        for chart in charts
+        if caller.name not in chart.answers and chart.number != number
     ]
-    return min(left, key=lambda other: (other < number, other), default=None)
+    return min(unanswered, key=lambda other: (other < number, other), default=None)
 
 
-def numbered(charts: list[Chart], number: int) -> Chart:
-    if (chart := next((each for each in charts if each.number == number), None)) is None:
-        raise NotFound(f"There is no chart {number} here.")
+def find_chart(charts: list[Chart], number: int) -> Chart:
+    if (
+        chart := next((candidate for candidate in charts if candidate.number == number), None)
+    ) is None:
+        raise NotFound(f"Chart {number} was not found in this round.")
     return chart
 
 
-def link_to(round_: Round, chart: Chart) -> str | None:
+def chart_link(round_: Round, chart: Chart) -> str | None:
     return round_.link and round_.link.replace("{patient_id}", quote(chart.patient_id, safe=""))
 
 
-def _own(connection: sa.Connection, caller: Caller, round_id: str) -> tuple[Round, list[Chart]]:
-    """Another's round or chart is answered as one that does not exist."""
+def _assigned_charts(
+    connection: sa.Connection, caller: Caller, round_id: str
+) -> tuple[Round, list[Chart]]:
+    """Return the round and the caller's charts. Raise `NotFound` for another reviewer's round."""
     round_ = rounds.get(connection, round_id)
     if caller.name not in round_.reviewers:
         raise rounds.no_such_round(round_id)
@@ -107,12 +115,12 @@ def _assignment(caller: Caller, round_: Round, charts: list[Chart]) -> Assignmen
     return Assignment(round_.id, round_.model, round_.definition, len(charts), answered)
 
 
-def _as_own(caller: Caller, chart: Chart) -> OwnChart:
-    own = chart.answers.get(caller.name)
+def _reviewer_view(caller: Caller, chart: Chart) -> OwnChart:
+    latest = chart.answers.get(caller.name)
     return OwnChart(
         chart.number,
         chart.patient_id,
         chart.index_date,
-        own.answer if own else None,
-        own.note if own else "",
+        latest.answer if latest else None,
+        latest.note if latest else "",
     )

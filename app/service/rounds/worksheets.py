@@ -1,4 +1,4 @@
-"""A round's open charts as a table that goes out, and comes back with the answers."""
+"""Export a round's unanswered charts as a worksheet, and import the completed worksheet."""
 
 from typing import Literal
 
@@ -9,7 +9,7 @@ from app.jobs.requests import ReadWorksheetTask
 from app.service.errors import Invalid
 from app.service.parameters import MAX_NOTE, Caller, Uploaded
 from app.service.process_state import Services
-from app.service.rounds.reviewing import link_to
+from app.service.rounds.reviewing import chart_link
 from app.service.subprocess_tasks import run_task
 from app.store import NotFound, rounds
 from app.store.rounds import Answer, Chart, Verdict
@@ -27,9 +27,9 @@ _COLUMNS = ("chart", "patient_id", "index_date", "reviewer", "answer", "note", "
 async def export(
     services: Services, caller: Caller, round_id: str, reviewer: str | None, format: Format
 ) -> bytes:
-    """A row for each answer that is still wanted, from one reviewer or from all."""
+    """Return a worksheet with a row for each outstanding answer, for one reviewer or for all."""
 
-    def open_rows(connection: sa.Connection) -> list[tuple[str | None, ...]]:
+    def unanswered_rows(connection: sa.Connection) -> list[tuple[str | None, ...]]:
         round_ = rounds.get(connection, round_id)
         if reviewer not in (None, *round_.reviewers):
             raise NotFound(f"This round has no reviewer {reviewer!r}.")
@@ -41,17 +41,17 @@ async def export(
                 name,
                 None,
                 None,
-                link_to(round_, chart),
+                chart_link(round_, chart),
             )
             for chart in rounds.charts(connection, round_id)
             for name in chart.waiting_for
             if reviewer in (None, name)
         ]
-        rounds.note(connection, caller.name, "round.worksheet", round_, rows=len(rows))
+        rounds.audit_action(connection, caller.name, "round.worksheet", round_, rows=len(rows))
         return list(rows)
 
     table = pl.DataFrame(
-        await services.write(open_rows), dict.fromkeys(_COLUMNS, str), orient="row"
+        await services.write(unanswered_rows), dict.fromkeys(_COLUMNS, str), orient="row"
     )
     unused = [name for name in ("index_date", "link") if table[name].is_null().all()]
     return await services.run_batch(sheet_bytes, table.drop(unused), format)
@@ -60,58 +60,63 @@ async def export(
 async def take_in(
     services: Services, caller: Caller, round_id: str, uploaded: Uploaded, options: FileOptions
 ) -> int:
-    """All of its answers or none. Returns how many were new or changed."""
+    """Store all of a worksheet's answers or none, and return how many were new or changed."""
     if "worksheet" not in uploaded.paths:
-        raise Invalid("The file worksheet is missing.", field="worksheet")
+        raise Invalid("The `worksheet` file is missing.", field="worksheet")
     await services.read(rounds.get, round_id)
     worksheet = Uploaded({"cohort": uploaded.paths["worksheet"]})
     async with run_task(services, ReadWorksheetTask(options=options), worksheet) as finished:
-        return await services.write(_store, caller, round_id, finished.outcome["rows"])
+        return await services.write(_store_answers, caller, round_id, finished.outcome["rows"])
 
 
-def _store(
+def _store_answers(
     connection: sa.Connection, caller: Caller, round_id: str, rows: list[WorksheetRow]
 ) -> int:
     round_ = rounds.get(connection, round_id)
     charts = {chart.number: chart for chart in rounds.charts(connection, round_id)}
     answers: dict[tuple[int, str], Answer] = {}
     for row in rows:
-        reviewer = _check(row, charts.get(row["chart"]))
+        reviewer = _check_row(row, charts.get(row["chart"]))
         answer = Answer(
             row["chart"], reviewer, _VERDICTS[row["label"]], row["note"], False, caller.name
         )
         if answers.setdefault((row["chart"], reviewer), answer) != answer:
-            raise _refusal(row, "an earlier row has another answer of this reviewer for this chart")
+            raise _row_error(
+                row, "an earlier row has a different answer by this reviewer for this chart"
+            )
     changed = 0
     for (number, reviewer), answer in answers.items():
         before = charts[number].answers.get(reviewer)
         if before is None or (before.answer, before.note) != (answer.answer, answer.note):
             rounds.add_answer(connection, round_, charts[number], answer)
             changed += 1
-    rounds.note(connection, caller.name, "round.import", round_, answers=changed)
+    rounds.audit_action(connection, caller.name, "round.import", round_, answers=changed)
     return changed
 
 
-def _check(row: WorksheetRow, chart: Chart | None) -> str:
-    """The reviewer. Sorting one column alone, or another round's sheet, shows in the ids."""
-    if chart is None or _loosely(row["patient_id"]) != _loosely(chart.patient_id):
-        raise _refusal(
+def _check_row(row: WorksheetRow, chart: Chart | None) -> str:
+    """Check that the row matches its chart, and return the reviewer's name.
+
+    Comparing patient ids detects another round's worksheet, or a column that was sorted alone.
+    """
+    if chart is None or _comparable_id(row["patient_id"]) != _comparable_id(chart.patient_id):
+        raise _row_error(
             row, f"this round has no chart {row['chart']} of patient {quote(row['patient_id'])}"
         )
-    named = (name for name in chart.reviewers if row["reviewer"] in (name, f"'{name}"))
-    if (reviewer := next(named, None)) is None:
-        raise _refusal(row, f"chart {chart.number} is not for {quote(row['reviewer'])} to review")
+    matches = (name for name in chart.reviewers if row["reviewer"] in (name, f"'{name}"))
+    if (reviewer := next(matches, None)) is None:
+        raise _row_error(row, f"chart {chart.number} is not assigned to {quote(row['reviewer'])}")
     if len(row["note"]) > MAX_NOTE:
-        raise _refusal(row, f"the note is longer than {MAX_NOTE:,} characters")
+        raise _row_error(row, f"the note is longer than {MAX_NOTE:,} characters")
     return reviewer
 
 
-def _loosely(patient_id: str) -> str:
-    """A spreadsheet drops leading zeros, and keeps the apostrophe that was put before a formula."""
+def _comparable_id(patient_id: str) -> str:
+    """Strip leading zeros, which spreadsheets drop, and the apostrophe that escapes a formula."""
     return patient_id.lstrip("'0")
 
 
-def _refusal(row: WorksheetRow, cause: str) -> Invalid:
+def _row_error(row: WorksheetRow, cause: str) -> Invalid:
     return Invalid(
         f"Worksheet, row {row['row']}: {cause}. Nothing was stored.",
         field="worksheet",

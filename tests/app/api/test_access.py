@@ -114,7 +114,7 @@ def test_a_key_works_at_once_and_stops_on_every_replica_within_five_seconds(fres
         with fresh.deployment.database.write() as connection:
             keys.revoke(connection, "ward")
         deadline = time.monotonic() + 5
-        # Judged by when a request starts, so a slow machine cannot fail it.
+        # Measured from when a request starts, so that a slow machine cannot fail the test.
         wait_until(lambda: time.monotonic() > deadline or statuses() == {401})
         assert statuses() == {401}
 

@@ -1,4 +1,4 @@
-"""One patient, one answer, whichever way it is asked for."""
+"""A patient gets the same score from the library, the command line and HTTP."""
 
 import random
 

@@ -11,7 +11,7 @@ from tests.app.api.support import MODEL, PATIENT, bearer, install, ok, problem, 
 from tests.harness.processes import wait_until
 
 
-def test_each_answer_has_its_row_by_the_time_it_arrives(fresh):
+def test_a_score_is_audited_before_its_response_arrives(fresh):
     ward = bearer(fresh.deployment.create_key("ward", "scorer"))
 
     def score_and_look(number):

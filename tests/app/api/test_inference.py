@@ -1,4 +1,4 @@
-"""The Open Inference Protocol, through NVIDIA's client as it comes."""
+"""The Open Inference Protocol, tested with NVIDIA's unmodified client."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""Each limit refuses at once, on a real server that has little memory to spare."""
+"""Each limit rejects a request promptly, on a real server that has little memory to spare."""
 
 import gzip
 import json
@@ -116,7 +116,7 @@ def test_an_upload_may_be_larger_than_a_json_body(server):
     assert stored["files"]["cohort"]["size"] == 33 * MIB
 
 
-def test_what_unpacks_past_the_limit_is_refused(server, gigabyte_of_digits):
+def test_a_body_that_decompresses_past_the_limit_is_refused(server, gigabyte_of_digits):
     headers = {"Content-Encoding": "gzip"}
     problem(server.admin.post("/phenotype", content=gigabyte_of_digits, headers=headers), 413)
     refusal = problem(server.admin.post("/inspect", **form(cohort=gigabyte_of_digits)), 413)
@@ -165,7 +165,7 @@ def test_a_patient_with_too_many_codes_or_fields_is_refused(server):
 
 
 @pytest.mark.parametrize("shape", [[2**31 - 1, 0], [0, 2**31 - 1], [10_000, 3000]])
-def test_a_vast_tensor_is_refused(server, shape):
+def test_an_oversized_tensor_is_refused(server, shape):
     size = shape[0] * shape[1]
     tensor = {"name": "counts", "datatype": "UINT8", "shape": shape}
     head = json.dumps({"inputs": [tensor | {"parameters": {"binary_data_size": size}}]}).encode()
@@ -198,7 +198,7 @@ def test_a_full_queue_refuses_before_the_upload(server, deployed, table):
     ok(server.admin.post("/train", **form(cohort=table)), 202)
 
 
-def test_past_the_requests_in_flight_callers_wait_and_probes_pass(server, deployed):
+def test_at_the_concurrency_limit_callers_get_429_and_probes_pass(server, deployed):
     with ExitStack() as held:
 
         def hold_one_more():
@@ -214,13 +214,13 @@ def test_past_the_requests_in_flight_callers_wait_and_probes_pass(server, deploy
     wait_until(lambda: server.admin.get("/v2").status_code == 200)
 
 
-def test_a_body_that_stops_arriving_gives_up_its_place(deployed, monkeypatch):
+def test_a_stalled_body_releases_its_request_slot(deployed, monkeypatch):
     monkeypatch.setattr("app.web.request_bodies.STALL_SECONDS", 0.1)
     with replica(deployed) as service:
         assert answer_to(service.admin.base_url, "/phenotype", deployed.admin_key, 10)[0] == 408
 
 
-def test_a_head_with_no_body_behind_it_is_not_held_back(server, deployed):
+def test_a_response_without_a_body_is_sent_promptly(server, deployed):
     url = server.admin.base_url
     with socket.create_connection((url.host, url.port), PATIENCE) as connection:
         connection.sendall(

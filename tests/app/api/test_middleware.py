@@ -6,14 +6,14 @@ from app.logs import JsonFormatter
 from tests.app.api.support import PATIENT, form, install, ok, problem, replica
 
 
-def test_an_unfit_request_id_is_replaced_and_answers_are_not_cached(service):
+def test_an_invalid_request_id_is_replaced_and_responses_are_not_cached(service):
     answer = service.admin.get("/nowhere", headers={"X-Request-ID": "<b>" * 9})
     assert problem(answer, 404)["request_id"] == answer.headers["X-Request-ID"]
     assert answer.headers["X-Request-ID"].isalnum()
     assert service.score().headers["Cache-Control"] == "no-store"
 
 
-def test_a_wrong_method_is_a_problem_too(service):
+def test_a_wrong_method_gets_a_problem_document(service):
     answer = service.admin.get("/phenotype")
     problem(answer, 405)
     assert answer.headers["Allow"] == "POST"

@@ -8,7 +8,7 @@ from tests.harness.processes import wait_until
 ANCHOR = "PheCode:428.2"
 
 
-def test_live_and_bulk_scores_are_summed_and_a_shift_is_raised(deployment, models, table):
+def test_live_and_bulk_scores_are_summed_and_drift_is_reported(deployment, models, table):
     server = install(deployment, models[0]).serve()
     admin, patients = server.admin, patients_of(table)
 

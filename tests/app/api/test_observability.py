@@ -73,7 +73,7 @@ def test_metrics_add_up_over_processes(served):
 
 
 @pytest.mark.parametrize("backend", ["sqlite", "postgres"])
-def test_nothing_of_a_patient_reaches_a_log_or_a_metric(served, table, backend):
+def test_no_patient_data_reaches_a_log_or_a_metric(served, table, backend):
     deployment, server = served(backend)
     admin = server.admin
     marked = PATIENT | {"patient_id": MARKER, "counts": {MARKER: 1, "SIM:001": COUNT_MARKER}}
@@ -109,7 +109,7 @@ def test_nothing_of_a_patient_reaches_a_log_or_a_metric(served, table, backend):
         accepted = ok(admin.post("/train", **form(CONFIG, cohort=bad_cohort)), 202)
         assert server.wait_for_job(accepted["job_id"])["status"] == "failed"
 
-    # A failure that nobody foresaw, inside a statement that carries the patient's id.
+    # An unexpected failure, inside a statement that contains the patient's id.
     deployment.as_owner("ALTER TABLE audit RENAME TO elsewhere")
     problem(admin.post("/phenotype", json=marked), 503)
     deployment.as_owner("ALTER TABLE elsewhere RENAME TO audit")

@@ -79,7 +79,7 @@ def test_every_example_runs_and_answers_within_the_schema(fresh, cohort_file, mo
 
 
 def aim_at_the_model(case):
-    """Made-up names end at a 404, short of the code behind it."""
+    """Use real names, because made-up ones get a 404 before reaching the route's code."""
     real = {"name": MODEL, "model": MODEL, "version": 1}
     for part in (case.path_parameters, case.query, case.body):
         if isinstance(part, dict):

@@ -109,7 +109,7 @@ def test_a_bad_request_is_refused_by_name(service, changes, status, field, words
     "body",
     [b"", b"{", b"[]", b"\xff\xfe", b'{"counts": {"a": NaN}}', b'{"counts": {"\\ud800": 1}}'],
 )
-def test_a_body_that_is_no_json_object_is_refused(service, body):
+def test_a_body_that_is_not_a_json_object_is_refused(service, body):
     assert problem(service.admin.post("/phenotype", content=body), 422)["field"] == "body"
 
 
@@ -132,7 +132,7 @@ def test_the_model_may_be_left_out_only_while_there_is_one(sqlite_deployment, mo
         assert problem(service.score(), 422)["field"] == "model"
 
 
-def test_a_bad_patient_in_a_batch_spoils_no_other(service, table):
+def test_a_bad_patient_in_a_batch_does_not_affect_the_others(service, table):
     good = patients_of(table.head(2))
     bad = [PATIENT | {"counts": {"SIM:001": -1}}, {"patient_id": 7, "count": {}}, "text"]
     batch = ok(service.admin.post("/phenotype/batch", json={"patients": [good[0], *bad, good[1]]}))

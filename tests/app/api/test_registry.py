@@ -53,7 +53,7 @@ def test_another_replica_follows_an_alias_within_two_seconds(fresh, models):
             assert len(answer["embedding"]) == models[answer["version"] - 1].rank
             return answer["version"]
 
-        # Judged by when a request starts, so a slow machine cannot fail it.
+        # Measured from when a request starts, so that a slow machine cannot fail the test.
         wait_until(lambda: time.monotonic() > deadline or version() == 2)
         assert version() == 2
 

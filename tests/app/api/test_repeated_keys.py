@@ -1,4 +1,4 @@
-"""Counting keys is a short cut, which must never overlook a repeated one."""
+"""Counting keys is a shortcut, which must never miss a repeated key."""
 
 import json
 

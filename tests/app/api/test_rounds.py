@@ -59,7 +59,7 @@ def reviewers(deployment, client, round_):
     ]
 
 
-def test_a_reviewer_sees_their_own_charts_and_nothing_that_gives_the_answer_away(fresh, table):
+def test_a_reviewer_sees_only_their_own_charts_and_no_hint_of_the_answer(fresh, table):
     round_ = start(fresh.admin, table, link="https://ehr.example/chart?id={patient_id}")
     ana, ben = reviewers(fresh.deployment, fresh.admin, round_)
     hers, his = ana.charts(), ben.charts()
@@ -83,7 +83,7 @@ def test_a_reviewer_sees_their_own_charts_and_nothing_that_gives_the_answer_away
     assert actions == [("ana", "review.view"), ("ben", "review.answer")]
 
 
-def test_answers_sent_at_once_are_all_kept_through_a_kill_and_go_with_the_cohort(deployment, table):
+def test_concurrent_answers_survive_a_kill_and_are_deleted_with_the_cohort(deployment, table):
     server = deployment.serve("--no-jobs")
     round_ = start(server.admin, table)
     ana, ben = reviewers(deployment, server.admin, round_)
@@ -110,7 +110,7 @@ def test_answers_sent_at_once_are_all_kept_through_a_kill_and_go_with_the_cohort
             assert not connection.execute(each.select()).all()
 
 
-def test_a_worksheet_comes_back_whole_or_not_at_all(service, table):
+def test_a_worksheet_is_imported_completely_or_not_at_all(service, table):
     renamed = table.with_columns(patient_id=FORMULA + pl.col("patient_id"))
     path = f"/rounds/{start(service.admin, renamed, reviewers=['@ana'])['id']}/worksheet"
     book = fastexcel.read_excel(service.admin.get(path, params={"format": "xlsx"}).content)

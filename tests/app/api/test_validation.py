@@ -1,4 +1,4 @@
-"""The road from no labels to a recalibrated version, over HTTP."""
+"""The workflow from no labels to a recalibrated version, over HTTP."""
 
 import polars as pl
 import pytest

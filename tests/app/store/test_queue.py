@@ -35,7 +35,7 @@ def test_a_repeated_idempotency_key_gets_the_first_job(database, submit):
     assert submit(idempotency_key="k", actor="another").id not in ids
 
 
-def test_an_idempotency_key_cannot_stand_for_another_request(submit, upload):
+def test_an_idempotency_key_cannot_be_reused_for_another_request(submit, upload):
     submit(idempotency_key="k")
 
     with pytest.raises(Conflict, match="different request"):

@@ -59,7 +59,7 @@ def test_concurrent_moves_leave_an_unbroken_history(database):
 
 
 @pytest.mark.parametrize("version", [2, -1, 10**30])
-def test_an_alias_cannot_point_at_nothing(database, version):
+def test_an_alias_cannot_point_at_a_missing_version(database, version):
     add(database)
     with pytest.raises(NotFound, match=f"no version {version}"):
         promote(database, version)

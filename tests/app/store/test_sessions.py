@@ -3,7 +3,7 @@ from datetime import timedelta
 from app.store import audit_search, keys, sessions
 
 
-def test_a_session_stands_for_its_key_until_it_ends_or_expires(deployment):
+def test_a_session_represents_its_key_until_it_ends_or_expires(deployment):
     key_hash = keys.hash_key(deployment.admin_key)
     with deployment.database.write() as connection:
         token = sessions.start(connection, key_hash, timedelta(hours=1), actor="admin")
