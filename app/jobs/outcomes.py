@@ -5,30 +5,34 @@ The library's types are imported only for type checking, so that a worker does n
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypedDict
 
 if TYPE_CHECKING:
     from model_core.diagnostics import Diagnostic
+    from model_core.sampling.schema import ExpectedPrecision
+    from score_ehr.report.schema import Evaluation
     from score_ehr.review.worksheet import WorksheetRow
     from score_ehr.scoring.drift import ScoreRates
+    from score_ehr.scoring.phenotype_model import ModelDescription
     from score_ehr.workflows.chart_records import ChartRecord
     from score_ehr.workflows.inspect import Inspection
+    from score_ehr.workflows.predict import FlaggedRow, ScoringSummary
+    from score_ehr.workflows.suggest import Suggestions
 
 
 class NewModel(TypedDict):
     """The description of a model whose file is in the workspace."""
 
-    description: Mapping[str, Any]
+    description: ModelDescription
 
 
 class BulkScores(TypedDict):
     """The summary of a scored cohort. The scores themselves are in the workspace."""
 
-    summary: Mapping[str, Any]
-    totals: Mapping[str, Any]  # the fields of `ScoreTotals`
+    summary: ScoringSummary
+    totals: dict[str, Any]  # the fields of `ScoreTotals`
     training_rates: ScoreRates | None
-    flagged: Sequence[Mapping[str, Any]]
+    flagged: list[FlaggedRow]
 
 
 class InspectedCohort(TypedDict):
@@ -36,19 +40,19 @@ class InspectedCohort(TypedDict):
 
 
 class EvaluatedModel(TypedDict):
-    evaluation: Mapping[str, Any]
+    evaluation: Evaluation
 
 
 class SuggestedCharts(TypedDict):
-    suggestions: Mapping[str, Any]
+    suggestions: Suggestions
 
 
 class SampledCharts(TypedDict):
     charts: list[dict[str, Any]]  # keyed by the cohort's own column names
     new: int
     earlier: int
-    precision: Sequence[Mapping[str, Any]]
-    warnings: Sequence[Diagnostic]
+    precision: list[ExpectedPrecision]
+    warnings: list[Diagnostic]
 
 
 class DrawnRow(TypedDict):
@@ -66,7 +70,7 @@ class RoundDraw(TypedDict):
     new_rows: list[DrawnRow]
     records: list[ChartRecord]
     earlier_rows: list[DrawnRow]
-    precision: Sequence[Mapping[str, Any]]
+    precision: list[ExpectedPrecision]
 
 
 class WorksheetAnswers(TypedDict):

@@ -44,7 +44,6 @@ class Upload:
 
     paths: Mapping[str, Path]
     name: str | None = None
-    retention_days: float | None = None
     parent_id: str | None = None
 
 
@@ -177,8 +176,7 @@ class JobQueue:
     ) -> datasets.DatasetRecord:
         if not isinstance(cohort, Upload):
             return datasets.get(connection, cohort)
-        limits = (cohort.retention_days, self._database.settings.dataset_retention_days)
-        days = min((limit for limit in limits if limit is not None), default=None)
+        days = self._database.settings.dataset_retention_days
         parent = None if cohort.parent_id is None else datasets.get(connection, cohort.parent_id)
         return datasets.add(
             connection, parts, actor=actor, name=cohort.name, retention_days=days, parent=parent

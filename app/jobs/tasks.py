@@ -21,7 +21,7 @@ from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.chart_records import chart_records
 from score_ehr.workflows.evaluate import evaluate_file
 from score_ehr.workflows.inspect import inspect_files
-from score_ehr.workflows.predict import flagged_with_reasons, score_file
+from score_ehr.workflows.predict import FlaggedRow, flagged_with_reasons, score_file
 from score_ehr.workflows.recalibrate import recalibrate_model
 from score_ehr.workflows.sample import DrawnCharts, sample_file
 from score_ehr.workflows.scoring_input import ScoringInput
@@ -97,17 +97,17 @@ def _train(task: requests.TrainTask, context: TaskContext) -> outcomes.NewModel:
 @_runs(requests.ScoreTask)
 def _score(task: requests.ScoreTask, context: TaskContext) -> outcomes.BulkScores:
     model = context.load_model()
-    outcome = outcomes.BulkScores(
-        summary={}, totals={}, training_rates=training_rates(model.report), flagged=[]
-    )
+    totals = ScoreTotals()
+    flagged: list[FlaggedRow] = []
 
-    def collect(data: ScoringInput, scored: pl.DataFrame, totals: ScoreTotals) -> None:
-        outcome["totals"] = asdict(totals)
+    def collect(data: ScoringInput, scored: pl.DataFrame, cohort_totals: ScoreTotals) -> None:
+        nonlocal totals, flagged
+        totals = cohort_totals
         if task.details:
-            outcome["flagged"] = flagged_with_reasons(data, scored, MOST_LISTED)
+            flagged = flagged_with_reasons(data, scored, MOST_LISTED)
 
     with context.workspace.patient_ids.open("w") as id_file:
-        outcome["summary"] = score_file(
+        summary = score_file(
             model,
             context.files_to_score,
             context.workspace.scores,
@@ -119,7 +119,12 @@ def _score(task: requests.ScoreTask, context: TaskContext) -> outcomes.BulkScore
             on_done=collect,
             on_ids=lambda ids: id_file.writelines(f"{json.dumps(id_)}\n" for id_ in ids),
         )
-    return outcome
+    return {
+        "summary": summary,
+        "totals": asdict(totals),
+        "training_rates": training_rates(model.report),
+        "flagged": flagged,
+    }
 
 
 @_runs(requests.InspectTask)

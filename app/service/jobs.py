@@ -111,7 +111,7 @@ async def download(
 
 async def flagged(
     services: Services, caller: Caller, job: jobs.JobRecord, limit: int, offset: int
-) -> list[jobs.FlaggedRow]:
+) -> list[jobs.RankedPatient]:
     """Return and audit a page of a bulk job's flagged patients, highest γ first."""
     patients = await services.read(jobs.flagged, job, limit=limit, offset=offset)
     viewed = partial(

@@ -1,6 +1,5 @@
 """Add, look up, list and cancel jobs, and manage their results."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, cast
@@ -15,6 +14,7 @@ from app.store.tables import flagged_patients, jobs
 
 if TYPE_CHECKING:
     from score_ehr.scoring.patient_score import CodeEffect
+    from score_ehr.workflows.predict import FlaggedRow
 
 Kind = Literal["train", "score"]
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
@@ -33,7 +33,7 @@ class JobFailure(TypedDict):
     column: str | None
 
 
-class FlaggedRow(TypedDict):
+class RankedPatient(TypedDict):
     rank: int
     patient_id: str
     index_date: str | None
@@ -151,9 +151,7 @@ def result(connection: sa.Connection, job: JobRecord) -> files.File:
     return files.get(connection, job.result_file_id)
 
 
-def add_flagged(
-    connection: sa.Connection, job: JobRecord, patients: Sequence[Mapping[str, Any]]
-) -> None:
+def add_flagged(connection: sa.Connection, job: JobRecord, patients: "list[FlaggedRow]") -> None:
     if patients:
         rows = [
             {**patient, "job_id": job.id, "rank": rank} for rank, patient in enumerate(patients, 1)
@@ -163,14 +161,14 @@ def add_flagged(
 
 def flagged(
     connection: sa.Connection, job: JobRecord, *, limit: int, offset: int
-) -> list[FlaggedRow]:
+) -> list[RankedPatient]:
     result(connection, job)
     if not job.config.get("details"):
         raise NotFound(f"Job {job.id} has no list of flagged patients. Score again with `details`.")
     columns = [column for column in flagged_patients.c if column.name != "job_id"]
     query = sa.select(*columns).filter_by(job_id=job.id).order_by("rank")
     rows = connection.execute(query.limit(limit).offset(offset)).mappings()
-    return [cast(FlaggedRow, dict(row)) for row in rows]
+    return [cast(RankedPatient, dict(row)) for row in rows]
 
 
 def detach_results_of(connection: sa.Connection, dataset_id: str) -> list[str]:

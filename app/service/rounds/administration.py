@@ -56,12 +56,12 @@ def progress(connection: sa.Connection, round_id: str) -> Progress:
         for chart in charts
         if not chart.is_disputed
     )
+    verdicts: dict[str, int] = Counter(final.answer for final in final_answers if final)
     return Progress(
         **vars(round_),
         charts=len(charts),
         done=sum(not chart.waiting_for for chart in charts),
-        verdicts=dict.fromkeys(_LABELS, 0)
-        | Counter(final.answer for final in final_answers if final),
+        verdicts=dict.fromkeys(_LABELS, 0) | verdicts,
         workloads=[
             Workload(
                 name,

@@ -1,10 +1,20 @@
 import hashlib
+from datetime import datetime
 
 import polars as pl
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from tests.app.api.support import CONFIG, VERSION_1, form, ok, patients_of, problem, simulated_table
+from tests.app.api.support import (
+    CONFIG,
+    VERSION_1,
+    form,
+    ok,
+    patients_of,
+    problem,
+    replica,
+    simulated_table,
+)
 
 
 def test_a_cohort_is_stored_listed_used_and_deleted(fresh, table):
@@ -86,3 +96,12 @@ def test_a_bad_cell_is_named_by_row_and_column(service, table):
 def test_a_bad_form_is_refused_by_name_and_starts_no_job(service, request_, status, field):
     assert problem(service.admin.post("/train", **request_), status)["field"] == field
     assert ok(service.admin.get("/jobs")) == {"jobs": []}
+
+
+def test_an_upload_cannot_ask_to_be_kept_beyond_the_retention_time(sqlite_deployment, table):
+    with replica(sqlite_deployment, dataset_retention_days=10) as service:
+        for requested, granted in ((None, 10), (2, 2), (99, 10)):
+            upload = form({"retention_days": requested}, cohort=table)
+            stored = ok(service.admin.post("/datasets", **upload), 201)
+            start, end = (datetime.fromisoformat(stored[at]) for at in ("created_at", "expires_at"))
+            assert (end - start).total_seconds() / 86400 == pytest.approx(granted, abs=0.01)

@@ -1,4 +1,3 @@
-import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -107,12 +106,12 @@ def test_jobs_are_listed_newest_first(database, submit):
         assert len(datasets.search(connection)) == 1
 
 
-def test_an_upload_cannot_ask_to_be_kept_beyond_the_retention_time(database, submit, upload):
+def test_a_jobs_upload_expires_after_the_retention_time(database, submit):
     database.settings = database.settings.model_copy(update={"dataset_retention_days": 10})
 
-    for asked, granted in ((None, 10), (2, 2), (99, 10)):
-        job = submit(dataclasses.replace(upload, retention_days=asked))
-        with database.read() as connection:
-            dataset = datasets.get(connection, job.dataset_id)
-        kept = (dataset.expires_at - dataset.created_at).total_seconds() / 86400
-        assert kept == pytest.approx(granted, abs=0.01)
+    job = submit()
+
+    with database.read() as connection:
+        dataset = datasets.get(connection, job.dataset_id)
+    days = (dataset.expires_at - dataset.created_at).total_seconds() / 86400
+    assert days == pytest.approx(10, abs=0.01)
