@@ -16,8 +16,8 @@ cli.add_typer(review_commands.commands)
 cli.add_typer(service_commands.commands)
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
+def _print_version(requested: bool) -> None:
+    if requested:
         typer.echo(version("score-ehr"))
         raise typer.Exit
 

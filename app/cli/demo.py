@@ -1,4 +1,4 @@
-"""The demo: a throwaway service with a model trained on simulated patients."""
+"""The demo: a temporary service with a model trained on simulated patients."""
 
 import os
 import signal
@@ -24,46 +24,46 @@ commands = typer.Typer()
 @commands.command()
 def demo(
     port: Annotated[
-        int, typer.Option(min=1, max=65535, help="The port to use, unless it is taken.")
+        int, typer.Option(min=1, max=65535, help="The port. If it is in use, another is chosen.")
     ] = 8000,
     write_cohort: Annotated[
-        Path | None, typer.Option(help="Only write the simulated cohort, to this CSV file.")
+        Path | None, typer.Option(help="Write the simulated cohort to this CSV file, and exit.")
     ] = None,
     labels: Annotated[
-        bool, typer.Option(help="Whether the cohort that is written has a hundred labels.")
+        bool, typer.Option(help="Include 100 labels in the file that --write-cohort writes.")
     ] = True,
     review: Annotated[
         Path | None,
-        typer.Option(help="Only fill in the simulated labels of these charts, from `sample`."),
+        typer.Option(help="Fill in simulated labels in this file from `sample`, and exit."),
     ] = None,
 ) -> None:
-    """Train on simulated patients, score one, and keep serving until Ctrl-C."""
+    """Train a model on simulated patients, score one patient, and serve until Ctrl-C."""
     from app.cli.demo_cohort import simulated_cohort
 
     if review is not None:
-        _review(review)
+        _fill_in_labels(review)
         return
     cohort = simulated_cohort(labels=labels or write_cohort is None)
     if write_cohort is not None:
         try:
-            _write_unless_taken(write_cohort, cohort)
+            _write_without_overwriting(write_cohort, cohort)
         except OSError as error:
             fail(f"Cannot write {write_cohort}: {error.strerror}.")
         typer.echo(f"Wrote a simulated cohort to {write_cohort}", err=True)
         return
-    # A closed terminal must clean up as Ctrl-C does.
+    # Closing the terminal must trigger the same clean-up as Ctrl-C.
     signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGINT))
     with suppress(KeyboardInterrupt), tempfile.TemporaryDirectory(prefix="score-ehr-demo-") as name:
         _isolate_settings(Path(name))
-        _serve(_free_port(port), _leave_cohort(cohort, Path(name)))
+        _serve(_free_port(port), _save_cohort(cohort, Path(name)))
 
 
-def _review(charts: Path) -> None:
-    from app.cli.demo_cohort import reviewed
+def _fill_in_labels(charts: Path) -> None:
+    from app.cli.demo_cohort import with_simulated_labels
     from score_ehr.io.writing import atomic_write
 
     try:
-        filled = reviewed(charts.read_text("utf-8-sig"))
+        filled = with_simulated_labels(charts.read_text("utf-8-sig"))
         with atomic_write(charts) as stream:
             stream.write(filled)
     except (OSError, ValueError) as error:
@@ -71,36 +71,39 @@ def _review(charts: Path) -> None:
     typer.echo(f"Filled in the simulated labels of {charts}", err=True)
 
 
-def _write_unless_taken(path: Path, content: bytes) -> None:
-    if not (
+def _write_without_overwriting(path: Path, content: bytes) -> None:
+    """Create the file. Raise FileExistsError if it exists with different content."""
+    is_already_written = (
         path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content
-    ):
+    )
+    if not is_already_written:
         with path.open("xb") as file:
             file.write(content)
 
 
-def _leave_cohort(cohort: bytes, fallback: Path) -> Path:
+def _save_cohort(cohort: bytes, fallback: Path) -> Path:
+    """Save the cohort in the current folder, or in `fallback` if that fails."""
     try:
-        _write_unless_taken(Path(COHORT_FILE), cohort)
+        _write_without_overwriting(Path(COHORT_FILE), cohort)
     except OSError:
-        _write_unless_taken(fallback / COHORT_FILE, cohort)
+        _write_without_overwriting(fallback / COHORT_FILE, cohort)
         return fallback / COHORT_FILE
     return Path(COHORT_FILE).resolve()
 
 
 def _isolate_settings(folder: Path) -> None:
-    """The environment may name a real database, gateway or cluster. The demo touches none."""
+    """Drop the SCORE_* settings, so that the demo never uses a real database or cluster."""
     for name in [name for name in os.environ if name.upper().startswith("SCORE_")]:
         del os.environ[name]
-    # Someone is waiting for the one job, so it need not give way to other programs.
+    # The user is waiting for the demo's jobs, so they run at normal priority.
     os.environ.update(SCORE_DATA_DIR=str(folder), SCORE_LOG_LEVEL="error", SCORE_JOB_NICE="0")
 
 
-def _free_port(wanted: int) -> int:
+def _free_port(preferred: int) -> int:
     try:
-        listener = socket.create_server((HOST, wanted))
+        listener = socket.create_server((HOST, preferred))
     except OSError:
-        typer.echo(f"Port {wanted} is taken, so the demo uses another.")
+        typer.echo(f"Port {preferred} is in use, so the demo uses another port.")
         listener = socket.create_server((HOST, 0))
     with listener:
         return listener.getsockname()[1]
@@ -114,9 +117,9 @@ def _serve(port: int, cohort: Path) -> None:
     stopped = threading.Event()
     outcome: Future[None] = Future()
 
-    def give_tour(tour: Tour) -> None:
+    def run_tour(tour: Tour) -> None:
         try:
-            tour.give(cohort)
+            tour.run(cohort)
         except Exception as error:
             if not stopped.is_set():
                 outcome.set_exception(error)
@@ -125,14 +128,14 @@ def _serve(port: int, cohort: Path) -> None:
     with open_database() as database:
         with database.write() as connection:
             tour = Tour(HOST, port, keys.create(connection, "demo", "admin"), stopped)
-        # The server needs the main thread, where signals arrive.
-        guide = threading.Thread(target=give_tour, args=(tour,))
-        guide.start()
+        # The server must run in the main thread, because only that thread receives signals.
+        tour_thread = threading.Thread(target=run_tour, args=(tour,))
+        tour_thread.start()
         try:
             run_server(database, host=HOST, port=port, workers=1, jobs=True)
         finally:
             stopped.set()
-            guide.join()
+            tour_thread.join()
     if outcome.done():
         try:
             outcome.result()

@@ -9,18 +9,18 @@ from model_core import simulate_ehr
 
 
 def simulated_cohort(*, labels: bool = True) -> bytes:
-    """A wide CSV table, the same every time."""
+    """Return the cohort as a wide CSV table. It is identical on every call."""
     ehr = simulate_ehr()
     table = [["patient_id", "label", *ehr.covariate_names, *ehr.codes]]
     rows = zip(ehr.labels, ehr.covariates.astype(int), ehr.counts.toarray(), strict=True)
     for row, (label, covariates, counts) in enumerate(rows):
         cells = [*covariates.tolist(), *counts.tolist()]
         table.append([_patient_id(row), label if labels and label >= 0 else "", *cells])
-    return _as_csv(table)
+    return _to_csv(table)
 
 
 def code_names() -> bytes:
-    named = {
+    names = {
         "PheCode:428.1": "Congestive heart failure",
         "PheCode:428.2": "Heart failure, not otherwise specified",
         "RXNORM:4603": "Furosemide",
@@ -30,39 +30,43 @@ def code_names() -> bytes:
         "PheCode:427.2": "Atrial fibrillation and flutter",
         "PheCode:401.1": "Essential hypertension",
     }
-    rows = ([code, named.get(code, f"Simulated code {code[-3:]}")] for code in simulate_ehr().codes)
-    return _as_csv([["code", "name"], *rows])
+    rows = ([code, names.get(code, f"Simulated code {code[-3:]}")] for code in simulate_ehr().codes)
+    return _to_csv([["code", "name"], *rows])
 
 
-def half_answered(worksheet: str) -> bytes:
-    """A round's worksheet with the simulated truth for its first half, but for one slip."""
-    truth, rows = _truth(), list(csv.DictReader(io.StringIO(worksheet)))
+def answer_first_half(worksheet: str) -> bytes:
+    """Answer the first half of a worksheet correctly, except for one deliberate mistake."""
+    truth, rows = _true_labels(), list(csv.DictReader(io.StringIO(worksheet)))
     rows = rows[: len(rows) // 2]
-    slip = next(row for earlier, row in pairwise(rows) if earlier["chart"] == row["chart"])
+    # The mistake is on a chart with two reviewers, so that the round has a disagreement.
+    mistake = next(row for earlier, row in pairwise(rows) if earlier["chart"] == row["chart"])
     for row in rows:
-        row["answer"] = "yes" if bool(truth[row["patient_id"]]) != (row is slip) else "no"
+        is_case = bool(truth[row["patient_id"]])
+        if row is mistake:
+            is_case = not is_case
+        row["answer"] = "yes" if is_case else "no"
         row["note"] = "A simulated answer."
-    return _as_csv([list(rows[0]), *(list(row.values()) for row in rows)])
+    return _to_csv([list(rows[0]), *(list(row.values()) for row in rows)])
 
 
-def _truth() -> dict[str, int]:
+def _true_labels() -> dict[str, int]:
     return {_patient_id(row): int(label) for row, label in enumerate(simulate_ehr().true_labels)}
 
 
-def reviewed(charts: str) -> bytes:
-    """The CSV text that `sample` wrote, with each blank label set to the simulated truth."""
-    truth, rows = _truth(), list(csv.DictReader(io.StringIO(charts)))
+def with_simulated_labels(charts: str) -> bytes:
+    """Return the CSV that `sample` wrote, with each blank label set to the true label."""
+    truth, rows = _true_labels(), list(csv.DictReader(io.StringIO(charts)))
     if not rows or any(row.get("patient_id") not in truth or "label" not in row for row in rows):
-        raise ValueError("it is not a list of the simulated cohort's charts, as `sample` writes it")
+        raise ValueError("it is not a file of the simulated cohort's charts written by `sample`")
     filled = [row | {"label": row["label"] or truth[row["patient_id"]]} for row in rows]
-    return _as_csv([list(rows[0]), *(list(row.values()) for row in filled)])
+    return _to_csv([list(rows[0]), *(list(row.values()) for row in filled)])
 
 
 def _patient_id(row: int) -> str:
     return f"sim-{row + 1:04d}"
 
 
-def _as_csv(rows: Iterable[Sequence[object]]) -> bytes:
+def _to_csv(rows: Iterable[Sequence[object]]) -> bytes:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue().encode()

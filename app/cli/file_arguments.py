@@ -1,20 +1,22 @@
-"""The arguments that name files, and what the commands that take them share."""
+"""The file arguments and helpers that several commands share."""
 
 import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
 from app.cli import report_tables
 from app.cli.terminal import fail
-from score_ehr.report.card import Card, Figures
+from score_ehr.report.card import Card
 
 if TYPE_CHECKING:
     from score_ehr.io.cohort_files import CohortFiles
     from score_ehr.scoring.phenotype_model import PhenotypeModel
+
+Result = TypeVar("Result")
 
 Cohort = Annotated[
     Path,
@@ -23,21 +25,24 @@ Cohort = Annotated[
 Model = Annotated[Path, typer.Argument(help="A model file, from `fit` or exported by a server.")]
 Patients = Annotated[
     Path | None,
-    typer.Option(help="Labels, covariates and index dates; or the charts that `sample` drew."),
+    typer.Option(help="A table of labels, covariates and index dates, or a file from `sample`."),
 ]
 Embeddings = Annotated[Path | None, typer.Option(help="Pre-trained embeddings of the codes.")]
-CodeMap = Annotated[Path | None, typer.Option(help="A table from your codes to the model's.")]
-CodeNames = Annotated[Path | None, typer.Option(help="A table of what each code means.")]
+CodeMap = Annotated[Path | None, typer.Option(help="A table that maps your codes to model codes.")]
+CodeNames = Annotated[Path | None, typer.Option(help="A table of codes and their names.")]
 Charts = Annotated[
     Path | None,
-    typer.Option(help="Reviewed charts, as `sample` lists them, if --patients is another file."),
+    typer.Option(help="The reviewed file from `sample`, if --patients is used for another file."),
 ]
-TableOut = Annotated[Path, typer.Option(help="Where to write: Parquet if *.parquet, else CSV.")]
+TableOut = Annotated[
+    Path, typer.Option(help="The output file: Parquet if its name ends in .parquet, otherwise CSV.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 
 
 @contextmanager
-def plain_errors() -> Iterator[None]:
+def exit_on_input_error() -> Iterator[None]:
+    """End the command with a one-line message, not a traceback, if its files cannot be used."""
     from score_ehr.errors import CohortError
 
     try:
@@ -50,8 +55,8 @@ def plain_errors() -> Iterator[None]:
         fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
 
 
-def check_out(out: Path, *inputs: Path | None, flag: str = "--out") -> None:
-    """Before the work, so that a long fit is not lost to a typing mistake."""
+def check_output_path(out: Path, *inputs: Path | None, flag: str = "--out") -> None:
+    """Check the output path before the work starts, so that a typo cannot waste a long fit."""
     if out.is_dir() or not out.parent.is_dir():
         fail(f"{flag}: {out} must be a file in a folder that exists.")
     if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
@@ -70,8 +75,8 @@ def load_model(path: Path) -> "PhenotypeModel":
     return PhenotypeModel.from_bytes(path.read_bytes())
 
 
-def show(figures: Figures, card_of: Callable[[Figures], Card], as_json: bool) -> None:
+def print_result(result: Result, make_card: Callable[[Result], Card], as_json: bool) -> None:
     if as_json:
-        typer.echo(json.dumps(figures, indent=2))
+        typer.echo(json.dumps(result, indent=2))
     else:
-        report_tables.show(card_of(figures))
+        report_tables.print_card(make_card(result))

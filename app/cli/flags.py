@@ -1,4 +1,4 @@
-"""A flag for each field of the training config and the file options, with the field's own help."""
+"""Command-line flags, generated from the fields of the classes in `score_ehr.options`."""
 
 import csv
 import functools
@@ -19,17 +19,24 @@ Command = Callable[..., None]
 def with_flags(
     schema: type[BaseModel], without: Collection[str] = ()
 ) -> Callable[[Command], Command]:
-    """Replace a command's `config` parameter by flags, and call it with the validated schema."""
+    """Replace a command's `config` parameter with one flag for each field of `schema`.
+
+    The command receives the validated options as `config`. Fields in `without` get no flag.
+    """
     fields = {name: field for name, field in schema.model_fields.items() if name not in without}
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def run(**values: Any) -> None:
-            given = {name: values.pop(name) for name in fields}
-            command(config=_validate(schema, given), **values)
+            flag_values = {name: values.pop(name) for name in fields}
+            command(config=_validate(schema, flag_values), **values)
 
-        own = [p for p in inspect.signature(command).parameters.values() if p.name != "config"]
-        parameters = [*own, *(_parameter(name, field) for name, field in fields.items())]
+        declared = inspect.signature(command).parameters.values()
+        other_parameters = [parameter for parameter in declared if parameter.name != "config"]
+        parameters = [
+            *other_parameters,
+            *(_parameter(name, field) for name, field in fields.items()),
+        ]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return run
@@ -37,19 +44,21 @@ def with_flags(
     return decorate
 
 
-def _flag(name: str) -> str:
+def flag_name(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
-    kind, text = _plain(field.annotation), field.description or ""
-    if get_origin(kind) is list:
-        kind, text = list[str], f"{text} Separate them by commas."
-    if field.default not in (None, []) and not isinstance(field.default, bool):
-        text += f" Default: {field.default}."
+    value_type, help_text = _base_type(field.annotation), field.description or ""
+    if get_origin(value_type) is list:
+        value_type = list[str]
+        help_text += " Separate several values with commas."
+    default = field.get_default(call_default_factory=True)
+    if default not in (None, []) and not isinstance(default, bool):
+        help_text += f" Default: {default}."
     option = typer.Option(
-        f"{_flag(name)}/{_flag(f'no_{name}')}" if field.default is True else _flag(name),
-        help=text,
+        f"{flag_name(name)}/{flag_name(f'no_{name}')}" if default is True else flag_name(name),
+        help=help_text,
         show_default=False,
         rich_help_panel="Configuration",
     )
@@ -57,19 +66,19 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
         name,
         inspect.Parameter.KEYWORD_ONLY,
         default=None,
-        annotation=Annotated[kind | None, option],
+        annotation=Annotated[value_type | None, option],
     )
 
 
-def _plain(annotation: Any) -> Any:
-    """The type without None and without constraints, which pydantic checks afterwards."""
+def _base_type(annotation: Any) -> Any:
+    """Return the type without None and without constraints, which pydantic checks later."""
     if get_origin(annotation) in (Union, UnionType, Annotated):
-        return _plain(next(kind for kind in get_args(annotation) if kind is not NoneType))
+        return _base_type(next(kind for kind in get_args(annotation) if kind is not NoneType))
     return annotation
 
 
-def _validate(schema: type[BaseModel], given: dict[str, Any]) -> BaseModel:
-    values = {name: value for name, value in given.items() if value is not None}
+def _validate(schema: type[BaseModel], flag_values: dict[str, Any]) -> BaseModel:
+    values = {name: value for name, value in flag_values.items() if value is not None}
     for name, value in values.items():
         if isinstance(value, list):  # split as CSV, so that quotes protect a comma in a code
             items = (item.strip() for row in csv.reader(value) for item in row)
@@ -77,6 +86,6 @@ def _validate(schema: type[BaseModel], given: dict[str, Any]) -> BaseModel:
     try:
         return schema(**values)
     except ValidationError as error:
-        first = error.errors()[0]
-        cause = first["msg"].removeprefix("Value error, ")
-        fail(f"{_flag(str(first['loc'][0]))}: {cause}" if first["loc"] else cause)
+        first_error = error.errors()[0]
+        cause = first_error["msg"].removeprefix("Value error, ")
+        fail(f"{flag_name(str(first_error['loc'][0]))}: {cause}" if first_error["loc"] else cause)

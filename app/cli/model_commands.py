@@ -1,4 +1,7 @@
-"""Train, score and inspect, with no server. Heavy imports wait until one is run."""
+"""The commands fit, predict and inspect, which need no server.
+
+Slow imports are inside the commands, so that --help is fast.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -16,11 +19,11 @@ from app.cli.file_arguments import (
     Model,
     Patients,
     TableOut,
-    check_out,
+    check_output_path,
     cohort_files,
+    exit_on_input_error,
     load_model,
-    plain_errors,
-    show,
+    print_result,
 )
 from app.cli.flags import with_flags
 from app.cli.terminal import fail, progress_bar, warn
@@ -50,11 +53,11 @@ def fit(
         typer.Option(envvar="SCORE_DASK_SCHEDULER", help="The address of a Dask scheduler."),
     ] = None,
     threads: Annotated[
-        int | None, typer.Option(min=1, help="How many cores to use; all if left out.")
+        int | None, typer.Option(min=1, help="The number of cores to use. Default: all.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Train a model, and report how far it can be trusted."""
+    """Train a model and print its model card."""
     from score_ehr.io.writing import atomic_write
     from score_ehr.workflows.train import train_model
 
@@ -66,11 +69,11 @@ def fit(
         charts=charts,
         code_names=code_names,
     )
-    check_out(out, *vars(files).values())
-    with plain_errors(), atomic_write(out) as stream, progress_bar() as progress:
+    check_output_path(out, *vars(files).values())
+    with exit_on_input_error(), atomic_write(out) as stream, progress_bar() as progress:
         model = train_model(files, config, progress=progress, threads=threads, dask_scheduler=dask)
         stream.write(model.to_bytes())
-    show(model.report, report_card, as_json)
+    print_result(model.report, report_card, as_json)
     typer.echo(f"Wrote {out}", err=True)
 
 
@@ -87,19 +90,20 @@ def predict(
         bool, typer.Option("--details", help="Add the columns predicted_label and unusual.")
     ] = False,
     counted: Annotated[
-        Path | None, typer.Option(help="Where to write the counts, covariates and window used.")
+        Path | None,
+        typer.Option(help="Also write the counts, covariates and window used to this file."),
     ] = None,
 ) -> None:
-    """Score every row of a file: the id, gamma and the embedding."""
+    """Score every row of a cohort, and write each row's id, gamma and embedding."""
     from score_ehr.io.writing import table_format
     from score_ehr.workflows.predict import score_file
 
-    check_out(out, model, cohort, patients)
+    check_output_path(out, model, cohort, patients)
     if counted is not None:
-        check_out(counted, model, cohort, patients, flag="--counted")
+        check_output_path(counted, model, cohort, patients, flag="--counted")
         if counted.resolve() == out.resolve():
-            fail("--counted and --out must be two files.")
-    with plain_errors(), progress_bar() as progress:
+            fail("--counted and --out must be different files.")
+    with exit_on_input_error(), progress_bar() as progress:
         summary = score_file(
             load_model(model),
             cohort_files(cohort, patients),
@@ -127,11 +131,11 @@ def inspect(
     code_names: CodeNames = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show how `fit` would understand these files. Exits with 1 if it would refuse them."""
+    """Show how `fit` would read these files. The exit status is 1 if it would reject them."""
     from score_ehr.workflows.inspect import inspect_files
 
-    with plain_errors():
-        found = inspect_files(
+    with exit_on_input_error():
+        inspection = inspect_files(
             cohort_files(
                 cohort,
                 patients,
@@ -142,6 +146,6 @@ def inspect(
             ),
             config,
         )
-    show(found, report_tables.inspection_card, as_json)
-    if found["problem"] is not None:
-        fail(found["problem"]["message"])
+    print_result(inspection, report_tables.inspection_card, as_json)
+    if inspection["problem"] is not None:
+        fail(inspection["problem"]["message"])

@@ -1,14 +1,15 @@
-"""Reports as tables for a terminal."""
+"""Format and print reports as tables for a terminal."""
 
 import shlex
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
 from rich.table import Table as Grid
 
+from app.cli.flags import flag_name
 from app.cli.terminal import printable, warn
 from score_ehr.report.card import (
-    MOST_CODES,
     Card,
     CardTable,
     Figures,
@@ -17,8 +18,15 @@ from score_ehr.report.card import (
     describe_data,
 )
 
+if TYPE_CHECKING:
+    from score_ehr.workflows.inspect import Inspection
 
-def show(card: Card) -> None:
+MAX_CODES = 10
+MAX_COLUMNS = 40
+MAX_EXAMPLES = 5
+
+
+def print_card(card: Card) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     for line in card.lines:
         console.print(printable(line), soft_wrap=True)
@@ -43,59 +51,79 @@ def suggestions_card(suggestions: Figures) -> Card:
     return Card([suggestions["advice"]], [table], suggestions["warnings"])
 
 
-def _first_names(entry: Figures, most: int = 5) -> str:
-    names = [name or "(no name)" for name in entry["names"][:most]]
-    return ", ".join(names) + ", …" * (0 < len(names) < entry["number"])
-
-
-def inspection_card(found: Figures) -> Card:
-    lines = describe_data(found["summary"], found["embedding_coverage"])
-    lines += [*describe_answers(found["summary"] or {}), *describe_anchors(found["anchors"])]
-    suggested = None
-    if found["columns"]:
-        flags = [
-            f"--{name.replace('_', '-')} " + shlex.quote(",".join(v) if isinstance(v, list) else v)
-            for name, v in found["suggested_config"].items()
-            if v
-        ]
-        suggested = "Suggested flags: " + " ".join(flags)
-    files = (
-        [
-            f["role"],
-            f["format"],
-            f["encoding"],
-            f["delimiter"] and repr(f["delimiter"]),
-            f["header_row"],
-        ]
-        for f in found["files"]
-    )
-    notable = [c for c in found["columns"] if c["role"] != "code" or c["kind"] != "count"]
-    columns = ([c["name"], c["role"], c["kind"], c["blank"]] for c in notable[:40])
-    covariates = (
-        [c["name"], "log(1 + value)" if c["log"] else c["kind"], ", ".join(c["levels"])]
-        for c in found["covariates"]
-    )
-    codes = (
-        [c["code"], c["rows"], c["total"], c["name"] or ""] for c in found["codes"][:MOST_CODES]
-    )
-    account = (
-        [
-            e["file"],
-            f"{e['number']:,} {e['unit']}",
-            e["fate"] if e["used"] else f"left out: {e['fate']}",
-            _first_names(e),
-        ]
-        for e in found["account"]
-    )
+def inspection_card(inspection: "Inspection") -> Card:
+    lines = [*_describe_counts(inspection), *describe_anchors(inspection["anchors"])]
     tables = [
-        CardTable.of("Files", ["file", "format", "encoding", "delimiter", "header row"], files),
-        CardTable.of(
-            "Columns other than counts (first rows)",
-            ["column", "used as", "holds", "blank"],
-            columns,
-        ),
-        CardTable.of("Covariates", ["covariate", "read as", "levels"], covariates),
-        CardTable.of("Commonest codes", ["code", "rows", "total", "name"], codes),
-        CardTable.of("What became of everything", ["in", "what", "fate", "which"], account),
+        _files_table(inspection),
+        _columns_table(inspection),
+        _covariates_table(inspection),
+        _codes_table(inspection),
+        _account_table(inspection),
     ]
-    return Card(lines, tables, found["warnings"], suggested)
+    return Card(lines, tables, inspection["warnings"], _suggested_flags(inspection))
+
+
+def _describe_counts(inspection: "Inspection") -> list[str]:
+    """Describe the cohort's size, unless the files were rejected before it was counted."""
+    summary: Figures = inspection["summary"] or {}
+    if any(summary.get(count) is None for count in ("rows", "patients", "codes", "labelled")):
+        return []
+    return [*describe_data(summary, inspection["embedding_coverage"]), *describe_answers(summary)]
+
+
+def _suggested_flags(inspection: "Inspection") -> str | None:
+    if not inspection["columns"]:
+        return None
+    flags = []
+    for name, value in inspection["suggested_config"].items():
+        if value:
+            text = ",".join(value) if isinstance(value, list) else str(value)
+            flags.append(f"{flag_name(name)} {shlex.quote(text)}")
+    return "Suggested flags: " + " ".join(flags)
+
+
+def _files_table(inspection: "Inspection") -> CardTable:
+    rows = []
+    for file in inspection["files"]:
+        delimiter = repr(file["delimiter"]) if file["delimiter"] else None
+        rows.append([file["role"], file["format"], file["encoding"], delimiter, file["header_row"]])
+    return CardTable.of("Files", ["file", "format", "encoding", "delimiter", "header row"], rows)
+
+
+def _columns_table(inspection: "Inspection") -> CardTable:
+    rows = [
+        [column["name"], column["role"], column["kind"], column["blank"]]
+        for column in inspection["columns"]
+        if column["role"] != "code" or column["kind"] != "count"
+    ]
+    title = "Columns other than code counts (based on the first rows)"
+    return CardTable.of(title, ["column", "used as", "contains", "blank"], rows[:MAX_COLUMNS])
+
+
+def _covariates_table(inspection: "Inspection") -> CardTable:
+    rows = []
+    for covariate in inspection["covariates"]:
+        read_as = "log(1 + value)" if covariate["log"] else covariate["kind"]
+        rows.append([covariate["name"], read_as, ", ".join(covariate["levels"])])
+    return CardTable.of("Covariates", ["covariate", "read as", "categories"], rows)
+
+
+def _codes_table(inspection: "Inspection") -> CardTable:
+    rows = [
+        [code["code"], code["rows"], code["total"], code["name"] or ""]
+        for code in inspection["codes"][:MAX_CODES]
+    ]
+    return CardTable.of("Most common codes", ["code", "rows", "total", "name"], rows)
+
+
+def _account_table(inspection: "Inspection") -> CardTable:
+    rows = []
+    for entry in inspection["account"]:
+        outcome = entry["fate"] if entry["used"] else f"left out: {entry['fate']}"
+        examples = [name or "(no name)" for name in entry["names"][:MAX_EXAMPLES]]
+        if 0 < len(examples) < entry["number"]:
+            examples.append("…")
+        amount = f"{entry['number']:,} {entry['unit']}"
+        rows.append([entry["file"], amount, outcome, ", ".join(examples)])
+    title = "How each file, column and row was used"
+    return CardTable.of(title, ["file", "amount", "outcome", "examples"], rows)

@@ -1,4 +1,7 @@
-"""The commands around a chart review. Heavy imports wait until one is run."""
+"""The commands for chart review: sample, evaluate, suggest and recalibrate.
+
+Slow imports are inside the commands, so that --help is fast.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -14,11 +17,11 @@ from app.cli.file_arguments import (
     Model,
     Patients,
     TableOut,
-    check_out,
+    check_output_path,
     cohort_files,
+    exit_on_input_error,
     load_model,
-    plain_errors,
-    show,
+    print_result,
 )
 from app.cli.flags import with_flags
 from app.cli.terminal import fail, progress_bar
@@ -28,16 +31,18 @@ from score_ehr.options import (
     FileOptions,
     RecalibrationOptions,
     SamplingConfig,
+    TrainingConfig,
 )
 from score_ehr.report.card import evaluation_card, report_card, sample_card
 
 commands = typer.Typer()
 
-_OF_THE_FIT = set(SamplingConfig.model_fields) - {*CohortOptions.model_fields, "count", "seed"}
+# `sample` fits no model, so it has no flags for the fit. It uses the seed for its own draw.
+_FIT_OPTIONS = TrainingConfig.model_fields.keys() - CohortOptions.model_fields.keys() - {"seed"}
 
 
 @commands.command()
-@with_flags(SamplingConfig, without=_OF_THE_FIT)
+@with_flags(SamplingConfig, without=_FIT_OPTIONS)
 def sample(
     cohort: Cohort,
     *,
@@ -45,30 +50,30 @@ def sample(
     out: TableOut,
     model: Annotated[
         Path | None,
-        typer.Option(help="A model file whose scores make the strata, instead of --anchors."),
+        typer.Option(help="A model file whose scores define the strata, instead of --anchors."),
     ] = None,
     patients: Patients = None,
     code_map: CodeMap = None,
     charts: Charts = None,
     as_json: AsJson = False,
 ) -> None:
-    """Draw charts for review, with known probabilities. Give earlier rounds as --patients."""
+    """Draw a weighted sample of charts for review. Pass earlier rounds as --patients."""
     from score_ehr.io.writing import table_format, write_table
     from score_ehr.workflows.sample import sample_file
 
     files = cohort_files(cohort, patients, code_map=code_map, charts=charts)
-    check_out(out, model, *vars(files).values())
+    check_output_path(out, model, *vars(files).values())
     if out.is_file() and out.stat().st_size:
         fail(
-            f"--out: {out} exists, and may hold reviewers' answers. Choose another name, or delete "
-            "it."
+            f"--out: {out} already exists and may contain reviewers' answers. "
+            "Choose another name, or delete the file."
         )
-    with plain_errors(), progress_bar() as progress:
-        drawn = sample_file(
+    with exit_on_input_error(), progress_bar() as progress:
+        chart_sample = sample_file(
             files, config, None if model is None else load_model(model), progress=progress
         )
-        write_table(iter([drawn.table]), out, table_format(out))
-    show(drawn.summary(), sample_card, as_json)
+        write_table(iter([chart_sample.table]), out, table_format(out))
+    print_result(chart_sample.summary(), sample_card, as_json)
     typer.echo(f"Wrote {out}", err=True)
 
 
@@ -83,13 +88,13 @@ def evaluate(
     charts: Charts = None,
     as_json: AsJson = False,
 ) -> None:
-    """Measure a model on a file of newly labelled patients."""
+    """Measure a model's performance on newly labelled patients."""
     from score_ehr.workflows.evaluate import evaluate_file
 
     files = cohort_files(cohort, patients, charts=charts)
-    with plain_errors(), progress_bar() as progress:
-        figures = evaluate_file(load_model(model), files, options=config, progress=progress)
-    show(figures, evaluation_card, as_json)
+    with exit_on_input_error(), progress_bar() as progress:
+        evaluation = evaluate_file(load_model(model), files, options=config, progress=progress)
+    print_result(evaluation, evaluation_card, as_json)
 
 
 @commands.command()
@@ -101,19 +106,22 @@ def suggest(
     config: FileOptions,
     patients: Patients = None,
     charts: Charts = None,
-    count: Annotated[int, typer.Option(min=1, help="How many charts to suggest.")] = 20,
-    seed: Annotated[int, typer.Option(min=0, help="Seeds the choice.")] = 0,
+    count: Annotated[int, typer.Option(min=1, help="The number of charts to suggest.")] = 20,
+    seed: Annotated[int, typer.Option(min=0, help="The random seed.")] = 0,
     as_json: AsJson = False,
 ) -> None:
-    """List the charts that a model is least sure of. To train or measure one, use `sample`."""
+    """List the charts that a model is least certain about.
+
+    To draw charts for training or evaluating a model, use `sample` instead.
+    """
     from score_ehr.workflows.suggest import suggest_charts
 
     files = cohort_files(cohort, patients, charts=charts)
-    with plain_errors(), progress_bar() as progress:
-        found = suggest_charts(
+    with exit_on_input_error(), progress_bar() as progress:
+        suggestions = suggest_charts(
             load_model(model), files, count=count, seed=seed, options=config, progress=progress
         )
-    show(found, report_tables.suggestions_card, as_json)
+    print_result(suggestions, report_tables.suggestions_card, as_json)
 
 
 @commands.command()
@@ -130,16 +138,16 @@ def recalibrate(
     charts: Charts = None,
     as_json: AsJson = False,
 ) -> None:
-    """Make a new version for new charts, a known prevalence or another threshold, with no refit."""
+    """Adjust a model to new charts, a known prevalence or a new threshold, without refitting."""
     from score_ehr.io.writing import atomic_write
     from score_ehr.workflows.recalibrate import recalibrate_model
 
     if cohort is None and (patients or charts):
-        fail("--patients and --charts go with a cohort, and none was given.")
+        fail("--patients and --charts can be used only together with a cohort.")
     files = None if cohort is None else cohort_files(cohort, patients, charts=charts)
-    check_out(out, model, cohort, patients, charts)
-    with plain_errors(), atomic_write(out) as stream, progress_bar() as progress:
-        made = recalibrate_model(load_model(model), files, config, progress=progress)
-        stream.write(made.to_bytes())
-    show(made.report, report_card, as_json)
+    check_output_path(out, model, cohort, patients, charts)
+    with exit_on_input_error(), atomic_write(out) as stream, progress_bar() as progress:
+        recalibrated = recalibrate_model(load_model(model), files, config, progress=progress)
+        stream.write(recalibrated.to_bytes())
+    print_result(recalibrated.report, report_card, as_json)
     typer.echo(f"Wrote {out}", err=True)

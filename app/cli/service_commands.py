@@ -24,8 +24,8 @@ audit_commands = typer.Typer(help="Export and prune the audit trail.", no_args_i
 commands.add_typer(audit_commands, name="audit")
 
 KeyName = Annotated[str, typer.Argument(help="The caller's name in the audit trail.")]
-Before = Annotated[datetime, typer.Option(help="Entries from before this date or time, in UTC.")]
-Archive = Annotated[Path, typer.Option(help="A new file, for gzipped JSON lines.")]
+Before = Annotated[datetime, typer.Option(help="Select entries before this UTC date or time.")]
+Archive = Annotated[Path, typer.Option(help="The file to create, as gzipped JSON lines.")]
 
 
 class Role(StrEnum):
@@ -39,12 +39,12 @@ class Role(StrEnum):
 def serve(
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port to listen on.")] = 8000,
-    workers: Annotated[int, typer.Option(min=1, help="Processes that answer requests.")] = 1,
+    workers: Annotated[int, typer.Option(min=1, help="The number of server processes.")] = 1,
     no_jobs: Annotated[
-        bool, typer.Option("--no-jobs", help="Leave jobs to `score-ehr worker`.")
+        bool, typer.Option("--no-jobs", help="Do not run jobs; use `score-ehr worker` for them.")
     ] = False,
 ) -> None:
-    """Serve the API and the console, and work jobs."""
+    """Serve the API and the console, and run background jobs."""
     from app.cli.process_lifecycle import run_server
 
     with open_database() as database:
@@ -53,7 +53,7 @@ def serve(
 
 @commands.command()
 def worker() -> None:
-    """Work training and bulk-scoring jobs, without serving."""
+    """Run training and bulk-scoring jobs, without serving HTTP requests."""
     from app.cli.process_lifecycle import run_worker
 
     with open_database() as database:
@@ -63,10 +63,11 @@ def worker() -> None:
 @commands.command()
 def migrate(
     grant_to: Annotated[
-        str | None, typer.Option(help="A PostgreSQL role to give the least that serving needs.")
+        str | None,
+        typer.Option(help="Grant this PostgreSQL role the minimum privileges needed to serve."),
     ] = None,
 ) -> None:
-    """Bring the database to this release's schema."""
+    """Upgrade the database to this release's schema."""
     from app.jobs.queue import prepare_database
     from app.store import grants
 
@@ -82,16 +83,19 @@ def create_key(
     name: KeyName,
     role: Annotated[
         Role,
-        typer.Option(help="To do everything, to score, to review charts, or to read /metrics."),
+        typer.Option(
+            help="An admin can do everything, a scorer can score patients, a reviewer can review "
+            "charts, and metrics can read /metrics."
+        ),
     ],
 ) -> None:
-    """Print a new key. It is stored hashed, and cannot be shown again."""
+    """Create a key and print it. Only its hash is stored, so it cannot be shown again."""
     from app.store import audit, keys
 
     with open_database() as database, database.write() as connection:
         secret = keys.create(connection, name, role.value)
         detail = {"name": name, "role": role.value}
-        audit.record(connection, audit.Entry(_operator(), "key.create", detail=detail))
+        audit.record(connection, audit.Entry(_audit_actor(), "key.create", detail=detail))
     typer.echo(secret)
 
 
@@ -101,9 +105,9 @@ def list_keys() -> None:
     from app.store import keys
 
     with open_database() as database, database.read() as connection:
-        found = keys.list_all(connection)
+        all_keys = keys.list_all(connection)
     rows = [("NAME", "ROLE", "CREATED (UTC)", "REVOKED (UTC)")]
-    for key in found:
+    for key in all_keys:
         revoked = f"{key.revoked_at:%Y-%m-%d %H:%M}" if key.revoked_at else "-"
         rows.append((key.name, key.role, f"{key.created_at:%Y-%m-%d %H:%M}", revoked))
     width = max(len(row[0]) for row in rows)
@@ -113,12 +117,12 @@ def list_keys() -> None:
 
 @key_commands.command("revoke")
 def revoke_key(name: KeyName) -> None:
-    """Stop a key from working, on every replica."""
+    """Revoke a key on every replica."""
     from app.store import audit, keys
 
     with open_database() as database, database.write() as connection:
         keys.revoke(connection, name)
-        audit.record(connection, audit.Entry(_operator(), "key.revoke", detail={"name": name}))
+        audit.record(connection, audit.Entry(_audit_actor(), "key.revoke", detail={"name": name}))
     typer.echo(f"Revoked {name}.", err=True)
 
 
@@ -140,7 +144,7 @@ def _archive(before: datetime, out: Path, prune: bool) -> None:
     with open_database() as database:
         try:
             rows = archive(
-                database, before.replace(tzinfo=UTC), out, prune=prune, actor=_operator()
+                database, before.replace(tzinfo=UTC), out, prune=prune, actor=_audit_actor()
             )
         except OSError as error:
             fail(f"--out: {out}: {error.strerror}.")
@@ -149,7 +153,7 @@ def _archive(before: datetime, out: Path, prune: bool) -> None:
 
 @contextmanager
 def open_database(**overrides: Any) -> Iterator["Database"]:
-    """The configured database at this release's schema. Its errors end the command in words."""
+    """Open the configured database and check its schema. Errors end the command with a message."""
     from app.store import Database, StoreError, Unavailable, schema
 
     with closing(Database(_load_settings(overrides))) as database:
@@ -172,8 +176,8 @@ def _load_settings(overrides: dict[str, Any]) -> "Settings":
 
     from app.settings import Settings, misspelt_variables
 
-    for given, meant in misspelt_variables(os.environ).items():
-        typer.echo(f"Warning: {given} is not a setting. Did you mean {meant}?", err=True)
+    for name, intended in misspelt_variables(os.environ).items():
+        typer.echo(f"Warning: {name} is not a setting. Did you mean {intended}?", err=True)
     try:
         return Settings(**overrides)
     except ValidationError as error:
@@ -185,8 +189,8 @@ def _load_settings(overrides: dict[str, Any]) -> "Settings":
         fail("; ".join(problems))
 
 
-def _operator() -> str:
+def _audit_actor() -> str:
     try:
         return f"cli:{getpass.getuser()}"
-    except (KeyError, OSError):  # a container's user need not have a name
+    except (KeyError, OSError):  # a user in a container may have no name
         return f"cli:{os.getuid()}"

@@ -20,13 +20,13 @@ def warn(warnings: Iterable[Mapping[str, Any]]) -> None:
 
 
 def printable(text: str) -> str:
-    """Users' text must not send control sequences to a terminal."""
+    """Replace control characters, so that text from a file cannot control the terminal."""
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, float], None]]:
-    """Draws on a terminal only, so that logs and pipes stay clean."""
+    """Show a progress bar, but only on a terminal, so that logs and pipes stay clean."""
     console = Console(stderr=True)
     with Progress(
         TextColumn("{task.description}", markup=False),

@@ -1,9 +1,9 @@
-"""The admin pages. They act through `app.service`, as the routes of the API do."""
+"""The web console. Like the API's routes, its pages do their work through `app.service`."""
 
 from fastapi import FastAPI
 from fastapi.staticfiles import StaticFiles
 
-from app.console.access import admin, admin_or_reviewer
+from app.console.access import require_admin, require_admin_or_reviewer
 from app.console.pages import (
     audit,
     evaluate_and_score,
@@ -23,11 +23,11 @@ __all__ = ["add_console"]
 
 
 def add_console(app: FastAPI) -> None:
-    add_policy(app, PathPolicy(ROOT, admin, error_page))
-    for own in (REVIEWS, SIGN_OUT):
-        add_policy(app, PathPolicy(ROOT + own, admin_or_reviewer, error_page))
-    for public in (SIGN_IN, "/static"):
-        add_policy(app, PathPolicy(ROOT + public, anyone, error_page))
+    add_policy(app, PathPolicy(ROOT, require_admin, error_page))
+    for reviewer_path in (REVIEWS, SIGN_OUT):
+        add_policy(app, PathPolicy(ROOT + reviewer_path, require_admin_or_reviewer, error_page))
+    for public_path in (SIGN_IN, "/static"):
+        add_policy(app, PathPolicy(ROOT + public_path, anyone, error_page))
     app.mount(f"{ROOT}/static", StaticFiles(packages=[(__name__, "static")]))
     for pages in (
         sign_in,

@@ -1,4 +1,4 @@
-"""Who is signed in, and routes that take a form only from the console's own pages."""
+"""The console's authentication, and its protection against cross-site request forgery."""
 
 import hmac
 import re
@@ -7,7 +7,7 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.routing import APIRoute
 
-from app.console.cookies import form_token, token_of
+from app.console.cookies import form_token, session_token
 from app.console.rendering import ROOT
 from app.service.parameters import Caller
 from app.store import sessions
@@ -20,33 +20,34 @@ from app.web.uploads import COHORT_PARTS, allow_upload
 
 MAX_SIGN_IN_BYTES = 16 * 1024
 STALE_FORM = (
-    "This form is out of date, or did not come from the console. Nothing was changed. "
-    "Load its page again, with cookies allowed, and send it once more."
+    "This form has expired, or did not come from the console. Nothing was changed. "
+    "Make sure that cookies are allowed, reload the page, and submit the form again."
 )
 
 Fields = dict[str, str]
 
 
-async def admin_or_reviewer(request: Request) -> Caller:
-    """By the gateway's token if it sends one, and else by the cookie of a sign-in."""
-    services, access, token = services_of(request), access_of(request), token_of(request)
+async def require_admin_or_reviewer(request: Request) -> Caller:
+    """Identify the user by the gateway's JWT if there is one, or else by the session cookie."""
+    services, access, token = services_of(request), access_of(request), session_token(request)
     authorization = request.headers.get("authorization", "")
     if services.settings.jwt_issuer and re.match(rf"(?i)bearer +(?!{KEY_PREFIX})\S", authorization):
-        return may_use_console(await access.from_header(authorization))
+        return check_console_role(await access.from_header(authorization))
     key_hash = await services.read(sessions.key_hash_of, token) if token else None
     if key_hash is None:
         raise unauthenticated("Sign in to use the console.")
-    return may_use_console(await access.from_key_hash(key_hash))
+    return check_console_role(await access.from_key_hash(key_hash))
 
 
-async def admin(request: Request) -> Caller:
-    caller = request.scope["user"] = await admin_or_reviewer(request)  # a refusal has their menu
+async def require_admin(request: Request) -> Caller:
+    # The user is stored before the role is checked, so that the error page shows their menu.
+    caller = request.scope["user"] = await require_admin_or_reviewer(request)
     if caller.role != "admin":
-        raise Problem(403, "A reviewer can open their own worklist, and nothing else.")
+        raise Problem(403, "This page needs the admin role. Reviewers can open only their charts.")
     return caller
 
 
-def may_use_console(caller: Caller) -> Caller:
+def check_console_role(caller: Caller) -> Caller:
     if caller.role not in ("admin", "reviewer"):
         raise Problem(
             403,
@@ -60,24 +61,26 @@ class _ConsoleRoute(APIRoute):
     def get_route_handler(self) -> Handler:
         handler = super().get_route_handler()
 
-        async def from_our_pages(request: Request) -> Response:
+        async def check_form_origin(request: Request) -> Response:
             if request.method == "GET":
                 return await handler(request)
-            # A sibling host can plant a cookie, and SameSite does not count it as another site.
+            # SameSite is not enough: another host in the same domain can set our cookie.
             site = request.headers.get("sec-fetch-site", "same-origin")
-            if site != "same-origin" or not token_of(request):
+            if site != "same-origin" or not session_token(request):
                 raise Problem(403, STALE_FORM)
             if request.user is None:
                 request.scope["body"].limit = MAX_SIGN_IN_BYTES
             else:
                 allow_upload(request)
             async with request.form(max_files=len(COHORT_PARTS)) as form:
-                sent = str(form.get("form_token")).encode(errors="replace")
-                if not hmac.compare_digest(sent, form_token(token_of(request)).encode()):
+                submitted_token = str(form.get("form_token")).encode(errors="replace")
+                if not hmac.compare_digest(
+                    submitted_token, form_token(session_token(request)).encode()
+                ):
                     raise Problem(403, STALE_FORM)
                 return await handler(request)
 
-        return from_our_pages
+        return check_form_origin
 
 
 def console_router() -> APIRouter:

@@ -1,6 +1,6 @@
 """The console's one cookie, and the form token that is derived from it.
 
-The cookie is a random token. The database says which key, if any, signed in with it.
+The cookie holds a random token. The database records which key, if any, signed in with it.
 """
 
 import hmac
@@ -10,18 +10,18 @@ from fastapi import Request, Response
 COOKIE = "score_console"
 
 
-def token_of(request: Request) -> str:
+def session_token(request: Request) -> str:
     return request.cookies.get(COOKIE, "")
 
 
 def form_token(token: str) -> str:
-    """Another site can neither read the cookie nor work this out without it."""
+    """Derive the CSRF token. Another site cannot compute it, because it cannot read the cookie."""
     return hmac.new(token.encode(errors="replace"), b"form", "sha256").hexdigest()
 
 
 def set_cookie(request: Request, response: Response, token: str, path: str) -> None:
-    """It lasts until the browser closes. An empty token removes it."""
-    # Behind a gateway that ends TLS, the browser's own word for the scheme is the surest.
+    """Set a cookie that lasts until the browser closes. An empty token removes the cookie."""
+    # Behind a gateway that terminates TLS, only the Origin header may show that HTTPS is in use.
     secure = request.url.scheme == "https" or request.headers.get("origin", "").startswith("https:")
     response.set_cookie(
         COOKIE,
@@ -30,6 +30,6 @@ def set_cookie(request: Request, response: Response, token: str, path: str) -> N
         path=path,
         secure=secure,
         httponly=True,
-        # Not strict: a link to a model card must work from an e-mail. Changes are all POSTs.
+        # "lax" lets a link in an e-mail open a model card. It is safe: every change is a POST.
         samesite="lax",
     )

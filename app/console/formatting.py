@@ -1,4 +1,4 @@
-"""Values as a reader wants to see them. These are the templates' filters."""
+"""The template filters, which format values for display."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -10,49 +10,28 @@ from markupsafe import Markup, escape
 from score_ehr.options import SERVICE_OPTIONS, TrainingConfig
 from score_ehr.report import card
 
-NOTHING = "–"
-SETTINGS = {
-    "id": "Patient id column",
-    "label": "Label column",
-    "log_covariates": "Covariates on a log scale",
-    "text_covariates": "Text covariates",
-    "anchors": "Anchor codes",
-    "ignore": "Columns or codes to ignore",
-    "max_em_steps": "Most EM steps",
-    "k_m": "Bound on log-rate shifts",
-    "k_b": "Bound on coefficients",
-    "cross_validate": "Cross-validate",
-    "min_patients": "Fewest patients for a code",
-    "prevalence": "Known prevalence",
-    "target_ppv": "Target PPV",
-    "listed_only": "Listed patients only",
-    "drop_unmapped": "Drop unmapped codes",
-    "case_sensitive_codes": "Case-sensitive codes",
-    "index_date": "Index date column",
-    "window_days_before": "Days before the index date",
-    "window_days_after": "Days after the index date",
-    "count_days": "Count a code once a day",
-    "dataset_id": "Stored cohort",
+MISSING = "–"
+# The fields of the form that starts a review round. A training option's label is its own `title`.
+_ROUND_LABELS = {
     "count": "Charts to draw",
-    "double_share": "Reviewed twice",
-    "link": "Link into the EHR",
-    "decimal": "Decimal mark",
+    "double_share": "Percentage reviewed twice",
+    "link": "Link to the EHR",
 }
 ACTIONS = {
     "score": "Scored a patient",
     "score.bulk": "Started scoring a file",
     "train": "Started training",
-    "version.create": "Made a version",
+    "version.create": "Created a version",
     "promote": "Promoted or rolled back",
     "alias.delete": "Deleted an alias",
-    "audit.export": "Exported the audit",
-    "audit.prune": "Pruned the audit",
+    "audit.export": "Exported the audit trail",
+    "audit.prune": "Pruned the audit trail",
     "cancel": "Cancelled a job",
     "upload": "Uploaded a cohort",
-    "inspect": "Checked a cohort",
+    "inspect": "Inspected a cohort",
     "delete": "Deleted a cohort",
     "evaluate": "Evaluated a version",
-    "suggest": "Asked for charts to review",
+    "suggest": "Requested chart suggestions",
     "sample": "Drew charts for review",
     "recalibrate": "Recalibrated a version",
     "round.create": "Started a review round",
@@ -62,8 +41,8 @@ ACTIONS = {
     "review.list": "Listed a round's charts",
     "review.view": "Opened a chart",
     "review.answer": "Answered a chart",
-    "review.settle": "Settled a chart",
-    "flagged.view": "Saw a flagged patient",
+    "review.settle": "Set a chart's final answer",
+    "flagged.view": "Viewed a flagged patient",
     "download": "Downloaded scores",
     "export": "Exported a version",
     "import": "Imported a version",
@@ -72,7 +51,7 @@ ACTIONS = {
     "sign_in": "Signed in",
     "sign_out": "Signed out",
 }
-_OPTION = re.compile(f"`({'|'.join([*TrainingConfig.model_fields, 'sample'])})`")
+_NAME_IN_BACKTICKS = re.compile(f"`({'|'.join([*TrainingConfig.model_fields, 'sample'])})`")
 _LAYOUTS = {
     "wide": "Wide table",
     "long": "Long table",
@@ -80,22 +59,27 @@ _LAYOUTS = {
     "meds": "MEDS",
     "fhir": "FHIR",
 }
-_TRANSFORMS = {"none": "As given", "log2": "On a log scale", "loglog2": "On a double log scale"}
+_TRANSFORMS = {
+    "none": "Not transformed",
+    "log2": "On a log scale",
+    "loglog2": "On a double log scale",
+}
 
 
 def figure(value: float | None, digits: int = 2) -> str:
-    return NOTHING if value is None else f"{value:,.{digits}f}".replace("-", "−")
+    return MISSING if value is None else f"{value:,.{digits}f}".replace("-", "−")
 
 
 def signed(value: float, digits: int = 2) -> str:
     rounded = round(value, digits)
-    return "+" * (rounded > 0) + figure(rounded or 0, digits)
+    sign = "+" if rounded > 0 else ""
+    return sign + figure(rounded or 0, digits)  # `or 0` avoids a negative zero
 
 
 def percent(share: float | None, digits: int = 0) -> str:
-    """Rounding never turns nearly none into none, or nearly all into all."""
+    """Format a fraction as a percentage, without ever rounding it to 0% or 100%."""
     if share is None:
-        return NOTHING
+        return MISSING
     step = 10 ** -(digits + 2)
     if 0 < share < step:
         return f"<{step:.{digits}%}"
@@ -103,7 +87,7 @@ def percent(share: float | None, digits: int = 0) -> str:
 
 
 def percent_range(estimate: Mapping[str, float], digits: int = 0) -> str:
-    """An end that is nearly none or nearly all is rounded outwards."""
+    """Format an interval as percentages. A limit near 0% or 100% is rounded outwards."""
     step = 10 ** -(digits + 2)
     low, high = min(estimate["low"], 1 - step), max(estimate["high"], step)
     return f"{100 * low:.{digits}f}–{high:.{digits}%}"
@@ -113,9 +97,10 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def moment(at: datetime, seconds: bool = False) -> str:
+def timestamp(at: datetime, seconds: bool = False) -> str:
     at = at.astimezone(UTC)
-    return f"{at.day} {at:%b %Y, %H:%M}{f':{at:%S}' if seconds else ''} UTC"
+    time_format = "%H:%M:%S" if seconds else "%H:%M"
+    return f"{at.day} {at:%b %Y}, {at:{time_format}} UTC"
 
 
 def plain(value: Any) -> str:
@@ -124,10 +109,10 @@ def plain(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.12g}"
     if isinstance(value, Mapping):
-        return ", ".join(f"{name} {plain(each)}" for name, each in value.items())
+        return ", ".join(f"{name} {plain(item)}" for name, item in value.items())
     if isinstance(value, list):
-        return ", ".join(map(plain, value)) or NOTHING
-    return NOTHING if value is None else str(value)
+        return ", ".join(map(plain, value)) or MISSING
+    return MISSING if value is None else str(value)
 
 
 def sentence(text: str) -> str:
@@ -135,21 +120,30 @@ def sentence(text: str) -> str:
 
 
 def message(text: str) -> Markup:
-    """Messages name an option or a command in backticks. All else is escaped."""
-    return Markup(_OPTION.sub(r"<code>\1</code>", str(escape(text))))
+    """Escape a message for HTML, and show the option and command names in backticks as code."""
+    return Markup(_NAME_IN_BACKTICKS.sub(r"<code>\1</code>", str(escape(text))))
 
 
-def setting(name: str) -> str:
-    return SETTINGS.get(name) or name.replace("_", " ").capitalize()
+def humanize(name: str) -> str:
+    return name.replace("_", " ").capitalize()
 
 
-def chosen_settings(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that shape the model, and were not left at their defaults."""
+def field_label(name: str) -> str:
+    """Return the label of a form field: the option's title, or else its name in words."""
+    option = TrainingConfig.model_fields.get(name)
+    if option is not None and option.title:
+        return option.title
+    return _ROUND_LABELS.get(name) or humanize(name)
+
+
+def non_default_options(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that affect the model and differ from their defaults."""
     return {
         name: config[name]
         for name, field in TrainingConfig.model_fields.items()
-        if config.get(name, field.default) != field.default
+        if name in config
         and name not in ("model", *SERVICE_OPTIONS)
+        and config[name] != field.get_default(call_default_factory=True)
     }
 
 
@@ -158,17 +152,23 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "layout": lambda name: _LAYOUTS.get(name, name),
     "transform": lambda name: _TRANSFORMS.get(name, name),
     "number": lambda value: figure(value, 0),
-    **{
-        each.__name__: each
-        for each in (figure, signed, percent, counted, moment, plain, sentence, message, setting)
-    },
+    "figure": figure,
+    "signed": signed,
+    "percent": percent,
+    "counted": counted,
+    "timestamp": timestamp,
+    "plain": plain,
+    "sentence": sentence,
+    "message": message,
+    "humanize": humanize,
+    "field_label": field_label,
     "percent_range": percent_range,
-    "chosen_settings": chosen_settings,
+    "non_default_options": non_default_options,
     "rule": lambda name: sentence(card.RULES[name])[:-1],
     "compared": lambda name: sentence(card.COMPARED.get(name) or name)[:-1],
-    "about_answers": card.describe_answers,
-    "about_anchors": card.describe_anchors,
-    "about_list": card.describe_list,
-    "about_threshold": card.describe_threshold,
-    "about_recalibration": card.describe_recalibration,
+    "describe_answers": card.describe_answers,
+    "describe_anchors": card.describe_anchors,
+    "describe_list": card.describe_list,
+    "describe_threshold": card.describe_threshold,
+    "describe_recalibration": card.describe_recalibration,
 }

@@ -1,6 +1,6 @@
-"""A report's curves and maps, as the geometry that the templates draw in SVG.
+"""Compute the geometry of a report's plots, which the templates draw as SVG.
 
-A position is a share of the plot's area, in percent, so a plot scales while its text does not.
+Positions are percentages of the plot area, so a plot can be resized without resizing its text.
 """
 
 import math
@@ -57,16 +57,16 @@ class Plot:
 
 
 def performance_plots(*reports: Report) -> list[Plot]:
-    """A series for each report. No plots unless all of them were cross-validated."""
-    measured = [report["performance"] for report in reports]
-    if not all(measured):
+    """Return plots with one series per report, or no plots if any report lacks performance."""
+    performances = [report["performance"] for report in reports]
+    if not all(performances):
         return []
     prevalences = set(map(_prevalence, reports))
     chance = [(x, share) for share in prevalences for x in (0.0, 1.0)]
     return [
         Plot(
             "ROC curve",
-            "Nearer the top left is better. The dot is the threshold, the diagonal chance.",
+            "Closer to the top left is better. The dot is the threshold; the diagonal is chance.",
             Axis("1 − specificity"),
             Axis("Sensitivity"),
             [_roc(report) for report in reports],
@@ -74,7 +74,7 @@ def performance_plots(*reports: Report) -> list[Plot]:
         ),
         Plot(
             "Precision and recall",
-            "Of the patients flagged, how many are cases. Nearer the top right is better.",
+            "PPV is the share of flagged patients who are cases. The top right is best.",
             Axis("Sensitivity (recall)"),
             Axis("PPV (precision)"),
             [_precision_recall(report) for report in reports],
@@ -82,10 +82,10 @@ def performance_plots(*reports: Report) -> list[Plot]:
         ),
         Plot(
             "Calibration",
-            "On the diagonal, a probability means what it says. Bars are 95% intervals.",
+            "A well-calibrated model has its points on the diagonal. Bars are 95% intervals.",
             Axis("Predicted probability"),
-            Axis("Share who are cases"),
-            [_calibration(each["calibration"]) for each in measured],
+            Axis("Observed share of cases"),
+            [_calibration(performance["calibration"]) for performance in performances],
             [(0, 0), (1, 1)],
         ),
     ]
@@ -96,13 +96,13 @@ def em_plots(report: Report) -> list[Plot]:
     traces = [
         (
             "Fit to the counts",
-            "The objective of EM, over the steps kept. It should never fall.",
+            "The EM objective after calibration_bin step that was kept. It should never decrease.",
             "Objective",
             _points(({"x": x, "y": y} for x, y in enumerate(em["objective"])), "x", "y"),
         ),
         (
             "Error on held-out labels",
-            "After each number of steps that was tried. Lower is better.",
+            "The cross-validated error for calibration_bin number of steps tried. Lower is better.",
             "Log loss",
             sorted(_points(em["cross_validation"], "steps", "log_loss")),
         ),
@@ -111,8 +111,8 @@ def em_plots(report: Report) -> list[Plot]:
         Plot(
             title,
             caption,
-            _axis("EM steps", [x for x, _ in points], least_step=1),
-            _axis(measure, [y for _, y in points], least_step=0.001),
+            _axis("EM steps", [x for x, _ in points], min_step=1),
+            _axis(measure, [y for _, y in points], min_step=0.001),
             [Series(points, points if len(points) <= 30 else [])],
         )
         for title, caption, measure, points in traces
@@ -121,10 +121,10 @@ def em_plots(report: Report) -> list[Plot]:
 
 
 def density_cells(columns: Sequence[Sequence[int]]) -> list[tuple[int, int, int, float]]:
-    """A map's cells, as (column, row from the top, patients, opacity)."""
-    most = max((patients for column in columns for patients in column), default=0)
+    """Return a map's non-empty cells as (column, row from the top, patients, opacity)."""
+    max_patients = max((patients for column in columns for patients in column), default=0)
     return [
-        (x, y, patients, round(0.1 + 0.9 * patients / most, 2))
+        (x, y, patients, round(0.1 + 0.9 * patients / max_patients, 2))
         for x, column in enumerate(columns)
         for y, patients in enumerate(reversed(column))
         if patients > 0
@@ -132,28 +132,28 @@ def density_cells(columns: Sequence[Sequence[int]]) -> list[tuple[int, int, int,
 
 
 def bar_extents(values: Sequence[float]) -> list[tuple[float, float]]:
-    """Each bar's start and length in percent, either side of a shared zero."""
+    """Return calibration_bin bar's start and length in percent. The bars share one zero line."""
     low, high = min([0, *values]), max([0, *values])
     scale = 100 / ((high - low) or 1)
     return [(round((min(v, 0) - low) * scale, 2), round(abs(v) * scale, 2)) for v in values]
 
 
 def _prevalence(report: Report) -> float:
-    """A report of format 1 has no estimate of it, and took its charts for a random sample."""
+    """Return the estimated prevalence. Format 1 has none, so use its charts' share of cases."""
     charts, estimates = report["performance"], report.get("estimates")
     estimated = estimates and estimates["prevalence"]["value"]
     return float(estimated or charts["positives"] / max(charts["rows"], 1))
 
 
 def _roc(report: Report) -> Series:
-    chosen = _points([report["threshold"]], "specificity", "sensitivity")
+    at_threshold = _points([report["threshold"]], "specificity", "sensitivity")
     curve = _points(report["performance"]["roc"], "fpr", "tpr")
-    return Series(curve, [(1 - specificity, y) for specificity, y in chosen])
+    return Series(curve, [(1 - specificity, y) for specificity, y in at_threshold])
 
 
 def _precision_recall(report: Report) -> Series:
     curve = _points(report["performance"]["precision_recall"], "recall", "precision")
-    # Steps, because a straight line between two points claims a precision that no threshold has.
+    # Draw steps: a straight line between two points would show a precision that no threshold has.
     steps = [
         corner
         for (before, _), (recall, precision) in pairwise(curve)
@@ -165,34 +165,36 @@ def _precision_recall(report: Report) -> Series:
 
 def _calibration(bins: Sequence[Mapping[str, Any]]) -> Series:
     whiskers = []
-    for each in bins:
-        for x, share in _points([each], "predicted", "observed"):
+    for calibration_bin in bins:
+        for x, share in _points([calibration_bin], "predicted", "observed"):
             # Format 1 stored no interval, and had no weights.
-            unweighted = _wilson_interval(share, max(each.get("rows") or 1, 1))
-            low, high = next(iter(_points([each], "low", "high")), unweighted)
+            unweighted = _wilson_interval(share, max(calibration_bin.get("rows") or 1, 1))
+            low, high = next(iter(_points([calibration_bin], "low", "high")), unweighted)
             whiskers.append(((x, low), (x, high)))
     points = _points(bins, "predicted", "observed")
     return Series(points, points, whiskers)
 
 
 def _wilson_interval(share: float, rows: float) -> Point:
-    pull = _Z_95**2 / rows
-    spread = math.sqrt(max(pull * share * (1 - share), 0) + pull**2 / 4)
-    return (share + pull / 2 - spread) / (1 + pull), (share + pull / 2 + spread) / (1 + pull)
+    shrinkage = _Z_95**2 / rows
+    spread = math.sqrt(max(shrinkage * share * (1 - share), 0) + shrinkage**2 / 4)
+    return (share + shrinkage / 2 - spread) / (1 + shrinkage), (share + shrinkage / 2 + spread) / (
+        1 + shrinkage
+    )
 
 
 def _points(rows: Iterable[Mapping[str, Any]], x: str, y: str) -> list[Point]:
-    """Without undefined ratios, or what an imported report holds that cannot be drawn."""
+    """Return (x, y) pairs, skipping missing values and those too large to draw."""
     pairs = ((row.get(x), row.get(y)) for row in rows)
     return [(a, b) for a, b in pairs if a is not None and b is not None and abs(a) + abs(b) < 1e12]
 
 
-def _axis(title: str, values: Sequence[float], least_step: float) -> Axis:
-    """Round ticks that span the values."""
+def _axis(title: str, values: Sequence[float], min_step: float) -> Axis:
+    """Return an axis whose ticks are round numbers that cover the values."""
     low, high = min(values), max(values)
-    rough = max((high - low) / 4, least_step)
-    power = 10 ** math.floor(math.log10(rough))
-    step = next(power * multiple for multiple in (1, 2, 5, 10) if power * multiple >= rough)
+    rough_step = max((high - low) / 4, min_step)
+    power = 10 ** math.floor(math.log10(rough_step))
+    step = next(power * multiple for multiple in (1, 2, 5, 10) if power * multiple >= rough_step)
     first = math.floor(low / step)
     last = max(math.ceil(high / step), first + 1)
     digits = max(0, -math.floor(math.log10(step)))

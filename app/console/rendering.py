@@ -1,4 +1,4 @@
-"""Templates into responses, under a policy that allows nothing inline and nothing from outside."""
+"""Render templates as responses whose security policy forbids inline and external content."""
 
 import secrets
 from functools import partial
@@ -10,7 +10,7 @@ from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
 from app.console import formatting
-from app.console.cookies import form_token, set_cookie, token_of
+from app.console.cookies import form_token, session_token, set_cookie
 from app.logs import request_id
 from app.web.json_responses import link
 from app.web.problems import Problem
@@ -35,44 +35,44 @@ _templates = jinja2.Environment(
 _templates.filters |= formatting.FILTERS
 
 
-def address(request: Request, path: str = "", **query: Any) -> str:
-    """Of a console page, as the browser must ask for it."""
-    given = {name: value for name, value in query.items() if value is not None}
-    return link(request, ROOT + path) + (f"?{urlencode(given)}" if given else "")
+def console_url(request: Request, path: str = "", **query: Any) -> str:
+    """Return the URL of a console page, including any path prefix of the gateway."""
+    parameters = {name: value for name, value in query.items() if value is not None}
+    return link(request, ROOT + path) + (f"?{urlencode(parameters)}" if parameters else "")
 
 
 def page(request: Request, template: str, *, status: int = 200, **values: Any) -> Response:
-    # A form needs a cookie to derive its token from. A new one signs nobody in.
-    token = token_of(request) or secrets.token_urlsafe()
+    # A form's CSRF token is derived from the cookie. A new cookie does not sign anyone in.
+    token = session_token(request) or secrets.token_urlsafe()
     common = {
-        "url": partial(address, request),
+        "url": partial(console_url, request),
         "user": request.user,
         "form_token": form_token(token),
         "problem": None,
     }
     html = _templates.get_template(f"{template}.html").render(common | values)
     response = HTMLResponse(html.encode(errors="replace"), status, HEADERS)
-    if not token_of(request) and status < 400:
-        set_cookie(request, response, token, address(request))
+    if not session_token(request) and status < 400:
+        set_cookie(request, response, token, console_url(request))
     return response
 
 
 def redirect(request: Request, path: str = "", **query: Any) -> Response:
-    return RedirectResponse(address(request, path, **query), 303)
+    return RedirectResponse(console_url(request, path, **query), 303)
 
 
 def error_page(request: Request, problem: Problem) -> Response:
     if problem.status_code == 401 and "text/html" in request.headers.get("accept", ""):
-        wanted = request.scope["path"].removeprefix(address(request))
+        next_path = request.scope["path"].removeprefix(console_url(request))
         if query := request.url.query:
-            wanted += f"?{query}"
+            next_path += f"?{query}"
         return redirect(
-            request, SIGN_IN, next=wanted if wanted and request.method == "GET" else None
+            request, SIGN_IN, next=next_path if next_path and request.method == "GET" else None
         )
     if (
         request.user
         and request.user.role == "reviewer"
-        and request.scope["path"].rstrip("/") == address(request)
+        and request.scope["path"].rstrip("/") == console_url(request)
     ):
         return redirect(request, REVIEWS)
     response = page(

@@ -1,84 +1,122 @@
-"""The training form: a config as the text of its fields, and back."""
+"""The training form, generated from the fields of `TrainingConfig`."""
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, get_args, get_origin
+from types import UnionType
+from typing import Any, Literal, Union, get_args, get_origin
 
-from app.console.formatting import sentence, setting
+from pydantic import BaseModel
+
+from app.console.formatting import field_label, sentence
 from app.web.problems import Problem, validated
-from score_ehr.options import MODEL_NAME_PATTERN, CohortOptions, TrainingConfig
+from score_ehr.options import (
+    MODEL_NAME_PATTERN,
+    SERVICE_OPTIONS,
+    CohortOptions,
+    EvaluationOptions,
+    FileOptions,
+    ThresholdOptions,
+    TrainingConfig,
+)
 
-_FIELDS = TrainingConfig.model_fields
-_LISTS = [name for name, field in _FIELDS.items() if get_origin(field.annotation) is list]
-_SWITCHES = [name for name, field in _FIELDS.items() if field.annotation is bool]
-# Going live is a step of its own, taken after the card has been read.
-_NOT_ASKED = ("dataset_id", "round_id", "promote")
-_ASKED_FIRST = ("model", "id", "label", *_LISTS)
+# An option is shown under the heading of the first of these classes that has it.
+_GROUPS: dict[type[BaseModel], str] = {
+    FileOptions: "Reading the files",
+    EvaluationOptions: "Prevalence and subgroups",
+    CohortOptions: "Codes and covariates",
+    ThresholdOptions: "Threshold",
+}
+_LAST_GROUP = "Fitting the model"
 
 
 @dataclass(frozen=True)
-class Setting:
+class FormOption:
     name: str
     hint: str
+    is_list: bool
     is_switch: bool
     choices: list[str]
 
 
-def further_settings() -> dict[str, list[Setting]]:
-    """Every other field of the config, so that a new one needs no change here."""
-    reading: list[Setting] = []
-    fitting: list[Setting] = []
-    for name, field in _FIELDS.items():
-        if name not in (*_NOT_ASKED, *_ASKED_FIRST):
-            hint = (field.description or "").replace("`", "")
-            entry = Setting(name, hint, name in _SWITCHES, _choices(field.annotation))
-            is_reading = name in CohortOptions.model_fields and name != "prevalence"
-            (reading if is_reading else fitting).append(entry)
-    return {"How the files are read": reading, "How the model is fitted": fitting}
+def form_options() -> list[FormOption]:
+    """Describe each option that the form offers.
+
+    The service options are left out: the cohort comes from the page's URL, and promotion is a
+    separate step that follows reading the model card.
+    """
+    return [
+        FormOption(
+            name=name,
+            hint=(field.description or "").replace("`", ""),
+            is_list=_is_list(field.annotation),
+            is_switch=field.annotation is bool,
+            choices=_choices(field.annotation),
+        )
+        for name, field in TrainingConfig.model_fields.items()
+        if name not in SERVICE_OPTIONS
+    ]
 
 
-def to_fields(config: TrainingConfig) -> dict[str, str]:
+def option_groups() -> dict[str, list[FormOption]]:
+    """Return the form's options by heading."""
+    groups: dict[str, list[FormOption]] = {name: [] for name in (*_GROUPS.values(), _LAST_GROUP)}
+    for option in form_options():
+        headings = (name for schema, name in _GROUPS.items() if option.name in schema.model_fields)
+        groups[next(headings, _LAST_GROUP)].append(option)
+    return groups
+
+
+def config_to_form(config: TrainingConfig) -> dict[str, str]:
+    """Return the text of each form field."""
     fields = {}
     for name, value in config:
-        if name in _LISTS:
-            # Names match whatever their spaces, so a line break inside one can be a space.
-            fields[name] = "\n".join(" ".join(item.splitlines()) for item in value)
+        if isinstance(value, list):
+            # White space is ignored when names are matched, so a line break can become a space.
+            fields[name] = "\n".join(" ".join(str(item).splitlines()) for item in value)
         else:
             fields[name] = "" if value is None or value is False else str(value)
     return fields
 
 
-def from_fields(fields: Mapping[str, str], dataset_id: str) -> TrainingConfig:
+def config_from_form(fields: Mapping[str, str], dataset_id: str) -> TrainingConfig:
+    """Validate a submitted form. An error names the field by its label."""
     model = fields.get("model", "").strip()
     if not re.fullmatch(MODEL_NAME_PATTERN, model):
         detail = (
-            f"The model cannot be named {model[:80]!r}. A name has up to 64 letters, digits, dots, "
-            "hyphens and underscores, and starts with a letter or digit."
+            f"The model cannot be named {model[:80]!r}. A name can have up to 64 letters, digits, "
+            "dots, hyphens and underscores, and must start with a letter or digit."
         )
         raise Problem(422, detail, field="config.model")
-    values: dict[str, Any] = {"model": model}
-    for name in _FIELDS.keys() - {"model", *_NOT_ASKED}:
-        text = fields.get(name, "").strip()
-        if name in _LISTS:
-            values[name] = [line.strip() for line in text.splitlines() if line.strip()]
-        elif name in _SWITCHES:
-            values[name] = bool(text)
+    values: dict[str, Any] = {"dataset_id": dataset_id}
+    for option in form_options():
+        text = fields.get(option.name, "").strip()
+        if option.is_switch:
+            values[option.name] = bool(text)
+        elif text and option.is_list:
+            values[option.name] = [line.strip() for line in text.splitlines() if line.strip()]
         elif text:
-            values[name] = text
+            values[option.name] = text
     try:
-        return validated(TrainingConfig, values | {"dataset_id": dataset_id}, within="config")
+        return validated(TrainingConfig, values, within="config")
     except Problem as problem:
-        labelled = re.sub(r"config\.?(\w*)\S*:", _by_label, problem.detail)
-        raise Problem(422, sentence(labelled), field=problem.field) from None
+        detail = re.sub(r"config\.?(\w*)\S*:", _replace_with_label, problem.detail)
+        raise Problem(422, sentence(detail), field=problem.field) from None
 
 
-def _by_label(field: re.Match[str]) -> str:
-    return f"{setting(field[1] or 'settings')}:"
+def _replace_with_label(field: re.Match[str]) -> str:
+    return f"{field_label(field[1] or 'settings')}:"
+
+
+def _is_list(annotation: Any) -> bool:
+    if get_origin(annotation) in (Union, UnionType):
+        return any(map(_is_list, get_args(annotation)))
+    return get_origin(annotation) is list
 
 
 def _choices(annotation: Any) -> list[str]:
+    """Return a Literal's values. If the Literal is optional, a blank choice comes first."""
     if get_origin(annotation) is Literal:
         return list(get_args(annotation))
-    options = [choice for kind in get_args(annotation) for choice in _choices(kind)]
-    return options and ["", *options]
+    choices = [choice for member in get_args(annotation) for choice in _choices(member)]
+    return ["", *choices] if choices else []

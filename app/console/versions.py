@@ -1,4 +1,4 @@
-"""What the pages show of a version, read without opening its model file."""
+"""Read the details of a model version that the pages show, without opening its model file."""
 
 from dataclasses import dataclass
 

@@ -37,17 +37,19 @@ async def latest_entries(request: Request, services: CurrentServices) -> Respons
 async def matching_entries(
     request: Request, services: CurrentServices, fields: Submitted
 ) -> Response:
-    given = {name: text for name in _Filter.model_fields if (text := fields.get(name, "").strip())}
-    return await _entries(request, services, given)
+    filters = {
+        name: text for name in _Filter.model_fields if (text := fields.get(name, "").strip())
+    }
+    return await _entries(request, services, filters)
 
 
 async def _entries(request: Request, services: Services, fields: Fields) -> Response:
-    wanted = validated(_Filter, fields)
+    criteria = validated(_Filter, fields)
     entries = await services.read(
         audit_search.search,
-        **wanted.model_dump(exclude={"first_day", "last_day"}),
-        since=_on(wanted.first_day, time.min),
-        until=_on(wanted.last_day, time.max),
+        **criteria.model_dump(exclude={"first_day", "last_day"}),
+        since=_utc_datetime(criteria.first_day, time.min),
+        until=_utc_datetime(criteria.last_day, time.max),
         limit=PAGE_SIZE + 1,
     )
     return page(
@@ -61,5 +63,5 @@ async def _entries(request: Request, services: Services, fields: Fields) -> Resp
     )
 
 
-def _on(day: date | None, at: time) -> datetime | None:
+def _utc_datetime(day: date | None, at: time) -> datetime | None:
     return None if day is None else datetime.combine(day, at, UTC)

@@ -1,4 +1,4 @@
-"""Put a version to work on a cohort: evaluate it, or score everyone."""
+"""The pages that evaluate a version on labelled charts, or score a whole cohort with it."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -8,7 +8,7 @@ from fastapi import Request, Response
 
 from app.console import plots
 from app.console.access import Fields, Submitted, console_router
-from app.console.forms import REFUSALS, options_from, refused
+from app.console.forms import FORM_ERRORS, form_error, parse_options
 from app.console.rendering import page, redirect
 from app.console.versions import read_versions
 from app.service import cohort_queries
@@ -27,7 +27,7 @@ router = console_router()
 
 
 @router.get(VERSION + "/score")
-async def ask_whom_to_score(name: NameInPath, version: int, request: Request) -> Response:
+async def score_form(name: NameInPath, version: int, request: Request) -> Response:
     return await _page(request, "score", name, version, {})
 
 
@@ -41,17 +41,17 @@ async def score(
     fields: Submitted,
 ) -> Response:
     try:
-        options = options_from(BulkOptions, fields | {"details": True}, "dataset_id", "details")
+        options = parse_options(BulkOptions, fields | {"details": True}, "dataset_id", "details")
         async with _uploads(request) as uploaded:
             job = await score_in_bulk(services, caller, name, version, uploaded, options)
-    except REFUSALS as error:
-        return await _page(request, "score", name, version, fields, **refused(error))
+    except FORM_ERRORS as error:
+        return await _page(request, "score", name, version, fields, **form_error(error))
     return redirect(request, f"/jobs/{job.id}")
 
 
 @router.get(VERSION + "/evaluate")
-async def ask_for_new_charts(name: NameInPath, version: int, request: Request) -> Response:
-    return await _page(request, "evaluate", name, version, {}, found=None)
+async def evaluate_form(name: NameInPath, version: int, request: Request) -> Response:
+    return await _page(request, "evaluate", name, version, {}, evaluation=None)
 
 
 @router.post(VERSION + "/evaluate")
@@ -65,22 +65,24 @@ async def evaluate(
 ) -> Response:
     served = await services.catalog.served(name, version, latest=True)
     try:
-        options = options_from(EvaluateOptions, fields, "dataset_id", "label")
+        options = parse_options(EvaluateOptions, fields, "dataset_id", "label")
         async with _uploads(request) as uploaded:
-            found = await while_connected(
+            evaluation = await while_connected(
                 request, cohort_queries.evaluate(services, caller, served, uploaded, options)
             )
-    except REFUSALS as error:
-        return await _page(request, "evaluate", name, version, fields, found=None, **refused(error))
-    threshold = served.model.report["threshold"] | found["at_threshold"]
-    report = {**found, "performance": found, "threshold": threshold}
+    except FORM_ERRORS as error:
+        return await _page(
+            request, "evaluate", name, version, fields, evaluation=None, **form_error(error)
+        )
+    threshold = served.model.report["threshold"] | evaluation["at_threshold"]
+    report = {**evaluation, "performance": evaluation, "threshold": threshold}
     return await _page(
         request,
         "evaluate",
         name,
         version,
         fields,
-        found=report,
+        evaluation=report,
         plots=plots.performance_plots(report),
     )
 
@@ -100,7 +102,7 @@ async def _page(
         request,
         template,
         version=version,
-        stored=await services.read(datasets.search),
+        cohorts=await services.read(datasets.search),
         fields=fields,
         **values,
     )

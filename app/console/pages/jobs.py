@@ -1,4 +1,4 @@
-"""Jobs: list, watch and cancel."""
+"""The pages that list, show and cancel jobs, and that list a job's flagged patients."""
 
 from typing import Any
 
@@ -21,13 +21,13 @@ router.post("/jobs/{job_id}/result")(downloads.scores)
 
 @router.get("/jobs")
 async def list_jobs(request: Request, services: CurrentServices, offset: Offset = 0) -> Response:
-    found = await services.read(jobs.search, limit=PAGE_SIZE + 1, offset=offset)
-    older = offset + PAGE_SIZE if len(found) > PAGE_SIZE else None
-    return page(request, "jobs", jobs=found[:PAGE_SIZE], older=older)
+    page_of_jobs = await services.read(jobs.search, limit=PAGE_SIZE + 1, offset=offset)
+    older = offset + PAGE_SIZE if len(page_of_jobs) > PAGE_SIZE else None
+    return page(request, "jobs", jobs=page_of_jobs[:PAGE_SIZE], older=older)
 
 
 @router.get("/jobs/{job_id}")
-async def watch(job_id: str, request: Request, services: CurrentServices) -> Response:
+async def show_job(job_id: str, request: Request, services: CurrentServices) -> Response:
     return page(request, "job", job=await services.read(jobs.get, job_id))
 
 

@@ -1,4 +1,4 @@
-"""The models, their versions, a version's card and weeks, and two versions side by side."""
+"""The lists of models and versions, the model card, the monitoring page and the comparison."""
 
 from typing import Any
 
@@ -7,8 +7,8 @@ from fastapi import Request, Response
 
 from app.console import plots
 from app.console.access import Fields, Submitted, console_router
-from app.console.formatting import chosen_settings
-from app.console.forms import REFUSALS, options_from, refused, share_from
+from app.console.formatting import field_label, non_default_options
+from app.console.forms import FORM_ERRORS, form_error, parse_options, parse_percentage
 from app.console.rendering import page, redirect
 from app.console.versions import VersionView, read_version, read_versions
 from app.service.drift_monitor import monitoring
@@ -20,14 +20,11 @@ from app.web import downloads
 from app.web.dependencies import CurrentCaller, CurrentServices, services_of
 from app.web.parameters import NameInPath, Offset, VersionInPath
 from app.web.problems import Problem
+from score_ehr.options import ThresholdOptions
 
 PAGE_SIZE = 20
-AIMS = {
-    "target_ppv": "A PPV of",
-    "target_sensitivity": "A sensitivity of",
-    "target_specificity": "A specificity of",
-    "threshold": "A probability of",
-}
+# Each threshold option, such as target_ppv, is one choice in the model card's threshold form.
+THRESHOLD_TARGETS = {name: field_label(name) for name in ThresholdOptions.model_fields}
 
 router = console_router()
 router.post("/models/{name}/versions/{version}/export")(downloads.model_file)
@@ -35,11 +32,11 @@ router.post("/models/{name}/versions/{version}/export")(downloads.model_file)
 
 @router.get("")
 async def list_models(request: Request, services: CurrentServices) -> Response:
-    return page(request, "models", models=await services.read(_each_models_main_version))
+    return page(request, "models", models=await services.read(_main_versions))
 
 
 @router.get("/")
-async def without_the_slash(request: Request) -> Response:
+async def redirect_trailing_slash(request: Request) -> Response:
     return redirect(request)
 
 
@@ -47,19 +44,19 @@ async def without_the_slash(request: Request) -> Response:
 async def list_versions(
     name: NameInPath, request: Request, services: CurrentServices, offset: Offset = 0
 ) -> Response:
-    numbers = [each.version for each in await services.read(registry.list_versions, name)]
-    moves = await services.read(registry.alias_history, name, PRODUCTION, limit=PAGE_SIZE)
+    numbers = [record.version for record in await services.read(registry.list_versions, name)]
+    alias_changes = await services.read(registry.alias_history, name, PRODUCTION, limit=PAGE_SIZE)
     return page(
         request,
         "model",
         name=name,
         numbers=numbers,
         versions=await services.read(read_versions, name, *numbers[offset : offset + PAGE_SIZE]),
-        moves=moves,
+        alias_changes=alias_changes,
         drift={
-            number: found
-            for (model, number), found in (await services.read(score_totals.warnings)).items()
-            if model == name and found
+            number: warnings
+            for (model, number), warnings in (await services.read(score_totals.warnings)).items()
+            if model == name and warnings
         },
         is_live=PRODUCTION in (await services.read(registry.catalog))[name].aliases,
         older=offset + PAGE_SIZE if len(numbers) > offset + PAGE_SIZE else None,
@@ -75,7 +72,7 @@ async def model_card(
 
 
 @router.post("/models/{name}/versions/{version}/threshold")
-async def choose_a_threshold(
+async def set_threshold(
     name: NameInPath,
     version: int,
     request: Request,
@@ -85,46 +82,49 @@ async def choose_a_threshold(
 ) -> Response:
     served = await services.catalog.served(name, version, latest=True)
     try:
-        if (aim := fields.get("aim", "")) not in AIMS:
-            raise Problem(422, "Choose what the threshold is for.", field="aim")
-        options = options_from(RecalibrateOptions, {aim: share_from(fields, "percentage")}, aim)
+        if (aim := fields.get("aim", "")) not in THRESHOLD_TARGETS:
+            raise Problem(422, "Choose how to set the threshold.", field="aim")
+        options = parse_options(
+            RecalibrateOptions, {aim: parse_percentage(fields, "percentage")}, aim
+        )
         number, _ = await recalibrate_version(services, caller, served, Uploaded(), options)
-    except REFUSALS as error:
-        return await _card(request, name, version, fields, **refused(error))
+    except FORM_ERRORS as error:
+        return await _card(request, name, version, fields, **form_error(error))
     return redirect(request, f"/models/{name}/versions/{number}")
 
 
 @router.get("/models/{name}/versions/{version}/watch")
-async def watch(
+async def show_monitoring(
     name: NameInPath, version: VersionInPath, request: Request, services: CurrentServices
 ) -> Response:
     key = await services.catalog.resolve(name, version, latest=True)
-    (shown,) = await services.read(read_versions, *key)
-    return page(request, "watch", version=shown, seen=await services.read(monitoring, *key))
+    (view,) = await services.read(read_versions, *key)
+    return page(request, "watch", version=view, monitoring=await services.read(monitoring, *key))
 
 
 async def _card(
-    request: Request, name: str, number: int, fields: Fields, **refusal: Any
+    request: Request, name: str, number: int, fields: Fields, **error_details: Any
 ) -> Response:
     services = services_of(request)
-    (shown,) = await services.read(read_versions, name, number)
-    report = shown.report
+    (view,) = await services.read(read_versions, name, number)
+    report = view.report
+    targets = THRESHOLD_TARGETS
+    if not (report.get("estimates") or report["performance"]):
+        targets = {"threshold": targets["threshold"]}  # the other targets need reviewed charts
     return page(
         request,
         "card",
-        version=shown,
+        version=view,
         live=(await services.catalog.models.get())[name].aliases.get(PRODUCTION),
         plots=plots.performance_plots(report),
         em_plots=plots.em_plots(report),
-        everyone=plots.density_cells(report["embedding_map"]["all"]),
+        all_patients=plots.density_cells(report["embedding_map"]["all"]),
         cases=plots.density_cells(report["embedding_map"]["likely_cases"]),
         bars=plots.bar_extents([code["weight"] for code in report["top_codes"]]),
         drift=(await services.read(score_totals.warnings)).get((name, number), []),
-        aims=AIMS
-        if report.get("estimates") or report["performance"]
-        else {"threshold": AIMS["threshold"]},
+        threshold_targets=targets,
         fields=fields,
-        **refusal,
+        **error_details,
     )
 
 
@@ -133,7 +133,7 @@ async def compare(
     name: NameInPath, first: int, second: int, request: Request, services: CurrentServices
 ) -> Response:
     pair = await services.read(read_versions, name, first, second)
-    one, other = (chosen_settings(version.config) for version in pair)
+    one, other = (non_default_options(version.config) for version in pair)
     return page(
         request,
         "compare",
@@ -143,11 +143,11 @@ async def compare(
     )
 
 
-def _each_models_main_version(connection: sa.Connection) -> list[tuple[VersionView, int]]:
-    """The one in production, or else the latest; and the number of the latest."""
-    found = []
+def _main_versions(connection: sa.Connection) -> list[tuple[VersionView, int]]:
+    """Return each model's production version (or its latest), with the latest version number."""
+    main_versions = []
     for name, model in registry.catalog(connection).items():
         latest = model.versions[-1]
         main = model.aliases.get(PRODUCTION, latest)
-        found.append((read_version(connection, name, main, model.aliases), latest))
-    return found
+        main_versions.append((read_version(connection, name, main, model.aliases), latest))
+    return main_versions

@@ -1,4 +1,4 @@
-"""Try a patient on a version, and see what moved the score."""
+"""The page that scores one typed-in patient and explains the score."""
 
 import re
 from collections import Counter, deque
@@ -28,7 +28,7 @@ router = console_router()
 
 
 @router.get(PATH)
-async def ask_for_a_patient(
+async def patient_form(
     name: NameInPath, version: VersionInPath, request: Request, services: CurrentServices
 ) -> Response:
     return await _page(request, await services.catalog.served(name, version, latest=True), {})
@@ -47,26 +47,27 @@ async def score(
     try:
         record = await services.run_batch(_record, served, fields)
         patient = record.patient(services.settings.max_codes)
-        unwatched = replace(served, traces=deque())  # a made-up patient says nothing of the feed
-        result = await score_one(services, caller, unwatched, patient, explain=True)
+        # A made-up patient must not count towards drift monitoring.
+        unmonitored = replace(served, traces=deque())
+        result = await score_one(services, caller, unmonitored, patient, explain=True)
     except (Problem, OperationError, CohortError) as error:
         problem = as_problem(error)
         return await _page(request, served, fields, status=problem.status_code, problem=problem)
     return await _page(request, served, fields, result)
 
 
-def read_counts(text: str, known: Iterable[str]) -> dict[str, int]:
-    """A code to a line, with its count after it. Without one it counts once; repeats add up."""
-    codes = set(known)
+def read_counts(text: str, known_codes: Iterable[str]) -> dict[str, int]:
+    """Parse one code and its count per line. The default count is 1, and repeated codes add up."""
+    codes = set(known_codes)
     counts: Counter[str] = Counter()
     for number, typed in enumerate(text.splitlines(), 1):
         line = typed.strip()
-        found = _COUNT_AT_END.search(line)
-        if found is None or line in codes:  # "Vitamin B 12" may be a code as it stands
+        count_match = _COUNT_AT_END.search(line)
+        if count_match is None or line in codes:  # "Vitamin B 12" may itself be a code
             # A blank cell pasted from a spreadsheet is zero, as it is in a file.
             code, count = line, "0" if typed.endswith("\t") else "1"
         else:
-            code, count = line[: found.start()].rstrip(" \t,;"), found[1]
+            code, count = line[: count_match.start()].rstrip(" \t,;"), count_match[1]
         if not re.fullmatch(r"[0-9]+(\.0*)?", count):
             detail = f"Line {number}: the count {count} is not a whole number of zero or more."
             raise Problem(422, detail, field="counts")
@@ -95,17 +96,18 @@ async def _page(
     served: Served,
     fields: Fields,
     result: PatientScore | None = None,
-    **refusal: Any,
+    **error_details: Any,
 ) -> Response:
     effects = []
     if result is not None and result.explanation is not None:
         codes, covariates = result.explanation["codes"], result.explanation["covariates"]
         effects = [
-            *((each["code"], each["count"], each["log_odds"]) for each in codes),
-            *((each["name"], each["value"], each["log_odds"]) for each in covariates),
+            *((code["code"], code["count"], code["log_odds"]) for code in codes),
+            *((term["name"], term["value"], term["log_odds"]) for term in covariates),
         ]
         effects.sort(key=lambda effect: -abs(effect[2]))
-    return await services_of(request).run_batch(  # listing thousands of codes would hold up scoring
+    # Render in a thread, because listing thousands of codes would block scoring requests.
+    return await services_of(request).run_batch(
         page,
         request,
         "patient",
@@ -115,5 +117,5 @@ async def _page(
         result=result,
         effects=effects,
         bars=bar_extents([effect[2] for effect in effects]),
-        **refusal,
+        **error_details,
     )

@@ -1,4 +1,4 @@
-"""Promote and roll back, after a look at what will change."""
+"""The page that confirms a promotion or rollback and shows what will change."""
 
 from fastapi import Request, Response
 
@@ -19,7 +19,7 @@ router = console_router()
 
 
 @router.get(PATH)
-async def ask_to_confirm(
+async def confirmation_form(
     name: NameInPath, version: int, request: Request, services: CurrentServices
 ) -> Response:
     return await _confirmation(request, services, name, version)

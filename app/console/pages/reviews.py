@@ -1,9 +1,9 @@
-"""A reviewer's worklists, and one chart after another."""
+"""The reviewer's pages: their worklists, and the form for answering each chart."""
 
 from fastapi import Request, Response
 
 from app.console.access import Submitted, console_router
-from app.console.forms import options_from
+from app.console.forms import parse_options
 from app.console.rendering import REVIEWS, page, redirect
 from app.service.parameters import GivenAnswer
 from app.service.rounds import reviewing
@@ -54,11 +54,11 @@ async def answer(
     fields: Submitted,
 ) -> Response:
     try:
-        given = options_from(GivenAnswer, fields, "answer", "note")
+        submitted = parse_options(GivenAnswer, fields, "answer", "note")
     except Problem as problem:
         chart = await services.write(reviewing.open_chart, caller, round_id, number)
         return page(request, "review", status=422, problem=problem, chart=chart, fields=fields)
-    following = await services.write(reviewing.answer, caller, round_id, number, given)
+    next_chart = await services.write(reviewing.answer, caller, round_id, number, submitted)
     return redirect(
-        request, f"{REVIEWS}/{round_id}" + (f"/charts/{following}" if following else "")
+        request, f"{REVIEWS}/{round_id}" + (f"/charts/{next_chart}" if next_chart else "")
     )

@@ -1,4 +1,4 @@
-"""Start a review round, follow it, settle its disagreements and train from it."""
+"""The pages that start a review round, show progress, resolve disagreements and train on it."""
 
 import secrets
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from fastapi import Request, Response
 
 from app.console.access import Fields, Submitted, console_router
-from app.console.forms import REFUSALS, options_from, refused, share_from
+from app.console.forms import FORM_ERRORS, form_error, parse_options, parse_percentage
 from app.console.rendering import page, redirect
 from app.console.versions import read_versions
 from app.service.cohorts import scratch_folder
@@ -34,7 +34,7 @@ async def list_rounds(request: Request, services: CurrentServices) -> Response:
 
 
 @router.get(NEW)
-async def ask_how_to_draw(name: NameInPath, version: int, request: Request) -> Response:
+async def new_round_form(name: NameInPath, version: int, request: Request) -> Response:
     return await _new_round_page(request, name, version, {"count": "100", "double_share": "20"})
 
 
@@ -54,17 +54,19 @@ async def draw(
             "reviewers": [
                 line.strip() for line in fields.get("reviewers", "").splitlines() if line.strip()
             ],
-            "double_share": share_from(fields, "double_share"),
+            "double_share": parse_percentage(fields, "double_share"),
         }
-        options = options_from(RoundOptions, values, *RoundOptions.model_fields.keys() - {"config"})
+        options = parse_options(
+            RoundOptions, values, *RoundOptions.model_fields.keys() - {"config"}
+        )
         created = await while_connected(request, drawing.create(services, caller, options))
-    except REFUSALS as error:
-        return await _new_round_page(request, name, version, fields, **refused(error))
+    except FORM_ERRORS as error:
+        return await _new_round_page(request, name, version, fields, **form_error(error))
     return redirect(request, f"/rounds/{created.id}")
 
 
 @router.get(ROUND)
-async def follow(round_id: str, request: Request, stored: int | None = None) -> Response:
+async def show_round(round_id: str, request: Request, stored: int | None = None) -> Response:
     return await _round_page(request, round_id, stored=stored)
 
 
@@ -77,29 +79,29 @@ async def draw_more(
     fields: Submitted,
 ) -> Response:
     try:
-        count = options_from(MoreCharts, fields, "count").count
+        count = parse_options(MoreCharts, fields, "count").count
         await while_connected(request, drawing.extend(services, caller, round_id, count))
-    except REFUSALS as error:
-        return await _round_page(request, round_id, **refused(error))
+    except FORM_ERRORS as error:
+        return await _round_page(request, round_id, **form_error(error))
     return redirect(request, f"/rounds/{round_id}")
 
 
 @router.post(ROUND + "/train")
-async def train_from_it(
+async def train_on_round(
     round_id: str,
     request: Request,
     services: CurrentServices,
     caller: CurrentCaller,
     fields: Submitted,
 ) -> Response:
-    """A form that is sent twice starts one job."""
-    config = options_from(TrainingConfig, {"round_id": round_id}, "round_id")
+    """Start training. Submitting the same form twice starts only one job."""
+    config = parse_options(TrainingConfig, {"round_id": round_id}, "round_id")
     try:
         job = await train(
             services, caller, Uploaded(), config, fields.get("submission", "")[:64] or None
         )
-    except REFUSALS as error:
-        return await _round_page(request, round_id, **refused(error))
+    except FORM_ERRORS as error:
+        return await _round_page(request, round_id, **form_error(error))
     return redirect(request, f"/jobs/{job.id}")
 
 
@@ -121,8 +123,8 @@ async def upload_worksheet(
         async with scratch_folder() as folder:
             uploaded = await save_files(await request.form(), ["worksheet"], folder)
             stored = await worksheets.take_in(services, caller, round_id, uploaded, FileOptions())
-    except REFUSALS as error:
-        return await _round_page(request, round_id, **refused(error))
+    except FORM_ERRORS as error:
+        return await _round_page(request, round_id, **form_error(error))
     return redirect(request, f"/rounds/{round_id}", stored=stored)
 
 
@@ -154,16 +156,16 @@ async def settle(
     fields: Submitted,
 ) -> Response:
     try:
-        given = options_from(GivenAnswer, fields, "answer", "note")
+        submitted = parse_options(GivenAnswer, fields, "answer", "note")
     except Problem as error:
-        return await _chart_page(request, round_id, number, fields, **refused(error))
-    await services.write(administration.settle, caller, round_id, number, given)
-    left = (await services.read(administration.progress, round_id)).disputed
-    return redirect(request, f"/rounds/{round_id}" + (f"/charts/{left[0]}" if left else ""))
+        return await _chart_page(request, round_id, number, fields, **form_error(error))
+    await services.write(administration.settle, caller, round_id, number, submitted)
+    disputed = (await services.read(administration.progress, round_id)).disputed
+    return redirect(request, f"/rounds/{round_id}" + (f"/charts/{disputed[0]}" if disputed else ""))
 
 
 async def _new_round_page(
-    request: Request, name: str, number: int, fields: Fields, **refusal: Any
+    request: Request, name: str, number: int, fields: Fields, **error_details: Any
 ) -> Response:
     services = services_of(request)
     (version,) = await services.read(read_versions, name, number)
@@ -172,15 +174,15 @@ async def _new_round_page(
         request,
         "new_round",
         version=version,
-        stored=await services.read(datasets.search),
-        known=sorted(key.name for key in active if key.role in ("reviewer", "admin")),
+        cohorts=await services.read(datasets.search),
+        reviewer_names=sorted(key.name for key in active if key.role in ("reviewer", "admin")),
         fields={"dataset_id": version.dataset_id or ""} | fields,
-        **refusal,
+        **error_details,
     )
 
 
 async def _round_page(
-    request: Request, round_id: str, stored: int | None = None, **refusal: Any
+    request: Request, round_id: str, stored: int | None = None, **error_details: Any
 ) -> Response:
     progress = await services_of(request).read(administration.progress, round_id)
     return page(
@@ -190,12 +192,12 @@ async def _round_page(
         stored=stored,
         fields={"count": "50"},
         submission=secrets.token_hex(16),
-        **refusal,
+        **error_details,
     )
 
 
 async def _chart_page(
-    request: Request, round_id: str, number: int, fields: Fields, **refusal: Any
+    request: Request, round_id: str, number: int, fields: Fields, **error_details: Any
 ) -> Response:
     services = services_of(request)
     chart = await services.write(administration.open_chart, request.user, round_id, number)
@@ -205,5 +207,5 @@ async def _chart_page(
         round=await services.read(administration.progress, round_id),
         chart=chart,
         fields=fields,
-        **refusal,
+        **error_details,
     )

@@ -1,4 +1,4 @@
-"""Upload a cohort, see how it was understood, choose the settings and start training."""
+"""The pages that upload a cohort, show how it was read, and start training with its settings."""
 
 import hashlib
 import re
@@ -8,7 +8,7 @@ from fastapi import Request, Response
 
 from app.console.access import Fields, Submitted, console_router
 from app.console.rendering import page, redirect
-from app.console.training_form import from_fields, further_settings, to_fields
+from app.console.training_form import config_from_form, config_to_form, option_groups
 from app.jobs.workspace import new_workspace
 from app.service import cohort_queries, cohorts
 from app.service.errors import OperationError
@@ -31,12 +31,10 @@ router = console_router()
 
 
 @router.get("/train")
-async def ask_for_a_cohort(
-    request: Request, services: CurrentServices, offset: Offset = 0
-) -> Response:
-    stored = await services.read(datasets.search, limit=PAGE_SIZE + 1, offset=offset)
-    older = offset + PAGE_SIZE if len(stored) > PAGE_SIZE else None
-    return page(request, "upload", stored=stored[:PAGE_SIZE], older=older)
+async def upload_form(request: Request, services: CurrentServices, offset: Offset = 0) -> Response:
+    stored_cohorts = await services.read(datasets.search, limit=PAGE_SIZE + 1, offset=offset)
+    older = offset + PAGE_SIZE if len(stored_cohorts) > PAGE_SIZE else None
+    return page(request, "upload", stored_cohorts=stored_cohorts[:PAGE_SIZE], older=older)
 
 
 @router.post("/train")
@@ -54,20 +52,20 @@ async def propose_settings(
     services: CurrentServices,
     like: str | None = None,
 ) -> Response:
-    """Those of the job `like`, or else what the files suggest."""
+    """Show the settings of the job `like`, or else the settings that the files suggest."""
     dataset = await services.read(datasets.get, dataset_id)
     if like is None:
         config = TrainingConfig(model=_model_name(dataset.name or ""), dataset_id=dataset.id)
-        found = await _inspect(request, config)
-        suggested = config.model_copy(update=dict(found["suggested_config"]))
+        inspection = await _inspect(request, config)
+        suggested = config.model_copy(update=dict(inspection["suggested_config"]))
     else:
         job = await services.read(jobs.get, like)
         if job.kind != "train":
-            raise Problem(404, f"Job {job.id} is not a training, so it has no settings to reuse.")
+            raise Problem(404, f"Job {job.id} is not a training job, so it has no settings.")
         suggested = TrainingConfig(**job.config | {"dataset_id": dataset.id})
     if like is not None or suggested != config:
-        found = await _inspect(request, suggested)
-    return await _settings_page(request, services, dataset, to_fields(suggested), found)
+        inspection = await _inspect(request, suggested)
+    return await _settings_page(request, services, dataset, config_to_form(suggested), inspection)
 
 
 @router.post("/cohorts/{dataset_id}")
@@ -79,23 +77,25 @@ async def check_or_train(
     fields: Submitted,
 ) -> Response:
     dataset = await services.read(datasets.get, dataset_id)
-    found = None
+    inspection = None
     try:
-        config = from_fields(fields, dataset.id)
-        found = await _inspect(request, config)
-        if found["ok"] and fields.get("action") == "train":
+        config = config_from_form(fields, dataset.id)
+        inspection = await _inspect(request, config)
+        if inspection["ok"] and fields.get("action") == "train":
             job = await _start(services, caller, config, fields.get("submission", ""))
             return redirect(request, f"/jobs/{job.id}")
     except (Problem, OperationError, QueueFull) as error:
         # The form still needs the columns and codes to choose from.
-        plain = TrainingConfig(dataset_id=dataset.id)
-        found = found or await _inspect(request, plain)
-        return await _settings_page(request, services, dataset, fields, found, as_problem(error))
-    return await _settings_page(request, services, dataset, fields, found)
+        default_config = TrainingConfig(dataset_id=dataset.id)
+        inspection = inspection or await _inspect(request, default_config)
+        return await _settings_page(
+            request, services, dataset, fields, inspection, as_problem(error)
+        )
+    return await _settings_page(request, services, dataset, fields, inspection)
 
 
 @router.get("/cohorts/{dataset_id}/delete")
-async def ask_to_delete(dataset_id: str, request: Request, services: CurrentServices) -> Response:
+async def delete_form(dataset_id: str, request: Request, services: CurrentServices) -> Response:
     return page(request, "delete", dataset=await services.read(datasets.get, dataset_id))
 
 
@@ -108,16 +108,18 @@ async def delete(
 
 
 async def _inspect(request: Request, config: TrainingConfig) -> Inspection:
-    question = cohort_queries.inspect(services_of(request), request.user, Uploaded(), config)
-    return await while_connected(request, question)
+    query = cohort_queries.inspect(services_of(request), request.user, Uploaded(), config)
+    return await while_connected(request, query)
 
 
 async def _start(
     services: Services, caller: Caller, config: TrainingConfig, submission: str
 ) -> jobs.JobRecord:
-    """A form that is sent twice starts one job."""
-    sent = (submission + config.model_dump_json()).encode(errors="replace")
-    return await train(services, caller, Uploaded(), config, hashlib.sha256(sent).hexdigest())
+    """Start training. Submitting the same form twice starts only one job."""
+    form_content = (submission + config.model_dump_json()).encode(errors="replace")
+    return await train(
+        services, caller, Uploaded(), config, hashlib.sha256(form_content).hexdigest()
+    )
 
 
 async def _settings_page(
@@ -125,24 +127,27 @@ async def _settings_page(
     services: Services,
     dataset: datasets.DatasetRecord,
     fields: Fields,
-    found: Inspection,
-    refusal: Problem | None = None,
+    inspection: Inspection,
+    form_problem: Problem | None = None,
 ) -> Response:
-    fault = found["problem"]
-    return await services.run_batch(  # listing thousands of codes would hold up scoring
+    problem, wants_anchors = form_problem, False
+    if file_problem := inspection["problem"]:
+        problem = form_problem or Problem(422, file_problem["message"], field=file_problem["field"])
+        wants_anchors = request.method == "GET" and file_problem["message"] == NOTHING_TO_LEARN_FROM
+    # Render in a thread, because listing thousands of codes would block scoring requests.
+    return await services.run_batch(
         page,
         request,
         "settings",
-        status=refusal.status_code if refusal else 200,
-        problem=refusal or (fault and Problem(422, fault["message"], field=fault["field"])),
+        status=form_problem.status_code if form_problem else 200,
+        problem=problem,
         dataset=dataset,
         fields=fields,
-        found=found,
-        is_checked=refusal is None,
-        wants_anchors=bool(fault and fault["message"] == NOTHING_TO_LEARN_FROM)
-        and request.method == "GET",
+        inspection=inspection,
+        is_checked=form_problem is None,
+        wants_anchors=wants_anchors,
         models=list(await services.read(registry.catalog)),
-        further=further_settings(),
+        option_groups=option_groups(),
         submission=secrets.token_hex(16),
     )
 

@@ -1,4 +1,4 @@
-// Printing, slow forms, a reviewer's keys and a job's progress. Every page works without this.
+// Printing, busy buttons, keyboard shortcuts and job progress. Every page also works without this.
 "use strict";
 
 const POLL_MILLISECONDS = 1000;
@@ -13,7 +13,7 @@ document.addEventListener("submit", ({ submitter }) => {
   const label = submitter.textContent;
   submitter.textContent = submitter.dataset.busy;
   submitter.ariaBusy = "true";
-  // The Back button can bring this very page back.
+  // The Back button can restore this page from the browser's cache, so reset the button.
   window.addEventListener("pageshow", () => {
     submitter.textContent = label;
     submitter.ariaBusy = null;
@@ -39,19 +39,19 @@ for (const hint of document.querySelectorAll("[data-shortcuts]")) {
 
 async function followJob(panel) {
   const stage = panel.querySelector("[role=status]");
-  const say = (text) => {
+  const showStage = (text) => {
     if (stage.textContent !== text) stage.textContent = text;
   };
   try {
-    const answer = await fetch(panel.dataset.progress);
-    if (answer.status === 401) return window.location.reload();
-    if (!answer.ok) throw new Error(answer.statusText);
-    const job = await answer.json();
+    const response = await fetch(panel.dataset.progress);
+    if (response.status === 401) return window.location.reload();
+    if (!response.ok) throw new Error(response.statusText);
+    const job = await response.json();
     if (job.status !== panel.dataset.status) return window.location.reload();
     panel.querySelector("progress").value = job.progress;
-    say(job.stage ?? panel.dataset.stage);
+    showStage(job.stage ?? panel.dataset.stage);
   } catch {
-    say("The service is not answering. Trying again…");
+    showStage("The service is not responding. Trying again…");
   }
   window.setTimeout(followJob, POLL_MILLISECONDS, panel);
 }

@@ -1,24 +1,24 @@
-// A search among thousands of names, on top of a textarea that holds one name to a line.
+// A search box for thousands of names, added to a textarea that holds one name per line.
 "use strict";
 
-const MOST_MATCHES = 8;
+const MAX_MATCHES = 8;
 
 function element(tag, properties = {}, ...children) {
-  const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children);
-  return made;
+  const node = Object.assign(document.createElement(tag), properties);
+  node.append(...children);
+  return node;
 }
 
 function lines(textarea) {
   return textarea.value.split("\n").filter((line) => line.trim());
 }
 
-// An ARIA combobox over a datalist. Enter takes the marked match, or else the text as typed.
+// An ARIA combobox over a datalist. Enter selects the highlighted match, or else the text as typed.
 function searchBox(textarea, source, choose) {
   const names = Array.from(document.getElementById(source).options, (option) => ({
     value: option.value.replaceAll("\n", " "),
     name: option.dataset.name ?? "",
-    folded: `${option.value} ${option.dataset.name ?? ""}`.toLowerCase(),
+    searchText: `${option.value} ${option.dataset.name ?? ""}`.toLowerCase(),
     note: option.textContent,
   }));
   const list = element("ul", { id: `${textarea.id}-matches`, role: "listbox", ariaLabel: source, hidden: true });
@@ -33,7 +33,7 @@ function searchBox(textarea, source, choose) {
   });
   input.setAttribute("aria-controls", list.id);
   let matches = [];
-  let marked = 0;
+  let highlighted = 0;
 
   function show(open) {
     list.hidden = !open;
@@ -41,13 +41,13 @@ function searchBox(textarea, source, choose) {
     input.removeAttribute("aria-activedescendant");
   }
 
-  function mark(position) {
-    marked = (position + matches.length) % matches.length;
-    matches.forEach((_, index) => (list.children[index].ariaSelected = String(index === marked)));
-    if (matches.length) input.setAttribute("aria-activedescendant", list.children[marked].id);
+  function highlight(position) {
+    highlighted = (position + matches.length) % matches.length;
+    matches.forEach((_, index) => (list.children[index].ariaSelected = String(index === highlighted)));
+    if (matches.length) input.setAttribute("aria-activedescendant", list.children[highlighted].id);
   }
 
-  function take(name) {
+  function select(name) {
     input.value = "";
     show(false);
     choose(name);
@@ -56,26 +56,26 @@ function searchBox(textarea, source, choose) {
   function search() {
     const typed = input.value.trim().toLowerCase();
     const words = typed.split(/\s+/);
-    const found = names.filter(({ folded }) => words.every((word) => folded.includes(word)));
-    found.sort((a, b) => (b.value.toLowerCase() === typed) - (a.value.toLowerCase() === typed));
-    matches = found.slice(0, MOST_MATCHES);
+    const allMatches = names.filter(({ searchText }) => words.every((word) => searchText.includes(word)));
+    allMatches.sort((a, b) => (b.value.toLowerCase() === typed) - (a.value.toLowerCase() === typed));
+    matches = allMatches.slice(0, MAX_MATCHES);
     list.replaceChildren(
       ...matches.map(({ value, name, note }, index) =>
         element(
           "li",
-          { id: `${list.id}-${index}`, role: "option", onclick: () => take(value) },
+          { id: `${list.id}-${index}`, role: "option", onclick: () => select(value) },
           element("div", {}, element("span", {}, value), name && element("small", {}, name)),
           element("small", {}, note),
         ),
       ),
     );
-    const rest = found.length - matches.length;
-    const remark = rest ? `${rest.toLocaleString("en")} more. Keep typing.` : "Nothing matches.";
-    if (rest || !found.length) {
+    const rest = allMatches.length - matches.length;
+    const remark = rest ? `${rest.toLocaleString("en")} more. Keep typing.` : "No matches.";
+    if (rest || !allMatches.length) {
       list.append(element("li", { role: "option", ariaDisabled: "true", className: "muted" }, remark));
     }
     show(true);
-    mark(0);
+    highlight(0);
   }
 
   input.addEventListener("input", search);
@@ -86,10 +86,10 @@ function searchBox(textarea, source, choose) {
     const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
     if (step) {
       if (list.hidden) search();
-      else mark(marked + step);
+      else highlight(highlighted + step);
     } else if (event.key === "Enter") {
-      const name = (!list.hidden && matches[marked]?.value) || input.value.trim();
-      if (name) take(name);
+      const name = (!list.hidden && matches[highlighted]?.value) || input.value.trim();
+      if (name) select(name);
     } else if (event.key === "Escape") show(false);
     else return;
     event.preventDefault();
@@ -98,21 +98,21 @@ function searchBox(textarea, source, choose) {
   return input;
 }
 
-// The chosen names stand in for the textarea, as buttons that remove them.
+// Replaces the textarea with the selected names, each shown as a button that removes it.
 function pickNames(textarea) {
   const chips = element("ul", { className: "chips" });
   const input = searchBox(textarea, textarea.dataset.pickFrom, (name) =>
-    keep([...new Set([...lines(textarea), name])]),
+    setNames([...new Set([...lines(textarea), name])]),
   );
 
   const options = Array.from(document.getElementById(textarea.dataset.pickFrom).options);
   const meaning = (name) => options.find((option) => option.value === name)?.dataset.name;
 
-  function keep(names) {
+  function setNames(names) {
     textarea.value = names.join("\n");
     const chip = (name) => {
       const onclick = () => {
-        keep(names.filter((other) => other !== name));
+        setNames(names.filter((other) => other !== name));
         input.focus();
       };
       const text = meaning(name) ? `${name} · ${meaning(name)}` : name;
@@ -126,14 +126,14 @@ function pickNames(textarea) {
   input.setAttribute("aria-describedby", textarea.getAttribute("aria-describedby"));
   textarea.hidden = true;
   textarea.after(chips);
-  keep(lines(textarea));
-  // A name that was typed but not yet entered must not be dropped in silence.
+  setNames(lines(textarea));
+  // Include a name that was typed but not confirmed with Enter.
   textarea.form.addEventListener("submit", () => {
-    if (input.value.trim()) keep([...lines(textarea), input.value.trim()]);
+    if (input.value.trim()) setNames([...lines(textarea), input.value.trim()]);
   });
 }
 
-// A chosen code gets a line of its own, with its count selected to be typed over.
+// Adds the selected code on a new line, and selects its count so that typing replaces it.
 function appendCounts(textarea) {
   const input = searchBox(textarea, textarea.dataset.appendFrom, (name) => {
     textarea.value = [...lines(textarea), `${name}, 1`].join("\n");
