@@ -82,14 +82,9 @@ class Tour:
     def _start_round(self, version: int) -> str:
         options = {"model": MODEL, "version": version, **ROUND}
         round_id = self._request_json("POST", "/rounds", json.dumps(options).encode())["id"]
-        worksheet = self._request_text("GET", f"/rounds/{round_id}/worksheet").removeprefix(
-            "\ufeff"
-        )
-        self._upload(
-            f"/rounds/{round_id}/worksheet",
-            {},
-            worksheet=("answers.csv", answer_first_half(worksheet)),
-        )
+        worksheet_path = f"/rounds/{round_id}/worksheet"
+        worksheet = self._request_text("GET", worksheet_path).removeprefix("\ufeff")
+        self._upload(worksheet_path, {}, worksheet=("answers.csv", answer_first_half(worksheet)))
         return str(round_id)
 
     def _upload(self, path: str, config: dict[str, Any], **files: tuple[str, bytes]) -> Any:
@@ -102,11 +97,9 @@ class Tour:
         return self._request_json("POST", path, body, f"multipart/form-data; boundary={boundary}")
 
     def _run_job(self, path: str, config: dict[str, Any], **files: tuple[str, bytes]) -> Any:
-        accepted = self._upload(path, config, **files)
+        job_path = "/jobs/" + self._upload(path, config, **files)["job_id"]
         with progress_bar() as progress:
-            while (job := self._request_json("GET", f"/jobs/{accepted['job_id']}"))[
-                "finished_at"
-            ] is None:
+            while (job := self._request_json("GET", job_path))["finished_at"] is None:
                 progress(job["stage"] or "Starting", job["progress"])
                 self.stopped.wait(POLL_SECONDS)
         if job["status"] != "succeeded":

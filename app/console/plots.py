@@ -96,13 +96,13 @@ def em_plots(report: Report) -> list[Plot]:
     traces = [
         (
             "Fit to the counts",
-            "The EM objective after calibration_bin step that was kept. It should never decrease.",
+            "The EM objective after each step that was kept. It should never decrease.",
             "Objective",
             _points(({"x": x, "y": y} for x, y in enumerate(em["objective"])), "x", "y"),
         ),
         (
             "Error on held-out labels",
-            "The cross-validated error for calibration_bin number of steps tried. Lower is better.",
+            "The cross-validated error for each number of steps tried. Lower is better.",
             "Log loss",
             sorted(_points(em["cross_validation"], "steps", "log_loss")),
         ),

@@ -25,14 +25,14 @@ def test_the_demo_runs_again_on_a_taken_port_beside_a_real_database(sqlite_deplo
     deployment = sqlite_deployment
     real, cohort = deployment.folder / "real.db", deployment.folder / "simulated-cohort.csv"
     real.write_bytes(b"not the demo's")
-    assert write_cohort(cohort).exit_code == 0  # all that an earlier run leaves
+    assert write_cohort(cohort).exit_code == 0  # the only file that an earlier run leaves
     environment = deployment.environment(database_url=f"sqlite:///{real}", path_prefix="/other")
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         demo = deployment.start([PROGRAM, "demo", "--port", str(port)], environment)
-        demo.wait_for(lambda: "Ctrl-C" in demo.log(), "the directions")
+        demo.wait_for(lambda: "Ctrl-C" in demo.log(), "the instructions")
     output = demo.log()
-    assert f"Port {port} is taken" in output
+    assert f"Port {port} is in use" in output
     assert "The data is simulated" in output
     assert f"Simulated cohort:  {cohort}\n" in output
 
@@ -51,8 +51,8 @@ def test_the_demo_runs_again_on_a_taken_port_beside_a_real_database(sqlite_deplo
     assert (demo.returncode, demo.log()) == (0, output)
     assert all(map(has_ended, descendants))
     assert real.read_bytes() == b"not the demo's"
-    left = {path.name for path in deployment.folder.rglob("*") if path.suffix != ".log"}
-    assert left == {real.name, cohort.name, deployment.temporary.name}
+    remaining_files = {path.name for path in deployment.folder.rglob("*") if path.suffix != ".log"}
+    assert remaining_files == {real.name, cohort.name, deployment.temporary.name}
 
 
 def test_writing_the_cohort_twice_is_fine_but_never_replaces_another_file(tmp_path):
@@ -60,8 +60,8 @@ def test_writing_the_cohort_twice_is_fine_but_never_replaces_another_file(tmp_pa
     assert [write_cohort(cohort).exit_code for _ in range(2)] == [0, 0]
     assert cohort.read_text().startswith("patient_id,label,age,female,utilization,PheCode:428.1")
     cohort.write_text("real patients")
-    refused = write_cohort(cohort)
-    assert (refused.exit_code, refused.stderr) == (
+    rejected = write_cohort(cohort)
+    assert (rejected.exit_code, rejected.stderr) == (
         1,
         f"Error: Cannot write {cohort}: File exists.\n",
     )
@@ -76,6 +76,6 @@ def test_the_simulated_review_fills_blanks_and_leaves_other_files_alone(tmp_path
     assert charts.read_text() == f"patient_id,label\nsim-{case:04d},1\nsim-2000,unsure\n"
 
     charts.write_text("patient_id,label\n00123,\n")
-    refused = CliRunner().invoke(cli, ["demo", "--review", str(charts)])
-    assert (refused.exit_code, charts.read_text()) == (1, "patient_id,label\n00123,\n")
-    assert "simulated cohort's charts" in refused.output
+    rejected = CliRunner().invoke(cli, ["demo", "--review", str(charts)])
+    assert (rejected.exit_code, charts.read_text()) == (1, "patient_id,label\n00123,\n")
+    assert "simulated cohort's charts" in rejected.output

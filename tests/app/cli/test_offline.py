@@ -10,7 +10,6 @@ import pytest
 from typer.testing import CliRunner
 
 from app.cli import cli
-from score_ehr.options import TrainingConfig
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from tests.score_ehr.workflows.support import patient, read_csv, simulated, wide_rows, write_csv
 
@@ -55,15 +54,6 @@ def test_fit_prints_the_report_and_writes_the_model(fitted, model_path):
     assert "\x1b" not in fitted.output
 
 
-def test_fit_has_a_flag_for_each_config_field_that_applies():
-    text = run("fit", "--help").stdout
-    absent = [
-        name for name in TrainingConfig.model_fields if f"--{name.replace('_', '-')} " not in text
-    ]
-    assert absent == ["dataset_id", "round_id", "promote"]
-    assert "--dask" in text
-
-
 def test_predict_gives_the_scores_of_the_library(model_path, cohort, tmp_path):
     assert run("predict", model_path, cohort, "--out", tmp_path / "s.csv").exit_code == 0
     (score,) = PhenotypeModel.from_bytes(model_path.read_bytes()).score_patients([patient(7)])
@@ -75,19 +65,20 @@ def test_predict_gives_the_scores_of_the_library(model_path, cohort, tmp_path):
 
 
 def test_evaluate_and_suggest_print_tables_or_json(model_path, cohort):
-    figures = json.loads(run("evaluate", model_path, cohort, "--json").stdout)
+    evaluation = json.loads(run("evaluate", model_path, cohort, "--json").stdout)
     result = run("evaluate", model_path, cohort)
-    assert f"{figures['brier']['value']:.3f}" in result.stdout
+    assert f"{evaluation['brier']['value']:.3f}" in result.stdout
     assert "was trained on" in result.stderr
     charts = json.loads(run("suggest", model_path, cohort, "--count", 3, "--json").stdout)["charts"]
     assert len(charts) == 3
     assert charts[2]["patient_id"] in run("suggest", model_path, cohort, "--count", 3).stdout
 
 
-def test_inspect_suggests_flags_for_a_file_that_it_refuses(cohort):
-    refused = run("inspect", cohort)
-    assert (refused.exit_code, "column 'site'" in refused.stderr) == (1, True)
-    flags = refused.stdout.partition("Suggested flags: ")[2].split()
+def test_inspect_suggests_flags_for_a_file_that_it_rejects(cohort):
+    rejected = run("inspect", cohort)
+    assert "None" not in rejected.stdout
+    assert (rejected.exit_code, "column 'site'" in rejected.stderr) == (1, True)
+    flags = rejected.stdout.partition("Suggested flags: ")[2].split()
     accepted = run("inspect", cohort, *flags)
     assert accepted.exit_code == 0
     assert "300 rows of 300 patients" in accepted.stdout

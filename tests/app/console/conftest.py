@@ -22,7 +22,7 @@ QUIET_CHROMIUM = [
 
 @pytest.fixture(scope="session")
 def versions(tmp_path_factory):
-    """The second was not cross-validated, and needs a covariate that the first does not."""
+    """Two models. The second is not cross-validated, and needs one more covariate."""
     path = tmp_path_factory.mktemp("cohort") / "simulated.csv"
     simulated_table().write_csv(path)
     changes = [
@@ -36,7 +36,7 @@ def versions(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def site(deploy, versions):
-    """It has no worker, so its jobs stay queued."""
+    """A service with a console but no worker, so its jobs stay queued."""
     with console(install(deploy(), *versions)) as service:
         yield service
 
@@ -51,9 +51,11 @@ def page():
         )
         tab = browser.new_page()
         tab.set_default_timeout(PATIENCE * 1000 / 3)
-        complaints = []
-        tab.on("console", lambda m: m.type in ("error", "warning") and complaints.append(m.text))
-        tab.on("pageerror", lambda error: complaints.append(error.message))
+        browser_errors = []
+        tab.on(
+            "console", lambda m: m.type in ("error", "warning") and browser_errors.append(m.text)
+        )
+        tab.on("pageerror", lambda error: browser_errors.append(error.message))
         yield tab
         browser.close()
-    assert complaints == []
+    assert browser_errors == []

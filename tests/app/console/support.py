@@ -25,7 +25,7 @@ class Visitor(httpx.Client):
 
 @contextmanager
 def console(deployment, **settings):
-    """A replica, with a `visitor` who is signed in as its admin."""
+    """Start a replica whose `visitor` is signed in as its admin."""
     with replica(deployment, extend=add_console, **settings) as service, visit(service) as visitor:
         assert visitor.sign_in(deployment.admin_key).status_code == 303
         service.visitor = visitor
@@ -36,8 +36,8 @@ def visit(service, **options):
     return Visitor(base_url=service.admin.base_url, timeout=60, trust_env=False, **options)
 
 
-def text_of(answer, status=200):
-    """A page's words, without its tags."""
-    assert answer.status_code == status, answer.text
-    assert answer.headers["content-type"].startswith("text/html")
-    return " ".join(unescape(re.sub(r"<[^>]*>", " ", answer.text)).split())
+def text_of(response, status=200):
+    """Return a page's text without its tags."""
+    assert response.status_code == status, response.text
+    assert response.headers["content-type"].startswith("text/html")
+    return " ".join(unescape(re.sub(r"<[^>]*>", " ", response.text)).split())

@@ -1,8 +1,9 @@
-"""A model's whole life in Chromium, against a real server behind a path prefix."""
+"""A model's whole life cycle in Chromium, against a real server behind a path prefix."""
 
 import pytest
 from playwright.sync_api import expect
 
+from app.console.formatting import field_label
 from tests.app.api.support import simulated_table
 
 CODE = '"><img src=x onerror=alert(1)>'
@@ -44,28 +45,30 @@ def upload(page):
 
 
 def choose_settings(page):
-    expect(page.get_by_label("Label column")).to_have_value("")  # never guessed from its values
-    page.get_by_label("Label column").select_option("reviewed")
-    page.get_by_label("Model name").fill("hf")
+    expect(page.get_by_label(field_label("label"), exact=True)).to_have_value(
+        ""
+    )  # never guessed from its values
+    page.get_by_label(field_label("label"), exact=True).select_option("reviewed")
+    page.get_by_label(field_label("model"), exact=True).fill("hf")
     page.get_by_role("button", name=f"Remove {COLUMN}").click()
     pick(page, "Covariates", "alert(2)")
-    pick(page, "Anchor codes", "ONERROR img")
-    page.get_by_role("combobox", name="Anchor codes").fill("phecode:42")
+    pick(page, field_label("anchors"), "ONERROR img")
+    page.get_by_role("combobox", name=field_label("anchors")).fill("phecode:42")
     page.keyboard.press("ArrowDown")
-    marked = page.get_by_role("option", selected=True).locator("span").inner_text()
+    highlighted = page.get_by_role("option", selected=True).locator("span").inner_text()
     page.keyboard.press("Enter")
     press(page, "Check again")
     expect(page.locator(".tiles")).to_contain_text("Patients300")
     shows_as_text(page, CODE, COLUMN, LEVEL, FILE_NAME)
-    return [CODE, marked]
+    return [CODE, highlighted]
 
 
 def train(page, rank):
     page.get_by_text("More settings").click()
     page.get_by_label("Rank").fill(str(rank))
-    page.get_by_label("Most EM steps").fill("1")
+    page.get_by_label(field_label("max_em_steps")).fill("1")
     press(page, "Start training")
-    follow(page, "Read the model card")  # the job's page brings itself up to date
+    follow(page, "Read the model card")  # the job's page reloads itself when the job ends
 
 
 def confirm_promotion(page, version):
@@ -73,8 +76,8 @@ def confirm_promotion(page, version):
     expect(page.get_by_role("status")).to_contain_text(f"Version {version} is in production")
 
 
-def try_a_patient(page):
-    follow(page, "Try a patient")
+def score_one_patient(page):
+    follow(page, "Score one patient")
     pick(page, "Search for a code to add", "onerror")
     page.keyboard.type("3\nRXNORM:4603 5\n<b>unknown</b>")
     page.get_by_label("age", exact=True).fill("71")
@@ -82,15 +85,15 @@ def try_a_patient(page):
     page.get_by_label(COLUMN).select_option(LEVEL)
     page.get_by_label("Patient id").fill(PATIENT_ID)
     press(page, "Score")
-    shows_as_text(page, f"{CODE} = 3", f"{COLUMN} = {LEVEL}", "does not know: <b>unknown</b>")
+    shows_as_text(page, f"{CODE} = 3", f"{COLUMN} = {LEVEL}", "not in the model: <b>unknown</b>")
     return float(page.locator("data").get_attribute("value"))
 
 
 def test_sign_in_train_read_promote_score_and_roll_back(page, sqlite_deployment):
     server = sqlite_deployment.serve(path_prefix="/phenotyping")
     root = f"{server.url}/phenotyping/console"
-    asked = []
-    page.on("request", lambda request: asked.append(request.url))
+    requested_urls = []
+    page.on("request", lambda request: requested_urls.append(request.url))
 
     def over_http():
         covariates = {"age": 71, "utilization": 4, COLUMN: LEVEL}
@@ -100,7 +103,7 @@ def test_sign_in_train_read_promote_score_and_roll_back(page, sqlite_deployment)
     page.goto(root)
     page.get_by_label("Admin key").fill(sqlite_deployment.admin_key)
     press(page, "Sign in")
-    expect(page.get_by_role("heading", name="There is no model yet")).to_be_visible()
+    expect(page.get_by_role("heading", name="There are no models yet")).to_be_visible()
     follow(page, "Train a model")
     upload(page)
     anchors = choose_settings(page)
@@ -125,7 +128,7 @@ def test_sign_in_train_read_promote_score_and_roll_back(page, sqlite_deployment)
     expect(page.get_by_role("row", name="Rank 4 6")).to_be_visible()
     follow(page, "Put version 2 in production")
     confirm_promotion(page, 2)
-    assert try_a_patient(page) == pytest.approx(over_http()["gamma"], abs=1e-9)
+    assert score_one_patient(page) == pytest.approx(over_http()["gamma"], abs=1e-9)
 
     follow(page, "hf")
     follow(page, "Roll back to version 1")
@@ -139,4 +142,4 @@ def test_sign_in_train_read_promote_score_and_roll_back(page, sqlite_deployment)
     press(page, "Sign out")
     page.goto(root)
     expect(page.get_by_label("Admin key")).to_be_visible()
-    assert [url for url in asked if not url.startswith(root)] == []
+    assert [url for url in requested_urls if not url.startswith(root)] == []

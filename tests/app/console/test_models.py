@@ -29,7 +29,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("path", PAGES)
-def test_a_page_allows_and_holds_nothing_inline(site, path):
+def test_a_page_has_no_inline_scripts_or_styles(site, path):
     answer = site.visitor.get(path)
     assert "not a certified medical device" in text_of(answer)
     policy = answer.headers["content-security-policy"]
@@ -39,7 +39,7 @@ def test_a_page_allows_and_holds_nothing_inline(site, path):
     assert not re.search(r"<style|<script(?! src)|\s(style|on\w+)=|//", answer.text)
 
 
-def test_the_card_sets_the_list_beside_the_rule(site, versions):
+def test_the_card_compares_the_list_with_the_code_rule(site, versions):
     text, counts = text_of(site.visitor.get(CARD)), versions[0].report["patient_list"]
     assert f"The list has about {counts['flagged']} patients" in text
     assert f"adds {counts['added']} and drops {counts['dropped']}" in text
@@ -47,7 +47,7 @@ def test_the_card_sets_the_list_beside_the_rule(site, versions):
 
 
 @pytest.mark.parametrize(
-    ("path", "status", "words"),
+    ("path", "status", "message"),
     [
         ("/console/nowhere", 404, "There is no page at this address"),
         ("/console/models/other", 404, "no model named 'other'"),
@@ -58,13 +58,13 @@ def test_the_card_sets_the_list_beside_the_rule(site, versions):
         ("/console/cohorts/gone", 404, "no stored cohort"),
     ],
 )
-def test_a_wrong_address_gets_a_page_that_says_why(site, path, status, words):
-    assert words in text_of(site.visitor.get(path), status)
+def test_a_wrong_address_gets_a_page_that_says_why(site, path, status, message):
+    assert message in text_of(site.visitor.get(path), status)
 
 
 def test_a_card_starts_with_its_warnings_and_claims_nothing_unmeasured(site, versions):
     card = text_of(site.visitor.get(f"{MODEL}/versions/2"))
-    assert card.index(versions[1].report["warnings"][0]["message"]) < card.index("Codes that weigh")
+    assert card.index(versions[1].report["warnings"][0]["message"]) < card.index("Most influential")
     assert "ROC" not in card
 
 
@@ -84,12 +84,12 @@ def test_the_plots_put_the_reports_points_where_they_belong(versions):
     assert bar_extents([3, -1]) == [(25, 75), (0, 25)]
 
 
-def test_rounding_never_claims_certainty():
+def test_percentages_are_never_rounded_to_0_or_100():
     shares = [0, 0.0004, 0.25, 0.9996, 1, None]
     assert [percent(share) for share in shares] == ["0%", "<1%", "25%", ">99%", "100%", "–"]
 
 
-def test_an_imported_report_with_markup_and_holes_is_still_drawn_as_text(site, versions):
+def test_an_imported_report_with_markup_and_missing_values_is_shown_safely(site, versions):
     report = copy.deepcopy(versions[0].report)
     report["warnings"] = [{"code": "x", "message": "<b>careful</b>"}]
     report["performance"] |= {"roc": [{}], "calibration": [{"predicted": None}], "thresholds": [{}]}
@@ -106,10 +106,10 @@ def test_an_imported_report_with_markup_and_holes_is_still_drawn_as_text(site, v
     assert "Imported" in card
 
 
-def test_a_confirmation_names_new_covariates_and_lapses_when_production_moves(site, versions):
+def test_a_confirmation_names_new_covariates_and_expires_when_production_changes(site, versions):
     install(site.deployment, *versions, versions[0], name="moving")
     path = "/console/models/moving/versions/2/promote"
-    assert "refuses a patient without: female." in text_of(site.visitor.get(path))
+    assert "rejects requests that do not include: female." in text_of(site.visitor.get(path))
     ok(site.admin.put("/models/moving/aliases/production", json={"version": 3}))
     assert "Production has changed" in text_of(site.visitor.submit(path, replaces="1"), 409)
     assert ok(site.admin.get("/models/moving"))["aliases"] == {"production": 3}
@@ -130,7 +130,7 @@ def test_counts_are_read_as_people_type_and_paste_them():
 
 
 @pytest.mark.parametrize(
-    ("fields", "words"),
+    ("fields", "message"),
     [
         ({"counts": "a 1\nb, -2"}, "Line 2: the count -2"),
         ({"counts": "a 1.5"}, "Line 1: the count 1.5"),
@@ -138,9 +138,9 @@ def test_counts_are_read_as_people_type_and_paste_them():
         ({"counts": "a 1", "patient_id": "p" * 300}, "patient_id"),
     ],
 )
-def test_a_refused_patient_keeps_what_was_typed(site, fields, words):
+def test_the_form_keeps_its_text_when_a_patient_is_rejected(site, fields, message):
     answer = site.visitor.submit(f"{CARD}/try", **fields)
-    assert words in text_of(answer, 422)
+    assert message in text_of(answer, 422)
     assert all(typed in answer.text for typed in fields.values())
     assert answer.text.count('aria-invalid="true"') == 1
 
@@ -149,14 +149,14 @@ def test_the_audit_trail_is_searched_and_paged(site):
     patients = [PATIENT | {"patient_id": f"p{number:02}"} for number in range(60)]
     ok(site.admin.post("/phenotype/batch", json={"model": "heart-failure", "patients": patients}))
 
-    def found(**wanted):
-        answer = site.visitor.submit("/console/audit", **wanted)
+    def search(**filters):
+        answer = site.visitor.submit("/console/audit", **filters)
         return re.findall(r"\bp\d\d\b", text_of(answer)), answer.text
 
-    newest, html = found(action="score")
-    older, _ = found(action="score", before=re.search(r'"before" value="(\d+)"', html)[1])
+    newest, html = search(action="score")
+    older, _ = search(action="score", before=re.search(r'"before" value="(\d+)"', html)[1])
     assert newest + older == [patient["patient_id"] for patient in reversed(patients)]
     day = site.audit(patient_id="p07")[0]["at"][:10]
-    assert found(patient_id="p07", first_day=day, last_day=day)[0] == ["p07"]
+    assert search(patient_id="p07", first_day=day, last_day=day)[0] == ["p07"]
     assert html.count('type="date"') == 2
-    assert "No entry matches" in found(last_day="2001-01-01")[1]
+    assert "No matching entries" in search(last_day="2001-01-01")[1]

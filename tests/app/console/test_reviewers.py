@@ -5,14 +5,14 @@ from tests.app.api.test_access import route_table
 from tests.app.console.support import console, text_of, visit
 from tests.harness.gateway import AUDIENCE, ISSUER, RSA_KEY, published, token
 
-OPEN = {
+PUBLIC_ROUTES = {
     "GET /console/sign-in",
     "POST /console/sign-in",
     "GET /console/static",
     "POST /console/sign-out",
 }
-THEIRS = {
-    "GET /console",  # which leads to the next
+REVIEWER_ROUTES = {
+    "GET /console",  # redirects to /console/reviews
     "GET /console/",
     "GET /console/reviews",
     "GET /console/reviews/{round_id}",
@@ -22,18 +22,18 @@ THEIRS = {
 
 
 def test_a_reviewer_opens_no_other_page(site):
-    pages = {route for route in route_table(site.app) if " /console" in route} - OPEN
+    pages = {route for route in route_table(site.app) if " /console" in route} - PUBLIC_ROUTES
     with visit(site) as reviewer:
         reviewer.sign_in(site.deployment.create_key("ana", "reviewer"))
         form = {"form_token": reviewer.form_token()}
         assert reviewer.get("/console").headers["location"] == "/console/reviews"
 
-        def is_refused(route):
+        def is_forbidden(route):
             method, template = route.split()
             path = re.sub(r"\{\w+\}", "1", template.replace("{name}", "heart-failure"))
             return reviewer.request(method, path, data=form).status_code == 403
 
-        assert set(filter(is_refused, pages)) == pages - THEIRS
+        assert set(filter(is_forbidden, pages)) == pages - REVIEWER_ROUTES
         assert len(pages) > 40
 
 

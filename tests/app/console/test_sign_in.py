@@ -20,17 +20,17 @@ def routes(service, method):
     ]
 
 
-def test_every_page_but_the_sign_in_is_closed_to_strangers(site):
-    with visit(site, cookies={COOKIE: "made-up"}) as stranger:
+def test_every_page_except_sign_in_needs_a_session(site):
+    with visit(site, cookies={COOKIE: "made-up"}) as anonymous:
         for method in ("GET", "POST"):
             paths = routes(site, method)
             assert len(paths) > 8
-            opened = [path for path in paths if stranger.request(method, path).status_code != 401]
+            opened = [path for path in paths if anonymous.request(method, path).status_code != 401]
             assert opened == ["/console/sign-in"]
 
 
 @pytest.mark.parametrize("forgery", ["no token", "another's token", "another site"])
-def test_no_form_is_taken_unless_it_comes_from_the_console(site, forgery):
+def test_a_form_is_accepted_only_from_the_console(site, forgery):
     with visit(site) as other:
         request = {
             "no token": {"data": {"replaces": "1"}},
@@ -46,13 +46,13 @@ def test_no_form_is_taken_unless_it_comes_from_the_console(site, forgery):
     assert site.audit() == before
 
 
-def test_a_wrong_key_and_a_scorers_key_are_refused_in_words(site):
+def test_a_wrong_key_and_a_scorers_key_are_rejected_with_a_message(site):
     scorer = site.deployment.create_key("ward", "scorer")
     with visit(site) as visitor:
         assert "unknown or revoked" in text_of(visitor.sign_in("score_wrong"), 401)
-        refusal = visitor.sign_in(scorer)
-        assert "admin role" in text_of(refusal, 403)
-        assert scorer not in refusal.text
+        rejection = visitor.sign_in(scorer)
+        assert "admin role" in text_of(rejection, 403)
+        assert scorer not in rejection.text
         assert visitor.sign_in("k" * 100_000).status_code == 413
         assert visitor.get("/console").status_code == 401
 
@@ -74,8 +74,8 @@ def test_the_cookie_is_new_private_and_of_no_use_to_the_api(site):
 def test_signing_in_leads_back_to_the_page_and_never_out_of_the_console(site):
     key = site.deployment.admin_key
     with visit(site, headers=BROWSER, follow_redirects=True) as visitor:
-        wanted = visitor.get(f"{CARD}?from=mail").url.params["next"]
-        assert visitor.sign_in(key, next=wanted).url.raw_path.decode() == f"{CARD}?from=mail"
+        next_path = visitor.get(f"{CARD}?from=mail").url.params["next"]
+        assert visitor.sign_in(key, next=next_path).url.raw_path.decode() == f"{CARD}?from=mail"
         visitor.follow_redirects = False
         for elsewhere in ("https://other.example", "//other.example", "/\r\nX: y", ".example"):
             location = visitor.sign_in(key, next=elsewhere).headers["location"]

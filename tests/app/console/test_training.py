@@ -3,13 +3,17 @@ from html import unescape
 
 import pytest
 
-from app.console.training_form import from_fields, to_fields
-from score_ehr.options import TrainingConfig
+from app.console import formatting, training_form
+from app.console.formatting import field_label
+from app.console.training_form import config_from_form, config_to_form
+from app.web.problems import Problem
+from score_ehr.options import SERVICE_OPTIONS, TrainingConfig
 from tests.app.api.support import CONFIG, VERSION_1, form, ok, simulated_table
+from tests.app.cli.extended_config import NEW_VALUES, ExtendedConfig
 from tests.app.console.support import text_of
 from tests.harness.processes import wait_until
 
-FIELDS = to_fields(TrainingConfig(**CONFIG)) | {"action": "train", "submission": "one"}
+FIELDS = config_to_form(TrainingConfig(**CONFIG)) | {"action": "train", "submission": "one"}
 
 
 def upload(site, **files):
@@ -22,27 +26,55 @@ def cohort(site):
     return upload(site, cohort=simulated_table().write_csv())
 
 
-def test_the_form_carries_every_setting_there_and_back(site, cohort):
-    html = site.visitor.get(cohort).text
-    asked = set(re.findall(r'id="field-(\w+)"', html))
-    assert asked == set(TrainingConfig.model_fields) - {"dataset_id", "round_id", "promote"}
+def test_a_config_survives_a_round_trip_through_the_form():
     unusual = {"cross_validate": False, "listed_only": True, "decimal": ",", "max_em_steps": 0}
     config = TrainingConfig(**CONFIG | unusual, dataset_id="d", ignore=["a, b", "c"], k_m=0.5)
-    assert from_fields(to_fields(config) | {"promote": "on"}, "d") == config
+    assert config_from_form(config_to_form(config) | {"promote": "on"}, "d") == config
+
+
+def test_the_form_has_one_labelled_field_for_every_option(site, cohort):
+    html = unescape(site.visitor.get(cohort).text)
+    options = [name for name in TrainingConfig.model_fields if name not in SERVICE_OPTIONS]
+    assert sorted(re.findall(r'id="field-(\w+)"', html)) == sorted(options)
+    for name in options:
+        assert f"{field_label(name)}</label>" in html
+
+
+def test_a_new_option_appears_in_the_form_with_no_other_edit(site, cohort, monkeypatch):
+    for module in (training_form, formatting):
+        monkeypatch.setattr(module, "TrainingConfig", ExtendedConfig)
+    html = site.visitor.get(cohort).text
+    controls = {name: tag for tag, name in re.findall(r'<(\w+) [^>]*id="field-(new_\w+)"', html)}
+    assert controls == {
+        "new_number": "input",
+        "new_switch": "input",
+        "new_choice": "select",
+        "new_list": "textarea",
+        "new_optional_list": "textarea",
+    }
+    for text in ("A title</label>", "New choice</label>", "Help for the new number."):
+        assert text in html
+    config = ExtendedConfig(**NEW_VALUES, dataset_id="d")
+    assert config_from_form(config_to_form(config), "d") == config
+    with pytest.raises(Problem) as rejection:
+        config_from_form(FIELDS | {"new_number": "many"}, "d")
+    assert rejection.value.detail.startswith("A title: ")
 
 
 @pytest.mark.parametrize(
-    ("change", "status", "words"),
+    ("change", "status", "message"),
     [
         ({"model": "<b>hf</b>"}, 422, "cannot be named '<b>hf</b>'"),
         ({"rank": "many"}, 422, "Rank: Input should be a valid integer"),
         ({"anchors": "<i>none</i>"}, 200, "The anchor '<i>none</i>' is not one of"),
     ],
 )
-def test_refused_settings_are_named_and_kept_and_start_no_job(site, cohort, change, status, words):
+def test_rejected_settings_are_named_and_kept_and_start_no_job(
+    site, cohort, change, status, message
+):
     before = ok(site.admin.get("/jobs"))
     answer = site.visitor.submit(cohort, **FIELDS | change)
-    assert words in text_of(answer, status)
+    assert message in text_of(answer, status)
     ((name, typed),) = change.items()
     assert re.search(rf'name="{name}"[^>]* aria-invalid[^<]*{typed}', unescape(answer.text))
     assert 'value="PheCode:428.2"' in answer.text  # the codes can still be searched
@@ -53,15 +85,16 @@ def test_refused_settings_are_named_and_kept_and_start_no_job(site, cohort, chan
 def test_a_file_that_cannot_be_trained_on_is_explained(site, content):
     page = text_of(site.visitor.get(upload(site, cohort=content)))
     assert ok(site.admin.post("/inspect", **form(cohort=content)))["problem"]["message"] in page
+    assert "None" not in page
 
 
-def test_an_empty_file_is_refused_at_once(site):
+def test_an_empty_file_is_rejected_on_upload(site):
     answer = site.visitor.submit("/console/train", files={"cohort": ("cohort.csv", b"")})
     assert answer.status_code == 422
     assert "The file cohort is empty." in answer.text
 
 
-def test_a_long_table_is_understood_with_its_patients_file(site):
+def test_a_long_table_is_read_with_its_patients_file(site):
     events = "patient_id,code\n1,a\n1,b\n2,a\n3,c\n"
     patients = "patient_id,label,age\n1,1,70\n2,0,60\n3,,50\n"
     page = text_of(site.visitor.get(upload(site, cohort=events, patients=patients)))
@@ -74,7 +107,7 @@ def test_a_form_sent_twice_starts_one_job_which_holds_its_cohort_until_cancelled
     (job,) = {visitor.submit(cohort, **FIELDS).headers["location"] for _ in range(2)}
     assert "Waiting for a worker" in text_of(visitor.get(job))
     assert "Train heart-failure queued" in text_of(visitor.get("/console/jobs"))
-    assert "deleted for good" in text_of(visitor.get(f"{cohort}/delete"))
+    assert "permanently deletes" in text_of(visitor.get(f"{cohort}/delete"))
     assert "needs this cohort" in text_of(visitor.submit(f"{cohort}/delete"), 409)
 
     visitor.submit(f"{job}/cancel")
@@ -98,6 +131,6 @@ def test_a_failed_training_and_a_scored_file_each_have_their_page(site):
     worker = site.deployment.worker(wait=False)
     failed, scored = finished(training), finished(scoring)
     worker.stop()
-    assert "made no version The anchor 'absent'" in text_of(site.visitor.get(failed))
+    assert "no version was created The anchor 'absent'" in text_of(site.visitor.get(failed))
     assert "Version 1 scored 300 rows" in text_of(site.visitor.get(scored))
     assert site.visitor.submit(f"{scored}/result").text.startswith("patient_id,gamma,e1")
