@@ -1,7 +1,8 @@
 """Format and print reports as tables for a terminal."""
 
 import shlex
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, cast
 
 from rich import box
 from rich.console import Console
@@ -12,13 +13,13 @@ from app.cli.terminal import printable, warn
 from score_ehr.report.card import (
     Card,
     CardTable,
-    Figures,
     describe_anchors,
     describe_answers,
     describe_data,
 )
 
 if TYPE_CHECKING:
+    from model_core.diagnostics import Diagnostic
     from score_ehr.workflows.inspect import Inspection
 
 MAX_CODES = 10
@@ -40,10 +41,10 @@ def print_card(card: Card) -> None:
         console.print(grid)
     if card.last_line:
         console.print(printable(card.last_line), soft_wrap=True)
-    warn(card.warnings)
+    warn(cast("Iterable[Diagnostic]", card.warnings))
 
 
-def suggestions_card(suggestions: Figures) -> Card:
+def suggestions_card(suggestions: Mapping[str, Any]) -> Card:
     charts = suggestions["charts"]
     header = [name for name, value in charts[0].items() if value is not None]
     title = f"Charts to review next, of {suggestions['unlabelled']:,} unlabelled"
@@ -64,11 +65,14 @@ def inspection_card(inspection: "Inspection") -> Card:
 
 
 def _describe_counts(inspection: "Inspection") -> list[str]:
-    """Describe the cohort's size, unless the files were rejected before it was counted."""
-    summary: Figures = inspection["summary"] or {}
-    if any(summary.get(count) is None for count in ("rows", "patients", "codes", "labelled")):
-        return []
-    return [*describe_data(summary, inspection["embedding_coverage"]), *describe_answers(summary)]
+    """Describe the cohort's size. For rejected files, only some of the counts may be known."""
+    summary = inspection["summary"]
+    if summary["codes"] is not None:
+        coverage = inspection["embedding_coverage"]
+        return [*describe_data(summary, coverage), *describe_answers(summary)]
+    if summary["rows"] is not None and summary["patients"] is not None:
+        return [f"{summary['rows']:,} rows of {summary['patients']:,} patients were read."]
+    return []
 
 
 def _suggested_flags(inspection: "Inspection") -> str | None:

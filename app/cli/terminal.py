@@ -1,12 +1,15 @@
 """Errors, warnings and progress, all on standard error."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+if TYPE_CHECKING:
+    from model_core.diagnostics import Diagnostic
 
 
 def fail(message: str) -> NoReturn:
@@ -14,7 +17,7 @@ def fail(message: str) -> NoReturn:
     raise typer.Exit(1)
 
 
-def warn(warnings: Iterable[Mapping[str, Any]]) -> None:
+def warn(warnings: Iterable["Diagnostic"]) -> None:
     for warning in warnings:
         typer.echo(f"Warning: {printable(warning['message'])}", err=True)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from markupsafe import Markup, escape
 
+from model_core.validation.schema import Estimate
 from score_ehr.options import SERVICE_OPTIONS, TrainingConfig
 from score_ehr.report import card
 
@@ -86,7 +87,7 @@ def percent(share: float | None, digits: int = 0) -> str:
     return f">{1 - step:.{digits}%}" if 1 - step < share < 1 else f"{share:.{digits}%}"
 
 
-def percent_range(estimate: Mapping[str, float], digits: int = 0) -> str:
+def percent_range(estimate: Estimate, digits: int = 0) -> str:
     """Format an interval as percentages. A limit near 0% or 100% is rounded outwards."""
     step = 10 ** -(digits + 2)
     low, high = min(estimate["low"], 1 - step), max(estimate["high"], step)

@@ -10,9 +10,11 @@ from itertools import pairwise
 from typing import Any
 
 from app.console.formatting import figure
+from model_core.validation.schema import CalibrationPoint, Estimates, Performance, Rates
+from score_ehr.report.schema import Evaluation, Report
 
 Point = tuple[float, float]
-Report = Mapping[str, Any]
+
 _Z_95 = 1.96
 
 
@@ -56,12 +58,35 @@ class Plot:
         return " ".join(f"{x},{y}" for x, y in map(self.place, points))
 
 
+@dataclass(frozen=True)
+class _Results:
+    """The parts of a report or an evaluation that the performance plots show."""
+
+    performance: Performance
+    at_threshold: Rates
+    estimates: Estimates | None
+
+
 def performance_plots(*reports: Report) -> list[Plot]:
     """Return plots with one series per report, or no plots if any report lacks performance."""
-    performances = [report["performance"] for report in reports]
-    if not all(performances):
-        return []
-    prevalences = set(map(_prevalence, reports))
+    results = []
+    for report in reports:
+        if report["performance"] is None:
+            return []
+        results.append(
+            _Results(report["performance"], report["threshold"], report.get("estimates"))
+        )
+    return _performance_plots(results)
+
+
+def evaluation_plots(evaluation: Evaluation) -> list[Plot]:
+    return _performance_plots(
+        [_Results(evaluation, evaluation["at_threshold"], evaluation["estimates"])]
+    )
+
+
+def _performance_plots(results: Sequence[_Results]) -> list[Plot]:
+    prevalences = set(map(_prevalence, results))
     chance = [(x, share) for share in prevalences for x in (0.0, 1.0)]
     return [
         Plot(
@@ -69,7 +94,7 @@ def performance_plots(*reports: Report) -> list[Plot]:
             "Closer to the top left is better. The dot is the threshold; the diagonal is chance.",
             Axis("1 − specificity"),
             Axis("Sensitivity"),
-            [_roc(report) for report in reports],
+            [_roc(result) for result in results],
             [(0, 0), (1, 1)],
         ),
         Plot(
@@ -77,7 +102,7 @@ def performance_plots(*reports: Report) -> list[Plot]:
             "PPV is the share of flagged patients who are cases. The top right is best.",
             Axis("Sensitivity (recall)"),
             Axis("PPV (precision)"),
-            [_precision_recall(report) for report in reports],
+            [_precision_recall(result) for result in results],
             chance if len(prevalences) == 1 else [],
         ),
         Plot(
@@ -85,7 +110,7 @@ def performance_plots(*reports: Report) -> list[Plot]:
             "A well-calibrated model has its points on the diagonal. Bars are 95% intervals.",
             Axis("Predicted probability"),
             Axis("Observed share of cases"),
-            [_calibration(performance["calibration"]) for performance in performances],
+            [_calibration(result.performance["calibration"]) for result in results],
             [(0, 0), (1, 1)],
         ),
     ]
@@ -138,21 +163,21 @@ def bar_extents(values: Sequence[float]) -> list[tuple[float, float]]:
     return [(round((min(v, 0) - low) * scale, 2), round(abs(v) * scale, 2)) for v in values]
 
 
-def _prevalence(report: Report) -> float:
+def _prevalence(results: _Results) -> float:
     """Return the estimated prevalence. Format 1 has none, so use its charts' share of cases."""
-    charts, estimates = report["performance"], report.get("estimates")
-    estimated = estimates and estimates["prevalence"]["value"]
-    return float(estimated or charts["positives"] / max(charts["rows"], 1))
+    if results.estimates and (estimated := results.estimates["prevalence"]["value"]):
+        return estimated
+    return results.performance["positives"] / max(results.performance["rows"], 1)
 
 
-def _roc(report: Report) -> Series:
-    at_threshold = _points([report["threshold"]], "specificity", "sensitivity")
-    curve = _points(report["performance"]["roc"], "fpr", "tpr")
+def _roc(results: _Results) -> Series:
+    at_threshold = _points([results.at_threshold], "specificity", "sensitivity")
+    curve = _points(results.performance["roc"], "fpr", "tpr")
     return Series(curve, [(1 - specificity, y) for specificity, y in at_threshold])
 
 
-def _precision_recall(report: Report) -> Series:
-    curve = _points(report["performance"]["precision_recall"], "recall", "precision")
+def _precision_recall(results: _Results) -> Series:
+    curve = _points(results.performance["precision_recall"], "recall", "precision")
     # Draw steps: a straight line between two points would show a precision that no threshold has.
     steps = [
         corner
@@ -160,10 +185,10 @@ def _precision_recall(report: Report) -> Series:
         if recall > before
         for corner in ((before, precision), (recall, precision))
     ]
-    return Series(steps, _points([report["threshold"]], "sensitivity", "ppv"))
+    return Series(steps, _points([results.at_threshold], "sensitivity", "ppv"))
 
 
-def _calibration(bins: Sequence[Mapping[str, Any]]) -> Series:
+def _calibration(bins: Sequence[CalibrationPoint]) -> Series:
     whiskers = []
     for calibration_bin in bins:
         for x, share in _points([calibration_bin], "predicted", "observed"):
@@ -178,9 +203,8 @@ def _calibration(bins: Sequence[Mapping[str, Any]]) -> Series:
 def _wilson_interval(share: float, rows: float) -> Point:
     shrinkage = _Z_95**2 / rows
     spread = math.sqrt(max(shrinkage * share * (1 - share), 0) + shrinkage**2 / 4)
-    return (share + shrinkage / 2 - spread) / (1 + shrinkage), (share + shrinkage / 2 + spread) / (
-        1 + shrinkage
-    )
+    centre = share + shrinkage / 2
+    return (centre - spread) / (1 + shrinkage), (centre + spread) / (1 + shrinkage)
 
 
 def _points(rows: Iterable[Mapping[str, Any]], x: str, y: str) -> list[Point]:

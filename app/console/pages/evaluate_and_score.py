@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, cast
 
 from fastapi import Request, Response
 
@@ -20,6 +20,7 @@ from app.web.dependencies import CurrentCaller, CurrentServices, services_of
 from app.web.disconnects import while_connected
 from app.web.parameters import NameInPath
 from app.web.uploads import REVIEW_PARTS, save_files
+from score_ehr.report.schema import Evaluation
 
 VERSION = "/models/{name}/versions/{version}"
 
@@ -74,16 +75,15 @@ async def evaluate(
         return await _page(
             request, "evaluate", name, version, fields, evaluation=None, **form_error(error)
         )
-    threshold = served.model.report["threshold"] | evaluation["at_threshold"]
-    report = {**evaluation, "performance": evaluation, "threshold": threshold}
+    threshold = {**served.model.report["threshold"], **evaluation["at_threshold"]}
     return await _page(
         request,
         "evaluate",
         name,
         version,
         fields,
-        evaluation=report,
-        plots=plots.performance_plots(report),
+        evaluation={**evaluation, "threshold": threshold},
+        plots=plots.evaluation_plots(cast(Evaluation, evaluation)),
     )
 
 
