@@ -92,18 +92,18 @@ def test_percentages_are_never_rounded_to_0_or_100():
 def test_an_imported_report_with_markup_and_missing_values_is_shown_safely(site, versions):
     report = copy.deepcopy(versions[0].report)
     report["warnings"] = [{"code": "x", "message": "<b>careful</b>"}]
-    report["performance"] |= {"roc": [{}], "calibration": [{"predicted": None}], "thresholds": [{}]}
-    report["em"] |= {
-        "objective": [1e308, -1e308, 0.0, 0.0],
-        "cross_validation": [{}],
-        "stopped": "",
-    }
+    report["em"] |= {"objective": [1e308, -1e308, 0.0, 0.0], "stopped": ""}
     report |= {"top_codes": [], "embedding_map": {"bins": 0, "all": [], "likely_cases": [[]]}}
     content = dataclasses.replace(versions[0], report=report).to_bytes()
     ok(site.admin.post("/models/imported/versions", files={"model": content}), 201)
-    card = text_of(site.visitor.get("/console/models/imported/versions/1"))
-    assert "<b>careful</b>" in card
-    assert "Imported" in card
+    # Importing rejects incomplete points, but a version that is already stored may have them.
+    report["performance"] |= {"roc": [{}], "calibration": [{"predicted": None}], "thresholds": [{}]}
+    report["em"]["cross_validation"] = [{}]
+    install(site.deployment, dataclasses.replace(versions[0], report=report), name="stored")
+    for name in ("imported", "stored"):
+        card = text_of(site.visitor.get(f"/console/models/{name}/versions/1"))
+        assert "<b>careful</b>" in card
+        assert "Imported" in card
 
 
 def test_a_confirmation_names_new_covariates_and_expires_when_production_changes(site, versions):
