@@ -1,6 +1,6 @@
 """The lists of models and versions, the model card, the monitoring page and the comparison."""
 
-from typing import Any, cast
+from typing import Any
 
 import sqlalchemy as sa
 from fastapi import Request, Response
@@ -21,7 +21,6 @@ from app.web.dependencies import CurrentCaller, CurrentServices, services_of
 from app.web.parameters import NameInPath, Offset, VersionInPath
 from app.web.problems import Problem
 from score_ehr.options import ThresholdOptions
-from score_ehr.report.schema import Report
 
 PAGE_SIZE = 20
 # Each threshold option, such as target_ppv, is one choice in the model card's threshold form.
@@ -108,7 +107,7 @@ async def _card(
 ) -> Response:
     services = services_of(request)
     (view,) = await services.read(read_versions, name, number)
-    report = cast(Report, view.report)
+    report = view.report
     targets = THRESHOLD_TARGETS
     if not (report.get("estimates") or report["performance"]):
         targets = {"threshold": targets["threshold"]}  # the other targets need reviewed charts
@@ -139,7 +138,7 @@ async def compare(
         request,
         "compare",
         pair=pair,
-        plots=plots.performance_plots(*(cast(Report, version.report) for version in pair)),
+        plots=plots.performance_plots(*(version.report for version in pair)),
         differences=[setting for setting in one | other if one.get(setting) != other.get(setting)],
     )
 
