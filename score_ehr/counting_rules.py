@@ -1,4 +1,4 @@
-"""How a model's counts were made, beyond its options, so that scoring can make them alike."""
+"""How a model's training events were counted, so that scoring can count in the same way."""
 
 from typing import Literal, Self
 
@@ -7,9 +7,10 @@ from pydantic import BaseModel, ConfigDict
 from score_ehr.options import CohortOptions
 
 PREDICTION_TIME = "prediction_time"
-# What OMOP's tables and FHIR's resources have in common.
+# The kinds of event that both OMOP tables and FHIR resources have.
 EventKind = Literal["diagnoses", "drugs", "procedures", "observations", "visits"]
-# One prescription can leave all of these. The first is the nearest to one record for each.
+# One prescription can produce all of these records. They are in order of preference: orders come
+# closest to one record per prescription.
 DrugRecord = Literal["orders", "dispensings", "administrations", "statements"]
 
 
@@ -17,21 +18,24 @@ class CountingRules(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     layout: str = "wide"
-    # The sources that had events. None where a layout has no such thing, or it was not recorded.
+    # The kinds of event that occurred. None if the layout has no kinds, or they were not recorded.
     kinds: list[EventKind] | None = None
     drug_records: list[DrugRecord] = []
-    # Nothing after the index counted, as with a MEDS prediction time.
+    # Events after the index date were not counted, as with a MEDS prediction time.
     stops_at_index: bool = False
     # A long table had rows with a date and no code, which mark a visit.
     marks_visits: bool = False
     problem_list_only: bool = False
-    # Of a FHIR resource's several codings, those of these vocabularies were taken first.
+    # If a FHIR resource had several codings, these vocabularies were preferred.
     vocabularies: list[str] = []
-    # Other names of the cohort's codes: OMOP's source concepts, MEDS's parents.
+    # Other names for the cohort's codes: OMOP source concepts and MEDS parent codes.
     aliases: dict[str, list[str]] = {}
 
     @classmethod
     def of_format_1(cls, layout: str, options: CohortOptions) -> Self:
-        """That format kept no record, but a MEDS label file has prediction times."""
-        predicts = layout == "meds" and options.index_date in (None, PREDICTION_TIME)
-        return cls(layout=layout, stops_at_index=predicts)
+        """Infer the rules for a model file of format 1, which does not store them.
+
+        A MEDS model is assumed to have used the prediction times of its label file.
+        """
+        has_prediction_time = layout == "meds" and options.index_date in (None, PREDICTION_TIME)
+        return cls(layout=layout, stops_at_index=has_prediction_time)

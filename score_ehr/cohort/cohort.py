@@ -42,13 +42,17 @@ class Cohort:
         return None if self.is_precounted else row_bounds(self.patient_rows, context)
 
     def take(self, rows: NDArray[np.integer]) -> "Cohort":
+        """Return the cohort with only these rows."""
         days = self.days and (self.days[0][rows], self.days[1])
         return replace(
             self, patient_rows=self.patient_rows.take(rows), counts=self.counts[rows], days=days
         )
 
     def project(self, targets: Sequence[Sequence[int]], width: int) -> sparse.csr_array:
-        """Add each code's counts to its target columns, which `count_days` counts once a day."""
+        """Add each code's counts to its target columns.
+
+        With `count_days`, each target column is counted at most once a day.
+        """
         columns = np.fromiter(chain.from_iterable(targets), np.int32)
         starts = np.cumsum([0, *map(len, targets)], dtype=np.int32)
         mapping = sparse.csr_array((np.ones(len(columns)), columns, starts), (len(targets), width))

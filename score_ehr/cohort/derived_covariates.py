@@ -1,4 +1,4 @@
-"""The window around an index date, and the covariates that a dated record implies."""
+"""Covariates that can be computed from a patient's record: age, sex and utilization."""
 
 import numpy as np
 
@@ -16,11 +16,11 @@ def derived_kind(covariate: str) -> str:
 
 
 def completed_years(born: Times, at: Times) -> Times:
-    def calendar(times: Times) -> Times:
-        """The date as a number that reads YYYYMMDD."""
+    def date_numbers(times: Times) -> Times:
+        """Convert times to integers that increase by 10,000 a year, like YYYYMMDD."""
         days = (times // DAY).astype("datetime64[D]")
         months = days.astype("datetime64[M]")
         year, month = np.divmod(months.astype(np.int64), 12)
         return year * 10_000 + month * 100 + (days - months).astype(np.int64)
 
-    return (calendar(at) - calendar(born)) // 10_000
+    return (date_numbers(at) - date_numbers(born)) // 10_000

@@ -1,4 +1,4 @@
-"""Events that their table has already given, in the same file or an earlier one."""
+"""Remove events that repeat earlier rows of the same table, in the same file or another."""
 
 from collections.abc import Iterable, Iterator
 
@@ -15,19 +15,24 @@ KEY = "key"
 
 
 class DuplicateFilter:
-    """A row with a key is a repeat by itself. One without may well be a second event of that day,
-    so it is a repeat only if the whole of its file is."""
+    """Removes repeated rows from the files of one table.
+
+    A repeated row that has a key is always removed. Without a key, it may be a second event on the
+    same day, so it is removed only if every row of its file is a repeat.
+    """
 
     def __init__(self, context: ReadContext) -> None:
         self._context = context
-        self._seen: list[NDArray[np.uint64]] = []  # sorted, and each far shorter than the last
+        self._seen: list[NDArray[np.uint64]] = []  # sorted runs of hashes, of decreasing length
 
-    def sift(self, file: str, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        keyless, dropped, doubtful = [np.empty(0, np.uint64)], 0, 0
-        waiting: list[pl.DataFrame] | None = []  # while every row so far is a repeat
+    def without_duplicates(
+        self, file: str, frames: Iterable[pl.DataFrame]
+    ) -> Iterator[pl.DataFrame]:
+        keyless_hashes, dropped, possible_repeats = [np.empty(0, np.uint64)], 0, 0
+        held_back: list[pl.DataFrame] | None = []  # held back while every row is a repeat
         for frame in frames:
             hashes = frame.hash_rows().to_numpy()
-            is_repeat = self._has(hashes)
+            is_repeat = self._was_seen(hashes)
             if KEY in frame.columns:
                 is_repeat |= ~pl.Series(hashes).is_first_distinct().to_numpy()
                 is_repeat &= frame[KEY].is_not_null().to_numpy()
@@ -35,32 +40,36 @@ class DuplicateFilter:
                 dropped += int(is_repeat.sum())
                 yield frame.filter(~is_repeat)
                 continue
-            keyless.append(hashes)
-            doubtful += int(is_repeat.sum())
-            if waiting is not None and is_repeat.all():
-                waiting.append(frame)
+            keyless_hashes.append(hashes)
+            possible_repeats += int(is_repeat.sum())
+            if held_back is not None and is_repeat.all():
+                held_back.append(frame)
             else:
-                yield from (*(waiting or ()), frame)
-                waiting = None
-        rows = np.concatenate(keyless)
+                yield from (*(held_back or ()), frame)
+                held_back = None
+        rows = np.concatenate(keyless_hashes)
         self._remember(rows)
-        if dropped := dropped + sum(map(len, waiting or ())):
+        dropped += sum(map(len, held_back or ()))
+        if dropped:
             self._context.account.skip(ALL_FILES, "events", dropped, "a repeat of an earlier row")
-            message = f"{dropped:,} rows of {quote(file)} repeat earlier ones, and count once."
+            message = f"{dropped:,} rows of {quote(file)} repeat earlier rows and are skipped."
             self._context.warn(CohortWarning.copies_skipped, message)
-        elif 2 * doubtful > len(rows):
+        elif 2 * possible_repeats > len(rows):
             self._context.warn(
                 CohortWarning.files_overlap,
-                f"{doubtful:,} of the {len(rows):,} rows of {quote(file)} are like rows of an "
-                "earlier file, and are counted again. If the files overlap, remove one.",
+                f"{possible_repeats:,} of the {len(rows):,} rows of {quote(file)} are identical "
+                "to rows of an earlier file, and are counted again. If the files overlap, "
+                "remove one.",
             )
 
-    def _has(self, hashes: NDArray[np.uint64]) -> NDArray[np.bool_]:
-        found, order = np.zeros(len(hashes), bool), np.argsort(hashes)
-        wanted = hashes[order]  # searches in order stay in the cache
+    def _was_seen(self, hashes: NDArray[np.uint64]) -> NDArray[np.bool_]:
+        is_seen, order = np.zeros(len(hashes), bool), np.argsort(hashes)
+        sorted_hashes = hashes[order]  # sorted searches use the CPU cache better
         for run in self._seen:
-            found[order] |= run[np.searchsorted(run, wanted).clip(max=len(run) - 1)] == wanted
-        return found
+            is_seen[order] |= (
+                run[np.searchsorted(run, sorted_hashes).clip(max=len(run) - 1)] == sorted_hashes
+            )
+        return is_seen
 
     def _remember(self, hashes: NDArray[np.uint64]) -> None:
         while self._seen and len(self._seen[-1]) <= 2 * len(hashes):

@@ -10,7 +10,7 @@ from score_ehr.cohort.derived_covariates import UTILIZATION, completed_years, de
 from score_ehr.cohort.event_log import NO_CODE, EventLog, Ranges, SortedEvents
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.cohort.source import Source, SourceSummary
-from score_ehr.cohort.windows import Bounds, note_short_records, row_bounds, stops_at_index
+from score_ehr.cohort.windows import Bounds, row_bounds, stops_at_index, warn_of_incomplete_windows
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import CellOrigin, Column
@@ -22,16 +22,18 @@ def count_events(
     log: EventLog, source: Source, summary: SourceSummary, patient_rows: PatientRows
 ) -> Cohort:
     context = source.context
-    patients = log.numbers_of(patient_rows.ids)
+    patients = log.patient_numbers(patient_rows.ids)
     events = log.sorted()
     bounds = row_bounds(patient_rows, context) if summary.has_dates else None
     all_time = np.full(len(patients), EARLIEST), np.full(len(patients), LATEST)
-    whole, undated = events.dated(patients, *all_time), events.undated(patients)
-    dated = whole if bounds is None else _in_window(events, patients, bounds, patient_rows, context)
+    all_dated, undated = events.dated(patients, *all_time), events.undated(patients)
+    dated = (
+        all_dated if bounds is None else _in_window(events, patients, bounds, patient_rows, context)
+    )
     counted = [undated, dated] if bounds is None or source.undated_events_always_count else [dated]
-    _account_for_events(events, counted, whole, undated, context)
+    _account_for_events(events, counted, all_dated, undated, context)
     if bounds is not None:
-        note_short_records(
+        warn_of_incomplete_windows(
             patient_rows, bounds, summary.observation_periods, events.span(), context
         )
 
@@ -53,12 +55,12 @@ def count_events(
         counts = events.count(dated, context)
         if source.undated_events_always_count:
             counts += events.count(undated, context)
-    stops = bounds is not None and stops_at_index(patient_rows, context)
+    ends_at_index = bounds is not None and stops_at_index(patient_rows, context)
     return Cohort(
         patient_rows,
         log.codes(),
         counts,
-        summary.counting.model_copy(update={"stops_at_index": stops}),
+        summary.counting.model_copy(update={"stops_at_index": ends_at_index}),
         code_names=summary.code_names,
         blank_counts=summary.blank_counts,
         days=days,
@@ -76,27 +78,36 @@ def _in_window(
     if patient_rows.index_times is None or not stops_at_index(patient_rows, context):
         return dated
     micros = 0 if patient_rows.index_micros is None else patient_rows.index_micros
-    is_instant = bounds[1] == patient_rows.index_times + 1
-    return events.until(dated, np.where(is_instant, patient_rows.index_times, LATEST), micros)
+    ends_at_index_time = bounds[1] == patient_rows.index_times + 1
+    return events.until(
+        dated, np.where(ends_at_index_time, patient_rows.index_times, LATEST), micros
+    )
 
 
 def _account_for_events(
     events: SortedEvents,
     counted: list[Ranges],
-    whole: Ranges,
+    all_dated: Ranges,
     undated: Ranges,
     context: ReadContext,
 ) -> None:
     account, used = context.account, events.within(*counted)
     uncoded = np.count_nonzero(used & (events.codes == NO_CODE))
-    without_date, outside = (np.count_nonzero(events.within(r) & ~used) for r in (undated, whole))
-    how = "counted, each code once a day" if context.options.count_days else "counted"
-    account.use(ALL_FILES, "events", used.sum() - uncoded, how)
-    account.skip(ALL_FILES, "events", uncoded, "no code, so it only marks a day in utilization")
+    without_date, outside = (
+        np.count_nonzero(events.within(r) & ~used) for r in (undated, all_dated)
+    )
+    outcome = "counted, each code once a day" if context.options.count_days else "counted"
+    account.use(ALL_FILES, "events", used.sum() - uncoded, outcome)
+    account.skip(
+        ALL_FILES, "events", uncoded, "no code, so used only to count days for utilization"
+    )
     account.skip(ALL_FILES, "events", without_date, "no date")
     account.skip(ALL_FILES, "events", outside, "outside the window")
     account.skip(
-        ALL_FILES, "events", (~used).sum() - without_date - outside, "the patient has no row"
+        ALL_FILES,
+        "events",
+        (~used).sum() - without_date - outside,
+        "the patient is not in the cohort",
     )
     if without_date:
         context.warn(
@@ -112,10 +123,12 @@ def _derived_column(
     if kind == UTILIZATION:
         values = pl.Series(events.active_days(dated))
     elif kind == "age":
-        born = np.array([summary.birth_times.get(patient, UNDATED) for patient in rows.ids])
-        at = events.last_times(dated) if rows.index_times is None else rows.index_times
-        unknown = (born == UNDATED) | (at == UNDATED)
-        years = completed_years(np.where(unknown, 0, born), np.where(unknown, 0, at))
+        birth_times = np.array([summary.birth_times.get(patient, UNDATED) for patient in rows.ids])
+        reference_times = events.last_times(dated) if rows.index_times is None else rows.index_times
+        unknown = (birth_times == UNDATED) | (reference_times == UNDATED)
+        years = completed_years(
+            np.where(unknown, 0, birth_times), np.where(unknown, 0, reference_times)
+        )
         values = pl.Series(years).set(pl.Series(unknown), None)
     else:
         sexes = pl.Series([summary.sexes.get(patient) for patient in rows.ids], dtype=pl.String)

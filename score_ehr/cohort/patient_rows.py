@@ -18,12 +18,12 @@ class PatientRows:
     ids: pl.Series
     labels: NDArray[np.int8] | None  # 1, 0, UNLABELLED or UNSURE; None without a label column
     index_times: NDArray[np.int64] | None  # seconds since 1970
-    covariates: dict[str, Column]  # and the subgroups
-    derived: tuple[str, ...] = ()  # the covariates that were worked out from events
-    predicts: bool = False  # the index is a MEDS prediction time, after which nothing may count
+    covariates: dict[str, Column]  # including the subgroup columns
+    derived: tuple[str, ...] = ()  # the covariates that were computed from events
+    predicts: bool = False  # the index is a MEDS prediction time, so later events do not count
     weights: NDArray[np.float64] | None = None  # NaN for a row that was not drawn for review
     strata: NDArray[np.str_] | None = None
-    index_micros: NDArray[np.int32] | None = None  # a prediction time's part of a second
+    index_micros: NDArray[np.int32] | None = None  # microseconds of the prediction times
 
     def take(self, rows: NDArray[np.integer]) -> "PatientRows":
         arrays = {
@@ -38,36 +38,41 @@ class PatientRows:
         )
 
     def with_unlabelled(self, ids: pl.Series) -> "PatientRows":
-        """With a row for each of these. It must have no covariates, and at most one index."""
-        blanks = {"labels": UNLABELLED, "weights": np.nan, "strata": ""}
+        """Append an unlabelled row for each id.
+
+        The existing rows must have no covariates, and at most one distinct index date.
+        """
+        fill_values = {"labels": UNLABELLED, "weights": np.nan, "strata": ""}
         for name in ("index_times", "index_micros"):
             if (array := getattr(self, name)) is not None:
-                blanks[name] = array[0]
-        longer: dict[str, Any] = {
-            name: np.pad(array, (0, len(ids)), constant_values=blank)  # type: ignore[call-overload]
-            for name, blank in blanks.items()
+                fill_values[name] = array[0]
+        padded: dict[str, Any] = {
+            name: np.pad(array, (0, len(ids)), constant_values=fill)  # type: ignore[call-overload]
+            for name, fill in fill_values.items()
             if (array := getattr(self, name)) is not None
         }
-        return replace(self, ids=pl.concat([self.ids, ids]), **longer)
+        return replace(self, ids=pl.concat([self.ids, ids]), **padded)
 
     def answers(self) -> NDArray[np.int8]:
-        """The labels as reviewers gave them, unsure among them."""
+        """Return the labels as the reviewers gave them, including UNSURE."""
         return np.full(len(self.ids), UNLABELLED, np.int8) if self.labels is None else self.labels
 
     def known_labels(self) -> NDArray[np.int8]:
+        """Return the labels, with UNSURE replaced by UNLABELLED."""
         return np.maximum(self.answers(), UNLABELLED)
 
     def drawn(self) -> NDArray[np.bool_]:
+        """Whether each row was sampled for review."""
         return np.zeros(len(self.ids), bool) if self.weights is None else ~np.isnan(self.weights)
 
     def groups(self) -> NDArray[np.int64] | None:
-        """A number for each row's patient, if any patient has several rows."""
+        """Return a patient number for each row, or None if every patient has one row."""
         if self.ids.n_unique() == len(self.ids):
             return None
         return self.ids.rank("dense").to_numpy().astype(np.int64)
 
     def keys(self) -> pl.DataFrame:
-        """What tells the rows apart: the id, and the index date if there is one."""
+        """Return the columns that identify a row: the id, and the index date if there is one."""
         dates = self.index_dates()
         return pl.DataFrame([self.ids.alias(self.id_column), *([] if dates is None else [dates])])
 

@@ -1,4 +1,4 @@
-"""The columns that describe a row: id, label, covariates, index date, sampling weight."""
+"""Read the columns that describe a row: id, label, covariates, index date and sampling weight."""
 
 from collections.abc import Sequence
 
@@ -28,7 +28,7 @@ def find_label(table: Table) -> int | None:
 
 def find_index_date(table: Table) -> int | None:
     if table.find(SAMPLING_WEIGHT) is not None and table.find("index_date") is not None:
-        # That is what `sample` calls it, whatever the cohort does.
+        # `sample` always names this column index_date, whatever its name in the cohort.
         return table.find(table.context.options.index_date or "index_date", "index_date")
     return table.optional("index_date", ("index_date", PREDICTION_TIME, "cohort_start_date"))
 
@@ -39,16 +39,16 @@ def has_prediction_time(table: Table) -> bool:
 
 
 class PatientRowsBuilder:
-    """Collects a table's roster columns, batch by batch."""
+    """Collects the columns that describe a table's patients, batch by batch."""
 
     def __init__(
         self,
         table: Table,
         context: ReadContext,
         derivable: Sequence[str] = (),
-        beside: Table | None = None,
+        charts: Table | None = None,
     ) -> None:
-        """A column may be absent if it is `derivable` from the events, or in the table `beside`."""
+        """Find the columns. One may be absent if it is `derivable` or is in the `charts` table."""
         options = context.options
         self._table, self._context = table, context
         self.id = find_id(table)
@@ -56,43 +56,47 @@ class PatientRowsBuilder:
         if (
             context.needs_labels
             and self.label is None
-            and (beside is None or find_label(beside) is None)
+            and (charts is None or find_label(charts) is None)
         ):
             table.require(context.column_names("label")[0][0], "the labels; set `label`")
         self.index_date = find_index_date(table)
         self.covariates = {}
         for name in options.describing_columns:
-            elsewhere = derived_kind(name) in derivable or (
-                beside and beside.find(name) is not None
+            is_available_elsewhere = derived_kind(name) in derivable or (
+                charts and charts.find(name) is not None
             )
-            if table.find(name) is not None or not (elsewhere or name in context.optional_columns):
+            if table.find(name) is not None or not (
+                is_available_elsewhere or name in context.optional_columns
+            ):
                 purpose = "a covariate" if name in options.covariate_names else "a subgroup"
                 self.covariates[name] = table.require(name, purpose)
         self.weight, self.stratum = table.find(SAMPLING_WEIGHT), table.find(SAMPLING_STRATUM)
-        self.of_review = {self.label, self.weight, self.stratum}
-        reviewed = () if context.labels == "unread" else (self.label, self.weight, self.stratum)
-        wanted = (self.id, *reviewed, self.index_date, *self.covariates.values())
+        self.review_columns = {self.label, self.weight, self.stratum}
+        review_positions = (
+            () if context.labels == "unread" else (self.label, self.weight, self.stratum)
+        )
+        wanted = (self.id, *review_positions, self.index_date, *self.covariates.values())
         self.positions = list(dict.fromkeys(p for p in wanted if p is not None))
         self.is_redcap = table.find(*REDCAP_NAMES) is not None
         self._parts: list[pl.DataFrame] = []
         self._size = 0
 
     def add(self, batch: RowBatch, distinct: bool = False) -> pl.Series:
-        """Returns the ids. With `distinct`, identical rows count once, as in a long table."""
+        """Add a batch and return its ids. With `distinct`, identical rows are kept only once."""
         ids = batch.column(self.id)
         names = ids.ids()
         ids.refuse(
             names.str.contains(r"(?i)^(grand |sub)?(totals?|sum):?$"),
-            "starts a row of totals, which is no patient. Remove the row.",
+            "marks a row of totals, which is not a patient. Remove the row.",
         )
         part = pl.DataFrame({str(p): batch.column(p).text for p in self.positions})
         part = part.with_columns(names.alias(str(self.id)), row=batch.rows)
         self._parts.append(self._distinct(part) if distinct else part)
         self._size += len(self._parts[-1])
-        # Merging only when the rest outgrows the first part keeps the work linear.
+        # Merge only when the size has doubled, which keeps the total work linear.
         if distinct and self._size > min(2 * len(self._parts[0]), self._context.limits.max_rows):
             self.merge_repeats()
-        self._context.limits.check("max_rows", self._size, self._table.source.role)
+        self._context.limits.check("max_rows", self._size, self._table.file.role)
         return names
 
     def merge_repeats(self) -> None:
@@ -101,14 +105,17 @@ class PatientRowsBuilder:
             self._size = len(self._parts[0])
 
     def fill_from_other_rows(self) -> None:
-        """A blank covariate or index date takes the patient's nearest earlier value, or later."""
-        described = {*self.covariates.values(), self.index_date} - {None, self.id}
-        if self._parts and described:
-            rows, cells = pl.concat(self._parts), pl.col(*map(str, described))
+        """Fill blank covariates and index dates from the same patient's other rows.
+
+        The nearest earlier value is used, or else the nearest later one.
+        """
+        fillable = {*self.covariates.values(), self.index_date} - {None, self.id}
+        if self._parts and fillable:
+            rows, cells = pl.concat(self._parts), pl.col(*map(str, fillable))
             if rows[str(self.id)].is_duplicated().any():
-                given = pl.when(~cells.str.to_lowercase().is_in(MISSING)).then(cells)
+                non_missing = pl.when(~cells.str.to_lowercase().is_in(MISSING)).then(cells)
                 self._parts = [
-                    rows.with_columns(given.forward_fill().backward_fill().over(str(self.id)))
+                    rows.with_columns(non_missing.forward_fill().backward_fill().over(str(self.id)))
                 ]
 
     def _distinct(self, rows: pl.DataFrame) -> pl.DataFrame:
@@ -128,16 +135,26 @@ class PatientRowsBuilder:
             labels = to_labels(self.column(self.label))
         times, micros = self._index_times()
         covariates = {name: self.column(position) for name, position in self.covariates.items()}
-        predicts = times is not None and has_prediction_time(self._table)
+        is_prediction_time = times is not None and has_prediction_time(self._table)
         name = ids.name or ID_NAMES[0]
         return PatientRows(
-            name, ids.text, labels, times, covariates, (), predicts, *self._design(), micros
+            name,
+            ids.text,
+            labels,
+            times,
+            covariates,
+            (),
+            is_prediction_time,
+            *self._weights_and_strata(),
+            micros,
         )
 
-    def _design(self) -> tuple[NDArray[np.float64] | None, NDArray[np.str_] | None]:
+    def _weights_and_strata(self) -> tuple[NDArray[np.float64] | None, NDArray[np.str_] | None]:
         if self._context.labels == "unread" or (self.weight is None and self.stratum is None):
             return None, None
-        weights = to_weights(self.column(self._table.require(SAMPLING_WEIGHT, "beside the strata")))
+        weights = to_weights(
+            self.column(self._table.require(SAMPLING_WEIGHT, "required with the sampling strata"))
+        )
         if self.stratum is None:
             return weights, np.full(len(weights), "")
         strata = self.column(self.stratum)
@@ -151,17 +168,17 @@ class PatientRowsBuilder:
         if self.index_date is None:
             return None, None
         dates = self.column(self.index_date)
-        times, micros = DateParser(self._context.options).parse_exactly(dates)
-        if (times == UNDATED).all():  # as for a MEDS label that holds at all times
+        times, micros = DateParser(self._context.options).parse_with_microseconds(dates)
+        if (times == UNDATED).all():  # as for a MEDS label that applies at all times
             return None, None
-        dates.refuse(times == UNDATED, "stands where the index date should be.")
+        dates.refuse(times == UNDATED, "is not a valid index date.")
         return times, micros
 
 
 def read_patient_rows(
-    table: Table, context: ReadContext, derivable: Sequence[str], beside: Table | None
+    table: Table, context: ReadContext, derivable: Sequence[str], charts: Table | None
 ) -> PatientRows:
-    builder = PatientRowsBuilder(table, context, derivable, beside)
+    builder = PatientRowsBuilder(table, context, derivable, charts)
     definition = table.find("cohort_definition_id")
     definitions: set[str | None] = set()
     for batch in table.batches([*builder.positions, definition]):
@@ -171,8 +188,8 @@ def read_patient_rows(
     if len(definitions) > 1:
         context.warn(
             CohortWarning.several_cohorts,
-            f"The {table.source.role} file has {len(definitions):,} values of "
-            "'cohort_definition_id', and their rows are taken as one cohort.",
+            f"The {table.file.role} file has {len(definitions):,} values of "
+            "'cohort_definition_id', but all of its rows are treated as one cohort.",
         )
     if builder.is_redcap or builder.index_date is None:
         builder.fill_from_other_rows()

@@ -1,4 +1,4 @@
-"""The stretch of time in which each row's events count, and records that fill only part of it."""
+"""Compute the window in which each row's events count, and warn of incomplete windows."""
 
 from collections.abc import Sequence
 from datetime import date
@@ -15,12 +15,12 @@ from score_ehr.io.dates import DAY, EARLIEST, LATEST, Times, seconds
 from score_ehr.options import CohortOptions
 
 Bounds = tuple[Times, Times]
-# A record that misses less of its window than this changes few counts.
-_SHORTFALL = 0.1
-# With fewer patients, the first and last events say nothing of where the extract ends.
-_TELLING_PATIENTS = 50
-# Dates further ahead than this have been moved there to hide the real ones.
-_SHIFTED = 5 * 365 * DAY
+# A record that misses less than this fraction of its window has little effect on the counts.
+_TOLERATED_SHORTFALL = 0.1
+# With fewer patients, the first and last events do not show which period the extract covers.
+_MIN_PATIENTS = 50
+# Dates further in the future than this are assumed to have been shifted for de-identification.
+_DATE_SHIFT_THRESHOLD = 5 * 365 * DAY
 
 
 class Window(TypedDict):
@@ -31,19 +31,17 @@ class Window(TypedDict):
 
 
 def stops_at_index(patient_rows: PatientRows, context: ReadContext) -> bool:
+    """Whether events after the index date are excluded, although no option says so."""
     as_trained = context.trained is not None and context.trained.counting.stops_at_index
     is_open = patient_rows.index_times is not None and context.options.window_days_after is None
     return is_open and (patient_rows.predicts or as_trained)
 
 
 def row_bounds(patient_rows: PatientRows, context: ReadContext) -> Bounds | None:
-    """From the first second counted to the first one not counted; None if every event counts."""
-    options, index, stops = (
-        context.options,
-        patient_rows.index_times,
-        stops_at_index(patient_rows, context),
-    )
-    if not (options.windowed or stops):
+    """Return each row's start (inclusive) and end (exclusive), or None if all events count."""
+    options, index = context.options, patient_rows.index_times
+    ends_at_index = stops_at_index(patient_rows, context)
+    if not (options.windowed or ends_at_index):
         return None
     if index is None:
         raise CohortError(
@@ -52,12 +50,14 @@ def row_bounds(patient_rows: PatientRows, context: ReadContext) -> Bounds | None
             "config.index_date",
         )
     start, end = window(index, options)
-    if stops:  # a date alone stands for the whole of its day
+    if ends_at_index:  # a date without a time includes the whole day
         end = index + np.where(patient_rows.predicts | (index % DAY > 0), 1, DAY)
     return start, end
 
 
 def as_days(start: int, end: int) -> Window:
+    """Convert bounds in seconds to the first and last day of the window."""
+
     def day(time: int) -> str:
         return str(np.datetime64(time // DAY, "D"))
 
@@ -68,64 +68,72 @@ def as_days(start: int, end: int) -> Window:
 
 
 def days_to_come(index: Times, end: Times) -> Times:
-    """How many days of each window have not begun. Tomorrow has, somewhere."""
+    """Return the number of days of each window that are still in the future.
+
+    A window that ends tomorrow gives zero, to allow for time zones.
+    """
     today = seconds(date.today())
-    days, is_shifted = (end - 1 - today) // DAY, index > today + _SHIFTED
+    days, is_shifted = (end - 1 - today) // DAY, index > today + _DATE_SHIFT_THRESHOLD
     return np.where((end < LATEST) & (days > 1) & ~is_shifted, days, 0)
 
 
-def note_short_records(
+def warn_of_incomplete_windows(
     patient_rows: PatientRows,
     bounds: Bounds,
     periods: Sequence[pl.DataFrame],
     extract: tuple[int, int] | None,
     context: ReadContext,
 ) -> None:
-    """`periods` are those in which each patient was on record; `extract` spans all events."""
+    """Warn of windows that have not ended, or that the records cover only in part.
+
+    `periods` are the patients' observation periods. `extract` is the first and last event time.
+    """
     (start, end), index = bounds, patient_rows.index_times
     assert index is not None
-    rows = f"of {len(start):,} rows"
-    if unfinished := np.count_nonzero(to_come := days_to_come(index, end)):
+    of_all_rows = f"of {len(start):,} rows"
+    if unfinished := np.count_nonzero(future_days := days_to_come(index, end)):
         context.warn(
             CohortWarning.window_not_over,
-            f"The windows of {unfinished:,} {rows} have not ended: the last ends on "
-            f"{as_days(0, int(end[to_come.argmax()]))['end']}. Their counts are too low.",
+            f"The windows of {unfinished:,} {of_all_rows} have not ended: the last ends on "
+            f"{as_days(0, int(end[future_days.argmax()]))['end']}. Their counts are too low.",
         )
-    # An open end has no length to fall short of.
+    # An open end has no expected length, so the index date is used in its place.
     start = np.where(start > EARLIEST, start, index - index % DAY)
-    end = np.where((end < LATEST) & (to_come == 0), end, index - index % DAY + DAY)
+    end = np.where((end < LATEST) & (future_days == 0), end, index - index % DAY + DAY)
     if periods:
-        seen, cause = (
-            _observed(patient_rows.ids, start, end, pl.concat(periods)),
-            "observation period",
-        )
-    elif extract and patient_rows.ids.n_unique() >= _TELLING_PATIENTS:
-        seen = np.minimum(end, extract[1] + DAY) - np.maximum(start, extract[0])
-        cause = "cohort's first or last event"
+        covered = _observed_seconds(patient_rows.ids, start, end, pl.concat(periods))
+        evidence = "observation period"
+    elif extract and patient_rows.ids.n_unique() >= _MIN_PATIENTS:
+        covered = np.minimum(end, extract[1] + DAY) - np.maximum(start, extract[0])
+        evidence = "cohort's first or last event"
     else:
         return
-    short = (seen < (1 - _SHORTFALL) * (end - start)) & (end - start > 2 * DAY)
-    if short.sum() > _SHORTFALL * len(short) * context.is_training:
-        observed, whole = (np.median(days[short].clip(0)) / DAY for days in (seen, end - start))
+    is_short = (covered < (1 - _TOLERATED_SHORTFALL) * (end - start)) & (end - start > 2 * DAY)
+    tolerated = _TOLERATED_SHORTFALL * len(is_short) if context.is_training else 0
+    if is_short.sum() > tolerated:
+        observed, expected = (
+            np.median(days[is_short].clip(0)) / DAY for days in (covered, end - start)
+        )
         context.warn(
             CohortWarning.short_records,
-            f"By the {cause}, {short.sum():,} {rows} are on record for only part of the window, "
-            f"typically {observed:,.0f} of {whole:,.0f} days. Their counts are too low.",
+            f"According to the {evidence}, {is_short.sum():,} {of_all_rows} have records for "
+            f"only part of the window, typically {observed:,.0f} of {expected:,.0f} days. Their "
+            "counts are too low.",
         )
 
 
-def _observed(ids: pl.Series, start: Times, end: Times, periods: pl.DataFrame) -> Times:
-    """A patient with no period at all is given the benefit of the doubt."""
+def _observed_seconds(ids: pl.Series, start: Times, end: Times, periods: pl.DataFrame) -> Times:
+    """Return the observed seconds of each window. A patient with no period is fully observed."""
     rows = pl.DataFrame({"id": ids, "from": start, "to": end}).with_row_index()
     overlap = pl.min_horizontal("to", "end") - pl.max_horizontal("from", "start")
-    seen = (
+    covered = (
         rows.join(periods.unique(), "id", "left").group_by("index").agg(seen=overlap.clip(0).sum())
     )
-    return seen.sort("index")["seen"].to_numpy()
+    return covered.sort("index")["seen"].to_numpy()
 
 
 def window(index: Times, options: CohortOptions) -> tuple[Times, Times]:
-    """From the first second counted to the first one not counted: whole days, both ends in."""
+    """Return the start (inclusive) and end (exclusive) in seconds of windows of whole days."""
     midnight = index - index % DAY
     before, after = options.window_days_before, options.window_days_after
     start = np.full_like(index, EARLIEST) if before is None else midnight - before * DAY

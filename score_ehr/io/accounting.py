@@ -1,4 +1,4 @@
-"""What became of every file, column, row and code: it was used, or it was not and why."""
+"""Record whether each file, column, row and code was used, and if not, why."""
 
 from collections.abc import Sequence
 from typing import Literal, SupportsInt
@@ -7,11 +7,14 @@ from typing_extensions import TypedDict
 
 Unit = Literal["files", "columns", "rows", "resources", "events", "codes"]
 ALL_FILES = "cohort"
-_MOST_NAMES = 50
+_MAX_NAMES = 50
 
 
 class AccountEntry(TypedDict):
-    """`names` has the first few of the files, columns or codes. It never has an id."""
+    """A number of items in one file that had the same outcome, which `fate` describes.
+
+    `names` lists the first few files, columns or codes. It never contains a patient id.
+    """
 
     file: str
     unit: Unit
@@ -25,23 +28,25 @@ class Account:
     def __init__(self) -> None:
         self._entries: dict[tuple[str, Unit, str], AccountEntry] = {}
 
-    def use(self, file: str, unit: Unit, things: SupportsInt | Sequence[str], how: str) -> None:
-        self._add(file, unit, things, how, used=True)
+    def use(self, file: str, unit: Unit, items: SupportsInt | Sequence[str], outcome: str) -> None:
+        self._add(file, unit, items, outcome, used=True)
 
-    def skip(self, file: str, unit: Unit, things: SupportsInt | Sequence[str], why: str) -> None:
-        self._add(file, unit, things, why, used=False)
+    def skip(self, file: str, unit: Unit, items: SupportsInt | Sequence[str], reason: str) -> None:
+        self._add(file, unit, items, reason, used=False)
 
     def entries(self) -> list[AccountEntry]:
-        """File by file, in the order of reading."""
+        """Return the entries grouped by file, in the order in which the files were read."""
         files = {file: k for k, file in enumerate(dict.fromkeys(key[0] for key in self._entries))}
         return sorted(self._entries.values(), key=lambda entry: files[entry["file"]])
 
     def _add(
-        self, file: str, unit: Unit, things: SupportsInt | Sequence[str], fate: str, used: bool
+        self, file: str, unit: Unit, items: SupportsInt | Sequence[str], outcome: str, used: bool
     ) -> None:
-        number, names = (len(things), things) if isinstance(things, Sequence) else (int(things), ())
+        number, names = (len(items), items) if isinstance(items, Sequence) else (int(items), ())
         if number:
-            blank = AccountEntry(file=file, unit=unit, number=0, used=used, fate=fate, names=[])
-            entry = self._entries.setdefault((file, unit, fate), blank)
+            empty_entry = AccountEntry(
+                file=file, unit=unit, number=0, used=used, fate=outcome, names=[]
+            )
+            entry = self._entries.setdefault((file, unit, outcome), empty_entry)
             entry["number"] += number
-            entry["names"] += names[: _MOST_NAMES - len(entry["names"])]
+            entry["names"] += names[: _MAX_NAMES - len(entry["names"])]

@@ -1,4 +1,4 @@
-"""Cells of text as numbers, counts and labels, with errors that name the row and the column."""
+"""Parse text cells as numbers, counts and labels. Errors name the row and the column."""
 
 import re
 from collections.abc import Callable
@@ -11,13 +11,28 @@ from numpy.typing import NDArray
 from score_ehr.errors import CohortError, file_error, quote
 
 MAX_COUNT = 10**12
-MAX_NAME = 500
+MAX_NAME_LENGTH = 500
 UNLABELLED, UNSURE = -1, -2
-# Added to a label that overrules its chart's reviewers, until each chart has one label.
+# Added to a settled label, which overrides the chart's other answers. It is removed when the
+# answers are merged into one label.
 SETTLED = 10
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n", "."})
-# How programs write a missing id or code. Other cases of these words may be real ones.
-NO_NAME = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N", ".")
+# How programs write a missing id or code. The match is case-sensitive, because "Na" may be a real
+# code.
+MISSING_NAMES = (
+    "NA",
+    "N/A",
+    "n/a",
+    "#N/A",
+    "<NA>",
+    "NaN",
+    "nan",
+    "NULL",
+    "null",
+    "None",
+    "\\N",
+    ".",
+)
 TRUTH = {
     **dict.fromkeys(("yes", "y", "true", "t"), 1),
     **dict.fromkeys(("no", "n", "false", "f"), 0),
@@ -43,7 +58,7 @@ _LABEL_WORDS = {
     "settled no": SETTLED + 0,
     "settled unsure": SETTLED + UNSURE,
 }
-# Either a number over a thousand or one with three decimals.
+# A number such as 1,234, whose separator may mark either thousands or decimals.
 _AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 _CLEAR_POINT = r"^[+-]?[0-9,]*\.[0-9]+([eE].*)?$|^[0-9]+(,[0-9]{3}){2,}$"
 _CLEAR_COMMA = r"^[+-]?[0-9. ]*,[0-9]+([eE].*)?$|^[0-9]+(\.[0-9]{3}){2,}$"
@@ -51,12 +66,12 @@ _CLEAR_COMMA = r"^[+-]?[0-9. ]*,[0-9]+([eE].*)?$|^[0-9]+(\.[0-9]{3}){2,}$"
 
 @dataclass(frozen=True)
 class CellOrigin:
-    """The file that cells came from."""
+    """The file that cells came from, and its decimal separator."""
 
     field: str
     part: str = ""
-    decimal: str | None = None  # as the caller stated it
-    usual_decimal: str | None = "."  # as the file suggests, for cells that leave it open
+    decimal: str | None = None  # the `decimal` option
+    usual_decimal: str | None = "."  # inferred from the file, and used for ambiguous cells
 
     def error(self, cause: str, row: int | None = None, column: str | None = None) -> CohortError:
         return file_error(self.field, cause, row, column, self.part)
@@ -64,7 +79,7 @@ class CellOrigin:
 
 @dataclass(frozen=True)
 class Column:
-    """Trimmed text, null where blank, with each cell's row number in its file."""
+    """A column of trimmed text, null where blank, with each cell's row number in its file."""
 
     name: str
     text: pl.Series
@@ -79,50 +94,55 @@ class Column:
         row = None if self.rows is None else int(self.rows[position])
         return self.origin.error(cause, row, self.name)
 
-    def refuse(self, bad: pl.Series | NDArray[np.bool_], cause: str | Callable[[str], str]) -> None:
-        """Raise for the first bad cell, if there is one; the cause follows the quoted cell."""
-        positions = np.flatnonzero(bad.to_numpy() if isinstance(bad, pl.Series) else bad)
+    def refuse(
+        self, is_bad: pl.Series | NDArray[np.bool_], cause: str | Callable[[str], str]
+    ) -> None:
+        """Raise an error for the first bad cell, if any. The message is the cell, then `cause`."""
+        positions = np.flatnonzero(is_bad.to_numpy() if isinstance(is_bad, pl.Series) else is_bad)
         if len(positions):
             cell = self.text[int(positions[0])] or ""
             reason = cause if isinstance(cause, str) else cause(cell)
-            raise self.error(positions[0], f"{quote(cell) if cell else 'a blank'} {reason}")
+            raise self.error(positions[0], f"{quote(cell) if cell else 'a blank cell'} {reason}")
 
     def missing(self) -> pl.Series:
         return self.text.str.to_lowercase().is_in(MISSING).fill_null(True)
 
-    def names(self, what: str) -> pl.Series:
-        """Ids or codes: always text, never blank."""
-        self.refuse(self.text.is_null(), f"stands where the {what} should be.")
-        self.check_names(what)
+    def names(self, noun: str) -> pl.Series:
+        """Return the cells as ids or codes, and reject any that is blank or malformed."""
+        self.refuse(self.text.is_null(), f"is not a valid {noun}.")
+        self.check_names(noun)
         return self.text
 
     def ids(self) -> pl.Series:
         ids = self.names("id")
-        self.refuse(ids.is_in(NO_NAME), "stands where the id should be.")
+        self.refuse(ids.is_in(MISSING_NAMES), "is not a valid id.")
         if not ids.str.contains("+", literal=True).any():
             return ids
         self.refuse(
             ids.str.contains(
                 r"^\d([.,]\d{1,8})?E\+(1[1-9]|[2-9]\d)$|^\d(\.\d+)?e\+(1[5-9]|[2-9]\d)$"
             ),
-            "is an id that has been rounded, as a spreadsheet does, so patients cannot be told "
-            "apart. Export the ids again, as text.",
+            "is an id that has been rounded, probably by a spreadsheet, so different patients "
+            "may now share it. Export the ids again as text.",
         )
         # R writes 100000 as 1e+05.
-        whole = ids.cast(pl.Float64, strict=False).cast(pl.Int64, strict=False).cast(pl.String)
-        return whole.zip_with(ids.str.contains(r"^\d(\.\d+)?e\+\d\d$"), ids)
+        as_integers = (
+            ids.cast(pl.Float64, strict=False).cast(pl.Int64, strict=False).cast(pl.String)
+        )
+        return as_integers.zip_with(ids.str.contains(r"^\d(\.\d+)?e\+\d\d$"), ids)
 
-    def check_names(self, what: str) -> None:
+    def check_names(self, noun: str) -> None:
         self.refuse(
             self.text.str.contains(r"[\n\x00]").fill_null(False),
-            f"is no {what}: it holds a line break or a NUL. Is a quotation mark left open?",
+            f"is not a valid {noun}: it contains a line break or a NUL character. Check for an "
+            "unclosed quotation mark.",
         )
-        too_long = (self.text.str.len_bytes() > MAX_NAME).fill_null(False)
-        self.refuse(too_long, f"is too long for {'an' if what == 'id' else 'a'} {what}.")
+        too_long = (self.text.str.len_bytes() > MAX_NAME_LENGTH).fill_null(False)
+        self.refuse(too_long, f"is too long for {'an' if noun == 'id' else 'a'} {noun}.")
 
 
 def to_numbers(column: Column) -> pl.Series:
-    """Finite floats, and null for whatever is missing, ambiguous or no number."""
+    """Parse the cells as finite floats. Missing, ambiguous or non-numeric cells become null."""
     origin, text = column.origin, column.text
     numbers = text.cast(pl.Float64, strict=False)
     if (origin.decimal or origin.usual_decimal) != "." or numbers.null_count() > text.null_count():
@@ -130,52 +150,60 @@ def to_numbers(column: Column) -> pl.Series:
     return numbers.set(~numbers.is_finite().fill_null(True), None)
 
 
-def _localised_numbers(text: pl.Series, mark: str | None, usual: str | None) -> pl.Series:
+def _localised_numbers(
+    text: pl.Series, decimal: str | None, usual_decimal: str | None
+) -> pl.Series:
+    """Parse numbers that may have a decimal comma or thousands separators."""
     text = text.str.replace("−", "-", literal=True)
-    if mark is None:
+    if decimal is None:
         ambiguous = text.str.contains(_AMBIGUOUS).fill_null(False)
-        clear = text.filter(~ambiguous)
-        if clear.str.contains(_CLEAR_POINT).any():
-            mark = "."
-        elif usual == "," or clear.str.contains(_CLEAR_COMMA).any():
-            mark = ","
+        unambiguous = text.filter(~ambiguous)
+        if unambiguous.str.contains(_CLEAR_POINT).any():
+            decimal = "."
+        elif usual_decimal == "," or unambiguous.str.contains(_CLEAR_COMMA).any():
+            decimal = ","
         else:
-            mark = "."
-            if usual == ".":
+            decimal = "."
+            if usual_decimal == ".":
                 ambiguous &= text.str.contains(",", literal=True).fill_null(False)
             text = text.set(ambiguous, None)
-    group = r"[,\s'’]" if mark == "." else r"[.\s'’]"
-    grouped = text.str.contains(rf"^[+-]?[1-9][0-9]{{0,2}}({group}[0-9]{{3}})+([{mark}][0-9]*)?$")
-    text = text.str.replace_all(group, "").zip_with(grouped.fill_null(False), text)
-    if mark == ",":
+    separator = r"[,\s'’]" if decimal == "." else r"[.\s'’]"
+    has_thousands = text.str.contains(
+        rf"^[+-]?[1-9][0-9]{{0,2}}({separator}[0-9]{{3}})+([{decimal}][0-9]*)?$"
+    )
+    text = text.str.replace_all(separator, "").zip_with(has_thousands.fill_null(False), text)
+    if decimal == ",":
         text = text.str.replace(".", "?", literal=True).str.replace(",", ".", literal=True)
     return text.cast(pl.Float64, strict=False)
 
 
 def why_no_number(cell: str) -> str:
     if re.match(_AMBIGUOUS, cell):
-        return "is ambiguous: is the mark for decimals or thousands? Set `decimal` to '.' or ','."
+        return (
+            "is ambiguous: the separator may mark decimals or thousands. Set `decimal` to "
+            "'.' or ','."
+        )
     if re.fullmatch(r"[+-]?\d*[.,]\d+", cell):
-        return "has another decimal mark than the rest."
+        return "has a different decimal mark from the other cells."
     return "is not a number."
 
 
 def to_counts(column: Column, advice: str = "") -> tuple[NDArray[np.float64], int]:
-    """Whole numbers from zero up, with blanks as zero, and how many blanks there were."""
+    """Parse non-negative integers, with blanks as zero. Also return the number of blanks."""
     counts = to_numbers(column).to_numpy(writable=True)
-    unread = np.flatnonzero(np.isnan(counts))
-    if len(unread):
-        rest = column.take(unread)
-        rest.refuse(~rest.missing(), lambda cell: why_no_number(cell) + advice)
-        counts[unread] = 0
-    column.refuse(counts < 0, "is negative, and a count cannot be." + advice)
-    column.refuse(counts % 1 != 0, "is fractional, and a count is a whole number." + advice)
+    unparsed = np.flatnonzero(np.isnan(counts))
+    if len(unparsed):
+        unparsed_cells = column.take(unparsed)
+        unparsed_cells.refuse(~unparsed_cells.missing(), lambda cell: why_no_number(cell) + advice)
+        counts[unparsed] = 0
+    column.refuse(counts < 0, "is negative, but a count must be zero or more." + advice)
+    column.refuse(counts % 1 != 0, "is fractional, but a count must be a whole number." + advice)
     column.refuse(counts > MAX_COUNT, "is too large for a count." + advice)
-    return counts, len(unread)
+    return counts, len(unparsed)
 
 
 def to_flags(column: Column) -> pl.Series:
-    """Numbers, with yes/no and true/false as 1/0."""
+    """Parse numbers, reading yes/no and true/false as 1/0."""
     words = column.text.str.to_lowercase()
     flags = words.replace_strict(TRUTH, default=None, return_dtype=pl.Float64)
     return to_numbers(column).fill_null(flags)
@@ -194,13 +222,13 @@ def to_labels(column: Column) -> NDArray[np.int8]:
     return numbers.fill_null(words).cast(pl.Int8).to_numpy()
 
 
-def plain_labels(labels: NDArray[np.int8]) -> NDArray[np.int8]:
-    """Without the mark of those that were settled."""
+def without_settled_offset(labels: NDArray[np.int8]) -> NDArray[np.int8]:
+    """Convert settled labels to ordinary labels."""
     return np.where(labels > 1, labels - SETTLED, labels)
 
 
 def to_weights(column: Column) -> NDArray[np.float64]:
-    """Sampling weights, with NaN for a row that was not drawn."""
+    """Parse sampling weights, with NaN for a row that was not sampled."""
     numbers = to_numbers(column)
     column.refuse(numbers.is_null() & ~column.missing(), why_no_number)
     column.refuse(

@@ -1,4 +1,4 @@
-"""A code map: the callers' codes in one column, the model's in another, many to many."""
+"""Read a code map: a many-to-many table from the cohort's codes to the model's codes."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -24,67 +24,78 @@ _PUBLISHED_TARGETS = ("phecode", "phecode_id", "ccs", "ccsr")
 
 
 def read_code_map(path: File, context: ReadContext) -> dict[str, list[str]]:
-    """Where the map names a code's vocabulary, the code is also listed as VOCABULARY:code."""
+    """Return the target codes of each source code.
+
+    If the map gives a code's vocabulary, the code is also listed as VOCABULARY:code.
+    """
     by_vocabulary: dict[str, dict[str | None, set[str]]] = defaultdict(lambda: defaultdict(set))
-    with open_single(path, "code_map", context.limits) as source:
-        for code, vocabulary, target in _pairs(open_table(source, context)):
+    with open_single(path, "code_map", context.limits) as file:
+        for code, vocabulary, target in _pairs(open_table(file, context)):
             by_vocabulary[code][vocabulary].add(target)
         if not by_vocabulary:
-            raise source.error("it maps no code.")
+            raise file.error("it does not map any code.")
     targets: dict[str, set[str]] = defaultdict(set)
-    for code, meanings in by_vocabulary.items():
-        for vocabulary in filter(None, meanings):
-            targets[f"{vocabulary}:{code}"] |= meanings[vocabulary]
-        if None in meanings or len(set(map(frozenset, meanings.values()))) == 1:
-            targets[code] |= meanings.get(None) or next(iter(meanings.values()))
+    for code, vocabulary_targets in by_vocabulary.items():
+        for vocabulary in filter(None, vocabulary_targets):
+            targets[f"{vocabulary}:{code}"] |= vocabulary_targets[vocabulary]
+        if None in vocabulary_targets or len(set(map(frozenset, vocabulary_targets.values()))) == 1:
+            targets[code] |= vocabulary_targets.get(None) or next(iter(vocabulary_targets.values()))
     if not context.options.case_sensitive_codes:
         spelling = commonest_spellings(Counter(chain.from_iterable(targets.values())))
-        for code, found in targets.items():
-            targets[code] = {spelling[target] for target in found}
+        for code, code_targets in targets.items():
+            targets[code] = {spelling[target] for target in code_targets}
     return {code: sorted(targets[code]) for code in sorted(targets)}
 
 
 def _pairs(table: Table) -> Iterator[tuple[str, str | None, str]]:
-    """Each source with its vocabulary, if the map names one, and a target."""
-    left, right = _source_and_target(table)
+    """Yield the source code, its vocabulary (or None) and the target code of each row."""
+    source_column, target_column = _find_code_columns(table)
     version = table.find(*VERSION_NAMES) if len(table.header) > 2 else None
-    by_header = revision_named(table.header[left]) if left == table.find(*_ICD_NAMES) else None
-    # A header names things; a first row with digits on both sides is already a pair.
+    header_vocabulary = (
+        revision_named(table.header[source_column])
+        if source_column == table.find(*_ICD_NAMES)
+        else None
+    )
+    # If both cells of the first row contain digits, it is a pair of codes and not a header.
     if (
         table.header_row
-        and not by_header
-        and all(_is_a_code(table.header[p]) for p in (left, right))
+        and not header_vocabulary
+        and all(_looks_like_code(table.header[p]) for p in (source_column, target_column))
     ):
-        yield table.header[left], None, table.header[right]
-    pairs, named = 0, cache(revision_named)
-    for batch in table.batches([left, right, version]):
-        pairs += len(batch.rows)
-        if pairs > MAX_PAIRS:
-            raise table.source.error(f"it has more than {MAX_PAIRS:,} rows.")
-        sources = batch.column(left).names("source code")
-        batch.column(right).check_names("target code")
+        yield table.header[source_column], None, table.header[target_column]
+    n_pairs, parse_vocabulary = 0, cache(revision_named)
+    for batch in table.batches([source_column, target_column, version]):
+        n_pairs += len(batch.rows)
+        if n_pairs > MAX_PAIRS:
+            raise table.file.error(f"it has more than {MAX_PAIRS:,} rows.")
+        sources = batch.column(source_column).names("source code")
+        batch.column(target_column).check_names("target code")
         versions = [None] * len(sources) if version is None else batch.column(version).text
-        for code, cell, target in zip(sources, versions, batch.column(right).text, strict=True):
+        for code, cell, target in zip(
+            sources, versions, batch.column(target_column).text, strict=True
+        ):
             if target is not None and target.lower() not in MISSING:
-                yield code, None if ":" in code else named(cell) if cell else by_header, target
+                if ":" in code:  # it already names its vocabulary
+                    yield code, None, target
+                else:
+                    yield code, parse_vocabulary(cell) if cell else header_vocabulary, target
 
 
-def _is_a_code(cell: str) -> bool:
+def _looks_like_code(cell: str) -> bool:
     return any(character.isdigit() for character in cell)
 
 
-def _source_and_target(table: Table) -> tuple[int, int]:
-    named = [position for position, name in enumerate(table.header) if name]
-    left, right = table.find(*_SOURCE_NAMES), table.find(*_TARGET_NAMES)
-    if len(named) > 2:
-        left = table.find(*_SOURCE_NAMES, *_PUBLISHED_SOURCES)
-        right = table.find(*_TARGET_NAMES, *_PUBLISHED_TARGETS)
-    if left is not None and right is not None:
-        return left, right
-    if len(named) != 2:
+def _find_code_columns(table: Table) -> tuple[int, int]:
+    named_columns = [position for position, name in enumerate(table.header) if name]
+    source_column, target_column = table.find(*_SOURCE_NAMES), table.find(*_TARGET_NAMES)
+    if len(named_columns) > 2:
+        source_column = table.find(*_SOURCE_NAMES, *_PUBLISHED_SOURCES)
+        target_column = table.find(*_TARGET_NAMES, *_PUBLISHED_TARGETS)
+    if source_column is not None and target_column is not None:
+        return source_column, target_column
+    if len(named_columns) != 2:
         raise table.origin.error(
-            f"its columns are {format_examples(table.header)}. Give it two, the callers' code "
-            f"and then the "
-            "model's, or name those two `source` and `target`."
+            f"its columns are {format_examples(table.header)}. It needs exactly two columns "
+            "(the cohort's code, then the model's code), or columns named `source` and `target`."
         )
-    return named[0], named[1]
+    return named_columns[0], named_columns[1]

@@ -1,4 +1,4 @@
-"""Where a cohort's files are, and how large they may be."""
+"""The paths of a cohort's files, and the limits on their size."""
 
 import hashlib
 from dataclasses import dataclass
@@ -8,8 +8,9 @@ from score_ehr.errors import LimitError
 
 # A file or folder on disk, or a file's content.
 File = Path | bytes
-# `max_codes` is for the codes that a model keeps. These only stop a file that is no cohort.
-MOST_COLUMNS, MOST_DISTINCT_CODES = 200_000, 2_000_000
+# `max_codes` limits the codes that a model keeps. These much higher limits only reject files that
+# cannot be a cohort.
+MAX_COLUMNS, MAX_DISTINCT_CODES = 200_000, 2_000_000
 _LIMITS = {
     "max_bytes": ("bytes once decompressed", "SCORE_MAX_DECOMPRESSED_BYTES"),
     "max_rows": ("patients or visits", "SCORE_MAX_ROWS"),
@@ -24,21 +25,24 @@ class ReadLimits:
     max_rows: int = 10_000_000
     max_codes: int = 50_000
     max_counts: int = 500_000_000
-    are_settings: bool = False  # of a service, whose operator can raise them
+    are_settings: bool = False  # true in the server, where an error names the setting to raise
 
     def check(self, limit: str, size: int, field: str) -> None:
-        what, setting = _LIMITS[limit]
-        most = getattr(self, limit)
-        if size > most:
-            message = f"The {field.replace('_', ' ')} file is over the limit of {most:,} {what}"
-            raise LimitError(message + f" ({setting})" * self.are_settings + ".", field)
+        unit, setting = _LIMITS[limit]
+        maximum = getattr(self, limit)
+        if size > maximum:
+            message = f"The {field.replace('_', ' ')} file is over the limit of {maximum:,} {unit}"
+            if self.are_settings:
+                message += f" ({setting})"
+            raise LimitError(f"{message}.", field)
 
 
 @dataclass(frozen=True)
 class CohortFiles:
-    """`patients` holds the labels, covariates and index dates that go with a file of events.
+    """The input files, by role.
 
-    `charts` lists the rows that were drawn or reviewed, and goes with any cohort.
+    `patients` holds the labels, covariates and index dates for a file of events. `charts` lists the
+    rows that were sampled or reviewed, and can be used with any cohort.
     """
 
     cohort: File
@@ -49,7 +53,7 @@ class CohortFiles:
     code_names: File | None = None
 
     def digests(self) -> dict[str, str]:
-        """The SHA-256 of each file given; that of a folder covers its files' names and contents."""
+        """Return each file's SHA-256. A folder's digest covers its files' names and contents."""
         return {role: _digest(path) for role, path in vars(self).items() if path is not None}
 
 

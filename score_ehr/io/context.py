@@ -56,13 +56,13 @@ class ReadContext:
     progress: Callable[[float], None] = lambda fraction: None
     log: ReadLog = field(default_factory=ReadLog)
 
-    def column_names(self, option: str, usual: Sequence[str] = ()) -> tuple[list[str], bool]:
-        """The column names to look for, in order, and whether the caller named the column."""
+    def column_names(self, option: str, usual_names: Sequence[str] = ()) -> tuple[list[str], bool]:
+        """Return the column names to try, in order, and whether the caller named the column."""
         name = getattr(self.options, option)
         if name != CohortOptions.model_fields[option].default:
             return [name], True
-        in_training = self.trained and self.trained.column_names.get(option)
-        return [candidate for candidate in (in_training, name, *usual) if candidate], False
+        training_name = self.trained and self.trained.column_names.get(option)
+        return [candidate for candidate in (training_name, name, *usual_names) if candidate], False
 
     @property
     def needs_labels(self) -> bool:

@@ -1,4 +1,4 @@
-"""Dates as people spell them, on the hospital's calendar."""
+"""Parse dates and times in common formats, and convert them to the hospital's time zone."""
 
 import re
 from datetime import date
@@ -12,18 +12,18 @@ from score_ehr.options import FileOptions
 
 DAY = 86_400
 Times = NDArray[np.int64]
-# Seconds since 1970 that enclose the years 1 to 9999.
+# Bounds, in seconds since 1970, that enclose the years 1 to 9999.
 EARLIEST, LATEST = -(2**36) + DAY, 2**38
 UNDATED = np.iinfo(np.int64).min
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_CLOCK = (
+_TIME_OF_DAY = (
     r"(?i)(?:T|:|,?\s+)(?<hour>\d{1,2}):(?<minute>\d\d)(?::(?<second>\d\d))?(?:[.,:](?<part>\d+))?"
     r"\s*(?<half>[ap]m)?\s*(?:(?<utc>Z|UTC|GMT)|[a-z]{1,4}T|[a-z]+/[a-z_/]+)?"
     r"\s*(?:(?<sign>[+-])(?<hours>\d\d)(?::?(?<minutes>\d\d))?)?$"
 )
-# Clocks without colons, and how to give them some: HL7 v2's, ISO's short form, and Oracle's.
-_OTHER_CLOCKS = {
+# Rewrite times that have no colons (HL7 v2, ISO 8601 basic format and Oracle) to have them.
+_TIMES_WITHOUT_COLONS = {
     r"^((?:19|20)\d{6})T?(\d\d)(\d\d)(\d\d)(\D|$)": "$1 $2:$3:$4$5",
     r"^((?:19|20)\d{6})T?(\d\d)(\d\d)(\D|$)": "$1 $2:$3$4",
     r"^((?:19|20)\d{6})[+-]\d{4}$": "$1",
@@ -51,32 +51,38 @@ class DateParser:
         self._days: dict[str, int | None] = {}
 
     def parse(self, column: Column) -> NDArray[np.int64]:
-        """Seconds since 1970, UNDATED where the cell is missing."""
-        return self.parse_exactly(column)[0]
+        """Return seconds since 1970, or UNDATED where the cell is missing."""
+        return self.parse_with_microseconds(column)[0]
 
-    def parse_exactly(self, column: Column) -> tuple[NDArray[np.int64], NDArray[np.int32] | None]:
-        """Also the microseconds, if any time has some."""
-        text, clock = _split_clock(column.text)
-        spellings = text.drop_nulls().unique(maintain_order=True)
-        listed = spellings.to_list()
-        new = [spelling for spelling in listed if spelling not in self._days]
-        self._order = self._order or _evident_order(new)
-        self._days |= {spelling: self._day(spelling) for spelling in new}
-        days = pl.Series([self._days[spelling] for spelling in listed], dtype=pl.Int64)
-        times = text.replace_strict(spellings, days, default=None, return_dtype=pl.Int64)
+    def parse_with_microseconds(
+        self, column: Column
+    ) -> tuple[NDArray[np.int64], NDArray[np.int32] | None]:
+        """Return the seconds as `parse` does, and the microseconds unless all are zero."""
+        text, time_of_day = _split_time_of_day(column.text)
+        distinct = text.drop_nulls().unique(maintain_order=True)
+        date_texts = distinct.to_list()
+        unseen = [date_text for date_text in date_texts if date_text not in self._days]
+        self._order = self._order or _infer_date_order(unseen)
+        self._days |= {date_text: self._parse_day(date_text) for date_text in unseen}
+        days = pl.Series([self._days[date_text] for date_text in date_texts], dtype=pl.Int64)
+        times = text.replace_strict(distinct, days, default=None, return_dtype=pl.Int64)
         times = times.cast(pl.Int64)
         if times.null_count() > text.null_count():
-            column.refuse(times.is_null() & ~column.missing(), self._why_no_date)
-        if clock is None:
+            column.refuse(times.is_null() & ~column.missing(), self._explain_invalid_date)
+        if time_of_day is None:
             return times.fill_null(UNDATED).to_numpy(), None
-        times += clock["seconds"]
-        # A column that is all midnight holds dates, whatever zone a program has given them.
-        if self._zone and clock["offset"].is_not_null().any() and clock["seconds"].sum():
-            times = _in_zone(times - clock["offset"], self._zone).fill_null(times)
-        micros = clock["micros"].to_numpy() if clock["micros"].max() else None
+        times += time_of_day["seconds"]
+        # If every time is midnight, the values are plain dates and must not be shifted.
+        if (
+            self._zone
+            and time_of_day["offset"].is_not_null().any()
+            and time_of_day["seconds"].sum()
+        ):
+            times = _to_local_time(times - time_of_day["offset"], self._zone).fill_null(times)
+        micros = time_of_day["micros"].to_numpy() if time_of_day["micros"].max() else None
         return times.fill_null(UNDATED).to_numpy(), micros
 
-    def _day(self, text: str) -> int | None:
+    def _parse_day(self, text: str) -> int | None:
         try:
             return seconds(date(*self._year_month_day(text.lower())))
         except ValueError:
@@ -96,28 +102,34 @@ class DateParser:
                 return (year, second, first) if order == "dmy" else (year, first, second)
         raise ValueError
 
-    def _why_no_date(self, cell: str) -> str:
+    def _explain_invalid_date(self, cell: str) -> str:
         if (match := _YEAR_LAST.match(cell)) and match[2] != ".":
             if self._order is None:
-                return "is ambiguous: is the day or the month first? Set `date_order`: dmy or mdy."
-            return f"is not a date in the order {self._order}, which this column is read in."
+                return (
+                    "is ambiguous: either the day or the month may be first. Set "
+                    "`date_order` to dmy or mdy."
+                )
+            return (
+                f"is not a date in the order {self._order}, which is the order used for this "
+                "column."
+            )
         if _SHORT_YEAR.match(cell):
             return "is not a date with a four-digit year. Write it as 2024-01-31."
         return "is not a date. Write it as 2024-01-31, or as 2024-01-31 13:45."
 
 
-def _evident_order(spellings: list[str]) -> str | None:
-    for match in filter(None, map(_YEAR_LAST.fullmatch, spellings)):
+def _infer_date_order(date_texts: list[str]) -> str | None:
+    for match in filter(None, map(_YEAR_LAST.fullmatch, date_texts)):
         if max(int(match[1]), int(match[3])) > 12:
             return "dmy" if int(match[1]) > 12 else "mdy"
     return None
 
 
-def _split_clock(text: pl.Series) -> tuple[pl.Series, pl.DataFrame | None]:
-    """The dates, and if there are times, their seconds, micros and offset from UTC."""
+def _split_time_of_day(text: pl.Series) -> tuple[pl.Series, pl.DataFrame | None]:
+    """Split text into dates and times of day (seconds, microseconds and offset from UTC)."""
     has_colon = text.str.contains(":", literal=True)
     if ((text.str.len_bytes() > _LONGEST_DATE) & ~has_colon).any():
-        for pattern, replacement in _OTHER_CLOCKS.items():
+        for pattern, replacement in _TIMES_WITHOUT_COLONS.items():
             text = text.str.replace(pattern, replacement)
     elif not has_colon.any():
         return text, None
@@ -125,23 +137,23 @@ def _split_clock(text: pl.Series) -> tuple[pl.Series, pl.DataFrame | None]:
     def number(name: str) -> pl.Expr:
         return pl.col(name).cast(pl.Int64, strict=False).fill_null(0)
 
-    half, hour = pl.col("half").str.to_lowercase(), number("hour")
-    hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "pm"))
+    am_pm, hour = pl.col("half").str.to_lowercase(), number("hour")
+    hour = pl.when(am_pm.is_null()).then(hour).otherwise(hour % 12 + 12 * (am_pm == "pm"))
     sign = pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
-    is_zoned = pl.col("sign").is_not_null() | pl.col("utc").is_not_null()
+    has_zone = pl.col("sign").is_not_null() | pl.col("utc").is_not_null()
     micros = pl.col("part").str.slice(0, 6).str.pad_end(6, "0")
-    clock = (
-        text.str.extract_groups(_CLOCK)
+    time_of_day = (
+        text.str.extract_groups(_TIME_OF_DAY)
         .struct.unnest()
         .select(
             seconds=(hour * 3600 + number("minute") * 60 + number("second")).clip(0, DAY - 1),
             micros=micros.cast(pl.Int32, strict=False).fill_null(0),
-            offset=pl.when(is_zoned).then(sign * (number("hours") * 3600 + number("minutes") * 60)),
+            offset=pl.when(has_zone).then(sign * (number("hours") * 3600 + number("minutes") * 60)),
         )
     )
-    return text.str.replace(_CLOCK, ""), clock
+    return text.str.replace(_TIME_OF_DAY, ""), time_of_day
 
 
-def _in_zone(utc: pl.Series, zone: str) -> pl.Series:
+def _to_local_time(utc: pl.Series, zone: str) -> pl.Series:
     moments = (utc * 1000).cast(pl.Datetime("ms", "UTC")).dt.convert_time_zone(zone)
     return moments.dt.replace_time_zone(None).cast(pl.Int64) // 1000

@@ -1,4 +1,4 @@
-"""Which column of each table holds the patients' ids, and ids that two files spell differently."""
+"""Find each table's patient id column, and detect ids that two files format differently."""
 
 from collections.abc import Sequence
 
@@ -12,43 +12,60 @@ from score_ehr.spelling import ID_NAMES, ROW_KEY_NAMES, fold_column
 
 
 def choose_ids(tables: Sequence[Table], context: ReadContext, usual: str | None) -> None:
-    """The stated name, else one that the tables share, else each table's likeliest.
+    """Set the id column of each table.
 
-    `usual` is what the cohort calls its ids, if it is no single table.
+    The column named by the caller is preferred, then one that all tables share, then each table's
+    most likely one. `usual` is the id column of the cohort's layout, if it has a fixed one.
     """
-    names, stated = context.column_names("id")
+    names, is_explicit = context.column_names("id")
     is_absent = all(table.find(names[0]) is None for table in tables)
-    if stated and is_absent and fold_column(names[0]) != fold_column(usual or ""):
+    if is_explicit and is_absent and fold_column(names[0]) != fold_column(usual or ""):
         return
     options = context.options
-    taken = {fold_column(name) for name in (*options.ignore, *options.describing_columns)}
-    preferred = [name for name in names if stated or name != ID_NAMES[0]]
-    likely = [n for n in (*preferred, usual, *ID_NAMES) if n and fold_column(n) not in taken]
-    found = [[name for name in likely if table.find(name) is not None] for table in tables]
-    shared = [name for name in likely if all(name in own for own in found)]
-    for table, own in zip(tables, found, strict=True):
-        choice = next(iter([n for n in own if n in preferred] or shared or own), None)
-        if choice in ROW_KEY_NAMES and choice not in preferred and choice != own[0]:
-            choice = _key_or_id(table, choice, own[0])
+    reserved = {fold_column(name) for name in (*options.ignore, *options.describing_columns)}
+    preferred = [name for name in names if is_explicit or name != ID_NAMES[0]]
+    candidates = [n for n in (*preferred, usual, *ID_NAMES) if n and fold_column(n) not in reserved]
+    candidates_by_table = [
+        [name for name in candidates if table.find(name) is not None] for table in tables
+    ]
+    shared = [
+        name
+        for name in candidates
+        if all(name in table_candidates for table_candidates in candidates_by_table)
+    ]
+    for table, table_candidates in zip(tables, candidates_by_table, strict=True):
+        choice = next(
+            iter([n for n in table_candidates if n in preferred] or shared or table_candidates),
+            None,
+        )
+        if choice in ROW_KEY_NAMES and choice not in preferred and choice != table_candidates[0]:
+            choice = _choose_patient_id(table, choice, table_candidates[0])
         if choice is not None:
             table.id_position = table.find(choice)
         elif table.header[0] == "":
             table.id_position = 0  # R keeps ids as row names
 
 
-def _key_or_id(table: Table, shared: str, likelier: str) -> str:
-    """A column that differs in each of one patient's rows is the key of the row."""
-    key, other = (table.require(name, "the ids") for name in (shared, likelier))
-    first = table.peek([key, other])
-    if first is None:
+def _choose_patient_id(table: Table, shared: str, more_likely: str) -> str:
+    """Choose between a column that the tables share and one with a more likely name.
+
+    The shared column is a row key, and not a patient id, if it is unique while the other repeats.
+    """
+    key, other = (table.require(name, "the ids") for name in (shared, more_likely))
+    first_batch = table.peek([key, other])
+    if first_batch is None:
         return shared
-    if first.column(key).text.n_unique() == len(first.rows) > first.column(other).text.n_unique():
-        return likelier
+    if (
+        first_batch.column(key).text.n_unique()
+        == len(first_batch.rows)
+        > first_batch.column(other).text.n_unique()
+    ):
+        return more_likely
     table.context.warn(
         CohortWarning.two_id_columns,
         f"The files are joined by {quote(shared)}, which they share, though the "
-        f"{table.source.role} file also has {quote(likelier)}. Set `id` to say which is the "
-        "patient's.",
+        f"{table.file.role} file also has {quote(more_likely)}. Set `id` to the column that "
+        "identifies the patient.",
     )
     return shared
 
@@ -56,16 +73,19 @@ def _key_or_id(table: Table, shared: str, likelier: str) -> str:
 def find_id(table: Table) -> int:
     if table.id_position is not None:
         return table.id_position
-    names, stated = table.context.column_names("id")
-    return table.require(
-        *((names[0], "set as `id`") if stated else (ID_NAMES[0], "the ids; set `id`"))
-    )
+    names, is_explicit = table.context.column_names("id")
+    if is_explicit:
+        return table.require(names[0], "set as `id`")
+    return table.require(ID_NAMES[0], "the ids; set `id`")
 
 
-def refuse_respelled(listed: pl.Series, recorded: pl.Series, role: str) -> None:
-    """A spreadsheet turns 00123 into 123, which would part a patient from their events."""
+def reject_reformatted_ids(listed: pl.Series, recorded: pl.Series, role: str) -> None:
+    """Raise an error if an id in `listed` is a reformatted version of one in `recorded`.
 
-    def loosely(ids: pl.Series) -> pl.DataFrame:
+    A spreadsheet turns 00123 into 123, which would separate a patient from their events.
+    """
+
+    def with_normalised_key(ids: pl.Series) -> pl.DataFrame:
         key = ids.str.to_lowercase().str.replace(r"^patient/|^urn:uuid:|^'", "")
         key = (
             key.str.replace(r"[.,]00?$", "")
@@ -76,11 +96,13 @@ def refuse_respelled(listed: pl.Series, recorded: pl.Series, role: str) -> None:
             "key", keep="first", maintain_order=True
         )
 
-    pairs = loosely(listed).join(loosely(recorded), on="key", maintain_order="left")
+    pairs = with_normalised_key(listed).join(
+        with_normalised_key(recorded), on="key", maintain_order="left"
+    )
     if len(pairs):
-        _, here, there = pairs.row(0)
+        _, listed_id, recorded_id = pairs.row(0)
         raise file_error(
             role,
-            f"the id {quote(here)} is spelled {quote(there)} in the cohort file. "
-            "Ids are text: spell them alike in both.",
+            f"the id {quote(listed_id)} is spelled {quote(recorded_id)} in the cohort file. Ids "
+            "are compared as text, so write them the same way in both files.",
         )

@@ -1,4 +1,4 @@
-"""Files, folders and archives as streams of bytes, decompressed within the limit."""
+"""Open files, folders and archives as byte streams, with a limit on the decompressed size."""
 
 import gzip
 import io
@@ -19,14 +19,14 @@ from score_ehr.io.cohort_files import File, ReadLimits
 
 GZIP, ZIP, PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
 # zipfile raises RuntimeError for an encrypted member, and its subclass for an unknown method.
-DAMAGED = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+_READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 MAX_MEMBERS = 10_000
-_IN_MEMORY = 32 * 2**20
+_MAX_BYTES_IN_MEMORY = 32 * 2**20
 
 
 @dataclass
 class InputFile:
-    """One file, or one member of a folder or archive. It can be opened again and again."""
+    """One file, or one member of a folder or archive. It can be opened more than once."""
 
     role: str
     limits: ReadLimits
@@ -47,47 +47,47 @@ class InputFile:
 
     @property
     def place(self) -> str:
-        """Its name in the account."""
+        """The file's name in the account of rows."""
         return self.part or self.role
 
     def error(self, cause: str) -> CohortError:
         return file_error(self.role, cause, part=self.part)
 
-    def charge(self, size: int) -> None:
-        """Record that this source expands to at least `size` bytes."""
+    def record_size(self, size: int) -> None:
+        """Record that the file decompresses to at least `size` bytes, and check the limit."""
         self.expanded[self.part] = max(size, self.expanded.get(self.part, 0))
         self.limits.check("max_bytes", sum(self.expanded.values()), self.role)
 
     @contextmanager
-    def refusing_damage(self) -> Iterator[None]:
+    def reporting_read_errors(self) -> Iterator[None]:
         try:
             yield
         except PermissionError:
             raise self.error("permission to read it was denied.") from None
-        except (*DAMAGED, UnicodeDecodeError):
-            raise self.error("it is damaged, cut short or encrypted.") from None
+        except (*_READ_ERRORS, UnicodeDecodeError):
+            raise self.error("it is damaged, truncated or encrypted.") from None
 
     @contextmanager
     def open(self) -> Iterator[io.BufferedReader]:
-        """The content, with gzip undone."""
+        """Open the content, decompressing it if it is gzipped."""
         with ExitStack() as stack:
-            with self.refusing_damage():
+            with self.reporting_read_errors():
                 raw = stack.enter_context(self.open_raw())
                 compressed = raw.read(2) == GZIP
                 raw.seek(0)
             content = stack.enter_context(gzip.GzipFile(fileobj=raw)) if compressed else raw
-            yield stack.enter_context(io.BufferedReader(_Metered(self, raw, content), 2**16))
+            yield stack.enter_context(io.BufferedReader(_MeteredStream(self, raw, content), 2**16))
 
     @contextmanager
     def open_seekable(self) -> Iterator[IO[bytes]]:
-        with self.refusing_damage(), self.open_raw() as raw:
+        with self.reporting_read_errors(), self.open_raw() as raw:
             is_plain_file = isinstance(raw, io.BufferedReader | io.BytesIO) and raw.read(2) != GZIP
         if is_plain_file:
             with self.open_raw() as raw:
                 yield raw
             return
         # The copy has no name on disk, so nothing is left behind if the process is killed.
-        with self.open() as content, tempfile.SpooledTemporaryFile(_IN_MEMORY) as copy:
+        with self.open() as content, tempfile.SpooledTemporaryFile(_MAX_BYTES_IN_MEMORY) as copy:
             shutil.copyfileobj(content, copy)
             copy.seek(0)
             yield copy
@@ -97,28 +97,33 @@ class InputFile:
             return content.read(size)
 
 
-class _Metered(io.RawIOBase):
-    def __init__(self, source: InputFile, raw: IO[bytes], content: Any) -> None:
-        self._source, self._raw, self._content = source, raw, content
+class _MeteredStream(io.RawIOBase):
+    """A stream that checks the size limit and records progress as it is read."""
+
+    def __init__(self, file: InputFile, raw: IO[bytes], content: Any) -> None:
+        self._file, self._raw, self._content = file, raw, content
         self._position = 0
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        with self._source.refusing_damage():
+        with self._file.reporting_read_errors():
             size = self._content.readinto(buffer)
         self._position += size
-        self._source.charge(self._position)
-        self._source.fraction_read = min(1.0, self._raw.tell() / max(self._source.size, 1))
+        self._file.record_size(self._position)
+        self._file.fraction_read = min(1.0, self._raw.tell() / max(self._file.size, 1))
         return size
 
 
 @contextmanager
-def open_zip(source: InputFile) -> Iterator[zipfile.ZipFile]:
-    """zipfile never reads past a member's declared size, so those sizes can be trusted."""
-    with source.open_seekable() as stream:
-        with source.refusing_damage():
+def open_zip(file: InputFile) -> Iterator[zipfile.ZipFile]:
+    """Open a zip archive after checking its members and their total size.
+
+    The declared sizes can be trusted, because zipfile never reads past them.
+    """
+    with file.open_seekable() as stream:
+        with file.reporting_read_errors():
             try:
                 archive = zipfile.ZipFile(stream)
             except ValueError:
@@ -126,21 +131,24 @@ def open_zip(source: InputFile) -> Iterator[zipfile.ZipFile]:
         with archive:
             members = archive.infolist()
             if len(members) > MAX_MEMBERS:
-                raise source.error(f"the archive holds more than {MAX_MEMBERS:,} files.")
-            # Other methods are inflated a whole block at a time, however large it turns out.
+                raise file.error(f"the archive holds more than {MAX_MEMBERS:,} files.")
+            # Other methods decompress a whole block at once, so their memory use has no bound.
             if any(
                 m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members
             ):
-                raise source.error("the archive must be an ordinary (deflate) zip.")
+                raise file.error("the archive must be an ordinary (deflate) zip.")
             if any(member.header_offset < 0 for member in members):
-                raise source.error("the archive is damaged.")
-            source.limits.check("max_bytes", sum(m.file_size for m in members), source.role)
+                raise file.error("the archive is damaged.")
+            file.limits.check("max_bytes", sum(m.file_size for m in members), file.role)
             yield archive
 
 
 @contextmanager
 def open_members(path: File, role: str, limits: ReadLimits) -> Iterator[list[InputFile]]:
-    """The files of a folder or zip by name, or else the one file (a workbook is one file)."""
+    """Yield the files of a folder or zip, sorted by name, or else the single file.
+
+    A workbook is a zip archive, but counts as a single file.
+    """
     if isinstance(path, Path) and path.is_dir():
         expanded: dict[str, int] = {}
         files = {file.relative_to(path).as_posix(): file for file in path.rglob("*")}
@@ -150,13 +158,13 @@ def open_members(path: File, role: str, limits: ReadLimits) -> Iterator[list[Inp
             if file.is_file() and _is_visible(name)
         ]
         return
-    whole = InputFile.of(path, role, limits)
-    if whole.head(4) != ZIP:
-        yield [whole]
+    single_file = InputFile.of(path, role, limits)
+    if single_file.head(4) != ZIP:
+        yield [single_file]
         return
-    with open_zip(whole) as archive:
+    with open_zip(single_file) as archive:
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-            yield [whole]
+            yield [single_file]
             return
         expanded = {}
         yield [
@@ -175,7 +183,7 @@ def open_single(path: File, role: str, limits: ReadLimits) -> Iterator[InputFile
 
 
 def _is_visible(name: str) -> bool:
-    """Not what an operating system or Spark leaves beside the data."""
+    """Whether this is an ordinary file, and not a hidden file or a Spark marker."""
     path = PurePosixPath(name)
     is_marker = path.name.startswith(("_SUCCESS", "_committed", "_started", "_metadata", "_common"))
     return not is_marker and not any(part.startswith((".", "__MACOSX")) for part in path.parts)

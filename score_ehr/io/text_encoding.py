@@ -1,4 +1,4 @@
-"""Bytes as text, in whichever encoding they were saved."""
+"""Detect the encoding of a text file, and decode it."""
 
 import codecs
 import io
@@ -13,7 +13,7 @@ from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
 
 MAX_LINE = 16 * 2**20
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -21,11 +21,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _OTHER_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949"]
-# Three accents in a row, or a byte that is unused or a rare symbol in cp1252.
+# Three non-ASCII bytes in a row, or a byte that is unused or a rare symbol in cp1252.
 _NOT_WESTERN = re.compile(
     rb"[\x80-\xff]{3}|[\x81-\x83\x86-\x89\x8d\x8f\x90\x9d]|\w[\xa5\xb3\xb9]\w"
 )
-_FOREIGN_FORMATS = {
+_UNSUPPORTED_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook",
     b"%PDF": "a PDF",
     b"BZh9": "compressed with bzip2",
@@ -37,20 +37,22 @@ _FOREIGN_FORMATS = {
 
 
 class TextFile:
-    """A text file. Unicode marks itself; anything else is a code page, stated or guessed."""
+    """A text file. Unicode is detected; any other encoding is set by the caller or guessed."""
 
-    def __init__(self, source: InputFile, context: ReadContext) -> None:
-        self._source, self._context = source, context
-        head = source.head()
+    def __init__(self, file: InputFile, context: ReadContext) -> None:
+        self._file, self._context = file, context
+        head = file.head()
         self._codec = _unicode_codec(head)
         self._code_page: str | None = None
-        stated = context.options.encoding
+        explicit_encoding = context.options.encoding
         if self._codec == "utf-8" and b"\0" in head:
-            self._codec = stated or "binary"
-        kinds = [kind for mark, kind in _FOREIGN_FORMATS.items() if head.startswith(mark)]
+            self._codec = explicit_encoding or "binary"
+        kinds = [
+            kind for signature, kind in _UNSUPPORTED_FORMATS.items() if head.startswith(signature)
+        ]
         if kinds or self._codec == "binary":
-            kind = kinds[0] if kinds else "no text, since it holds NUL bytes"
-            raise source.error(f"it is {kind}. Save it as CSV, Parquet or xlsx.")
+            kind = kinds[0] if kinds else "not text, because it contains NUL bytes"
+            raise file.error(f"it is {kind}. Save it as CSV, Parquet or xlsx.")
 
     @property
     def encoding(self) -> str:
@@ -58,21 +60,21 @@ class TextFile:
 
     @contextmanager
     def open(self) -> Iterator[io.TextIOWrapper]:
-        """Pass what is read through `decoded`: bytes that are not UTF-8 are held back for it."""
+        """Open the file. Pass the text to `decoded`, which converts any non-UTF-8 bytes."""
         errors = "surrogateescape" if self._codec == "utf-8" else "strict"
-        with self._source.open() as content:
+        with self._file.open() as content:
             try:
                 yield io.TextIOWrapper(content, self._codec, errors)
             except UnicodeError:
                 cause = (
                     f"it is not valid {self.encoding} text. Set `encoding`, or save it as UTF-8."
                 )
-                raise self._source.error(cause) from None
+                raise self._file.error(cause) from None
 
     def line(self, stream: io.TextIOWrapper) -> str:
         line = stream.readline(MAX_LINE)
         if len(line) == MAX_LINE:
-            raise self._source.error(f"a line is longer than {MAX_LINE:,} characters.")
+            raise self._file.error(f"a line is longer than {MAX_LINE:,} characters.")
         return line
 
     def lines(self, stream: io.TextIOWrapper) -> Iterator[str]:
@@ -84,24 +86,31 @@ class TextFile:
         if self._code_page is None and not re.search("[\udc80-\udcff]", lines):
             return lines
         raw = lines.encode("utf-8", "surrogateescape")
-        self._code_page = self._code_page or self._context.options.encoding or self._guess(raw)
+        self._code_page = (
+            self._code_page or self._context.options.encoding or self._guess_code_page(raw)
+        )
         return raw.decode(self._code_page)
 
-    def _guess(self, raw: bytes) -> str:
-        """Western European text can be told by its look. Other code pages cannot be told apart."""
+    def _guess_code_page(self, raw: bytes) -> str:
+        """Return cp1252 if the text looks Western European, and otherwise raise an error.
+
+        Other code pages cannot be distinguished reliably.
+        """
         words = re.findall(rb"[\w@-~]*[\x80-\xff][\w@-~\x80-\xff]*", raw[: 2**20])[:2000]
         if 2 * sum(map(_is_utf8, words)) > len(words):
-            raise self._source.error("it mixes UTF-8 with another encoding. Save it as UTF-8.")
+            raise self._file.error("it mixes UTF-8 with another encoding. Save it as UTF-8.")
         if 5 * sum(bool(_NOT_WESTERN.search(word)) for word in words) > len(words):
-            found = charset_normalizer.from_bytes(b" ".join(words), cp_isolation=_OTHER_CODE_PAGES)
-            likely = " or ".join(match.encoding for match in list(found)[:3]) or "cp1250"
-            raise self._source.error(
-                "it is not Unicode, and its code page is unclear. "
-                f"Set `encoding` (perhaps {likely}), or save it as UTF-8."
+            matches = charset_normalizer.from_bytes(
+                b" ".join(words), cp_isolation=_OTHER_CODE_PAGES
+            )
+            suggestions = " or ".join(match.encoding for match in list(matches)[:3]) or "cp1250"
+            raise self._file.error(
+                "it is not Unicode, and its code page is unclear. Set `encoding` (perhaps "
+                f"{suggestions}), or save it as UTF-8."
             )
         self._context.warn(
             CohortWarning.encoding_guessed,
-            f"The {self._source.role.replace('_', ' ')} file is not Unicode and was read as "
+            f"The {self._file.role.replace('_', ' ')} file is not Unicode and was read as "
             "cp1252 (Western European). If names look wrong, set `encoding`.",
         )
         return "cp1252"
@@ -112,7 +121,7 @@ def _is_utf8(word: bytes) -> bool:
 
 
 def _unicode_codec(head: bytes) -> str:
-    for mark, codec in _MARKS:
+    for mark, codec in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return codec
     even, odd = head[0::2].count(0), head[1::2].count(0)

@@ -1,4 +1,4 @@
-"""Writing files: whole or not at all, and with users' text safe to open in a spreadsheet."""
+"""Write files atomically, and escape text so that it is safe to open in a spreadsheet."""
 
 import codecs
 import io
@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 @contextmanager
 def atomic_write(out: Path) -> Iterator[IO[bytes]]:
-    """A failure leaves neither half of the file nor a damaged earlier one."""
+    """Open a file for writing. After a failure, the path is left as it was before."""
     if out.exists() and not out.is_file():  # a pipe or a device, such as /dev/stdout
         with out.open("wb") as stream:
             yield stream
@@ -42,24 +42,27 @@ def write_table(
         (_write_parquet if format == "parquet" else _write_csv)(frames, stream)
 
 
-def _spreadsheet_safe(text: pl.Series) -> pl.Series:
-    """An apostrophe before whatever a spreadsheet would take for a formula."""
+def _escape_formulas(text: pl.Series) -> pl.Series:
+    """Put an apostrophe before any text that a spreadsheet would treat as a formula."""
     is_formula = text.str.contains(r"^[=+\-@\t\r]") & ~text.str.contains(r"^-[0-9]+$")
     return ("'" + text).zip_with(is_formula.fill_null(False), text).alias(text.name)
 
 
 def _write_csv(frames: Iterator[pl.DataFrame], stream: IO[bytes]) -> None:
     for position, frame in enumerate(frames):
-        frame = frame.with_columns(_spreadsheet_safe(c) for c in frame if c.dtype == pl.String)
-        frame.columns = _spreadsheet_safe(pl.Series(frame.columns)).to_list()
+        frame = frame.with_columns(_escape_formulas(c) for c in frame if c.dtype == pl.String)
+        frame.columns = _escape_formulas(pl.Series(frame.columns)).to_list()
         stream.write(frame.write_csv(include_header=position == 0).encode())
 
 
 def sheet_bytes(frame: pl.DataFrame, format: Literal["csv", "xlsx"]) -> bytes:
-    """A small table for people to fill in. In xlsx every cell is text, which keeps 00123 whole."""
+    """Return a small table for reviewers to fill in.
+
+    In xlsx every cell is formatted as text, so that an id such as 00123 keeps its zeros.
+    """
     content = io.BytesIO()
     if format == "csv":
-        content.write(codecs.BOM_UTF8)  # or Excel takes it for the local code page
+        content.write(codecs.BOM_UTF8)  # otherwise Excel assumes the local code page
         _write_csv(iter([frame]), content)
         return content.getvalue()
     import xlsxwriter

@@ -1,4 +1,4 @@
-"""Charts that several reviewers have labelled: one label for each, and how far they agree."""
+"""Merge several reviewers' answers into one label for each chart, and measure their agreement."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,16 +10,16 @@ from typing_extensions import TypedDict
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.cells import SETTLED, UNLABELLED, UNSURE, plain_labels
+from score_ehr.io.cells import SETTLED, UNLABELLED, UNSURE, without_settled_offset
 from score_ehr.io.context import ReadContext
 
 _POOR_KAPPA = 0.6
 
 
 class Agreement(TypedDict):
-    """Of the charts with two or more answers of yes or no. `kappa` is Fleiss's.
+    """Agreement on the charts with two or more yes/no answers. `kappa` is Fleiss' kappa.
 
-    Settling a chart takes it out of `tied`, and changes nothing else.
+    Settling a chart removes it from `tied`, and changes nothing else.
     """
 
     charts: int
@@ -29,82 +29,104 @@ class Agreement(TypedDict):
 
 
 def with_one_label_each(cohort: Cohort, context: ReadContext) -> Cohort:
-    """Rows alike in all but the label are one chart.
+    """Merge rows that differ only in their label, since they are reviews of the same chart.
 
-    A settled label decides, or else the majority. A tie is unsure.
+    A settled label takes priority. Otherwise the majority decides, and a tie is unsure.
     """
-    patient_rows, as_written = cohort.patient_rows, cohort.patient_rows.answers()
+    patient_rows, raw_answers = cohort.patient_rows, cohort.patient_rows.answers()
     if patient_rows.labels is not None:
-        patient_rows = replace(patient_rows, labels=plain_labels(patient_rows.labels))
+        patient_rows = replace(patient_rows, labels=without_settled_offset(patient_rows.labels))
         cohort = replace(cohort, patient_rows=patient_rows)
     if patient_rows.groups() is None:
         return cohort
     fingerprints = cohort.counts @ np.random.default_rng(0).random(cohort.counts.shape[1])
     covariates = [column.text for column in patient_rows.covariates.values()]
     parts = [*patient_rows.keys().get_columns(), pl.Series(fingerprints), *covariates]
-    alike = pl.DataFrame([part.alias(str(k)) for k, part in enumerate(parts)])
+    chart_keys = pl.DataFrame([part.alias(str(k)) for k, part in enumerate(parts)])
     answers = patient_rows.answers().copy()
     charts = (
-        alike.with_columns(
+        chart_keys.with_columns(
             row=pl.int_range(pl.len()), reviewed=(answers != UNLABELLED) | patient_rows.drawn()
         )
-        .group_by(alike.columns)
+        .group_by(chart_keys.columns)
         .agg("row", pl.col("reviewed").any())
         .filter(pl.col("reviewed") & (pl.col("row").list.len() > 1))
     )
     if charts.is_empty():
         return cohort
-    kept, reviews, drawn = np.ones(len(answers), dtype=bool), {}, patient_rows.drawn()
+    keep, reviews, drawn = np.ones(len(answers), dtype=bool), {}, patient_rows.drawn()
     for rows in charts["row"].to_list():
-        first = max(rows, key=lambda row: (drawn[row], -row))  # the row that has the weight
-        reviews[first] = [answer for answer in as_written[rows].tolist() if answer != UNLABELLED]
-        kept[rows], kept[first], answers[first] = False, True, _verdict(reviews[first])
-    _note_disagreement(agreement(reviews.values()), context)
-    rows, positions = np.flatnonzero(kept), np.cumsum(kept) - 1
+        main_row = max(rows, key=lambda row: (drawn[row], -row))  # prefer the row with a weight
+        reviews[main_row] = [
+            answer for answer in raw_answers[rows].tolist() if answer != UNLABELLED
+        ]
+        keep[rows] = False
+        keep[main_row] = True
+        answers[main_row] = _final_label(reviews[main_row])
+    _warn_of_disagreement(agreement(reviews.values()), context)
+    rows, positions = np.flatnonzero(keep), np.cumsum(keep) - 1
     context.account.use(
-        ALL_FILES, "rows", len(kept) - len(rows), "joined to another row of the same chart"
+        ALL_FILES, "rows", len(keep) - len(rows), "merged with another row of the same chart"
     )
     return replace(
         replace(cohort, patient_rows=replace(patient_rows, labels=answers)).take(rows),
-        reviews={int(positions[row]): given for row, given in reviews.items() if len(given) > 1},
+        reviews={
+            int(positions[row]): chart_answers
+            for row, chart_answers in reviews.items()
+            if len(chart_answers) > 1
+        },
     )
 
 
 def agreement(reviews: Iterable[list[int]]) -> Agreement | None:
-    several = [given for given in reviews if given.count(1) + given.count(0) > 1]
-    if not several:
+    multiply_reviewed = [
+        chart_answers
+        for chart_answers in reviews
+        if chart_answers.count(1) + chart_answers.count(0) > 1
+    ]
+    if not multiply_reviewed:
         return None
-    votes = np.array([(given.count(1), given.count(0)) for given in several])
+    votes = np.array(
+        [(chart_answers.count(1), chart_answers.count(0)) for chart_answers in multiply_reviewed]
+    )
     sizes = votes.sum(axis=1)
     observed = ((votes * (votes - 1)).sum(axis=1) / (sizes * (sizes - 1))).mean()
-    by_chance = ((votes.sum(axis=0) / sizes.sum()) ** 2).sum()
+    expected = ((votes.sum(axis=0) / sizes.sum()) ** 2).sum()
     return Agreement(
         charts=len(votes),
         agreed=int((votes.min(axis=1) == 0).sum()),
-        tied=sum(given.count(1) == given.count(0) and not _settled(given) for given in several),
-        kappa=float((observed - by_chance) / (1 - by_chance)) if by_chance < 1 else None,
+        tied=sum(
+            chart_answers.count(1) == chart_answers.count(0) and not _settled_labels(chart_answers)
+            for chart_answers in multiply_reviewed
+        ),
+        kappa=float((observed - expected) / (1 - expected)) if expected < 1 else None,
     )
 
 
-def _settled(answers: list[int]) -> list[int]:
+def _settled_labels(answers: list[int]) -> list[int]:
     return [answer - SETTLED for answer in answers if answer > 1]
 
 
-def _verdict(answers: list[int]) -> int:
-    answers = _settled(answers) or answers
+def _final_label(answers: list[int]) -> int:
+    answers = _settled_labels(answers) or answers
     cases, controls = answers.count(1), answers.count(0)
-    return int(cases > controls) if cases != controls else UNSURE if answers else UNLABELLED
+    if cases != controls:
+        return int(cases > controls)
+    return UNSURE if answers else UNLABELLED
 
 
-def _note_disagreement(found: Agreement | None, context: ReadContext) -> None:
-    if found and (found["tied"] or (found["kappa"] is not None and found["kappa"] < _POOR_KAPPA)):
+def _warn_of_disagreement(summary: Agreement | None, context: ReadContext) -> None:
+    if summary and (
+        summary["tied"] or (summary["kappa"] is not None and summary["kappa"] < _POOR_KAPPA)
+    ):
         advice = (
-            f"{found['tied']:,} have no majority, and count as unsure until they are settled."
-            if found["tied"]
-            else "Charts with one reviewer may be as doubtful: make the definition clearer."
+            f"{summary['tied']:,} have no majority, and count as unsure until they are settled."
+            if summary["tied"]
+            else "Charts with one reviewer may be equally unreliable. Clarify the case definition."
         )
         context.warn(
             CohortWarning.reviewers_disagree,
-            f"Reviewers differ on {found['charts'] - found['agreed']:,} of {found['charts']:,} "
-            f"charts that have several labels (κ = {found['kappa']:.2f}). {advice}",
+            f"Reviewers differ on {summary['charts'] - summary['agreed']:,} of "
+            f"{summary['charts']:,} charts that have several labels (κ = "
+            f"{summary['kappa']:.2f}). {advice}",
         )

@@ -1,7 +1,7 @@
-"""Notice charts that a model has learnt from, without keeping anything that names a patient.
+"""Detect charts that were used to train a model, without storing any patient id.
 
-Each labelled id sets one bit of a table so small that two in five of everybody else's ids land on
-a set bit too. A hundred repeated charts stand out; one patient does not.
+Each labelled id sets one bit of a Bloom filter. The filter is so small that about 40% of all other
+ids also match. An overlap of a hundred charts is detectable, but a single patient is not.
 """
 
 import hashlib
@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from pydantic import BaseModel, ConfigDict, Field
 from scipy.special import bdtrc
 
-_BITS_FOR_EACH_ID = 2
-_FALSE_ALARMS = 1e-3
+_BITS_PER_ID = 2
+_FALSE_ALARM_RATE = 1e-3
 
 
 class ChartSketch(BaseModel):
@@ -23,21 +23,22 @@ class ChartSketch(BaseModel):
     @classmethod
     def of(cls, ids: Iterable[str], salt: str) -> "ChartSketch":
         distinct = set(ids)
-        size = max(_BITS_FOR_EACH_ID * len(distinct), 1)
-        places = {_place(each, salt, size) for each in distinct}
-        return cls(salt=salt, bits="".join("01"[place in places] for place in range(size)))
+        size = max(_BITS_PER_ID * len(distinct), 1)
+        set_bits = {_bit_position(patient_id, salt, size) for patient_id in distinct}
+        return cls(salt=salt, bits="".join("01"[bit in set_bits] for bit in range(size)))
 
     def repeated(self, ids: Iterable[str]) -> int:
-        """About how many of these ids went into the sketch; 0 if chance explains the matches."""
-        distinct, chance = set(ids), self.bits.count("1") / len(self.bits)
+        """Estimate how many of these ids are in the sketch; 0 if chance explains the matches."""
+        distinct, match_probability = set(ids), self.bits.count("1") / len(self.bits)
         matches = sum(
-            self.bits[_place(each, self.salt, len(self.bits))] == "1" for each in distinct
+            self.bits[_bit_position(patient_id, self.salt, len(self.bits))] == "1"
+            for patient_id in distinct
         )
-        if bdtrc(matches - 1, len(distinct), chance) >= _FALSE_ALARMS:
+        if bdtrc(matches - 1, len(distinct), match_probability) >= _FALSE_ALARM_RATE:
             return 0
-        estimate = round((matches - chance * len(distinct)) / (1 - chance))
-        return min(estimate, len(self.bits) // _BITS_FOR_EACH_ID)
+        estimate = round((matches - match_probability * len(distinct)) / (1 - match_probability))
+        return min(estimate, len(self.bits) // _BITS_PER_ID)
 
 
-def _place(patient_id: str, salt: str, size: int) -> int:
+def _bit_position(patient_id: str, salt: str, size: int) -> int:
     return int.from_bytes(hashlib.sha256(f"{salt}:{patient_id}".encode()).digest()[:8]) % size

@@ -1,14 +1,14 @@
-"""A worksheet that reviewers have filled in elsewhere."""
+"""Read a review worksheet that was filled in outside the console."""
 
 from typing_extensions import TypedDict
 
-from score_ehr.io.cells import UNLABELLED, plain_labels, to_counts, to_labels
+from score_ehr.io.cells import UNLABELLED, to_counts, to_labels, without_settled_offset
 from score_ehr.io.cohort_files import File
 from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import open_single
 from score_ehr.io.tables.formats import open_table
 
-MOST_ROWS = 20_000
+MAX_ANSWERS = 20_000
 
 
 class WorksheetRow(TypedDict):
@@ -21,15 +21,15 @@ class WorksheetRow(TypedDict):
 
 
 def read_worksheet(file: File, context: ReadContext) -> list[WorksheetRow]:
-    """The rows that have an answer."""
-    with open_single(file, "worksheet", context.limits) as source:
-        table = open_table(source, context)
+    """Return the rows that have an answer."""
+    with open_single(file, "worksheet", context.limits) as input_file:
+        table = open_table(input_file, context)
         names = ("chart", "patient_id", "reviewer", "answer")
         chart, patient, reviewer, answer = (
-            table.require(name, "as it was written") for name in names
+            table.require(name, "a column of the original worksheet") for name in names
         )
         note = table.find("note")
-        found: list[WorksheetRow] = []
+        answered: list[WorksheetRow] = []
         for batch in table.batches([chart, patient, reviewer, answer, note]):
             notes = [None] * len(batch.rows) if note is None else batch.column(note).text
             cells = zip(
@@ -37,11 +37,11 @@ def read_worksheet(file: File, context: ReadContext) -> list[WorksheetRow]:
                 to_counts(batch.column(chart))[0].tolist(),
                 batch.column(patient).names("id"),
                 batch.column(reviewer).names("reviewer"),
-                plain_labels(to_labels(batch.column(answer))).tolist(),
+                without_settled_offset(to_labels(batch.column(answer))).tolist(),
                 notes,
                 strict=True,
             )
-            found += [
+            answered += [
                 WorksheetRow(
                     row=row,
                     chart=int(number),
@@ -53,6 +53,6 @@ def read_worksheet(file: File, context: ReadContext) -> list[WorksheetRow]:
                 for row, number, id_, name, label, text in cells
                 if label != UNLABELLED
             ]
-            if len(found) > MOST_ROWS:
-                raise source.error(f"it has more than {MOST_ROWS:,} answers.")
-        return found
+            if len(answered) > MAX_ANSWERS:
+                raise input_file.error(f"it has more than {MAX_ANSWERS:,} answers.")
+        return answered

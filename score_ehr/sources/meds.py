@@ -63,7 +63,9 @@ class MedsSource(Source):
         duplicates = DuplicateFilter(context)
         for done, shard in enumerate(shards):
             frames = _read_shard(shard, context)
-            for frame in duplicates.sift(shard.part, frames) if len(shards) > 1 else frames:
+            for frame in (
+                duplicates.without_duplicates(shard.part, frames) if len(shards) > 1 else frames
+            ):
                 yield self._separate_demographics(frame)
                 if _HELD_OUT in PurePosixPath(shard.part).parent.parts:
                     self._held_out.append(frame["id"].unique())
@@ -78,7 +80,7 @@ class MedsSource(Source):
         sexes = pl.DataFrame({"id": ids, "sex": sex}).drop_nulls().rows()
         self._sexes |= {patient: "female" if s == "f" else "male" for patient, s in sexes}
         counted = ~is_birth & sex.is_null()
-        self.context.account.use(ALL_FILES, "events", int((~counted).sum()), "taken as age or sex")
+        self.context.account.use(ALL_FILES, "events", int((~counted).sum()), "used for age or sex")
         counts, micros = counted.cast(pl.Float64).to_numpy(), frame["micros"].to_numpy()
         return EventBatch(ids, codes.set(~counted, None), times, counts, microsecond=micros)
 
@@ -94,7 +96,7 @@ class MedsSource(Source):
             elif path.name == "subject_splits.parquet" and context.is_training:
                 self._held_out += _read_held_out_ids(member, context)
             else:
-                context.account.skip(ALL_FILES, "files", [member.part], "no shard of events")
+                context.account.skip(ALL_FILES, "files", [member.part], "not a shard of events")
                 if is_data(member) and _FOLDERS_WITHOUT_EVENTS.isdisjoint(path.parent.parts):
                     unexpected.append(member.part)
                 continue
@@ -129,7 +131,7 @@ def _read_shard(shard: InputFile, context: ReadContext) -> Iterator[pl.DataFrame
     table, dates = open_table(shard, context), DateParser(context.options)
     subject, time, code = (table.require(name, "a MEDS field") for name in _FIELDS)
     for batch in table.batches([subject, time, code]):
-        times, micros = dates.parse_exactly(batch.column(time))
+        times, micros = dates.parse_with_microseconds(batch.column(time))
         yield pl.DataFrame(
             {
                 "id": batch.column(subject).ids(),

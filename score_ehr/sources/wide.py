@@ -21,8 +21,8 @@ from score_ehr.io.cells import Column, to_counts
 from score_ehr.io.context import ReadContext
 from score_ehr.io.tables.base import RowBatch, Table, as_text
 
-_UNKNOWN = "unknown to the model"
-_ADVICE = " If the column is no code count, list it in `covariates` or `ignore`."
+_UNKNOWN_TO_MODEL = "unknown to the model"
+_NON_CODE_ADVICE = " If the column is not a code count, list it in `covariates` or `ignore`."
 
 
 class WideSource(Source):
@@ -47,15 +47,15 @@ class WideSource(Source):
             if self.charts is None or error.row is None or error.field != "cohort":
                 raise
             message = (
-                f"{error.message} The cohort has no column 'code', so it was read as wide. If it "
-                "lists events, set `code_column`."
+                f"{error.message} The cohort has no column 'code', so it was read as "
+                "wide. If it lists events, set `code_column`."
             )
             raise CohortError(message, error.field, error.row, error.column) from None
 
     def _read(self, table: Table) -> Iterator[EventBatch]:
         builder = self._rows = PatientRowsBuilder(table, self.context, (), self.charts)
-        described = {*builder.positions, *builder.of_review}
-        positions, self._unread_columns = _code_columns(table, self.context, described)
+        patient_columns = {*builder.positions, *builder.review_columns}
+        positions, self._unread_columns = _code_columns(table, self.context, patient_columns)
         names = [table.header[position] for position in positions]
         codes = pl.Series(names, dtype=pl.Enum(names))
         unnamed = [
@@ -63,8 +63,8 @@ class WideSource(Source):
         ]
         unknown = [
             position
-            for position, reason in table.why_unread.items()
-            if position is not None and reason == _UNKNOWN and table.is_plain(position)
+            for position, reason in table.skip_reasons.items()
+            if position is not None and reason == _UNKNOWN_TO_MODEL and table.is_plain(position)
         ]
         self._rows_with_counts, first_row = [], 0
         for batch in table.batches([*builder.positions, *positions, *unnamed, *unknown]):
@@ -72,7 +72,7 @@ class WideSource(Source):
             self._unread_counts += _cells_above_zero(batch, unknown)
             for position in unnamed if isinstance(table.header_row, int) else ():
                 column = batch.column(position)
-                column.refuse(column.text.is_not_null(), "stands in a column that has no name.")
+                column.refuse(column.text.is_not_null(), "is in a column that has no name.")
             block, blanks = _count_block(batch, positions)
             self._blank_counts += blanks
             self._rows_with_counts.append(np.diff(block.indptr) > 0)
@@ -84,7 +84,7 @@ class WideSource(Source):
                 row=cells.row + first_row,
             )
             first_row += len(ids)
-            self.context.progress(table.source.fraction_read)
+            self.context.progress(table.file.fraction_read)
         if not first_row:
             raise table.origin.error("it has a header but no rows.")
 
@@ -122,7 +122,10 @@ class WideSource(Source):
 
 
 def _nearest_rows_with_counts(ids: pl.Series, has_counts: NDArray[np.bool_]) -> NDArray[np.integer]:
-    """REDCap leaves the counts blank in a repeating form's row, so it takes its record's counts."""
+    """Return, for each row, the nearest row of the same patient that has counts.
+
+    REDCap leaves the counts blank in the rows of a repeating form.
+    """
     rows = pl.DataFrame({"id": ids, "filled": has_counts}).with_row_index("row")
     nearest = pl.when("filled").then("row").forward_fill().backward_fill().over("id")
     return rows.select(nearest.fill_null(pl.col("row").first().over("id"))).to_series().to_numpy()
@@ -130,30 +133,30 @@ def _nearest_rows_with_counts(ids: pl.Series, has_counts: NDArray[np.bool_]) -> 
 
 def note_absent_codes(absent: list[str], context: ReadContext) -> None:
     if absent:
-        message = f"{len(absent):,} of the model's codes have no column and count zero"
+        message = f"{len(absent):,} of the model's codes have no column and are counted as zero"
         context.warn(CohortWarning.absent_codes, f"{message}: {format_examples(absent)}.")
 
 
 def _code_columns(
-    table: Table, context: ReadContext, taken: set[int | None]
+    table: Table, context: ReadContext, reserved: set[int | None]
 ) -> tuple[list[int], list[str]]:
-    """The positions of the columns to count, and the names of those a model has no use for."""
-    taken = taken | {table.find(name) for name in context.options.ignore}
-    free = [p for p, name in enumerate(table.header) if name and p not in taken]
-    for position, what in bookkeeping_columns(table, free).items():
-        # A model that was trained with such a column goes on counting it.
+    """Return the positions of the columns to count, and the names unknown to the model."""
+    reserved = reserved | {table.find(name) for name in context.options.ignore}
+    candidates = [p for p, name in enumerate(table.header) if name and p not in reserved]
+    for position, description in bookkeeping_columns(table, candidates).items():
+        # A model that was trained with such a column must still count it.
         if not (context.trained and context.trained.is_known(table.header[position])):
-            table.why_unread[position] = what
-    codes = {p: table.header[p] for p in free if p not in table.why_unread}
+            table.skip_reasons[position] = description
+    codes = {p: table.header[p] for p in candidates if p not in table.skip_reasons}
     if table.header[0] == "":
-        table.why_unread[0] = "row numbers"
-    for name, times in Counter(codes.values()).items():
-        if times > 1:
+        table.skip_reasons[0] = "row numbers"
+    for name, occurrences in Counter(codes.values()).items():
+        if occurrences > 1:
             raise table.origin.error("several columns have this name.", table.header_row, name)
     if context.trained is not None:
         known = [p for p, name in codes.items() if context.trained.is_known(name)]
         unknown = sorted(set(codes) - set(known))
-        table.why_unread |= dict.fromkeys(unknown, _UNKNOWN)
+        table.skip_reasons |= dict.fromkeys(unknown, _UNKNOWN_TO_MODEL)
         return known, [codes[p] for p in unknown]
     if absent := [name for name in context.options.ignore if table.find(name) is None]:
         context.warn(
@@ -165,7 +168,7 @@ def _code_columns(
 
 @dataclass(frozen=True)
 class _Cells(Column):
-    """Cells picked from many columns."""
+    """Cells selected from several columns. An error names the cell's own column."""
 
     headers: NDArray[np.object_]
 
@@ -190,7 +193,10 @@ def _cells_above_zero(batch: RowBatch, positions: list[int]) -> int:
 
 
 def _count_block(batch: RowBatch, positions: list[int]) -> tuple[sparse.csr_array, int]:
-    """Nearly every cell is zero, so all columns of one type are sifted at once."""
+    """Return a batch's counts and its number of blank cells.
+
+    Nearly every cell is zero, so the zeros are filtered out of all columns of one type at once.
+    """
     height, blanks = len(batch.rows), 0
     block = sparse.csr_array((height, len(positions)))
     headers = np.array([batch.table.header[position] for position in positions], dtype=object)
@@ -203,14 +209,14 @@ def _count_block(batch: RowBatch, positions: list[int]) -> tuple[sparse.csr_arra
         if kind == pa.string():
             empty = pc.equal(cells, "")
             blanks += empty.true_count
-            wanted = pc.and_not(pc.not_equal(cells, "0"), empty)
+            is_nonzero = pc.and_not(pc.not_equal(cells, "0"), empty)
         else:
-            wanted = pc.not_equal(cells, pa.scalar(0, kind))
-        found = pc.indices_nonzero(wanted).to_numpy().astype(np.int32)
-        rows, columns = found % height, np.array(codes, dtype=np.int32)[found // height]
-        text = as_text(cells.filter(wanted))
-        picked = _Cells("", text, batch.rows[rows], batch.table.origin, headers[columns])
-        counts, blank = to_counts(picked, _ADVICE)
+            is_nonzero = pc.not_equal(cells, pa.scalar(0, kind))
+        indices = pc.indices_nonzero(is_nonzero).to_numpy().astype(np.int32)
+        rows, columns = indices % height, np.array(codes, dtype=np.int32)[indices // height]
+        text = as_text(cells.filter(is_nonzero))
+        nonzero_cells = _Cells("", text, batch.rows[rows], batch.table.origin, headers[columns])
+        counts, missing = to_counts(nonzero_cells, _NON_CODE_ADVICE)
         block += sparse.csr_array((counts, (rows, columns)), shape=block.shape)
-        blanks += blank
+        blanks += missing
     return block, blanks

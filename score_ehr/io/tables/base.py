@@ -1,4 +1,4 @@
-"""What every kind of table offers: a header, and its rows in batches."""
+"""The interface shared by all table formats: a header, and rows in batches."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -29,15 +29,15 @@ def trim(text: str) -> str:
 
 
 def as_text(cells: pa.ChunkedArray | pa.Array) -> pl.Series:
-    """Cells of any plain type as trimmed text, null where blank."""
+    """Convert cells of any scalar type to trimmed text, null where blank."""
     series = pl.Series(cells)
     if series.dtype.is_float():
-        # Whole numbers lose their ".0": ids turn into floats when a column has gaps.
+        # Remove ".0", because integer ids become floats when a column has missing values.
         return series.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
     if series.dtype not in (pl.String, pl.Categorical):
         return series.cast(pl.String)
     text = series.cast(pl.String).str.strip_chars(_SPACES)
-    if text.str.starts_with('="').any():  # how exports make Excel keep leading zeros
+    if text.str.starts_with('="').any():  # exports use this to make Excel keep leading zeros
         text = text.str.replace(r'^="(.*)"$', "$1")
     return text.replace("", None)
 
@@ -52,8 +52,8 @@ class RowBatch:
         name = self.table.header[position]
         return Column(name, as_text(self.cells[position]), self.rows, self.table.origin)
 
-    def without_filler(self) -> "RowBatch":
-        """Without blank rows, and without the header where joined exports repeat it."""
+    def without_blank_or_header_rows(self) -> "RowBatch":
+        """Remove blank rows, and the repeated headers of concatenated exports."""
         blank = repeated = np.ones(len(self.rows), dtype=bool)
         for position in (p for p in self.cells if p not in self.table.list_columns):
             column = self.column(position)
@@ -70,33 +70,38 @@ class RowBatch:
 class Table(ABC):
     header: list[str]
     header_row: int | None = None
-    list_columns: Sequence[int] = ()  # whose cells are lists, as Parquet stores vectors
-    id_position: int | None = None  # as `choose_ids` has decided
+    list_columns: Sequence[int] = ()  # columns of lists, as Parquet stores vectors
+    id_position: int | None = None  # set by `choose_ids`
 
-    def __init__(self, source: InputFile, context: ReadContext) -> None:
-        self.source = source
+    def __init__(self, file: InputFile, context: ReadContext) -> None:
+        self.file = file
         self.context = context
-        self.origin = CellOrigin(source.role, source.part)
-        self.why_unread: dict[int | None, str] = {}  # for the account, by position
+        self.origin = CellOrigin(file.role, file.part)
+        self.skip_reasons: dict[int | None, str] = {}  # reasons for the account, by position
         self.skipped_lines = 0
+
+    @property
+    def source(self) -> InputFile:
+        """An alias of `file`."""
+        return self.file
 
     @abstractmethod
     def _read(self, positions: list[int]) -> Iterator[RowBatch]: ...
 
     def batches(self, positions: Iterable[int | None]) -> Iterator[RowBatch]:
-        """The columns at these positions; None stands for an optional column that is absent."""
+        """Yield the columns at these positions. None (an absent optional column) is ignored."""
         wanted = sorted({p for p in positions if p is not None})
-        account, place = self.context.account, self.source.place
+        account, place = self.context.account, self.file.place
         self._account_for_columns(set(wanted))
         self.skipped_lines = (self.header_row or 1) - 1
-        for whole in self._read(wanted):
-            batch = whole.without_filler()
-            self.skipped_lines += len(whole.rows) - len(batch.rows)
+        for raw_batch in self._read(wanted):
+            batch = raw_batch.without_blank_or_header_rows()
+            self.skipped_lines += len(raw_batch.rows) - len(batch.rows)
             account.use(place, "rows", len(batch.rows), "read")
             if len(batch.rows):
                 yield batch
         account.skip(
-            place, "rows", self.skipped_lines, "blank, or a title, footer or second header"
+            place, "rows", self.skipped_lines, "a blank row, title, footer or repeated header"
         )
 
     def is_plain(self, position: int) -> bool:
@@ -104,23 +109,27 @@ class Table(ABC):
         return True
 
     def peek(self, positions: Iterable[int]) -> RowBatch | None:
-        """The first rows, which the account does not hear of."""
-        batches = (batch.without_filler() for batch in self._read(sorted(set(positions))))
+        """Return the first batch of rows, without recording it in the account."""
+        batches = (
+            batch.without_blank_or_header_rows() for batch in self._read(sorted(set(positions)))
+        )
         return next((batch for batch in batches if len(batch.rows)), None)
 
     def _account_for_columns(self, wanted: set[int]) -> None:
-        account, place = self.context.account, self.source.place
+        account, place = self.context.account, self.file.place
         ignored = set(map(fold_column, self.context.options.ignore))
         for position, name in enumerate(self.header):
             if position in wanted:
                 account.use(place, "columns", [name], "read")
             else:
-                usual = (
+                default_reason = (
                     "listed in `ignore`"
                     if ignored and fold_column(name) in ignored
                     else "not needed"
                 )
-                account.skip(place, "columns", [name], self.why_unread.get(position, usual))
+                account.skip(
+                    place, "columns", [name], self.skip_reasons.get(position, default_reason)
+                )
 
     @cached_property
     def _folded_header(self) -> dict[str, list[int]]:
@@ -130,10 +139,10 @@ class Table(ABC):
         return positions
 
     def find(self, *names: str) -> int | None:
-        """The position of the first of these columns that the table has."""
+        """Return the position of the first of these columns that the table has."""
         for name in names:
-            alike = self._folded_header.get(fold_column(name), [])
-            matches = [position for position in alike if self.header[position] == name] or alike
+            similar = self._folded_header.get(fold_column(name), [])
+            matches = [position for position in similar if self.header[position] == name] or similar
             if len(matches) > 1:
                 raise self.origin.error("several columns have this name.", self.header_row, name)
             if matches:
@@ -152,31 +161,39 @@ class Table(ABC):
             raise error
         return position
 
-    def optional(self, option: str, usual: Sequence[str]) -> int | None:
-        """A column that must exist if the caller named it, and else may go by a usual name."""
-        names, stated = self.context.column_names(option, usual)
-        if stated:
+    def optional(self, option: str, usual_names: Sequence[str]) -> int | None:
+        """Find the column for an option.
+
+        If the caller named the column, it must exist. Otherwise the usual names are tried.
+        """
+        names, is_explicit = self.context.column_names(option, usual_names)
+        if is_explicit:
             return self.require(names[0], f"set as `{option}`")
         options = self.context.options
-        taken = {fold_column(name) for name in (*options.ignore, *options.describing_columns)}
-        return self.find(*(name for name in names if fold_column(name) not in taken))
+        reserved = {fold_column(name) for name in (*options.ignore, *options.describing_columns)}
+        return self.find(*(name for name in names if fold_column(name) not in reserved))
 
 
 def find_header(rows: Sequence[Sequence[str]], table: Table) -> int:
-    """The position of the header among a table's first rows, past any title. Not all are blank."""
+    """Return the position of the header among a table's first rows, skipping any title.
+
+    At least one of the rows must not be blank.
+    """
     filled = [[i for i, cell in enumerate(row) if cell] for row in rows]
-    used = [position for position, cells in enumerate(filled) if cells]
-    first, last = min(filled[p][0] for p in used), max(filled[p][-1] for p in used)
-    width = min(median_high(len(rows[p]) for p in used[-20:]), last + 1) - first
-    has_ids = table.source.role in ("cohort", "patients", "charts", "worksheet")
+    non_blank = [position for position, cells in enumerate(filled) if cells]
+    first, last = min(filled[p][0] for p in non_blank), max(filled[p][-1] for p in non_blank)
+    width = min(median_high(len(rows[p]) for p in non_blank[-20:]), last + 1) - first
+    has_ids = table.file.role in ("cohort", "patients", "charts", "worksheet")
     id_names = (*table.context.column_names("id")[0], *ID_NAMES)
     ids = set(map(fold_column, id_names if has_ids else ()))
-    with_id = [
+    rows_with_id = [
         position
-        for position in used
+        for position in non_blank
         if 2 * len(filled[position]) > width
         and any(fold_column(cell) in ids for cell in rows[position])
     ]
-    # A header may leave the row names' column unnamed.
-    full = [p for p in used if len(filled[p]) >= width - (width > 3 or not rows[p][0])]
-    return (with_id or full or [max(used, key=lambda position: len(filled[position]))])[0]
+    # The column of row names may have no name in the header.
+    full_rows = [p for p in non_blank if len(filled[p]) >= width - (width > 3 or not rows[p][0])]
+    if candidates := rows_with_id or full_rows:
+        return candidates[0]
+    return max(non_blank, key=lambda position: len(filled[position]))

@@ -1,7 +1,7 @@
-"""CSV and its relatives, a block of lines at a time.
+"""Read CSV and other delimited text, one block of lines at a time.
 
-Arrow parses the regular blocks. One that it refuses goes to the csv module, which can tell an
-export's harmless footer from a broken row, and say which row that is.
+Arrow parses the regular blocks. A block that Arrow rejects is parsed by the csv module, which can
+distinguish a harmless footer from a malformed row and report the row's number.
 """
 
 import csv
@@ -21,27 +21,28 @@ from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.base import HEADER_SEARCH_ROWS, RowBatch, Table, find_header, trim
 from score_ehr.io.text_encoding import MAX_LINE, TextFile
 
-BLOCK = 4 * 2**20
-_LONGEST_QUOTED = 2**17
-# The comma is last so that it loses a tie: decimal commas are as regular as the semicolons.
+BLOCK_SIZE = 4 * 2**20
+_MAX_QUOTED_LENGTH = 2**17
+# The comma is last so that it loses a tie: a file with semicolons can have decimal commas in
+# every row.
 _DELIMITERS = "\t;|,"
 _DECIMAL_COMMA = re.compile(r";-?(0,\d+|\d+,(\d\d?|\d{4,}))(;|$)", re.MULTILINE)
 _TWO_LINES = re.compile(r"(.*)\n?(.*)")
-_REMARK = re.compile(r"\(\d+ rows?( affected)?\)|Completion time: .*|#.*|\x1a")
+_COMMENT_OR_FOOTER = re.compile(r"\(\d+ rows?( affected)?\)|Completion time: .*|#.*|\x1a")
 
 
 class DelimitedTable(Table):
-    def __init__(self, source: InputFile, context: ReadContext, quoted: bool = True) -> None:
-        super().__init__(source, context)
-        self._text, self._quoted = TextFile(source, context), quoted
+    def __init__(self, file: InputFile, context: ReadContext, quoted: bool = True) -> None:
+        super().__init__(file, context)
+        self._text, self._quoted = TextFile(file, context), quoted
         with self._text.open() as stream:
             sample = self._text.decoded(self._sample(stream))
         self.delimiter = _choose_delimiter(sample)
         self._quoted = quoted or self.delimiter != "\t"
         usual = self._usual_decimal(sample)
-        self.origin = CellOrigin(source.role, source.part, context.options.decimal, usual)
+        self.origin = CellOrigin(file.role, file.part, context.options.decimal, usual)
         self._locate_header(sample)
-        self._describe()
+        self._log_description()
 
     def _sample(self, stream: io.TextIOWrapper) -> str:
         sample = ""
@@ -52,14 +53,14 @@ class DelimitedTable(Table):
         return sample
 
     def _usual_decimal(self, sample: str) -> str | None:
-        """Where semicolons are in use, a point may stand between thousands."""
+        """Infer the decimal mark. In a semicolon-separated file, a point may mark thousands."""
         if self.delimiter != ";":
             return "."
         return "," if _DECIMAL_COMMA.search(sample) else None
 
-    def _describe(self) -> None:
-        self.context.log.files[self.source.role] = FileDescription(
-            role=self.source.role,
+    def _log_description(self) -> None:
+        self.context.log.files[self.file.role] = FileDescription(
+            role=self.file.role,
             format="text",
             encoding=self._text.encoding,
             delimiter=self.delimiter,
@@ -73,23 +74,23 @@ class DelimitedTable(Table):
             rows.append([] if cells and re.fullmatch("sep=.?", cells[0]) else cells)
             line_ends.append(line_end)
         if not any(map(any, rows)):
-            raise self.source.error("it is empty.")
+            raise self.file.error("it is empty.")
         if sample.lstrip().startswith(("{", "<")):
-            raise self.source.error("it looks like JSON or markup, not like a table.")
+            raise self.file.error("it looks like JSON or markup, not like a table.")
         position = find_header(rows, self)
         self.header, self.header_row = rows[position], position + 1
         self._header_lines = line_ends[position]
         body = [row for row in rows[position + 1 :] if any(row)]
         # R's write.table leaves the row names' column out of the header.
-        longer = [row for row in body if len(row) == len(self.header) + 1]
-        if len(longer) == len(body) > 1 and any(row[-1] for row in longer):
-            names = {row[0] for row in longer}
+        longer_rows = [row for row in body if len(row) == len(self.header) + 1]
+        if len(longer_rows) == len(body) > 1 and any(row[-1] for row in longer_rows):
+            names = {row[0] for row in longer_rows}
             self.header = ["", *self.header] if len(names) == len(body) else self.header
         while not self.header[-1] and not any(any(row[len(self.header) - 1 :]) for row in body):
             self.header = self.header[:-1]
 
     def _records(self, text: str, first_row: int) -> Iterator[tuple[list[str], int]]:
-        """Each record with the number of lines read so far."""
+        """Yield each record with the number of lines read so far."""
         reader = csv.reader(
             io.StringIO(text),
             delimiter=self.delimiter,
@@ -102,7 +103,7 @@ class DelimitedTable(Table):
                 yield record, reader.line_num
                 row += 1
         except csv.Error:
-            cause = "a cell is far too long. Is a quotation mark left open?"
+            cause = "a cell is too long. Check for an unclosed quotation mark."
             raise self.origin.error(cause, row) from None
 
     def _read(self, positions: list[int]) -> Iterator[RowBatch]:
@@ -118,11 +119,11 @@ class DelimitedTable(Table):
                 else:
                     row += len(batch.rows)
                 yield batch
-        self._describe()
+        self._log_description()
 
     def _next_block(self, stream: io.TextIOWrapper, first_row: int) -> str:
-        """Whole records: a block does not end inside a quoted cell."""
-        block = stream.read(BLOCK) + self._text.line(stream)
+        """Read a block of complete records, which never ends inside a quoted cell."""
+        block = stream.read(BLOCK_SIZE) + self._text.line(stream)
         if self._quoted and '"' in block:
             block = _escape_stray_quotes(block, self.delimiter, len(self.header))
         if not self._quoted or block.count('"') % 2 == 0:
@@ -132,8 +133,8 @@ class DelimitedTable(Table):
         closed = re.compile(rf'(?:[^"]++|{start}"(?:[^"]++|"")*+"|(?!{start})")*+')
         end = 0
         while (end := closed.match(block, end).end()) < len(block):  # type: ignore[union-attr]
-            more = stream.read(_LONGEST_QUOTED) + self._text.line(stream)
-            if not more or len(block) - end > _LONGEST_QUOTED or len(block) > 2 * MAX_LINE:
+            more = stream.read(_MAX_QUOTED_LENGTH) + self._text.line(stream)
+            if not more or len(block) - end > _MAX_QUOTED_LENGTH or len(block) > 2 * MAX_LINE:
                 row = first_row + block.count("\n", 0, end)
                 raise self.origin.error("a quotation mark is never closed.", row)
             block += more
@@ -176,7 +177,7 @@ class DelimitedTable(Table):
         if not block.strip("\n"):
             block, row = "", row + len(block)
         for row, (record, _) in enumerate(self._records(block, first_row), first_row):
-            if _is_decoration(record, width):
+            if _is_non_data_line(record, width):
                 self.skipped_lines += 1
                 continue
             if len(record) < width or any(map(trim, record[width:])):
@@ -194,9 +195,10 @@ class DelimitedTable(Table):
 
 
 def _escape_stray_quotes(block: str, delimiter: str, width: int) -> str:
-    """Tab-separated exports often quote nothing, and then a cell may start with a quotation mark.
+    """Escape quotation marks that start a cell but are not meant as quoting.
 
-    It opens no cell of several lines if its line and the next are whole rows as they stand.
+    Tab-separated exports often use no quoting. A quotation mark is taken literally if its line and
+    the next line are both complete rows.
     """
 
     def escaped(cell: re.Match[str]) -> str:
@@ -211,23 +213,23 @@ def _escape_stray_quotes(block: str, delimiter: str, width: int) -> str:
     return re.sub(rf'"(?<![^{mark}\n]")[^"{mark}\n]*+(?!")', escaped, block)
 
 
-def _is_decoration(record: list[str], width: int) -> bool:
-    """A blank line, a comment, or the rule and the footer that SQL clients print."""
-    if len(record) == 1 < width and _REMARK.fullmatch(trim(record[0])):
+def _is_non_data_line(record: list[str], width: int) -> bool:
+    """Whether this is a blank line, a comment, or an SQL client's separator line or footer."""
+    if len(record) == 1 < width and _COMMENT_OR_FOOTER.fullmatch(trim(record[0])):
         return True
     return all(not trim(cell).strip("-+") for cell in record)
 
 
 def _choose_delimiter(sample: str) -> str:
-    if stated := re.match(r'"?sep=([\t;|,])', sample):
-        return stated[1]
+    if declaration := re.match(r'"?sep=([\t;|,])', sample):
+        return declaration[1]
     lines = [line for line in re.sub(r'"[^"]*"', "q", sample).split("\n") if line.strip()]
 
     def regularity(delimiter: str) -> tuple[int, int]:
-        """How many lines agree on it, and then how many cells it makes."""
+        """Return a score for how consistently the lines use it, and its usual count per line."""
         widths = Counter(line.count(delimiter) for line in lines if delimiter in line)
         width, agreeing = widths.most_common(1)[0] if widths else (0, 0)
-        # Lines that have the delimiter at all count too: a broken row should not decide.
+        # Every line with the delimiter counts, so that one malformed row cannot change the choice.
         return widths.total() + agreeing, width
 
     best = max(_DELIMITERS, key=regularity)

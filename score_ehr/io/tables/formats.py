@@ -1,7 +1,7 @@
-"""Tables in any supported format, told apart by their content."""
+"""Detect a table's format from its content, and open it."""
 
 from score_ehr.errors import LimitError, file_error
-from score_ehr.io.cohort_files import MOST_COLUMNS
+from score_ehr.io.cohort_files import MAX_COLUMNS
 from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import PARQUET, ZIP, InputFile
 from score_ehr.io.tables.base import Table
@@ -11,35 +11,37 @@ from score_ehr.io.tables.sas_stata_spss import StatisticalTable, statistical_for
 from score_ehr.io.tables.shards import ShardedTable, is_data, without_copies
 from score_ehr.io.tables.workbook import WorkbookTable
 
-_OTHER_COLUMNS = 1000
+_MAX_NON_CODE_COLUMNS = 1000
 
 
-def open_table(source: InputFile, context: ReadContext, quoted: bool = True) -> Table:
-    """`quoted=False` is for tab-separated files whose quotation marks are plain characters."""
-    head = source.head(32)
-    mark = head[:4]
+def open_table(file: InputFile, context: ReadContext, quoted: bool = True) -> Table:
+    """Open a table. With `quoted=False`, quotation marks in a tab-separated file are literal."""
+    head = file.head(32)
+    signature = head[:4]
     table: Table
-    if mark == PARQUET:
-        table = ParquetTable(source, context)
-    elif mark == ZIP:
-        table = WorkbookTable(source, context)
+    if signature == PARQUET:
+        table = ParquetTable(file, context)
+    elif signature == ZIP:
+        table = WorkbookTable(file, context)
     elif kind := statistical_format(head):
-        table = StatisticalTable(source, context, kind)
+        table = StatisticalTable(file, context, kind)
     else:
-        table = DelimitedTable(source, context, quoted)
-    most = max(context.limits.max_codes + _OTHER_COLUMNS, MOST_COLUMNS)
-    if source.role != "embeddings" and len(table.header) > most:
-        raise LimitError(f"The table has more than {most:,} columns.", source.role)
+        table = DelimitedTable(file, context, quoted)
+    max_columns = max(context.limits.max_codes + _MAX_NON_CODE_COLUMNS, MAX_COLUMNS)
+    if file.role != "embeddings" and len(table.header) > max_columns:
+        raise LimitError(f"The table has more than {max_columns:,} columns.", file.role)
     return table
 
 
 def open_shards(members: list[InputFile], role: str, context: ReadContext) -> Table:
-    """The one table that these files hold between them."""
-    if members[1:]:
-        context.account.skip(role, "files", [m.part for m in members if not is_data(m)], "no table")
+    """Open one or more files with the same columns as a single table."""
+    if len(members) > 1:
+        context.account.skip(
+            role, "files", [m.part for m in members if not is_data(m)], "not a table"
+        )
         members = without_copies(list(filter(is_data, members)), context)
     if not members:
         raise file_error(role, "one table is expected, but it holds none.")
-    if not members[1:]:
+    if len(members) == 1:
         return open_table(members[0], context)
     return ShardedTable(members, lambda shard: open_table(shard, context))

@@ -1,4 +1,4 @@
-"""A table that is spread over several files, and the copies that lie among such files."""
+"""Read a table that is split over several files, and skip duplicate files."""
 
 import hashlib
 import re
@@ -12,7 +12,7 @@ from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.base import RowBatch, Table
 
 _EXTENSIONS = re.compile(r"(?i)(\.(csv|tsv|txt|parquet|xlsx|dta|sav|sas7bdat|xpt|gz))+$")
-_NO_DATA = re.compile(
+_NON_DATA_FILE = re.compile(
     r"(?i)(.*\.(md|sql|json|crc|log|pdf|html|ya?ml|py|r)|(.*/)?(readme|licen[cs]e).*)"
 )
 
@@ -28,17 +28,19 @@ class ShardedTable(Table):
         self._shards, self._open_table = shards, open_table
         stems: dict[str, str] = {}
         for shard in shards:
-            if (
-                twin := stems.setdefault(_EXTENSIONS.sub("", shard.part), shard.part)
-            ) != shard.part:
-                cause = f"{quote(twin)} and {quote(shard.part)} seem to be one table saved twice."
+            first_with_stem = stems.setdefault(_EXTENSIONS.sub("", shard.part), shard.part)
+            if first_with_stem != shard.part:
+                cause = (
+                    f"{quote(first_with_stem)} and {quote(shard.part)} seem to be one table "
+                    "saved twice."
+                )
                 raise file_error(shard.role, f"{cause} Keep one.")
-        self._opened(shards[1])
+        self._open_shard(shards[1])
 
-    def _opened(self, shard: InputFile) -> Table:
+    def _open_shard(self, shard: InputFile) -> Table:
         table = self._open_table(shard)
         if table.header != self.header:
-            cause = f"{quote(shard.part)} has other columns than {quote(self.source.part)}"
+            cause = f"{quote(shard.part)} has different columns from {quote(self.file.part)}"
             raise file_error(shard.role, f"one table is expected, but {cause}.")
         return table
 
@@ -51,22 +53,22 @@ class ShardedTable(Table):
     def batches(self, positions: Iterable[int | None]) -> Iterator[RowBatch]:
         positions = list(positions)
         for shard in self._shards:
-            table = self._opened(shard)
-            table.why_unread = self.why_unread
+            table = self._open_shard(shard)
+            table.skip_reasons = self.skip_reasons
             yield from table.batches(positions)
 
 
 def is_data(member: InputFile) -> bool:
-    return not _NO_DATA.fullmatch(member.part)
+    return not _NON_DATA_FILE.fullmatch(member.part)
 
 
 def without_copies(members: list[InputFile], context: ReadContext) -> list[InputFile]:
-    """Without files whose content, once unpacked, is that of an earlier one."""
-    alike = defaultdict(list)
+    """Remove files whose decompressed content equals that of an earlier file."""
+    by_first_bytes = defaultdict(list)
     for member in members:
-        alike[hashlib.sha256(member.head()).digest()].append(member)
+        by_first_bytes[hashlib.sha256(member.head()).digest()].append(member)
     copies = set()
-    for group in (group for group in alike.values() if group[1:]):
+    for group in (group for group in by_first_bytes.values() if len(group) > 1):
         originals: dict[bytes, InputFile] = {}
         for member in group:
             with member.open() as content:
@@ -81,6 +83,7 @@ def without_copies(members: list[InputFile], context: ReadContext) -> list[Input
     if copies:
         context.warn(
             CohortWarning.copies_skipped,
-            f"These files are copies of others, and count once: {format_examples(sorted(copies))}.",
+            "These files are copies of other files, so they are skipped: "
+            f"{format_examples(sorted(copies))}.",
         )
     return [member for member in members if member.part not in copies]

@@ -1,4 +1,4 @@
-"""Excel workbooks. A sheet is loaded whole, so its size is checked first."""
+"""Read Excel workbooks. A sheet is loaded whole, so its size is checked first."""
 
 import logging
 from collections.abc import Iterator
@@ -21,31 +21,31 @@ from score_ehr.io.tables.base import (
 )
 from score_ehr.io.tables.workbook_size import measure_workbook
 
-# It warns of every empty column.
+# fastexcel logs a warning for every empty column.
 logging.getLogger("fastexcel").setLevel(logging.ERROR)
 
 
 class WorkbookTable(Table):
-    def __init__(self, source: InputFile, context: ReadContext) -> None:
-        super().__init__(source, context)
-        with open_zip(source) as archive:
+    def __init__(self, file: InputFile, context: ReadContext) -> None:
+        super().__init__(file, context)
+        with open_zip(file) as archive:
             if "xl/workbook.xml" not in archive.namelist():
-                raise source.error("it is no xlsx workbook. Save it as CSV, Parquet or xlsx.")
-            survey = measure_workbook(archive, source)
-        if survey.error_cells:
+                raise file.error("it is not an xlsx workbook. Save it as CSV, Parquet or xlsx.")
+            workbook_size = measure_workbook(archive, file)
+        if workbook_size.error_cells:
             context.warn(
                 CohortWarning.error_cells,
-                f"{survey.error_cells:,} cells of the {source.role.replace('_', ' ')} workbook "
-                "show an error, such as #DIV/0! or #N/A, and were read as blank.",
+                f"{workbook_size.error_cells:,} cells of the {file.role.replace('_', ' ')} "
+                "workbook show an error, such as #DIV/0! or #N/A, and were read as blank.",
             )
-        with source.open() as content:
+        with file.open() as content:
             data = content.read()
         try:
             self._load(fastexcel.read_excel(data))
         except fastexcel.FastExcelError:
-            raise source.error("it is a damaged workbook.") from None
-        context.log.files[source.role] = FileDescription(
-            role=source.role,
+            raise file.error("it is a damaged workbook.") from None
+        context.log.files[file.role] = FileDescription(
+            role=file.role,
             format="xlsx",
             encoding=None,
             delimiter=None,
@@ -53,45 +53,51 @@ class WorkbookTable(Table):
         )
 
     def _load(self, book: fastexcel.ExcelReader) -> None:
-        sheet, top = self._choose_sheet(book)
-        position = find_header(top, self)
-        self.header, self.header_row = top[position], position + 1
-        # Without the header's text, columns of numbers load as numbers and keep every digit.
+        sheet, first_rows = self._choose_sheet(book)
+        position = find_header(first_rows, self)
+        self.header, self.header_row = first_rows[position], position + 1
+        # Skip the header, so that numeric columns load as numbers and keep every digit.
         self._body = book.load_sheet(
             sheet, header_row=None, skip_rows=self.header_row, schema_sample_rows=None
         ).to_arrow()
 
     def _choose_sheet(self, book: fastexcel.ExcelReader) -> tuple[str, list[list[str]]]:
         names = book.sheet_names
-        stated = self.context.options.sheet if self.source.role == "cohort" else None
-        if stated is not None and stated not in names:
-            raise self.source.error(
-                f"no sheet {quote(stated)}. Its sheets: {format_examples(names)}."
+        requested = self.context.options.sheet if self.file.role == "cohort" else None
+        if requested is not None and requested not in names:
+            raise self.file.error(
+                f"no sheet {quote(requested)}. Its sheets: {format_examples(names)}."
             )
-        tops = {name: _first_rows(book, name) for name in ([stated] if stated else names)}
-        tops = {name: rows for name, rows in tops.items() if any(map(any, rows))}
-        tables = [name for name, rows in tops.items() if len(rows) > 1 and len(rows[0]) > 1]
-        if not tops:
-            raise self.source.error("it is empty.")
+        rows_by_sheet = {
+            name: _first_rows(book, name) for name in ([requested] if requested else names)
+        }
+        rows_by_sheet = {name: rows for name, rows in rows_by_sheet.items() if any(map(any, rows))}
+        tables = [
+            name for name, rows in rows_by_sheet.items() if len(rows) > 1 and len(rows[0]) > 1
+        ]
+        if not rows_by_sheet:
+            raise self.file.error("it is empty.")
         if len(tables) > 1:
-            advice = "Set `sheet`" if self.source.role == "cohort" else "Keep only one"
-            raise self.source.error(
+            advice = "Set `sheet`" if self.file.role == "cohort" else "Keep only one"
+            raise self.file.error(
                 f"several sheets hold tables: {format_examples(tables)}. {advice}."
             )
-        name = (tables or list(tops))[0]
-        return name, tops[name]
+        name = (tables or list(rows_by_sheet))[0]
+        return name, rows_by_sheet[name]
 
     def _read(self, positions: list[int]) -> Iterator[RowBatch]:
         size = max(1, BATCH_CELLS // len(positions))
         for start in range(0, self._body.num_rows, size):
             block = self._body.slice(start, size)
-            cells = {position: _plain(block.column(position)) for position in positions}
+            cells = {
+                position: _to_numbers_or_text(block.column(position)) for position in positions
+            }
             first_row = (self.header_row or 0) + start + 1
-            self.source.fraction_read = (start + block.num_rows) / self._body.num_rows
+            self.file.fraction_read = (start + block.num_rows) / self._body.num_rows
             yield RowBatch(self, cells, np.arange(first_row, first_row + block.num_rows))
 
 
-def _plain(cells: pa.Array) -> pa.ChunkedArray:
+def _to_numbers_or_text(cells: pa.Array) -> pa.ChunkedArray:
     return pa.chunked_array([cells if cells.type == pa.float64() else cells.cast(pa.string())])
 
 

@@ -1,6 +1,6 @@
-"""A workbook's size once loaded, measured without loading it.
+"""Measure how large a workbook would be in memory, without loading it.
 
-A small sheet can ask for gigabytes: by two cells far apart, or by one long text repeated.
+A small file can need gigabytes if two cells are far apart, or if one long text is repeated.
 """
 
 import re
@@ -16,10 +16,10 @@ MAX_TEXT = 2**30
 
 
 class WorkbookSize:
-    """Measures a workbook's XML parts as they stream past."""
+    """Measures a workbook while its XML parts are streamed."""
 
-    def __init__(self, source: InputFile) -> None:
-        self._source = source
+    def __init__(self, file: InputFile) -> None:
+        self._file = file
         self._string_lengths: list[int] = []
         self.text = self.error_cells = 0
 
@@ -28,12 +28,12 @@ class WorkbookSize:
             raise LimitError(
                 f"The workbook is over the limit of {MAX_CELLS:,} cells or {MAX_TEXT:,} bytes "
                 "once expanded. Save it as CSV or Parquet.",
-                self._source.role,
+                self._file.role,
             )
 
     def scan(self, stream: IO[bytes]) -> None:
         self._row = self._column = self._height = self._width = 0
-        self._in_sheet = self._in_strings = self._shared = False
+        self._in_sheet = self._in_strings = self._is_shared_string = False
         parser = expat.ParserCreate()
         parser.StartElementHandler = self._element
         parser.CharacterDataHandler = self._characters
@@ -42,9 +42,9 @@ class WorkbookSize:
         except LimitError:
             raise
         except (expat.ExpatError, LookupError, ValueError):
-            # Pictures and printer settings are no XML, and no table is read from them.
+            # Pictures and printer settings are not XML, and no table is read from them.
             if self._in_sheet or self._in_strings or stream.name.endswith(".xml"):
-                raise self._source.error("it is a damaged workbook.") from None
+                raise self._file.error("it is a damaged workbook.") from None
 
     def _element(self, name: str, attributes: dict[str, str]) -> None:
         name = name.rpartition(":")[2]
@@ -59,12 +59,12 @@ class WorkbookSize:
             self._in_sheet = True
 
     def _cell(self, attributes: dict[str, str]) -> None:
-        self._shared = attributes.get("t") == "s"
+        self._is_shared_string = attributes.get("t") == "s"
         self.error_cells += attributes.get("t") == "e"
         row, self._column = self._row, self._column + 1
-        if place := re.fullmatch(r"([A-Za-z]+)(\d+)", attributes.get("r", "")):
-            row, self._column = int(place[2]), 0
-            for letter in place[1].upper():
+        if reference := re.fullmatch(r"([A-Za-z]+)(\d+)", attributes.get("r", "")):
+            row, self._column = int(reference[2]), 0
+            for letter in reference[1].upper():
                 self._column = 26 * self._column + ord(letter) - ord("A") + 1
         if row > self._height or self._column > self._width:
             self._height, self._width = max(self._height, row), max(self._width, self._column)
@@ -73,18 +73,18 @@ class WorkbookSize:
     def _characters(self, text: str) -> None:
         if self._in_strings:
             self._string_lengths[-1] += len(text)
-        elif self._shared and text.strip().isdigit():
+        elif self._is_shared_string and text.strip().isdigit():
             self.text += self._string_lengths[int(text)]
             self.check(text=self.text)
 
 
-def measure_workbook(archive: zipfile.ZipFile, source: InputFile) -> WorkbookSize:
+def measure_workbook(archive: zipfile.ZipFile, file: InputFile) -> WorkbookSize:
     members = archive.infolist()
-    survey = WorkbookSize(source)
-    survey.check(text=sum(member.file_size for member in members))
+    size = WorkbookSize(file)
+    size.check(text=sum(member.file_size for member in members))
     strings_first = sorted(members, key=lambda m: "sharedstrings" not in m.filename.lower())
     for member in strings_first:
-        with source.refusing_damage(), archive.open(member) as stream:
-            survey.scan(stream)
-    source.charge(survey.text)
-    return survey
+        with file.reporting_read_errors(), archive.open(member) as stream:
+            size.scan(stream)
+    file.record_size(size.text)
+    return size

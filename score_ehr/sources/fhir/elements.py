@@ -1,4 +1,4 @@
-"""The parts of a resource. Whatever JSON stands there gives a value or a clear error."""
+"""Read the elements of a FHIR resource. Any JSON gives either a value or a clear error."""
 
 import re
 import sys
@@ -8,18 +8,19 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from score_ehr.errors import CohortError, quote
-from score_ehr.io.cells import MAX_NAME
+from score_ehr.io.cells import MAX_NAME_LENGTH
 from score_ehr.io.dates import DAY, seconds
 from score_ehr.vocabularies import vocabulary_named
 
 Resource = dict[str, Any]
-Codes = tuple[str, ...]  # translations of one another
+Codes = tuple[str, ...]  # equivalent codings of one concept
 _DATE = re.compile(r"(\d{4})(?:-(\d\d)(?:-(\d\d)(?:T(.*))?)?)?")
-_CLOCK = re.compile(r"(\d\d):(\d\d)(?::(\d\d)(?:\.\d+)?)?(Z|[+-]\d\d:\d\d)?")
+_TIME_OF_DAY = re.compile(r"(\d\d):(\d\d)(?::(\d\d)(?:\.\d+)?)?(Z|[+-]\d\d:\d\d)?")
 _UTC = ("Z", "+00:00", "-00:00")
 
 
 def at(element: Any, path: str) -> Any:
+    """Return the element at a dotted path, or None if it is absent."""
     for name in path.split("."):
         element = element.get(name) if isinstance(element, dict) else None
     return element
@@ -37,70 +38,72 @@ def items(element: Any, path: str) -> list[Any]:
     return value or []
 
 
-def words(concept: Any) -> set[str | None]:
-    """The bare codes of a CodeableConcept. Releases before R4 have a string in its place."""
+def bare_codes(concept: Any) -> set[str | None]:
+    """Return a CodeableConcept's codes without their systems. Before R4 it may be a string."""
     if isinstance(concept, str):
         return {concept}
     return {text(coding, "code") for coding in items(concept, "coding")}
 
 
 def codes(concept: Any, names: dict[str, str] | None = None) -> Codes:
-    """Each coding as VOCABULARY:code, as in OMOP. Its display is added to `names`."""
-    found = []
+    """Return each coding as VOCABULARY:code, and add its display text to `names`."""
+    qualified_codes = []
     for coding in items(concept, "coding"):
         system, code = text(coding, "system"), text(coding, "code")
         if code:
             name = sys.intern(f"{_vocabulary(system)}:{code}" if system else code)
-            if len(name) > MAX_NAME or "\0" in name or "\n" in name:
+            if len(name) > MAX_NAME_LENGTH or "\0" in name or "\n" in name:
                 raise fhir_error(f"The coding {quote(name)} is too long, or holds a line break.")
-            found.append(name)
+            qualified_codes.append(name)
             if names is not None and name not in names and (display := text(coding, "display")):
                 names[name] = display
-    return tuple(found)
+    return tuple(qualified_codes)
 
 
 @lru_cache(256)
 def _vocabulary(system: str) -> str:
-    return (len(system) < MAX_NAME and vocabulary_named(system)) or system
+    return (len(system) < MAX_NAME_LENGTH and vocabulary_named(system)) or system
 
 
-def target(reference: str) -> str:
-    """A reference as Type/id, wherever its server is and whichever version it means."""
+def normalise_reference(reference: str) -> str:
+    """Normalise a reference to Type/id, removing the server and the version."""
     if reference.startswith("urn:") or "?" in reference:
         return reference
     return "/".join(reference.partition("/_history/")[0].split("/")[-2:])
 
 
-def moment(
+def first_time(
     resource: Resource, paths: tuple[str, ...], zone: ZoneInfo | None
 ) -> tuple[int | None, bool]:
-    """The first of these times that is there, and whether it is in UTC for want of a zone.
+    """Return the first time found at `paths`, and whether it was left in UTC (no `zone`).
 
-    A year or a month alone means its first day.
+    A date with only a year or a month is read as its first day.
     """
     for path in paths:
-        if given := text(resource, path):
+        if date_text := text(resource, path):
             try:
-                return _local(given, zone)
+                return _parse_local_time(date_text, zone)
             except (ValueError, OverflowError):
                 where = f"{resource['resourceType']}.{path}"
-                raise fhir_error(f"{where} is {quote(given)}, which is no FHIR date.") from None
+                raise fhir_error(
+                    f"{where} is {quote(date_text)}, which is not a FHIR date."
+                ) from None
     return None, False
 
 
-def _local(given: str, zone: ZoneInfo | None) -> tuple[int, bool]:
-    if (match := _DATE.fullmatch(given)) is None:
+def _parse_local_time(date_text: str, zone: ZoneInfo | None) -> tuple[int, bool]:
+    if (match := _DATE.fullmatch(date_text)) is None:
         raise ValueError
     day = date(*(int(part or 1) for part in match.groups()[:3]))
-    if (clock := _CLOCK.fullmatch(match[4] or "")) is None:
+    if (clock := _TIME_OF_DAY.fullmatch(match[4] or "")) is None:
         return seconds(day), False
-    passed = min(int(clock[1]) * 3600 + int(clock[2]) * 60 + int(clock[3] or 0), DAY - 1)
+    seconds_of_day = min(int(clock[1]) * 3600 + int(clock[2]) * 60 + int(clock[3] or 0), DAY - 1)
     if zone is None or clock[4] is None:
-        return seconds(day) + passed, clock[4] in _UTC
-    here = (
-        datetime.fromisoformat(f"{day}T00:00{clock[4]}") + timedelta(seconds=passed)
+        return seconds(day) + seconds_of_day, clock[4] in _UTC
+    local = (
+        datetime.fromisoformat(f"{day}T00:00{clock[4]}") + timedelta(seconds=seconds_of_day)
     ).astimezone(zone)
-    return seconds(here.date()) + here.hour * 3600 + here.minute * 60 + here.second, False
+    return seconds(local.date()) + local.hour * 3600 + local.minute * 60 + local.second, False
 
 
 def fhir_error(message: str) -> CohortError:

@@ -1,4 +1,4 @@
-"""One person's facts as events, counted as the model's training counted."""
+"""Convert one person's facts to events, by the same rules as in the model's training."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -11,12 +11,12 @@ from score_ehr.sources.fhir.resources import Fact
 from score_ehr.vocabularies import VOCABULARIES, vocabulary_of
 
 UNCODED = "no coding"
-_UNLIKE_TRAINING = "of a kind that training did not count"
+_KIND_NOT_IN_TRAINING = "of a kind that training did not count"
 
 
 @dataclass(slots=True)
 class FhirEvent:
-    """With no codes, it only marks its day."""
+    """An event to count. One with no codes only marks its day as a day with care."""
 
     codes: list[str]
     fact: Fact
@@ -25,8 +25,8 @@ class FhirEvent:
 @dataclass
 class SkippedResources:
     skipped: Counter[str] = field(default_factory=Counter)
-    # Codes whose count rests on a guess at which records of a drug training had.
-    doubtful_drugs: set[str] = field(default_factory=set)
+    # Drug codes for which the kind of record that training counted had to be guessed.
+    ambiguous_drugs: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -36,42 +36,44 @@ class EventRules:
     known_vocabularies: frozenset[str] = frozenset()
     meanings: Callable[[str], Sequence[str]] = lambda code: ()  # the model's codes for a code
 
-    def events(self, facts: Iterable[Fact], tally: SkippedResources) -> list[FhirEvent]:
+    def events(self, facts: Iterable[Fact], not_counted: SkippedResources) -> list[FhirEvent]:
         events = []
         for event in (FhirEvent(self._codes(fact), fact) for fact in facts):
-            if not self._is_like_training(event):
-                tally.skipped[_UNLIKE_TRAINING] += 1
+            if not self._was_counted_in_training(event):
+                not_counted.skipped[_KIND_NOT_IN_TRAINING] += 1
             else:
                 events.append(event)
-        return self._one_record_of_each_drug(self._without_listed_twice(events, tally), tally)
+        return self._one_record_of_each_drug(
+            self._without_duplicate_problems(events, not_counted), not_counted
+        )
 
     def _codes(self, fact: Fact) -> list[str]:
-        """A panel and its components each count if the model has them."""
-        chosen = [self._choose(codes) for codes in (fact.codes, *fact.components) if codes]
+        """Return the codes to count: those of a panel and its components that the model knows."""
+        chosen = [self._choose_coding(codes) for codes in (fact.codes, *fact.components) if codes]
         if self.is_known is None or len(chosen) < 2:
             return chosen
         return list(filter(self.is_known, chosen)) or chosen[:1]
 
-    def _choose(self, codes: Codes) -> str:
+    def _choose_coding(self, codes: Codes) -> str:
         if len(codes) == 1:
             return codes[0]
         if self.counting.layout == "fhir" or self.is_known is None:
             return min(codes, key=self._rank)
         known = list(filter(self.is_known, codes)) or codes
-        # A translation is the hospital's own word, and an alias only what was usual in training.
+        # Prefer the hospital's own coding to an alias, which is only training's usual mapping.
         return min(known, key=lambda code: code in self.counting.aliases)
 
     def _rank(self, code: str) -> tuple[int, str]:
         order, vocabulary = [*self.counting.vocabularies, *VOCABULARIES], vocabulary_of(code)
         return order.index(vocabulary) if vocabulary in order else len(order), code
 
-    def _is_like_training(self, event: FhirEvent) -> bool:
+    def _was_counted_in_training(self, event: FhirEvent) -> bool:
         kind, trained = event.fact.kind, self.counting
         if self.is_known is None:
             return True
         if trained.layout == "fhir":
             return trained.kinds is None or kind in trained.kinds
-        # OMOP files a code by its concept's domain, whichever resource carries it.
+        # OMOP assigns a code to a table by its domain, whichever resource type carries it.
         if any(map(self.is_known, event.codes)):
             return True
         if trained.layout != "long":
@@ -79,13 +81,13 @@ class EventRules:
         if kind == "visits":
             return trained.marks_visits
         shared = self.known_vocabularies & set(map(vocabulary_of, event.fact.codes))
-        # SNOMED alone spans every kind, and a table of it is most often one of diagnoses.
+        # SNOMED covers every kind of event, but a table of SNOMED codes usually holds diagnoses.
         return kind == "diagnoses" or bool(shared - {"SNOMED"})
 
     def _one_record_of_each_drug(
-        self, events: list[FhirEvent], tally: SkippedResources
+        self, events: list[FhirEvent], not_counted: SkippedResources
     ) -> list[FhirEvent]:
-        """An order, its dispensings and its doses are one prescription."""
+        """Keep the preferred kind of record for each drug, so that a prescription counts once."""
         records: dict[str, set[DrugRecord]] = defaultdict(set)
         for event in events:
             if event.fact.drug_record and event.codes:
@@ -101,28 +103,36 @@ class EventRules:
                 and self.is_known
                 and self.is_known(code)
             ):
-                tally.doubtful_drugs.add(code)
-        kept = [
+                not_counted.ambiguous_drugs.add(code)
+        remaining = [
             e
             for e in events
             if not (e.fact.drug_record and e.codes) or e.fact.drug_record in counted[e.codes[0]]
         ]
-        tally.skipped["another record of a drug that is counted"] += len(events) - len(kept)
-        return kept
+        not_counted.skipped["another record of a drug that is counted"] += len(events) - len(
+            remaining
+        )
+        return remaining
 
-    def _without_listed_twice(
-        self, events: list[FhirEvent], tally: SkippedResources
+    def _without_duplicate_problems(
+        self, events: list[FhirEvent], not_counted: SkippedResources
     ) -> list[FhirEvent]:
+        """Remove problem-list entries that also occur as encounter diagnoses."""
+
         def names(event: FhirEvent) -> set[str]:
             return {name for code in event.fact.codes for name in self.meanings(code) or [code]}
 
         if not any(event.fact.is_problem for event in events):
             return events
-        of_visits = (e for e in events if e.fact.kind == "diagnoses" and not e.fact.is_problem)
-        diagnosed = {name for event in of_visits for name in names(event)}
-        kept = [e for e in events if not e.fact.is_problem or diagnosed.isdisjoint(names(e))]
-        tally.skipped["on the problem list, and a diagnosis of visits"] += len(events) - len(kept)
-        return kept
+        encounter_diagnoses = (
+            e for e in events if e.fact.kind == "diagnoses" and not e.fact.is_problem
+        )
+        diagnosed = {name for event in encounter_diagnoses for name in names(event)}
+        remaining = [e for e in events if not e.fact.is_problem or diagnosed.isdisjoint(names(e))]
+        not_counted.skipped[
+            "on the problem list, and already counted as an encounter diagnosis"
+        ] += len(events) - len(remaining)
+        return remaining
 
 
 def has_problem_list_only(facts: Iterable[Fact]) -> bool:

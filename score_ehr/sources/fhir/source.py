@@ -1,4 +1,4 @@
-"""A Bulk Data export, or a folder of Bundles, as a cohort's events."""
+"""Read a cohort's events from a Bulk Data export or a folder of Bundles."""
 
 import codecs
 import gc
@@ -31,21 +31,21 @@ from score_ehr.sources.fhir.resource_index import Person, ResourceIndex
 from score_ehr.vocabularies import VOCABULARIES, vocabulary_of
 
 MAX_RESOURCE_BYTES = 2**27
-_PEEK = 2**16
+_PEEK_BYTES = 2**16
 _BATCH_EVENTS = 100_000
-_JSON = re.compile(r"(?i).*\.(nd)?jsonl?(\.gz)?|[^.]*")
+_JSON_FILE_NAME = re.compile(r"(?i).*\.(nd)?jsonl?(\.gz)?|[^.]*")
 
 
 def _holds_resources(member: InputFile) -> bool:
-    if not _JSON.fullmatch(member.part):
+    if not _JSON_FILE_NAME.fullmatch(member.part):
         return False
-    head = member.head(_PEEK).removeprefix(codecs.BOM_UTF8).lstrip()
+    head = member.head(_PEEK_BYTES).removeprefix(codecs.BOM_UTF8).lstrip()
     return head.startswith(b"{") and b'"resourceType"' in head
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
-    """The facts form no cycles, and Python would walk them all again and again as they pile up."""
+def _garbage_collection_paused() -> Iterator[None]:
+    """Pause garbage collection, which would repeatedly scan the facts and find no cycles."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -68,8 +68,8 @@ class FhirSource(Source):
     def events(self) -> Iterator[EventBatch]:
         context = self.context
         code_names: dict[str, str] = {}
-        with _collector_paused():
-            index = _collect(self.files.members, code_names, context)
+        with _garbage_collection_paused():
+            index = _index_resources(self.files.members, code_names, context)
             people, without_patient = index.people()
         people = [person for person in people if person.id]
         if not people:
@@ -86,18 +86,20 @@ class FhirSource(Source):
             birth_times={p.id: p.born for p in people if p.id and p.born is not None},
             sexes={p.id: p.sex for p in people if p.id and p.sex is not None},
         )
-        tally = SkippedResources(index.skipped)
-        tally.skipped["the patient is not in the export"] += len(without_patient)
-        _note_doubts(people, len(without_patient), index, counting, context)
+        not_counted = SkippedResources(index.skipped)
+        not_counted.skipped["the patient is not in the export"] += len(without_patient)
+        _warn_of_export_problems(people, len(without_patient), index, counting, context)
         del index, without_patient  # each person's resources can now be freed once they are counted
 
-        with _collector_paused():
-            batches = list(_events_of(people, _event_rules(counting, context), tally, context))
+        with _garbage_collection_paused():
+            batches = list(
+                _event_batches(people, _event_rules(counting, context), not_counted, context)
+            )
         yield from batches
-        for reason, number in tally.skipped.items():
+        for reason, number in not_counted.skipped.items():
             context.account.skip(ALL_FILES, "resources", number, reason)
-        if about_drugs := training_mismatch.about_drugs(tally):
-            context.warn(CohortWarning.drug_records, about_drugs)
+        if message := training_mismatch.about_drugs(not_counted):
+            context.warn(CohortWarning.drug_records, message)
 
     def summary(self, totals: EventTotals) -> SourceSummary:
         return self._summary
@@ -109,7 +111,7 @@ def _event_rules(counting: CountingRules, context: ReadContext) -> EventRules:
     return EventRules(trained.counting, trained.is_known, trained.vocabularies, trained.model_codes)
 
 
-def _collect(
+def _index_resources(
     members: list[InputFile], code_names: dict[str, str], context: ReadContext
 ) -> ResourceIndex:
     files = list(filter(_holds_resources, members))
@@ -117,33 +119,33 @@ def _collect(
     context.account.skip(
         ALL_FILES, "files", [member.place for member in others], "no FHIR resources"
     )
-    if strange := [
+    if unexpected := [
         m.place for m in others if is_data(m) and "log" not in m.part.lower() and m.head(1)
     ]:
         context.warn(
             CohortWarning.files_not_read,
-            f"These files hold no FHIR resources, and are not read: {format_examples(strange)}.",
+            f"These files hold no FHIR resources, and are not read: {format_examples(unexpected)}.",
         )
-    files = without_copies(files, context) if files[1:] else files
+    files = without_copies(files, context) if len(files) > 1 else files
     context.account.use(ALL_FILES, "files", [file.place for file in files], "read as resources")
     context.log.files["cohort"] = FileDescription(
         role="cohort", format="FHIR JSON", encoding="utf-8", delimiter=None, header_row=None
     )
-    collection = ResourceIndex(context.options.time_zone, code_names)
+    index = ResourceIndex(context.options.time_zone, code_names)
     for done, file in enumerate(files):
-        for row, resource in _resources(file):
+        for row, resource in _read_resources(file):
             try:
-                collection.add(resource)
+                index.add(resource)
             except CohortError as error:
                 raise file_error("cohort", error.message, row, part=file.part) from None
             if row % 1000 == 1:
-                context.limits.check("max_counts", len(collection), "cohort")
+                context.limits.check("max_counts", len(index), "cohort")
                 context.progress((done + file.fraction_read) / len(files))
-    return collection
+    return index
 
 
-def _resources(file: InputFile) -> Iterator[tuple[int, Any]]:
-    """One on each line, or else one that fills the file."""
+def _read_resources(file: InputFile) -> Iterator[tuple[int, Any]]:
+    """Yield each resource with its line number, from NDJSON or a single JSON document."""
     with file.open() as stream:
         for row, line in enumerate(iter(lambda: stream.readline(MAX_RESOURCE_BYTES), b""), 1):
             line = line.removeprefix(codecs.BOM_UTF8)
@@ -157,7 +159,7 @@ def _resources(file: InputFile) -> Iterator[tuple[int, Any]]:
                 resource = pydantic_core.from_json(line)
             except ValueError:
                 raise file_error(
-                    "cohort", "it is not JSON, or is cut short.", row, part=file.part
+                    "cohort", "it is not JSON, or is truncated.", row, part=file.part
                 ) from None
             if text(resource, "resourceType") is None:
                 raise file_error("cohort", "it has no resourceType.", row, part=file.part)
@@ -165,7 +167,7 @@ def _resources(file: InputFile) -> Iterator[tuple[int, Any]]:
 
 
 def _preferred_vocabularies(context: ReadContext) -> list[str]:
-    """Those that the code map and the anchors are written in."""
+    """Return the vocabularies that the code map and the anchors use."""
     mapped = Counter(map(vocabulary_of, context.code_map))
     named = chain(
         (name for name, _ in mapped.most_common()), map(vocabulary_of, context.options.anchors)
@@ -174,16 +176,16 @@ def _preferred_vocabularies(context: ReadContext) -> list[str]:
     return [folded.get(name.lower(), name) for name in dict.fromkeys(named) if name]
 
 
-def _events_of(
-    people: list[Person], rules: EventRules, tally: SkippedResources, context: ReadContext
+def _event_batches(
+    people: list[Person], rules: EventRules, not_counted: SkippedResources, context: ReadContext
 ) -> Iterator[EventBatch]:
     yield EventBatch(pl.Series([person.id for person in people], dtype=pl.String), count=0)
     rows: list[tuple[str, str | None, int]] = []
     uncoded = 0
     for person in people:
         assert person.id is not None
-        events, person.facts = rules.events(person.facts, tally), []
-        context.account.use(ALL_FILES, "resources", len(events), "taken as events")
+        events, person.facts = rules.events(person.facts, not_counted), []
+        context.account.use(ALL_FILES, "resources", len(events), "read as events")
         for event in events:
             time = UNDATED if event.fact.time is None else event.fact.time
             rows += [(person.id, code, time) for code in event.codes] or [(person.id, None, time)]
@@ -192,7 +194,7 @@ def _events_of(
             ids, codes, times = zip(*rows, strict=True)
             yield EventBatch(pl.Series(ids), pl.Series(codes, dtype=pl.String), np.array(times))
             rows = []
-    context.account.use(ALL_FILES, "resources", len(people), "taken as patients")
+    context.account.use(ALL_FILES, "resources", len(people), "read as patients")
     if uncoded:
         context.warn(
             CohortWarning.unmapped_events,
@@ -200,30 +202,30 @@ def _events_of(
         )
 
 
-def _note_doubts(
+def _warn_of_export_problems(
     people: list[Person],
-    strays: int,
-    collection: ResourceIndex,
+    n_without_patient: int,
+    index: ResourceIndex,
     counting: CountingRules,
     context: ReadContext,
 ) -> None:
-    for gap in collection.gaps:
+    for gap in index.gaps:
         context.warn(CohortWarning.incomplete_export, gap)
-    if strays:
+    if n_without_patient:
         context.warn(
             CohortWarning.unknown_persons,
-            f"{strays:,} resources of patients missing from the export are left out.",
+            f"{n_without_patient:,} resources of patients missing from the export are left out.",
         )
     if context.trained is None:
         return
     trained, options = context.trained.counting, context.options
     if counting.problem_list_only and not trained.problem_list_only:
         context.warn(CohortWarning.problem_list_only, training_mismatch.PROBLEM_LIST)
-    by_day = (
+    depends_on_dates = (
         options.windowed
         or options.count_days
         or UTILIZATION in map(derived_kind, options.covariate_names)
     )
     in_utc = any(f.in_utc and (f.time or 0) % DAY for person in people for f in person.facts)
-    if by_day and in_utc and trained.layout != "fhir":
+    if depends_on_dates and in_utc and trained.layout != "fhir":
         context.warn(CohortWarning.time_zone_unknown, training_mismatch.IN_UTC)

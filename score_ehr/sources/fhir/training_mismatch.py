@@ -1,4 +1,4 @@
-"""What a caller must hear about resources that cannot be counted as training's events were."""
+"""Warning messages for FHIR resources that cannot be counted as the training events were."""
 
 from collections.abc import Callable, Iterable
 
@@ -7,39 +7,40 @@ from score_ehr.io.dates import DAY
 from score_ehr.sources.fhir.event_rules import FhirEvent, SkippedResources
 
 PROBLEM_LIST = (
-    "Every Condition is on the problem list, which holds a diagnosis once, and training counted "
-    "one for each visit. The score may be too low: send the Conditions of category "
-    "encounter-diagnosis too."
+    "Every Condition is on the problem list, which records a diagnosis only once, "
+    "but training counted it at every visit. The score may be too low: send the Conditions of "
+    "category encounter-diagnosis too."
 )
 IN_UTC = (
-    "Times are in UTC and no time zone is set, so evening events may count on the wrong day. Set "
-    "`time_zone` to the hospital's, or to UTC if training's days were those."
+    "Times are in UTC and no time zone is set, so evening events may count on the wrong "
+    "day. Set `time_zone` to the hospital's time zone, or to UTC if the training dates were in UTC."
 )
-# Hours from UTC that stand for the hospitals furthest from it.
-_FAR_ZONES = (-8, 10)
+# UTC offsets, in hours, that represent hospitals far to the west and to the east.
+_DISTANT_UTC_OFFSETS = (-8, 10)
 
 
-def about_drugs(tally: SkippedResources) -> str | None:
-    if not tally.doubtful_drugs:
+def about_drugs(not_counted: SkippedResources) -> str | None:
+    if not not_counted.ambiguous_drugs:
         return None
     return (
-        f"These drugs have other kinds of Medication resource than training is known to have "
-        f"counted: {format_examples(sorted(tally.doubtful_drugs))}. One kind was counted for "
-        f"each: orders, "
-        "else dispensings, else administrations. Send only the kind that training had."
+        "For these drugs, the kinds of Medication resource may differ from those that "
+        f"training counted: {format_examples(sorted(not_counted.ambiguous_drugs))}. For each "
+        "drug, only the first available of orders, dispensings and administrations was "
+        "counted. Send only the kind that training had."
     )
 
 
 def depends_on_zone(
     events: Iterable[FhirEvent], outcome: Callable[[list[tuple[int, FhirEvent]]], object]
 ) -> bool:
-    """Whether the `outcome` of the events, each with its time, would differ far from UTC."""
+    """Whether `outcome` of the (time, event) pairs would change in a time zone far from UTC."""
     dated = [(event.fact.time, event) for event in events if event.fact.time is not None]
     if not any(event.fact.in_utc for _, event in dated):
         return False
-    here = outcome(dated)
-    return any(
-        outcome([(time + event.fact.in_utc * hours * DAY // 24, event) for time, event in dated])
-        != here
-        for hours in _FAR_ZONES
-    )
+    outcome_in_utc = outcome(dated)
+    for hours in _DISTANT_UTC_OFFSETS:
+        offset = hours * DAY // 24
+        shifted = [(time + offset if event.fact.in_utc else time, event) for time, event in dated]
+        if outcome(shifted) != outcome_in_utc:
+            return True
+    return False

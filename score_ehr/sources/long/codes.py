@@ -1,4 +1,4 @@
-"""The codes of a long table: which cells are none, and which spellings are one code."""
+"""Clean the codes of a long table: find missing codes, and merge spellings of the same code."""
 
 import re
 from collections import defaultdict
@@ -10,18 +10,25 @@ import pyarrow as pa
 
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
-from score_ehr.io.cells import NO_NAME, Column
+from score_ehr.io.cells import MISSING_NAMES, Column
 from score_ehr.io.context import ReadContext
 from score_ehr.io.tables.base import RowBatch
 from score_ehr.spelling import Spellings, commonest_spellings, fold_code, may_be_no_icd, without_dot
 from score_ehr.vocabularies import OTHER_REVISION, revision_named
 
 _SODIUM = "NA"
-_NO_CODE = [*(name for name in NO_NAME if name != _SODIUM), "(null)", "(blank)", "-", "--", "?"]
-_LIST_MARK = re.compile(r"\s*[,;|]\s*")
-_LIKE_ICD = re.compile(r"[A-Z]\d\d(\.?\w{1,4})?|\d{3}\.\d\d?")
-# Stands between a vocabulary and its code until all are read. No code can hold it.
-_JOINT = "\n"
+_MISSING_CODE_MARKERS = [
+    *(name for name in MISSING_NAMES if name != _SODIUM),
+    "(null)",
+    "(blank)",
+    "-",
+    "--",
+    "?",
+]
+_LIST_SEPARATOR = re.compile(r"\s*[,;|]\s*")
+_ICD_PATTERN = re.compile(r"[A-Z]\d\d(\.?\w{1,4})?|\d{3}\.\d\d?")
+# Separates a vocabulary from its code until all rows are read. It cannot occur in a code.
+_VOCABULARY_SEPARATOR = "\n"
 
 
 def code_column(batch: RowBatch, position: int, context: ReadContext) -> Column:
@@ -33,7 +40,7 @@ def code_column(batch: RowBatch, position: int, context: ReadContext) -> Column:
             "The codes are stored as numbers, so 008.5 has become 8.5 and 250.10 has become "
             "250.1. If that matters, store them as text.",
         )
-    return replace(codes, text=codes.text.replace(_NO_CODE, None))
+    return replace(codes, text=codes.text.replace(_MISSING_CODE_MARKERS, None))
 
 
 def with_vocabulary(codes: pl.Series, versions: pl.Series) -> pl.Series:
@@ -41,17 +48,17 @@ def with_vocabulary(codes: pl.Series, versions: pl.Series) -> pl.Series:
     if not any(names.values()):
         return codes
     vocabularies = versions.replace_strict(names, default=None, return_dtype=pl.String)
-    return (vocabularies + _JOINT + codes).fill_null(codes)
+    return (vocabularies + _VOCABULARY_SEPARATOR + codes).fill_null(codes)
 
 
 def resolve_codes(
     totals: Mapping[str, float], context: ReadContext
 ) -> tuple[dict[str, str], dict[str, list[str]]]:
-    """The final name of each code, if any name changes, and the codes' other names."""
+    """Return each code's final name (empty if no name changes), and the codes' aliases."""
     names = {code: code for code in totals}
     aliases: dict[str, list[str]] = {}
-    if any(_JOINT in code for code in totals):
-        names, aliases = _tell_vocabularies_apart(list(totals), context)
+    if any(_VOCABULARY_SEPARATOR in code for code in totals):
+        names, aliases = _qualify_ambiguous_codes(list(totals), context)
     if context.is_training:
         renamed_totals: dict[str, float] = defaultdict(float)
         for code, total in totals.items():
@@ -60,10 +67,9 @@ def resolve_codes(
             context.warn(
                 CohortWarning.na_code,
                 "'NA' is counted as a code, because it may mean sodium. If it marks a missing "
-                "code, "
-                "list it in `ignore`.",
+                "code, list it in `ignore`.",
             )
-        _note_lists(list(renamed_totals), context)
+        _warn_of_code_lists(list(renamed_totals), context)
         if not context.options.case_sensitive_codes:
             spellings = _merge_spellings(renamed_totals, context)
             names = {code: spellings[name] for code, name in names.items()}
@@ -71,69 +77,76 @@ def resolve_codes(
     return names if has_changes else {}, aliases
 
 
-def _note_lists(codes: list[str], context: ReadContext) -> None:
-    """A name may hold a comma too, so each part must be a code in its own right."""
+def _warn_of_code_lists(codes: list[str], context: ReadContext) -> None:
+    """Warn of cells that list several codes.
+
+    A code's name may also contain a comma, so every part must itself look like a code.
+    """
     known = set(codes)
 
     def is_list(cell: str) -> bool:
-        parts = list(filter(None, _LIST_MARK.split(cell)))
-        return len(parts) > 1 and all(part in known or _LIKE_ICD.fullmatch(part) for part in parts)
+        parts = list(filter(None, _LIST_SEPARATOR.split(cell)))
+        return len(parts) > 1 and all(
+            part in known or _ICD_PATTERN.fullmatch(part) for part in parts
+        )
 
     if lists := list(filter(is_list, codes)):
         context.warn(
             CohortWarning.code_lists,
-            f"{len(lists):,} codes look like lists of codes, and each list is counted as one code "
-            "of its own. Give each code a row.",
+            f"{len(lists):,} codes look like lists of codes, and each list is counted as a "
+            "single code. Put each code in its own row.",
         )
 
 
-def _tell_vocabularies_apart(
+def _qualify_ambiguous_codes(
     codes: list[str], context: ReadContext
 ) -> tuple[dict[str, str], dict[str, list[str]]]:
-    """A code stays as it is written, unless only its vocabulary says what it means."""
-    in_map = Spellings(context.code_map)
+    """Name each code, adding its vocabulary only where needed. Also return the aliases."""
+    map_spellings = Spellings(context.code_map)
 
     def is_listed(code: str) -> bool:
         if context.trained is not None:
             return context.trained.is_known(code)
-        return in_map.get_loosely(code) is not None
+        return map_spellings.get_loosely(code) is not None
 
-    parts = {name: name.rpartition(_JOINT)[::2] for name in codes}
+    parts = {name: name.rpartition(_VOCABULARY_SEPARATOR)[::2] for name in codes}
     vocabularies: dict[str, set[str]] = defaultdict(set)
     for vocabulary, code in parts.values():
         vocabularies[code] |= {vocabulary} - {""}
     names, aliases, mixed = {}, {}, set()
     for name, (vocabulary, code) in parts.items():
-        qualified, other = f"{vocabulary}:{code}", OTHER_REVISION.get(vocabulary)
+        qualified, other_revision = f"{vocabulary}:{code}", OTHER_REVISION.get(vocabulary)
         names[name] = code
         if not vocabulary or ":" in code:
             continue
-        if is_listed(qualified) or (other and is_listed(f"{other}:{code}")):
+        if is_listed(qualified) or (other_revision and is_listed(f"{other_revision}:{code}")):
             names[name] = qualified
         elif len(vocabularies[code]) > 1:
             mixed.add(code)
-            # A map or a model that has the bare code cannot tell the two apart.
+            # A map or a model that has only the bare code cannot distinguish the vocabularies.
             names[name] = code if is_listed(code) or not context.is_training else qualified
         else:
             aliases[qualified] = [code]
-    if apart := sorted(code for code in mixed if context.is_training and not is_listed(code)):
+    if split_codes := sorted(code for code in mixed if context.is_training and not is_listed(code)):
         context.warn(
             CohortWarning.codes_split,
-            f"These codes occur in several vocabularies, and are counted apart under names such "
-            f"as {min(vocabularies[apart[0]])}:{apart[0]}: {format_examples(apart)}.",
+            "These codes occur in several vocabularies, and are counted separately under names "
+            f"such as {min(vocabularies[split_codes[0]])}:{split_codes[0]}: "
+            f"{format_examples(split_codes)}.",
         )
     if merged := sorted(filter(is_listed, mixed)):
         owner = "code map" if context.is_training else "model"
         context.warn(
             CohortWarning.vocabularies_mixed,
-            f"These codes occur in several vocabularies, such as ICD-9 and ICD-10, but the {owner} "
-            f"does not say which it means, so all count alike: {format_examples(merged)}.",
+            "These codes occur in several vocabularies, such as ICD-9 and ICD-10, but the "
+            f"{owner} does not say which it means, so they are counted together: "
+            f"{format_examples(merged)}.",
         )
     return names, aliases
 
 
 def _merge_spellings(totals: Mapping[str, float], context: ReadContext) -> dict[str, str]:
-    """Codes that differ only in case, spaces or an ICD code's dot become the commonest of them."""
+    """Map codes that differ only in case, spaces or an ICD dot to their most common spelling."""
     dotted = defaultdict(set)
     for code in (code for code in totals if "." in code):
         dotted[without_dot(code)].add(fold_code(code))
@@ -145,17 +158,17 @@ def _merge_spellings(totals: Mapping[str, float], context: ReadContext) -> dict[
         )
 
     spelling = commonest_spellings(totals, fold)
-    if merged := [code for code, commonest in spelling.items() if commonest != code]:
+    if merged := [code for code, most_common in spelling.items() if most_common != code]:
         context.warn(
             CohortWarning.codes_merged,
-            f"These codes are counted with others that differ only in case, spaces or a dot: "
+            "These codes are counted with others that differ only in case, spaces or a dot: "
             f"{format_examples(merged)}. If they are different codes, set `case_sensitive_codes`.",
         )
-    if twins := [c for c in totals if may_be_no_icd(c) and fold_code(c) in dotted]:
+    if undotted := [c for c in totals if may_be_no_icd(c) and fold_code(c) in dotted]:
         context.warn(
             CohortWarning.undotted_codes,
-            f"These codes also occur with a dot: {format_examples(twins)}. They are counted "
-            f"apart, since they "
-            "may be procedures. If they are ICD codes, write them alike.",
+            f"These codes also occur with a dot: {format_examples(undotted)}. They are counted "
+            "separately, because they may be procedures. If they are ICD codes, write them the "
+            "same way.",
         )
     return spelling

@@ -27,7 +27,7 @@ from score_ehr.vocabularies import VERSION_NAMES, revision_named
 
 CODE_NAMES = ("code", "concept_code", "concept_cd", "event_code")
 _DATE_NAMES = ("date", "event_date", "start_date", "time", "datetime", "timestamp")
-_NO_CODE = "stands where the code should be, beside a count."
+_COUNT_WITHOUT_CODE = "is not a valid code, but the row has a count."
 
 
 class LongSource(Source):
@@ -46,7 +46,7 @@ class LongSource(Source):
 
     @classmethod
     def event_columns(cls, table: Table) -> tuple[int, int | None, int | None]:
-        """The positions of the code, the count and the date."""
+        """Return the positions of the code, count and date columns."""
         code = table.optional("code_column", CODE_NAMES)
         return (
             table.require("code", "the codes; set `code_column`") if code is None else code,
@@ -65,26 +65,28 @@ class LongSource(Source):
                 table.require("date", f"event dates, for {purpose}; set `date_column`")
         if self.patients is None:
             self._rows = PatientRowsBuilder(table, context, self.derivable, self.charts)
-        described = self._rows.positions if self._rows else []
-        version = _version_column(table, {patient, code, count, date, *described})
+        patient_columns = self._rows.positions if self._rows else []
+        version = _version_column(table, {patient, code, count, date, *patient_columns})
         if count is None:
-            reviewed = self._rows.of_review if self._rows else ()
-            _note_unused(table, {patient, code, date, version, *described, *reviewed}, context)
+            review_columns = self._rows.review_columns if self._rows else ()
+            _warn_of_unused_columns(
+                table, {patient, code, date, version, *patient_columns, *review_columns}, context
+            )
         if not self._needs_dates():
             date = None
         self._has_dates, dates = date is not None, DateParser(options)
 
-        for batch in table.batches([patient, code, count, date, version, *described]):
+        for batch in table.batches([patient, code, count, date, version, *patient_columns]):
             codes = code_column(batch, code, context)
             is_uncoded = codes.text.is_null().to_numpy()
             counts: NDArray[np.float64] | float = 1.0
             if count is not None:
                 counts, blanks = to_counts(batch.column(count))
                 self._blank_counts += blanks
-                codes.refuse(is_uncoded & (counts > 0), _NO_CODE)
+                codes.refuse(is_uncoded & (counts > 0), _COUNT_WITHOUT_CODE)
                 context.account.skip(ALL_FILES, "events", np.sum(counts == 0), "a count of zero")
             times, micros = (
-                (None, None) if date is None else dates.parse_exactly(batch.column(date))
+                (None, None) if date is None else dates.parse_with_microseconds(batch.column(date))
             )
             if times is not None and count is None:
                 self._marks_visits |= bool((times[is_uncoded] != UNDATED).any())
@@ -94,7 +96,7 @@ class LongSource(Source):
             yield EventBatch(batch.column(patient).ids(), names, times, counts, microsecond=micros)
             if self._rows is not None:
                 self._rows.add(batch, distinct=True)
-            context.progress(batch.table.source.fraction_read)
+            context.progress(batch.table.file.fraction_read)
 
     def summary(self, totals: EventTotals) -> SourceSummary:
         if not totals.patients:
@@ -105,7 +107,7 @@ class LongSource(Source):
             has_dates=self._has_dates,
             renamed_codes=new_names,
             blank_counts=self._blank_counts,
-            patient_rows=None if self._rows is None else _one_row_each(self._rows),
+            patient_rows=None if self._rows is None else _distinct_patient_rows(self._rows),
         )
 
     def _needs_dates(self) -> bool:
@@ -121,22 +123,26 @@ class LongSource(Source):
 
 
 def _version_column(table: Table, used: set[int | None]) -> int | None:
-    """The one that says whether a code is ICD-9, ICD-10 or of another vocabulary."""
+    """Find the column that gives each code's vocabulary, such as ICD-9 or ICD-10."""
     used = used | {table.find(name) for name in table.context.options.ignore}
-    named = [p for name in VERSION_NAMES if (p := table.find(name)) is not None and p not in used]
-    if (first := table.peek(named) if named else None) is None:
+    candidates = [
+        p for name in VERSION_NAMES if (p := table.find(name)) is not None and p not in used
+    ]
+    if (first_batch := table.peek(candidates) if candidates else None) is None:
         return None
-    for position in named:
-        cells = first.column(position).text.drop_nulls().unique()
+    for position in candidates:
+        cells = first_batch.column(position).text.drop_nulls().unique()
         if 2 * sum(revision_named(cell) is not None for cell in cells) >= len(cells) > 0:
             return position
     return None
 
 
-def _note_unused(table: Table, used: set[int | None], context: ReadContext) -> None:
+def _warn_of_unused_columns(table: Table, used: set[int | None], context: ReadContext) -> None:
     used = used | {table.find(name) for name in (*context.options.ignore, *ID_NAMES)}
-    numbering = len(list(takewhile(ROW_NUMBERS.fullmatch, table.header)))
-    unused = [n for p, n in enumerate(table.header) if n and p not in used and p >= numbering]
+    n_row_number_columns = len(list(takewhile(ROW_NUMBERS.fullmatch, table.header)))
+    unused = [
+        n for p, n in enumerate(table.header) if n and p not in used and p >= n_row_number_columns
+    ]
     if unused:
         context.warn(
             CohortWarning.no_count_column,
@@ -145,13 +151,13 @@ def _note_unused(table: Table, used: set[int | None], context: ReadContext) -> N
         )
 
 
-def _one_row_each(builder: PatientRowsBuilder) -> PatientRows:
+def _distinct_patient_rows(builder: PatientRowsBuilder) -> PatientRows:
     builder.merge_repeats()
     keys = [position for position in (builder.id, builder.index_date) if position is not None]
     rows = pl.DataFrame({str(position): builder.column(position).text for position in keys})
     builder.column(builder.id).refuse(
         ~rows.select(pl.struct(pl.all()).is_first_distinct()).to_series(),
-        "has another label or covariate here than in an earlier row. Make them agree, or give "
-        "them in a patients file.",
+        "has a label or covariate here that differs from an earlier row. Make them agree, or "
+        "give them in a patients file.",
     )
     return builder.build()

@@ -1,4 +1,4 @@
-"""Concepts by name, and the source concepts that stand for each standard one."""
+"""Name OMOP concepts, and record which source concepts map to each standard concept."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from score_ehr.io.cells import Column, to_counts
 from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.formats import open_table
-from score_ehr.sources.omop.tables import A_FIELD
+from score_ehr.sources.omop.tables import CDM_FIELD
 
 _PAIR = ["source", "standard"]
 
@@ -21,7 +21,7 @@ def concept_ids(column: Column) -> pl.Series:
 
 
 class SourceConcepts:
-    """How the hospital's own mapping took each source concept, such as an ICD code."""
+    """The hospital's mapping from source concepts, such as ICD codes, to standard concepts."""
 
     def __init__(self) -> None:
         self._patients = pl.DataFrame(schema=dict.fromkeys(["id", *_PAIR], pl.String))
@@ -33,10 +33,10 @@ class SourceConcepts:
             self._patients = distinct.group_by(_PAIR).head(SMALLEST_GROUP).select("id", *_PAIR)
 
     def pairs(self, cohort_size: int) -> list[tuple[str, str]]:
-        """Without those of so few patients that the model would give them away."""
-        least = SMALLEST_GROUP if cohort_size >= TINY_COHORT else 1
+        """Return the (source, standard) pairs, except those rare enough to identify patients."""
+        min_patients = SMALLEST_GROUP if cohort_size >= TINY_COHORT else 1
         sizes = self._patients.group_by(_PAIR).len()
-        return sizes.filter(pl.col("len") >= least).select(_PAIR).sort(_PAIR).rows()
+        return sizes.filter(pl.col("len") >= min_patients).select(_PAIR).sort(_PAIR).rows()
 
 
 @dataclass(frozen=True)
@@ -47,33 +47,38 @@ class NamedConcepts:
 
 
 def name_concepts(
-    sources: list[InputFile], totals: EventTotals, mapped: SourceConcepts, context: ReadContext
+    files: list[InputFile],
+    totals: EventTotals,
+    source_concepts: SourceConcepts,
+    context: ReadContext,
 ) -> NamedConcepts:
-    pairs, used = mapped.pairs(totals.patients), list(totals.codes)
+    pairs, used = source_concepts.pairs(totals.patients), list(totals.codes)
     descriptions: dict[str, str] = {}
     wanted = pl.Series([*used, *(source for source, _ in pairs)], dtype=pl.String).implode()
     names: dict[str, str] = {}
-    for source in sources:
+    for file in files:
         # Athena's files are tab-separated, with bare quotation marks in concept names.
-        table = open_table(source, context, quoted=source.head(1) == b'"')
+        table = open_table(file, context, quoted=file.head(1) == b'"')
         fields = ("concept_id", "vocabulary_id", "concept_code")
-        concept, vocabulary, code = (table.require(name, A_FIELD) for name in fields)
-        title = table.find("concept_name")
-        for batch in table.batches([concept, vocabulary, code, title]):
+        concept, vocabulary, code = (table.require(name, CDM_FIELD) for name in fields)
+        name_column = table.find("concept_name")
+        for batch in table.batches([concept, vocabulary, code, name_column]):
             ids = concept_ids(batch.column(concept))
-            spelled = batch.column(vocabulary).text + ":" + batch.column(code).text
-            found = ids.is_in(wanted) & spelled.is_not_null()
-            names.update(zip(ids.filter(found), spelled.filter(found), strict=True))
-            if title is not None:
-                titles = zip(
-                    spelled.filter(found), batch.column(title).text.filter(found), strict=True
+            qualified_codes = batch.column(vocabulary).text + ":" + batch.column(code).text
+            is_wanted = ids.is_in(wanted) & qualified_codes.is_not_null()
+            names.update(zip(ids.filter(is_wanted), qualified_codes.filter(is_wanted), strict=True))
+            if name_column is not None:
+                concept_names = zip(
+                    qualified_codes.filter(is_wanted),
+                    batch.column(name_column).text.filter(is_wanted),
+                    strict=True,
                 )
-                descriptions.update((name, text) for name, text in titles if text)
+                descriptions.update((name, text) for name, text in concept_names if text)
     if unnamed := len(set(used) - names.keys()):
         context.warn(
             CohortWarning.unnamed_concepts,
-            f"{unnamed:,} concepts are not in a concept table. They are named OMOP:<concept id>, "
-            "which no FHIR coding will match.",
+            f"{unnamed:,} concepts are not in a concept table. They are named OMOP:<concept "
+            "id>, which no FHIR coding will match.",
         )
     codes = {concept: names.get(concept, f"OMOP:{concept}") for concept in used}
     aliases: dict[str, list[str]] = {}

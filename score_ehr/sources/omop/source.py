@@ -1,4 +1,4 @@
-"""The persons of an OMOP export, and their events."""
+"""Read the persons and events of an OMOP export."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -21,11 +21,11 @@ from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.base import RowBatch
 from score_ehr.io.tables.formats import open_table
 from score_ehr.sources.omop.concepts import SourceConcepts, concept_ids, name_concepts
-from score_ehr.sources.omop.tables import A_FIELD, DOMAINS, is_omop, omop_tables
+from score_ehr.sources.omop.tables import CDM_FIELD, DOMAINS, is_omop, omop_tables
 
 _SEXES = {"8507": "male", "8532": "female"}
 _NO_CONCEPT = "0"
-# The values of drug_type_concept_id, in today's type vocabulary and in the one before it.
+# The values of drug_type_concept_id, in the current and the previous type vocabulary.
 _DRUG_RECORDS: dict[DrugRecord, set[str]] = {
     "orders": {"32838", "32833", "38000177"},
     "dispensings": {"32825", "32869", "38000175", "38000176"},
@@ -51,8 +51,8 @@ class OmopSource(Source):
         if "person" not in tables or not tables.keys() & clinical:
             raise file_error(
                 "cohort",
-                f"OMOP needs the person table and one of {', '.join(clinical)}. "
-                f"It holds {format_examples(member.part for member in members)}.",
+                f"OMOP needs the person table and one of {', '.join(clinical)}. It holds "
+                f"{format_examples(member.part for member in members)}.",
             )
         self._birth_times: dict[str, int] = {}
         self._sexes: dict[str, str] = {}
@@ -61,10 +61,10 @@ class OmopSource(Source):
             for ids in self._read_persons(file):
                 person_ids.append(ids)
                 yield EventBatch(ids, count=0)
-        self._periods = [
+        self._observation_periods = [
             periods
             for file in tables.get("observation_period", [])
-            for periods in _periods(file, context)
+            for periods in _observation_periods(file, context)
         ]
         n_files = sum(len(tables.get(name, [])) for name in DOMAINS)
         self._reader = _EventReader(pl.concat(person_ids), context, n_files)
@@ -87,14 +87,14 @@ class OmopSource(Source):
             code_names=concepts.descriptions,
             birth_times=self._birth_times,
             sexes=self._sexes,
-            observation_periods=self._periods,
+            observation_periods=self._observation_periods,
         )
 
     def _read_persons(self, file: InputFile) -> Iterator[pl.Series]:
         """Yield the ids, and keep each person's sex and date of birth."""
         table = open_table(file, self.context)
         required = ("person_id", "gender_concept_id", "year_of_birth")
-        person, gender, year = (table.require(name, A_FIELD) for name in required)
+        person, gender, year = (table.require(name, CDM_FIELD) for name in required)
         birth = (year, table.find("month_of_birth"), table.find("day_of_birth"))
         for batch in table.batches([person, gender, *birth]):
             ids = batch.column(person).ids()
@@ -113,12 +113,12 @@ class OmopSource(Source):
 
 
 class _EventReader:
-    """Reads the clinical tables, and keeps count of what they held."""
+    """Reads the clinical tables, and counts the events that are used and skipped."""
 
     def __init__(self, person_ids: pl.Series, context: ReadContext, files: int) -> None:
         self.source_concepts = SourceConcepts()
         self._context, self._persons = context, person_ids.implode()
-        self._files, self._done = files, 0
+        self._n_files, self._files_read = files, 0
         self._events_by_kind: Counter[EventKind] = Counter()
         self._without_person = self._without_concept = 0
         self._drug_types: set[str] = set()
@@ -126,32 +126,32 @@ class _EventReader:
     def read(self, name: str, files: list[InputFile]) -> Iterator[EventBatch]:
         duplicates = DuplicateFilter(self._context)
         for file in files:
-            for frame in duplicates.sift(file.part, self._frames(name, file)):
-                yield from self._events(name, frame)
-            self._done += 1
+            for frame in duplicates.without_duplicates(file.part, self._read_frames(name, file)):
+                yield from self._to_events(name, frame)
+            self._files_read += 1
 
-    def _frames(self, name: str, source: InputFile) -> Iterator[pl.DataFrame]:
-        table, domain = open_table(source, self._context), DOMAINS[name]
-        person, day = (table.require(field, A_FIELD) for field in ("person_id", domain.date))
-        standard = original = None
+    def _read_frames(self, name: str, file: InputFile) -> Iterator[pl.DataFrame]:
+        table, domain = open_table(file, self._context), DOMAINS[name]
+        person, day = (table.require(field, CDM_FIELD) for field in ("person_id", domain.date))
+        standard = source_concept = None
         if domain.prefix:
-            standard = table.require(f"{domain.prefix}_concept_id", A_FIELD)
-            original = table.find(f"{domain.prefix}_source_concept_id")
+            standard = table.require(f"{domain.prefix}_concept_id", CDM_FIELD)
+            source_concept = table.find(f"{domain.prefix}_source_concept_id")
         key, drug_type = table.find(f"{name}_id"), table.find("drug_type_concept_id")
         dates = DateParser(self._context.options)
-        for batch in table.batches([person, day, standard, original, key, drug_type]):
+        for batch in table.batches([person, day, standard, source_concept, key, drug_type]):
             columns = {
                 "id": batch.column(person).ids(),
-                "standard": _concepts(batch, standard),
-                "source": _concepts(batch, original),
+                "standard": _concept_column(batch, standard),
+                "source": _concept_column(batch, source_concept),
                 "time": dates.parse(batch.column(day)),
             }
             if drug_type is not None:
                 self._drug_types.update(batch.column(drug_type).text.unique())
             yield pl.DataFrame(columns | ({} if key is None else {KEY: batch.column(key).text}))
-            self._context.progress((self._done + source.fraction_read) / self._files)
+            self._context.progress((self._files_read + file.fraction_read) / self._n_files)
 
-    def _events(self, name: str, rows: pl.DataFrame) -> Iterator[EventBatch]:
+    def _to_events(self, name: str, rows: pl.DataFrame) -> Iterator[EventBatch]:
         domain, trained = DOMAINS[name], self._context.trained
         events = rows.filter(pl.col("id").is_in(self._persons))
         self._without_person += len(rows) - len(events)
@@ -185,22 +185,22 @@ class _EventReader:
             context.warn(
                 CohortWarning.unknown_persons,
                 f"{self._without_person:,} events are left out, because their person is missing "
-                f"from the person table.",
+                "from the person table.",
             )
 
 
-def _concepts(batch: RowBatch, position: int | None) -> pl.Series:
+def _concept_column(batch: RowBatch, position: int | None) -> pl.Series:
     if position is None:
         return pl.repeat(None, len(batch.rows), dtype=pl.String, eager=True)
     return concept_ids(batch.column(position)).replace(_NO_CONCEPT, None)
 
 
-def _periods(source: InputFile, context: ReadContext) -> Iterator[pl.DataFrame]:
-    """They only serve to check a window, so without one they are not read."""
+def _observation_periods(file: InputFile, context: ReadContext) -> Iterator[pl.DataFrame]:
+    """Yield the observation periods. They are read only if there is a window to check."""
     if context.options.windowed:
-        table, dates = open_table(source, context), DateParser(context.options)
+        table, dates = open_table(file, context), DateParser(context.options)
         names = ("person_id", "observation_period_start_date", "observation_period_end_date")
-        person, *ends = (table.require(name, A_FIELD) for name in names)
+        person, *ends = (table.require(name, CDM_FIELD) for name in names)
         for batch in table.batches([person, *ends]):
             start, end = (dates.parse(batch.column(position)) for position in ends)
             periods = pl.DataFrame(

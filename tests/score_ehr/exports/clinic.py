@@ -48,7 +48,7 @@ class Person:
     visits: dict  # the codes of each day
 
     def expected(self):
-        """The counts and covariates in the window."""
+        """Return the counts and covariates in the window."""
         near = [codes for day, codes in self.visits.items() if 0 <= (INDEX - day).days <= 200]
         age = (int(f"{INDEX:%Y%m%d}") - int(f"{self.born:%Y%m%d}")) // 10_000
         counts = Counter(code for codes in near for code in codes)
@@ -325,7 +325,7 @@ def train(layout, folder, varied=(), without=(), **options):
 
 
 def scored(model, files, **options):
-    """By id: the counts, the covariates and γ; and the warnings."""
+    """Return the counts, covariates and γ by patient id, and the warnings."""
     data = read_for_scoring(model, files, FileOptions(**options))
     (scores,) = score_frames(data)
     (used,) = counted_frames(data)

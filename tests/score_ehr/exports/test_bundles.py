@@ -1,4 +1,4 @@
-"""Bundles that cannot be counted as training was, and what the answer then says."""
+"""The warnings for Bundles that cannot be counted in the same way as the training data."""
 
 import pytest
 from fhir.resources.R4B.riskassessment import RiskAssessment
@@ -8,7 +8,7 @@ from tests.score_ehr.exports import clinic
 
 PERSON = clinic.people(3, seed=7)[1]
 PERSON.visits[clinic.INDEX] = [clinic.ANCHOR, clinic.DRUG]
-OWN = clinic.resources(PERSON)
+RESOURCES = clinic.resources(PERSON)
 
 
 def warnings(model, body, **options):
@@ -22,47 +22,51 @@ def outcome(severity, code):
 @pytest.mark.parametrize(
     "body",
     [
-        clinic.bundle([*OWN, outcome("warning", "suppressed")]),
-        clinic.bundle([clinic.bundle(OWN, link=[{"relation": "next"}])]),
-        clinic.bundle(OWN, link=[{"relation": "previous"}]),
-        clinic.bundle(OWN, meta={"security": [{"code": "REDACTED"}]}),
+        clinic.bundle([*RESOURCES, outcome("warning", "suppressed")]),
+        clinic.bundle([clinic.bundle(RESOURCES, link=[{"relation": "next"}])]),
+        clinic.bundle(RESOURCES, link=[{"relation": "previous"}]),
+        clinic.bundle(RESOURCES, meta={"security": [{"code": "REDACTED"}]}),
         {
             "resourceType": "Bundle",
-            "entry": [{"resource": clinic.bundle(OWN)}, {"fullUrl": "Condition/7"}],
+            "entry": [{"resource": clinic.bundle(RESOURCES)}, {"fullUrl": "Condition/7"}],
         },
-        clinic.bundle(OWN, type="searchset", total=len(OWN) + 1),
+        clinic.bundle(RESOURCES, type="searchset", total=len(RESOURCES) + 1),
         {
             "resourceType": "Bundle",
-            "entry": [{"resource": clinic.bundle(OWN)}, {"response": {"status": "403"}}],
+            "entry": [{"resource": clinic.bundle(RESOURCES)}, {"response": {"status": "403"}}],
         },
     ],
 )
-def test_an_incomplete_bundle_is_said_to_be(trained, body):
+def test_an_incomplete_bundle_is_a_warning(trained, body):
     assert "incomplete" in warnings(trained("omop"), body)
 
 
-def test_a_routine_outcome_is_no_warning(trained):
-    assert not warnings(trained("omop"), clinic.bundle([*OWN, outcome("warning", "processing")]))
+def test_a_routine_outcome_causes_no_warning(trained):
+    assert not warnings(
+        trained("omop"), clinic.bundle([*RESOURCES, outcome("warning", "processing")])
+    )
 
 
 def of_type(kind):
-    return [each for each in OWN if each["resourceType"] == kind]
+    return [resource for resource in RESOURCES if resource["resourceType"] == kind]
 
 
-def beside(*kinds):
-    return [each for each in OWN if each["resourceType"] not in kinds]
+def except_types(*kinds):
+    return [resource for resource in RESOURCES if resource["resourceType"] not in kinds]
 
 
 def test_a_modifier_that_is_not_understood_is_a_warning(trained):
     negated = [c | {"modifierExtension": [{"url": "urn:negated"}]} for c in of_type("Condition")]
-    body = clinic.bundle([*beside("Condition"), *negated])
+    body = clinic.bundle([*except_types("Condition"), *negated])
     assert "modifierExtension" in warnings(trained("omop"), body)
 
 
-def test_results_inside_a_report_count_once_unless_it_is_void(trained):
+def test_results_inside_a_report_count_once_unless_it_is_cancelled(trained):
     report = {"resourceType": "DiagnosticReport", "id": "r", "contained": of_type("Observation")}
     whole, nested, without, void = (
-        clinic.score_bundle(trained("omop"), clinic.bundle([*beside("Observation"), *more])).gamma
+        clinic.score_bundle(
+            trained("omop"), clinic.bundle([*except_types("Observation"), *more])
+        ).gamma
         for more in (report["contained"], [report, report], [], [report | {"status": "cancelled"}])
     )
     assert whole == nested != without == void
@@ -79,28 +83,28 @@ def test_a_diagnosis_takes_the_date_of_the_encounter_that_lists_it(trained):
             return [{"condition": {"reference": f"Condition/{c['id']}"}} for c in listed]
 
         visits = [visit | {"diagnosis": diagnoses(visit)} for visit in of_type("Encounter")]
-        body = clinic.bundle([*beside("Condition", "Encounter"), *visits, *conditions])
+        body = clinic.bundle([*except_types("Condition", "Encounter"), *visits, *conditions])
         return clinic.score_bundle(trained("omop"), body)
 
-    own = listing(lambda c, visit: c["encounter"]["reference"] == f"Encounter/{visit['id']}")
-    expected = clinic.score_bundle(trained("omop"), clinic.bundle(OWN))
-    assert (own.gamma, own.warnings) == (expected.gamma, expected.warnings)
-    assert listing(lambda *_: False).gamma < own.gamma
+    linked = listing(lambda c, visit: c["encounter"]["reference"] == f"Encounter/{visit['id']}")
+    expected = clinic.score_bundle(trained("omop"), clinic.bundle(RESOURCES))
+    assert (linked.gamma, linked.warnings) == (expected.gamma, expected.warnings)
+    assert listing(lambda *_: False).gamma < linked.gamma
     assert "several Encounters" in " ".join(listing(lambda *_: True).warnings)
 
 
-def test_a_problem_list_is_no_record_of_visits(trained):
+def test_a_problem_list_without_encounter_diagnoses_is_a_warning(trained):
     problem = {
         "resourceType": "Condition",
         "code": clinic.concept(clinic.ANCHOR),
         "category": clinic.category("problem-list-item"),
         "recordedDate": "2012-03-04",
     }
-    said = warnings(trained("omop"), clinic.bundle([OWN[0], problem]))
-    assert "encounter-diagnosis" in said
-    assert "outside the window" in said
+    messages = warnings(trained("omop"), clinic.bundle([RESOURCES[0], problem]))
+    assert "encounter-diagnosis" in messages
+    assert "outside the window" in messages
     assert "outside" not in warnings(
-        trained("omop"), clinic.bundle([OWN[0], problem | {"abatementDateTime": "2013"}])
+        trained("omop"), clinic.bundle([RESOURCES[0], problem | {"abatementDateTime": "2013"}])
     )
 
 
@@ -111,7 +115,7 @@ def test_utc_needs_a_time_zone(trained):
     assert (score.counted["counts"], score.warnings) == (PERSON.expected()[0], [])
 
 
-def test_fills_beside_an_order_are_named_unless_training_says_which_to_count(trained):
+def test_orders_with_dispensings_are_a_warning_unless_training_recorded_the_kind(trained):
     model, body = trained("omop"), clinic.as_bundle(PERSON, {"fills"})
     assert clinic.DRUG in warnings(model, body)
     assert not warnings(trained("fhir"), body)
@@ -151,7 +155,7 @@ def test_a_table_of_diagnoses_takes_its_days_from_diagnoses(tmp_path, monkeypatc
 
 @pytest.mark.parametrize("in_full", [False, True])
 def test_a_risk_assessment_has_the_window_and_the_totals(trained, in_full):
-    score = clinic.score_bundle(trained("omop"), clinic.bundle(OWN))
+    score = clinic.score_bundle(trained("omop"), clinic.bundle(RESOURCES))
     answer = risk_assessment(score, model="asthma", version=1, counted=in_full)
     (extension,) = RiskAssessment.model_validate(answer).extension
     parts, counts = {part.url: part for part in extension.extension}, PERSON.expected()[0]
@@ -163,6 +167,6 @@ def test_a_risk_assessment_has_the_window_and_the_totals(trained, in_full):
     assert sum(part.url == "count" for part in extension.extension) == len(counts) * in_full
     assert (
         parts["resources"].valueInteger + sum(score.counted["resources_not_counted"].values())
-        == len(OWN) - 1
+        == len(RESOURCES) - 1
     )
     assert "from 2023-02-27 up to 2023-09-15" in answer["basis"][0]["display"]

@@ -1,4 +1,4 @@
-"""Codes that are missed, or mapped wrongly."""
+"""Codes that could be missed or mapped incorrectly."""
 
 import pytest
 
@@ -14,9 +14,9 @@ BOTH_REVISIONS = "mrn,code,icd_version\n1,V10.3,9\n2,V10.3,10\n2,J45,10\n"
 
 def encode(codes, sent, code_map=None, patterns=(), **patient):
     features = Features(codes, [], code_map or {}, patterns, CohortOptions(), CountingRules())
-    found = features.encode_patient(Patient(sent, **patient))
-    messages = " ".join(warning["message"] for warning in found.warnings)
-    return dict(zip(codes, features.stack([found])[0], strict=True)), messages
+    result = features.encode_patient(Patient(sent, **patient))
+    messages = " ".join(warning["message"] for warning in result.warnings)
+    return dict(zip(codes, features.stack([result])[0], strict=True)), messages
 
 
 @pytest.mark.parametrize(
@@ -34,12 +34,12 @@ def test_an_icd_code_is_found_with_or_without_its_dot(known, sent, matches):
     assert (counts[known], bool(warnings)) == (2 * matches, not matches)
 
 
-def test_an_undotted_code_that_may_be_a_procedure_is_named_or_left():
+def test_an_undotted_code_that_may_be_a_procedure_is_reported_or_left_unchanged():
     assert "'J1100'" in encode(["J11.00"], {"J1100": 1})[1]
     assert encode(["J11.00", "99213"], {"J1100": 1})[0]["J11.00"] == 0
 
 
-def test_a_pattern_takes_in_undotted_codes():
+def test_a_pattern_matches_undotted_codes():
     assert encode(["J45.4*"], {"J4541": 1, "J4551": 1}, patterns=["J45.4*"])[0] == {"J45.4*": 1}
 
 
@@ -47,12 +47,12 @@ def test_dotted_and_undotted_spellings_of_one_table_are_one_code(files):
     assert files.read("mrn,code\n1,J45.9\n1,J45.9\n1,J459\n").counts == [{"J45.9": 3}]
 
 
-def test_undotted_codes_reach_a_dotted_map(files):
-    found = files.read(
+def test_undotted_codes_match_a_dotted_map(files):
+    result = files.read(
         "mrn,code\n1,J459\n1,49390\n", code_map="source,target\nJ45.9,asthma\n493.90,asthma\n"
     )
-    assert found.counts == [{"asthma": 2}]
-    assert "undotted_codes" in found.warnings
+    assert result.counts == [{"asthma": 2}]
+    assert "undotted_codes" in result.warnings
 
 
 def test_a_code_of_two_revisions_is_two_codes(files):
@@ -88,15 +88,15 @@ def test_a_map_of_one_revision_does_not_map_the_other(files):
     ]
 
 
-def test_a_target_that_is_also_a_source_is_named(files):
+def test_a_target_that_is_also_a_source_is_reported(files):
     code_map = {"493.0": ["495.1"], "495.1": ["497"]}
-    found = files.read("mrn,code\n1,493.0\n2,495.1\n", code_map="a,b\n493.0,495.1\n495.1,497\n")
-    assert "'495.1'" in found.warnings["ambiguous_code_map"]
+    result = files.read("mrn,code\n1,493.0\n2,495.1\n", code_map="a,b\n493.0,495.1\n495.1,497\n")
+    assert "'495.1'" in result.warnings["ambiguous_code_map"]
     assert "both sides" in encode(["495.1", "497"], {"495.1": 1}, code_map)[1]
     assert not encode(["495.1", "497"], {"495.1": 1, "493.0": 1}, code_map)[1]
 
 
-def test_a_roll_up_is_not_applied_twice_in_silence():
+def test_a_roll_up_is_not_applied_twice_without_a_warning():
     codes, code_map = ["J45", "lung"], {"J45": ["J45", "lung"]}
     assert encode(codes, {"J45": 2}, code_map) == ({"J45": 2, "lung": 2}, "")
     assert encode(codes, {"J45": 2, "lung": 2}, code_map, mapped=True) == (
@@ -116,7 +116,7 @@ def test_a_source_concept_of_few_patients_stays_out_of_the_model(files, tmp_path
     assert aliases == {source: [standard] for standard, source in clinic.ICD.items()}
 
 
-def test_a_meds_parent_reaches_its_commonest_code(files, tmp_path):
+def test_a_meds_parent_maps_to_its_most_common_code(files, tmp_path):
     events = [
         ["subject_id", "time", "code"],
         *([1, "2020-01-01", code] for code in ("LAB//a", "LAB//b", "LAB//b")),

@@ -1,4 +1,4 @@
-"""Columns and rows that are no codes, and values that are taken for others."""
+"""Columns that are not codes, rows that are not patients, and values that are easily misread."""
 
 import random
 from datetime import date
@@ -27,29 +27,29 @@ def wide(**extra):
     return as_csv([["patient_id", "label", *CODES, *extra], *rows])
 
 
-def codes_of(found):
-    return {code for row in found.counts for code in row}
+def counted_codes(result):
+    return {code for row in result.counts for code in row}
 
 
 @pytest.mark.parametrize(
     "name", ["Unnamed: 0", "Unnamed: 0.1", "X", "X.1", "...2", "index", "__index_level_0__", "mrn"]
 )
-def test_row_numbers_and_ids_are_known_by_name_wherever_they_stand(files, name):
-    found = files.read(wide(**{name: lambda n, _: 7 * n + 1}))
-    assert (codes_of(found), found.warnings) == (set(CODES), {})
+def test_row_numbers_and_ids_are_detected_by_name_in_any_position(files, name):
+    result = files.read(wide(**{name: lambda n, _: 7 * n + 1}))
+    assert (counted_codes(result), result.warnings) == (set(CODES), {})
 
 
 @pytest.mark.parametrize(
     ("make", "what"), [(lambda n, _: 30 - n, "row numbers"), (lambda _, row: sum(row), "total")]
 )
-def test_row_numbers_and_totals_are_known_by_their_values(files, make, what):
-    found = files.read(wide(v9=make))
-    assert codes_of(found) == set(CODES)
-    assert what in found.warnings["not_a_code"]
+def test_row_numbers_and_totals_are_detected_by_their_values(files, make, what):
+    result = files.read(wide(v9=make))
+    assert counted_codes(result) == set(CODES)
+    assert what in result.warnings["not_a_code"]
 
 
 def test_a_code_called_x_is_a_code(files):
-    assert "X" in codes_of(files.read(wide(X=lambda n, _: n % 3)))
+    assert "X" in counted_codes(files.read(wide(X=lambda n, _: n % 3)))
 
 
 @pytest.mark.parametrize(
@@ -61,17 +61,17 @@ def test_a_code_called_x_is_a_code(files):
         lambda n, _: 7 * n % 40,  # the row numbers of a filtered, shuffled table
     ],
 )
-def test_years_and_lab_values_are_doubted(files, make):
+def test_years_and_lab_values_are_a_warning(files, make):
     assert "'v9'" in files.read(wide(v9=make)).warnings["doubtful_code_columns"]
 
 
 @pytest.mark.parametrize("name", ["PatientAge", "visitId", "index_age", "cv_fold", "n_visits"])
-def test_a_name_that_is_no_codes_is_doubted(files, name):
-    notes = files.read(wide(**{name: lambda n, _: n % 5})).warnings
-    assert repr(name) in notes["doubtful_code_columns"]
+def test_a_name_that_does_not_look_like_a_code_is_a_warning(files, name):
+    warnings = files.read(wide(**{name: lambda n, _: n % 5})).warnings
+    assert repr(name) in warnings["doubtful_code_columns"]
 
 
-def test_a_common_code_is_not_doubted(files):
+def test_a_common_code_causes_no_warning(files):
     counts = np.random.default_rng(0).poisson(8, 30)
     assert not files.read(wide(Haemorrhage=lambda n, _: counts[n])).warnings
 
@@ -85,7 +85,7 @@ def as_long(wide_table):
 @pytest.mark.parametrize(
     ("name", "make"), [("v9", lambda _, row: sum(row)), ("age", lambda n, _: 40 + n % 20)]
 )
-def test_a_melted_total_or_age_is_doubted(files, name, make):
+def test_a_total_or_age_in_a_long_table_is_a_warning(files, name, make):
     table = as_long(wide(**{name: make}))
     assert repr(name) in files.read(table).warnings["doubtful_code_columns"]
     assert not files.read(table, ignore=[name]).warnings
@@ -95,26 +95,26 @@ def test_an_event_may_have_the_name_of_a_measurement(files):
     assert not files.read(as_long(wide(BMI=lambda n, _: n % 3))).warnings
 
 
-@pytest.mark.parametrize("laid_out", [lambda table: table, as_long])
-def test_a_row_of_totals_is_refused_under_any_name(files, laid_out):
+@pytest.mark.parametrize("convert", [lambda table: table, as_long])
+def test_a_row_of_totals_is_rejected_under_any_name(files, convert):
     rows = rows_of(wide())
     totals = [sum(int(row[j]) for row in rows[1:]) for j in range(2, 6)]
     with pytest.raises(CohortError, match="'All' are the totals"):
-        files.read(laid_out(as_csv([*rows, ["All", "", *totals]])))
+        files.read(convert(as_csv([*rows, ["All", "", *totals]])))
 
 
-def test_missing_codes_are_none_but_sodium_is_named(files):
-    found = files.read("mrn,code\n1,J45\n1,NA\n2,nan\n2,.\n2,None\n2,-\n2,(null)\n")
-    assert found.counts == [{"J45": 1, "NA": 1}, {}]
-    assert "sodium" in found.warnings["na_code"]
+def test_missing_codes_are_skipped_but_na_counts_with_a_warning(files):
+    result = files.read("mrn,code\n1,J45\n1,NA\n2,nan\n2,.\n2,None\n2,-\n2,(null)\n")
+    assert result.counts == [{"J45": 1, "NA": 1}, {}]
+    assert "sodium" in result.warnings["na_code"]
 
 
 @pytest.mark.parametrize(
     ("cell", "is_list"), [("J45.9, F32", True), ("cough|K21", True), ("cough, chronic", False)]
 )
 def test_several_codes_in_a_cell_are_a_warning(files, cell, is_list):
-    notes = files.read(as_csv([["mrn", "code"], [1, cell], [2, "cough"]])).warnings
-    assert ("code_lists" in notes) == is_list
+    warnings = files.read(as_csv([["mrn", "code"], [1, cell], [2, "cough"]])).warnings
+    assert ("code_lists" in warnings) == is_list
 
 
 def test_a_count_column_called_index_is_named_as_unused(files):
@@ -122,7 +122,7 @@ def test_a_count_column_called_index_is_named_as_unused(files):
     assert not files.read("index,id,code\n0,1,J45\n").warnings
 
 
-def test_a_stray_quotation_mark_swallows_no_row(files):
+def test_a_stray_quotation_mark_does_not_lose_rows(files):
     text = 'mrn\tnote\tcode\n1\t"as before\tJ45\n1\t-\tJ45\n1\t5 ft 2"\tJ45\n2\t"two\nlines"\tF32\n'
     assert files.read(text).counts == [{"J45": 3}, {"F32": 1}]
 
@@ -142,16 +142,16 @@ def test_a_stray_quotation_mark_swallows_no_row(files):
 )
 def test_timestamps_fall_on_their_day(files, when):
     window = {"window_days_before": 0, "window_days_after": 0}
-    found = files.read(
+    result = files.read(
         f"mrn,code,date\n1,J45,{when}\n", "mrn,label,index_date\n1,1,2023-09-15\n", **window
     )
-    assert found.counts == [{"J45": 1}]
+    assert result.counts == [{"J45": 1}]
 
 
-@pytest.mark.parametrize(("when", "blames_year"), [("15/09/23", True), ("soon", False)])
-def test_the_year_is_blamed_only_when_it_is_at_fault(files, when, blames_year):
+@pytest.mark.parametrize(("when", "mentions_year"), [("15/09/23", True), ("soon", False)])
+def test_a_date_error_mentions_the_year_only_if_it_has_two_digits(files, when, mentions_year):
     error = files.refusal(f"mrn,code,date\n1,J45,{when}\n", covariates=["utilization"])
-    assert ("four-digit year" in error.message) == blames_year
+    assert ("four-digit year" in error.message) == mentions_year
 
 
 @pytest.mark.parametrize(
@@ -168,14 +168,14 @@ def test_f_is_female_where_the_covariate_is_about_sex(name, value, number):
     assert Covariate(name=name, means=[0.5]).encode_value(value, []) == [number]
 
 
-def test_f_is_refused_where_the_name_does_not_say_which_sex_is_one():
+def test_f_is_rejected_where_the_name_does_not_say_which_sex_is_one():
     with pytest.raises(CohortError, match="'F' is not a number"):
         Covariate(name="sex", means=[0.5]).encode_value("F", [])
 
 
-def test_f_beside_t_is_false(files):
-    found = files.read("mrn,female,J45\n1,T,1\n2,F,1\n", covariates=["female"])
-    assert found.covariates == [[1], [0]]
+def test_f_means_false_in_a_column_with_t(files):
+    result = files.read("mrn,female,J45\n1,T,1\n2,F,1\n", covariates=["female"])
+    assert result.covariates == [[1], [0]]
 
 
 def test_a_category_of_letters_takes_a_derived_flag():
@@ -214,8 +214,8 @@ def test_sas_stata_and_spss_files_are_read(files, tmp_path, kind):
             {"label": {1: "case", 2: "control"}},
         )
     getattr(pyreadstat, f"write_{kind}")(frame, tmp_path / "saved", **options)
-    found = files.read(tmp_path / "saved", covariates=["utilization"])
-    assert (found.ids, found.labels, found.counts) == (
+    result = files.read(tmp_path / "saved", covariates=["utilization"])
+    assert (result.ids, result.labels, result.counts) == (
         ["007", "008"],
         [1, 0],
         [{"J45": 2}, {"F32": 1}],

@@ -1,4 +1,4 @@
-"""One patient has one score, whichever format trains the model and whichever carries them."""
+"""A patient gets the same score, whichever formats are used for training and for scoring."""
 
 import gzip
 import json
@@ -32,7 +32,7 @@ VARIATIONS = [
         "nested",
     ),
 ]
-# These name a doubt or a mend. The counts must be right all the same.
+# These warnings report an uncertainty or a correction. The counts must still be right.
 EXPLAINED = {
     "copies_skipped",
     "covariate_derived",
@@ -56,8 +56,8 @@ def test_every_format_gives_the_same_counts_and_gamma(trained, seed, varied):
         ]
     for write in clinic.WRITERS.values():
         with tempfile.TemporaryDirectory() as folder:
-            found, notes = clinic.scored(model, write(persons, Path(folder), varied))
-        assert found == expected
+            result, notes = clinic.scored(model, write(persons, Path(folder), varied))
+        assert result == expected
         assert notes.keys() <= EXPLAINED
 
 
@@ -83,15 +83,15 @@ def test_count_days_counts_a_mapped_code_once_a_day(tmp_path, layout):
     model = train_model(
         CohortFiles(written.cohort, written.patients, code_map=pairs), config, threads=1
     )
-    found, _ = clinic.scored(model, written)
+    result, _ = clinic.scored(model, written)
     for person in persons:
         days = sum(
             clinic.SYSTOLIC in codes and 0 <= (clinic.INDEX - day).days <= 200
             for day, codes in person.visits.items()
         )
         sent = clinic.score_bundle(model, clinic.as_bundle(person))
-        assert found[str(person.id)][0].get("BP", 0) == days
-        assert sent.counted["counts"] == found[str(person.id)][0]
+        assert result[str(person.id)][0].get("BP", 0) == days
+        assert sent.counted["counts"] == result[str(person.id)][0]
 
 
 @pytest.mark.parametrize("layout", ["long", "omop", "meds"])
@@ -124,8 +124,8 @@ def test_each_patient_of_the_bulk_sample_counts_as_their_own_bundle_does():
         anchors=["SNOMED:444814009"], covariates=["age", "female", "utilization"], rank=2
     )
     model = train_model(CohortFiles(folder), config, threads=1)
-    found, _ = clinic.scored(model, CohortFiles(folder))
-    assert found.keys() == own.keys()
+    result, _ = clinic.scored(model, CohortFiles(folder))
+    assert result.keys() == own.keys()
     counted = {"Condition", "Procedure", "Immunization", "MedicationRequest"}
     for patient, resources in own.items():
         sent = clinic.score_bundle(model, clinic.bundle(resources), None)
@@ -133,8 +133,8 @@ def test_each_patient_of_the_bulk_sample_counts_as_their_own_bundle_does():
             sent.counted["counts"],
             sent.counted["covariates"],
             pytest.approx(sent.gamma),
-        ) == found[patient]
-        assert sum(found[patient][0].values()) == sum(
+        ) == result[patient]
+        assert sum(result[patient][0].values()) == sum(
             r["resourceType"] in counted for r in resources
         )
     assert model.names["SNOMED:444814009"] == "Viral sinusitis (disorder)"
@@ -157,6 +157,6 @@ def test_each_patient_of_the_bulk_sample_counts_as_their_own_bundle_does():
 )
 def test_clean_files_raise_no_warning(name):
     described = ["age", "female", "utilization", "healthcare_utilization"]
-    found = inspect_files(CohortFiles(shared_file(name)), TrainingConfig(ignore=described))
-    assert found["summary"]["codes"] > 0
-    assert {note["code"] for note in found["warnings"]} <= {"ignored_absent"}
+    result = inspect_files(CohortFiles(shared_file(name)), TrainingConfig(ignore=described))
+    assert result["summary"]["codes"] > 0
+    assert {note["code"] for note in result["warnings"]} <= {"ignored_absent"}

@@ -1,4 +1,4 @@
-"""Files of an export that are skipped, or read twice."""
+"""Files of an export that could be skipped or read twice."""
 
 import json
 
@@ -37,9 +37,9 @@ def test_a_table_saved_in_two_formats_counts_once(files, tmp_path):
         "drug_exposure.csv": DRUGS,
         "drug_exposure.parquet": as_parquet(rows_of(DRUGS)),
     }
-    found = files.read(export(tmp_path, **contents))
-    assert found.counts == [{"OMOP:5": 2}]
-    assert "'drug_exposure.parquet'" in found.warnings["copies_skipped"]
+    result = files.read(export(tmp_path, **contents))
+    assert result.counts == [{"OMOP:5": 2}]
+    assert "'drug_exposure.parquet'" in result.warnings["copies_skipped"]
 
 
 @pytest.mark.parametrize("events", [2, 60_000])
@@ -47,33 +47,33 @@ def test_an_export_appended_to_itself_counts_once(files, tmp_path, events):
     header = "drug_exposure_id,person_id,drug_concept_id,drug_exposure_start_date\n"
     rows = "".join(f"{key},1,5,2020-01-01\n" for key in range(events))
     contents = {"person.csv": PERSON, "drug_exposure.csv": header + 8 * rows}
-    found = files.read(export(tmp_path, **contents))
-    assert found.counts == [{"OMOP:5": events}]
-    assert f"{7 * events:,} rows" in found.warnings["copies_skipped"]
+    result = files.read(export(tmp_path, **contents))
+    assert result.counts == [{"OMOP:5": events}]
+    assert f"{7 * events:,} rows" in result.warnings["copies_skipped"]
 
 
-def test_files_that_may_overlap_are_counted_and_named(files, tmp_path):
+def test_files_that_may_overlap_are_counted_with_a_warning(files, tmp_path):
     contents = {
         "person.csv": PERSON,
         "drug_exposure_1.csv": DRUGS,
         "drug_exposure_2.csv": DRUGS + "1,6,2021-01-01\n",
     }
-    found = files.read(export(tmp_path, **contents))
-    assert found.counts == [{"OMOP:5": 4, "OMOP:6": 1}]
-    assert "files_overlap" in found.warnings
+    result = files.read(export(tmp_path, **contents))
+    assert result.counts == [{"OMOP:5": 4, "OMOP:6": 1}]
+    assert "files_overlap" in result.warnings
 
 
-def test_only_a_file_that_is_no_cdm_table_gets_a_warning(files, tmp_path):
+def test_only_a_file_that_is_not_a_cdm_table_gets_a_warning(files, tmp_path):
     others = dict.fromkeys(
         ["drug_era.csv", "concept_ancestor.csv", "README.md", "claims.csv"], "a,b\n1,2\n"
     )
-    found = files.read(
+    result = files.read(
         export(tmp_path, **{"person.csv": PERSON, "drug_exposure.csv": DRUGS}, **others)
     )
-    assert found.warnings["files_not_read"].endswith(": 'claims.csv'.")
+    assert result.warnings["files_not_read"].endswith(": 'claims.csv'.")
 
 
-def test_scoring_follows_the_sources_of_training_or_says_that_it_cannot(trained, tmp_path):
+def test_scoring_counts_the_same_kinds_of_event_as_training_or_warns(trained, tmp_path):
     persons = clinic.people(3, seed=5)
     _, notes = clinic.scored(
         trained("omop"), clinic.as_omop(persons, tmp_path / "a", without=["drug_exposure"])
@@ -82,8 +82,8 @@ def test_scoring_follows_the_sources_of_training_or_says_that_it_cannot(trained,
     model = trained("omop", without=["visit_occurrence"])
     persons[0].visits[clinic.INDEX.replace(day=2)] = []
     days = persons[0].expected()[1]["utilization"] - 1
-    found, _ = clinic.scored(model, clinic.as_omop(persons, tmp_path / "b"))
-    assert found[str(persons[0].id)][1]["utilization"] == days
+    result, _ = clinic.scored(model, clinic.as_omop(persons, tmp_path / "b"))
+    assert result[str(persons[0].id)][1]["utilization"] == days
     assert (
         clinic.score_bundle(model, clinic.as_bundle(persons[0])).counted["covariates"][
             "utilization"
@@ -95,8 +95,8 @@ def test_scoring_follows_the_sources_of_training_or_says_that_it_cannot(trained,
 def test_held_out_subjects_are_left_out_unless_their_labels_are_given(files, tmp_path):
     folder = clinic.as_meds(clinic.people(4, seed=6), tmp_path, {"shards"}).cohort
     (folder / "data/tuning").rename(folder / "data/held_out")
-    found = files.read(folder)
-    assert (found.ids, "held_out_left_out" in found.warnings) == (["99998", "100000"], True)
+    result = files.read(folder)
+    assert (result.ids, "held_out_left_out" in result.warnings) == (["99998", "100000"], True)
     given = files.read(folder, folder / "labels")
     assert (len(given.ids), "held_out_used" in given.warnings) == (4, True)
 
@@ -142,5 +142,5 @@ def test_a_bulk_export_follows_deletions_and_newer_versions(trained, tmp_path):
     ]
     folder = export(tmp_path, **{"all.ndjson": "\n".join(map(json.dumps, lines))})
     patients = clinic.save(tmp_path / "p.csv", f"mrn,index_date\n1,{clinic.INDEX}\n")
-    found, _ = clinic.scored(trained("fhir"), CohortFiles(folder, patients))
-    assert found["1"][0] == {clinic.ANCHOR: 1}
+    result, _ = clinic.scored(trained("fhir"), CohortFiles(folder, patients))
+    assert result["1"][0] == {clinic.ANCHOR: 1}

@@ -11,12 +11,12 @@ from tests.score_ehr.sources.support import as_csv, as_parquet
 PERSONS = clinic.people(5, seed=8)
 
 
-def test_a_meds_model_never_sees_the_future(trained, tmp_path):
+def test_a_meds_model_ignores_events_after_the_prediction_time(trained, tmp_path):
     model = trained("meds", window_days_after=None)
     assert any(day > clinic.INDEX for person in PERSONS for day in person.visits)
     for write in (clinic.as_long, clinic.as_omop):
-        found, _ = clinic.scored(model, write(PERSONS, tmp_path / write.__name__))
-        assert [found[str(p.id)][:2] for p in PERSONS] == [p.expected() for p in PERSONS]
+        result, _ = clinic.scored(model, write(PERSONS, tmp_path / write.__name__))
+        assert [result[str(p.id)][:2] for p in PERSONS] == [p.expected() for p in PERSONS]
     for person in PERSONS:
         assert (
             clinic.score_bundle(model, clinic.as_bundle(person)).counted["counts"]
@@ -25,7 +25,7 @@ def test_a_meds_model_never_sees_the_future(trained, tmp_path):
 
 
 @pytest.mark.parametrize("count_days", [False, True])
-def test_a_prediction_time_holds_to_the_microsecond(files, count_days):
+def test_a_prediction_time_is_exact_to_the_microsecond(files, count_days):
     at = datetime(2020, 5, 1, 12, 0, 0, 500)
     steps = {"after": 1, "at": 0, "before": -1}
     events = [

@@ -1,4 +1,4 @@
-"""The OMOP sample, read plainly and with none of the product's code."""
+"""Read the OMOP sample without using any of the product's code."""
 
 import csv
 from collections import defaultdict
@@ -20,7 +20,7 @@ def omop_table(name):
 
 
 def omop_events():
-    """(code, day) by person; a visit, or an event with no concept, has no code."""
+    """Return (code, day) pairs by person. A visit or an event without a concept has no code."""
     names = {
         c["concept_id"]: f"{c['vocabulary_id']}:{c['concept_code']}" for c in omop_table("CONCEPT")
     }

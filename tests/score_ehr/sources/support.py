@@ -1,4 +1,4 @@
-"""Small cohorts, and the forms that they can be saved in."""
+"""Small cohorts, and helpers that save them in each file format."""
 
 import csv
 import io
@@ -26,8 +26,8 @@ COUNTS = [{"250.10": 3, "RXNORM:4603": 1200}, {"008.5": 1}, {"RXNORM:4603": 1}]
 
 
 @dataclass
-class Understood:
-    """What training would be given."""
+class ReadResult:
+    """The input that training would receive."""
 
     ids: list
     labels: list
@@ -69,7 +69,7 @@ class Files:
         if data.embeddings is not None:
             pairs = zip(codes, data.embeddings.tolist(), strict=True)
             vectors = {code: vector for code, vector in pairs if vector[0] == vector[0]}
-        return Understood(
+        return ReadResult(
             cohort.patient_rows.ids.to_list(),
             data.labels.tolist(),
             [
@@ -80,7 +80,7 @@ class Files:
             data.features.covariate_columns,
             vectors,
             data.summary,
-            {note["code"]: note["message"] for note in context.warnings},
+            {warning["code"]: warning["message"] for warning in context.warnings},
             data.features.counting,
         )
 

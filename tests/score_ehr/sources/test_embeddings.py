@@ -64,10 +64,10 @@ def test_a_code_in_another_case_is_matched_unless_that_is_ambiguous(files):
         (as_csv(ROWS).replace("-0.75", ""), 4, "a blank"),
         (as_csv([*ROWS, ["008.5", 1, 2, 3]]), None, "two different vectors"),
         (WORD2VEC.replace(" -0.75", ""), 4, "2 numbers instead of 3"),
-        (WORD2VEC.replace("3 3", "9 3"), None, "cut short"),
+        (WORD2VEC.replace("3 3", "9 3"), None, "truncated"),
     ],
 )
-def test_broken_vectors_are_refused(files, content, row, cause):
+def test_broken_vectors_are_rejected(files, content, row, cause):
     error = refusal(files, content)
     assert error.row == row
     assert cause in error.message
@@ -82,8 +82,8 @@ def test_no_code_in_common_shows_both_sides(files, content):
 def test_the_public_embeddings(files):
     cohort = shared_file("cohorts/eicu_heart_failure.csv.gz")
     config = {"covariates": ["age", "female", "utilization"]}
-    found = files.read(cohort, embeddings=shared_file("embeddings/nhds_ppmi_50d.csv.gz"), **config)
-    assert (len(found.embeddings), found.summary["codes"]) == (101, 261)
+    result = files.read(cohort, embeddings=shared_file("embeddings/nhds_ppmi_50d.csv.gz"), **config)
+    assert (len(result.embeddings), result.summary["codes"]) == (101, 261)
     loinc = shared_file("embeddings/loinc_word2vec.txt.gz")
     assert "'777-3'" in refusal(files, loinc).message
     vectors = files.read("id,label,2160-0\np,1,1\n", embeddings=loinc).embeddings

@@ -1,4 +1,4 @@
-"""Small files that stand for huge ones meet a limit, not the end of memory."""
+"""Small files that expand to a huge size must reach a limit before memory runs out."""
 
 import gzip
 import io
@@ -57,14 +57,14 @@ BOMBS = {
 
 
 @pytest.mark.parametrize("name", BOMBS)
-def test_a_decompression_bomb_meets_a_limit(files, name):
+def test_a_decompression_bomb_reaches_a_limit(files, name):
     make, limits = BOMBS[name]
     content = make()
     assert len(content) < 100_000
     assert isinstance(files.refusal(content, limits=limits), LimitError)
 
 
-def test_an_endless_line_is_refused(files):
+def test_an_endless_line_is_rejected(files):
     assert "line is longer" in files.refusal(gzip.compress(b"a" * 2**25, 1)).message
 
 
@@ -77,7 +77,7 @@ def test_each_limit_allows_its_own_value_and_no_more(files, content, limit):
     assert "limit of 2" in error.message
 
 
-def test_nested_parquet_cells_are_refused_unless_ignored(files):
+def test_nested_parquet_cells_are_rejected_unless_ignored(files):
     content = as_parquet([["id", "label", "tags", "A"], ["p", 1, ["x"], 2]])
     assert files.refusal(content).column == "tags"
     assert files.read(content, ignore=["tags"]).counts == [{"A": 2}]

@@ -1,4 +1,4 @@
-"""The OMOP and MEDS samples against a plain count that shares no code with the readers."""
+"""Compare the OMOP and MEDS readers with an independent count of the sample files."""
 
 import shutil
 from collections import Counter, defaultdict
@@ -20,11 +20,11 @@ def test_omop_counts(files, tmp_path, packed):
     if packed:
         shutil.make_archive(tmp_path / "omop", "zip", cohort.parent, cohort.name)
         cohort = tmp_path / "omop.zip"
-    found = files.read(cohort, "person_id,label\n2,1\n1,0\n")
+    result = files.read(cohort, "person_id,label\n2,1\n1,0\n")
     events = omop_events()
-    assert len(found.ids) == 28
-    assert found.labels == [1, 0] + [-1] * 26
-    assert found.counts == [Counter(code for code, _ in events[p] if code) for p in found.ids]
+    assert len(result.ids) == 28
+    assert result.labels == [1, 0] + [-1] * 26
+    assert result.counts == [Counter(code for code, _ in events[p] if code) for p in result.ids]
 
 
 def test_omop_windows_and_derived_covariates(files):
@@ -33,9 +33,9 @@ def test_omop_windows_and_derived_covariates(files):
         [["person_id", "label", "index_date"], *([p["person_id"], 1, index] for p in persons)]
     )
     window = {"window_days_before": 183, "window_days_after": 183}
-    found = files.read(shared_file("formats/omop_cdm54"), labels, covariates=DERIVED, **window)
-    assert any(found.counts)
-    for person, counts, covariates in zip(persons, found.counts, found.covariates, strict=True):
+    result = files.read(shared_file("formats/omop_cdm54"), labels, covariates=DERIVED, **window)
+    assert any(result.counts)
+    for person, counts, covariates in zip(persons, result.counts, result.covariates, strict=True):
         near = [e for e in events[person["person_id"]] if abs((e[1] - index).days) <= 183]
         born = date(*(int(person[f"{part}_of_birth"]) for part in ("year", "month", "day")))
         assert counts == Counter(code for code, _ in near if code)
@@ -58,9 +58,9 @@ def test_omop_tables_that_are_incomplete(files, tmp_path):
     (folder / "person.parquet").write_bytes(as_parquet(person))
     assert "patients file" in files.refusal(folder, label="verdict").message
     (folder / "labels.csv").write_text("person_id,label\n1,1\n")
-    found = files.read(folder, covariates=["age"])
-    assert (found.counts, found.covariates) == ([{"LOINC:2-2": 1, "OMOP:6": 1}], [[70]])
-    assert set(found.warnings) == {"unmapped_events", "unknown_persons", "unnamed_concepts"}
+    result = files.read(folder, covariates=["age"])
+    assert (result.counts, result.covariates) == ([{"LOINC:2-2": 1, "OMOP:6": 1}], [[70]])
+    assert set(result.warnings) == {"unmapped_events", "unknown_persons", "unnamed_concepts"}
 
 
 def test_meds_counts_up_to_each_prediction_time(files):
@@ -73,10 +73,10 @@ def test_meds_counts_up_to_each_prediction_time(files):
     for event in pq.read_table(shard, columns=["subject_id", "time", "code"]).to_pylist():
         events[event["subject_id"]].append((event["code"].strip(), event["time"]))
     rows = [row for row in pq.read_table(labels).to_pylist() if row["subject_id"] in events]
-    found = files.read(folder, covariates=DERIVED)
-    assert found.ids == [str(row["subject_id"]) for row in rows] != []
-    assert found.labels == [row["boolean_value"] for row in rows]
-    for row, counts, covariates in zip(rows, found.counts, found.covariates, strict=True):
+    result = files.read(folder, covariates=DERIVED)
+    assert result.ids == [str(row["subject_id"]) for row in rows] != []
+    assert result.labels == [row["boolean_value"] for row in rows]
+    for row, counts, covariates in zip(rows, result.counts, result.covariates, strict=True):
         record, now = events[row["subject_id"]], row["prediction_time"]
         past = [
             (code, time) for code, time in record if time and time <= now and code != "MEDS_BIRTH"
@@ -84,7 +84,7 @@ def test_meds_counts_up_to_each_prediction_time(files):
         assert counts == Counter(code for code, _ in past)
         age, female = years_between(dict(record)["MEDS_BIRTH"], now), "GENDER//F" in dict(record)
         assert covariates == [age, female, len({time.date() for _, time in past})]
-    assert files.read(shard, labels, covariates=DERIVED).content() == found.content()
+    assert files.read(shard, labels, covariates=DERIVED).content() == result.content()
 
 
 def test_meds_static_events_hold_at_all_times(files):

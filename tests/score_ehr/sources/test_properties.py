@@ -50,10 +50,10 @@ def test_any_cohort_in_any_form_reads_back_equal(files, form, layout, cohort):
     else:
         events = [[i, *pair] for i, row in zip(ids, counts, strict=True) for pair in row.items()]
         tables = [[["patient_id", "code", "count"], *reversed(events)], patients]
-    found = files.read(*map(FORMS[form], tables), covariates=["age"])
-    assert (found.ids, found.counts) == (ids, counts)
-    assert found.labels == [-1 if label is None else label for label in labels]
-    assert found.covariates == [[age] for age in ages]
+    result = files.read(*map(FORMS[form], tables), covariates=["age"])
+    assert (result.ids, result.counts) == (ids, counts)
+    assert result.labels == [-1 if label is None else label for label in labels]
+    assert result.covariates == [[age] for age in ages]
 
 
 LONG = "id,label,code,n,date\n00123,1,008.5,2,2024-01-31\n00124,0,250.10,1,13/02/2024\n"
@@ -82,12 +82,12 @@ def damaged(draw):
 def test_arbitrary_bytes_give_a_result_or_a_clean_error(files, role, content):
     contents = {"cohort": LONG, role: content}
     try:
-        found = files.read(**contents)
+        result = files.read(**contents)
     except CohortError as error:
         message = error.message
     else:
         message = None
-        assert len(found.ids) == len(found.labels) == len(found.counts) > 0
+        assert len(result.ids) == len(result.labels) == len(result.counts) > 0
     with suppress(CohortError):
         problem = inspect_files(files.save(**contents))["problem"]
         assert message is None or problem["message"] == message

@@ -1,4 +1,4 @@
-"""One small table as people, Windows, R and SQL clients save it."""
+"""One small table, as saved by spreadsheets, Windows, R and SQL clients."""
 
 import codecs
 import csv
@@ -96,10 +96,10 @@ def test_a_resaved_table_reads_the_same(files, name):
 
 
 def test_blank_counts_are_zero_and_are_reported(files):
-    found = files.read(WIDE.replace(",1,0,0", ",1,,NA"), **COVARIATES)
-    assert found.counts == COUNTS
-    assert found.summary["blank_counts"] == 2
-    assert "2 blank counts" in found.warnings["blank_counts"]
+    result = files.read(WIDE.replace(",1,0,0", ",1,,NA"), **COVARIATES)
+    assert result.counts == COUNTS
+    assert result.summary["blank_counts"] == 2
+    assert "2 blank counts" in result.warnings["blank_counts"]
 
 
 def test_a_guessed_code_page_is_reported(files):
@@ -112,8 +112,8 @@ def test_a_guessed_code_page_is_reported(files):
 def test_another_code_page_must_be_named(files, encoding, word):
     content = WIDE.replace("Zürich", word).encode(encoding)
     assert "Set `encoding`" in files.refusal(content, **COVARIATES).message
-    found = files.read(content, encoding=encoding, **COVARIATES)
-    assert found.covariate_columns == ["age", f"site={word}"]
+    result = files.read(content, encoding=encoding, **COVARIATES)
+    assert result.covariate_columns == ["age", f"site={word}"]
 
 
 def test_an_ambiguous_number_needs_the_decimal_mark(files):
@@ -158,17 +158,17 @@ REFUSALS = {
     "nul": (WIDE.replace("North", "N\0rth"), None, None, "NUL"),
     "json": ('{"patients": []}', None, None, "JSON"),
     "xls": (b"\xd0\xcf\x11\xe0" + bytes(100), None, None, ".xls"),
-    "cut gzip": (gzip.compress(WIDE.encode())[:-9], None, None, "cut short"),
+    "cut gzip": (gzip.compress(WIDE.encode())[:-9], None, None, "truncated"),
     "cut parquet": (as_parquet(TYPED)[:-9], None, None, "damaged"),
     "two sheets": (as_xlsx(A=TYPED, B=TYPED), None, None, "`sheet`"),
     "two files": (zipped(**{"a.csv": WIDE, "b.csv": "x,y\n1,2\n"}), None, None, "'b.csv'"),
 }
 
 
-def test_labels_under_another_name_are_not_read_and_that_is_said(files):
+def test_labels_under_another_name_are_not_read_and_cause_a_warning(files):
     renamed = WIDE.replace("label", "outcome")
-    found = files.read(renamed, **COVARIATES)
-    assert (set(found.labels), "name it in `label`" in found.warnings["no_label_column"]) == (
+    result = files.read(renamed, **COVARIATES)
+    assert (set(result.labels), "name it in `label`" in result.warnings["no_label_column"]) == (
         {-1},
         True,
     )
@@ -176,7 +176,7 @@ def test_labels_under_another_name_are_not_read_and_that_is_said(files):
 
 
 @pytest.mark.parametrize("name", REFUSALS)
-def test_a_refusal_names_the_row_the_column_and_the_cause(files, name):
+def test_an_error_names_the_row_the_column_and_the_cause(files, name):
     content, row, column, cause = REFUSALS[name]
     error = files.refusal(content, **COVARIATES)
     assert (error.field, error.row, error.column) == ("cohort", row, column)
@@ -191,9 +191,9 @@ def test_a_sheet_can_be_chosen(files):
 
 def test_a_workbook_keeps_every_digit_and_reports_its_error_cells(files):
     rows = [*TYPED[:3], ["00125", None, 1 / 3e9, "North", float("inf"), 0, 1]]
-    found = files.read(as_xlsx(rows), **COVARIATES)
-    assert found.covariates[2][0] == pytest.approx(1 / 3e9, rel=1e-14)
-    assert "1 cells" in found.warnings["error_cells"]
+    result = files.read(as_xlsx(rows), **COVARIATES)
+    assert result.covariates[2][0] == pytest.approx(1 / 3e9, rel=1e-14)
+    assert "1 cells" in result.warnings["error_cells"]
 
 
 @pytest.mark.parametrize(
@@ -201,23 +201,23 @@ def test_a_workbook_keeps_every_digit_and_reports_its_error_cells(files):
     [("id,label,age,A;B\n1;2,1,0.5,3\n", "A;B"), ("id;label;age;0,5\n1;1;0.5;3\n", "0,5")],
 )
 def test_punctuation_in_names_does_not_decide_the_dialect(files, content, code):
-    found = files.read(content, covariates=["age"])
-    assert (found.counts, found.covariates) == ([{code: 3}], [[0.5]])
+    result = files.read(content, covariates=["age"])
+    assert (result.counts, result.covariates) == ([{code: 3}], [[0.5]])
 
 
-def test_a_forgotten_covariate_is_pointed_out(files):
-    found = files.read("id,label,age,A\np1,1,71,2\n")
-    assert "'age'" in found.warnings["doubtful_code_columns"]
+def test_a_covariate_read_as_a_code_is_reported(files):
+    result = files.read("id,label,age,A\np1,1,71,2\n")
+    assert "'age'" in result.warnings["doubtful_code_columns"]
 
 
-def test_a_column_of_names_never_becomes_levels(files):
+def test_a_column_of_names_is_not_used_as_a_category(files):
     rows = [["id", "label", "name", "A"], *([n, n % 2, f"Name{n}", 1] for n in range(12))]
     assert "too many for a category" in files.refusal(as_csv(rows), covariates=["name"]).message
 
 
 def test_numbers_can_be_categories(files):
-    found = files.read("id,label,ward,A\n1,1,7,1\n2,0,7,1\n3,0,3a,1\n", text_covariates=["ward"])
-    assert (found.covariate_columns, found.covariates) == (["ward=3a"], [[0], [0], [1]])
+    result = files.read("id,label,ward,A\n1,1,7,1\n2,0,7,1\n3,0,3a,1\n", text_covariates=["ward"])
+    assert (result.covariate_columns, result.covariates) == (["ward=3a"], [[0], [0], [1]])
 
 
 def test_blocks_may_end_anywhere(files, monkeypatch):
@@ -225,6 +225,6 @@ def test_blocks_may_end_anywhere(files, monkeypatch):
     rows += [[f"p{n}", n % 2, 'a "b",\nc' if n % 3 else "", n] for n in range(60)]
     content = as_csv(rows).replace("p30,0,", 'p30,0,5" needle')
     monkeypatch.setattr(delimited, "BLOCK", 37)
-    found = files.read(content, ignore=["note"])
-    assert [row.get("A", 0) for row in found.counts] == list(range(60))
+    result = files.read(content, ignore=["note"])
+    assert [row.get("A", 0) for row in result.counts] == list(range(60))
     assert files.refusal(content + "p60,0,,x\n", ignore=["note"]).row == 62
