@@ -224,7 +224,7 @@ def test_blocks_may_end_anywhere(files, monkeypatch):
     rows = [["id", "label", "note", "A"]]
     rows += [[f"p{n}", n % 2, 'a "b",\nc' if n % 3 else "", n] for n in range(60)]
     content = as_csv(rows).replace("p30,0,", 'p30,0,5" needle')
-    monkeypatch.setattr(delimited, "BLOCK", 37)
+    monkeypatch.setattr(delimited, "BLOCK_SIZE", 37)
     result = files.read(content, ignore=["note"])
     assert [row.get("A", 0) for row in result.counts] == list(range(60))
     assert files.refusal(content + "p60,0,,x\n", ignore=["note"]).row == 62
