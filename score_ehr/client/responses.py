@@ -22,7 +22,7 @@ class PhenotypeResult(TypedDict):
     counted: NotRequired[Counted]
 
 
-class JobFailure(TypedDict):
+class JobErrorDetails(TypedDict):
     """Why a job failed, and the place in the input that caused it, if there is one."""
 
     code: str
@@ -40,7 +40,7 @@ class JobStatus(TypedDict):
     status: str
     progress: float
     stage: str | None
-    error: JobFailure | None
+    error: JobErrorDetails | None
     model: str
     version: int | None
     dataset_id: str

@@ -132,7 +132,7 @@ class Model:
         data = self._read(cohort, patients, options)
         scores = pl.concat(score_frames(data))
         data.note_drift(scores)
-        issue_warnings(data.context.warnings)
+        issue_warnings(data.warnings)
         key_columns = scores.columns[: scores.columns.index("gamma")]
         embedding_columns = [f"e{k}" for k in range(1, self._trained.rank + 1)]
         columns = [*key_columns, "gamma", "predicted_label", *embedding_columns]
@@ -197,7 +197,7 @@ class Model:
         if isinstance(ids, str):
             ids = [ids]
         effects = explain_rows(data, None if ids is None else list(map(str, ids)))
-        issue_warnings(data.context.warnings)
+        issue_warnings(data.warnings)
         return match_frame_type(cohort, effects)
 
     @overload
@@ -233,7 +233,7 @@ class Model:
         ['age', 'female', 'utilization']
         """
         data = self._read(cohort, patients, options)
-        issue_warnings(data.context.warnings)
+        issue_warnings(data.warnings)
         return match_frame_type(cohort, pl.concat(counted_frames(data)))
 
     def evaluate(

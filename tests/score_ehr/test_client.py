@@ -3,7 +3,7 @@ import pytest
 
 from score_ehr import Client, ScoreWarning, ServiceError
 from score_ehr.client import transport
-from score_ehr.client.responses import JobFailure, JobStatus, PhenotypeResult
+from score_ehr.client.responses import JobErrorDetails, JobStatus, PhenotypeResult
 from tests.score_ehr.workflows.support import patient
 
 pytestmark = pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
@@ -65,7 +65,7 @@ def test_the_result_types_have_the_fields_that_the_service_sends(client, frame):
     assert job.keys() == JobStatus.__annotations__.keys()
     with pytest.raises(ServiceError) as failed:
         client.wait(job["id"])
-    assert failed.value.problem.keys() == JobFailure.__annotations__.keys()
+    assert failed.value.problem.keys() == JobErrorDetails.__annotations__.keys()
 
 
 def test_a_full_queue_is_retried_after_the_delay_that_it_asks_for(

@@ -113,6 +113,7 @@ def test_bad_input_is_rejected_with_its_location(frame, options, change, option,
         score_ehr.train(change(frame), **options | option)
 
 
+@pytest.mark.slow
 def test_scoring_does_not_import_scikit_learn(trained, frame, tmp_path):
     trained.save(tmp_path / "m.model")
     frame.head().to_csv(tmp_path / "few.csv")
