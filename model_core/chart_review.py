@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from string import ascii_uppercase
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,7 +43,7 @@ class Sample:
         Each row's weight, to pass to `Score.fit`. It is NaN for a row that no round has drawn.
     sampling_stratum : ndarray of shape (n,)
         Each row's stratum, to pass to `Score.fit`. It is "" for a row that no round has drawn.
-    precision : list of dict
+    precision : list of ExpectedPrecision
         The expected number of cases and the expected widths of the confidence intervals, for the
         total number of charts so far and for larger reviews.
     """
@@ -50,7 +51,7 @@ class Sample:
     rows: Array
     sampling_weight: Array
     sampling_stratum: Array
-    precision: list[dict[str, float]]
+    precision: list[Any]
 
 
 def anchor_gamma(
@@ -188,7 +189,7 @@ def _stratum_names(existing_names: set[str], strata: Array, rng: np.random.Gener
 
 def _precision(
     gamma: Array, threshold: float | None, count: int, rng: np.random.Generator
-) -> list[dict[str, float]]:
+) -> list[Any]:
     gamma = rng.permutation(gamma)[:_MAX_SIMULATED_ROWS]
     if threshold is None:
         threshold = best_expected_f1(gamma, np.ones(len(gamma))) / 2

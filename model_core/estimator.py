@@ -35,6 +35,7 @@ from model_core.latent.backends import FitRunner, open_backend
 from model_core.parallel import single_threaded_blas
 from model_core.report import recalibration
 from model_core.report.evaluation import ReviewedCohort, evaluate_model
+from model_core.report.schema import ModelEvaluation
 from model_core.sampling.active_learning import choose_charts
 from model_core.scoring import serialisation
 from model_core.scoring.fitted_model import FittedModel
@@ -124,8 +125,8 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         transformed counts.
     threshold_ : float
         A patient whose γ is at least this value is predicted to be a case.
-    report_ : dict
-        The fit's metrics and warnings. It can be written as JSON.
+    report_ : FitReport
+        A dict of the fit's metrics and warnings. It can be written as JSON.
     classes_ : ndarray of shape (2,)
         The label of a control and the label of a case.
     n_features_in_ : int
@@ -272,7 +273,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     def _set_fitted_state(
         self,
         model: FittedModel,
-        report: dict[str, Any],
+        report: Any,
         threshold: Threshold,
         classes: Array,
         columns: tuple[ColumnNames, ColumnNames],
@@ -421,7 +422,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         *,
         prevalence: float | None = None,
         **rows: Unpack[RowMetadata],
-    ) -> dict[str, Any]:
+    ) -> ModelEvaluation:
         """Measure the model's performance on newly reviewed charts.
 
         Parameters
@@ -436,15 +437,17 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
 
         Returns
         -------
-        dict
-            The metrics, their confidence intervals and any warnings.
+        ModelEvaluation
+            A dict of the metrics, their confidence intervals and any warnings.
         """
         cohort = self._check_cohort(X, y, covariates, rows)
         prevalence = check_share(prevalence, "prevalence")
         review = ReviewedCohort.of(self._model, cohort, prevalence, self.threads)
-        anchored = self.report_.get("level", {}).get("share_with_anchor")
+        calibration = self.report_.get("level")
+        share_with_anchor = calibration.get("share_with_anchor") if calibration else None
         target = replace(recalibration.target_of(self.report_), fixed=self._threshold())
-        return evaluate_model(review, target, anchored)
+        evaluation: Any = evaluate_model(review, target, share_with_anchor)
+        return evaluation
 
     def recalibrate(
         self,

@@ -19,6 +19,7 @@ from model_core.inputs.options import FitOptions, check_options
 from model_core.latent.backends import FitRunner
 from model_core.report.cohort_summary import summarise_cohort
 from model_core.report.recalibration import sampled_scores
+from model_core.report.schema import FitReport
 from model_core.report.training_report import build_report
 from model_core.scoring.fitted_model import FittedModel
 
@@ -55,7 +56,7 @@ def prepare(
 
 def train(
     cohort: CohortArrays, options: FitOptions, sums: Array | None, runner: FitRunner
-) -> tuple[FittedModel, dict[str, Any]]:
+) -> tuple[FittedModel, FitReport]:
     fit = (fit_paper if options.method == "paper" else fit_guarded)(cohort, options, runner)
     runner.progress("report", 0.95)
     reviewed = fit.design.conditions if fit.design else ()
@@ -68,7 +69,7 @@ def train(
         # The charts were selected by outcome, so they cannot estimate the prevalence.
         fit = _calibrate_to_prevalence(fit, fit.level, cohort, options)
     summary = summarise_cohort(fit.model, cohort, fit.without_labels, options)
-    report = build_report(fit, summary, cohort, options)
+    report: Any = build_report(fit, summary, cohort, options)
     runner.progress("report", 1.0)
     model = replace(
         fit.model, surprise_limit=summary.surprise_limit, count_limit=summary.count_limit
