@@ -154,7 +154,7 @@ def require_both_classes(labelled: int, positives: int, unsure: int, column: str
     else:
         return
     if unsure:
-        cause += f", excluding {unsure:,} marked unsure or labelled both ways"
+        cause += f", leaving out {unsure:,} marked unsure or labelled both ways"
     raise CohortError(
         f"{cause}. Both cases (1) and controls (0) are needed.", "cohort", None, column
     )
