@@ -1,7 +1,6 @@
-"""What a fitted model makes of a sample of its own cohort."""
+"""Score a sample of the training cohort, to summarise the fitted model."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -10,22 +9,24 @@ from model_core.counts import column_sds, transform
 from model_core.datatypes import SMALLEST_GROUP, Array, CohortArrays
 from model_core.inputs.options import FitOptions
 from model_core.report.patient_list import CohortScores
+from model_core.report.schema import EmbeddingMap
 from model_core.scoring.fitted_model import FittedModel
 from model_core.validation.folds import sample_rows
 
-_SURVEYED_ROWS = 2000
-_ENRICHED_ROWS = 1000  # of the patients with an anchor, and of those who most resemble them
+_SAMPLED_ROWS = 2000
+# Up to this many more rows with an anchor code are scored, and as many likely cases without one.
+_ENRICHED_ROWS = 1000
 _MAP_BINS = 16
 
 
 @dataclass(frozen=True)
 class CohortSummary:
-    log_odds: Array
-    embedding: Array
-    code_weights: Array
-    surprise_limit: float
+    log_odds: Array  # of a simple random sample
+    embedding: Array  # of the same sample
+    code_weights: Array  # the change in log-odds for one standard deviation of each code
+    surprise_limit: float  # a patient above either limit is reported as unusual
     count_limit: float
-    scores: CohortScores
+    scores: CohortScores  # of the sample, enriched with likely cases
 
     @property
     def gamma(self) -> Array:
@@ -35,8 +36,8 @@ class CohortSummary:
 def summarise_cohort(
     model: FittedModel, cohort: CohortArrays, rough_log_odds: Array | None, options: FitOptions
 ) -> CohortSummary:
-    """`rough_log_odds` shows which rows may be flagged, so that more of them can be scored."""
-    rows = sample_rows(np.arange(len(cohort.labels)), _SURVEYED_ROWS, options.seed)
+    """Score a sample of the cohort. Rows with high `rough_log_odds` are oversampled."""
+    rows = sample_rows(np.arange(len(cohort.labels)), _SAMPLED_ROWS, options.seed)
     counts, covariates = cohort.counts[rows], cohort.covariates[rows]
     solved, log_odds, surprise = model.assess(counts, covariates)
     shift = solved.means[1] - solved.means[0]
@@ -50,7 +51,7 @@ def summarise_cohort(
     if model.fallback is not None:
         log_odds = model.phenotype(counts, covariates, False, 1).log_odds
     surprise_limit = 1.1 * float(np.quantile(surprise, 0.995))
-    # A power of ten, so that no patient's own count is stored.
+    # Rounded up to a power of ten, so that no patient's own count is stored.
     count_limit = float(10 ** np.ceil(np.log10(3 * cohort.counts.max())))
     scores = _enriched_scores(model, cohort, rows, log_odds, rough_log_odds, options)
     return CohortSummary(log_odds, embedding, weights, surprise_limit, count_limit, scores)
@@ -70,21 +71,21 @@ def _enriched_scores(
     if rough_log_odds is not None:
         others = np.flatnonzero(~anchored)
         strata[others[np.argsort(-rough_log_odds[others], kind="stable")[:_ENRICHED_ROWS]]] = 2
-    is_left = np.isin(np.arange(len(strata)), rows, invert=True)
-    left = (np.flatnonzero(is_left & (strata == stratum)) for stratum in (1, 2))
-    extra = np.concatenate([sample_rows(part, _ENRICHED_ROWS, options.seed) for part in left])
+    is_unscored = np.isin(np.arange(len(strata)), rows, invert=True)
+    unscored = (np.flatnonzero(is_unscored & (strata == stratum)) for stratum in (1, 2))
+    extra = np.concatenate([sample_rows(part, _ENRICHED_ROWS, options.seed) for part in unscored])
     if len(extra):
-        found = model.phenotype(
+        scored = model.phenotype(
             cohort.counts[extra], cohort.covariates[extra], False, options.threads
         )
-        rows, log_odds = np.r_[rows, extra], np.r_[log_odds, found.log_odds]
+        rows, log_odds = np.r_[rows, extra], np.r_[log_odds, scored.log_odds]
     weights = np.bincount(strata)[strata[rows]] / np.bincount(strata[rows])[strata[rows]]
     return CohortScores(log_odds, weights, anchored[rows] if model.anchors else None)
 
 
-def embedding_map(surveyed: CohortSummary) -> dict[str, Any]:
-    """Patients per cell over the embedding's two principal axes; `all[i][j]` is x = i, y = j."""
-    centred = surveyed.embedding - surveyed.embedding.mean(axis=0)
+def embedding_map(summary: CohortSummary) -> EmbeddingMap:
+    """Count the patients in a grid over the embedding's first two principal components."""
+    centred = summary.embedding - summary.embedding.mean(axis=0)
     axes = np.linalg.svd(centred, full_matrices=False)[2][:2]
     points = np.zeros((len(centred), 2))
     points[:, : len(axes)] = centred @ axes.T
@@ -95,4 +96,4 @@ def embedding_map(surveyed: CohortSummary) -> dict[str, Any]:
         cells = np.histogramdd(points, _MAP_BINS, [(0, 1), (0, 1)], weights=weights)[0].round()
         return np.where(cells >= SMALLEST_GROUP, cells, 0).astype(int).tolist()
 
-    return {"bins": _MAP_BINS, "all": density(None), "likely_cases": density(surveyed.gamma)}
+    return EmbeddingMap(bins=_MAP_BINS, all=density(None), likely_cases=density(summary.gamma))

@@ -1,25 +1,22 @@
-"""The list that a threshold makes of a cohort, beside the list of everyone with an anchor code."""
+"""The scores of a cohort, and the size of the patient list that a threshold gives."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
 from model_core.datatypes import Array
+from model_core.report.schema import ListSize
 from model_core.scoring.threshold import Threshold
 
 
 @dataclass(frozen=True)
 class CohortScores:
-    """The log-odds of a sample of a cohort, and how many of its rows each stands for.
-
-    `anchored` is None for a model with no anchors.
-    """
+    """The log-odds of a weighted sample of a cohort."""
 
     log_odds: Array
-    weights: Array
-    anchored: Array | None = None
+    weights: Array  # the number of the cohort's rows that each entry represents
+    anchored: Array | None = None  # whether each has an anchor code, if the model has anchors
 
     @property
     def mean_gamma(self) -> float:
@@ -28,18 +25,17 @@ class CohortScores:
     def shifted(self, shift: float) -> "CohortScores":
         return replace(self, log_odds=self.log_odds + shift)
 
-    def describe_list(self, threshold: Threshold) -> dict[str, Any]:
-        """Numbers of rows, and the PPV that the list would have if every γ were right."""
+    def list_size(self, threshold: Threshold) -> ListSize:
+        """Count the flagged rows, and compare them with the rows that have an anchor code."""
         flagged, anchored = threshold.flags(self.log_odds), self.anchored
-        counts: dict[str, int | None] = dict.fromkeys(("with_anchor", "added", "dropped"))
-        if anchored is not None:
-            parts = anchored, flagged & ~anchored, anchored & ~flagged
-            counts = {
-                name: round(self.weights[p].sum()) for name, p in zip(counts, parts, strict=True)
-            }
         listed = CohortScores(self.log_odds[flagged], self.weights[flagged])
-        return {
-            "flagged": round(self.weights[flagged].sum()),
-            **counts,
-            "expected_ppv": listed.mean_gamma if flagged.any() else None,
-        }
+        return ListSize(
+            flagged=self._count(flagged),
+            with_anchor=None if anchored is None else self._count(anchored),
+            added=None if anchored is None else self._count(flagged & ~anchored),
+            dropped=None if anchored is None else self._count(anchored & ~flagged),
+            expected_ppv=listed.mean_gamma if flagged.any() else None,
+        )
+
+    def _count(self, selected: Array) -> int:
+        return round(self.weights[selected].sum())

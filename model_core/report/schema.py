@@ -29,7 +29,6 @@ from model_core.validation.schema import (
 Proportion = Annotated[float, Field(ge=0, le=1)]
 # The code rules: flag every patient with at least one anchor code, or with at least two.
 RuleName = Literal["one_or_more", "two_or_more"]
-RecalibrationBasis = Literal["charts", "prevalence", "threshold"]
 
 
 class CohortSize(TypedDict):
@@ -159,7 +158,7 @@ class BinnedScores(TypedDict):
 
 
 class RecalibrationSummary(TypedDict):
-    by: RecalibrationBasis
+    by: Literal["charts", "prevalence", "threshold"]
     shift: float  # what was added to every patient's log-odds
 
 
@@ -193,7 +192,7 @@ class FitReport(ThresholdReport):
     top_codes: ReadOnly[Sequence[CodeWeight]]  # the largest absolute weight first
     embedding_map: EmbeddingMap
     binned: NotRequired[BinnedScores]
-    warnings: list[Diagnostic]
+    warnings: list[Diagnostic]  # read these first
     recalibration: ReadOnly[NotRequired[RecalibrationSummary]]  # only after a recalibration
 
 

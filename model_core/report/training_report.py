@@ -1,7 +1,6 @@
-"""The evidence for or against a fitted model, as JSON-ready values with no patient rows."""
+"""Build the report on a newly trained model."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,37 +10,52 @@ from model_core.datatypes import Array, CohortArrays
 from model_core.inputs.checks import covered_codes
 from model_core.inputs.options import FitOptions
 from model_core.report import chart_metrics
-from model_core.report.binned_scores import bin_charts, bin_patients
+from model_core.report.binned_scores import bin_charts, bin_scores
 from model_core.report.cohort_summary import CohortSummary, embedding_map
-from model_core.report.fit_warnings import warnings_for
+from model_core.report.fit_warnings import training_warnings
 from model_core.report.patient_list import CohortScores
+from model_core.report.schema import (
+    ChartBin,
+    CodeWeight,
+    ComparedModel,
+    EmbeddingCoverage,
+    EmStepMetrics,
+    FitReport,
+    PrevalenceSummary,
+    ThresholdReport,
+)
 from model_core.sampling.design import SamplingDesign
 from model_core.scoring.threshold import threshold_of
+from model_core.validation.bootstrap import ScoredCharts
 from model_core.validation.folds import log_losses
 from model_core.validation.metrics import auc
 from model_core.validation.ridge_baseline import ridge_baseline
 
 _TOP_CODES = 20
-# With no anchors to lean on, the folds learn each other's luck, so their errors go together.
+# With no anchors the folds' errors are correlated, so the intervals are widened by this factor.
 _WIDENING = 1.2
 
 
+@dataclass(frozen=True)
+class _ValidationResults:
+    """The parts of a report that come from cross-validation. The defaults apply without it."""
+
+    report: ThresholdReport
+    chart_bins: list[ChartBin] | None = None
+    comparison: dict[str, ComparedModel] = field(default_factory=dict)
+    em_steps: list[EmStepMetrics] = field(default_factory=list)
+
+
 def build_report(
-    fit: FitResult, surveyed: CohortSummary, cohort: CohortArrays, options: FitOptions
-) -> dict[str, Any]:
-    scores, binned = surveyed.scores, None
-    by_steps: list[dict[str, Any]] = []
+    fit: FitResult, summary: CohortSummary, cohort: CohortArrays, options: FitOptions
+) -> FitReport:
+    scores = summary.scores
     if fit.out_of_fold is not None and fit.design is not None:
-        evidence, by_steps, binned = _validated(
-            fit, fit.out_of_fold, fit.design, cohort, scores, options
-        )
+        results = _measure_out_of_fold(fit, fit.out_of_fold, fit.design, cohort, scores, options)
     else:
-        evidence = {**chart_metrics.unmeasured(scores, options.target), "comparison": {}}
-    coverage = None
-    if options.embeddings is not None:
-        covered = covered_codes(options.embeddings)
-        coverage = {"covered": int(covered.sum()), "codes": len(covered)}
-    report = {
+        results = _ValidationResults(chart_metrics.report_without_charts(scores, options.target))
+    prevalence = fit.level or Prevalence(scores.mean_gamma, "labels")
+    report: FitReport = {
         "method": options.method,
         "cohort": {
             "rows": len(cohort.labels),
@@ -50,12 +64,11 @@ def build_report(
             "positives": int((cohort.labels == 1).sum()) + len(cohort.known_cases),
             "rank": fit.model.loadings.rank,
         },
-        **evidence,
-        "patient_list": scores.describe_list(threshold_of(evidence)),
-        "design": fit.design and fit.design.summary(),
-        "level": describe_level(
-            fit.level or Prevalence(scores.mean_gamma, "labels"), cohort, options.anchors
-        ),
+        **results.report,
+        "comparison": results.comparison,
+        "patient_list": scores.list_size(threshold_of(results.report)),
+        "design": None if fit.design is None else fit.design.summary(),
+        "level": describe_prevalence(prevalence, cohort, options.anchors),
         "anchors": [
             {"anchor": cohort.code_names[j], "codes": list(codes)}
             for j, codes in zip(options.anchors, options.anchor_codes, strict=True)
@@ -64,72 +77,87 @@ def build_report(
             "steps": len(fit.trace.objective) - 1,
             "objective": fit.trace.objective,
             "stopped": fit.stopped,
-            "cross_validation": by_steps,
+            "cross_validation": results.em_steps,
         },
         "count_transform": fit.model.count_transform,
-        "embedding_coverage": coverage,
-        "top_codes": _top_codes(surveyed.code_weights, cohort.code_names, options.anchors),
-        "embedding_map": embedding_map(surveyed),
-        "binned": bin_patients(scores) | {"charts": binned},
+        "embedding_coverage": _embedding_coverage(options.embeddings),
+        "top_codes": _top_codes(summary.code_weights, cohort.code_names, options.anchors),
+        "embedding_map": embedding_map(summary),
+        "binned": bin_scores(scores, results.chart_bins),
+        "warnings": [],
     }
-    report["warnings"] = warnings_for(report, fit, cohort, options)
+    report["warnings"] = training_warnings(report, fit, cohort, options)
     return report
 
 
-def describe_level(
-    level: Prevalence, cohort: CohortArrays, anchors: tuple[int, ...]
-) -> dict[str, Any]:
-    anchored = float((cohort.total_of(anchors) > 0).mean()) if anchors else None
-    return {**vars(level), "share_with_anchor": anchored}
+def describe_prevalence(
+    prevalence: Prevalence, cohort: CohortArrays, anchors: tuple[int, ...]
+) -> PrevalenceSummary:
+    return PrevalenceSummary(
+        prevalence=prevalence.prevalence,
+        source=prevalence.source,
+        assumption=prevalence.assumption,
+        share_with_anchor=float((cohort.total_of(anchors) > 0).mean()) if anchors else None,
+    )
 
 
-def _validated(
+def _measure_out_of_fold(
     fit: FitResult,
-    held: OutOfFold,
+    held_out: OutOfFold,
     design: SamplingDesign,
     cohort: CohortArrays,
     scores: CohortScores,
     options: FitOptions,
-) -> tuple[dict[str, Any], list[dict[str, Any]], list[Any]]:
-    """The figures, those after each number of EM steps, and the charts in bins."""
+) -> _ValidationResults:
     rows, charts = chart_metrics.scored_charts(
-        cohort, design, held.rows, held.log_odds, options.anchors, held.folds
+        cohort, design, held_out.rows, held_out.log_odds, options.anchors, held_out.folds
     )
     if fit.without_labels is None:
         charts = replace(charts, widening=_WIDENING)
     target = chart_metrics.target_for_charts(options.target, options.method, charts, scores)
-    evidence, kept = chart_metrics.measured(charts, target), design.weights[held.rows] > 0
-    threshold = threshold_of(evidence)
-    evidence |= chart_metrics.by_patient(cohort, rows, charts, options.anchors, threshold)
-    evidence["comparison"], by_steps = {}, []
-    if charts.has_both_classes:
-        others = {
-            "supervised_start": held.by_steps[0],
-            "ridge": ridge_baseline(cohort, held.rows, held.folds, options.seed),
-            "without_labels": None if fit.without_labels is None else fit.without_labels[held.rows],
-        }
-        evidence["comparison"] = {
-            name: chart_metrics.compared(charts, log_odds[kept])
-            for name, log_odds in others.items()
-            if log_odds is not None
-        }
-        by_steps = [
-            {
-                "steps": steps,
-                "auc": auc(replace(charts, log_odds=log_odds[kept])),
-                "log_loss": float(
-                    np.average(log_losses(charts.labels, log_odds[kept]), weights=charts.weights)
-                ),
-            }
-            for steps, log_odds in held.by_steps.items()
-        ]
-    return evidence, by_steps, bin_charts(charts, threshold)
+    report = chart_metrics.report_from_charts(charts, target)
+    threshold = threshold_of(report)
+    report = {
+        **report,
+        **chart_metrics.rules_and_subgroups(cohort, rows, charts, options.anchors, threshold),
+    }
+    chart_bins = bin_charts(charts, threshold)
+    if not charts.has_both_classes:
+        return _ValidationResults(report, chart_bins)
+    other_models = {
+        "supervised_start": held_out.by_steps[0],
+        "ridge": ridge_baseline(cohort, held_out.rows, held_out.folds, options.seed),
+        "without_labels": None if fit.without_labels is None else fit.without_labels[held_out.rows],
+    }
+    has_weight = design.weights[held_out.rows] > 0
+    comparison = {
+        name: chart_metrics.compare_model(charts, log_odds[has_weight])
+        for name, log_odds in other_models.items()
+        if log_odds is not None
+    }
+    em_steps = [
+        _em_step_metrics(steps, replace(charts, log_odds=log_odds[has_weight]))
+        for steps, log_odds in held_out.by_steps.items()
+    ]
+    return _ValidationResults(report, chart_bins, comparison, em_steps)
 
 
-def _top_codes(weights: Array, names: list[str], anchors: tuple[int, ...]) -> list[dict[str, Any]]:
-    heaviest = np.argsort(-np.abs(weights), kind="stable")[:_TOP_CODES].tolist()
+def _em_step_metrics(steps: int, charts: ScoredCharts) -> EmStepMetrics:
+    log_loss = np.average(log_losses(charts.labels, charts.log_odds), weights=charts.weights)
+    return EmStepMetrics(steps=steps, auc=auc(charts), log_loss=float(log_loss))
+
+
+def _embedding_coverage(embeddings: Array | None) -> EmbeddingCoverage | None:
+    if embeddings is None:
+        return None
+    covered = covered_codes(embeddings)
+    return EmbeddingCoverage(covered=int(covered.sum()), codes=len(covered))
+
+
+def _top_codes(weights: Array, names: list[str], anchors: tuple[int, ...]) -> list[CodeWeight]:
+    largest = np.argsort(-np.abs(weights), kind="stable")[:_TOP_CODES].tolist()
     return [
-        {"code": names[j], "weight": float(weights[j]), "anchor": j in anchors}
-        for j in heaviest
+        CodeWeight(code=names[j], weight=float(weights[j]), anchor=j in anchors)
+        for j in largest
         if weights[j] or j in anchors
     ]

@@ -1,4 +1,4 @@
-"""Samples of a cohort's rows, and folds of the labelled ones."""
+"""Random samples of a cohort's rows, and cross-validation folds of the labelled rows."""
 
 import numpy as np
 from sklearn.model_selection import StratifiedGroupKFold
@@ -10,25 +10,28 @@ MAX_VALIDATED_ROWS = 5000
 
 
 def sample_rows(rows: Array, limit: int, seed: int) -> Array:
-    """At most `limit` of the rows, in order."""
+    """Return a random sample of at most `limit` of the rows, in order."""
     if len(rows) <= limit:
         return rows
     return np.sort(np.random.default_rng(seed).choice(rows, limit, replace=False))
 
 
 def sample_labelled(labels: Array, limit: int, seed: int) -> Array:
-    """About `limit` labelled rows at most, with each class in its share and never absent."""
+    """Sample up to about `limit` labelled rows, stratified so that neither class is lost."""
     by_class = [np.flatnonzero(labels == y) for y in (0, 1)]
     share = limit / max(sum(map(len, by_class)), 1)
-    kept = [sample_rows(rows, max(int(share * len(rows)), 2 * FOLDS), seed) for rows in by_class]
-    return np.sort(np.concatenate(kept))
+    samples = [sample_rows(rows, max(int(share * len(rows)), 2 * FOLDS), seed) for rows in by_class]
+    return np.sort(np.concatenate(samples))
 
 
 def with_unlabelled(cohort: CohortArrays, labelled: Array, total: int, seed: int) -> Array:
-    """The `labelled` rows, followed by as many unlabelled ones as `total` leaves room for."""
+    """Return the `labelled` rows, followed by a sample of the unlabelled rows.
+
+    The sample brings the number of rows up to `total`, but may always be half of `total`.
+    """
     unlabelled = np.flatnonzero(cohort.labels == UNLABELLED)
-    room = max(total - len(labelled), total // 2)
-    return np.concatenate([labelled, sample_rows(unlabelled, room, seed)])
+    n_unlabelled = max(total - len(labelled), total // 2)
+    return np.concatenate([labelled, sample_rows(unlabelled, n_unlabelled, seed)])
 
 
 def make_folds(
@@ -40,9 +43,10 @@ def make_folds(
     strata: Array | None = None,
     both_classes: bool = True,
 ) -> Array | None:
-    """A fold for each row, with a patient's rows together; None if there are too few patients.
+    """Assign each row to a fold, keeping a patient's rows together.
 
-    With `both_classes`, leaving out any one fold leaves both classes.
+    With `both_classes`, every training set must contain both classes. The result is None if there
+    are too few patients.
     """
     n_patients = len(np.unique(groups))
     smaller_class = min(len(np.unique(groups[labels == y])) for y in (0, 1))
@@ -50,7 +54,7 @@ def make_folds(
     if n_folds < 2:
         return None
     folds, rng = np.empty(len(labels), dtype=int), np.random.default_rng(seed)
-    if n_patients == len(groups):  # dealing the rows out is the same, and far quicker
+    if n_patients == len(groups):  # with one row for each patient, a round robin is much faster
         keys = rng.random(len(labels)), np.zeros(len(labels)) if strata is None else strata, labels
         folds[np.lexsort(keys)] = np.arange(len(labels)) % n_folds
         return folds

@@ -3,9 +3,11 @@
 A key is `NotRequired` if a report from an older model file may lack it.
 """
 
-from typing import NotRequired
+from typing import Literal, NotRequired
 
 from typing_extensions import TypedDict
+
+RateName = Literal["sensitivity", "specificity", "ppv", "npv", "f1"]
 
 
 class Interval(TypedDict):

@@ -68,7 +68,7 @@ def test_the_default_list_beats_the_rule_and_the_report_counts_the_difference(fi
     assert not warnings_of(fit.report_)
 
 
-def test_with_no_labels_the_list_for_a_rare_phenotype_is_the_rules():
+def test_with_no_labels_the_list_for_a_rare_phenotype_equals_the_code_rule():
     counts, _ = with_one_anchor(30_000, 0.002, 0.7, 0.0001)
     fit = Score(anchors=[0], **QUICK).fit(counts)
     np.testing.assert_array_equal(fit.predict(counts), counts[:, 0])
@@ -90,14 +90,14 @@ def test_new_charts_choose_the_best_f1_again(fit):
     assert child.report_["patient_list"] is None  # the charts alone do not give the cohort's size
 
 
-def test_another_threshold_renews_the_list_and_its_warnings(fit):
+def test_another_threshold_updates_the_list_and_its_warnings(fit):
     child = stored(fit).recalibrate(threshold=0.01)
     flagged = child.predict(COUNTS, COVARIATES).sum()
     assert child.report_["patient_list"]["flagged"] == pytest.approx(flagged, abs=10)
     assert list(warnings_of(child.report_)) == ["rule_is_better", "low_ppv"]
     assert not warnings_of(stored(child).recalibrate(threshold=fit.threshold_).report_)
-    found = child.evaluate(COUNTS[300:], TRUTH[300:], COVARIATES[300:])
-    assert list(warnings_of(found)) == ["rule_is_better", "low_ppv"]
+    result = child.evaluate(COUNTS[300:], TRUTH[300:], COVARIATES[300:])
+    assert list(warnings_of(result)) == ["rule_is_better", "low_ppv"]
 
 
 def test_a_rule_that_misses_the_users_target_is_not_called_better():
@@ -106,7 +106,7 @@ def test_a_rule_that_misses_the_users_target_is_not_called_better():
     assert "rule_is_better" not in warnings_of(report)
 
 
-def test_a_list_of_mostly_non_cases_is_warned_of_unless_it_was_asked_for():
+def test_a_list_of_mostly_non_cases_causes_a_warning_unless_it_was_asked_for():
     counts, truth = with_one_anchor(1200, 0.05, 0.7, 0.12)
     labels = np.where(np.arange(1200) < 500, truth, -1)
     fit = Score(anchors=[0], **QUICK).fit(counts, labels)
@@ -115,21 +115,21 @@ def test_a_list_of_mostly_non_cases_is_warned_of_unless_it_was_asked_for():
     assert "low_ppv" not in warnings_of(fit.recalibrate(target_ppv=0.15).report_)
 
 
-def test_a_model_that_ties_with_the_baseline_is_not_warned_of():
+def test_a_model_that_ties_with_the_baseline_causes_no_warning():
     counts, truth = with_one_anchor(600, 0.3, 0.99, 0.005)
     report = Score(anchors=[0], **QUICK).fit(counts, truth).report_
     assert abs(report["comparison"]["ridge"]["auc_gain"]["value"]) < 0.01
     assert "no_better_than_baseline" not in warnings_of(report)
 
 
-def test_a_model_that_is_clearly_worse_than_the_baseline_is_warned_of():
+def test_a_model_that_is_clearly_worse_than_the_baseline_causes_a_warning():
     counts, truth = with_one_anchor(300, 0.3, 0.9, 0.05)
     blind_to_the_anchor = np.r_[0, np.ones(11)][:, None]
     report = Score(basis=blind_to_the_anchor).fit(counts, truth).report_
     assert "clearly worse" in warnings_of(report)["no_better_than_baseline"]
 
 
-def test_f1_and_the_paired_gains_match_scikit_learn_and_their_intervals_hold():
+def test_f1_and_the_paired_gains_match_scikit_learn_and_their_intervals_cover_the_truth():
     def drawn(n, seed):
         rng = np.random.default_rng(seed)
         own = rng.normal(-1.5, 2, n)
@@ -139,30 +139,30 @@ def test_f1_and_the_paired_gains_match_scikit_learn_and_their_intervals_hold():
         f1s = [f1_score(labels, each >= 0) for each in (own, other)]
         return f1s[0], f1s[0] - f1s[1], roc_auc_score(labels, own) - roc_auc_score(labels, other)
 
-    truths, held = by_scikit_learn(*drawn(200_000, 0)), []
+    truths, covered = by_scikit_learn(*drawn(200_000, 0)), []
     for labels, own, other in (drawn(100, seed) for seed in range(1, 31)):
         charts = ScoredCharts.unstratified(labels, own, np.ones(100))
-        found = (
+        result = (
             evaluate(labels, expit(own), 0.5)["estimates"]["f1"],
             f1_gain(charts, own >= 0, other >= 0),
             auc_gain(charts, other),
         )
-        assert [each["value"] for each in found] == pytest.approx(
+        assert [each["value"] for each in result] == pytest.approx(
             by_scikit_learn(labels, own, other)
         )
-        held.append([e["low"] <= true <= e["high"] for e, true in zip(found, truths, strict=True)])
-    assert np.mean(held, axis=0).min() >= 0.9
+        covered.append([e["low"] <= true <= e["high"] for e, true in zip(result, truths, strict=True)])
+    assert np.mean(covered, axis=0).min() >= 0.9
 
 
-@pytest.mark.parametrize("aim", [{}, {"target_specificity": 0.95}, {"target_ppv": 0.9}], ids=str)
-def test_a_saturated_gamma_still_gives_a_list(aim):
+@pytest.mark.parametrize("target", [{}, {"target_specificity": 0.95}, {"target_ppv": 0.9}], ids=str)
+def test_a_saturated_gamma_still_gives_a_list(target):
     """A tenth of the controls look like cases, though less so, and every γ is 0 or 1."""
     rng = np.random.default_rng(0)
     truth = rng.binomial(1, 0.3, 4000)
     signal = np.where(truth, 1, 0.8 * (rng.random(4000) < 0.1)) + rng.normal(0, 0.03, 4000)
     counts = rng.poisson(np.exp(5 + np.outer(signal, np.ones(6))))
     labels, basis = np.where(np.arange(4000) < 200, truth, -1), np.ones((6, 1))
-    fit = Score("paper", basis=basis, cross_validate=True, max_em_steps=20, **aim).fit(
+    fit = Score("paper", basis=basis, cross_validate=True, max_em_steps=20, **target).fit(
         counts, labels
     )
     assert (fit.predict_proba(counts)[truth == 0, 1] == 1).mean() > 0.06
@@ -179,7 +179,7 @@ def test_a_threshold_that_is_set_afterwards_is_used_and_stored(fit):
         np.testing.assert_array_equal(each.predict(COUNTS, COVARIATES), gamma >= gamma[7])
 
 
-def test_a_stored_threshold_that_contradicts_its_log_odds_is_refused(fit):
+def test_a_stored_threshold_that_contradicts_its_log_odds_is_rejected(fit):
     arrays, values = fit.to_state()
     with pytest.raises(InputError, match="log-odds differ"):
         Score.from_state(arrays, values | {"threshold_log_odds": float(logit(0.99))})

@@ -1,3 +1,5 @@
+"""Recalibration to new charts, another prevalence or another threshold."""
+
 import json
 
 import numpy as np
@@ -30,7 +32,7 @@ def stored(fit):
     return Score.from_state(arrays, json.loads(json.dumps(values, allow_nan=False)))
 
 
-def test_new_charts_set_the_level_and_leave_the_order_and_the_parent_alone():
+def test_new_charts_calibrate_gamma_and_change_neither_the_ranking_nor_the_parent():
     parent = fit_to(showing(np.arange(400)), target_specificity=0.95)
     before = gamma_of(parent)
     labels = np.where(np.arange(len(SITE)) >= 500, TRUTH[SITE], -1)
@@ -65,17 +67,17 @@ def test_a_prevalence_with_a_cohort_is_that_cohorts_mean(parent):
 
 
 @pytest.mark.parametrize(
-    "aim", [{"threshold": 0.3}, {"target_ppv": 0.7}, {"target_sensitivity": 0.9}], ids=str
+    "target", [{"threshold": 0.3}, {"target_ppv": 0.7}, {"target_sensitivity": 0.9}], ids=str
 )
-def test_another_threshold_has_the_figures_of_a_fit_that_aimed_at_it(parent, aim):
-    child, refitted = parent.recalibrate(**aim), fit_to(showing(np.arange(400)), **aim)
+def test_another_threshold_gives_the_estimates_of_a_fit_with_that_target(parent, target):
+    child, refitted = parent.recalibrate(**target), fit_to(showing(np.arange(400)), **target)
     assert child.threshold_ == pytest.approx(refitted.threshold_, abs=0.02)
-    for name, found in child.report_["estimates"].items():
-        assert found == pytest.approx(refitted.report_["estimates"][name], abs=0.03)
+    for name, result in child.report_["estimates"].items():
+        assert result == pytest.approx(refitted.report_["estimates"][name], abs=0.03)
     assert child.report_["performance"]["auc"] == parent.report_["performance"]["auc"]
 
 
-def test_a_target_out_of_reach_is_warned_of():
+def test_a_target_out_of_reach_causes_a_warning():
     labels = showing(np.arange(200))
     labels[:200] = np.random.default_rng(0).permutation(labels[:200])
     assert "target_not_met" in warnings_of(fit_to(labels, target_ppv=0.99).report_)
@@ -83,16 +85,16 @@ def test_a_target_out_of_reach_is_warned_of():
 
 def test_a_model_with_no_labels_takes_a_prevalence_and_is_validated_by_charts():
     unlabelled = fit_to(None)
-    levelled = unlabelled.recalibrate(prevalence=0.1)
-    assert gamma_of(levelled).mean() == pytest.approx(0.1, abs=0.002)
-    assert "the prevalence that you gave" in warnings_of(levelled.report_)["not_validated"]
+    calibrated = unlabelled.recalibrate(prevalence=0.1)
+    assert gamma_of(calibrated).mean() == pytest.approx(0.1, abs=0.002)
+    assert "the prevalence that you gave" in warnings_of(calibrated.report_)["not_validated"]
     validated = unlabelled.recalibrate(COUNTS, showing(np.arange(200)), COVARIATES)
     assert "not_validated" not in warnings_of(validated.report_)
     with pytest.raises(InputError, match="needs reviewed charts, a prevalence or a threshold"):
         unlabelled.recalibrate()
 
 
-def test_new_charts_of_flagged_patients_only_say_nothing_of_the_rest(parent):
+def test_new_charts_of_flagged_patients_only_do_not_cover_the_rest(parent):
     flagged = gamma_of(parent) >= 0.3
     labels = showing(pick(flagged, 100))
     assert (
@@ -105,7 +107,7 @@ def test_new_charts_of_flagged_patients_only_say_nothing_of_the_rest(parent):
 
 def test_a_file_of_charts_alone_is_compared_with_the_training_cohort(parent):
     picked, random = pick(anchored(), 100), pick(TRUTH >= 0, 100)
-    found = [
+    result = [
         parent.evaluate(COUNTS[rows], TRUTH[rows], COVARIATES[rows]) for rows in (picked, random)
     ]
-    assert [list(warnings_of(each)) for each in found] == [["labels_not_random"], []]
+    assert [list(warnings_of(each)) for each in result] == [["labels_not_random"], []]

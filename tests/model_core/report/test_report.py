@@ -7,7 +7,7 @@ from model_core.classifier.threshold_choice import choose_threshold
 from model_core.inputs.options import ThresholdTarget
 from model_core.validation.bootstrap import ScoredCharts
 from model_core.validation.folds import make_folds
-from model_core.validation.metrics import scores
+from model_core.validation.metrics import score_metrics
 
 
 def warning_codes(fit):
@@ -41,12 +41,11 @@ def test_out_of_fold_auc_compares_within_folds():
     labels, gamma = scored_labels(300)
     folds = np.arange(300) % 3
     shifted, parts = (gamma + folds) / 3, [folds == fold for fold in range(3)]
-    each = [metrics.roc_auc_score(labels[part], gamma[part]) for part in parts]
+    fold_aucs = [metrics.roc_auc_score(labels[part], gamma[part]) for part in parts]
     pairs = [labels[part].sum() * (1 - labels[part]).sum() for part in parts]
-    auc = scores(ScoredCharts(labels, shifted, np.ones(300), np.zeros(300), np.arange(300), folds))[
-        "auc"
-    ]["value"]
-    assert auc == pytest.approx(np.average(each, weights=pairs))
+    charts = ScoredCharts(labels, shifted, np.ones(300), np.zeros(300), np.arange(300), folds)
+    auc = score_metrics(charts)["auc"]["value"]
+    assert auc == pytest.approx(np.average(fold_aucs, weights=pairs))
 
 
 def test_intervals_cover_the_truth_about_as_often_as_they_claim():
@@ -85,7 +84,7 @@ def test_a_patients_rows_stay_in_one_fold():
     assert len(set(folds)) == 5
 
 
-def test_the_report_finds_the_telling_codes_and_the_true_auc(guarded, ehr):
+def test_the_report_finds_the_informative_codes_and_the_true_auc(guarded, ehr):
     report = guarded.report_
     held_out = metrics.roc_auc_score(
         ehr.true_labels[100:], guarded.predict_proba(ehr.counts[100:], ehr.covariates[100:])[:, 1]
@@ -108,7 +107,7 @@ def test_shuffled_labels_give_an_auc_near_a_half_and_a_warning(ehr):
     assert np.mean(aucs) == pytest.approx(0.5, abs=0.1)
 
 
-def test_visits_of_one_patient_cannot_flatter_the_report():
+def test_visits_of_one_patient_cannot_inflate_the_auc():
     ehr = simulate_ehr(60, 0, seed=2)
     rows = np.repeat(np.arange(60), 4)
     data = ehr.counts[rows], np.random.default_rng(0).binomial(1, 0.5, 60)[rows]
@@ -117,7 +116,7 @@ def test_visits_of_one_patient_cannot_flatter_the_report():
     assert "no_better_than_chance" in warning_codes(grouped)
 
 
-def test_em_that_drifts_to_another_cluster_is_reported_by_paper_and_refused_by_guarded():
+def test_em_that_drifts_to_another_cluster_is_reported_by_paper_and_rejected_by_guarded():
     rng = np.random.default_rng(0)
     truth, ward = rng.binomial(1, 0.4, (2, 1200))
     ward = np.where(rng.random(1200) < 0.45, truth, ward)
@@ -131,7 +130,7 @@ def test_em_that_drifts_to_another_cluster_is_reported_by_paper_and_refused_by_g
     assert guarded.report_["performance"]["auc"]["value"] > 0.8
 
 
-def test_few_labels_and_no_validation_are_warned_of(ehr):
+def test_few_labels_and_no_validation_cause_warnings(ehr):
     labels = np.where(np.arange(700) < 20, ehr.labels, -1)
     fit = Score(rank=4, cross_validate=False).fit(ehr.counts, labels)
     assert {"too_few_labels", "not_validated"} <= set(warning_codes(fit))

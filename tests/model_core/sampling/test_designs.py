@@ -1,4 +1,4 @@
-"""Charts that were not picked at random, and columns that give the label away."""
+"""Charts that were not selected at random, and columns that leak the label."""
 
 import json
 
@@ -36,12 +36,12 @@ def design_of(labels, prevalence=None):
     return find_design(cohort, (0, 1), prevalence, score)
 
 
-def holds(estimate, value):
+def covers(estimate, value):
     return estimate["low"] <= value <= estimate["high"]
 
 
 @pytest.mark.parametrize("count", [30, 100, 1000])
-def test_random_charts_seldom_raise_the_alarm(count):
+def test_random_charts_seldom_cause_a_warning(count):
     kinds = [design_of(showing(pick(EVERYONE, count, seed))).kind for seed in range(100)]
     assert kinds.count("random") >= 95
 
@@ -60,13 +60,13 @@ def test_random_charts_seldom_raise_the_alarm(count):
 )
 def test_the_part_of_the_cohort_that_no_chart_covers_is_named(among, others):
     design = design_of(showing(pick(among, 100)))
-    assert design.others == others
+    assert design.not_covered == others
     assert (design.covered == among).mean() > 0.97
 
 
-def test_a_few_strays_do_not_stand_for_most_of_the_cohort():
+def test_a_few_stray_charts_do_not_represent_most_of_the_cohort():
     design = design_of(showing(pick(ANCHORED, 98), pick(~ANCHORED, 2)))
-    assert (design.others, np.count_nonzero(design.weights)) == ("no anchor code", 98)
+    assert (design.not_covered, np.count_nonzero(design.weights)) == ("no anchor code", 98)
 
 
 def test_charts_of_anchored_patients_leave_the_others_with_the_answer_from_no_labels():
@@ -80,9 +80,9 @@ def test_charts_of_anchored_patients_leave_the_others_with_the_answer_from_no_la
     )
     np.testing.assert_array_equal(scored.unreviewed, ~ANCHORED)
     assert scored.gamma[ANCHORED].mean() == pytest.approx(TRUTH[ANCHORED].mean(), abs=0.1)
-    assert holds(fit.report_["estimates"]["prevalence"], TRUTH[ANCHORED].mean())
+    assert covers(fit.report_["estimates"]["prevalence"], TRUTH[ANCHORED].mean())
     assert (
-        "say nothing of patients with no anchor code"
+        "do not cover patients with no anchor code"
         in warnings_of(fit.report_)["labels_not_random"]
     )
     assert fit.report_["design"]["covered_share"] == ANCHORED.mean()
@@ -93,16 +93,16 @@ def test_half_and_half_is_reweighted_to_the_cohort():
     fit = fit_to(showing(*charts))
     report, gamma = fit.report_, gamma_of(fit)
     assert "62% of the charts have an anchor code" in warnings_of(report)["labels_not_random"]
-    assert holds(report["estimates"]["prevalence"], TRUTH.mean())
-    assert not holds(report["estimates"]["prevalence"], TRUTH[np.concatenate(charts)].mean())
-    assert holds(report["estimates"]["sensitivity"], (gamma[TRUTH == 1] >= fit.threshold_).mean())
-    assert holds(report["performance"]["auc"], roc_auc_score(TRUTH, gamma))
-    assert holds(report["rules"]["one_or_more"]["sensitivity"], ANCHORED[TRUTH == 1].mean())
+    assert covers(report["estimates"]["prevalence"], TRUTH.mean())
+    assert not covers(report["estimates"]["prevalence"], TRUTH[np.concatenate(charts)].mean())
+    assert covers(report["estimates"]["sensitivity"], (gamma[TRUTH == 1] >= fit.threshold_).mean())
+    assert covers(report["performance"]["auc"], roc_auc_score(TRUTH, gamma))
+    assert covers(report["rules"]["one_or_more"]["sensitivity"], ANCHORED[TRUTH == 1].mean())
     two = COUNTS[:, :2].sum(axis=1) >= 2
-    assert holds(report["rules"]["two_or_more"]["ppv"], TRUTH[two].mean())
+    assert covers(report["rules"]["two_or_more"]["ppv"], TRUTH[two].mean())
 
 
-def test_cases_and_controls_ask_for_the_prevalence_and_are_mended_by_it():
+def test_cases_and_controls_ask_for_the_prevalence_and_are_corrected_by_it():
     labels = showing(pick(TRUTH == 1, 100), pick(TRUTH == 0, 100))
     fit = fit_to(labels)
     assert "give `prevalence`" in warnings_of(fit.report_)["labels_not_random"]
@@ -111,18 +111,18 @@ def test_cases_and_controls_ask_for_the_prevalence_and_are_mended_by_it():
             None,
             None,
         ]
-    assert holds(
+    assert covers(
         fit.report_["estimates"]["sensitivity"],
         (gamma_of(fit)[TRUTH == 1] >= fit.threshold_).mean(),
     )
-    mended = fit.recalibrate(prevalence=TRUTH.mean())
-    assert gamma_of(mended).mean() == pytest.approx(TRUTH.mean(), abs=0.002)
-    assert holds(
-        mended.report_["estimates"]["ppv"], TRUTH[gamma_of(mended) >= mended.threshold_].mean()
+    corrected = fit.recalibrate(prevalence=TRUTH.mean())
+    assert gamma_of(corrected).mean() == pytest.approx(TRUTH.mean(), abs=0.002)
+    assert covers(
+        corrected.report_["estimates"]["ppv"], TRUTH[gamma_of(corrected) >= corrected.threshold_].mean()
     )
     fit = fit_to(labels, prevalence=TRUTH.mean())
     assert fit.report_["design"]["kind"] == "by_outcome"
-    assert holds(fit.report_["estimates"]["ppv"], TRUTH[gamma_of(fit) >= fit.threshold_].mean())
+    assert covers(fit.report_["estimates"]["ppv"], TRUTH[gamma_of(fit) >= fit.threshold_].mean())
 
 
 def test_drawn_charts_raise_no_warning_unless_a_stratum_has_no_answer():
@@ -133,14 +133,14 @@ def test_drawn_charts_raise_no_warning_unless_a_stratum_has_no_answer():
     weighted = np.average(TRUTH[drawn.rows], weights=drawn.sampling_weight[drawn.rows])
     assert report["estimates"]["prevalence"]["value"] == pytest.approx(weighted)
     strata = drawn.sampling_stratum[drawn.rows]
-    most = drawn.rows[strata != strata[0]]
+    answered = drawn.rows[strata != strata[0]]
     assert (
         "have no reviewed chart"
-        in warnings_of(fit_to(showing(most), design).report_)["weights_incomplete"]
+        in warnings_of(fit_to(showing(answered), design).report_)["weights_incomplete"]
     )
 
 
-def test_subgroups_get_figures_of_their_own_unless_they_are_small():
+def test_subgroups_get_their_own_metrics_unless_they_are_small():
     site = np.array(["north", "south"])[np.arange(1500) % 2].astype(object)
     site[:10], site[10:13] = "annex", "private"
     labels = showing(np.arange(300))
@@ -154,16 +154,16 @@ def test_subgroups_get_figures_of_their_own_unless_they_are_small():
     assert levels["north"]["estimates"]["prevalence"]["value"] == pytest.approx(north.mean())
 
 
-SHOWN = np.arange(1500) < 100
+REVIEWED = np.arange(1500) < 100
 LEAKS = {
-    "a copy for the reviewed": (TRUTH * SHOWN, "all but copies the label and is filled only"),
-    "a copy for everyone": (TRUTH, "all but copies the label."),
-    "a copy with a slip": (TRUTH ^ (np.arange(1500) == 5), "all but copies"),
-    "the opposite": (1 - TRUTH, "all but copies"),
-    "one and two": (1 + TRUTH, "all but copies"),
+    "a copy for the reviewed": (TRUTH * REVIEWED, "almost equals the label and is filled only"),
+    "a copy for everyone": (TRUTH, "almost equals the label."),
+    "a copy with one error": (TRUTH ^ (np.arange(1500) == 5), "almost equals"),
+    "the opposite": (1 - TRUTH, "almost equals"),
+    "one and two": (1 + TRUTH, "almost equals"),
     "the reviewer's number": (
-        SHOWN * (1 + np.arange(1500) % 3),
-        "is filled only where the label is",
+        REVIEWED * (1 + np.arange(1500) % 3),
+        "is filled only in labelled rows",
     ),
 }
 
@@ -174,15 +174,15 @@ def test_a_leak_is_named(leak, as_covariate):
     column, cause = LEAKS[leak]
     counts = COUNTS if as_covariate else np.column_stack([COUNTS, column])
     fit = Score(anchors=[0, 1], cross_validate=False, **QUICK)
-    found = warnings_of(
+    warnings = warnings_of(
         fit.fit(counts, showing(np.arange(100)), column if as_covariate else None).report_
     )
-    assert next(iter(found)) == "label_leak"
-    assert f"'{'covariate 0' if as_covariate else 'code 60'}' {cause}" in found["label_leak"]
-    assert "labels_not_random" not in found
+    assert next(iter(warnings)) == "label_leak"
+    assert f"'{'covariate 0' if as_covariate else 'code 60'}' {cause}" in warnings["label_leak"]
+    assert "labels_not_random" not in warnings
 
 
-def test_an_anchor_that_agrees_with_a_hundred_charts_is_no_leak():
+def test_an_anchor_that_agrees_with_a_hundred_charts_is_not_a_leak():
     fit = Score(anchors=[60], cross_validate=False, **QUICK)
     fit.fit(np.column_stack([COUNTS, TRUTH]), showing(np.arange(100)))
     assert "label_leak" not in warnings_of(fit.report_)
@@ -196,16 +196,16 @@ def test_anchored_charts_that_are_all_cases_are_not_taken_for_a_registry():
     assert "labels_not_random" not in warnings_of(fit_to(registry).report_)
 
 
-def test_a_chart_that_stands_for_many_patients_has_more_say_in_the_level():
+def test_a_chart_with_a_larger_weight_has_more_effect_on_mean_gamma():
     rows = sample_charts(PRIOR, 100, seed=0).rows
 
-    def level(weight_of_a_control):
+    def mean_gamma(weight_of_a_control):
         weights = np.full(len(TRUTH), np.nan)
         weights[rows] = np.where(TRUTH[rows], 10, weight_of_a_control)
         fit = fit_to(showing(rows), {"sampling_weight": weights}, cross_validate=False)
         return gamma_of(fit).mean()
 
-    assert level(40) < 0.8 * level(10)
+    assert mean_gamma(40) < 0.8 * mean_gamma(10)
 
 
 def draw_with_a_whole_stratum(likely):
@@ -216,7 +216,7 @@ def draw_with_a_whole_stratum(likely):
 
 
 @pytest.mark.parametrize("scale", [1, 1 / 15])
-def test_a_rare_code_of_a_stratum_that_was_drawn_whole_is_no_leak(scale):
+def test_a_rare_code_of_a_stratum_that_was_drawn_whole_is_not_a_leak(scale):
     likely = np.quantile(PRIOR, 0.98) < PRIOR
     drawn, design = draw_with_a_whole_stratum(likely)
     design["sampling_weight"] *= scale
@@ -227,7 +227,7 @@ def test_a_rare_code_of_a_stratum_that_was_drawn_whole_is_no_leak(scale):
         return warnings_of(fit.fit(np.column_stack([COUNTS, column]), labels, **design).report_)
 
     assert "label_leak" not in warnings_with(likely & (np.arange(1500) % 2 == 0))
-    assert "is filled only where the label is" in warnings_with(drawn)["label_leak"]
+    assert "is filled only in labelled rows" in warnings_with(drawn)["label_leak"]
 
 
 def test_charts_that_find_cases_but_cannot_bound_the_misses_say_so():
@@ -240,6 +240,6 @@ def test_charts_that_find_cases_but_cannot_bound_the_misses_say_so():
         assert "no_better_than_chance" not in codes
     shuffled = np.full(1500, -1)
     shuffled[drawn] = np.random.default_rng(0).permutation((TRUTH * likely)[drawn])
-    found = warnings_of(fit_to(shuffled, design).report_)
-    assert "no_better_than_chance" in found
-    assert "missed_cases_unknown" not in found
+    warnings = warnings_of(fit_to(shuffled, design).report_)
+    assert "no_better_than_chance" in warnings
+    assert "missed_cases_unknown" not in warnings

@@ -1,4 +1,4 @@
-"""Weighted figures and their intervals, against a survey library and a known truth."""
+"""Weighted estimates and their intervals, against a survey library and a known truth."""
 
 import numpy as np
 import polars as pl
@@ -78,7 +78,7 @@ def test_weighted_scores_and_curves_match_scikit_learn():
 
 @pytest.mark.parametrize("cases", [1, 4, 30])
 def test_with_equal_weights_the_interval_is_the_mid_p_binomial_one(cases):
-    found = evaluate(np.arange(100) < cases, np.full(100, 0.5), 0.5)["estimates"]["prevalence"]
+    result = evaluate(np.arange(100) < cases, np.full(100, 0.5), 0.5)["estimates"]["prevalence"]
 
     def limit(level):
         def mid_p(p):
@@ -86,46 +86,46 @@ def test_with_equal_weights_the_interval_is_the_mid_p_binomial_one(cases):
 
         return optimize.brentq(mid_p, 0, 1)
 
-    assert [found["low"], found["high"]] == pytest.approx([limit(0.025), limit(0.975)], abs=0.008)
+    assert [result["low"], result["high"]] == pytest.approx([limit(0.025), limit(0.975)], abs=0.008)
 
 
-def test_intervals_hold_the_truth_though_strata_have_no_case():
+def test_intervals_cover_the_truth_though_strata_have_no_case():
     truth, gamma = cohort(shape=0.04)
     # A fifth of the cases look like anybody else, so most samples find none of them.
     truth |= np.random.default_rng(1).random(len(truth)) < 0.005
-    wanted = true_rates(truth, gamma >= 0.1) | {"auc": metrics.roc_auc_score(truth, gamma)}
-    held = []
+    true_values = true_rates(truth, gamma >= 0.1) | {"auc": metrics.roc_auc_score(truth, gamma)}
+    covered = []
     for seed in range(40):
         labels, design = reviewed(truth, sample_charts(gamma, 100, seed=seed))
-        found = evaluate(labels, gamma, 0.1, **design)
-        found |= found["estimates"]
-        held.append(
-            [found[name]["low"] <= value <= found[name]["high"] for name, value in wanted.items()]
+        result = evaluate(labels, gamma, 0.1, **design)
+        result |= result["estimates"]
+        covered.append(
+            [result[name]["low"] <= value <= result[name]["high"] for name, value in true_values.items()]
         )
-    assert np.mean(held, axis=0).min() >= 0.9
+    assert np.mean(covered, axis=0).min() >= 0.9
 
 
 def test_a_blank_charts_weight_goes_to_its_own_stratum():
     weights, strata = [10] * 4 + [1] * 4, list("aaaabbbb")
-    found = evaluate(
+    result = evaluate(
         [0, 0, -1, -1, 1, 1, 1, 0],
         np.linspace(0, 1, 8),
         0.5,
         sampling_weight=weights,
         sampling_stratum=strata,
     )
-    assert found["estimates"]["prevalence"]["value"] == pytest.approx(3 / 44)
+    assert result["estimates"]["prevalence"]["value"] == pytest.approx(3 / 44)
 
 
-def test_a_prevalence_mends_the_ppv_of_cases_and_controls():
+def test_a_prevalence_corrects_the_ppv_of_cases_and_controls():
     truth, gamma = cohort()
     rows = np.r_[np.flatnonzero(truth)[:1000], np.flatnonzero(truth == 0)[:1000]]
-    found = evaluate(truth[rows], gamma[rows], 0.2, prevalence=truth.mean())["estimates"]
+    result = evaluate(truth[rows], gamma[rows], 0.2, prevalence=truth.mean())["estimates"]
     for name, value in true_rates(truth, gamma >= 0.2).items():
-        assert found[name]["value"] == pytest.approx(value, abs=0.04)
+        assert result[name]["value"] == pytest.approx(value, abs=0.04)
 
 
-def test_a_draw_is_shuffled_finds_cases_and_stands_for_the_cohort():
+def test_a_draw_is_shuffled_finds_cases_and_represents_the_cohort():
     truth, gamma = cohort(shape=0.04)
     drawn = sample_charts(gamma, 100)
     assert len(set(drawn.rows)) == 100
