@@ -55,7 +55,9 @@ def _tune_ridge(features: Counts, labels: Array, groups: Array, seed: int) -> fl
     return c_values[losses.argmin()]
 
 
-def _ridge_path(features: Counts, labels: Array, is_training: Array, c_values: list[float]) -> Array:
+def _ridge_path(
+    features: Counts, labels: Array, is_training: Array, c_values: list[float]
+) -> Array:
     """Fit to the training rows for each value of C, and return the other rows' log-odds."""
     model = LogisticRegression(warm_start=True, tol=1e-3)
     training, held_out, log_odds = features[is_training], features[~is_training], []

@@ -1,15 +1,43 @@
-"""A report as lines and tables of text, which a terminal and a notebook each lay out."""
+"""The model card: a report as lines and tables of text, for a terminal or a notebook."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any
 
+from typing_extensions import TypeIs
+
+from model_core.diagnostics import Diagnostic
+from model_core.report.schema import (
+    ChosenThreshold,
+    EmbeddingCoverage,
+    MatchedAnchor,
+    RuleName,
+    SubgroupMetrics,
+)
+from model_core.validation.schema import (
+    Estimate,
+    Estimates,
+    Interval,
+    RateEstimates,
+    RateName,
+    Rates,
+    ScoreMetrics,
+)
+from score_ehr.report.data_summary import AnswerCounts, DataSummary
+from score_ehr.report.schema import Evaluation, Report, SampleSummary
+
 Figures = Mapping[str, Any]
-_METRICS = {"auc": "AUC", "pr_auc": "PR-AUC", "brier": "Brier"}
-_RATES = {"sensitivity": "sensitivity", "specificity": "specificity", "ppv": "PPV", "npv": "NPV"}
-_LIST_RATES = {**_RATES, "f1": "F1"}
-RULES = {"one_or_more": "one or more anchor codes", "two_or_more": "two or more anchor codes"}
+_RATE_LABELS: dict[RateName, str] = {
+    "sensitivity": "sensitivity",
+    "specificity": "specificity",
+    "ppv": "PPV",
+    "npv": "NPV",
+}
+RULES: dict[RuleName, str] = {
+    "one_or_more": "one or more anchor codes",
+    "two_or_more": "two or more anchor codes",
+}
 COMPARED = {
     "supervised_start": "this model before EM",
     "without_labels": "the anchors alone, with no labels",
@@ -25,34 +53,37 @@ class CardTable:
     rows: list[list[str]]
 
     @classmethod
-    def of(cls, title: str, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> "CardTable":
-        return cls(title, header, [[_cell(value) for value in row] for row in rows])
+    def of(cls, title: str, header: Sequence[str], rows: Iterable[Iterable[object]]) -> "CardTable":
+        """Build a table, and format each value as text."""
+        return cls(title, header, [[_format_cell(value) for value in row] for row in rows])
 
 
 @dataclass(frozen=True)
 class Card:
     lines: list[str]
     tables: list[CardTable]
-    warnings: Sequence[Figures]
+    warnings: Sequence[Diagnostic]
     last_line: str | None = None
 
     def to_html(self, title: str) -> str:
-        """With the warnings first, and no style that a notebook's theme could clash with."""
-        parts = [_tag("h3", title), *(_tag("p", line) for line in self.lines)]
+        """Render the card with the warnings above the tables. It uses the notebook's own theme."""
+        parts = [_html_element("h3", title), *(_html_element("p", line) for line in self.lines)]
         if self.warnings:
-            items = "".join(_tag("li", warning["message"]) for warning in self.warnings)
+            items = "".join(_html_element("li", warning["message"]) for warning in self.warnings)
             style = "border-left: 4px solid #c77700; padding-left: 1em"
             parts.append(f'<div style="{style}"><strong>Warnings</strong><ul>{items}</ul></div>')
-        for table in filter(lambda table: table.rows, self.tables):
-            head = "".join(_tag("th", name) for name in table.header)
-            rows = ("".join(_tag("td", cell) for cell in row) for row in table.rows)
+        for table in self.tables:
+            if not table.rows:
+                continue
+            head = "".join(_html_element("th", name) for name in table.header)
+            rows = ("".join(_html_element("td", cell) for cell in row) for row in table.rows)
             body = "".join(f"<tr>{row}</tr>" for row in rows)
-            parts.append(_tag("h4", table.title))
+            parts.append(_html_element("h4", table.title))
             parts.append(f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>")
         return f"<div>{''.join(parts)}</div>"
 
 
-def report_card(report: Figures) -> Card:
+def report_card(report: Report) -> Card:
     lines = [
         *describe_data(report["data"], report["embedding_coverage"]),
         *describe_answers(report["data"]),
@@ -60,72 +91,76 @@ def report_card(report: Figures) -> Card:
         f"Method {report['method']}, rank {report['cohort']['rank']}.",
         f"EM steps kept: {report['em']['steps']} ({report['em']['stopped']}).",
         *describe_recalibration(report),
-        *([report["design"]["description"]] if report.get("design") else []),
-        describe_threshold(report["threshold"]),
-        *describe_list(report),
     ]
+    if design := report.get("design"):
+        lines.append(design["description"])
+    lines += [describe_threshold(report["threshold"]), *describe_list(report)]
     tables = []
     if report["performance"] is not None:
-        others = {COMPARED.get(name, name): m for name, m in report["comparison"].items()}
+        models: dict[str, ScoreMetrics] = {"this model": report["performance"]}
+        for name, metrics in report["comparison"].items():
+            models[COMPARED.get(name, name)] = metrics
         title = "Performance" if "recalibration" in report else "Out of fold"
-        tables.append(_metrics(title, {"this model": report["performance"], **others}))
-    if report.get("estimates"):
-        lines.append(_prevalence(report))
-        tables += _estimates(report)
-    elif report["performance"] is not None:
-        tables.append(_thresholds("At the threshold", [report["threshold"]]))
-    codes = report["top_codes"][:MOST_CODES]
+        tables.append(_metrics_table(title, models))
+    if estimates := report.get("estimates"):
+        lines.append(_describe_prevalence(estimates["prevalence"]))
+        tables += _estimate_tables(estimates, report)
+    elif report["performance"] is not None:  # model format 1 has rates without intervals
+        threshold = report["threshold"]
+        tables.append(_threshold_table("At the threshold", [(threshold["value"], threshold)]))
     rows = [
-        [c["code"], c["weight"], "anchor" if c["anchor"] else "", c.get("name") or ""]
-        for c in codes
+        [code["code"], code["weight"], "anchor" if code["anchor"] else "", code.get("name") or ""]
+        for code in report["top_codes"][:MOST_CODES]
     ]
     tables.append(CardTable.of("Codes that weigh most", ["code", "weight", "", "name"], rows))
     return Card(lines, tables, report["warnings"])
 
 
-def evaluation_card(figures: Figures) -> Card:
+def evaluation_card(evaluation: Evaluation) -> Card:
     lines = [
-        f"{figures['rows']:,} labelled rows, of which {figures['positives']:,} cases.",
-        *describe_answers(figures),
-        figures["design"]["description"],
-        f"The model's threshold is {figures['at_threshold']['threshold']:.3f}.",
-        *describe_list(figures),
-        _prevalence(figures),
+        f"{evaluation['rows']:,} labelled rows, of which {evaluation['positives']:,} are cases.",
+        *describe_answers(evaluation),
+        evaluation["design"]["description"],
+        f"The model's threshold is {evaluation['at_threshold']['threshold']:.3f}.",
+        *describe_list(evaluation),
+        _describe_prevalence(evaluation["estimates"]["prevalence"]),
     ]
+    points = [(point["threshold"], point) for point in evaluation["thresholds"]]
     tables = [
-        _metrics("Performance", {"this model": figures}),
-        *_estimates(figures),
-        _thresholds("At other thresholds", figures["thresholds"]),
+        _metrics_table("Performance", {"this model": evaluation}),
+        *_estimate_tables(evaluation["estimates"], evaluation),
+        _threshold_table("At other thresholds", points),
     ]
-    return Card(lines, tables, figures["warnings"])
+    return Card(lines, tables, evaluation["warnings"])
 
 
-def sample_card(summary: Figures) -> Card:
-    earlier = f", and carried {summary['earlier']:,} over" * bool(summary["earlier"])
-    lines = [
-        f"Drew {summary['new']:,} charts{earlier}. Hide the two sampling columns from reviewers, "
-        "and keep every row, even one that is left blank."
-    ]
-    names = {"prevalence": "prevalence", **_RATES}
-    rows = (
-        [each["charts"], round(each["cases"]), *(f"±{50 * each[name]:.2g}" for name in names)]
-        for each in summary["precision"]
+def sample_card(summary: SampleSummary) -> Card:
+    drawn = f"Drew {summary['new']:,} charts"
+    if summary["earlier"]:
+        drawn += f", and carried {summary['earlier']:,} over"
+    advice = "Hide the two sampling columns from reviewers. Keep every row, even if it stays blank."
+    rows = []
+    for review in summary["precision"]:
+        widths = [review["prevalence"], *(review[name] for name in _RATE_LABELS)]
+        margins = [f"±{50 * width:.2g}" for width in widths]  # half the width, as a percentage
+        rows.append([review["charts"], round(review["cases"]), *margins])
+    table = CardTable.of(
+        "Expected cases and 95% intervals (in percentage points), if γ is the true risk",
+        ["charts", "cases", "prevalence", *_RATE_LABELS.values()],
+        rows,
     )
-    title = "If the score is right: the cases, and the 95% intervals in percentage points"
-    return Card(
-        lines,
-        [CardTable.of(title, ["charts", "cases", *names.values()], rows)],
-        summary["warnings"],
-    )
+    return Card([f"{drawn}. {advice}"], [table], summary["warnings"])
 
 
-def describe_data(data: Figures | None, coverage: Figures | None) -> list[str]:
+def describe_data(data: DataSummary | None, coverage: EmbeddingCoverage | None) -> list[str]:
     lines = []
     if data is not None:
-        labels = f"{data['labelled']:,} labelled, of which {data['positives']:,} cases"
+        labels = "no labels yet"
+        if data["labelled"]:
+            labels = f"{data['labelled']:,} labelled, of which {data['positives']:,} are cases"
         lines.append(
             f"{data['rows']:,} rows of {data['patients']:,} patients, {data['codes']:,} codes "
-            f"({data['layout']}); {labels if data['labelled'] else 'no labels yet'}."
+            f"({data['layout']}); {labels}."
         )
         if data.get("rare_codes"):
             lines.append(f"{data['rare_codes']:,} codes are too rare to be kept.")
@@ -136,14 +171,15 @@ def describe_data(data: Figures | None, coverage: Figures | None) -> list[str]:
     return lines
 
 
-def describe_answers(data: Figures) -> list[str]:
+def describe_answers(answers: AnswerCounts) -> list[str]:
+    """Describe the charts that gave no label, and the agreement between reviewers."""
     lines = []
-    if data.get("unsure") or data.get("unanswered"):
+    unsure, unanswered = answers.get("unsure", 0), answers.get("unanswered", 0)
+    if unsure or unanswered:
         lines.append(
-            f"Left out: {data.get('unsure', 0):,} charts marked unsure, and "
-            f"{data.get('unanswered', 0):,} drawn but blank."
+            f"Left out: {unsure:,} charts marked unsure, and {unanswered:,} drawn but blank."
         )
-    if agreement := data.get("agreement"):
+    if agreement := answers.get("agreement"):
         kappa = "" if agreement["kappa"] is None else f" (κ = {agreement['kappa']:.2f})"
         lines.append(
             f"Reviewers agree on {agreement['agreed']:,} of {agreement['charts']:,} charts with "
@@ -152,38 +188,39 @@ def describe_answers(data: Figures) -> list[str]:
     return lines
 
 
-def describe_anchors(anchors: Iterable[Figures]) -> list[str]:
-    return [
-        f"{each['anchor']} adds up {', '.join([*each['codes'], 'any rarer code that starts so'])}."
-        for each in anchors
-        if each["codes"] != [each["anchor"]]
-    ]
+def describe_anchors(anchors: Iterable[MatchedAnchor]) -> list[str]:
+    """List the codes of each anchor that is a pattern."""
+    lines = []
+    for anchor in anchors:
+        if anchor["codes"] != [anchor["anchor"]]:
+            codes = [*anchor["codes"], "any rarer code with the same prefix"]
+            lines.append(f"{anchor['anchor']} adds up {', '.join(codes)}.")
+    return lines
 
 
-def describe_threshold(chosen: Figures) -> str:
-    kind, target = (
-        chosen.get("chosen_by", "specificity"),
-        chosen.get("target", chosen["target_specificity"]),
-    )
-    reason = ""
-    if kind == "f1":
+def describe_threshold(threshold: ChosenThreshold) -> str:
+    chosen_by = threshold.get("chosen_by", "specificity")
+    if chosen_by == "value":
+        reason = ""
+    elif chosen_by == "f1":
         reason = ", set for the best balance of PPV and sensitivity (the highest F1)"
-    elif kind != "value":
-        reason = f", set for a {_RATES[kind]} of {100 * target:.3g}%"
-    value = f"{chosen['value']:.3f}"
-    if value in ("0.000", "1.000") and "log_odds" in chosen:
-        value += f" (log-odds {chosen['log_odds']:.1f})"
+    else:
+        target = threshold.get("target", threshold["target_specificity"])
+        reason = f", set for a {_RATE_LABELS[chosen_by]} of {100 * target:.3g}%"
+    value = f"{threshold['value']:.3f}"
+    if value in ("0.000", "1.000") and "log_odds" in threshold:
+        value += f" (log-odds {threshold['log_odds']:.1f})"
     return f"The threshold is {value}{reason}."
 
 
-def describe_list(figures: Figures) -> list[str]:
-    """What the list gains and loses against the code rule, in one sentence."""
-    counts, accuracy = figures.get("patient_list"), _list_against_rule(figures)
-    if not counts:
-        opening = "Compared with listing everyone who has an anchor code"
-        return [f"{opening}, {accuracy}."] if accuracy else []
-    data = figures.get("data")
-    unit = "rows" if data and data["rows"] > data["patients"] else "patients"
+def describe_list(result: Report | Evaluation) -> list[str]:
+    """Compare the patient list with the code rule, in at most one sentence."""
+    accuracy = _compare_rates_with_rule(result)
+    if not _is_report(result) or not (counts := result.get("patient_list")):
+        if accuracy is None:
+            return []
+        return [f"Compared with listing everyone who has an anchor code, {accuracy}."]
+    unit = "rows" if result["data"]["rows"] > result["data"]["patients"] else "patients"
     size = f"The list has about {counts['flagged']:,} {unit}"
     if counts["with_anchor"] is None:
         return [f"{size}."]
@@ -194,102 +231,112 @@ def describe_list(figures: Figures) -> list[str]:
     if accuracy:
         return [f"{change}, and {accuracy}."]
     if counts["added"] or counts["dropped"]:
-        return [f"{change}, and no reviewed charts show yet whether that is better."]
+        return [f"{change}, and there are no reviewed charts yet to show whether that is better."]
     return [f"{change}."]
 
 
-def _list_against_rule(figures: Figures) -> str | None:
-    model, rule = figures.get("estimates"), figures.get("rules", {}).get("one_or_more")
+def _is_report(result: Report | Evaluation) -> TypeIs[Report]:
+    return "data" in result
+
+
+def _compare_rates_with_rule(result: Report | Evaluation) -> str | None:
+    model, rule = result.get("estimates"), result.get("rules", {}).get("one_or_more")
     if not model or not rule:
         return None
     changes = [
-        f"{_RATES[rate]} goes from {rule[rate]['value']:.0%} to {model[rate]['value']:.0%}"
-        for rate in ("sensitivity", "ppv")
-        if rule[rate]["value"] is not None and model[rate]["value"] is not None
+        f"{_RATE_LABELS[name]} goes from {rule[name]['value']:.0%} to {model[name]['value']:.0%}"
+        for name in ("sensitivity", "ppv")
+        if rule[name]["value"] is not None and model[name]["value"] is not None
     ]
+    if not changes:
+        return None
     where = "on the reviewed charts"
-    if figures["design"]["not_covered"]:
+    if result["design"] and result["design"]["not_covered"]:
         where = "in the part of the cohort that the charts cover"
-    return f"{where} {' and '.join(changes)}" if changes else None
+    return f"{where} {' and '.join(changes)}"
 
 
-def describe_recalibration(report: Figures) -> list[str]:
-    if not (done := report.get("recalibration")):
+def describe_recalibration(report: Report) -> list[str]:
+    recalibration = report.get("recalibration")
+    if not recalibration:
         return []
-    if done["by"] == "charts":
+    if recalibration["by"] == "charts":
         return [
-            f"Recalibrated on {done.get('labelled', 0):,} new charts, which give the figures "
-            "below. They set only the level of γ and the threshold."
+            f"Recalibrated on {recalibration.get('labelled', 0):,} new charts, which give the "
+            "results below. They changed only the calibration of γ and the threshold."
         ]
-    change = "to another prevalence" if done["by"] == "prevalence" else "to another threshold"
-    source = " The figures are read from the earlier charts." * bool(report.get("estimates"))
-    return [f"Recalibrated {change}.{source}"]
+    line = f"Recalibrated to another {recalibration['by']}."
+    if report.get("estimates"):
+        line += " The results are estimated from the earlier charts."
+    return [line]
 
 
-def _prevalence(figures: Figures) -> str:
-    found = figures["estimates"]["prevalence"]
-    if found["value"] is None:
-        return "These charts cannot tell the prevalence."
-    if found["low"] == found["high"]:
-        return f"The prevalence is {found['value']:.1%}, as given."
+def _describe_prevalence(prevalence: Estimate) -> str:
+    if prevalence["value"] is None:
+        return "The prevalence cannot be estimated from these charts."
+    if prevalence["low"] == prevalence["high"]:
+        return f"The prevalence is {prevalence['value']:.1%}, as given."
     return (
-        f"The prevalence is {found['value']:.1%} (95% interval {found['low']:.1%} to "
-        f"{found['high']:.1%})."
+        f"The prevalence is {prevalence['value']:.1%} (95% interval {prevalence['low']:.1%} to "
+        f"{prevalence['high']:.1%})."
     )
 
 
-def _estimates(figures: Figures) -> list[CardTable]:
-    flags = {
-        "this model": figures["estimates"],
-        **{RULES[k]: v for k, v in figures.get("rules", {}).items()},
-    }
-    rows = [[name, *(_share(found.get(k)) for k in _LIST_RATES)] for name, found in flags.items()]
+def _estimate_tables(estimates: Estimates, result: Report | Evaluation) -> list[CardTable]:
+    """Build the table of the model's and the code rules' rates, and a table for each subgroup."""
+    lists: dict[str, RateEstimates] = {"this model": estimates}
+    for rule, rates in result.get("rules", {}).items():
+        lists[RULES[rule]] = rates
+    labels: dict[RateName, str] = {**_RATE_LABELS, "f1": "F1"}
+    rows = [
+        [name, *(_format_percentage(rates.get(rate)) for rate in labels)]
+        for name, rates in lists.items()
+    ]
     title = "At the threshold, in percent, with 95% intervals"
-    tables = [CardTable.of(title, ["", *_LIST_RATES.values()], rows)]
-    shown = ("prevalence", "sensitivity", "ppv")
-    for name, levels in figures.get("subgroups", {}).items():
-        rows = [
-            [each["level"], "too few", "", "", "", ""]
-            if each["withheld"]
-            else [
-                each["level"],
-                each["charts"],
-                each["auc"] and _interval(each["auc"]),
-                *(_share(each["estimates"][k]) for k in shown),
-            ]
-            for each in levels
-        ]
-        tables.append(
-            CardTable.of(
-                f"By {name}", ["", "charts", "AUC", "prevalence", "sensitivity", "PPV"], rows
-            )
-        )
+    tables = [CardTable.of(title, ["", *labels.values()], rows)]
+    header = ["", "charts", "AUC", "prevalence", "sensitivity", "PPV"]
+    for name, levels in result.get("subgroups", {}).items():
+        tables.append(CardTable.of(f"By {name}", header, map(_subgroup_row, levels)))
     return tables
 
 
-def _share(estimate: Figures | None) -> str | None:
+def _subgroup_row(subgroup: SubgroupMetrics) -> list[object]:
+    estimates = subgroup["estimates"]
+    if subgroup["withheld"] or estimates is None:
+        return [subgroup["level"], "too few", "", "", "", ""]
+    return [
+        subgroup["level"],
+        subgroup["charts"],
+        None if subgroup["auc"] is None else _format_interval(subgroup["auc"]),
+        *(_format_percentage(estimates[name]) for name in ("prevalence", "sensitivity", "ppv")),
+    ]
+
+
+def _metrics_table(title: str, models: Mapping[str, ScoreMetrics]) -> CardTable:
+    rows = [
+        [model, *(_format_interval(metrics[name]) for name in ("auc", "pr_auc", "brier"))]
+        for model, metrics in models.items()
+    ]
+    return CardTable.of(title, ["", "AUC", "PR-AUC", "Brier"], rows)
+
+
+def _threshold_table(title: str, points: Iterable[tuple[float, Rates]]) -> CardTable:
+    rows = [[threshold, *(rates[name] for name in _RATE_LABELS)] for threshold, rates in points]
+    return CardTable.of(title, ["threshold", *_RATE_LABELS.values()], rows)
+
+
+def _format_percentage(estimate: Estimate | None) -> str | None:
     if estimate is None or estimate["value"] is None:
         return None
-    return "{:.0f} ({:.0f}–{:.0f})".format(
-        *(100 * estimate[part] for part in ("value", "low", "high"))
-    )
+    value, low, high = 100 * estimate["value"], 100 * estimate["low"], 100 * estimate["high"]
+    return f"{value:.0f} ({low:.0f}–{high:.0f})"
 
 
-def _interval(metric: Figures) -> str:
-    return f"{_cell(metric['value'])} ({metric['low']:.2f}–{metric['high']:.2f})"
+def _format_interval(metric: Interval) -> str:
+    return f"{_format_cell(metric['value'])} ({metric['low']:.2f}–{metric['high']:.2f})"
 
 
-def _metrics(title: str, models: Mapping[str, Figures]) -> CardTable:
-    rows = [[name, *(_interval(figures[m]) for m in _METRICS)] for name, figures in models.items()]
-    return CardTable.of(title, ["", *_METRICS.values()], rows)
-
-
-def _thresholds(title: str, rows: Iterable[Figures]) -> CardTable:
-    cells = [[row.get("threshold", row.get("value")), *map(row.get, _RATES)] for row in rows]
-    return CardTable.of(title, ["threshold", *_RATES.values()], cells)
-
-
-def _cell(value: Any) -> str:
+def _format_cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.3f}"
     if isinstance(value, int):
@@ -297,6 +344,6 @@ def _cell(value: Any) -> str:
     return "–" if value is None else str(value)
 
 
-def _tag(name: str, text: str) -> str:
-    # Jupyter would set whatever stands between two dollar signs as mathematics.
+def _html_element(name: str, text: str) -> str:
+    # Jupyter would render the text between two dollar signs as mathematics.
     return f"<{name}>{escape(text).replace('$', '<span>$</span>')}</{name}>"

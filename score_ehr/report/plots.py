@@ -1,30 +1,41 @@
-"""A report's curves, drawn with Matplotlib."""
+"""Plot a report's curves with Matplotlib."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
-from score_ehr.report.card import Figures
+from model_core.validation.schema import Performance, Rates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def plot_roc(performance: Figures | None, point: Figures, ax: Any) -> Any:
-    ax, measured = _axes(performance, ax, "1 − specificity", "Sensitivity")
-    auc = measured["auc"]
+def plot_roc(performance: Performance | None, at_threshold: Rates, ax: "Axes | None") -> "Axes":
+    performance = _require_performance(performance)
+    ax = _prepare_axes(ax, "1 − specificity", "Sensitivity")
+    auc, curve = performance["auc"], performance["roc"]
     label = f"AUC {auc['value']:.2f} ({auc['low']:.2f}–{auc['high']:.2f})"
-    ax.plot(*_columns(measured["roc"], "fpr", "tpr"), label=label)
-    if None not in (point["specificity"], point["sensitivity"]):
-        ax.plot(1 - point["specificity"], point["sensitivity"], "o", label="the threshold")
+    ax.plot([point["fpr"] for point in curve], [point["tpr"] for point in curve], label=label)
+    specificity, sensitivity = at_threshold["specificity"], at_threshold["sensitivity"]
+    if specificity is not None and sensitivity is not None:
+        ax.plot(1 - specificity, sensitivity, "o", label="the threshold")
     ax.legend(loc="lower right", frameon=False)
     return ax
 
 
-def plot_calibration(performance: Figures | None, ax: Any) -> Any:
-    ax, measured = _axes(performance, ax, "Predicted probability", "Share who are cases")
-    ax.plot(*_columns(measured["calibration"], "predicted", "observed"), "o-")
+def plot_calibration(performance: Performance | None, ax: "Axes | None") -> "Axes":
+    curve = _require_performance(performance)["calibration"]
+    ax = _prepare_axes(ax, "Predicted probability", "Observed proportion of cases")
+    ax.plot([point["predicted"] for point in curve], [point["observed"] for point in curve], "o-")
     return ax
 
 
-def _axes(performance: Figures | None, ax: Any, x: str, y: str) -> tuple[Any, Figures]:
+def _require_performance(performance: Performance | None) -> Performance:
     if performance is None:
         raise ValueError("This model has not been measured on labels, so it has no curves.")
+    return performance
+
+
+def _prepare_axes(ax: "Axes | None", x_label: str, y_label: str) -> "Axes":
+    """Draw the unit square with its diagonal, in a new figure if no axes are given."""
     if ax is None:
         try:
             from matplotlib import pyplot
@@ -34,9 +45,5 @@ def _axes(performance: Figures | None, ax: Any, x: str, y: str) -> tuple[Any, Fi
             ) from None
         ax = pyplot.subplots(figsize=(4, 4), layout="constrained")[1]
     ax.plot([0, 1], [0, 1], ":", color="grey")
-    ax.set(xlabel=x, ylabel=y, xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect="equal")
-    return ax, performance
-
-
-def _columns(points: list[Figures], *names: str) -> list[list[float]]:
-    return [[point[name] for point in points] for name in names]
+    ax.set(xlabel=x_label, ylabel=y_label, xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect="equal")
+    return ax

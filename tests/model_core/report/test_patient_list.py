@@ -150,7 +150,9 @@ def test_f1_and_the_paired_gains_match_scikit_learn_and_their_intervals_cover_th
         assert [each["value"] for each in result] == pytest.approx(
             by_scikit_learn(labels, own, other)
         )
-        covered.append([e["low"] <= true <= e["high"] for e, true in zip(result, truths, strict=True)])
+        covered.append(
+            [e["low"] <= true <= e["high"] for e, true in zip(result, truths, strict=True)]
+        )
     assert np.mean(covered, axis=0).min() >= 0.9
 
 

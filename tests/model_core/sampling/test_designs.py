@@ -82,8 +82,7 @@ def test_charts_of_anchored_patients_leave_the_others_with_the_answer_from_no_la
     assert scored.gamma[ANCHORED].mean() == pytest.approx(TRUTH[ANCHORED].mean(), abs=0.1)
     assert covers(fit.report_["estimates"]["prevalence"], TRUTH[ANCHORED].mean())
     assert (
-        "do not cover patients with no anchor code"
-        in warnings_of(fit.report_)["labels_not_random"]
+        "do not cover patients with no anchor code" in warnings_of(fit.report_)["labels_not_random"]
     )
     assert fit.report_["design"]["covered_share"] == ANCHORED.mean()
 
@@ -118,7 +117,8 @@ def test_cases_and_controls_ask_for_the_prevalence_and_are_corrected_by_it():
     corrected = fit.recalibrate(prevalence=TRUTH.mean())
     assert gamma_of(corrected).mean() == pytest.approx(TRUTH.mean(), abs=0.002)
     assert covers(
-        corrected.report_["estimates"]["ppv"], TRUTH[gamma_of(corrected) >= corrected.threshold_].mean()
+        corrected.report_["estimates"]["ppv"],
+        TRUTH[gamma_of(corrected) >= corrected.threshold_].mean(),
     )
     fit = fit_to(labels, prevalence=TRUTH.mean())
     assert fit.report_["design"]["kind"] == "by_outcome"

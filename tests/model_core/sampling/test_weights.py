@@ -100,7 +100,10 @@ def test_intervals_cover_the_truth_though_strata_have_no_case():
         result = evaluate(labels, gamma, 0.1, **design)
         result |= result["estimates"]
         covered.append(
-            [result[name]["low"] <= value <= result[name]["high"] for name, value in true_values.items()]
+            [
+                result[name]["low"] <= value <= result[name]["high"]
+                for name, value in true_values.items()
+            ]
         )
     assert np.mean(covered, axis=0).min() >= 0.9
 
