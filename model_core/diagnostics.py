@@ -9,8 +9,8 @@ from typing import Literal, get_args
 
 from typing_extensions import TypedDict
 
-# What a warning is about. Recalibration checks `performance` again, and new charts also replace
-# the warnings about `charts`.
+# What a warning is about. Every recalibration replaces the warnings about `performance`, and one
+# with new charts also replaces those about `charts`.
 Scope = Literal["data", "fit", "charts", "performance", "scoring"]
 Severity = Literal["high", "medium", "low"]
 
@@ -29,12 +29,13 @@ class WarningType(Enum):
         self.scope, self.severity, self.meaning = scope, severity, meaning
 
     def __call__(self, message: str) -> Diagnostic:
-        """A warning of this kind, with a message that gives the details."""
+        """Create a warning of this kind, with a message that gives the details."""
         return Diagnostic(code=self.name, message=message)
 
     @classmethod
     def codes_about(cls, *scopes: Scope) -> frozenset[str]:
-        return frozenset(each.name for each in cls if each.scope in scopes)
+        """Return the codes of the warnings that have one of these scopes."""
+        return frozenset(kind.name for kind in cls if kind.scope in scopes)
 
 
 class ModelWarning(WarningType):
@@ -139,6 +140,6 @@ class ModelWarning(WarningType):
 def most_severe_first(
     warnings: Iterable[Diagnostic], catalogue: Iterable[WarningType] = ModelWarning
 ) -> list[Diagnostic]:
-    """Warnings of equal severity keep their order. A code that is not in the catalogue is first."""
-    ranks = {each.name: get_args(Severity).index(each.severity) for each in catalogue}
+    """Sort warnings by severity, keeping the order of ties. Unknown codes come first."""
+    ranks = {kind.name: get_args(Severity).index(kind.severity) for kind in catalogue}
     return sorted(warnings, key=lambda warning: ranks.get(warning["code"], -1))

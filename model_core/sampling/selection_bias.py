@@ -98,7 +98,7 @@ def score_trait(name: str, measure: Measure, values: Array, log_odds: Array) -> 
 def standard_traits(
     cohort: CohortArrays, anchors: tuple[int, ...], skipped_covariates: set[int]
 ) -> list[Trait]:
-    """Build the traits for all anchors together, each anchor, each covariate and the total count."""
+    """Build traits for the anchors together and singly, each covariate, and the total count."""
     traits = [_count_trait(cohort, anchors, _ANY_ANCHOR, _ANY_ANCHOR_ALPHA)] if anchors else []
     if len(anchors) > 1:
         alpha = _OTHER_ALPHA / len(anchors)

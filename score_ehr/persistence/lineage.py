@@ -1,9 +1,9 @@
-"""Where a model came from."""
+"""A model's lineage: the data, options and software that produced it."""
 
 import hashlib
 from datetime import UTC, datetime
 from importlib.metadata import version
-from typing import Any, NotRequired
+from typing import NotRequired
 
 from typing_extensions import TypedDict
 
@@ -12,24 +12,24 @@ from score_ehr.options import TrainingConfig
 
 
 class Parent(TypedDict):
-    """The model file that was recalibrated, with the files and options that it was done by."""
+    """The model that was recalibrated, and the files and options of the recalibration."""
 
-    sha256: str
+    sha256: str  # of the parent's model file
     model: str
-    version: int | None  # if a service did it
-    files: dict[str, str]
-    options: dict[str, Any]
+    version: int | None  # None unless the service did the recalibration
+    files: dict[str, str]  # the SHA-256 digest of each input file
+    options: dict[str, object]
     recalibrated_at: str
     software_version: str
     parent: NotRequired["Parent"]
 
 
 class Lineage(TypedDict):
-    """A recalibrated model keeps its training's, and adds `parent`."""
+    """How a model was trained. A recalibrated model keeps this record, and adds `parent`."""
 
     data_sha256: str
-    files: dict[str, str]
-    config: dict[str, Any]
+    files: dict[str, str]  # the SHA-256 digest of each input file
+    config: dict[str, object]
     seed: int
     software_version: str
     trained_at: str
@@ -42,10 +42,10 @@ def now() -> str:
 
 def lineage_of(files: CohortFiles, config: TrainingConfig) -> Lineage:
     digests = files.digests()
-    # For a lone file this is what sha256sum prints.
-    together = hashlib.sha256(repr(sorted(digests.items())).encode()).hexdigest()
+    combined = hashlib.sha256(repr(sorted(digests.items())).encode()).hexdigest()
     return Lineage(
-        data_sha256=digests["cohort"] if len(digests) == 1 else together,
+        # For a single file, this is the digest that sha256sum prints.
+        data_sha256=digests["cohort"] if len(digests) == 1 else combined,
         files=digests,
         config=config.model_dump(mode="json"),
         seed=config.seed,
