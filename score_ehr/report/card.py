@@ -112,7 +112,7 @@ def report_card(report: Report) -> Card:
         [code["code"], code["weight"], "anchor" if code["anchor"] else "", code.get("name") or ""]
         for code in report["top_codes"][:MOST_CODES]
     ]
-    tables.append(CardTable.of("Codes that weigh most", ["code", "weight", "", "name"], rows))
+    tables.append(CardTable.of("Most influential codes", ["code", "weight", "", "name"], rows))
     return Card(lines, tables, report["warnings"])
 
 

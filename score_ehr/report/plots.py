@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from model_core.validation.schema import Performance, Rates
 
 if TYPE_CHECKING:
@@ -24,7 +26,8 @@ def plot_roc(performance: Performance | None, at_threshold: Rates, ax: "Axes | N
 def plot_calibration(performance: Performance | None, ax: "Axes | None") -> "Axes":
     curve = _require_performance(performance)["calibration"]
     ax = _prepare_axes(ax, "Predicted probability", "Observed proportion of cases")
-    ax.plot([point["predicted"] for point in curve], [point["observed"] for point in curve], "o-")
+    observed = np.array([point["observed"] for point in curve], dtype=float)
+    ax.plot([point["predicted"] for point in curve], observed, "o-")
     return ax
 
 
