@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import Any
 
 from typing_extensions import TypeIs
 
@@ -27,7 +26,6 @@ from model_core.validation.schema import (
 from score_ehr.report.data_summary import AnswerCounts, DataSummary
 from score_ehr.report.schema import Evaluation, Report, SampleSummary
 
-Figures = Mapping[str, Any]
 _RATE_LABELS: dict[RateName, str] = {
     "sensitivity": "sensitivity",
     "specificity": "specificity",

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
-from typing import Any, NotRequired, cast
+from typing import Any, NotRequired
 
 import numpy as np
 from typing_extensions import TypedDict
@@ -318,7 +318,7 @@ class PhenotypeModel:
                 features,
                 manifest.anchors,
                 manifest.config,
-                cast(Report, manifest.report),  # `unpack` has validated it
+                manifest.report,
                 manifest.lineage,
                 manifest.sketches,
                 manifest.names,
