@@ -17,10 +17,10 @@ from score_ehr.report.card import (
     describe_answers,
     describe_data,
 )
-from score_ehr.report.data_summary import DataSummary
 
 if TYPE_CHECKING:
     from model_core.diagnostics import Diagnostic
+    from score_ehr.report.data_summary import DataSummary
     from score_ehr.workflows.inspect import Inspection
 
 MAX_CODES = 10
@@ -70,7 +70,7 @@ def _describe_counts(inspection: "Inspection") -> list[str]:
     summary = inspection["summary"]
     if summary["codes"] is not None:
         coverage = inspection["embedding_coverage"]
-        return [*describe_data(cast(DataSummary, summary), coverage), *describe_answers(summary)]
+        return [*describe_data(cast("DataSummary", summary), coverage), *describe_answers(summary)]
     if summary["rows"] is not None and summary["patients"] is not None:
         return [f"{summary['rows']:,} rows of {summary['patients']:,} patients were read."]
     return []

@@ -1,30 +1,35 @@
 """The model card: a report as lines and tables of text, for a terminal or a notebook."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
+from typing import TYPE_CHECKING
 
-from typing_extensions import TypeIs
+# The command line imports this module at start-up, so it must not load NumPy or Polars.
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
-from model_core.diagnostics import Diagnostic
-from model_core.report.schema import (
-    ChosenThreshold,
-    EmbeddingCoverage,
-    MatchedAnchor,
-    RuleName,
-    SubgroupMetrics,
-)
-from model_core.validation.schema import (
-    Estimate,
-    Estimates,
-    Interval,
-    RateEstimates,
-    RateName,
-    Rates,
-    ScoreMetrics,
-)
-from score_ehr.report.data_summary import AnswerCounts, DataSummary
-from score_ehr.report.schema import Evaluation, Report, SampleSummary
+    from model_core.diagnostics import Diagnostic
+    from model_core.report.schema import (
+        ChosenThreshold,
+        EmbeddingCoverage,
+        MatchedAnchor,
+        RuleName,
+        SubgroupMetrics,
+    )
+    from model_core.validation.schema import (
+        Estimate,
+        Estimates,
+        Interval,
+        RateEstimates,
+        RateName,
+        Rates,
+        ScoreMetrics,
+    )
+    from score_ehr.report.data_summary import AnswerCounts, DataSummary
+    from score_ehr.report.schema import Evaluation, Report, SampleSummary
 
 _RATE_LABELS: dict[RateName, str] = {
     "sensitivity": "sensitivity",
@@ -41,7 +46,7 @@ COMPARED = {
     "without_labels": "the anchors alone, with no labels",
     "ridge": "ridge logistic regression",
 }
-MOST_CODES = 10
+_MAX_CODES = 10
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ class CardTable:
     rows: list[list[str]]
 
     @classmethod
-    def of(cls, title: str, header: Sequence[str], rows: Iterable[Iterable[object]]) -> "CardTable":
+    def of(cls, title: str, header: Sequence[str], rows: Iterable[Iterable[object]]) -> CardTable:
         """Build a table, and format each value as text."""
         return cls(title, header, [[_format_cell(value) for value in row] for row in rows])
 
@@ -108,7 +113,7 @@ def report_card(report: Report) -> Card:
         tables.append(_threshold_table("At the threshold", [(threshold["value"], threshold)]))
     rows = [
         [code["code"], code["weight"], "anchor" if code["anchor"] else "", code.get("name") or ""]
-        for code in report["top_codes"][:MOST_CODES]
+        for code in report["top_codes"][:_MAX_CODES]
     ]
     tables.append(CardTable.of("Most influential codes", ["code", "weight", "", "name"], rows))
     return Card(lines, tables, report["warnings"])
