@@ -446,8 +446,7 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
         calibration = self.report_.get("level")
         share_with_anchor = calibration.get("share_with_anchor") if calibration else None
         target = replace(recalibration.target_of(self.report_), fixed=self._threshold())
-        evaluation: Any = evaluate_model(review, target, share_with_anchor)
-        return evaluation
+        return evaluate_model(review, target, share_with_anchor)
 
     def recalibrate(
         self,

@@ -69,7 +69,7 @@ def train(
         # The charts were selected by outcome, so they cannot estimate the prevalence.
         fit = _calibrate_to_prevalence(fit, fit.level, cohort, options)
     summary = summarise_cohort(fit.model, cohort, fit.without_labels, options)
-    report: Any = build_report(fit, summary, cohort, options)
+    report = build_report(fit, summary, cohort, options)
     runner.progress("report", 1.0)
     model = replace(
         fit.model, surprise_limit=summary.surprise_limit, count_limit=summary.count_limit
