@@ -1,4 +1,4 @@
-"""How the kernel is compiled, and the two primitives that Numba would not vectorise itself."""
+"""The Numba compiler settings, and two primitives that Numba does not vectorise by itself."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -29,7 +29,7 @@ def compiled(*, reorder: bool = False) -> Callable[[Function], Function]:
 
 @compiled()
 def exp(x: float) -> float:
-    """e^x to the last bit or two, clipped to stay finite. Unlike libm's, it vectorises."""
+    """Return e^x to within a bit or two, clipped to stay finite. Unlike libm's, it vectorises."""
     x = min(max(x, -700.0), 300.0)
     power = np.floor(x * 1.4426950408889634 + 0.5)
     r = x - power * 0.693145751953125 - power * 1.4286068203094173e-06  # ln 2, in two parts

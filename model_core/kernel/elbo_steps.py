@@ -1,7 +1,7 @@
-"""The two steps that raise the ELBO of a block of patients: one in the means, one in S.
+"""The two steps that increase the ELBO of a block of patients: one in the means, one in S.
 
-Each step returns its gain as a sum of small terms, never as a difference of two ELBOs. With
-counts in the millions an ELBO is about 1e8, and the difference would have lost its last digits.
+Each step records its gain as a sum of small terms, not as a difference of two ELBOs. With counts in
+the millions an ELBO is about 1e8, so a difference would lose precision.
 """
 
 from typing import NamedTuple
@@ -13,15 +13,17 @@ from model_core.kernel.compiler import compiled, exp
 from model_core.kernel.matrix_products import product
 from model_core.kernel.packed_matrices import copy, dot, invert, largest, multiply
 
-# Below this change in a log rate a step is too short to overshoot, and its gain is mere rounding.
+# A step that changes no log rate by more than this cannot overshoot. It is always accepted, because
+# its computed gain is only rounding error.
 SAFE_CHANGE = 1e-4
 MAX_HALVINGS = 60
 
 
 class Constants(NamedTuple):
-    """What all patients share. m = q(q+1)/2; S has s = m entries, or s = q when diagonal.
+    """The arrays that all patients share.
 
-    To the kernel, codes that share a row of V are one code.
+    A packed q × q matrix has m = q(q+1)/2 entries. S has s = m entries, or s = q if it is diagonal.
+    The kernel treats codes that share a row of V as one code.
     """
 
     basis: Array  # V, (p, q)
@@ -38,7 +40,7 @@ class Constants(NamedTuple):
 
 
 class Block(NamedTuple):
-    """The changing state of a block of patients, a row each."""
+    """The current solutions for a block of patients, with one row for each patient."""
 
     means: Array  # ξ
     covariances: Array  # S
@@ -46,7 +48,7 @@ class Block(NamedTuple):
     log_rates: Array  # o + Vξ + ½ VᵀSV
     rates: Array  # a
     inverses: Array  # H⁻¹ packed, as of the last covariance step
-    gains: Array  # the rise of the ELBO so far
+    gains: Array  # the increase in the ELBO so far
     changes: Array  # the largest move in the current round
     by_code: Array  # scratch, p wide
     by_pair: Array  # scratch, m wide
@@ -56,7 +58,7 @@ class Block(NamedTuple):
 
 @compiled(reorder=True)
 def _try_step(log_rates: Array, rates: Array, change: Array, length: float, trial: Array) -> float:
-    """Write the rates after the step to `trial`; return their rise beyond first order."""
+    """Write the rates after a step to `trial`. Return their total increase beyond first order."""
     excess = 0.0
     for j in range(len(rates)):
         d = length * change[j]
@@ -75,7 +77,10 @@ def _advance(values: Array, change: Array, length: float) -> None:
 
 @compiled()
 def _shorten(length: float, log_rates: Array, change: Array) -> float:
-    """Halve a step, or cut it further: a rate asked to grow by d grows by about log d."""
+    """Return a step length that is at most half of the current one.
+
+    If the step would raise a log rate by a large d, the increase is limited to about log d.
+    """
     length /= 2
     for j in range(len(change)):
         if change[j] * length > 1:
@@ -101,18 +106,18 @@ def mean_step(c: Constants, block: Block, active: Array, totals: Array, priors: 
     for k, i in enumerate(active):
         for j in range(rank):
             directions[k, j] = means[i, j] - priors[i, j]
-    pulls = np.dot(directions, c.precision)
+    prior_terms = np.dot(directions, c.precision)
     gradients = np.dot(_gather_rates(block, active), c.basis)
     for k, i in enumerate(active):
         for j in range(rank):
-            gradients[k, j] = totals[i, j] - gradients[k, j] - pulls[k, j]
+            gradients[k, j] = totals[i, j] - gradients[k, j] - prior_terms[k, j]
         multiply(block.inverses[i], gradients[k], directions[k])
     changes = np.dot(directions, c.basis_t, block.by_code[:n])
-    np.dot(directions, c.precision, pulls)
+    np.dot(directions, c.precision, prior_terms)
 
     for k, i in enumerate(active):
         direction, change = directions[k], changes[k]
-        slope, curvature = dot(gradients[k], direction), dot(pulls[k], direction)
+        slope, curvature = dot(gradients[k], direction), dot(prior_terms[k], direction)
         size, length = largest(change), 1.0
         block.changes[i] = max(block.changes[i], size, largest(direction))
         for _ in range(MAX_HALVINGS):
@@ -140,10 +145,10 @@ def log_det(c: Constants, covariance: Array, work: Array) -> float:
 
 @compiled()
 def _best_covariance(c: Constants, block: Block, i: int, hessian: Array, best: Array) -> float:
-    """Refresh patient i's H⁻¹, write the S that H calls for, and return its log determinant."""
+    """Update patient i's H⁻¹, write the optimal S to `best`, and return its log determinant."""
     rank = len(c.precision)
     log_det_hessian = invert(hessian, block.inverses[i], rank, block.work)
-    # Rounding can cost a very stiff H its definiteness; a damped H still gives a rising step.
+    # Rounding can make an ill-conditioned H indefinite. A damped H still gives an ascent step.
     damping = 1e-14
     while np.isnan(log_det_hessian) and damping < 1e3:
         for j in range(rank):
@@ -180,7 +185,7 @@ def covariance_step(c: Constants, block: Block, active: Array) -> None:
         for _ in range(MAX_HALVINGS):
             excess = _try_step(log_rates[i], rates[i], change, length, block.trial)
             rise = 0.5 * (new_log_det - block.log_dets[i]) - length * cost
-            # Keeping a third of the rise in hand stops S from swinging about its optimum.
+            # Requiring a third of the increase to remain stops S from oscillating.
             if excess <= rise * (2 / 3) or length * size < SAFE_CHANGE:
                 _advance(covariances[i], direction, length)
                 _advance(log_rates[i], change, length)

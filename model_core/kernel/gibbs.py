@@ -1,4 +1,4 @@
-"""A Gibbs sampler for logistic regression in which a few weights may be much larger than others."""
+"""A Gibbs sampler for logistic regression with a spike-and-slab prior on the weights."""
 
 import math
 from typing import NamedTuple
@@ -17,8 +17,11 @@ _THINNING = 10
 
 
 class GibbsPrior(NamedTuple):
-    """Each weight is N(mean, (sd × its group's scale)²), plus, if it is strong, N(strong_mean,
-    strong_sd²). It is strong with prior odds `strong_odds`. Group scales are log-normal."""
+    """The prior of each weight.
+
+    A weight is N(mean, (sd × its group's scale)²). With prior odds `strong_odds` it is "strong",
+    and N(strong_mean, strong_sd²) is added to it. The groups' scales are log-normal.
+    """
 
     mean: Array
     sd: Array
@@ -29,7 +32,7 @@ class GibbsPrior(NamedTuple):
 
 
 class SparseFeatures(NamedTuple):
-    """A row for each weight: first the `dense` ones (d, n), then sparse ones in CSR's arrays."""
+    """The features, with a row for each weight: `dense` rows (d, n), then CSR arrays."""
 
     dense: Array
     starts: Array
@@ -38,7 +41,7 @@ class SparseFeatures(NamedTuple):
 
     @classmethod
     def of(cls, dense: Array, rare: sparse.sparray) -> "SparseFeatures":
-        """From matrices with a column for each weight."""
+        """Build the features from matrices that have a column for each weight."""
         rows = sparse.csr_array(rare.T)
         starts, charts = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
         return cls(np.array(dense.T, order="C"), starts, charts, rows.data.astype(float))
@@ -72,16 +75,16 @@ def _weight_given_others(
     extra_mean: float,
     extra_sd: float,
     information: float,
-    pull: float,
+    linear_term: float,
 ) -> tuple[float, float, float, float, float]:
-    """The chance that a weight is strong; its mean and precision if not, and if so."""
+    """Return P(strong), then the weight's mean and precision if it is weak and if it is strong."""
     precision = information + 1 / variance
-    weak_mean = (pull + mean / variance) / precision
+    weak_mean = (linear_term + mean / variance) / precision
     if odds == 0:
         return 0.0, weak_mean, precision, weak_mean, precision
     wide, centre = variance + extra_sd**2, mean + extra_mean
     strong_precision = information + 1 / wide
-    strong_mean = (pull + centre / wide) / strong_precision
+    strong_mean = (linear_term + centre / wide) / strong_precision
     exponent = strong_mean**2 * strong_precision - centre**2 / wide
     exponent -= weak_mean**2 * precision - mean**2 / variance
     odds *= math.sqrt(variance * precision / (wide * strong_precision))
@@ -93,17 +96,17 @@ def _weight_given_others(
 def sample(
     features: SparseFeatures, signs: Array, prior: GibbsPrior, sweeps: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The posterior mean of the weights and some draws, for labels ±1."""
+    """Return the posterior mean of the weights and thinned draws, for labels coded as ±1."""
     dense, starts, charts, values = features
     means, sds, groups, odds, extra_means, extra_sds = prior
     n_weights, n, n_dense = len(means), len(signs), len(dense)
     n_groups, burn_in = groups.max() + 1, sweeps // 5
     weights, average = np.zeros(n_weights), np.zeros(n_weights)
     draws = np.zeros(((sweeps - burn_in) // _THINNING, n_weights))
-    # The last scale and the last part belong to the weights that no group's scale moves.
+    # The last scale and the last part are for the weights that belong to no group.
     scales, parts = np.full(n_groups + 1, _GROUP_SCALE), np.zeros((n_groups + 1, n))
     scales[NO_GROUP] = 1.0
-    moved_by, predictor = groups.copy(), np.zeros(n)
+    scale_groups, predictor = groups.copy(), np.zeros(n)
     precisions, residuals = np.empty(n), np.empty(n)
 
     for sweep in range(sweeps):
@@ -131,24 +134,24 @@ def sample(
             )
             if sweep >= burn_in:
                 average[j] += (mean + chance * (strong_mean - mean)) / (sweeps - burn_in)
-            mover = groups[j]
+            scale_group = groups[j]
             if rng.random() < chance:
-                mean, precision, mover = strong_mean, strong_precision, NO_GROUP
+                mean, precision, scale_group = strong_mean, strong_precision, NO_GROUP
             new = mean + rng.standard_normal() / math.sqrt(precision)
-            weights[j], moved_by[j] = new, mover
+            weights[j], scale_groups[j] = new, scale_group
             if j < n_dense:
-                row, part = dense[j], parts[mover]
+                row, part = dense[j], parts[scale_group]
                 for i in range(n):
                     residuals[i] -= (new - old) * precisions[i] * row[i]
                     part[i] += new * row[i]
             for k in range(first, last):
                 residuals[charts[k]] -= (new - old) * precisions[charts[k]] * values[k]
-                parts[mover, charts[k]] += new * values[k]
+                parts[scale_group, charts[k]] += new * values[k]
         predictor[:] = 0.0
         for part in parts:
             for i in range(n):
                 predictor[i] += part[i]
-        _stretch_groups(signs, predictor, parts, scales, weights, moved_by, rng)
+        _stretch_groups(signs, predictor, parts, scales, weights, scale_groups, rng)
         if sweep >= burn_in and (sweep - burn_in) % _THINNING == 0:
             for j in range(n_weights):
                 draws[(sweep - burn_in) // _THINNING % len(draws), j] = weights[j]
@@ -162,10 +165,13 @@ def _stretch_groups(
     parts: Array,
     scales: Array,
     weights: Array,
-    moved_by: Array,
+    scale_groups: Array,
     rng: np.random.Generator,
 ) -> None:
-    """Stretching a group's scale and its weights together mixes far faster than either alone."""
+    """Rescale each group's scale and weights together, by a Metropolis step.
+
+    The chain mixes much faster this way than if they are updated separately.
+    """
     current = _log_likelihood(signs, predictor, predictor, 0.0)
     for group in range(len(scales) - 1):
         move, position = 0.5 * rng.standard_normal(), math.log(scales[group] / _GROUP_SCALE)
@@ -177,4 +183,4 @@ def _stretch_groups(
             for i in range(len(signs)):
                 predictor[i] += (stretch - 1) * parts[group, i]
             for j in range(len(weights)):
-                weights[j] *= stretch if moved_by[j] == group else 1.0
+                weights[j] *= stretch if scale_groups[j] == group else 1.0

@@ -1,11 +1,11 @@
-"""Matrix products that stay quick when only a few patients are left."""
+"""A matrix product that is faster than BLAS when the left matrix has few rows."""
 
 import numpy as np
 
 from model_core.datatypes import Array
 from model_core.kernel.compiler import compiled
 
-# BLAS first repacks the whole right-hand matrix, which costs as much as a dozen rows' work.
+# BLAS first repacks the whole right-hand matrix, which costs as much as multiplying a dozen rows.
 _ROWS_WORTH_PACKING = 20
 
 

@@ -1,4 +1,4 @@
-"""Solve patients' GVA problems block by block, iterating only those not yet converged."""
+"""Solve patients' variational problems in blocks, iterating only on those not yet converged."""
 
 import numpy as np
 
@@ -8,10 +8,11 @@ from model_core.kernel.elbo_steps import Block, Constants, covariance_step, log_
 from model_core.kernel.packed_matrices import copy, dot, largest, workspace
 
 MAX_ROUNDS = 400
-# The gradient is a difference from Vᵀx, so counts in the billions blur it by about this share.
+# The gradient is a difference from Vᵀx, so its rounding error is about this fraction of Vᵀx. That
+# matters for counts in the billions.
 ROUNDING = 4e-15
 START_VARIANCE = 1e-8
-# Newton lowers a log rate by only about 1 a step, so no start lies further out than this.
+# A Newton step lowers a log rate by only about 1, so starting log rates are limited to this.
 START_LOG_RATE = 8.0
 
 
@@ -36,7 +37,7 @@ def _new_block(c: Constants, means: Array, covariances: Array) -> Block:
 
 @compiled()
 def _start(c: Constants, block: Block, priors: Array, y: int, warm: bool) -> None:
-    """Set the rates from the block's own means and S or, if not `warm`, from a point at μ."""
+    """Initialise the rates from the block's means and S if `warm`, or else from the prior mean."""
     rank = len(c.precision)
     linear = np.dot(block.means if warm else priors, c.basis_t, block.log_rates)
     if warm:
@@ -76,18 +77,18 @@ def _ascend(
         block.changes[:] = 0.0
         covariance_step(c, block, active)
         mean_step(c, block, active, totals, priors)
-        kept = 0
+        n_active = 0
         for i in active:
-            # Moves shrink geometrically; their last ratio tells how much is still to come.
+            # Steps shrink geometrically, so their last ratio estimates the remaining error.
             change = block.changes[i]
             ratio = max(change / previous[i], 0.05) if change < previous[i] else 1.0
             previous[i] = change
             if not change * ratio <= max(tolerance, ROUNDING * largest(totals[i])):
-                active[kept] = i
-                kept += 1
-        if kept == 0:
+                active[n_active] = i
+                n_active += 1
+        if n_active == 0:
             return
-        active = active[:kept]
+        active = active[:n_active]
         mean_step(c, block, active, totals, priors)  # cheap, and it makes the next H better
     for i in active:
         converged[i] = False
@@ -107,7 +108,7 @@ def _prior_penalty(c: Constants, mean: Array, prior: Array) -> float:
 
 @compiled(reorder=True)
 def _shift_rates(c: Constants, log_rates: Array, rates: Array) -> float:
-    """Move a patient's rates from y = 0 to y = 1, and return how much they rise in all."""
+    """Change a patient's rates from y = 0 to y = 1, and return their total increase."""
     rise = 0.0
     for j in range(len(rates)):
         log_rates[j] += c.class_shift[j]
@@ -138,11 +139,13 @@ def solve(
     tolerance: float,
     block_size: int,
 ) -> tuple[Array, Array, Array]:
-    """Maximise the ELBO for n patients under the priors of k classes, in `means` and `covariances`.
+    """Maximise the ELBO for n patients under k classes, writing to `means` and `covariances`.
 
-    `totals` is Vᵀx, (n, q); `priors` and `means` are (k, n, q); `covariances` is (k, n, s).
-    Unless `warm`, each prior starts from the solution for the one before. Returns the ELBOs
-    (k, n) without the terms in x and y alone, the last less the first (n,), and who converged.
+    `totals` is Vᵀx, (n, q). `priors` and `means` are (k, n, q), and `covariances` is (k, n, s).
+    Unless `warm`, each class starts from the solution for the previous one.
+
+    Returns the ELBOs (k, n) without the terms in x and y alone, the last class's ELBO minus the
+    first's (n,), and whether each patient converged.
     """
     n_priors, n = priors.shape[:2]
     elbos, differences, converged = np.empty((n_priors, n)), np.zeros(n), np.ones(n, np.bool_)

@@ -1,4 +1,4 @@
-"""Small symmetric matrices, kept as their lower triangles packed row by row."""
+"""Small symmetric matrices, stored as their lower triangles packed row by row."""
 
 import numpy as np
 
@@ -22,7 +22,7 @@ def unpack(packed: Array, rank: int) -> Array:
 
 @compiled()
 def workspace(rank: int) -> Array:
-    """Scratch for `invert`: rank + 1 rows padded to whole vectors, aligned to a cache line."""
+    """Return scratch memory for `invert`: rank + 1 padded rows, aligned to a cache line."""
     size = (rank + 1) * ((rank + LANES - 1) // LANES * LANES)
     memory = np.zeros(size + LANES)
     skipped = (LANES - np.intp(memory.ctypes.data) // 8 % LANES) % LANES
@@ -109,6 +109,6 @@ def largest(values: Array) -> float:
 
 @compiled()
 def copy(source: Array, target: Array) -> None:
-    """Like `target[:] = source`, which is slow to compile and to run."""
+    """Copy element by element, because `target[:] = source` is slow to compile and to run."""
     for j in range(len(source)):
         target[j] = source[j]

@@ -1,6 +1,6 @@
-"""Draws from the Pólya-Gamma distribution, which make a logistic likelihood Gaussian.
+"""Draw from the Pólya-Gamma distribution, which makes a logistic likelihood Gaussian.
 
-The method is the exact one of Polson, Scott and Windle (2013). The libraries that offer it cannot
+This is the exact method of Polson, Scott and Windle (2013). The libraries that implement it cannot
 be called from compiled code.
 """
 
@@ -42,7 +42,7 @@ def _chance_above_split(tilt: float, rate: float) -> float:
 
 @compiled()
 def _inverse_gaussian_below_split(tilt: float, rng: np.random.Generator) -> float:
-    """The distribution has mean 1 / `tilt` and shape 1."""
+    """Draw from the inverse Gaussian with mean 1 / `tilt` and shape 1, truncated at `_SPLIT`."""
     while tilt * _SPLIT < 1:
         excess = rng.standard_exponential()
         if excess**2 <= 2 * rng.standard_exponential() / _SPLIT:
@@ -57,7 +57,7 @@ def _inverse_gaussian_below_split(tilt: float, rng: np.random.Generator) -> floa
 
 @compiled()
 def _is_accepted(proposal: float, uniform: float) -> bool:
-    """The acceptance ratio is an alternating series, so its partial sums soon decide."""
+    """Accept or reject a proposal, using the partial sums of an alternating series."""
     decay = 2 / proposal if proposal <= _SPLIT else math.pi**2 * proposal / 2
     total, term = 1.0, 1
     while True:
