@@ -1,4 +1,4 @@
-"""Each class and each warning is declared once."""
+"""Each class and each warning is declared once, and each warning is used."""
 
 import ast
 from collections import Counter, defaultdict
@@ -37,3 +37,13 @@ def test_no_warning_code_is_declared_twice():
     declared = Counter(code for kind in WarningType.__subclasses__() for code in kind.__members__)
     assert [code for code, count in declared.items() if count > 1] == []
     assert set(declared) == {warning.name for warning in CATALOGUE}
+
+
+def test_every_warning_in_the_catalogue_is_used(nodes):
+    used = {
+        (node.value.id, node.attr)
+        for _, node in nodes
+        if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name)
+    }
+    declared = {(type(warning).__name__, warning.name) for warning in CATALOGUE}
+    assert sorted(declared - used) == []
