@@ -24,7 +24,11 @@ from score_ehr.options import ThresholdOptions
 
 PAGE_SIZE = 20
 # Each threshold option, such as target_ppv, is one choice in the model card's threshold form.
-THRESHOLD_TARGETS = {name: field_label(name) for name in ThresholdOptions.model_fields}
+# A fixed threshold comes last, so that a target is the default choice.
+THRESHOLD_TARGETS = {
+    name: field_label(name)
+    for name in sorted(ThresholdOptions.model_fields, key=lambda name: name == "threshold")
+}
 
 router = console_router()
 router.post("/models/{name}/versions/{version}/export")(downloads.model_file)
