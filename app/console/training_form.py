@@ -48,7 +48,7 @@ def form_options() -> list[FormOption]:
     return [
         FormOption(
             name=name,
-            hint=(field.description or "").replace("`", ""),
+            hint=re.sub(r"`(.+?)`", r"“\1”", field.description or ""),
             is_list=_is_list(field.annotation),
             is_switch=field.annotation is bool,
             choices=_choices(field.annotation),
