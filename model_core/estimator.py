@@ -60,9 +60,36 @@ class FitKeywords(RowMetadata, total=False):
     progress: Progress | None
 
 
-# The dataclass writes the `__init__` that scikit-learn requires, which only stores its arguments.
 @dataclass(eq=False, repr=False)
-class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
+class _ScoreParameters:
+    """The parameters of `Score`, and the `__init__` that stores them, as scikit-learn requires.
+
+    This is a separate class because mypy accepts any keyword for a dataclass with untyped bases.
+    """
+
+    method: Method = "guarded"
+    _: KW_ONLY
+    basis: ArrayLike | None = None
+    embeddings: ArrayLike | None = None
+    anchors: Sequence[AnchorSpec] = ()
+    rank: int | None = None
+    max_em_steps: int = 20
+    covariance: Covariance | None = None
+    k_m: float | None = None
+    k_b: float | None = None
+    target_specificity: float | None = None
+    cross_validate: bool | None = None
+    seed: int = 0
+    threads: int | None = None
+    dask_scheduler: str | None = None
+    prevalence: float | None = None
+    threshold: float | None = None
+    target_ppv: float | None = None
+    target_sensitivity: float | None = None
+    pooling: bool = True
+
+
+class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
     """Semi-supervised phenotyping with a Poisson latent factor mixture.
 
     The model gives each patient γ, the probability of being a case, and an embedding Ê. In the
@@ -145,27 +172,6 @@ class Score(ClassifierMixin, TransformerMixin, BaseEstimator):
     >>> scores.gamma.shape, scores.embedding.shape
     ((300,), (300, 4))
     """
-
-    method: Method = "guarded"
-    _: KW_ONLY
-    basis: ArrayLike | None = None
-    embeddings: ArrayLike | None = None
-    anchors: Sequence[AnchorSpec] = ()
-    rank: int | None = None
-    max_em_steps: int = 20
-    covariance: Covariance | None = None
-    k_m: float | None = None
-    k_b: float | None = None
-    target_specificity: float | None = None
-    cross_validate: bool | None = None
-    seed: int = 0
-    threads: int | None = None
-    dask_scheduler: str | None = None
-    prevalence: float | None = None
-    threshold: float | None = None
-    target_ppv: float | None = None
-    target_sensitivity: float | None = None
-    pooling: bool = True
 
     # With metadata routing enabled, every method that takes covariates requests them.
     __metadata_request__fit: ClassVar = dict.fromkeys(
