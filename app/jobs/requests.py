@@ -21,14 +21,12 @@ from score_ehr.options import (
 
 Outcome = TypeVar("Outcome")
 
-# In strict mode, pydantic's mypy plugin also checks the types of a constructor's arguments.
-_RECORD = ConfigDict(frozen=True, extra="forbid", strict=True, hide_input_in_errors=True)
-
 
 class Task(BaseModel, Generic[Outcome]):
     """A unit of work and its options. The type parameter is the outcome that it returns."""
 
-    model_config = _RECORD
+    # In strict mode, pydantic's mypy plugin also checks the types of a constructor's arguments.
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, hide_input_in_errors=True)
 
     kind: str
 
@@ -97,7 +95,7 @@ else:
 class TaskRequest(BaseModel):
     """Everything that a task's process is given. `files` is keyed by `CohortFiles` field."""
 
-    model_config = _RECORD
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, hide_input_in_errors=True)
 
     task: AnyTask
     files: dict[str, Path]
