@@ -62,6 +62,7 @@ plugins:
           paths: [.]
           options:
             docstring_style: numpy
+            preload_modules: [model_core]
             docstring_section_style: list
             filters: ["!^_"]
             members_order: [__all__, source]

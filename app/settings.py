@@ -58,7 +58,7 @@ class ReadLimitArguments(TypedDict):
     max_rows: int
     max_codes: int
     max_counts: int
-    are_settings: bool
+    name_setting_in_errors: bool
 
 
 class Settings(BaseSettings):
@@ -132,7 +132,7 @@ class Settings(BaseSettings):
             "max_rows": self.max_rows,
             "max_codes": self.max_codes,
             "max_counts": self.max_counts,
-            "are_settings": True,
+            "name_setting_in_errors": True,
         }
 
     @field_validator("database_url")

@@ -71,7 +71,7 @@ def declared_designs(name: str, rare: bool, seeds: int) -> Runs:
             figures = compare_with_truth(fit, task, gamma[rows])
             figures["model's auc"] = metrics.roc_auc_score(whole.labels[unseen], gamma[unseen])
             if fit_arguments:
-                expected = sample.precision[0]
+                expected: dict[str, Any] = dict(sample.precision[0])
                 figures |= {f"{k} expected": expected[k] for k in ("cases", *RATES)}
             runs[f"{kind}, {'2%' if rare else 'full cohort'}"].append(figures)
     return runs
@@ -109,9 +109,9 @@ def undeclared_designs(name: str, seeds: int) -> Runs:
     shuffled[is_labelled] = rng.permutation(shuffled[is_labelled])
     fit = fitter.fit(shuffled)
     is_warned = has_warning(fit, "no_better_than_chance")
-    return runs | {
-        "shuffled": [{"warned": is_warned, "auc": fit.report_["performance"]["auc"]["value"]}]
-    }
+    performance = fit.report_["performance"]
+    assert performance is not None
+    return runs | {"shuffled": [{"warned": is_warned, "auc": performance["auc"]["value"]}]}
 
 
 def _gamma_and_coverage(fitter: Fitter, fit: Score) -> tuple[Array, Array]:
@@ -153,7 +153,7 @@ def compare_with_truth(
     truth["rule's ppv"] = labels[task.anchored].mean()
     for group in report["subgroups"].get("half", [])[:1]:
         members = _median_split(task) == group["level"]
-        if not group["withheld"]:
+        if not group["withheld"] and group["estimates"]:
             estimates["subgroup's sensitivity"] = group["estimates"]["sensitivity"]
             group_rates = _rates(labels[members], flagged[members])
             truth["subgroup's sensitivity"] = group_rates.get("sensitivity")

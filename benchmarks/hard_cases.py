@@ -53,7 +53,9 @@ def run_task(name: str, splits: int, release: bool) -> Figures:
         runs.append(
             {method: roc_auc_score(task_split.truth, gamma) for method, gamma in gammas.items()}
         )
-        reported = fit.report_["performance"]["auc"]
+        performance = fit.report_["performance"]
+        assert performance is not None
+        reported = performance["auc"]
         runs[-1]["in the report's interval"] = (
             reported["low"] <= runs[-1]["default"] <= reported["high"]
         )

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from string import ascii_uppercase
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,8 +18,9 @@ from model_core.inputs.anchors import AnchorSpec
 from model_core.inputs.column_names import ColumnNames
 from model_core.latent.transforms import transform_counts
 from model_core.parallel import single_threaded_blas
+from model_core.sampling.schema import ExpectedPrecision
 from model_core.sampling.stratified_draw import (
-    MOST_STRATA,
+    MAX_STRATA,
     draw_charts,
     expected_precision,
     join_rounds,
@@ -51,7 +51,7 @@ class Sample:
     rows: Array
     sampling_weight: Array
     sampling_stratum: Array
-    precision: list[Any]
+    precision: list[ExpectedPrecision]
 
 
 def anchor_gamma(
@@ -180,7 +180,7 @@ def _stratum_names(existing_names: set[str], strata: Array, rng: np.random.Gener
 
     The letters are shuffled, so that a reviewer cannot infer γ from them.
     """
-    letters = rng.permutation(list(ascii_uppercase[-MOST_STRATA:]))
+    letters = rng.permutation(list(ascii_uppercase[-MAX_STRATA:]))
     number = 1
     while any(name.startswith(f"round{number}") for name in existing_names):
         number += 1
@@ -189,7 +189,7 @@ def _stratum_names(existing_names: set[str], strata: Array, rng: np.random.Gener
 
 def _precision(
     gamma: Array, threshold: float | None, count: int, rng: np.random.Generator
-) -> list[Any]:
+) -> list[ExpectedPrecision]:
     gamma = rng.permutation(gamma)[:_MAX_SIMULATED_ROWS]
     if threshold is None:
         threshold = best_expected_f1(gamma, np.ones(len(gamma))) / 2

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from model_core.datatypes import SMALLEST_GROUP, TINY_COHORT, Array, Counts
+from model_core.datatypes import MIN_GROUP_SIZE, TINY_COHORT, Array, Counts
 
 
 def _log2(values: Array) -> Array:
@@ -49,7 +49,7 @@ def common_codes(counts: Counts, groups: Array) -> tuple[Array, bool]:
     If too few codes would remain, all are returned as common, and the second result is false.
     """
     patients, n_patients = patients_per_code(counts, groups), groups.max() + 1
-    common = patients >= SMALLEST_GROUP
+    common = patients >= MIN_GROUP_SIZE
     enough_remain = (common & (patients < n_patients)).sum() > 1
     none_are_removed = (common | (patients == 0)).all()
     if n_patients >= TINY_COHORT and (enough_remain or none_are_removed):

@@ -16,7 +16,7 @@ Progress = Callable[[str, float], None]
 
 UNLABELLED = -1
 # For privacy, no parameter or metric of a model describes fewer patients than this.
-SMALLEST_GROUP = 5
+MIN_GROUP_SIZE = 5
 # In a cohort smaller than this, that rule would remove nearly everything. A warning replaces it.
 TINY_COHORT = 50
 
@@ -156,6 +156,6 @@ class CohortArrays:
     def labelled(self) -> Array:
         return np.flatnonzero(self.labels != UNLABELLED)
 
-    def total_of(self, codes: tuple[int, ...]) -> Array:
+    def total_count(self, codes: tuple[int, ...]) -> Array:
         """Return each row's total count of these codes."""
         return np.asarray(self.counts[:, list(codes)].sum(axis=1))

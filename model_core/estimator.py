@@ -30,16 +30,16 @@ from model_core.diagnostics import ModelWarning
 from model_core.inputs import checks
 from model_core.inputs.anchors import AnchorSpec
 from model_core.inputs.column_names import ColumnNames, as_row
-from model_core.inputs.options import Covariance, Method, check_share, check_target
+from model_core.inputs.options import Covariance, Method, check_proportion, check_target
 from model_core.latent.backends import FitRunner, open_backend
 from model_core.parallel import single_threaded_blas
 from model_core.report import recalibration
 from model_core.report.evaluation import ReviewedCohort, evaluate_model
-from model_core.report.schema import ModelEvaluation
+from model_core.report.schema import FitReport, ModelEvaluation
 from model_core.sampling.active_learning import choose_charts
 from model_core.scoring import serialisation
 from model_core.scoring.fitted_model import FittedModel
-from model_core.scoring.threshold import Threshold, threshold_of
+from model_core.scoring.threshold import Threshold, threshold_from_report
 from model_core.training import prepare, train
 
 
@@ -263,7 +263,7 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
             if warning["code"] == ModelWarning.not_converged.name:
                 warnings.warn(warning["message"], ConvergenceWarning, stacklevel=2)
         return self._set_fitted_state(
-            model, report, threshold_of(report), classes, (code_columns, covariate_columns)
+            model, report, threshold_from_report(report), classes, (code_columns, covariate_columns)
         )
 
     def fit_transform(
@@ -279,7 +279,7 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
     def _set_fitted_state(
         self,
         model: FittedModel,
-        report: Any,
+        report: FitReport,
         threshold: Threshold,
         classes: Array,
         columns: tuple[ColumnNames, ColumnNames],
@@ -447,11 +447,11 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
             A dict of the metrics, their confidence intervals and any warnings.
         """
         cohort = self._check_cohort(X, y, covariates, rows)
-        prevalence = check_share(prevalence, "prevalence")
+        prevalence = check_proportion(prevalence, "prevalence")
         review = ReviewedCohort.of(self._model, cohort, prevalence, self.threads)
         calibration = self.report_.get("level")
         share_with_anchor = calibration.get("share_with_anchor") if calibration else None
-        target = replace(recalibration.target_of(self.report_), fixed=self._threshold())
+        target = replace(recalibration.threshold_target(self.report_), fixed=self._threshold())
         return evaluate_model(review, target, share_with_anchor)
 
     def recalibrate(
@@ -487,7 +487,7 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
         Score
             The recalibrated copy. This estimator is unchanged.
         """
-        model, prevalence = self._fitted_model(), check_share(prevalence, "prevalence")
+        model, prevalence = self._fitted_model(), check_proportion(prevalence, "prevalence")
         requested = {
             "threshold": threshold,
             "target_ppv": target_ppv,
@@ -503,7 +503,7 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
         )
         columns = self._codes, self._covariates
         return copy(self)._set_fitted_state(
-            model, report, threshold_of(report), self.classes_, columns
+            model, report, threshold_from_report(report), self.classes_, columns
         )
 
     def _check_cohort(

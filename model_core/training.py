@@ -99,7 +99,7 @@ def _with_usable_labels(cohort: CohortArrays, options: FitOptions) -> CohortArra
     cohort. Controls with no cases are enough if there are anchors.
     """
     labels = cohort.labels[cohort.labelled]
-    has_anchors = bool(cohort.total_of(options.anchors).any())
+    has_anchors = bool(cohort.total_count(options.anchors).any())
     if options.method == "paper" or options.basis is not None:
         require_both_classes(labels)
     elif 0 < labels.sum() == len(labels) < len(cohort.labels):

@@ -32,7 +32,7 @@ class CountingRules(BaseModel):
     aliases: dict[str, list[str]] = {}
 
     @classmethod
-    def of_format_1(cls, layout: str, options: CohortOptions) -> Self:
+    def from_format_1(cls, layout: str, options: CohortOptions) -> Self:
         """Infer the rules for a model file of format 1, which does not store them.
 
         A MEDS model is assumed to have used the prediction times of its label file.

@@ -6,7 +6,9 @@ its label in the console, and is needed only if its name would make a poor label
 run `make generate` to update the typed keywords and the manual.
 """
 
-from typing import Annotated, Literal, Self
+from pathlib import Path
+from pkgutil import iter_modules
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
@@ -20,6 +22,11 @@ SERVICE_OPTIONS = ("dataset_id", "round_id", "promote")
 Name = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Days = Annotated[int, Field(ge=0, le=50_000)]
+
+if TYPE_CHECKING:
+    Layout = str
+else:  # each module of score_ehr.sources is a layout, and listing them does not import them
+    Layout = Literal[*(each.name for each in iter_modules([Path(__file__).parent / "sources"]))]
 
 
 def _check_time_zone(name: str) -> str:
@@ -54,7 +61,7 @@ class FileOptions(BaseModel):
     ignore: list[Name] = Field(
         [], title="Columns or codes to ignore", description="Columns or codes to leave out."
     )
-    layout: Literal["wide", "long", "omop", "meds", "fhir"] | None = Field(
+    layout: Layout | None = Field(
         None, description="The layout of the cohort. By default it is detected from the files."
     )
     code_column: Name | None = Field(

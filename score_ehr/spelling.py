@@ -55,7 +55,7 @@ def without_dot(code: str) -> str:
     return folded if is_procedure and "proc" not in prefix else folded.replace(".", "")
 
 
-def may_be_no_icd(code: str) -> bool:
+def may_be_non_icd(code: str) -> bool:
     """Return whether a code without a dot could belong to a vocabulary other than ICD."""
     return bool(_POSSIBLY_NOT_ICD.fullmatch(fold_code(code)))
 
@@ -66,12 +66,12 @@ def starts_with(code: str, pattern: str) -> bool:
     return fold_code(code).startswith(start) or (
         "." in start
         and "." not in code
-        and not may_be_no_icd(start.replace(".", ""))
+        and not may_be_non_icd(start.replace(".", ""))
         and fold_code(code).startswith(without_dot(start))
     )
 
 
-def commonest_spellings(
+def most_common_spellings(
     frequency: Mapping[str, float], fold: Callable[[str], str] = fold_code
 ) -> dict[str, str]:
     """Map each name to the most common spelling that has the same folded form."""
@@ -100,9 +100,9 @@ class Spellings(Generic[T]):
     def get_loosely(self, code: str) -> T | None:
         """Look up a code as `get` does, and then also with or without its ICD dot."""
         value = self.get(code)
-        return self.across_dot(code) if value is None else value
+        return self.get_other_dot_form(code) if value is None else value
 
-    def across_dot(self, code: str) -> T | None:
+    def get_other_dot_form(self, code: str) -> T | None:
         """Look up the other form of an ICD code: I50.9 for I509, or I509 for I50.9."""
         if "." in code:
             return self._folded.get(without_dot(code))
@@ -115,8 +115,8 @@ class Spellings(Generic[T]):
         )
         # A code such as J1100 among dotted codes shows that procedure codes are present too. Codes
         # of that form must then not be matched to an ICD code such as J11.00.
-        if any(len(code) == 5 and may_be_no_icd(code) for code in self._folded):
-            return {code: value for code, value in dotted.items() if not may_be_no_icd(code)}
+        if any(len(code) == 5 and may_be_non_icd(code) for code in self._folded):
+            return {code: value for code, value in dotted.items() if not may_be_non_icd(code)}
         return dotted
 
 

@@ -3,7 +3,7 @@
 import re
 
 # The usual names of a column that gives each code's vocabulary or ICD revision.
-VERSION_NAMES = (
+VOCABULARY_COLUMN_NAMES = (
     *("vocabulary_id", "vocabulary", "icd_version", "icd_type", "icd_flag", "dx_type"),
     *("code_type", "code_system", "system", "version", "flag"),
 )
@@ -41,14 +41,14 @@ _VOCABULARY_BY_ALIAS = {
 }
 
 
-def vocabulary_named(system: str) -> str | None:
+def parse_vocabulary(system: str) -> str | None:
     """Return OMOP's name for a code system, or None if the system is unknown."""
     return _VOCABULARY_BY_ALIAS.get(_normalize(system))
 
 
-def revision_named(cell: str) -> str | None:
+def parse_vocabulary_cell(cell: str) -> str | None:
     """Return OMOP's name for the system in a table's cell. There, ICD10 usually means ICD-10-CM."""
-    name = vocabulary_named(cell)
+    name = parse_vocabulary(cell)
     return "ICD10CM" if name == "ICD10" else name
 
 

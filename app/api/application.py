@@ -19,7 +19,7 @@ from app.api.routes import (
 )
 from app.service.process_state import Services
 from app.settings import Settings
-from app.web.authentication import Access
+from app.web.authentication import Authenticator
 from app.web.middleware import RequestMiddleware, error_response
 from app.web.path_policies import STANDARD_POLICIES
 
@@ -41,7 +41,7 @@ ROUTERS = (
 def create_app(settings: Settings | None = None) -> FastAPI:
     """Create the API. It reports that it is not ready until the database has been migrated."""
     services = Services(settings or Settings())
-    access = Access(services.database)
+    access = Authenticator(services.database)
     app = FastAPI(
         lifespan=lambda _: services.running(
             *(snapshot.keep_fresh for snapshot in access.snapshots)

@@ -13,7 +13,7 @@ from fastapi.staticfiles import StaticFiles
 from pydantic import BaseModel
 
 from app.api.schemas.problems import ProblemDocument
-from app.web.path_policies import FHIR_MEDIA_TYPE, anyone, policy_for
+from app.web.path_policies import FHIR_MEDIA_TYPE, allow_anonymous, policy_for
 from app.web.problems import MEDIA_TYPE
 
 TITLE = "score-ehr"
@@ -125,7 +125,7 @@ def _document(app: FastAPI, prefix: str) -> dict[str, Any]:
 
 
 def _describe_access_and_errors(path: str, operation: dict[str, Any]) -> None:
-    is_public = policy_for(path).identify is anyone
+    is_public = policy_for(path).identify is allow_anonymous
     operation["security"] = [] if is_public else [{"bearer": []}]
     responses = operation["responses"]
     responses.pop("422", None)  # FastAPI's own format, which is never sent

@@ -17,7 +17,7 @@ from app.console.pages import (
     training,
 )
 from app.console.rendering import REVIEWS, ROOT, SIGN_IN, SIGN_OUT, error_page
-from app.web.path_policies import PathPolicy, add_policy, anyone
+from app.web.path_policies import PathPolicy, add_policy, allow_anonymous
 
 __all__ = ["add_console"]
 
@@ -27,7 +27,7 @@ def add_console(app: FastAPI) -> None:
     for reviewer_path in (REVIEWS, SIGN_OUT):
         add_policy(app, PathPolicy(ROOT + reviewer_path, require_admin_or_reviewer, error_page))
     for public_path in (SIGN_IN, "/static"):
-        add_policy(app, PathPolicy(ROOT + public_path, anyone, error_page))
+        add_policy(app, PathPolicy(ROOT + public_path, allow_anonymous, error_page))
     app.mount(f"{ROOT}/static", StaticFiles(packages=[(__name__, "static")]))
     for pages in (
         sign_in,

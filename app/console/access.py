@@ -12,8 +12,8 @@ from app.console.rendering import ROOT
 from app.service.parameters import Caller
 from app.store import sessions
 from app.store.keys import KEY_PREFIX
-from app.web.authentication import access_of
-from app.web.dependencies import services_of
+from app.web.authentication import get_authenticator
+from app.web.dependencies import get_services
 from app.web.problems import Problem
 from app.web.role_routers import Handler, unauthenticated
 from app.web.uploads import COHORT_PARTS, allow_upload
@@ -29,11 +29,15 @@ Fields = dict[str, str]
 
 async def require_admin_or_reviewer(request: Request) -> Caller:
     """Identify the user by the gateway's JWT if there is one, or else by the session cookie."""
-    services, access, token = services_of(request), access_of(request), session_token(request)
+    services, access, token = (
+        get_services(request),
+        get_authenticator(request),
+        session_token(request),
+    )
     authorization = request.headers.get("authorization", "")
     if services.settings.jwt_issuer and re.match(rf"(?i)bearer +(?!{KEY_PREFIX})\S", authorization):
         return check_console_role(await access.from_header(authorization))
-    key_hash = await services.read(sessions.key_hash_of, token) if token else None
+    key_hash = await services.read(sessions.find_key_hash, token) if token else None
     if key_hash is None:
         raise unauthenticated("Sign in to use the console.")
     return check_console_role(await access.from_key_hash(key_hash))

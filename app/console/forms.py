@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from app.console.formatting import field_label, sentence
 from app.service.errors import OperationError
 from app.store import Conflict, NotFound, QueueFull
-from app.web.problems import Problem, Schema, as_problem
+from app.web.problems import Problem, Schema, to_problem
 from score_ehr.errors import CohortError
 
 # Errors that are shown above the form, so that the user can correct it and try again.
@@ -44,5 +44,5 @@ def parse_percentage(fields: Mapping[str, str], name: str) -> float:
 
 def form_error(error: Exception) -> dict[str, Any]:
     """Return the arguments that make a page show its form again with this error."""
-    problem = as_problem(error)
+    problem = to_problem(error)
     return {"status": problem.status_code, "problem": problem}

@@ -135,3 +135,7 @@ def stored_task(
         format=config["format"],
         details=config.get("details", False),
     )
+
+
+# An explanation rescores the patient once per code, so a job explains only its top patients.
+MAX_FLAGGED_PATIENTS = 1000

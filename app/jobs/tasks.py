@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from app.jobs import failures, outcomes, requests
-from app.jobs.requests import Outcome, Task, TaskRequest
+from app.jobs.requests import MAX_FLAGGED_PATIENTS, Outcome, Task, TaskRequest
 from app.jobs.workspace import Workspace
 from score_ehr.errors import CohortError, LimitError
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
@@ -27,9 +27,6 @@ from score_ehr.workflows.sample import DrawnCharts, sample_file
 from score_ehr.workflows.scoring_input import ScoringInput
 from score_ehr.workflows.suggest import suggest_charts
 from score_ehr.workflows.train import train_model
-
-# An explanation rescores the patient once per code, so a job explains only its top patients.
-MOST_LISTED = 1000
 
 
 @dataclass(frozen=True)
@@ -104,7 +101,7 @@ def _score(task: requests.ScoreTask, context: TaskContext) -> outcomes.BulkScore
         nonlocal totals, flagged
         totals = cohort_totals
         if task.details:
-            flagged = flagged_with_reasons(data, scored, MOST_LISTED)
+            flagged = flagged_with_reasons(data, scored, MAX_FLAGGED_PATIENTS)
 
     with context.workspace.patient_ids.open("w") as id_file:
         summary = score_file(

@@ -9,7 +9,14 @@ from dataclasses import dataclass
 
 from app.service.batching import Batcher
 from app.service.drift_monitor import DriftMonitor
-from app.service.errors import DATABASE, Invalid, OperationError, Outage, Unknown, Unreadable
+from app.service.errors import (
+    DATABASE,
+    InvalidRequest,
+    OperationError,
+    Outage,
+    UnknownModel,
+    UnreadableVersion,
+)
 from app.service.metrics import Metrics, VersionMetrics
 from app.service.snapshot import Snapshot
 from app.store import Database, Unavailable, registry
@@ -30,7 +37,7 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
-class Served:
+class LoadedVersion:
     """A loaded model version. A request keeps a reference to it, so it never mixes two versions."""
 
     name: str
@@ -47,8 +54,8 @@ class Catalog:
         self._database = database
         self._metrics = metrics
         self._capacity = database.settings.max_cached_models
-        self._opened: OrderedDict[VersionKey, Served] = OrderedDict()
-        self._opening: dict[VersionKey, asyncio.Task[Served]] = {}
+        self._opened: OrderedDict[VersionKey, LoadedVersion] = OrderedDict()
+        self._opening: dict[VersionKey, asyncio.Task[LoadedVersion]] = {}
         self._in_production: set[VersionKey] = set()
         self._unreadable: set[VersionKey] = set()
         self.models = Snapshot(
@@ -72,7 +79,9 @@ class Catalog:
         except OperationError:  # another process may have just created it
             return _resolve(await self.models.refresh(), name, version)
 
-    async def served(self, name: str | None, version: int | str, *, latest: bool = False) -> Served:
+    async def served(
+        self, name: str | None, version: int | str, *, latest: bool = False
+    ) -> LoadedVersion:
         key = await self.resolve(name, version, latest=latest)
         if key in self._opened:
             self._opened.move_to_end(key)
@@ -108,12 +117,12 @@ class Catalog:
     def production_is_readable(self) -> bool:
         return not self._in_production & self._unreadable
 
-    async def _open(self, key: VersionKey) -> Served:
+    async def _open(self, key: VersionKey) -> LoadedVersion:
         if key not in self._opening:
             self._opening[key] = asyncio.create_task(self._open_once(key))
         return await asyncio.shield(self._opening[key])
 
-    async def _open_once(self, key: VersionKey) -> Served:
+    async def _open_once(self, key: VersionKey) -> LoadedVersion:
         try:
             model = await asyncio.wait_for(asyncio.to_thread(self._read_model, key), OPEN_SECONDS)
         except (Unavailable, TimeoutError):
@@ -122,14 +131,16 @@ class Catalog:
             self._unreadable.add(key)
             logger.exception("cannot open a version", extra={"model": key[0], "version": key[1]})
             cause = f": {error.message}" if isinstance(error, CohortError) else "."
-            raise Unreadable(f"Version {key[1]} of {key[0]!r} cannot be opened{cause}") from None
+            raise UnreadableVersion(
+                f"Version {key[1]} of {key[0]!r} cannot be opened{cause}"
+            ) from None
         finally:
             del self._opening[key]
         self._unreadable.discard(key)
         if len(self._opened) >= self._capacity:
             # Evict the least recently used version, preferring one that is not in production.
             del self._opened[min(self._opened, key=self._in_production.__contains__)]
-        self._opened[key] = Served(
+        self._opened[key] = LoadedVersion(
             *key,
             model,
             Batcher(model),
@@ -151,13 +162,13 @@ class Catalog:
 def _resolve(models: Models, name: str | None, version: int | str) -> VersionKey:
     if name is None:
         if not models:
-            raise Unknown("There is no model yet. Train or import one.", field="model")
+            raise UnknownModel("There is no model yet. Train or import one.", field="model")
         if len(models) > 1:
             detail = f"There are several models, so set `model` to one of: {', '.join(models)}."
-            raise Invalid(detail, field="model")
+            raise InvalidRequest(detail, field="model")
         (name,) = models
     if name not in models:
-        raise Unknown(f"There is no model named {name!r}.", field="model")
+        raise UnknownModel(f"There is no model named {name!r}.", field="model")
     model = models[name]
     if version in model.aliases:
         return name, model.aliases[str(version)]
@@ -166,7 +177,7 @@ def _resolve(models: Models, name: str | None, version: int | str) -> VersionKey
             f"Model {name!r} has no alias {version!r}. Ask for a version by its number (the latest "
             f"is {model.versions[-1]}), or set the alias: PUT /models/{name}/aliases/{version}."
         )
-        raise Unknown(detail, field="version")
+        raise UnknownModel(detail, field="version")
     if int(version) not in model.versions:
-        raise Unknown(f"Model {name!r} has no version {version}.", field="version")
+        raise UnknownModel(f"Model {name!r} has no version {version}.", field="version")
     return name, int(version)

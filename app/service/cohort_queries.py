@@ -5,8 +5,8 @@ from typing import Any
 
 from app.jobs.outcomes import SampledCharts
 from app.jobs.requests import EvaluateTask, InspectTask, Outcome, SampleTask, SuggestTask, Task
-from app.service.catalog import Served
-from app.service.parameters import Caller, EvaluateOptions, SuggestOptions, Uploaded
+from app.service.catalog import LoadedVersion
+from app.service.parameters import Caller, EvaluateOptions, SuggestOptions, UploadedFiles
 from app.service.process_state import Services
 from app.service.subprocess_tasks import run_task
 from app.store import audit
@@ -15,7 +15,7 @@ from score_ehr.workflows.inspect import Inspection
 
 
 async def inspect(
-    services: Services, caller: Caller, uploaded: Uploaded, config: TrainingConfig
+    services: Services, caller: Caller, uploaded: UploadedFiles, config: TrainingConfig
 ) -> Inspection:
     task = InspectTask(options=config)
     outcome = await _run_and_audit(services, caller, task, uploaded, config.dataset_id)
@@ -23,7 +23,11 @@ async def inspect(
 
 
 async def evaluate(
-    services: Services, caller: Caller, served: Served, uploaded: Uploaded, options: EvaluateOptions
+    services: Services,
+    caller: Caller,
+    served: LoadedVersion,
+    uploaded: UploadedFiles,
+    options: EvaluateOptions,
 ) -> dict[str, Any]:
     task = EvaluateTask(options=options)
     outcome = await _run_and_audit(services, caller, task, uploaded, options.dataset_id, served)
@@ -31,7 +35,11 @@ async def evaluate(
 
 
 async def suggest(
-    services: Services, caller: Caller, served: Served, uploaded: Uploaded, options: SuggestOptions
+    services: Services,
+    caller: Caller,
+    served: LoadedVersion,
+    uploaded: UploadedFiles,
+    options: SuggestOptions,
 ) -> dict[str, Any]:
     task = SuggestTask(options=options.file_options(), count=options.count, seed=options.seed)
     outcome = await _run_and_audit(services, caller, task, uploaded, options.dataset_id, served)
@@ -45,8 +53,8 @@ async def suggest(
 async def sample(
     services: Services,
     caller: Caller,
-    served: Served | None,
-    uploaded: Uploaded,
+    served: LoadedVersion | None,
+    uploaded: UploadedFiles,
     config: SamplingConfig,
 ) -> SampledCharts:
     """Draw charts, stratified by a version's scores or, with no version, by the anchors."""
@@ -58,9 +66,9 @@ async def _run_and_audit(
     services: Services,
     caller: Caller,
     task: Task[Outcome],
-    uploaded: Uploaded,
+    uploaded: UploadedFiles,
     dataset_id: str | None,
-    served: Served | None = None,
+    served: LoadedVersion | None = None,
 ) -> Outcome:
     """Run the task, and record which files it read. The task's kind is the audit action."""
     name, version = (served.name, served.version) if served else (None, None)

@@ -8,17 +8,17 @@ from pathlib import Path
 from anyio import to_thread
 
 from app.jobs.workspace import new_workspace
-from app.service.errors import Invalid
-from app.service.parameters import Caller, DatasetOptions, Uploaded
+from app.service.errors import InvalidRequest
+from app.service.parameters import Caller, DatasetOptions, UploadedFiles
 from app.service.process_state import Services
 from app.store import datasets, files
 
 
 async def store(
-    services: Services, caller: Caller, uploaded: Uploaded, options: DatasetOptions
+    services: Services, caller: Caller, uploaded: UploadedFiles, options: DatasetOptions
 ) -> datasets.DatasetRecord:
     if "cohort" not in uploaded.paths:
-        raise Invalid("The `cohort` file is missing.", field="cohort")
+        raise InvalidRequest("The `cohort` file is missing.", field="cohort")
     retentions = options.retention_days, services.settings.dataset_retention_days
     database = services.database
 
@@ -41,18 +41,18 @@ async def delete(services: Services, caller: Caller, dataset_id: str) -> None:
     )
 
 
-def check_source(uploaded: Uploaded, dataset_id: str | None) -> None:
+def check_source(uploaded: UploadedFiles, dataset_id: str | None) -> None:
     """Require exactly one source for the cohort: an uploaded file or a stored cohort."""
     if "cohort" not in uploaded.paths and dataset_id is None:
         detail = "Send a `cohort` file, or name a stored cohort in config.dataset_id."
-        raise Invalid(detail, field="cohort")
+        raise InvalidRequest(detail, field="cohort")
     if "cohort" in uploaded.paths and dataset_id is not None:
         detail = "Send either a `cohort` file or config.dataset_id, not both."
-        raise Invalid(detail, field="config.dataset_id")
+        raise InvalidRequest(detail, field="config.dataset_id")
 
 
 async def cohort_paths(
-    services: Services, uploaded: Uploaded, dataset_id: str | None, folder: Path
+    services: Services, uploaded: UploadedFiles, dataset_id: str | None, folder: Path
 ) -> dict[str, Path]:
     """Copy any stored cohort into the folder, and return its files with the uploaded ones.
 

@@ -12,23 +12,23 @@ class OperationError(Exception):
         self.row = row
 
 
-class Invalid(OperationError):
+class InvalidRequest(OperationError):
     pass
 
 
-class TooLarge(OperationError):
+class RequestTooLarge(OperationError):
     pass
 
 
-class Unknown(OperationError):
+class UnknownModel(OperationError):
     """There is no such model, version or alias."""
 
 
-class Unreadable(OperationError):
+class UnreadableVersion(OperationError):
     """A stored version cannot be opened."""
 
 
-class Failed(OperationError):
+class InternalFailure(OperationError):
     """An unexpected failure, whose cause has already been logged."""
 
 

@@ -10,8 +10,8 @@ from pydantic import ValidationError
 from app.jobs.queue import Upload
 from app.jobs.requests import ScoreTask, TrainTask, stored_config
 from app.service.cohorts import check_source
-from app.service.errors import Invalid
-from app.service.parameters import BulkOptions, Caller, Uploaded
+from app.service.errors import InvalidRequest
+from app.service.parameters import BulkOptions, Caller, UploadedFiles
 from app.service.process_state import Services
 from app.service.rounds.drawing import charts_file
 from app.store import audit, files, jobs, rounds
@@ -21,14 +21,14 @@ from score_ehr.options import TrainingConfig
 async def train(
     services: Services,
     caller: Caller,
-    uploaded: Uploaded,
+    uploaded: UploadedFiles,
     config: TrainingConfig,
     idempotency_key: str | None = None,
 ) -> jobs.JobRecord:
     limit = services.settings.max_rank
     if config.rank is not None and config.rank > limit:
         detail = f"config.rank: {config.rank} is more than {limit} (SCORE_MAX_RANK)."
-        raise Invalid(detail, field="config.rank")
+        raise InvalidRequest(detail, field="config.rank")
     if config.round_id is None:
         return await _train(services, caller, uploaded, config, idempotency_key)
     round_ = await services.read(rounds.get, config.round_id)
@@ -37,15 +37,15 @@ async def train(
         or {"cohort", "charts"} & uploaded.paths.keys()
     ):
         detail = "A review round already has a cohort and charts, so do not send others."
-        raise Invalid(detail, field="config.round_id")
+        raise InvalidRequest(detail, field="config.round_id")
     charts = await services.read(rounds.charts, round_.id)
     if not any(chart.history for chart in charts):
-        raise Invalid("No chart of this round has an answer yet.", field="config.round_id")
+        raise InvalidRequest("No chart of this round has an answer yet.", field="config.round_id")
     overrides = config.model_dump(exclude_unset=True)
     config = _merged_config(round_.config | overrides | {"dataset_id": round_.dataset_id})
     async with charts_file(round_, charts) as answers:
         return await _train(
-            services, caller, Uploaded(uploaded.paths | answers.paths), config, idempotency_key
+            services, caller, UploadedFiles(uploaded.paths | answers.paths), config, idempotency_key
         )
 
 
@@ -55,13 +55,13 @@ def _merged_config(values: dict[str, Any]) -> TrainingConfig:
     except ValidationError as error:
         cause = error.errors()[0]["msg"].removeprefix("Value error, ")
         detail = f"The config is not valid when combined with the round's config: {cause}."
-        raise Invalid(detail, field="config") from None
+        raise InvalidRequest(detail, field="config") from None
 
 
 async def _train(
     services: Services,
     caller: Caller,
-    uploaded: Uploaded,
+    uploaded: UploadedFiles,
     config: TrainingConfig,
     idempotency_key: str | None,
 ) -> jobs.JobRecord:
@@ -80,7 +80,7 @@ async def score_in_bulk(
     caller: Caller,
     name: str,
     version: int,
-    uploaded: Uploaded,
+    uploaded: UploadedFiles,
     options: BulkOptions,
     idempotency_key: str | None = None,
 ) -> jobs.JobRecord:
@@ -145,7 +145,7 @@ async def _submit(
     )
 
 
-def _job_input(uploaded: Uploaded, dataset_id: str | None) -> Upload | str:
+def _job_input(uploaded: UploadedFiles, dataset_id: str | None) -> Upload | str:
     check_source(uploaded, dataset_id)
     if dataset_id is None or uploaded.paths:
         return Upload(uploaded.paths, uploaded.name, parent_id=dataset_id)

@@ -34,14 +34,14 @@ class Caller:
 
 
 @dataclass
-class Uploaded:
+class UploadedFiles:
     """A request's files, keyed by form part. `name` is the cohort file's original name."""
 
     paths: dict[str, Path] = field(default_factory=dict)
     name: str | None = None
 
 
-class Strict(BaseModel):
+class StrictModel(BaseModel):
     """Rejects unknown fields, because ignoring a misspelt one would silently change the result."""
 
     model_config = ConfigDict(extra="forbid", strict=True)
@@ -78,7 +78,7 @@ class SuggestOptions(StoredCohortOptions):
     seed: int = Field(0, ge=0, lt=2**32)
 
 
-class DatasetOptions(Strict):
+class DatasetOptions(StrictModel):
     name: str | None = Field(
         None, max_length=MAX_FILE_NAME, description="Defaults to the cohort file's name."
     )
@@ -96,7 +96,7 @@ Reviewer = Annotated[
 ]
 
 
-class RoundOptions(Strict):
+class RoundOptions(StrictModel):
     model: str = Field(pattern=MODEL_NAME_PATTERN)
     version: int | None = Field(
         None, description="The version whose scores define the strata and whose config is used."
@@ -133,10 +133,10 @@ class RoundOptions(Strict):
         return link
 
 
-class MoreCharts(Strict):
+class MoreCharts(StrictModel):
     count: Count = 50
 
 
-class GivenAnswer(Strict):
+class GivenAnswer(StrictModel):
     answer: Verdict
     note: str = Field("", max_length=MAX_NOTE)

@@ -7,9 +7,9 @@ from typing import Any
 from anyio import to_thread
 
 from app.jobs.requests import RecalibrateTask
-from app.service.catalog import Served
-from app.service.errors import Invalid, OperationError, TooLarge
-from app.service.parameters import Caller, RecalibrateOptions, Uploaded
+from app.service.catalog import LoadedVersion
+from app.service.errors import InvalidRequest, OperationError, RequestTooLarge
+from app.service.parameters import Caller, RecalibrateOptions, UploadedFiles
 from app.service.process_state import Services
 from app.service.subprocess_tasks import run_task
 from app.store import audit, registry
@@ -43,12 +43,14 @@ async def export_version(services: Services, caller: Caller, name: str, version:
 
 async def import_version(services: Services, caller: Caller, name: str, file: Path) -> int:
     if file.stat().st_size > MAX_MODEL_BYTES:
-        raise TooLarge(f"The model file is larger than {MAX_MODEL_BYTES:,} bytes.", field="model")
+        raise RequestTooLarge(
+            f"The model file is larger than {MAX_MODEL_BYTES:,} bytes.", field="model"
+        )
     content = await services.run_on_files(file.read_bytes)
     model = await services.run_on_files(PhenotypeModel.from_bytes, content, services.limits)
     if model.rank > services.settings.max_rank:
         detail = f"The model's rank is more than {services.settings.max_rank} (SCORE_MAX_RANK)."
-        raise Invalid(detail, field="model")
+        raise InvalidRequest(detail, field="model")
     description = registry.Description.of(model)
     version = await services.write(
         registry.add_version, name, content, description, actor=caller.name
@@ -60,8 +62,8 @@ async def import_version(services: Services, caller: Caller, name: str, file: Pa
 async def recalibrate_version(
     services: Services,
     caller: Caller,
-    served: Served,
-    uploaded: Uploaded,
+    served: LoadedVersion,
+    uploaded: UploadedFiles,
     options: RecalibrateOptions,
 ) -> tuple[int, dict[str, Any]]:
     """Add a recalibrated copy as the model's next version, and return its number and report."""

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from app.service.catalog import Served
-from app.service.errors import Invalid, TooLarge
+from app.service.catalog import LoadedVersion
+from app.service.errors import InvalidRequest, RequestTooLarge
 from app.service.parameters import Caller
 from app.service.process_state import Services
 from app.store.audit import Entry
@@ -19,7 +19,7 @@ EXPLANATION_COST = 100
 async def score_one(
     services: Services,
     caller: Caller,
-    served: Served,
+    served: LoadedVersion,
     patient: Patient,
     *,
     explain: bool = False,
@@ -47,7 +47,7 @@ async def score_one(
 async def score_all(
     services: Services,
     caller: Caller,
-    served: Served,
+    served: LoadedVersion,
     patients: Sequence[Patient],
     *,
     explain: bool = False,
@@ -83,18 +83,20 @@ def check_batch_size(services: Services, size: int, field: str, *, explain: bool
             f"{'explain' if explain else 'score'} at most {limit:,} (SCORE_MAX_BATCH). "
             "Split it into smaller requests."
         )
-        raise TooLarge(detail, field=field)
+        raise RequestTooLarge(detail, field=field)
 
 
-def _record_score(caller: Caller, served: Served, patient: Patient, score: PatientScore) -> Entry:
+def _record_score(
+    caller: Caller, served: LoadedVersion, patient: Patient, score: PatientScore
+) -> Entry:
     """Add a score to the metrics and the drift totals, and return its audit entry."""
     served.metrics.observe(score.gamma, len(patient.counts), len(score.unknown_codes))
-    if score.trace is not None:
-        served.traces.append(score.trace)
+    if score.drift_contribution is not None:
+        served.traces.append(score.drift_contribution)
     return Entry(caller.name, "score", served.name, served.version, patient.patient_id)
 
 
 def _raise_first_error(results: Sequence[PatientScore | CohortError]) -> None:
     for row, result in enumerate(results):
         if isinstance(result, CohortError):
-            raise Invalid(f"Row {row}: {result.message}", field=result.field, row=row)
+            raise InvalidRequest(f"Row {row}: {result.message}", field=result.field, row=row)

@@ -15,10 +15,10 @@ from app.jobs.failures import TaskFailed
 from app.jobs.requests import Outcome, Task
 from app.jobs.supervision import run_supervised
 from app.jobs.workspace import Workspace
-from app.service.catalog import Served
+from app.service.catalog import LoadedVersion
 from app.service.cohorts import cohort_paths, scratch_folder
-from app.service.errors import INTERNAL_ERROR, Failed, TooLarge
-from app.service.parameters import Uploaded
+from app.service.errors import INTERNAL_ERROR, InternalFailure, RequestTooLarge
+from app.service.parameters import UploadedFiles
 from app.service.process_state import Services
 from app.store import registry
 from score_ehr.errors import CohortError, LimitError
@@ -42,9 +42,9 @@ class _Cancelled(Exception):
 async def run_task(
     services: Services,
     task: Task[Outcome],
-    uploaded: Uploaded | None,
+    uploaded: UploadedFiles | None,
     dataset_id: str | None = None,
-    served: Served | None = None,
+    served: LoadedVersion | None = None,
 ) -> AsyncIterator[FinishedTask[Outcome]]:
     """Run a task under a job's time and memory limits. Cancelling the call kills the process.
 
@@ -94,5 +94,5 @@ def _error_for_caller(failed: TaskFailed) -> Exception:
         return error_type(failure["message"], failure["field"], failure["row"], failure["column"])
     log.warning("cohort query failed", extra={"reason": code, "exception": failed.exception})
     if code == "crashed":
-        return Failed(INTERNAL_ERROR)
-    return TooLarge(failure["message"], field="cohort")
+        return InternalFailure(INTERNAL_ERROR)
+    return RequestTooLarge(failure["message"], field="cohort")

@@ -21,7 +21,7 @@ def start(connection: sa.Connection, key_hash: str, lifetime: timedelta, *, acto
     return token
 
 
-def key_hash_of(connection: sa.Connection, token: str) -> str | None:
+def find_key_hash(connection: sa.Connection, token: str) -> str | None:
     """Return the hash of the session's key, or None if the token is unknown or has expired.
 
     The caller must still check that the key has not been revoked.

@@ -16,7 +16,7 @@ KEY_REFRESH_SECONDS = 1.0
 REVOCATION_SECONDS = 4.0
 
 
-class Access:
+class Authenticator:
     def __init__(self, database: Database) -> None:
         settings = database.settings
         self._database = database
@@ -59,5 +59,5 @@ class Access:
         return {key_hash: Caller(key.name, key.role) for key_hash, key in active.items()}
 
 
-def access_of(request: Request) -> Access:
+def get_authenticator(request: Request) -> Authenticator:
     return request.app.state.access

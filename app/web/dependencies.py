@@ -8,12 +8,12 @@ from app.service.parameters import Caller
 from app.service.process_state import Services
 
 
-def services_of(request: Request) -> Services:
+def get_services(request: Request) -> Services:
     return request.app.state.services
 
 
 async def _services(request: Request) -> Services:
-    return services_of(request)
+    return get_services(request)
 
 
 async def _caller(request: Request) -> Caller:

@@ -5,7 +5,7 @@ from typing import Any
 import pydantic_core
 from fastapi import Request, Response
 
-from app.web.dependencies import services_of
+from app.web.dependencies import get_services
 from app.web.problems import Schema, validated
 from app.web.request_bodies import parse_json, read_body
 
@@ -14,7 +14,7 @@ INLINE_BYTES = 64 * 1024
 
 
 async def read_json(request: Request, schema: type[Schema]) -> Schema:
-    services = services_of(request)
+    services = get_services(request)
     body = await read_body(request)
 
     def parse() -> Schema:

@@ -13,7 +13,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from app.logs import request_id
 from app.service.process_state import Services
 from app.web.path_policies import is_under, policy_for
-from app.web.problems import RETRY_SOON, Problem, as_problem
+from app.web.problems import RETRY_SOON, Problem, to_problem
 from app.web.request_bodies import LimitedBody
 
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._:=-]{1,128}")
@@ -138,7 +138,7 @@ class RequestMiddleware:
 
 
 async def error_response(request: Request, error: Exception) -> Response:
-    problem = as_problem(error)
+    problem = to_problem(error)
     if problem.status_code == 500:
         logger.error("request failed", exc_info=error)
     return request.scope["policy"].render(request, problem)

@@ -9,7 +9,7 @@ from fastapi import FastAPI, Request, Response
 
 from app.service.parameters import Caller
 from app.store.keys import Role
-from app.web.authentication import access_of
+from app.web.authentication import get_authenticator
 from app.web.problems import MEDIA_TYPE, Problem
 from score_ehr.scoring.risk_assessment import operation_outcome
 
@@ -21,7 +21,9 @@ Identify = Callable[[Request], Awaitable[Caller | None]]
 
 def bearer_with(*roles: Role) -> Identify:
     async def identify(request: Request) -> Caller:
-        caller = await access_of(request).from_header(request.headers.get("authorization", ""))
+        caller = await get_authenticator(request).from_header(
+            request.headers.get("authorization", "")
+        )
         if caller.role not in roles:
             raise Problem(403, f"The {caller.role} role is not allowed to make this request.")
         return caller
@@ -32,7 +34,7 @@ def bearer_with(*roles: Role) -> Identify:
 _ADMIN_OR_SCORER = bearer_with("admin", "scorer")
 
 
-async def anyone(request: Request) -> None:
+async def allow_anonymous(request: Request) -> None:
     return None
 
 
@@ -68,12 +70,12 @@ class PathPolicy:
 
 # The first matching policy applies.
 STANDARD_POLICIES = (
-    PathPolicy("/health", identify=anyone),
-    PathPolicy("/docs", identify=anyone),
-    PathPolicy("/openapi.json", identify=anyone),
+    PathPolicy("/health", identify=allow_anonymous),
+    PathPolicy("/docs", identify=allow_anonymous),
+    PathPolicy("/openapi.json", identify=allow_anonymous),
     PathPolicy("/metrics", identify=bearer_with("admin", "metrics")),
     PathPolicy("/reviews", identify=bearer_with("admin", "reviewer")),
-    PathPolicy("/v2/health", identify=anyone, render=_inference_error),
+    PathPolicy("/v2/health", identify=allow_anonymous, render=_inference_error),
     PathPolicy("/v2", render=_inference_error),
     PathPolicy("/phenotype/fhir", render=_fhir_error),
 )

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
-from app.service.parameters import Strict
+from app.service.parameters import StrictModel
 from app.web.problems import Problem
 from score_ehr.features.patient import Patient
 
@@ -32,7 +32,7 @@ Counts = Annotated[
 Covariate = Annotated[Any, WithJsonSchema({"type": ["number", "string", "boolean", "null"]})]
 
 
-class PatientRecord(Strict):
+class PatientRecord(StrictModel):
     patient_id: PatientId | None = Field(
         None, description="Returned in the response, and recorded in the audit trail."
     )

@@ -20,11 +20,11 @@ MAX_FIELDS = 100
 RETRY_SOON = {"Retry-After": "1"}
 
 _STATUSES = {
-    service.Invalid: 422,
-    service.TooLarge: 413,
-    service.Unknown: 404,
-    service.Unreadable: 503,
-    service.Failed: 500,
+    service.InvalidRequest: 422,
+    service.RequestTooLarge: 413,
+    service.UnknownModel: 404,
+    service.UnreadableVersion: 503,
+    service.InternalFailure: 500,
 }
 
 Schema = TypeVar("Schema", bound=BaseModel)
@@ -65,7 +65,7 @@ class Problem(HTTPException):
         return {name: value for name, value in members.items() if value is not None}
 
 
-def as_problem(error: Exception) -> Problem:
+def to_problem(error: Exception) -> Problem:
     """Convert an exception to an error for the caller. An unexpected one is a generic 500."""
     match error:
         case Problem():
@@ -91,7 +91,7 @@ def as_problem(error: Exception) -> Problem:
         case store.QueueFull():
             return Problem(429, str(error), headers={"Retry-After": "30"})
         case store.Unavailable():
-            return as_problem(service.Outage(service.DATABASE))
+            return to_problem(service.Outage(service.DATABASE))
         case store.SchemaMismatch():
             return Problem(503, str(error))
         case HTTPException():

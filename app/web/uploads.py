@@ -11,8 +11,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
 from app.service.cohorts import scratch_folder
-from app.service.parameters import MAX_FILE_NAME, Uploaded
-from app.web.dependencies import services_of
+from app.service.parameters import MAX_FILE_NAME, UploadedFiles
+from app.web.dependencies import get_services
 from app.web.problems import Problem, Schema, validated
 from app.web.request_bodies import parse_json
 
@@ -27,12 +27,12 @@ def allow_upload(request: Request) -> None:
     """Raise this request's body limit to that of uploads. Call it before reading the form."""
     if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
         body = request.scope["body"]
-        body.limit = services_of(request).settings.max_upload_bytes
+        body.limit = get_services(request).settings.max_upload_bytes
         body.setting = "SCORE_MAX_UPLOAD_BYTES"
 
 
-async def save_files(form: FormData, parts: Collection[str], folder: Path) -> Uploaded:
-    uploaded = Uploaded()
+async def save_files(form: FormData, parts: Collection[str], folder: Path) -> UploadedFiles:
+    uploaded = UploadedFiles()
     for part in parts:
         file = form.get(part)
         if not file or (isinstance(file, UploadFile) and not file.filename and not file.size):
@@ -52,13 +52,13 @@ async def save_files(form: FormData, parts: Collection[str], folder: Path) -> Up
 @asynccontextmanager
 async def receive_form(
     request: Request, parts: Collection[str], schema: type[Schema]
-) -> AsyncIterator[tuple[Uploaded, Schema]]:
+) -> AsyncIterator[tuple[UploadedFiles, Schema]]:
     """Yield the uploaded files, and the JSON of the `config` part parsed as `schema`."""
     async with scratch_folder() as folder:
         form = await _parse(request)
         try:
             _check_names(form, [*parts, "config"])
-            depth = services_of(request).settings.max_json_depth
+            depth = get_services(request).settings.max_json_depth
             options = parse_json(await _config_text(form), depth, field="config")
             config = validated(schema, options, within="config")
             uploaded = await save_files(form, parts, folder)

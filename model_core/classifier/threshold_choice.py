@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from model_core.datatypes import SMALLEST_GROUP, Array
+from model_core.datatypes import MIN_GROUP_SIZE, Array
 from model_core.inputs.options import ThresholdTarget
 from model_core.scoring.threshold import Threshold
 
@@ -80,7 +80,7 @@ def choose_threshold(
     else:
         # A PPV based on only a few charts is too noisy to use.
         ppv = np.where(
-            flagged >= min(SMALLEST_GROUP, len(scores)),
+            flagged >= min(MIN_GROUP_SIZE, len(scores)),
             true_positives / (true_positives + false_positives),
             0,
         )

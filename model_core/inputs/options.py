@@ -133,14 +133,14 @@ def check_options(
         "anchor_codes": tuple(tuple(code_names[j] for j in anchor.columns) for anchor in anchors),
         "diagonal": is_paper if covariance is None else covariance == "diagonal",
         "cross_validate": not is_paper if cross_validate is None else cross_validate,
-        "prevalence": check_share(parameters["prevalence"], "prevalence"),
+        "prevalence": check_proportion(parameters["prevalence"], "prevalence"),
         "target": check_target(parameters),
     }
     values = {**parameters, **converted}
     return FitOptions(**{field.name: values[field.name] for field in fields(FitOptions)})
 
 
-def check_share(value: float | None, name: str) -> float | None:
+def check_proportion(value: float | None, name: str) -> float | None:
     """Return an optional proportion as a float. It must be strictly between 0 and 1."""
     _check_value(name, value, _PROPORTION)
     return None if value is None else float(value)
@@ -154,11 +154,11 @@ def check_target(parameters: Mapping[str, Any]) -> ThresholdTarget:
     targets = [
         ThresholdTarget(kind, value)
         for name, kind in _EXCLUSIVE_TARGETS.items()
-        if (value := check_share(parameters[name], name)) is not None
+        if (value := check_proportion(parameters[name], name)) is not None
     ]
     if len(targets) > 1:
         raise InputError(f"give only one of {', '.join(_EXCLUSIVE_TARGETS)}")
-    specificity = check_share(parameters["target_specificity"], "target_specificity")
+    specificity = check_proportion(parameters["target_specificity"], "target_specificity")
     if specificity is None:
         return targets[0] if targets else ThresholdTarget()
     target = targets[0] if targets else ThresholdTarget("specificity", specificity)

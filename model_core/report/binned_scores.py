@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import expit, logit
 
-from model_core.datatypes import SMALLEST_GROUP, Array
+from model_core.datatypes import MIN_GROUP_SIZE, Array
 from model_core.report.patient_list import CohortScores
 from model_core.report.schema import BinnedScores, ChartBin, PatientBin
 from model_core.scoring.threshold import Threshold, finite_logit
@@ -79,9 +79,9 @@ def _bin_patients(scores: CohortScores) -> list[PatientBin]:
         rows = np.flatnonzero(members)[np.argsort(scores.log_odds[members])]
         if not len(rows):
             continue
-        if len(rows) < SMALLEST_GROUP:
+        if len(rows) < MIN_GROUP_SIZE:
             return []
-        for part in np.array_split(rows, min(len(rows) // SMALLEST_GROUP, _MAX_COHORT_BINS)):
+        for part in np.array_split(rows, min(len(rows) // MIN_GROUP_SIZE, _MAX_COHORT_BINS)):
             mean = np.average(scores.log_odds[part], weights=scores.weights[part])
             size = float(scores.weights[part].sum())
             bins.append(PatientBin(log_odds=round(float(mean), 3), rows=size, anchored=anchored))
@@ -90,7 +90,7 @@ def _bin_patients(scores: CohortScores) -> list[PatientBin]:
 
 def _equal_group_means(scores: CohortScores) -> list[float]:
     """Split the cohort into groups of equal size, and return their mean log-odds, lowest first."""
-    n_groups = int(np.clip(len(scores.weights) // SMALLEST_GROUP, 1, _MAX_COHORT_BINS))
+    n_groups = int(np.clip(len(scores.weights) // MIN_GROUP_SIZE, 1, _MAX_COHORT_BINS))
     order = np.argsort(scores.log_odds)
     sizes, totals = (
         np.r_[0, np.cumsum(part[order])]

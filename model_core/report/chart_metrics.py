@@ -10,7 +10,7 @@ from scipy.special import expit
 from typing_extensions import TypedDict
 
 from model_core.classifier.threshold_choice import threshold_for, with_best_expected_f1
-from model_core.datatypes import SMALLEST_GROUP, Array, CohortArrays, InputError
+from model_core.datatypes import MIN_GROUP_SIZE, Array, CohortArrays, InputError
 from model_core.inputs.options import ThresholdTarget
 from model_core.report.patient_list import CohortScores
 from model_core.report.schema import (
@@ -61,7 +61,7 @@ def scored_charts(
         folds=np.zeros(len(rows), dtype=int) if folds is None else folds[has_weight],
         prevalence=design.prevalence,
         lacks_prevalence=design.lacks_prevalence,
-        anchored=cohort.total_of(anchors)[rows] > 0 if anchors else None,
+        anchored=cohort.total_count(anchors)[rows] > 0 if anchors else None,
     )
 
 
@@ -123,7 +123,7 @@ def rules_and_subgroups(
     """Measure the code rules, and the model in each subgroup. `rows` are those of the charts."""
     rules = {}
     if anchors:
-        totals = cohort.total_of(anchors)[rows]
+        totals = cohort.total_count(anchors)[rows]
         rules = {name: rate_estimates(charts, totals >= n) for name, n in _RULE_MIN_COUNTS.items()}
     subgroups = {
         name: _subgroup_metrics(levels, cohort.groups, rows, charts, threshold)
@@ -163,7 +163,7 @@ def _subgroup_metrics(
     """
     entries = []
     for level in np.unique(levels[levels != ""]):
-        if len(np.unique(groups[levels == level])) < SMALLEST_GROUP:
+        if len(np.unique(groups[levels == level])) < MIN_GROUP_SIZE:
             continue
         members = levels[rows] == level
         withheld = len(np.unique(charts.groups[members])) < _MIN_SUBGROUP_CHARTS
@@ -174,7 +174,7 @@ def _subgroup_metrics(
             part = charts.subset(members)
             entry["charts"] = int(members.sum())
             entry["estimates"] = estimates(part, threshold.flags(part.log_odds))
-            if np.bincount(part.labels, minlength=2).min() >= SMALLEST_GROUP:
+            if np.bincount(part.labels, minlength=2).min() >= MIN_GROUP_SIZE:
                 entry["auc"] = score_metrics(part)["auc"]
         entries.append(entry)
     return entries

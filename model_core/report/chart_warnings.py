@@ -73,7 +73,7 @@ def _weight_warnings(design: SamplingDesign, cohort: CohortArrays) -> Iterator[D
 
 def known_case_warnings(cohort: CohortArrays, anchors: tuple[int, ...]) -> Iterator[Diagnostic]:
     """Warn if a list of known cases appears to have been selected by the anchors."""
-    anchored, cases = cohort.total_of(anchors) > 0, cohort.known_cases
+    anchored, cases = cohort.total_count(anchors) > 0, cohort.known_cases
     if len(cases) >= _MIN_LABELS and anchored[cases].all() and anchored.mean() < 0.5:
         yield ModelWarning.labels_not_random(
             f"All {len(cases):,} labelled charts are cases with an anchor code, but only "

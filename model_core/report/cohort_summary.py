@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from model_core.counts import column_sds, transform
-from model_core.datatypes import SMALLEST_GROUP, Array, CohortArrays
+from model_core.datatypes import MIN_GROUP_SIZE, Array, CohortArrays
 from model_core.inputs.options import FitOptions
 from model_core.report.patient_list import CohortScores
 from model_core.report.schema import EmbeddingMap
@@ -66,7 +66,7 @@ def _enriched_scores(
     options: FitOptions,
 ) -> CohortScores:
     """Add likely cases to the scored `rows`, because a random sample may have very few."""
-    anchored = cohort.total_of(model.anchors) > 0
+    anchored = cohort.total_count(model.anchors) > 0
     strata = anchored.astype(int)
     if rough_log_odds is not None:
         others = np.flatnonzero(~anchored)
@@ -94,6 +94,6 @@ def embedding_map(summary: CohortSummary) -> EmbeddingMap:
 
     def density(weights: Array | None) -> list[list[int]]:
         cells = np.histogramdd(points, _MAP_BINS, [(0, 1), (0, 1)], weights=weights)[0].round()
-        return np.where(cells >= SMALLEST_GROUP, cells, 0).astype(int).tolist()
+        return np.where(cells >= MIN_GROUP_SIZE, cells, 0).astype(int).tolist()
 
     return EmbeddingMap(bins=_MAP_BINS, all=density(None), likely_cases=density(summary.gamma))

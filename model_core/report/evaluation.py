@@ -9,7 +9,7 @@ from model_core.counts import sum_into
 from model_core.datatypes import Array, CohortArrays, InputError
 from model_core.diagnostics import Diagnostic, ModelWarning
 from model_core.inputs import checks
-from model_core.inputs.options import ThresholdTarget, check_share
+from model_core.inputs.options import ThresholdTarget, check_proportion
 from model_core.report import chart_metrics
 from model_core.report.chart_warnings import design_warnings
 from model_core.report.performance_warnings import list_warnings
@@ -19,7 +19,7 @@ from model_core.sampling.design_detection import find_design
 from model_core.sampling.selection_bias import proportion_differs, score_trait
 from model_core.scoring.chart_coverage import Measure
 from model_core.scoring.fitted_model import FittedModel
-from model_core.scoring.threshold import finite_logit, threshold_of
+from model_core.scoring.threshold import finite_logit, threshold_from_report
 from model_core.validation.bootstrap import ScoredCharts
 
 
@@ -73,7 +73,7 @@ def evaluate(
     0.5
     """
     gamma = checks.check_gamma(gamma)
-    n, prevalence = len(gamma), check_share(prevalence, "prevalence")
+    n, prevalence = len(gamma), check_proportion(prevalence, "prevalence")
     labels, no_columns = checks.check_labels(labels, n), np.empty((n, 0))
     cohort = CohortArrays(no_columns, no_columns, labels, checks.check_groups(groups, n), [], [])
     _require_labels(cohort)
@@ -131,7 +131,7 @@ class ReviewedCohort:
         if not has_only_charts or self.design.prevalence is not None or not anchored_in_training:
             return warnings
         # There are no unreviewed rows, so the charts are compared with the training cohort.
-        anchored = float((self.cohort.total_of(self.anchors) > 0).mean())
+        anchored = float((self.cohort.total_count(self.anchors) > 0).mean())
         n_patients = self.cohort.groups.max() + 1
         if anchored > anchored_in_training + 0.15 and proportion_differs(
             anchored, anchored_in_training, n_patients, 1e-4
@@ -153,7 +153,7 @@ def evaluate_model(
     rows, charts = review.charts()
     report = chart_metrics.report_from_charts(charts, target)
     rules_and_subgroups = chart_metrics.rules_and_subgroups(
-        review.cohort, rows, charts, review.anchors, threshold_of(report)
+        review.cohort, rows, charts, review.anchors, threshold_from_report(report)
     )
     return {
         **_gamma_evaluation(report),

@@ -6,7 +6,7 @@ import numpy as np
 
 from model_core.classifier.fit_result import FitResult
 from model_core.counts import common_codes
-from model_core.datatypes import SMALLEST_GROUP, CohortArrays
+from model_core.datatypes import MIN_GROUP_SIZE, CohortArrays
 from model_core.diagnostics import Diagnostic, ModelWarning, most_severe_first
 from model_core.inputs.options import FitOptions
 from model_core.report.chart_warnings import (
@@ -109,7 +109,7 @@ def _code_warnings(
         yield ModelWarning.unsupervised(
             "There are no labels, so the model's two classes may not correspond to any phenotype."
         )
-    unseen = [cohort.code_names[j] for j in options.anchors if not cohort.total_of((j,)).any()]
+    unseen = [cohort.code_names[j] for j in options.anchors if not cohort.total_count((j,)).any()]
     if unseen:
         yield ModelWarning.unseen_anchor(f"No patient has these anchor codes: {', '.join(unseen)}.")
     coverage = report["embedding_coverage"]
@@ -131,7 +131,7 @@ def _covariate_warnings(cohort: CohortArrays) -> Iterator[Diagnostic]:
 def _privacy_warnings(cohort: CohortArrays) -> Iterator[Diagnostic]:
     if not common_codes(cohort.counts, cohort.groups)[1]:
         yield ModelWarning.tiny_cohort(
-            f"The cohort is too small to leave out the codes that fewer than {SMALLEST_GROUP} "
+            f"The cohort is too small to leave out the codes that fewer than {MIN_GROUP_SIZE} "
             "patients have, so this model may describe single patients. Protect the model file as "
             "you would protect their records."
         )

@@ -23,7 +23,7 @@ from model_core.report.schema import BinnedScores, FitReport
 from model_core.report.training_report import describe_prevalence
 from model_core.sampling.schema import DesignSummary
 from model_core.scoring.fitted_model import FittedModel
-from model_core.scoring.threshold import Threshold, threshold_of
+from model_core.scoring.threshold import Threshold, threshold_from_report
 from model_core.validation.folds import sample_rows
 from model_core.validation.rates import rate_estimates
 from model_core.validation.schema import Performance
@@ -56,18 +56,18 @@ def recalibrate(
     scores = None if cohort is None else sampled_scores(model, cohort, 0, threads)
     if cohort is not None and scores is not None and len(cohort.labelled):
         review = ReviewedCohort.of(model, cohort, prevalence, threads)
-        return _with_new_charts(model, parent, review, scores, target or target_of(parent))
+        return _with_new_charts(model, parent, review, scores, target or threshold_target(parent))
     if prevalence is None and target is None:
         raise InputError("recalibration needs reviewed charts, a prevalence or a threshold")
     return _without_charts(model, _upgrade_format_1(parent), prevalence, scores, target)
 
 
-def target_of(report: FitReport) -> ThresholdTarget:
+def threshold_target(report: FitReport) -> ThresholdTarget:
     """Return the target for which the report's threshold was chosen."""
     threshold = report["threshold"]
     specificity = threshold["target_specificity"]
     kind, value = threshold.get("chosen_by", "specificity"), threshold.get("target", specificity)
-    fixed = threshold_of(report) if kind == "value" else None
+    fixed = threshold_from_report(report) if kind == "value" else None
     return ThresholdTarget(kind, value, specificity, fixed)
 
 
@@ -100,7 +100,7 @@ def _with_new_charts(
         scores = CohortScores(charts.log_odds, charts.weights, charts.anchored)
     target = chart_metrics.target_for_charts(target, parent["method"], charts, scores)
     measured = chart_metrics.report_from_charts(charts, target)
-    threshold = threshold_of(measured)
+    threshold = threshold_from_report(measured)
     prevalence = Prevalence(
         scores.mean_gamma if design.conditions else case_share,
         "labels" if design.prevalence is None else "given",
@@ -154,7 +154,7 @@ def _without_charts(
     report["binned"] = _update_bins(parent["binned"], shift, scores, new_scores is not None)
     report["patient_list"] = None
     if scores is not None and report["binned"]["patients"]:
-        size = scores.list_size(threshold_of(report))
+        size = scores.list_size(threshold_from_report(report))
         is_same_list = target is None and new_scores is None
         if is_same_list and parent["patient_list"]:  # its counts are more exact than the bins'
             size = {**parent["patient_list"], "expected_ppv": size["expected_ppv"]}
@@ -191,7 +191,7 @@ def _shift_and_scores(
 
 def _same_list_target(parent: FitReport, shift: float) -> ThresholdTarget:
     """Return the threshold that flags the same patients after the shift."""
-    threshold = Threshold.of_log_odds(threshold_of(parent).log_odds + shift)
+    threshold = Threshold.of_log_odds(threshold_from_report(parent).log_odds + shift)
     return ThresholdTarget(
         "value", threshold.value, parent["threshold"]["target_specificity"], threshold
     )

@@ -25,7 +25,7 @@ from model_core.report.schema import (
     ThresholdReport,
 )
 from model_core.sampling.design import SamplingDesign
-from model_core.scoring.threshold import threshold_of
+from model_core.scoring.threshold import threshold_from_report
 from model_core.validation.bootstrap import ScoredCharts
 from model_core.validation.folds import log_losses
 from model_core.validation.metrics import auc
@@ -66,7 +66,7 @@ def build_report(
         },
         **results.report,
         "comparison": results.comparison,
-        "patient_list": scores.list_size(threshold_of(results.report)),
+        "patient_list": scores.list_size(threshold_from_report(results.report)),
         "design": None if fit.design is None else fit.design.summary(),
         "level": describe_prevalence(prevalence, cohort, options.anchors),
         "anchors": [
@@ -97,7 +97,7 @@ def describe_prevalence(
         prevalence=prevalence.prevalence,
         source=prevalence.source,
         assumption=prevalence.assumption,
-        share_with_anchor=float((cohort.total_of(anchors) > 0).mean()) if anchors else None,
+        share_with_anchor=float((cohort.total_count(anchors) > 0).mean()) if anchors else None,
     )
 
 
@@ -116,7 +116,7 @@ def _measure_out_of_fold(
         charts = replace(charts, widening=_WIDENING)
     target = chart_metrics.target_for_charts(options.target, options.method, charts, scores)
     report = chart_metrics.report_from_charts(charts, target)
-    threshold = threshold_of(report)
+    threshold = threshold_from_report(report)
     report = {
         **report,
         **chart_metrics.rules_and_subgroups(cohort, rows, charts, options.anchors, threshold),

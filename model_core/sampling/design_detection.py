@@ -123,7 +123,7 @@ def _is_balanced(labels: Array) -> bool:
 def _looks_like_case_control(cohort: CohortArrays, anchors: tuple[int, ...]) -> bool:
     """Return whether half of the charts are cases, and not because half have an anchor code."""
     charts = cohort.labelled
-    n_anchored = np.count_nonzero(cohort.total_of(anchors)[charts])
+    n_anchored = np.count_nonzero(cohort.total_count(anchors)[charts])
     return _is_balanced(cohort.labels[charts]) and bool(2 * n_anchored != len(charts))
 
 

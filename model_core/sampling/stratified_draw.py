@@ -13,7 +13,7 @@ from model_core.validation.rates import estimates
 # This share of the sampling probability is proportional to γ, to find cases. The rest is uniform,
 # to find the cases that γ misses.
 _SHARE_BY_GAMMA = 0.6
-MOST_STRATA, _MIN_CHARTS_PER_STRATUM = 10, 10
+MAX_STRATA, _MIN_CHARTS_PER_STRATUM = 10, 10
 _SIMULATED_REVIEWS = 15
 
 
@@ -32,7 +32,7 @@ def draw_charts(gamma: Array, count: int, rng: np.random.Generator) -> Draw:
     by_gamma = gamma[order] / (gamma.sum() + 1e-300)
     sizes = _SHARE_BY_GAMMA * by_gamma + (1 - _SHARE_BY_GAMMA) / len(gamma)
     probabilities = _inclusion_probabilities(sizes, count)
-    n_strata = int(np.clip(count // _MIN_CHARTS_PER_STRATUM, 1, MOST_STRATA))
+    n_strata = int(np.clip(count // _MIN_CHARTS_PER_STRATUM, 1, MAX_STRATA))
     quotas = np.diff(np.arange(n_strata + 1) * count // n_strata)
     # A stratum ends where the probabilities add up to its quota. None of them exceeds 1, so the
     # stratum has enough rows.

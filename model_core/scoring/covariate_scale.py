@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from model_core.datatypes import SMALLEST_GROUP, TINY_COHORT, Array
+from model_core.datatypes import MIN_GROUP_SIZE, TINY_COHORT, Array
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def _trimmed_range(covariates: Array, groups: Array) -> tuple[Array, Array]:
     for sign in (1, -1):
         lowest = np.full((groups.max() + 1, covariates.shape[1]), np.inf)
         np.minimum.at(lowest, groups, sign * covariates)
-        ends.append(sign * np.partition(lowest, SMALLEST_GROUP - 1, axis=0)[SMALLEST_GROUP - 1])
+        ends.append(sign * np.partition(lowest, MIN_GROUP_SIZE - 1, axis=0)[MIN_GROUP_SIZE - 1])
     low, high = ends
     varies = high > low
     step = 10 ** np.floor(np.log10(np.where(varies, high - low, 1)) - 1)

@@ -45,5 +45,5 @@ class Threshold:
         return np.asarray(log_odds >= self.log_odds)
 
 
-def threshold_of(report: Mapping[str, Any]) -> Threshold:
+def threshold_from_report(report: Mapping[str, Any]) -> Threshold:
     return Threshold.stored(report["threshold"]["value"], report["threshold"].get("log_odds"))

@@ -236,7 +236,7 @@ class Client:
             )
         issue_warnings(context.warnings)
         scores = parsed.patient_rows.keys().with_columns(_score_columns(results))
-        return match_frame_type(cohort, scores, row_for_row=parsed.layout == "wide")
+        return match_frame_type(cohort, scores, row_for_row=parsed.is_precounted)
 
     def train(
         self,

@@ -11,7 +11,7 @@ from score_ehr.io.cells import Column
 from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.io.context import ReadContext, TrainedInputs
 from score_ehr.options import CohortOptions, FileOptions
-from score_ehr.sources.wide import note_absent_codes
+from score_ehr.sources.wide import warn_of_absent_codes
 from score_ehr.spelling import Spellings, starts_with
 from score_ehr.vocabularies import vocabulary_of
 from score_ehr.workflows.read_cohort import read_cohort
@@ -48,7 +48,7 @@ def read_patients(
     )
     cohort = read_cohort(files, context)
     if cohort.is_precounted and not inputs["mapped_codes"]:
-        note_absent_codes(
+        warn_of_absent_codes(
             sorted(set(inputs["codes"]) - {*patterns, *map(known.get_loosely, cohort.codes)}),
             context,
         )

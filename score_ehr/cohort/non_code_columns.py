@@ -19,7 +19,7 @@ from score_ehr.io.context import ReadContext
 from score_ehr.io.tables.base import Table
 from score_ehr.spelling import ID_NAMES, ROW_NUMBERS, Spellings, fold_column
 
-NOT_A_CODE = re.compile(
+NON_CODE_NAME = re.compile(
     r"(?i:age_.*|sex|gender|(fe)?male|race|ethnicity|zip(.?code)?|mrn|label|outcome|bmi|sum"
     r"|(row.?|grand.?|sub)?totals?|total[_ ].*|.*utili[sz]ation|(.*[_ ])?(id|date|year|value)"
     r"|(\w*_)?(age|fold)|n(um)?_(codes|visits|encounters))|[A-Za-z]*[a-z](Id|ID|Date|Year|Age)"
@@ -141,7 +141,7 @@ def _all_distinct_columns(counts: sparse.csr_array) -> dict[int, float]:
 
 
 def _named_as_non_codes(codes: Sequence[str]) -> set[int]:
-    return {j for j, code in enumerate(codes) if NOT_A_CODE.fullmatch(code)}
+    return {j for j, code in enumerate(codes) if NON_CODE_NAME.fullmatch(code)}
 
 
 def _measurement_like_columns(counts: sparse.csr_array) -> set[int]:

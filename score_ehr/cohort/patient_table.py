@@ -85,7 +85,7 @@ class PatientRowsBuilder:
         """Add a batch and return its ids. With `distinct`, identical rows are kept only once."""
         ids = batch.column(self.id)
         names = ids.ids()
-        ids.refuse(
+        ids.reject(
             names.str.contains(r"(?i)^(grand |sub)?(totals?|sum):?$"),
             "marks a row of totals, which is not a patient. Remove the row.",
         )
@@ -158,7 +158,7 @@ class PatientRowsBuilder:
         if self.stratum is None:
             return weights, np.full(len(weights), "")
         strata = self.column(self.stratum)
-        strata.refuse(
+        strata.reject(
             np.isnan(weights) & ~strata.missing().to_numpy(),
             "is the stratum of a row that has no sampling weight.",
         )
@@ -171,7 +171,7 @@ class PatientRowsBuilder:
         times, micros = DateParser(self._context.options).parse_with_microseconds(dates)
         if (times == UNDATED).all():  # as for a MEDS label that applies at all times
             return None, None
-        dates.refuse(times == UNDATED, "is not a valid index date.")
+        dates.reject(times == UNDATED, "is not a valid index date.")
         return times, micros
 
 

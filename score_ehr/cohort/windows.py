@@ -49,13 +49,13 @@ def row_bounds(patient_rows: PatientRows, context: ReadContext) -> Bounds | None
             "file a column 'index_date', or name the column in `index_date`.",
             "config.index_date",
         )
-    start, end = window(index, options)
+    start, end = window_around(index, options)
     if ends_at_index:  # a date without a time includes the whole day
         end = index + np.where(patient_rows.predicts | (index % DAY > 0), 1, DAY)
     return start, end
 
 
-def as_days(start: int, end: int) -> Window:
+def window_dates(start: int, end: int) -> Window:
     """Convert bounds in seconds to the first and last day of the window."""
 
     def day(time: int) -> str:
@@ -67,7 +67,7 @@ def as_days(start: int, end: int) -> Window:
     )
 
 
-def days_to_come(index: Times, end: Times) -> Times:
+def future_days_in_window(index: Times, end: Times) -> Times:
     """Return the number of days of each window that are still in the future.
 
     A window that ends tomorrow gives zero, to allow for time zones.
@@ -91,11 +91,11 @@ def warn_of_incomplete_windows(
     (start, end), index = bounds, patient_rows.index_times
     assert index is not None
     of_all_rows = f"of {len(start):,} rows"
-    if unfinished := np.count_nonzero(future_days := days_to_come(index, end)):
+    if unfinished := np.count_nonzero(future_days := future_days_in_window(index, end)):
         context.warn(
             CohortWarning.window_not_over,
             f"The windows of {unfinished:,} {of_all_rows} have not ended: the last ends on "
-            f"{as_days(0, int(end[future_days.argmax()]))['end']}. Their counts are too low.",
+            f"{window_dates(0, int(end[future_days.argmax()]))['end']}. Their counts are too low.",
         )
     # An open end has no expected length, so the index date is used in its place.
     start = np.where(start > EARLIEST, start, index - index % DAY)
@@ -132,7 +132,7 @@ def _observed_seconds(ids: pl.Series, start: Times, end: Times, periods: pl.Data
     return covered.sort("index")["seen"].to_numpy()
 
 
-def window(index: Times, options: CohortOptions) -> tuple[Times, Times]:
+def window_around(index: Times, options: CohortOptions) -> tuple[Times, Times]:
     """Return the start (inclusive) and end (exclusive) in seconds of windows of whole days."""
     midnight = index - index % DAY
     before, after = options.window_days_before, options.window_days_after

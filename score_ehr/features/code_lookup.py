@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from model_core.diagnostics import WarningType
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
-from score_ehr.spelling import Spellings, fold_code, may_be_no_icd, starts_with
+from score_ehr.spelling import Spellings, fold_code, may_be_non_icd, starts_with
 
 CodeMap = Mapping[str, Sequence[str]]
 Columns = tuple[int, ...]
@@ -71,7 +71,7 @@ class CodeLookup:
         """Look up an ICD code, ignoring whether it is written with a dot."""
         if self._ignored and fold_code(code) in self._ignored:
             return None
-        matches = (spellings.across_dot(code) for spellings in self._loose)
+        matches = (spellings.get_other_dot_form(code) for spellings in self._loose)
         return next((columns for columns in matches if columns is not None), None)
 
     def _by_prefix(self, code: str) -> Columns:
@@ -92,7 +92,7 @@ class CodeLookup:
         undotted = [
             c
             for c in codes
-            if may_be_no_icd(c) and self._listed.get(c) is None and self._ignoring_dot(c)
+            if may_be_non_icd(c) and self._listed.get(c) is None and self._ignoring_dot(c)
         ]
         if undotted:
             messages[CohortWarning.undotted_codes] = (

@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from typing_extensions import TypedDict
 
-from model_core.datatypes import SMALLEST_GROUP, TINY_COHORT
+from model_core.datatypes import MIN_GROUP_SIZE, TINY_COHORT
 from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, quote
-from score_ehr.io.cells import MISSING, TRUTH, Column, to_numbers, why_no_number
+from score_ehr.io.cells import BOOLEAN_WORDS, MISSING, Column, explain_invalid_number, to_numbers
 from score_ehr.io.context import ReadContext
-from score_ehr.spelling import commonest_spellings, fold_code, fold_column
+from score_ehr.spelling import fold_code, fold_column, most_common_spellings
 
 MAX_LEVELS = 50
 MAX_VALUE = 1e15
@@ -189,9 +189,11 @@ def _indicated_sex(name: str) -> str | None:
 def _number_words(name: str) -> dict[str, int]:
     """Return the words that are read as 0 or 1. In a column about sex, F does not mean false."""
     if flagged := _indicated_sex(name):
-        return TRUTH | {word: int(sex == flagged) for word, sex in _SEXES.items()}
+        return BOOLEAN_WORDS | {word: int(sex == flagged) for word, sex in _SEXES.items()}
     return {
-        word: value for word, value in TRUTH.items() if word != "f" or not _SEX_COLUMN.search(name)
+        word: value
+        for word, value in BOOLEAN_WORDS.items()
+        if word != "f" or not _SEX_COLUMN.search(name)
     }
 
 
@@ -199,7 +201,7 @@ def covariate_numbers(column: Column) -> pl.Series:
     """Read a column as numbers, including words such as yes and no. Other cells become null."""
     words = column.text.str.to_lowercase()
     # R writes booleans as T and F, so F means false in any column that also has T.
-    word_values = TRUTH if (words == "t").any() else _number_words(column.name)
+    word_values = BOOLEAN_WORDS if (words == "t").any() else _number_words(column.name)
     return to_numbers(column).fill_null(
         words.replace_strict(word_values, default=None, return_dtype=pl.Float64)
     )
@@ -208,11 +210,13 @@ def covariate_numbers(column: Column) -> pl.Series:
 def _encode_numbers(column: Column, log: bool, advice: str = "") -> NDArray[np.float64]:
     """Return a numeric column's encoded values, or raise an error at the first invalid cell."""
     numbers = covariate_numbers(column)
-    column.refuse(numbers.is_null() & ~column.missing(), lambda c: why_no_number(c) + advice)
+    column.reject(
+        numbers.is_null() & ~column.missing(), lambda c: explain_invalid_number(c) + advice
+    )
     values = numbers.to_numpy()
-    column.refuse(np.abs(values) > MAX_VALUE, _TOO_LARGE)
+    column.reject(np.abs(values) > MAX_VALUE, _TOO_LARGE)
     if log:
-        column.refuse(values < 0, _NEGATIVE)
+        column.reject(values < 0, _NEGATIVE)
     return np.log1p(values) if log else values
 
 
@@ -220,7 +224,7 @@ def is_numeric(column: Column) -> bool:
     """Whether the column is intended to be numeric, even if a few cells hold other text."""
     cells = column.text.filter(~column.missing())
     words = set(cells.str.to_lowercase().unique())
-    if words <= TRUTH.keys():
+    if words <= BOOLEAN_WORDS.keys():
         return words != {"f"}  # a column of only F more likely means female
     looks_numeric = column.text.str.contains(_NUMBER_LIKE) | to_numbers(column).is_not_null()
     return 2 * int(looks_numeric.sum()) > len(cells)
@@ -261,7 +265,7 @@ def _common_levels(levels: dict[str, int], column: Column, ids: pl.Series) -> di
     folded = pl.col("text").replace({text: fold_code(text) for text in pairs["text"].unique()})
     patients = dict(pairs.group_by(folded).agg(pl.col("id").n_unique()).rows())
     return {
-        text: rows for text, rows in levels.items() if patients[fold_code(text)] >= SMALLEST_GROUP
+        text: rows for text, rows in levels.items() if patients[fold_code(text)] >= MIN_GROUP_SIZE
     }
 
 
@@ -269,6 +273,6 @@ def _level_sizes(cells: pl.Series) -> dict[str, int]:
     """Count the rows of each level, under its most common spelling, largest level first."""
     sizes: dict[str, int] = dict(cells.alias("text").value_counts().rows())
     levels: Counter[str] = Counter()
-    for text, level in commonest_spellings(sizes).items():
+    for text, level in most_common_spellings(sizes).items():
         levels[level] += sizes[text]
     return dict(sorted(levels.items(), key=lambda level: (-level[1], fold_code(level[0]))))

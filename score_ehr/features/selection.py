@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 from scipy import sparse
 
-from model_core.datatypes import SMALLEST_GROUP, TINY_COHORT
+from model_core.datatypes import MIN_GROUP_SIZE, TINY_COHORT
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, file_error, format_examples, quote
@@ -133,8 +133,8 @@ def _default_min_patients(patients: Mapping[str, int], cohort_size: int) -> int:
     A tiny cohort keeps every code, because it would otherwise have none. Its report warns about
     that.
     """
-    informative_codes = sum(SMALLEST_GROUP <= n < cohort_size for n in patients.values())
-    return SMALLEST_GROUP if cohort_size >= TINY_COHORT and informative_codes > 1 else 1
+    informative_codes = sum(MIN_GROUP_SIZE <= n < cohort_size for n in patients.values())
+    return MIN_GROUP_SIZE if cohort_size >= TINY_COHORT and informative_codes > 1 else 1
 
 
 def _patients_by_code(cohort: Cohort, code_map: CodeMap, context: ReadContext) -> dict[str, int]:

@@ -7,7 +7,7 @@ from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.features.covariates import MAX_LEVELS
 from score_ehr.io.cells import Column, to_numbers
 from score_ehr.io.context import ReadContext
-from score_ehr.spelling import commonest_spellings, fold_column
+from score_ehr.spelling import fold_column, most_common_spellings
 
 _MAX_NUMERIC_LEVELS = 10
 
@@ -29,7 +29,7 @@ def _levels(column: Column, as_text: bool) -> NDArray[np.str_]:
     are_numbers = numbers.null_count() == text.null_count() and not as_text
     if are_numbers and numbers.drop_nulls().n_unique() > _MAX_NUMERIC_LEVELS:
         return _tertiles(numbers.to_numpy())
-    spellings = commonest_spellings(dict(text.drop_nulls().alias("text").value_counts().rows()))
+    spellings = most_common_spellings(dict(text.drop_nulls().alias("text").value_counts().rows()))
     if len(set(spellings.values())) > MAX_LEVELS:
         cause = f"it has more than {MAX_LEVELS} different values, too many for subgroups."
         raise column.origin.error(cause, column=column.name)

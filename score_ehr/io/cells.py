@@ -33,7 +33,7 @@ MISSING_NAMES = (
     "\\N",
     ".",
 )
-TRUTH = {
+BOOLEAN_WORDS = {
     **dict.fromkeys(("yes", "y", "true", "t"), 1),
     **dict.fromkeys(("no", "n", "false", "f"), 0),
 }
@@ -94,7 +94,7 @@ class Column:
         row = None if self.rows is None else int(self.rows[position])
         return self.origin.error(cause, row, self.name)
 
-    def refuse(
+    def reject(
         self, is_bad: pl.Series | NDArray[np.bool_], cause: str | Callable[[str], str]
     ) -> None:
         """Raise an error for the first bad cell, if any. The message is the cell, then `cause`."""
@@ -109,16 +109,16 @@ class Column:
 
     def names(self, noun: str) -> pl.Series:
         """Return the cells as ids or codes, and reject any that is blank or malformed."""
-        self.refuse(self.text.is_null(), f"is not a valid {noun}.")
+        self.reject(self.text.is_null(), f"is not a valid {noun}.")
         self.check_names(noun)
         return self.text
 
     def ids(self) -> pl.Series:
         ids = self.names("id")
-        self.refuse(ids.is_in(MISSING_NAMES), "is not a valid id.")
+        self.reject(ids.is_in(MISSING_NAMES), "is not a valid id.")
         if not ids.str.contains("+", literal=True).any():
             return ids
-        self.refuse(
+        self.reject(
             ids.str.contains(
                 r"^\d([.,]\d{1,8})?E\+(1[1-9]|[2-9]\d)$|^\d(\.\d+)?e\+(1[5-9]|[2-9]\d)$"
             ),
@@ -132,13 +132,13 @@ class Column:
         return as_integers.zip_with(ids.str.contains(r"^\d(\.\d+)?e\+\d\d$"), ids)
 
     def check_names(self, noun: str) -> None:
-        self.refuse(
+        self.reject(
             self.text.str.contains(r"[\n\x00]").fill_null(False),
             f"is not a valid {noun}: it contains a line break or a NUL character. Check for an "
             "unclosed quotation mark.",
         )
         too_long = (self.text.str.len_bytes() > MAX_NAME_LENGTH).fill_null(False)
-        self.refuse(too_long, f"is too long for {'an' if noun == 'id' else 'a'} {noun}.")
+        self.reject(too_long, f"is too long for {'an' if noun == 'id' else 'a'} {noun}.")
 
 
 def to_numbers(column: Column) -> pl.Series:
@@ -177,7 +177,7 @@ def _localised_numbers(
     return text.cast(pl.Float64, strict=False)
 
 
-def why_no_number(cell: str) -> str:
+def explain_invalid_number(cell: str) -> str:
     if re.match(_AMBIGUOUS, cell):
         return (
             "is ambiguous: the separator may mark decimals or thousands. Set `decimal` to "
@@ -194,18 +194,20 @@ def to_counts(column: Column, advice: str = "") -> tuple[NDArray[np.float64], in
     unparsed = np.flatnonzero(np.isnan(counts))
     if len(unparsed):
         unparsed_cells = column.take(unparsed)
-        unparsed_cells.refuse(~unparsed_cells.missing(), lambda cell: why_no_number(cell) + advice)
+        unparsed_cells.reject(
+            ~unparsed_cells.missing(), lambda cell: explain_invalid_number(cell) + advice
+        )
         counts[unparsed] = 0
-    column.refuse(counts < 0, "is negative, but a count must be zero or more." + advice)
-    column.refuse(counts % 1 != 0, "is fractional, but a count must be a whole number." + advice)
-    column.refuse(counts > MAX_COUNT, "is too large for a count." + advice)
+    column.reject(counts < 0, "is negative, but a count must be zero or more." + advice)
+    column.reject(counts % 1 != 0, "is fractional, but a count must be a whole number." + advice)
+    column.reject(counts > MAX_COUNT, "is too large for a count." + advice)
     return counts, len(unparsed)
 
 
 def to_flags(column: Column) -> pl.Series:
     """Parse numbers, reading yes/no and true/false as 1/0."""
     words = column.text.str.to_lowercase()
-    flags = words.replace_strict(TRUTH, default=None, return_dtype=pl.Float64)
+    flags = words.replace_strict(BOOLEAN_WORDS, default=None, return_dtype=pl.Float64)
     return to_numbers(column).fill_null(flags)
 
 
@@ -214,7 +216,7 @@ def to_labels(column: Column) -> NDArray[np.int8]:
     words = column.text.str.to_lowercase().replace_strict(
         _LABEL_WORDS, default=None, return_dtype=pl.Float64
     )
-    column.refuse(
+    column.reject(
         ~numbers.is_in([1.0, 0.0, -1.0]).fill_null(False) & words.is_null(),
         "is not a label. Use 1/0, yes/no, case/control or unsure, and a blank for an unreviewed "
         "chart.",
@@ -230,8 +232,8 @@ def without_settled_offset(labels: NDArray[np.int8]) -> NDArray[np.int8]:
 def to_weights(column: Column) -> NDArray[np.float64]:
     """Parse sampling weights, with NaN for a row that was not sampled."""
     numbers = to_numbers(column)
-    column.refuse(numbers.is_null() & ~column.missing(), why_no_number)
-    column.refuse(
+    column.reject(numbers.is_null() & ~column.missing(), explain_invalid_number)
+    column.reject(
         ((numbers <= 0) | (numbers > MAX_COUNT)).fill_null(False), "cannot be a sampling weight."
     )
     return numbers.to_numpy()

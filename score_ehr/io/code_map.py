@@ -12,8 +12,8 @@ from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import open_single
 from score_ehr.io.tables.base import Table
 from score_ehr.io.tables.formats import open_table
-from score_ehr.spelling import commonest_spellings
-from score_ehr.vocabularies import VERSION_NAMES, revision_named
+from score_ehr.spelling import most_common_spellings
+from score_ehr.vocabularies import VOCABULARY_COLUMN_NAMES, parse_vocabulary_cell
 
 MAX_PAIRS = 2_000_000
 _SOURCE_NAMES = ("source", "source_code", "from")
@@ -41,7 +41,7 @@ def read_code_map(path: File, context: ReadContext) -> dict[str, list[str]]:
         if None in vocabulary_targets or len(set(map(frozenset, vocabulary_targets.values()))) == 1:
             targets[code] |= vocabulary_targets.get(None) or next(iter(vocabulary_targets.values()))
     if not context.options.case_sensitive_codes:
-        spelling = commonest_spellings(Counter(chain.from_iterable(targets.values())))
+        spelling = most_common_spellings(Counter(chain.from_iterable(targets.values())))
         for code, code_targets in targets.items():
             targets[code] = {spelling[target] for target in code_targets}
     return {code: sorted(targets[code]) for code in sorted(targets)}
@@ -50,9 +50,9 @@ def read_code_map(path: File, context: ReadContext) -> dict[str, list[str]]:
 def _pairs(table: Table) -> Iterator[tuple[str, str | None, str]]:
     """Yield the source code, its vocabulary (or None) and the target code of each row."""
     source_column, target_column = _find_code_columns(table)
-    version = table.find(*VERSION_NAMES) if len(table.header) > 2 else None
+    version = table.find(*VOCABULARY_COLUMN_NAMES) if len(table.header) > 2 else None
     header_vocabulary = (
-        revision_named(table.header[source_column])
+        parse_vocabulary_cell(table.header[source_column])
         if source_column == table.find(*_ICD_NAMES)
         else None
     )
@@ -63,7 +63,7 @@ def _pairs(table: Table) -> Iterator[tuple[str, str | None, str]]:
         and all(_looks_like_code(table.header[p]) for p in (source_column, target_column))
     ):
         yield table.header[source_column], None, table.header[target_column]
-    n_pairs, parse_vocabulary = 0, cache(revision_named)
+    n_pairs, parse_vocabulary = 0, cache(parse_vocabulary_cell)
     for batch in table.batches([source_column, target_column, version]):
         n_pairs += len(batch.rows)
         if n_pairs > MAX_PAIRS:

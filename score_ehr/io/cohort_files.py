@@ -25,14 +25,16 @@ class ReadLimits:
     max_rows: int = 10_000_000
     max_codes: int = 50_000
     max_counts: int = 500_000_000
-    are_settings: bool = False  # true in the server, where an error names the setting to raise
+    name_setting_in_errors: bool = (
+        False  # true in the server, where an error names the setting to raise
+    )
 
     def check(self, limit: str, size: int, field: str) -> None:
         unit, setting = _LIMITS[limit]
         maximum = getattr(self, limit)
         if size > maximum:
             message = f"The {field.replace('_', ' ')} file is over the limit of {maximum:,} {unit}"
-            if self.are_settings:
+            if self.name_setting_in_errors:
                 message += f" ({setting})"
             raise LimitError(f"{message}.", field)
 

@@ -68,7 +68,7 @@ class DateParser:
         times = text.replace_strict(distinct, days, default=None, return_dtype=pl.Int64)
         times = times.cast(pl.Int64)
         if times.null_count() > text.null_count():
-            column.refuse(times.is_null() & ~column.missing(), self._explain_invalid_date)
+            column.reject(times.is_null() & ~column.missing(), self._explain_invalid_date)
         if time_of_day is None:
             return times.fill_null(UNDATED).to_numpy(), None
         times += time_of_day["seconds"]

@@ -9,7 +9,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from score_ehr.errors import format_examples, quote
-from score_ehr.io.cells import CellOrigin, Column, to_numbers, why_no_number
+from score_ehr.io.cells import CellOrigin, Column, explain_invalid_number, to_numbers
 from score_ehr.io.cohort_files import File
 from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.io.input_files import PARQUET, ZIP, InputFile, open_single
@@ -124,8 +124,8 @@ def _is_decimal(cell: str) -> bool:
 
 def _parse_vector_values(column: Column) -> NDArray[np.float64]:
     numbers = to_numbers(column)
-    column.refuse(numbers.is_null(), why_no_number)
-    column.refuse(numbers.abs() > 1e15, "is too large for an embedding.")
+    column.reject(numbers.is_null(), explain_invalid_number)
+    column.reject(numbers.abs() > 1e15, "is too large for an embedding.")
     return numbers.to_numpy()
 
 

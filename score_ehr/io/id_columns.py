@@ -11,7 +11,7 @@ from score_ehr.io.tables.base import Table
 from score_ehr.spelling import ID_NAMES, ROW_KEY_NAMES, fold_column
 
 
-def choose_ids(tables: Sequence[Table], context: ReadContext, usual: str | None) -> None:
+def choose_id_columns(tables: Sequence[Table], context: ReadContext, usual: str | None) -> None:
     """Set the id column of each table.
 
     The column named by the caller is preferred, then one that all tables share, then each table's

@@ -28,7 +28,7 @@ class FileKeywords(TypedDict, total=False):
     """The column that holds the labels. A blank cell means that the row is unlabelled."""
     ignore: str | Iterable[str]
     """Columns or codes to leave out."""
-    layout: Literal["wide", "long", "omop", "meds", "fhir"] | None
+    layout: Literal["fhir", "long", "meds", "omop", "wide"] | None
     """The layout of the cohort. By default it is detected from the files."""
     code_column: str | None
     """The column of a long table that holds the codes."""

@@ -131,14 +131,14 @@ class Model:
         """
         data = self._read(cohort, patients, options)
         scores = pl.concat(score_frames(data))
-        data.note_drift(scores)
+        data.check_drift(scores)
         issue_warnings(data.warnings)
         key_columns = scores.columns[: scores.columns.index("gamma")]
         embedding_columns = [f"e{k}" for k in range(1, self._trained.rank + 1)]
         columns = [*key_columns, "gamma", "predicted_label", *embedding_columns]
         if details:
             columns += scores.columns[scores.columns.index("unusual") :]
-        return match_frame_type(cohort, scores[columns], row_for_row=data.cohort.layout == "wide")
+        return match_frame_type(cohort, scores[columns], row_for_row=data.is_row_for_row)
 
     @overload
     def explain(

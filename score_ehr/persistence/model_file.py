@@ -104,7 +104,7 @@ def unpack(data: bytes, limits: ReadLimits) -> tuple[Manifest, dict[str, np.ndar
     arrays = {}
     for name, content in members.items():
         if (match := _ARRAY_PATH.fullmatch(name)) is None:
-            raise damaged(f"it contains {quote(name)}, which is no part of a model")
+            raise damaged(f"it contains {quote(name)}, which is not part of a model")
         arrays[match[1]] = _read_array(name, content)
     return manifest, arrays
 

@@ -247,7 +247,9 @@ def _compare_rates_with_rule(result: Report | Evaluation) -> str | None:
     if not model or not rule:
         return None
     changes = [
-        f"{_RATE_LABELS[name]} goes from {rule[name]['value']:.0%} to {model[name]['value']:.0%}"
+        _describe_change(
+            _RATE_LABELS[name], f"{rule[name]['value']:.0%}", f"{model[name]['value']:.0%}"
+        )
         for name in ("sensitivity", "ppv")
         if rule[name]["value"] is not None and model[name]["value"] is not None
     ]
@@ -257,6 +259,12 @@ def _compare_rates_with_rule(result: Report | Evaluation) -> str | None:
     if result["design"] and result["design"]["not_covered"]:
         where = "in the part of the cohort that the charts cover"
     return f"{where} {' and '.join(changes)}"
+
+
+def _describe_change(rate: str, before: str, after: str) -> str:
+    return (
+        f"{rate} stays at {after}" if before == after else f"{rate} goes from {before} to {after}"
+    )
 
 
 def describe_recalibration(report: Report) -> list[str]:

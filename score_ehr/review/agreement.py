@@ -28,7 +28,7 @@ class Agreement(TypedDict):
     kappa: float | None
 
 
-def with_one_label_each(cohort: Cohort, context: ReadContext) -> Cohort:
+def merge_reviews(cohort: Cohort, context: ReadContext) -> Cohort:
     """Merge rows that differ only in their label, since they are reviews of the same chart.
 
     A settled label takes priority. Otherwise the majority decides, and a tie is unsure.

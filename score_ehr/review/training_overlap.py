@@ -27,7 +27,7 @@ class ChartSketch(BaseModel):
         set_bits = {_bit_position(patient_id, salt, size) for patient_id in distinct}
         return cls(salt=salt, bits="".join("01"[bit in set_bits] for bit in range(size)))
 
-    def repeated(self, ids: Iterable[str]) -> int:
+    def estimate_overlap(self, ids: Iterable[str]) -> int:
         """Estimate how many of these ids are in the sketch; 0 if chance explains the matches."""
         distinct, match_probability = set(ids), self.bits.count("1") / len(self.bits)
         matches = sum(

@@ -11,7 +11,7 @@ from typing_extensions import TypedDict
 
 from model_core.diagnostics import Diagnostic
 from model_core.report.binned_scores import unbinned_patients
-from model_core.scoring.threshold import threshold_of
+from model_core.scoring.threshold import threshold_from_report
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import quote
 from score_ehr.features.encoding import EncodedCohort, Features
@@ -116,7 +116,7 @@ def training_rates(report: Report) -> ScoreRates | None:
     totals = report["feed"]
     mean_gamma = flagged = None
     if "binned" in report and (scores := unbinned_patients(report["binned"])) is not None:
-        flags = threshold_of(report).flags(scores.log_odds)
+        flags = threshold_from_report(report).flags(scores.log_odds)
         mean_gamma = float(np.average(expit(scores.log_odds), weights=scores.weights))
         flagged = float(np.average(flags, weights=scores.weights))
     return ScoreRates(

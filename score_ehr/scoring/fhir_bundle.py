@@ -10,7 +10,7 @@ import numpy as np
 
 from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.derived_covariates import UTILIZATION, completed_years, derived_kind
-from score_ehr.cohort.windows import as_days, days_to_come, window
+from score_ehr.cohort.windows import future_days_in_window, window_around, window_dates
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples, quote
 from score_ehr.features.encoding import Features
@@ -61,14 +61,14 @@ def read_bundle(
         )
     values, counts_days = _covariates(person, events, index, features, covariates, warnings)
     warnings += _diagnosis_warnings(person, all_events, events, features, anchors)
-    if drug_message := training_mismatch.about_drugs(skipped):
+    if drug_message := training_mismatch.drug_records_warning(skipped):
         warnings.append(CohortWarning.drug_records(drug_message))
     if features.counting.layout != "fhir" and _depends_on_zone(
         all_events, bounds, counts_days or options.count_days
     ):
-        warnings.append(CohortWarning.time_zone_unknown(training_mismatch.IN_UTC))
+        warnings.append(CohortWarning.time_zone_unknown(training_mismatch.UTC_WARNING))
     derivation = Derivation(
-        window=as_days(*bounds or (EARLIEST, LATEST)),
+        window=window_dates(*bounds or (EARLIEST, LATEST)),
         resources_counted=len(events) - uncoded,
         resources_not_counted=dict(+skipped.skipped),
     )
@@ -120,11 +120,12 @@ def _window_bounds(
             )
         )
     day = np.array([index or 0])
-    start, end = window(day, options)
-    if days_left := int(days_to_come(day, end)[0]):
+    start, end = window_around(day, options)
+    if days_left := int(future_days_in_window(day, end)[0]):
         warnings.append(
             CohortWarning.window_not_over(
-                f"The window ends on {as_days(0, int(end[0]))['end']}, {days_left:,} days from "
+                f"The window ends on {window_dates(0, int(end[0]))['end']}, {days_left:,} days "
+                f"from "
                 "today, so the counts are lower than in training."
             )
         )
@@ -196,7 +197,7 @@ def _diagnosis_warnings(
         }
 
     if has_problem_list_only(person.facts) and not features.counting.problem_list_only:
-        yield CohortWarning.problem_list_only(training_mismatch.PROBLEM_LIST)
+        yield CohortWarning.problem_list_only(training_mismatch.PROBLEM_LIST_WARNING)
     active_problems = [
         event for event in all_events if event.fact.is_problem and event.fact.is_active
     ]

@@ -70,7 +70,7 @@ class PatientScore:
     embedding_sd: list[float] | None = None
     explanation: ScoreExplanation | None = None
     counted: Counted | None = None
-    trace: DriftContribution | None = field(default=None, compare=False)
+    drift_contribution: DriftContribution | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         result: dict[str, Any] = {

@@ -248,7 +248,7 @@ class PhenotypeModel:
                     [warning["message"] for warning in patient.warnings],
                     embedding_sd,
                     self._explain(patient) if explain else None,
-                    trace=DriftContribution(
+                    drift_contribution=DriftContribution(
                         gamma,
                         flags[row],
                         *patient.presence_counts,
@@ -305,7 +305,7 @@ class PhenotypeModel:
             manifest.patterns,
             manifest.config,
             manifest.counting
-            or CountingRules.of_format_1(manifest.report["data"]["layout"], manifest.config),
+            or CountingRules.from_format_1(manifest.report["data"]["layout"], manifest.config),
         )
         blank = Patient({}, dict.fromkeys(covariate.name for covariate in manifest.covariates))
         try:

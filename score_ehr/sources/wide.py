@@ -72,7 +72,7 @@ class WideSource(Source):
             self._unread_counts += _cells_above_zero(batch, unknown)
             for position in unnamed if isinstance(table.header_row, int) else ():
                 column = batch.column(position)
-                column.refuse(column.text.is_not_null(), "is in a column that has no name.")
+                column.reject(column.text.is_not_null(), "is in a column that has no name.")
             block, blanks = _count_block(batch, positions)
             self._blank_counts += blanks
             self._rows_with_counts.append(np.diff(block.indptr) > 0)
@@ -131,7 +131,7 @@ def _nearest_rows_with_counts(ids: pl.Series, has_counts: NDArray[np.bool_]) -> 
     return rows.select(nearest.fill_null(pl.col("row").first().over("id"))).to_series().to_numpy()
 
 
-def note_absent_codes(absent: list[str], context: ReadContext) -> None:
+def warn_of_absent_codes(absent: list[str], context: ReadContext) -> None:
     if absent:
         message = f"{len(absent):,} of the model's codes have no column and are counted as zero"
         context.warn(CohortWarning.absent_codes, f"{message}: {format_examples(absent)}.")

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 from typing_extensions import TypedDict
 
-from score_ehr.cohort.windows import Window, as_days
+from score_ehr.cohort.windows import Window, window_dates
 from score_ehr.features.code_names import find_code_names
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.context import ReadContext
@@ -59,7 +59,7 @@ def chart_records(
                     name: column.text[row]
                     for name, column in cohort.patient_rows.covariates.items()
                 },
-                window=bounds and as_days(int(bounds[0][row]), int(bounds[1][row])),
+                window=bounds and window_dates(int(bounds[0][row]), int(bounds[1][row])),
                 codes=[
                     RecordedCode(code=code, name=names.get(code), count=int(-count))
                     for count, code in pairs[:_MAX_CODES]

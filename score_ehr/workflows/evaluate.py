@@ -70,7 +70,9 @@ def check_charts(data: ScoringInput, files: CohortFiles) -> None:
         int(is_labelled.sum()), int(labels[is_labelled].sum()), int(unsure), column
     )
     ids = data.patient_rows.ids.filter(is_labelled)
-    if repeated := max((sketch.repeated(ids) for sketch in model.chart_sketches), default=0):
+    if repeated := max(
+        (sketch.estimate_overlap(ids) for sketch in model.chart_sketches), default=0
+    ):
         context.warn(
             CohortWarning.trained_on_these_charts,
             f"About {repeated:,} of these {ids.n_unique():,} patients have the id of a chart that "

@@ -9,7 +9,7 @@ from score_ehr.cohort.source import Source, SourceFiles
 from score_ehr.errors import file_error, format_examples
 from score_ehr.io.cohort_files import CohortFiles, File
 from score_ehr.io.context import ReadContext
-from score_ehr.io.id_columns import choose_ids
+from score_ehr.io.id_columns import choose_id_columns
 from score_ehr.io.input_files import InputFile, open_members
 from score_ehr.io.tables.base import Table
 from score_ehr.io.tables.formats import open_shards
@@ -58,7 +58,9 @@ def open_cohort(files: CohortFiles, context: ReadContext) -> Iterator[OpenFiles]
                 "cohort", "files", [m.part for m in label_files], "a patients file was given"
             )
         charts = [] if files.charts is None else [open_file(files.charts, "charts")]
-        choose_ids([*filter(None, (table, patients)), *charts], context, source_type.id_column)
+        choose_id_columns(
+            [*filter(None, (table, patients)), *charts], context, source_type.id_column
+        )
         if table and patients and (source_type.is_precounted or _lacks_covariates(patients, table)):
             # The cohort's table defines the rows, so the patients file can only add to them.
             charts.insert(0, patients)
@@ -69,7 +71,7 @@ def open_cohort(files: CohortFiles, context: ReadContext) -> Iterator[OpenFiles]
 def _detect_layout(files: SourceFiles) -> tuple[str, type[Source]]:
     sources = source_types()
     recognised = (name for name, source in sources.items() if source.recognises(files))
-    layout: str = files.context.options.layout or next(recognised)
+    layout = files.context.options.layout or next(recognised)
     return layout, sources[layout]
 
 

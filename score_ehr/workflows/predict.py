@@ -9,7 +9,7 @@ import polars as pl
 from typing_extensions import TypedDict
 
 from model_core.diagnostics import Diagnostic
-from score_ehr.cohort.windows import as_days
+from score_ehr.cohort.windows import window_dates
 from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.writing import table_format, write_table
@@ -85,7 +85,7 @@ def score_file(
     if counted is not None:
         write_table(counted_frames(data), counted, table_format(counted))
     scored = pl.concat(scores)
-    totals = data.note_drift(scored)
+    totals = data.check_drift(scored)
     if on_done is not None:
         on_done(data, scored, totals)
     unknown = data.encoded.unknown_codes
@@ -189,7 +189,7 @@ def counted_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
                 (row, "covariate", name, _format_value(value)) for name, value in values.items()
             ]
             if bounds is not None:
-                days = as_days(int(bounds[0][row]), int(bounds[1][row]))
+                days = window_dates(int(bounds[0][row]), int(bounds[1][row]))
                 entries += [
                     (row, "window", "start", days["start"]),
                     (row, "window", "end", days["end"]),

@@ -9,7 +9,7 @@ import polars as pl
 from typing_extensions import TypedDict
 
 from score_ehr.cohort.derived_covariates import UTILIZATION, derived_kind
-from score_ehr.cohort.non_code_columns import NOT_A_CODE, bookkeeping_columns
+from score_ehr.cohort.non_code_columns import NON_CODE_NAME, bookkeeping_columns
 from score_ehr.cohort.patient_table import find_index_date, find_label
 from score_ehr.errors import CohortError
 from score_ehr.features.covariates import MAX_LEVELS, is_numeric
@@ -190,7 +190,7 @@ def suggest_config(columns: list[ColumnProfile], context: ReadContext) -> Sugges
         if usable and _COMMON_COVARIATE_NAMES.fullmatch(name):
             covariates.append(name)
         elif column["role"] == "code" and (
-            kind not in ("count", "empty") or NOT_A_CODE.fullmatch(name)
+            kind not in ("count", "empty") or NON_CODE_NAME.fullmatch(name)
         ):
             ignore.append(name)
     count_columns = {c["name"] for c in columns if c["kind"] == "count" or not c["distinct"]}

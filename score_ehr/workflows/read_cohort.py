@@ -11,7 +11,7 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.code_map import read_code_map
 from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.io.context import ReadContext
-from score_ehr.review.agreement import with_one_label_each
+from score_ehr.review.agreement import merge_reviews
 from score_ehr.review.chart_labels import with_charts
 from score_ehr.workflows.open_files import open_cohort
 
@@ -28,12 +28,12 @@ def read_cohort(files: CohortFiles, context: ReadContext) -> Cohort:
         lenient = replace(context, optional_columns=context.options.describing_columns)
         for table in opened.charts:
             charts = read_patient_rows(table, lenient, (), opened.patients or opened.table)
-            cohort = with_charts(cohort, charts, table.source.role, context)
+            cohort = with_charts(cohort, charts, table.file.role, context)
     if cohort.blank_counts:
         message = f"{cohort.blank_counts:,} blank counts were read as zero."
         context.warn(CohortWarning.blank_counts, message)
     if context.labels != "unread":
-        cohort = with_one_label_each(cohort, context)
+        cohort = merge_reviews(cohort, context)
     rows = cohort.patient_rows
     has_window = context.options.windowed or stops_at_index(rows, context)
     if not (cohort.is_precounted or has_window) and rows.groups() is not None:

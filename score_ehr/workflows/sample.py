@@ -1,7 +1,6 @@
 """Draw charts for review, as a table in which the reviewers enter their labels."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -108,8 +107,7 @@ def sample_file(
     warnings = [
         warning for warning in context.warnings if warning["code"] not in _RESOLVED_BY_REVIEW
     ]
-    precision: list[Any] = drawn.precision
-    return DrawnCharts(table, len(drawn.rows), precision, warnings)
+    return DrawnCharts(table, len(drawn.rows), drawn.precision, warnings)
 
 
 def _score_by_anchors(

@@ -21,7 +21,7 @@ from score_ehr.options import CohortOptions, FileOptions
 from score_ehr.progress import Progress, ProgressMeter
 from score_ehr.scoring.drift import ScoreTotals, drift_warnings, missing_anchors, training_rates
 from score_ehr.scoring.phenotype_model import NOT_FINITE, PhenotypeModel
-from score_ehr.sources.wide import note_absent_codes
+from score_ehr.sources.wide import warn_of_absent_codes
 from score_ehr.spelling import fold_column
 from score_ehr.workflows.read_cohort import read_cohort
 
@@ -90,7 +90,7 @@ class ScoringInput:
             message = f"The scores of {unconverged:,} rows did not converge and are approximate."
             self.context.warn(ModelWarning.not_converged, message)
 
-    def note_drift(self, scored: pl.DataFrame) -> ScoreTotals:
+    def check_drift(self, scored: pl.DataFrame) -> ScoreTotals:
         """Warn about drift and return the totals. `scored` has gamma and predicted_label."""
         gamma, flagged = float(scored["gamma"].sum()), int(scored["predicted_label"].sum())
         totals = replace(self.totals, gamma=gamma, flagged=flagged)
@@ -182,7 +182,7 @@ def _warn_about_codes(data: ScoringInput) -> None:
             "left out.",
         )
     if cohort.is_precounted:
-        note_absent_codes(model.features.absent_from(cohort.codes), context)
+        warn_of_absent_codes(model.features.absent_from(cohort.codes), context)
     if empty := int((np.diff(data.encoded.counts.indptr) == 0).sum()):
         context.warn(
             CohortWarning.empty_rows, f"{empty:,} rows have no known code with a count above zero."

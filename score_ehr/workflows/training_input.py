@@ -22,7 +22,7 @@ from score_ehr.options import TrainingConfig
 from score_ehr.report.data_summary import AnswerCounts, DataSummary, MatchedAnchor
 from score_ehr.review.agreement import agreement
 
-NOTHING_TO_LEARN_FROM = (
+NO_LABELS_OR_ANCHORS = (
     "No row has a label, and no anchor is named. Set `anchors` to a few codes that indicate the "
     "phenotype, such as its diagnosis codes; or label about a hundred charts."
 )
@@ -139,7 +139,7 @@ def check_classes(data: TrainingInput, config: TrainingConfig) -> None:
     if config.method == "paper":
         needs_both = labelled > 0  # without labels, the paper's unsupervised variant is used
     elif not labelled and not data.anchors:
-        raise CohortError(NOTHING_TO_LEARN_FROM, "cohort", column=config.label)
+        raise CohortError(NO_LABELS_OR_ANCHORS, "cohort", column=config.label)
     else:
         needs_both = not (0 < positives < data.summary["rows"] or (data.anchors and not positives))
     if needs_both:

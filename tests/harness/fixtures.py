@@ -40,7 +40,7 @@ def postgres():
 
 
 @pytest.fixture
-def own_postgres():
+def private_postgres():
     """A cluster for one test to stop, start or pause."""
     with _new_cluster() as cluster:
         yield cluster

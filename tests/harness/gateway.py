@@ -6,7 +6,7 @@ import jwt
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
 ISSUER, AUDIENCE = "https://gateway.example", "score-ehr"
-RSA_KEY, STRANGERS_KEY = (rsa.generate_private_key(65537, 2048) for _ in range(2))
+RSA_KEY, UNTRUSTED_KEY = (rsa.generate_private_key(65537, 2048) for _ in range(2))
 EC_KEY = ec.generate_private_key(ec.SECP256R1())
 
 

@@ -62,6 +62,7 @@ AWKWARD = {
 
 @pytest.mark.parametrize("options", METHODS, ids=str)
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.slow
 def test_awkward_cohorts_train_and_score(case, options):
     data = AWKWARD[case]
     fit = Score(max_em_steps=2, cross_validate=True, **options).fit(**data)

@@ -36,6 +36,7 @@ def fit(frames):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_check_estimator_fails_only_the_checks_that_cannot_apply():
     results = check_estimator(Score(rank=2, cross_validate=False, threads=1), on_fail=None)
     failed = {

@@ -97,9 +97,9 @@ class Stack:
         return self.run("api", *check).returncode == 0
 
 
-def test_the_compose_services_train_on_dask_and_score(own_postgres, sqlite_deployment, cohort):
-    own_postgres.new_database(SERVICES["postgres"]["environment"]["POSTGRES_DB"])
-    stack = Stack(sqlite_deployment, own_postgres)
+def test_the_compose_services_train_on_dask_and_score(private_postgres, sqlite_deployment, cohort):
+    private_postgres.new_database(SERVICES["postgres"]["environment"]["POSTGRES_DB"])
+    stack = Stack(sqlite_deployment, private_postgres)
     scheduler = stack.start("dask-scheduler")
     assert "score-ehr migrate" in stack.run("worker").log()
 
@@ -115,6 +115,6 @@ def test_the_compose_services_train_on_dask_and_score(own_postgres, sqlite_deplo
     assert "Receive client connection" in scheduler.log()
     assert len(gammas(api.admin, cohort.patients)) == len(cohort.patients)
     assert stack.is_healthy()
-    own_postgres.stop()
+    private_postgres.stop()
     assert not stack.is_healthy()
     assert (api.stop(), worker.stop()) == (0, 0)

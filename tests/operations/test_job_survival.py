@@ -71,23 +71,23 @@ def test_a_paused_worker_that_comes_back_adds_no_second_version(new_deployment, 
 
 
 def test_a_job_outlasts_a_database_restart_on_its_first_attempt(
-    own_postgres, new_deployment, slow_cohort
+    private_postgres, new_deployment, slow_cohort
 ):
-    deployment = new_deployment(own_postgres)
+    deployment = new_deployment(private_postgres)
     job_id = submit(deployment, slow_cohort)
     worker = deployment.worker()
     computation, _ = freeze_mid_training(worker)
 
-    own_postgres.stop(crash=True)
+    private_postgres.stop(crash=True)
     computation.resume()
     worker.wait_for_event("job is waiting for the database")
-    own_postgres.start()
+    private_postgres.start()
 
     job = finished(deployment, job_id)
     assert (job.status, job.attempts, versions(deployment)) == ("succeeded", 1, [1])
     second = submit(deployment, slow_cohort, anchors=["absent"])
     assert finished(deployment, second).error["code"] == "invalid_input"
-    assert own_postgres.password not in worker.log()
+    assert private_postgres.password not in worker.log()
 
 
 def test_a_stopping_worker_hands_its_job_back(deployment, cohort):
@@ -105,13 +105,13 @@ def test_a_stopping_worker_hands_its_job_back(deployment, cohort):
     assert list(deployment.temporary.iterdir()) == []
 
 
-def test_a_worker_stops_while_the_database_is_down(own_postgres, new_deployment, cohort):
-    deployment = new_deployment(own_postgres, database_timeout_seconds=2)
+def test_a_worker_stops_while_the_database_is_down(private_postgres, new_deployment, cohort):
+    deployment = new_deployment(private_postgres, database_timeout_seconds=2)
     submit(deployment, cohort)
     worker = deployment.worker()
     computation = job_process(worker)
     computation.suspend()
-    own_postgres.stop()
+    private_postgres.stop()
 
     assert worker.stop() == 0
     assert has_ended(computation)
@@ -157,8 +157,12 @@ def test_a_job_dequeued_but_never_claimed_is_delivered_again(hasty, cohort):
     assert queue.waiting_workflows() == {workflow_id(waiting, 1), workflow_id(dropped, 2)}
 
 
-def test_a_live_worker_or_an_outage_does_not_trigger_recovery(own_postgres, new_deployment, cohort):
-    deployment = new_deployment(own_postgres, job_lease_seconds=3e-9, job_heartbeat_seconds=1e-10)
+def test_a_live_worker_or_an_outage_does_not_trigger_recovery(
+    private_postgres, new_deployment, cohort
+):
+    deployment = new_deployment(
+        private_postgres, job_lease_seconds=3e-9, job_heartbeat_seconds=1e-10
+    )
     job = take(deployment, submit(deployment, cohort))
     sweeper = Sweeper(deployment.database, JobQueue(deployment.database))
 
@@ -166,10 +170,10 @@ def test_a_live_worker_or_an_outage_does_not_trigger_recovery(own_postgres, new_
     with deployment.database.write() as connection:
         leases.heartbeat(connection, job, "Fitting", 0.5)
     sweeper.sweep()
-    own_postgres.stop()
+    private_postgres.stop()
     with pytest.raises(Unavailable):
         sweeper.sweep()
-    own_postgres.start()
+    private_postgres.start()
     sweeper.sweep()
     assert read_job(deployment, job.id).status == "running"
 

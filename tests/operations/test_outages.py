@@ -14,19 +14,19 @@ NO_HANG_SECONDS = 15
 
 
 @pytest.fixture
-def site(own_postgres, new_deployment, models):
-    deployment = new_deployment(own_postgres, database_timeout_seconds=2)
+def site(private_postgres, new_deployment, models):
+    deployment = new_deployment(private_postgres, database_timeout_seconds=2)
     install(deployment, models)
     return deployment
 
 
-def test_every_answer_is_right_and_audited_or_a_503(site, own_postgres, cohort, models):
+def test_every_answer_is_right_and_audited_or_a_503(site, private_postgres, cohort, models):
     server = site.serve("--no-jobs")
     clients = [server.client(site.admin_key) for _ in range(4)]
     outages = [
-        (own_postgres.stop, own_postgres.start),
-        (lambda: own_postgres.stop(crash=True), own_postgres.start),
-        (own_postgres.pause, own_postgres.resume),
+        (private_postgres.stop, private_postgres.start),
+        (lambda: private_postgres.stop(crash=True), private_postgres.start),
+        (private_postgres.pause, private_postgres.resume),
     ]
 
     with Traffic(clients, cohort.patients) as traffic:
@@ -48,16 +48,16 @@ def test_every_answer_is_right_and_audited_or_a_503(site, own_postgres, cohort, 
     served = {answer.patient_id for answer in traffic.answers if answer.status == 200}
     assert served <= {row.patient_id for row in rows}
     assert "request-" not in server.log()
-    assert own_postgres.password not in server.log()
+    assert private_postgres.password not in server.log()
 
 
-def test_with_audit_in_the_log_scoring_goes_on(site, own_postgres, cohort, models):
+def test_with_audit_in_the_log_scoring_goes_on(site, private_postgres, cohort, models):
     key = site.admin_key
     server = site.serve("--no-jobs", audit="log")
 
     with Traffic([server.client(key) for _ in range(2)], cohort.patients) as traffic:
         traffic.wait_for(200)
-        own_postgres.stop(crash=True)
+        private_postgres.stop(crash=True)
         # Longer than cached keys and aliases stay valid with SCORE_AUDIT=database.
         outlasted = time.monotonic() + 6
         wait_until(lambda: traffic.answers[-1].sent_at > outlasted, "the outage to last")
@@ -68,27 +68,29 @@ def test_with_audit_in_the_log_scoring_goes_on(site, own_postgres, cohort, model
     assert "request-" not in server.log()
 
 
-def test_a_read_only_database_is_an_outage_and_costs_no_training(site, own_postgres, slow_cohort):
+def test_a_read_only_database_is_an_outage_and_costs_no_training(
+    site, private_postgres, slow_cohort
+):
     server, worker = site.serve("--no-jobs"), site.worker(job_lease_seconds=2)
     job_id = server.submit(slow_cohort.path, **slow_cohort.config)
     process, _ = freeze_mid_training(worker)
 
-    own_postgres.set_read_only(True)
+    private_postgres.set_read_only(True)
     wait_until(lambda: server.admin.get("/health/ready").status_code == 503, "unreadiness")
     assert server.admin.post("/train", files={"cohort": b"id,a\n1,1\n"}).status_code == 503
     process.resume()
     wait_until(
         lambda: len(worker.events("job is waiting for the database")) > 12, "a lease to pass"
     )
-    own_postgres.set_read_only(False)
+    private_postgres.set_read_only(False)
 
     job = server.wait_until_ready().wait_for_job(job_id)
     assert (job["status"], job["attempts"]) == ("succeeded", 1)
 
 
-def test_a_database_without_the_queues_tables_is_not_ready(site, own_postgres):
+def test_a_database_without_the_queues_tables_is_not_ready(site, private_postgres):
     server = site.serve("--no-jobs")
-    own_postgres.execute("DROP SCHEMA dbos CASCADE", site.database.url.database)
+    private_postgres.execute("DROP SCHEMA dbos CASCADE", site.database.url.database)
     for answer in (
         server.admin.get("/health/ready"),
         server.admin.post("/train", files={"cohort": b"id,a\n1,1\n"}),

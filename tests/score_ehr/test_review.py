@@ -19,7 +19,7 @@ from tests.score_ehr.workflows.support import DESCRIBED, events_of, patient, sim
 from tests.shared_data import shared_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
-TRUTH = pd.Series(simulated().true_labels, [patient(row).patient_id for row in range(300)])
+BOOLEAN_WORDS = pd.Series(simulated().true_labels, [patient(row).patient_id for row in range(300)])
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def charts(extract, options):
 
 
 def answered(drawn):
-    return drawn.assign(label=drawn["patient_id"].map(TRUTH))
+    return drawn.assign(label=drawn["patient_id"].map(BOOLEAN_WORDS))
 
 
 def warning_codes(report):
@@ -72,7 +72,7 @@ def test_with_neither_labels_nor_anchors_the_error_says_what_to_do(extract, opti
 
 def test_a_binary_column_is_never_guessed_to_be_the_label(extract):
     assert score_ehr.inspect(extract)["suggested_config"]["label"] == "label"
-    named = extract.assign(outcome=TRUTH.to_numpy())
+    named = extract.assign(outcome=BOOLEAN_WORDS.to_numpy())
     assert score_ehr.inspect(named)["suggested_config"]["label"] == "outcome"
 
 
@@ -104,6 +104,7 @@ def test_a_code_that_ends_in_an_asterisk_is_not_a_pattern(extract, options):
     assert found == [{"anchor": "G63.2*", "codes": ["G63.2*"]}]
 
 
+@pytest.mark.slow
 def test_drawn_charts_have_the_same_weights_in_every_layout(extract, options, charts):
     described, events = (
         extract[[n for n in DESCRIBED if n != "label"]],
@@ -153,6 +154,7 @@ def test_blank_and_unsure_charts_are_counted_and_their_weight_is_redistributed(
     )
 
 
+@pytest.mark.slow
 def test_a_later_round_keeps_the_earlier_labels_and_counts_once_it_is_reviewed(
     extract, options, charts
 ):
@@ -219,8 +221,9 @@ def test_a_settled_label_decides_and_does_not_inflate_the_agreement(extract, opt
     assert (agreement["charts"], agreement["agreed"], agreement["tied"]) == (20, 10, 0)
 
 
+@pytest.mark.slow
 def test_subgroups_need_not_be_covariates_and_are_not_codes(frame, options):
-    wards = frame.assign(ward=["A", "b", "a", "B"] * 75, label=TRUTH.to_numpy())
+    wards = frame.assign(ward=["A", "b", "a", "B"] * 75, label=BOOLEAN_WORDS.to_numpy())
     model = score_ehr.train(wards, subgroups=["ward", "age"], **options)
     assert [len(levels) for levels in model.report["subgroups"].values()] == [2, 3]
     assert sum(each["charts"] for each in model.report["subgroups"]["age"]) == 300
@@ -233,7 +236,9 @@ def test_subgroups_need_not_be_covariates_and_are_not_codes(frame, options):
 def test_scoring_a_patient_whom_no_chart_covers_warns(frame, options, tmp_path):
     has_anchor = frame[options["anchors"]].any(axis=1)
     model = score_ehr.train(
-        frame.assign(label=TRUTH.to_numpy()).assign(label=lambda f: f["label"].where(has_anchor)),
+        frame.assign(label=BOOLEAN_WORDS.to_numpy()).assign(
+            label=lambda f: f["label"].where(has_anchor)
+        ),
         **options,
     )
     with pytest.warns(
@@ -246,7 +251,7 @@ def test_scoring_a_patient_whom_no_chart_covers_warns(frame, options, tmp_path):
 
 
 def test_evaluating_on_the_training_charts_warns_though_rows_were_added(trained, frame):
-    everyone = frame.assign(label=TRUTH.to_numpy())
+    everyone = frame.assign(label=BOOLEAN_WORDS.to_numpy())
     assert "trained_on_these_charts" in warning_codes(trained.evaluate(everyone[::-1]))
     assert "trained_on_these_charts" not in warning_codes(trained.evaluate(everyone[80:]))
 
@@ -254,8 +259,8 @@ def test_evaluating_on_the_training_charts_warns_though_rows_were_added(trained,
 def test_the_sketch_cannot_identify_a_patient():
     sketch = ChartSketch.of(map(str, range(100)), "salt")
     assert 0.3 < sketch.bits.count("1") / len(sketch.bits) < 0.5
-    assert not any(sketch.repeated([str(one)]) for one in range(100))
-    assert sketch.repeated(map(str, range(50, 150))) == pytest.approx(50, abs=20)
+    assert not any(sketch.estimate_overlap([str(one)]) for one in range(100))
+    assert sketch.estimate_overlap(map(str, range(50, 150))) == pytest.approx(50, abs=20)
     other_ids = (map(str, range(start, start + 100)) for start in range(100, 30_100, 100))
     assert sum(map(bool, map(sketch.repeated, other_ids))) <= 1
 
@@ -273,7 +278,7 @@ def test_a_model_file_names_no_patient_rare_code_or_rare_level(frame, options, t
 
 def test_a_recalibrated_version_names_its_parents(trained, frame, tmp_path):
     trained.save(tmp_path / "parent.model")
-    site = frame.assign(label=TRUTH.to_numpy())[80:]
+    site = frame.assign(label=BOOLEAN_WORDS.to_numpy())[80:]
     child = score_ehr.load(tmp_path / "parent.model").recalibrate(site, target_sensitivity=0.9)
     child.recalibrate(threshold=0.5).save(tmp_path / "last.model")
     last = score_ehr.load(tmp_path / "last.model")
@@ -301,6 +306,7 @@ def test_a_model_of_format_1_can_be_recalibrated(target, tmp_path):
         assert report["estimates"]["ppv"]["value"] >= 0.5
 
 
+@pytest.mark.slow
 def test_phecap_charts_are_recognised_as_covering_only_patients_with_the_code():
     report = score_ehr.train(
         shared_file("cohorts/phecap_cad.csv.gz"),

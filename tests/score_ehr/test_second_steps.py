@@ -54,6 +54,7 @@ def warning_codes(model):
 
 @settings(max_examples=12)
 @given(has_labels=st.booleans(), steps=st.lists(st.sampled_from(STEPS), min_size=1, max_size=3))
+@pytest.mark.slow
 def test_saving_and_loading_between_steps_changes_nothing(
     trained, unlabelled, cohorts, tmp_path_factory, has_labels, steps
 ):

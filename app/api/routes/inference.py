@@ -22,11 +22,11 @@ from app.api.schemas.inference import (
     ServerMetadata,
 )
 from app.logs import request_id
-from app.service.catalog import Served
+from app.service.catalog import LoadedVersion
 from app.service.process_state import Services
 from app.service.scoring import check_batch_size, score_all
 from app.store.registry import PRODUCTION
-from app.web.dependencies import CurrentServices, services_of
+from app.web.dependencies import CurrentServices, get_services
 from app.web.json_responses import json_response
 from app.web.parameters import NameInPath, VersionInPath
 from app.web.problems import Problem, validated
@@ -57,11 +57,13 @@ async def server_ready(services: CurrentServices) -> Ready:
     return Ready(live=True, ready=True)
 
 
-async def _production(name: NameInPath, services: CurrentServices) -> Served:
+async def _production(name: NameInPath, services: CurrentServices) -> LoadedVersion:
     return await services.catalog.served(name, PRODUCTION)
 
 
-async def _version(name: NameInPath, version: VersionInPath, services: CurrentServices) -> Served:
+async def _version(
+    name: NameInPath, version: VersionInPath, services: CurrentServices
+) -> LoadedVersion:
     return await services.catalog.served(name, version)
 
 
@@ -101,12 +103,12 @@ def _add_model_routes(path: str, version_dependency: Any) -> None:
         return await _infer(request, served)
 
 
-_add_model_routes("/models/{name}", Annotated[Served, Depends(_production)])
-_add_model_routes("/models/{name}/versions/{version}", Annotated[Served, Depends(_version)])
+_add_model_routes("/models/{name}", Annotated[LoadedVersion, Depends(_production)])
+_add_model_routes("/models/{name}/versions/{version}", Annotated[LoadedVersion, Depends(_version)])
 
 
-async def _infer(request: Request, served: Served) -> Response:
-    services = services_of(request)
+async def _infer(request: Request, served: LoadedVersion) -> Response:
+    services = get_services(request)
     body = await read_body(request)
     length = _json_length(request, len(body))
     inference_request, patients = await services.run_batch(_decode, services, served, body, length)
@@ -128,7 +130,7 @@ def _json_length(request: Request, body_length: int) -> int:
 
 
 def _decode(
-    services: Services, served: Served, body: bytes, length: int
+    services: Services, served: LoadedVersion, body: bytes, length: int
 ) -> tuple[InferenceRequest, list[Patient]]:
     settings = services.settings
     inference_request = validated(
@@ -157,7 +159,7 @@ def _requested_outputs(inference_request: InferenceRequest) -> dict[str, bool]:
 def _encode(
     inference_request: InferenceRequest,
     binary_by_output: dict[str, bool],
-    served: Served,
+    served: LoadedVersion,
     scores: Sequence[PatientScore],
 ) -> Response:
     encoded = [

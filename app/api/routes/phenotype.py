@@ -15,11 +15,11 @@ from app.api.schemas.scoring import (
     PhenotypeResponse,
 )
 from app.service import scoring
-from app.web.dependencies import services_of
+from app.web.dependencies import get_services
 from app.web.json_responses import json_response, read_json
 from app.web.path_policies import FHIR_MEDIA_TYPE
 from app.web.patients import PatientRecord
-from app.web.problems import Problem, as_problem, validated
+from app.web.problems import Problem, to_problem, validated
 from app.web.request_bodies import parse_json, read_body
 from score_ehr.features.patient import Patient
 from score_ehr.scoring.patient_score import PatientScore
@@ -35,7 +35,7 @@ router = APIRouter(tags=["Scoring"])
     openapi_extra=json_body(PhenotypeRequest, EXAMPLE_CHOICE | EXAMPLE_PATIENT),
 )
 async def score_a_patient(request: Request) -> Response:
-    services = services_of(request)
+    services = get_services(request)
     body = await read_json(request, PhenotypeRequest)
     served = await services.catalog.served(body.model, body.version)
     score = await scoring.score_one(
@@ -58,7 +58,7 @@ async def score_a_patient(request: Request) -> Response:
 )
 async def score_a_batch(request: Request) -> Response:
     """Score several patients. An invalid one gets an `error`, and the others are still scored."""
-    services = services_of(request)
+    services = get_services(request)
     body = await read_json(request, BatchRequest)
     scoring.check_batch_size(services, len(body.patients), "patients", explain=body.explain)
     served = await services.catalog.served(body.model, body.version)
@@ -94,7 +94,7 @@ async def score_a_fhir_bundle(request: Request) -> Response:
     Age, sex and utilisation come from the Bundle. Give any other covariate as the query parameter
     `covariate.NAME`.
     """
-    services = services_of(request)
+    services = get_services(request)
     query, covariates = fhir.parse_query(request.query_params)
     served = await services.catalog.served(query.model, query.version)
     body = await read_body(request)
@@ -125,4 +125,4 @@ def _result(entry: Any, outcome: PatientScore | Exception) -> dict[str, Any]:
         return outcome.to_dict()
     sent_id = entry.get("patient_id") if isinstance(entry, dict) else None
     patient_id = str(sent_id) if type(sent_id) in (str, int) else None
-    return {"patient_id": patient_id, "error": as_problem(outcome).document()}
+    return {"patient_id": patient_id, "error": to_problem(outcome).document()}

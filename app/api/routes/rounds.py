@@ -119,5 +119,5 @@ async def upload_a_worksheet(
     """Store the worksheet's answers. If any row is invalid, nothing is stored."""
     async with receive_form(request, ["worksheet"], FileOptions) as (uploaded, options):
         return Imported(
-            answers=await worksheets.take_in(services, caller, round_id, uploaded, options)
+            answers=await worksheets.import_answers(services, caller, round_id, uploaded, options)
         )

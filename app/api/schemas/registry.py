@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from app.service.parameters import Strict
+from app.service.parameters import StrictModel
 from score_ehr.scoring.phenotype_model import ExpectedInputs
 
 
@@ -44,7 +44,7 @@ class VersionDetail(VersionSummary):
     lineage: dict[str, Any] | None = None
 
 
-class ImportOptions(Strict):
+class ImportOptions(StrictModel):
     pass
 
 
@@ -72,7 +72,7 @@ class Worksheet(BaseModel):
     warnings: list[dict[str, str]]
 
 
-class AliasTarget(Strict):
+class AliasTarget(StrictModel):
     version: int = Field(ge=1, lt=2**63)
 
 

@@ -9,7 +9,7 @@ from pydantic import (
 )
 
 from app.api.schemas.problems import ProblemDocument
-from app.service.parameters import Strict
+from app.service.parameters import StrictModel
 from app.store.registry import PRODUCTION
 from app.web.parameters import EXAMPLE_MODEL, ModelName, VersionChoice
 from app.web.patients import PatientRecord
@@ -23,7 +23,7 @@ EXAMPLE_PATIENT: dict[str, Any] = {
 }
 
 
-class ModelChoice(Strict):
+class ModelChoice(StrictModel):
     model: ModelName | None = Field(None, description="Optional if there is only one model.")
     version: VersionChoice = PRODUCTION
 

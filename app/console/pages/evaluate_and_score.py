@@ -14,9 +14,9 @@ from app.console.versions import read_versions
 from app.service import cohort_queries
 from app.service.cohorts import scratch_folder
 from app.service.jobs import score_in_bulk
-from app.service.parameters import BulkOptions, EvaluateOptions, Uploaded
+from app.service.parameters import BulkOptions, EvaluateOptions, UploadedFiles
 from app.store import datasets
-from app.web.dependencies import CurrentCaller, CurrentServices, services_of
+from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.disconnects import while_connected
 from app.web.parameters import NameInPath
 from app.web.uploads import REVIEW_PARTS, save_files
@@ -88,7 +88,7 @@ async def evaluate(
 
 
 @asynccontextmanager
-async def _uploads(request: Request) -> AsyncIterator[Uploaded]:
+async def _uploads(request: Request) -> AsyncIterator[UploadedFiles]:
     async with scratch_folder() as folder:
         yield await save_files(await request.form(), REVIEW_PARTS, folder)
 
@@ -96,7 +96,7 @@ async def _uploads(request: Request) -> AsyncIterator[Uploaded]:
 async def _page(
     request: Request, template: str, name: str, number: int, fields: Fields, **values: Any
 ) -> Response:
-    services = services_of(request)
+    services = get_services(request)
     (version,) = await services.read(read_versions, name, number)
     return page(
         request,

@@ -6,7 +6,7 @@ from fastapi import Request, Response
 
 from app.console.access import console_router
 from app.console.rendering import page, redirect
-from app.jobs.tasks import MOST_LISTED
+from app.jobs.requests import MAX_FLAGGED_PATIENTS
 from app.service import jobs as operations
 from app.store import jobs
 from app.web import downloads
@@ -41,7 +41,7 @@ async def list_flagged(
 ) -> Response:
     job = await services.read(jobs.get, job_id)
     patients = await operations.flagged(services, caller, job, PAGE_SIZE, offset)
-    listed = min(MOST_LISTED, (job.summary or {})["predicted_positive"])
+    listed = min(MAX_FLAGGED_PATIENTS, (job.summary or {})["predicted_positive"])
     more = offset + PAGE_SIZE if offset + PAGE_SIZE < listed else None
     return page(request, "flagged", job=job, patients=patients, listed=listed, more=more)
 

@@ -12,12 +12,12 @@ from app.console.forms import FORM_ERRORS, form_error, parse_options, parse_perc
 from app.console.rendering import page, redirect
 from app.console.versions import VersionView, read_version, read_versions
 from app.service.drift_monitor import monitoring
-from app.service.parameters import RecalibrateOptions, Uploaded
+from app.service.parameters import RecalibrateOptions, UploadedFiles
 from app.service.registry import recalibrate_version
 from app.store import registry, score_totals
 from app.store.registry import PRODUCTION
 from app.web import downloads
-from app.web.dependencies import CurrentCaller, CurrentServices, services_of
+from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.parameters import NameInPath, Offset, VersionInPath
 from app.web.problems import Problem
 from score_ehr.options import ThresholdOptions
@@ -91,7 +91,7 @@ async def set_threshold(
         options = parse_options(
             RecalibrateOptions, {aim: parse_percentage(fields, "percentage")}, aim
         )
-        number, _ = await recalibrate_version(services, caller, served, Uploaded(), options)
+        number, _ = await recalibrate_version(services, caller, served, UploadedFiles(), options)
     except FORM_ERRORS as error:
         return await _card(request, name, version, fields, **form_error(error))
     return redirect(request, f"/models/{name}/versions/{number}")
@@ -109,7 +109,7 @@ async def show_monitoring(
 async def _card(
     request: Request, name: str, number: int, fields: Fields, **error_details: Any
 ) -> Response:
-    services = services_of(request)
+    services = get_services(request)
     (view,) = await services.read(read_versions, name, number)
     report = view.report
     targets = THRESHOLD_TARGETS

@@ -11,13 +11,13 @@ from fastapi import Request, Response
 from app.console.access import Fields, Submitted, console_router
 from app.console.plots import bar_extents
 from app.console.rendering import page
-from app.service.catalog import Served
+from app.service.catalog import LoadedVersion
 from app.service.errors import OperationError
 from app.service.scoring import score_one
-from app.web.dependencies import CurrentCaller, CurrentServices, services_of
+from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.parameters import NameInPath, VersionInPath
 from app.web.patients import PatientRecord
-from app.web.problems import Problem, as_problem, validated
+from app.web.problems import Problem, to_problem, validated
 from score_ehr.errors import CohortError
 from score_ehr.scoring.patient_score import PatientScore
 
@@ -51,7 +51,7 @@ async def score(
         unmonitored = replace(served, traces=deque())
         result = await score_one(services, caller, unmonitored, patient, explain=True)
     except (Problem, OperationError, CohortError) as error:
-        problem = as_problem(error)
+        problem = to_problem(error)
         return await _page(request, served, fields, status=problem.status_code, problem=problem)
     return await _page(request, served, fields, result)
 
@@ -76,7 +76,7 @@ def read_counts(text: str, known_codes: Iterable[str]) -> dict[str, int]:
     return dict(counts)
 
 
-def _record(served: Served, fields: Fields) -> PatientRecord:
+def _record(served: LoadedVersion, fields: Fields) -> PatientRecord:
     inputs = served.model.expected_inputs()
     record = {
         "patient_id": fields.get("patient_id", "").strip() or None,
@@ -93,7 +93,7 @@ def _record(served: Served, fields: Fields) -> PatientRecord:
 
 async def _page(
     request: Request,
-    served: Served,
+    served: LoadedVersion,
     fields: Fields,
     result: PatientScore | None = None,
     **error_details: Any,
@@ -107,7 +107,7 @@ async def _page(
         ]
         effects.sort(key=lambda effect: -abs(effect[2]))
     # Render in a thread, because listing thousands of codes would block scoring requests.
-    return await services_of(request).run_batch(
+    return await get_services(request).run_batch(
         page,
         request,
         "patient",

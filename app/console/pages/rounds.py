@@ -11,11 +11,11 @@ from app.console.rendering import page, redirect
 from app.console.versions import read_versions
 from app.service.cohorts import scratch_folder
 from app.service.jobs import train
-from app.service.parameters import GivenAnswer, MoreCharts, RoundOptions, Uploaded
+from app.service.parameters import GivenAnswer, MoreCharts, RoundOptions, UploadedFiles
 from app.service.rounds import administration, drawing, worksheets
 from app.store import datasets, keys
 from app.web import downloads
-from app.web.dependencies import CurrentCaller, CurrentServices, services_of
+from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.disconnects import while_connected
 from app.web.parameters import ChartInPath, NameInPath
 from app.web.problems import Problem
@@ -98,7 +98,7 @@ async def train_on_round(
     config = parse_options(TrainingConfig, {"round_id": round_id}, "round_id")
     try:
         job = await train(
-            services, caller, Uploaded(), config, fields.get("submission", "")[:64] or None
+            services, caller, UploadedFiles(), config, fields.get("submission", "")[:64] or None
         )
     except FORM_ERRORS as error:
         return await _round_page(request, round_id, **form_error(error))
@@ -122,7 +122,9 @@ async def upload_worksheet(
     try:
         async with scratch_folder() as folder:
             uploaded = await save_files(await request.form(), ["worksheet"], folder)
-            stored = await worksheets.take_in(services, caller, round_id, uploaded, FileOptions())
+            stored = await worksheets.import_answers(
+                services, caller, round_id, uploaded, FileOptions()
+            )
     except FORM_ERRORS as error:
         return await _round_page(request, round_id, **form_error(error))
     return redirect(request, f"/rounds/{round_id}", stored=stored)
@@ -167,7 +169,7 @@ async def settle(
 async def _new_round_page(
     request: Request, name: str, number: int, fields: Fields, **error_details: Any
 ) -> Response:
-    services = services_of(request)
+    services = get_services(request)
     (version,) = await services.read(read_versions, name, number)
     active = (await services.read(keys.active)).values()
     return page(
@@ -184,7 +186,7 @@ async def _new_round_page(
 async def _round_page(
     request: Request, round_id: str, stored: int | None = None, **error_details: Any
 ) -> Response:
-    progress = await services_of(request).read(administration.progress, round_id)
+    progress = await get_services(request).read(administration.progress, round_id)
     return page(
         request,
         "round",
@@ -199,7 +201,7 @@ async def _round_page(
 async def _chart_page(
     request: Request, round_id: str, number: int, fields: Fields, **error_details: Any
 ) -> Response:
-    services = services_of(request)
+    services = get_services(request)
     chart = await services.write(administration.open_chart, request.user, round_id, number)
     return page(
         request,

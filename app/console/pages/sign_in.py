@@ -9,9 +9,9 @@ from app.console.cookies import session_token, set_cookie
 from app.console.rendering import SIGN_IN, SIGN_OUT, console_url, page, redirect
 from app.service.errors import Outage
 from app.store import keys, sessions
-from app.web.authentication import access_of
+from app.web.authentication import get_authenticator
 from app.web.dependencies import CurrentCaller, CurrentServices
-from app.web.problems import Problem, as_problem
+from app.web.problems import Problem, to_problem
 
 LIFETIME = timedelta(hours=8)
 
@@ -27,9 +27,9 @@ async def sign_in_form(request: Request, next: str = "") -> Response:
 async def sign_in(request: Request, services: CurrentServices, fields: Submitted) -> Response:
     key_hash, next_path = keys.hash_key(fields.get("key", "").strip()), fields.get("next", "")
     try:
-        caller = check_console_role(await access_of(request).from_key_hash(key_hash))
+        caller = check_console_role(await get_authenticator(request).from_key_hash(key_hash))
     except (Problem, Outage) as error:
-        problem = as_problem(error)
+        problem = to_problem(error)
         return page(request, "sign_in", status=problem.status_code, problem=problem, next=next_path)
     token = await services.write(sessions.start, key_hash, LIFETIME, actor=caller.name)
     # `next` is appended to the console's own URL, so it cannot lead to another host.

@@ -13,17 +13,17 @@ from app.jobs.workspace import new_workspace
 from app.service import cohort_queries, cohorts
 from app.service.errors import OperationError
 from app.service.jobs import train
-from app.service.parameters import Caller, DatasetOptions, Uploaded
+from app.service.parameters import Caller, DatasetOptions, UploadedFiles
 from app.service.process_state import Services
 from app.store import QueueFull, datasets, jobs, registry
-from app.web.dependencies import CurrentCaller, CurrentServices, services_of
+from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.disconnects import while_connected
 from app.web.parameters import Offset
-from app.web.problems import Problem, as_problem
+from app.web.problems import Problem, to_problem
 from app.web.uploads import COHORT_PARTS, save_files
 from score_ehr.options import TrainingConfig
 from score_ehr.workflows.inspect import Inspection
-from score_ehr.workflows.training_input import NOTHING_TO_LEARN_FROM
+from score_ehr.workflows.training_input import NO_LABELS_OR_ANCHORS
 
 PAGE_SIZE = 20
 
@@ -89,7 +89,7 @@ async def check_or_train(
         default_config = TrainingConfig(dataset_id=dataset.id)
         inspection = inspection or await _inspect(request, default_config)
         return await _settings_page(
-            request, services, dataset, fields, inspection, as_problem(error)
+            request, services, dataset, fields, inspection, to_problem(error)
         )
     return await _settings_page(request, services, dataset, fields, inspection)
 
@@ -108,7 +108,7 @@ async def delete(
 
 
 async def _inspect(request: Request, config: TrainingConfig) -> Inspection:
-    query = cohort_queries.inspect(services_of(request), request.user, Uploaded(), config)
+    query = cohort_queries.inspect(get_services(request), request.user, UploadedFiles(), config)
     return await while_connected(request, query)
 
 
@@ -118,7 +118,7 @@ async def _start(
     """Start training. Submitting the same form twice starts only one job."""
     form_content = (submission + config.model_dump_json()).encode(errors="replace")
     return await train(
-        services, caller, Uploaded(), config, hashlib.sha256(form_content).hexdigest()
+        services, caller, UploadedFiles(), config, hashlib.sha256(form_content).hexdigest()
     )
 
 
@@ -133,7 +133,7 @@ async def _settings_page(
     problem, wants_anchors = form_problem, False
     if file_problem := inspection["problem"]:
         problem = form_problem or Problem(422, file_problem["message"], field=file_problem["field"])
-        wants_anchors = request.method == "GET" and file_problem["message"] == NOTHING_TO_LEARN_FROM
+        wants_anchors = request.method == "GET" and file_problem["message"] == NO_LABELS_OR_ANCHORS
     # Render in a thread, because listing thousands of codes would block scoring requests.
     return await services.run_batch(
         page,

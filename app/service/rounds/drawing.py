@@ -8,10 +8,10 @@ import polars as pl
 
 from app.jobs.outcomes import DrawnRow, RoundDraw
 from app.jobs.requests import DrawRoundTask
-from app.service.catalog import Served
+from app.service.catalog import LoadedVersion
 from app.service.cohorts import scratch_folder
-from app.service.errors import Invalid
-from app.service.parameters import Caller, RoundOptions, Uploaded
+from app.service.errors import InvalidRequest
+from app.service.parameters import Caller, RoundOptions, UploadedFiles
 from app.service.process_state import Services
 from app.service.subprocess_tasks import run_task
 from app.store import registry, rounds
@@ -24,17 +24,21 @@ _PER_REQUEST_DEFAULTS = {"dataset_id": None, "round_id": None, "promote": False}
 
 async def create(services: Services, caller: Caller, options: RoundOptions) -> Round:
     if (options.version is None) == (options.config is None):
-        raise Invalid("Give either a version, or a config that names the anchors.", field="version")
+        raise InvalidRequest(
+            "Give either a version, or a config that names the anchors.", field="version"
+        )
     served, config, dataset_id = None, options.config, options.dataset_id
     if options.version is not None:
         served = await services.catalog.served(options.model, options.version, latest=True)
         trained = await services.read(registry.get_version, served.name, served.version)
         config, dataset_id = served.model.config, dataset_id or trained.dataset_id
     if config is None or dataset_id is None:
-        raise Invalid("Set dataset_id to the stored cohort to draw from.", field="dataset_id")
+        raise InvalidRequest(
+            "Set dataset_id to the stored cohort to draw from.", field="dataset_id"
+        )
     config = config.model_copy(update=_PER_REQUEST_DEFAULTS | {"model": options.model})
     reviewers = list(dict.fromkeys(options.reviewers))
-    drawn = await _draw(services, config, dataset_id, options.count, served, Uploaded())
+    drawn = await _draw(services, config, dataset_id, options.count, served, UploadedFiles())
     charts = _new_charts(drawn, 1, reviewers, options.double_share)
     charts += _earlier_charts(drawn, len(charts) + 1)
     return await services.write(
@@ -74,7 +78,7 @@ async def extend(services: Services, caller: Caller, round_id: str, count: int) 
 
 
 @asynccontextmanager
-async def charts_file(round_: Round, charts: Sequence[Chart]) -> AsyncIterator[Uploaded]:
+async def charts_file(round_: Round, charts: Sequence[Chart]) -> AsyncIterator[UploadedFiles]:
     """Write the round as a temporary charts file in `sample`'s format, with a row per answer."""
     label = TrainingConfig(**round_.config).label
     rows = [
@@ -94,7 +98,7 @@ async def charts_file(round_: Round, charts: Sequence[Chart]) -> AsyncIterator[U
         table = table.drop("index_date")
     async with scratch_folder() as folder:
         table.write_parquet(folder / "charts")
-        yield Uploaded({"charts": folder / "charts"})
+        yield UploadedFiles({"charts": folder / "charts"})
 
 
 def _labels(chart: Chart) -> Sequence[str | None]:
@@ -107,8 +111,8 @@ async def _draw(
     config: TrainingConfig,
     dataset_id: str,
     count: int,
-    served: Served | None,
-    uploaded: Uploaded,
+    served: LoadedVersion | None,
+    uploaded: UploadedFiles,
 ) -> RoundDraw:
     sampling = SamplingConfig(**dict(config) | {"dataset_id": dataset_id, "count": count})
     task = DrawRoundTask(options=sampling)

@@ -6,8 +6,8 @@ import polars as pl
 import sqlalchemy as sa
 
 from app.jobs.requests import ReadWorksheetTask
-from app.service.errors import Invalid
-from app.service.parameters import MAX_NOTE, Caller, Uploaded
+from app.service.errors import InvalidRequest
+from app.service.parameters import MAX_NOTE, Caller, UploadedFiles
 from app.service.process_state import Services
 from app.service.rounds.reviewing import chart_link
 from app.service.subprocess_tasks import run_task
@@ -57,14 +57,14 @@ async def export(
     return await services.run_batch(sheet_bytes, table.drop(unused), format)
 
 
-async def take_in(
-    services: Services, caller: Caller, round_id: str, uploaded: Uploaded, options: FileOptions
+async def import_answers(
+    services: Services, caller: Caller, round_id: str, uploaded: UploadedFiles, options: FileOptions
 ) -> int:
     """Store all of a worksheet's answers or none, and return how many were new or changed."""
     if "worksheet" not in uploaded.paths:
-        raise Invalid("The `worksheet` file is missing.", field="worksheet")
+        raise InvalidRequest("The `worksheet` file is missing.", field="worksheet")
     await services.read(rounds.get, round_id)
-    worksheet = Uploaded({"cohort": uploaded.paths["worksheet"]})
+    worksheet = UploadedFiles({"cohort": uploaded.paths["worksheet"]})
     async with run_task(services, ReadWorksheetTask(options=options), worksheet) as finished:
         return await services.write(_store_answers, caller, round_id, finished.outcome["rows"])
 
@@ -116,8 +116,8 @@ def _comparable_id(patient_id: str) -> str:
     return patient_id.lstrip("'0")
 
 
-def _row_error(row: WorksheetRow, cause: str) -> Invalid:
-    return Invalid(
+def _row_error(row: WorksheetRow, cause: str) -> InvalidRequest:
+    return InvalidRequest(
         f"Worksheet, row {row['row']}: {cause}. Nothing was stored.",
         field="worksheet",
         row=row["row"],

@@ -71,7 +71,7 @@ class Table(ABC):
     header: list[str]
     header_row: int | None = None
     list_columns: Sequence[int] = ()  # columns of lists, as Parquet stores vectors
-    id_position: int | None = None  # set by `choose_ids`
+    id_position: int | None = None  # set by `choose_id_columns`
 
     def __init__(self, file: InputFile, context: ReadContext) -> None:
         self.file = file
@@ -79,11 +79,6 @@ class Table(ABC):
         self.origin = CellOrigin(file.role, file.part)
         self.skip_reasons: dict[int | None, str] = {}  # reasons for the account, by position
         self.skipped_lines = 0
-
-    @property
-    def source(self) -> InputFile:
-        """An alias of `file`."""
-        return self.file
 
     @abstractmethod
     def _read(self, positions: list[int]) -> Iterator[RowBatch]: ...

@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 from score_ehr.errors import CohortError, quote
 from score_ehr.io.cells import MAX_NAME_LENGTH
 from score_ehr.io.dates import DAY, seconds
-from score_ehr.vocabularies import vocabulary_named
+from score_ehr.vocabularies import parse_vocabulary
 
 Resource = dict[str, Any]
 Codes = tuple[str, ...]  # equivalent codings of one concept
@@ -62,7 +62,7 @@ def codes(concept: Any, names: dict[str, str] | None = None) -> Codes:
 
 @lru_cache(256)
 def _vocabulary(system: str) -> str:
-    return (len(system) < MAX_NAME_LENGTH and vocabulary_named(system)) or system
+    return (len(system) < MAX_NAME_LENGTH and parse_vocabulary(system)) or system
 
 
 def normalise_reference(reference: str) -> str:

@@ -34,7 +34,7 @@ class EventRules:
     counting: CountingRules
     is_known: Callable[[str], bool] | None = None  # None in training
     known_vocabularies: frozenset[str] = frozenset()
-    meanings: Callable[[str], Sequence[str]] = lambda code: ()  # the model's codes for a code
+    model_codes: Callable[[str], Sequence[str]] = lambda code: ()  # the model's codes for a code
 
     def events(self, facts: Iterable[Fact], not_counted: SkippedResources) -> list[FhirEvent]:
         events = []
@@ -120,7 +120,7 @@ class EventRules:
         """Remove problem-list entries that also occur as encounter diagnoses."""
 
         def names(event: FhirEvent) -> set[str]:
-            return {name for code in event.fact.codes for name in self.meanings(code) or [code]}
+            return {name for code in event.fact.codes for name in self.model_codes(code) or [code]}
 
         if not any(event.fact.is_problem for event in events):
             return events

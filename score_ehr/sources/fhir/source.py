@@ -98,7 +98,7 @@ class FhirSource(Source):
         yield from batches
         for reason, number in not_counted.skipped.items():
             context.account.skip(ALL_FILES, "resources", number, reason)
-        if message := training_mismatch.about_drugs(not_counted):
+        if message := training_mismatch.drug_records_warning(not_counted):
             context.warn(CohortWarning.drug_records, message)
 
     def summary(self, totals: EventTotals) -> SourceSummary:
@@ -107,7 +107,7 @@ class FhirSource(Source):
 
 def _event_rules(counting: CountingRules, context: ReadContext) -> EventRules:
     if (trained := context.trained) is None:
-        return EventRules(counting, meanings=lambda code: context.code_map.get(code, ()))
+        return EventRules(counting, model_codes=lambda code: context.code_map.get(code, ()))
     return EventRules(trained.counting, trained.is_known, trained.vocabularies, trained.model_codes)
 
 
@@ -220,7 +220,7 @@ def _warn_of_export_problems(
         return
     trained, options = context.trained.counting, context.options
     if counting.problem_list_only and not trained.problem_list_only:
-        context.warn(CohortWarning.problem_list_only, training_mismatch.PROBLEM_LIST)
+        context.warn(CohortWarning.problem_list_only, training_mismatch.PROBLEM_LIST_WARNING)
     depends_on_dates = (
         options.windowed
         or options.count_days
@@ -228,4 +228,4 @@ def _warn_of_export_problems(
     )
     in_utc = any(f.in_utc and (f.time or 0) % DAY for person in people for f in person.facts)
     if depends_on_dates and in_utc and trained.layout != "fhir":
-        context.warn(CohortWarning.time_zone_unknown, training_mismatch.IN_UTC)
+        context.warn(CohortWarning.time_zone_unknown, training_mismatch.UTC_WARNING)

@@ -6,12 +6,12 @@ from score_ehr.errors import format_examples
 from score_ehr.io.dates import DAY
 from score_ehr.sources.fhir.event_rules import FhirEvent, SkippedResources
 
-PROBLEM_LIST = (
+PROBLEM_LIST_WARNING = (
     "Every Condition is on the problem list, which records a diagnosis only once, "
     "but training counted it at every visit. The score may be too low: send the Conditions of "
     "category encounter-diagnosis too."
 )
-IN_UTC = (
+UTC_WARNING = (
     "Times are in UTC and no time zone is set, so evening events may count on the wrong "
     "day. Set `time_zone` to the hospital's time zone, or to UTC if the training dates were in UTC."
 )
@@ -19,7 +19,7 @@ IN_UTC = (
 _DISTANT_UTC_OFFSETS = (-8, 10)
 
 
-def about_drugs(not_counted: SkippedResources) -> str | None:
+def drug_records_warning(not_counted: SkippedResources) -> str | None:
     if not not_counted.ambiguous_drugs:
         return None
     return (

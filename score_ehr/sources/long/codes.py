@@ -13,8 +13,14 @@ from score_ehr.errors import format_examples
 from score_ehr.io.cells import MISSING_NAMES, Column
 from score_ehr.io.context import ReadContext
 from score_ehr.io.tables.base import RowBatch
-from score_ehr.spelling import Spellings, commonest_spellings, fold_code, may_be_no_icd, without_dot
-from score_ehr.vocabularies import OTHER_REVISION, revision_named
+from score_ehr.spelling import (
+    Spellings,
+    fold_code,
+    may_be_non_icd,
+    most_common_spellings,
+    without_dot,
+)
+from score_ehr.vocabularies import OTHER_REVISION, parse_vocabulary_cell
 
 _SODIUM = "NA"
 _MISSING_CODE_MARKERS = [
@@ -44,7 +50,7 @@ def code_column(batch: RowBatch, position: int, context: ReadContext) -> Column:
 
 
 def with_vocabulary(codes: pl.Series, versions: pl.Series) -> pl.Series:
-    names = {cell: revision_named(cell) for cell in versions.drop_nulls().unique()}
+    names = {cell: parse_vocabulary_cell(cell) for cell in versions.drop_nulls().unique()}
     if not any(names.values()):
         return codes
     vocabularies = versions.replace_strict(names, default=None, return_dtype=pl.String)
@@ -154,17 +160,17 @@ def _merge_spellings(totals: Mapping[str, float], context: ReadContext) -> dict[
     def fold(code: str) -> str:
         bare = without_dot(code)
         return (
-            bare if len(dotted.get(bare, ())) == 1 and not may_be_no_icd(bare) else fold_code(code)
+            bare if len(dotted.get(bare, ())) == 1 and not may_be_non_icd(bare) else fold_code(code)
         )
 
-    spelling = commonest_spellings(totals, fold)
+    spelling = most_common_spellings(totals, fold)
     if merged := [code for code, most_common in spelling.items() if most_common != code]:
         context.warn(
             CohortWarning.codes_merged,
             "These codes are counted with others that differ only in case, spaces or a dot: "
             f"{format_examples(merged)}. If they are different codes, set `case_sensitive_codes`.",
         )
-    if undotted := [c for c in totals if may_be_no_icd(c) and fold_code(c) in dotted]:
+    if undotted := [c for c in totals if may_be_non_icd(c) and fold_code(c) in dotted]:
         context.warn(
             CohortWarning.undotted_codes,
             f"These codes also occur with a dot: {format_examples(undotted)}. They are counted "

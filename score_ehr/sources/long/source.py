@@ -23,7 +23,7 @@ from score_ehr.io.id_columns import find_id
 from score_ehr.io.tables.base import Table
 from score_ehr.sources.long.codes import code_column, resolve_codes, with_vocabulary
 from score_ehr.spelling import ID_NAMES, ROW_NUMBERS
-from score_ehr.vocabularies import VERSION_NAMES, revision_named
+from score_ehr.vocabularies import VOCABULARY_COLUMN_NAMES, parse_vocabulary_cell
 
 CODE_NAMES = ("code", "concept_code", "concept_cd", "event_code")
 _DATE_NAMES = ("date", "event_date", "start_date", "time", "datetime", "timestamp")
@@ -83,7 +83,7 @@ class LongSource(Source):
             if count is not None:
                 counts, blanks = to_counts(batch.column(count))
                 self._blank_counts += blanks
-                codes.refuse(is_uncoded & (counts > 0), _COUNT_WITHOUT_CODE)
+                codes.reject(is_uncoded & (counts > 0), _COUNT_WITHOUT_CODE)
                 context.account.skip(ALL_FILES, "events", np.sum(counts == 0), "a count of zero")
             times, micros = (
                 (None, None) if date is None else dates.parse_with_microseconds(batch.column(date))
@@ -126,13 +126,15 @@ def _version_column(table: Table, used: set[int | None]) -> int | None:
     """Find the column that gives each code's vocabulary, such as ICD-9 or ICD-10."""
     used = used | {table.find(name) for name in table.context.options.ignore}
     candidates = [
-        p for name in VERSION_NAMES if (p := table.find(name)) is not None and p not in used
+        p
+        for name in VOCABULARY_COLUMN_NAMES
+        if (p := table.find(name)) is not None and p not in used
     ]
     if (first_batch := table.peek(candidates) if candidates else None) is None:
         return None
     for position in candidates:
         cells = first_batch.column(position).text.drop_nulls().unique()
-        if 2 * sum(revision_named(cell) is not None for cell in cells) >= len(cells) > 0:
+        if 2 * sum(parse_vocabulary_cell(cell) is not None for cell in cells) >= len(cells) > 0:
             return position
     return None
 
@@ -155,7 +157,7 @@ def _distinct_patient_rows(builder: PatientRowsBuilder) -> PatientRows:
     builder.merge_repeats()
     keys = [position for position in (builder.id, builder.index_date) if position is not None]
     rows = pl.DataFrame({str(position): builder.column(position).text for position in keys})
-    builder.column(builder.id).refuse(
+    builder.column(builder.id).reject(
         ~rows.select(pl.struct(pl.all()).is_first_distinct()).to_series(),
         "has a label or covariate here that differs from an earlier row. Make them agree, or "
         "give them in a patients file.",

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from model_core.datatypes import SMALLEST_GROUP, TINY_COHORT
+from model_core.datatypes import MIN_GROUP_SIZE, TINY_COHORT
 from score_ehr.cohort.source import EventTotals
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.cells import Column, to_counts
@@ -30,11 +30,11 @@ class SourceConcepts:
         pairs = events.filter(pl.col("source") != pl.col("standard")).select("id", *_PAIR)
         if len(pairs):
             distinct = pl.concat([self._patients, pairs]).unique()
-            self._patients = distinct.group_by(_PAIR).head(SMALLEST_GROUP).select("id", *_PAIR)
+            self._patients = distinct.group_by(_PAIR).head(MIN_GROUP_SIZE).select("id", *_PAIR)
 
     def pairs(self, cohort_size: int) -> list[tuple[str, str]]:
         """Return the (source, standard) pairs, except those rare enough to identify patients."""
-        min_patients = SMALLEST_GROUP if cohort_size >= TINY_COHORT else 1
+        min_patients = MIN_GROUP_SIZE if cohort_size >= TINY_COHORT else 1
         sizes = self._patients.group_by(_PAIR).len()
         return sizes.filter(pl.col("len") >= min_patients).select(_PAIR).sort(_PAIR).rows()
 

@@ -7,7 +7,7 @@ from fastapi.responses import PlainTextResponse
 from fastapi.routing import iter_route_contexts
 
 from app.store import keys
-from app.web.authentication import access_of
+from app.web.authentication import get_authenticator
 from app.web.path_policies import PathPolicy, add_policy
 from app.web.role_routers import unauthenticated
 from tests.app.api.support import MODEL, VERSION_1, bearer, ok, problem, replica
@@ -123,7 +123,7 @@ def test_a_path_policy_can_sign_callers_in_by_cookie(sqlite_deployment):
     async def from_cookie(request):
         if "key" not in request.cookies:
             raise unauthenticated("Sign in.")
-        return await access_of(request).from_key_hash(keys.hash_key(request.cookies["key"]))
+        return await get_authenticator(request).from_key_hash(keys.hash_key(request.cookies["key"]))
 
     def as_text(request, refusal):
         return PlainTextResponse(refusal.detail, refusal.status_code)

@@ -49,13 +49,13 @@ def test_the_trail_is_filtered_and_paged(fresh):
 
 
 def test_an_outage_stops_audited_scoring_but_not_logged_scoring(
-    own_postgres, new_deployment, models, caplog
+    private_postgres, new_deployment, models, caplog
 ):
     caplog.set_level(logging.INFO, "app.audit")
-    deployment = install(new_deployment(own_postgres), *models)
+    deployment = install(new_deployment(private_postgres), *models)
     with replica(deployment) as audited, replica(deployment, audit="log") as logged:
         before = ok(audited.score())
-        own_postgres.stop()
+        private_postgres.stop()
         refusal = audited.score()
         assert "database" in problem(refusal, 503)["detail"]
         assert "Retry-After" in refusal.headers
@@ -70,7 +70,7 @@ def test_an_outage_stops_audited_scoring_but_not_logged_scoring(
         assert (line["actor"], line["model"], line["version"]) == ("admin", MODEL, 1)
         assert "p1" not in line.values()
 
-        own_postgres.start()
+        private_postgres.start()
         wait_until(lambda: audited.score().status_code == 200)
         assert len(audited.audit(action="score")) == 2
 

@@ -7,7 +7,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from tests.app.api.support import PATIENT, install, ok, problem, replica
-from tests.harness.gateway import AUDIENCE, EC_KEY, ISSUER, RSA_KEY, STRANGERS_KEY, published, token
+from tests.harness.gateway import AUDIENCE, EC_KEY, ISSUER, RSA_KEY, UNTRUSTED_KEY, published, token
 from tests.harness.processes import wait_until
 
 
@@ -84,7 +84,7 @@ def test_a_token_scores_and_is_audited_by_its_subject(service, signing):
         ({"key": None, "algorithm": "none"}, "allowed algorithm"),
         ({"key": "s" * 32, "algorithm": "HS256"}, "allowed algorithm"),
         ({"algorithm": "RS512"}, "allowed algorithm"),
-        ({"key": STRANGERS_KEY}, "not signed by"),
+        ({"key": UNTRUSTED_KEY}, "not signed by"),
         ({"key_id": "curve"}, "not signed by"),
         ({"nonce": "n"}, "ID token"),
         ({"at_hash": "h"}, "ID token"),

@@ -113,6 +113,7 @@ def test_an_error_is_one_line_and_leaves_no_file(cohort, tmp_path, arguments, ca
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_progress_is_drawn_on_a_terminal(model_path, cohort, tmp_path):
     screen, terminal = pty.openpty()
     command = [

@@ -44,21 +44,21 @@ def test_a_failed_statement_does_not_quote_its_parameters(database):
     assert "parameters hidden" in str(caught.value)
 
 
-def test_connections_recover_from_a_restart(own_postgres, new_deployment):
-    database = new_deployment(own_postgres).database
+def test_connections_recover_from_a_restart(private_postgres, new_deployment):
+    database = new_deployment(private_postgres).database
     entries = [audit.Entry("ehr", "score")]
     with closing(audit.Writer(database)) as writer:
         writer.write(entries)
-        own_postgres.stop()
-        own_postgres.start()
+        private_postgres.stop()
+        private_postgres.start()
         writer.write(entries)
 
-        own_postgres.stop()
+        private_postgres.stop()
         with pytest.raises(Unavailable):
             writer.write(entries)
         with pytest.raises(Unavailable):
             schema.check(database)
-        own_postgres.start()
+        private_postgres.start()
 
     with database.read() as connection:
         assert len(audit_search.search(connection)) == 2

@@ -9,10 +9,10 @@ def test_a_session_represents_its_key_until_it_ends_or_expires(deployment):
         token = sessions.start(connection, key_hash, timedelta(hours=1), actor="admin")
         expired = sessions.start(connection, key_hash, timedelta(hours=-1), actor="admin")
 
-        assert sessions.key_hash_of(connection, token) == key_hash
-        assert sessions.key_hash_of(connection, expired) is None
+        assert sessions.find_key_hash(connection, token) == key_hash
+        assert sessions.find_key_hash(connection, expired) is None
         sessions.end(connection, token, actor="admin")
-        assert sessions.key_hash_of(connection, token) is None
+        assert sessions.find_key_hash(connection, token) is None
         assert [e.action for e in audit_search.search(connection)] == [
             "sign_out",
             "sign_in",

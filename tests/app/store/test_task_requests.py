@@ -17,7 +17,7 @@ from score_ehr.options import EvaluationOptions, TrainingConfig
 
 
 def round_trip(task):
-    limits = ReadLimits(max_rows=7, are_settings=True)
+    limits = ReadLimits(max_rows=7, name_setting_in_errors=True)
     sent = requests.TaskRequest(task=task, files={}, limits=limits, threads=1, dask_scheduler=None)
     received = requests.TaskRequest.model_validate_json(sent.to_json())
     assert received.limits == limits

@@ -123,6 +123,7 @@ def test_a_step_towards_the_prevalence_of_enriched_charts_is_not_kept():
     assert supported_steps(labels, np.where(labels, 1.0, 20.0), by_steps) == 0
 
 
+@pytest.mark.slow
 def test_the_threshold_suits_the_final_model_when_folds_take_other_steps(monkeypatch):
     regress = SupervisedStart._regress
     monkeypatch.setattr(SupervisedStart, "_regress", lambda *arguments: regress(*arguments) / 4)

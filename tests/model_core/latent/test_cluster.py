@@ -54,6 +54,7 @@ def test_a_bad_scheduler_address_is_rejected_with_the_cause():
         fit("paper", dask_scheduler="nonsense://127.0.0.1:1")
 
 
+@pytest.mark.slow
 def test_a_scheduler_with_no_worker_is_rejected_with_the_cause(monkeypatch):
     monkeypatch.setattr("model_core.latent.backends.WORKER_TIMEOUT_SECONDS", 0.2)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -122,6 +122,7 @@ def test_the_paper_basis_holds_the_anchors_and_the_embeddings_leading_directions
     assert fit.report_["embedding_coverage"] == {"covered": 29, "codes": 30}
 
 
+@pytest.mark.slow
 def test_unlabelled_rows_improve_on_the_supervised_estimator_in_the_papers_setting():
     def errors(drawn, steps):
         fit, norm = fit_paper(drawn, max_em_steps=steps), np.linalg.norm

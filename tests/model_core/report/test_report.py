@@ -48,6 +48,7 @@ def test_out_of_fold_auc_compares_within_folds():
     assert auc == pytest.approx(np.average(fold_aucs, weights=pairs))
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_about_as_often_as_they_claim():
     truth = metrics.roc_auc_score(*scored_labels(200_000))
     intervals = [evaluate(*scored_labels(120, seed), 0.5)["auc"] for seed in range(1, 61)]
@@ -97,6 +98,7 @@ def test_the_report_finds_the_informative_codes_and_the_true_auc(guarded, ehr):
     assert cells[cells > 0].min() >= 5
 
 
+@pytest.mark.slow
 def test_shuffled_labels_give_an_auc_near_a_half_and_a_warning(ehr):
     aucs = []
     for seed in range(4):

@@ -89,6 +89,7 @@ def test_with_equal_weights_the_interval_is_the_mid_p_binomial_one(cases):
     assert [result["low"], result["high"]] == pytest.approx([limit(0.025), limit(0.975)], abs=0.008)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_though_strata_have_no_case():
     truth, gamma = cohort(shape=0.04)
     # A fifth of the cases look like anybody else, so most samples find none of them.

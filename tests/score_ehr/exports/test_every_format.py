@@ -44,6 +44,7 @@ EXPLAINED = {
 
 @settings(max_examples=15)
 @given(st.integers(0, 1000), st.frozensets(st.sampled_from(VARIATIONS), min_size=3))
+@pytest.mark.slow
 def test_every_format_gives_the_same_counts_and_gamma(trained, seed, varied):
     model, persons = trained("omop", time_zone=clinic.ZONE), clinic.people(4, seed)
     expected = {}
@@ -155,6 +156,7 @@ def test_each_patient_of_the_bulk_sample_counts_as_their_own_bundle_does():
         *(f"formats/{name}" for name in ("fhir_bulk", "fhir_r4", "omop_cdm54")),
     ],
 )
+@pytest.mark.slow
 def test_clean_files_raise_no_warning(name):
     described = ["age", "female", "utilization", "healthcare_utilization"]
     result = inspect_files(CohortFiles(shared_file(name)), TrainingConfig(ignore=described))

@@ -51,7 +51,7 @@ def contributions_of(model, patients, rename=None):
         )
         for p in patients
     ]
-    return [score.trace for score in model.score_patients(changed)]
+    return [score.drift_contribution for score in model.score_patients(changed)]
 
 
 @pytest.mark.parametrize("size", [100, 300, 1000])

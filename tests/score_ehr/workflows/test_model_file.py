@@ -94,7 +94,7 @@ def test_a_faulty_manifest_is_refused(model, name):
         ),
         ("arrays/Lambda.npy", npy(-np.eye(6)), "Lambda"),
         ("arrays/Lambda.npy", npy(np.full((6, 6), np.nan)), "Lambda"),
-        ("run.py", b"", "no part of a model"),
+        ("run.py", b"", "not part of a model"),
         ("model.json", b"[" * 100_000, "not JSON"),
     ],
     ids=["pickle", "false size", "indefinite", "nan", "unexpected file", "nesting"],

@@ -29,6 +29,7 @@ def train_on(tmp_path, rows, progress=None, **config):
     return train_model(files, TrainingConfig(**CONFIG | QUICK | config), progress=progress)
 
 
+@pytest.mark.slow
 def test_eicu_gives_one_model_and_one_set_of_scores_in_every_format(tmp_path):
     wide = shared_file("cohorts/eicu_heart_failure.csv.gz")
     header, *body = rows_of(gzip.decompress(wide.read_bytes()).decode())
