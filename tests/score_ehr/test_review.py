@@ -262,7 +262,7 @@ def test_the_sketch_cannot_identify_a_patient():
     assert not any(sketch.estimate_overlap([str(one)]) for one in range(100))
     assert sketch.estimate_overlap(map(str, range(50, 150))) == pytest.approx(50, abs=20)
     other_ids = (map(str, range(start, start + 100)) for start in range(100, 30_100, 100))
-    assert sum(map(bool, map(sketch.repeated, other_ids))) <= 1
+    assert sum(map(bool, map(sketch.estimate_overlap, other_ids))) <= 1
 
 
 def test_a_model_file_names_no_patient_rare_code_or_rare_level(frame, options, tmp_path):

@@ -49,12 +49,14 @@ def test_the_two_gva_problems_give_the_anchor_score(unlabelled):
 
 @pytest.mark.parametrize("method", ["guarded", "paper"])
 @pytest.mark.parametrize("n_labels", [0, 100])
+@pytest.mark.slow
 def test_a_given_prevalence_is_the_mean_of_gamma(method, n_labels):
     fit = fit_to(showing(np.arange(n_labels)), method=method, prevalence=0.19)
     assert gamma_of(fit).mean() == pytest.approx(0.19, abs=1e-6)
 
 
 @pytest.mark.parametrize("cases", [3, 20])
+@pytest.mark.slow
 def test_mean_gamma_is_the_share_of_cases_even_when_they_are_rare(cases):
     rows = np.r_[
         pick(BOOLEAN_WORDS == 0, 1100),
@@ -72,6 +74,7 @@ def test_mean_gamma_is_the_share_of_cases_even_when_they_are_rare(cases):
     assert np.mean(means) == pytest.approx(cases / 100, rel=0.12)
 
 
+@pytest.mark.slow
 def test_unrelated_anchors_are_warned_of_and_cost_little():
     unrelated, losses = 55, []
     assert (

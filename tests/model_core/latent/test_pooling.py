@@ -41,6 +41,7 @@ def oracle_log_odds(fit, counts, covariates, pooled_basis=None, diagonal=False, 
 @pytest.mark.parametrize(
     "options", [{}, {"pooling": False}, {"covariance": "diagonal"}, {"k_m": 0.5}], ids=str
 )
+@pytest.mark.slow
 def test_gamma_matches_the_oracle(options, monkeypatch):
     monkeypatch.setattr(latent_model, "POOLS", 16)
     # The count transforms leave 0 and 1 unchanged.

@@ -161,6 +161,7 @@ def test_f1_and_the_paired_gains_match_scikit_learn_and_their_intervals_cover_th
 
 
 @pytest.mark.parametrize("target", [{}, {"target_specificity": 0.95}, {"target_ppv": 0.9}], ids=str)
+@pytest.mark.slow
 def test_a_saturated_gamma_still_gives_a_list(target):
     """A tenth of the controls look like cases, though less so, and every γ is 0 or 1."""
     rng = np.random.default_rng(0)

@@ -69,6 +69,7 @@ def test_a_prevalence_with_a_cohort_is_that_cohorts_mean(parent):
 @pytest.mark.parametrize(
     "target", [{"threshold": 0.3}, {"target_ppv": 0.7}, {"target_sensitivity": 0.9}], ids=str
 )
+@pytest.mark.slow
 def test_another_threshold_gives_the_estimates_of_a_fit_with_that_target(parent, target):
     child, refitted = parent.recalibrate(**target), fit_to(showing(np.arange(400)), **target)
     assert child.threshold_ == pytest.approx(refitted.threshold_, abs=0.02)

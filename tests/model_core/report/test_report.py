@@ -109,6 +109,7 @@ def test_shuffled_labels_give_an_auc_near_a_half_and_a_warning(ehr):
     assert np.mean(aucs) == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_visits_of_one_patient_cannot_inflate_the_auc():
     ehr = simulate_ehr(60, 0, seed=2)
     rows = np.repeat(np.arange(60), 4)
@@ -118,6 +119,7 @@ def test_visits_of_one_patient_cannot_inflate_the_auc():
     assert "no_better_than_chance" in warning_codes(grouped)
 
 
+@pytest.mark.slow
 def test_em_that_drifts_to_another_cluster_is_reported_by_paper_and_rejected_by_guarded():
     rng = np.random.default_rng(0)
     truth, ward = rng.binomial(1, 0.4, (2, 1200))

@@ -50,6 +50,7 @@ def cohort_frame(labels):
     ],
     ids=["labels", "no labels", "paper method"],
 )
+@pytest.mark.slow
 def test_the_estimator_returns_only_declared_keys(labels, options):
     counts, _, covariates = population()
     subgroups = {"subgroups": {"sex": covariates[:, 1]}}
@@ -73,6 +74,7 @@ def test_a_sample_returns_only_declared_keys():
 
 
 @pytest.mark.parametrize("labels", [LABELS, np.full_like(LABELS, -1)], ids=["labels", "no labels"])
+@pytest.mark.slow
 def test_the_library_returns_only_declared_keys(labels):
     model = score_ehr.train(cohort_frame(labels), anchors=["C0", "C1"], rank=QUICK["rank"])
     new_charts = cohort_frame(NEW_LABELS)

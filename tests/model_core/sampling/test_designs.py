@@ -41,6 +41,7 @@ def covers(estimate, value):
 
 
 @pytest.mark.parametrize("count", [30, 100, 1000])
+@pytest.mark.slow
 def test_random_charts_seldom_cause_a_warning(count):
     kinds = [design_of(showing(pick(EVERYONE, count, seed))).kind for seed in range(100)]
     assert kinds.count("random") >= 95
@@ -107,6 +108,7 @@ def test_half_and_half_is_reweighted_to_the_cohort():
     assert covers(report["rules"]["two_or_more"]["ppv"], BOOLEAN_WORDS[two].mean())
 
 
+@pytest.mark.slow
 def test_cases_and_controls_ask_for_the_prevalence_and_are_corrected_by_it():
     labels = showing(pick(BOOLEAN_WORDS == 1, 100), pick(BOOLEAN_WORDS == 0, 100))
     fit = fit_to(labels)
@@ -181,6 +183,7 @@ LEAKS = {
 
 @pytest.mark.parametrize("as_covariate", [False, True])
 @pytest.mark.parametrize("leak", LEAKS)
+@pytest.mark.slow
 def test_a_leak_is_named(leak, as_covariate):
     column, cause = LEAKS[leak]
     counts = COUNTS if as_covariate else np.column_stack([COUNTS, column])
@@ -241,6 +244,7 @@ def test_a_rare_code_of_a_stratum_that_was_drawn_whole_is_not_a_leak(scale):
     assert "is filled only in labelled rows" in warnings_with(drawn)["label_leak"]
 
 
+@pytest.mark.slow
 def test_charts_that_find_cases_but_cannot_bound_the_misses_say_so():
     likely = np.quantile(PRIOR, 0.98) < PRIOR
     drawn, design = draw_with_a_whole_stratum(likely)

@@ -74,6 +74,7 @@ def test_every_format_trains_the_same_model(trained, layout):
 
 
 @pytest.mark.parametrize("layout", clinic.WRITERS)
+@pytest.mark.slow
 def test_count_days_counts_a_mapped_code_once_a_day(tmp_path, layout):
     persons = clinic.people(60, seed=3)
     written = clinic.WRITERS[layout](persons, tmp_path)

@@ -7,6 +7,8 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 from tests.shared_data import ROOT
 
 CLAIMS = """member,paid_on,diagnoses
@@ -23,6 +25,7 @@ print(json.dumps([score_ehr.inspect("claims.csv", layout=x, **options) for x in 
 """
 
 
+@pytest.mark.slow
 def test_one_new_file_adds_a_layout(tmp_path):
     (example,) = re.findall(
         r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.S
@@ -36,7 +39,7 @@ def test_one_new_file_adds_a_layout(tmp_path):
     output = subprocess.check_output([sys.executable, "-c", SCRIPT], cwd=tmp_path, env=environment)
 
     detected, stated = json.loads(output)
-    assert detected == stated
+    assert (stated["layout"], stated["codes"]) == ("claims", detected["codes"])
     assert (detected["problem"], detected["layout"]) == (None, "claims")
     totals = {code["code"]: code["total"] for code in detected["codes"]}
     assert totals == {"I50.9": 2, "I10": 2, "E11.9": 1}

@@ -39,6 +39,7 @@ def cohorts(draw):
 
 @pytest.mark.parametrize("layout", ["wide", "long"])
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(cohort=cohorts())
 def test_any_cohort_in_any_form_reads_back_equal(files, form, layout, cohort):
@@ -77,6 +78,7 @@ def damaged(draw):
 
 
 @pytest.mark.parametrize("role", ["cohort", "patients", "embeddings", "code_map"])
+@pytest.mark.slow
 @settings(max_examples=50)
 @given(content=st.binary() | damaged() | st.lists(st.sampled_from(PIECES)).map("".join))
 def test_arbitrary_bytes_give_a_result_or_a_clean_error(files, role, content):

@@ -55,6 +55,7 @@ def contributions_of(model, patients, rename=None):
 
 
 @pytest.mark.parametrize("size", [100, 300, 1000])
+@pytest.mark.slow
 def test_fresh_patients_seldom_warn(halves, size):
     model, patients, _ = halves
     contributions, rng = contributions_of(model, patients), np.random.default_rng(0)
