@@ -16,8 +16,8 @@ from model_core.classifier import guarded_method as guarded
 from model_core.datatypes import Array
 from model_core.inputs.options import FitOptions
 from model_core.latent.backends import FitRunner
+from model_core.latent.input_transforms import TransformedData
 from model_core.latent.latent_model import LatentModel, fit_latent_model
-from model_core.latent.transforms import TransformedData
 from model_core.report import training_report
 
 Figures = dict[str, float]

@@ -33,11 +33,11 @@ _LAZY_MODULES = {
     "Score": "estimator",
     "evaluate": "report.evaluation",
     "auc_scorer": "scorers",
-    **dict.fromkeys(("Sample", "anchor_gamma", "sample_charts"), "chart_review"),
+    **dict.fromkeys(("Sample", "anchor_gamma", "sample_charts"), "chart_sampling"),
 }
 
 if TYPE_CHECKING:
-    from model_core.chart_review import Sample, anchor_gamma, sample_charts
+    from model_core.chart_sampling import Sample, anchor_gamma, sample_charts
     from model_core.estimator import Score
     from model_core.report.evaluation import evaluate
     from model_core.scorers import auc_scorer

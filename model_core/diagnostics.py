@@ -50,13 +50,14 @@ class ModelWarning(WarningType):
     anchors_disagree = (
         "fit",
         "high",
-        "Patients with an anchor code are hardly more likely to be labelled as cases. With enough "
-        "cases, the model relies on the labels instead.",
+        "Patients with an anchor code are labelled as cases hardly more often than other "
+        "patients. With enough cases, the model relies on the labels instead.",
     )
     em_hurt = (
         "fit",
         "high",
-        "EM lowered the AUC by more than 0.02, so it found a cluster other than the phenotype.",
+        "EM lowered the AUC by more than 0.02, which suggests that it found a cluster other "
+        "than the phenotype.",
     )
     unsupervised = (
         "fit",
@@ -74,7 +75,11 @@ class ModelWarning(WarningType):
         "medium",
         "The fit, or the computation of a score, did not converge. The result is approximate.",
     )
-    unseen_anchor = ("fit", "medium", "No patient in the training cohort has one of the anchors.")
+    unseen_anchor = (
+        "fit",
+        "medium",
+        "An anchor does not occur in any patient of the training cohort.",
+    )
     low_embedding_coverage = ("fit", "low", "The embeddings cover fewer than half of the codes.")
     constant_covariate = ("fit", "low", "A covariate has the same value in every row.")
     labels_not_random = (
@@ -115,8 +120,9 @@ class ModelWarning(WarningType):
     low_ppv = (
         "performance",
         "high",
-        "Most flagged patients are probably not cases. Either the PPV's whole interval is below "
-        "50%, or both the PPV and the list's mean γ are. With no charts, the mean γ decides.",
+        "Most flagged patients are probably not cases. It is raised if the PPV's whole interval "
+        "is below 50%, or if the estimated PPV and the list's mean γ are both below 50%. With "
+        "no charts, it is raised if the list's mean γ is below 50%.",
     )
     no_better_than_chance = (
         "performance",
@@ -126,13 +132,13 @@ class ModelWarning(WarningType):
     missed_cases_unknown = (
         "performance",
         "medium",
-        "The model beats chance, but too few charts have a low γ to show how many cases it "
-        "misses. This is usual for a rare phenotype.",
+        "The model ranks patients better than chance, but too few reviewed charts have a low γ "
+        "to estimate how many cases it misses. This is usual for a rare phenotype.",
     )
     poorly_calibrated = (
         "performance",
         "medium",
-        "The Brier score is worse than that of giving every patient the prevalence.",
+        "The Brier score is worse than it would be if every patient's γ were the prevalence.",
     )
     target_not_met = ("performance", "medium", "No threshold reaches `target_ppv`.")
 

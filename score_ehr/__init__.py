@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from score_ehr.client.client import Client
     from score_ehr.client.transport import ServiceError
     from score_ehr.errors import CohortError
-    from score_ehr.library.arguments import ScoreWarning
+    from score_ehr.library.argument_conversion import ScoreWarning
     from score_ehr.library.functions import inspect, load, sample, sample_precision, train
     from score_ehr.library.model import Model
     from score_ehr.report.schema import Evaluation, Report
@@ -44,7 +44,7 @@ else:
         "Inspection": "workflows.inspect",
         "Model": "library.model",
         "Report": "report.schema",
-        "ScoreWarning": "library.arguments",
+        "ScoreWarning": "library.argument_conversion",
         "ServiceError": "client.transport",
     }
 

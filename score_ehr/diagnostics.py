@@ -220,12 +220,12 @@ class CohortWarning(WarningType):
     )
     training_data = ("charts", "high", "The file used for evaluation is the training file.")
     few_charts_left = ("charts", "low", "Fewer charts are left to draw than were requested.")
-    no_known_code = ("scoring", "high", "The model knows none of the codes.")
+    no_known_code = ("scoring", "high", "The model knows none of the codes in the whole file.")
     missing_anchor = (
         "scoring",
         "high",
-        "No patient has one of the anchors, although five or more would have it at the rate seen "
-        "in training.",
+        "An anchor does not occur in any of these patients, although its rate in training "
+        "predicts five or more.",
     )
     drift = (
         "scoring",
@@ -258,7 +258,8 @@ class CohortWarning(WarningType):
     covariate_derived = (
         "scoring",
         "medium",
-        "A covariate was derived from the events in a different way from training.",
+        "A covariate was computed from the events, but in training it was obtained in a "
+        "different way.",
     )
     unused_covariates = ("scoring", "low", "A request has covariates that the model does not use.")
     cut_off_not_applied = (
@@ -269,7 +270,8 @@ class CohortWarning(WarningType):
     cut_off_not_trained = (
         "scoring",
         "medium",
-        "Nothing after the prediction time was counted, but training counted whole records.",
+        "Events after the prediction time were not counted here, but training counted whole "
+        "records.",
     )
     index_date_assumed = (
         "scoring",
@@ -295,7 +297,8 @@ class CohortWarning(WarningType):
     drug_records = (
         "scoring",
         "medium",
-        "The FHIR data has other kinds of medication record than training counted.",
+        "The FHIR data has a different kind of medication record (orders, dispensings or "
+        "administrations) from the kind that training counted.",
     )
     time_zone_unknown = (
         "scoring",

@@ -50,7 +50,8 @@ class FileOptions(BaseModel):
     id: Name = Field(
         "patient_id",
         title="Patient id column",
-        description="The column that holds the patient ids.",
+        description="The column that holds the patient ids. If it is not set, the column is "
+        "detected.",
     )
     label: Name = Field(
         "label",
@@ -292,7 +293,7 @@ class TrainingConfig(ThresholdOptions, CohortOptions):
     method: Literal["guarded", "paper"] = Field(
         "guarded",
         description="The fitting method. `guarded` uses cross-validation to decide how many "
-        "expectation-maximization (EM) steps to keep. `paper` is the method as published.",
+        "expectation-maximisation (EM) steps to keep. `paper` is the method as published.",
     )
     rank: int | None = Field(
         None,
@@ -306,7 +307,7 @@ class TrainingConfig(ThresholdOptions, CohortOptions):
         ge=0,
         le=1000,
         title="Maximum EM steps",
-        description="The maximum number of expectation-maximization (EM) steps.",
+        description="The maximum number of expectation-maximisation (EM) steps.",
     )
     seed: int = Field(
         0, ge=0, lt=2**32, description="The random seed, which makes the result reproducible."

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from joblib import cpu_count
 
-from app.garbage_collection import reduce_garbage_collection
+from app.python_gc_tuning import reduce_garbage_collection
 
 settings.register_profile(
     "seeded",

@@ -7,7 +7,6 @@ from starlette.exceptions import HTTPException
 from app.api import openapi
 from app.api.routes import (
     audit,
-    cohorts,
     health,
     inference,
     jobs,
@@ -15,7 +14,8 @@ from app.api.routes import (
     phenotype,
     reviews,
     rounds,
-    validation,
+    sample_and_evaluate,
+    stored_cohorts,
 )
 from app.service.process_state import Services
 from app.settings import Settings
@@ -28,8 +28,8 @@ ROUTERS = (
     jobs.router,
     models.scorer_router,
     models.router,
-    cohorts.router,
-    validation.router,
+    stored_cohorts.router,
+    sample_and_evaluate.router,
     rounds.router,
     reviews.router,
     audit.router,

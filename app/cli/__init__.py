@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from app.cli import demo, model_commands, review_commands, service_commands
-from app.garbage_collection import reduce_garbage_collection
+from app.python_gc_tuning import reduce_garbage_collection
 
 # A traceback with local variables would print patient data.
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)

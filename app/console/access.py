@@ -9,7 +9,7 @@ from fastapi.routing import APIRoute
 
 from app.console.cookies import form_token, session_token
 from app.console.rendering import ROOT
-from app.service.parameters import Caller
+from app.service.operation_arguments import Caller
 from app.store import sessions
 from app.store.keys import KEY_PREFIX
 from app.web.authentication import get_authenticator

@@ -9,10 +9,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from app.jobs import failures, results
+from app.jobs import failures, store_results
 from app.jobs.queue import JobQueue
-from app.jobs.requests import Outcome, Task, TrainTask, stored_task
 from app.jobs.supervision import run_supervised
+from app.jobs.task_definitions import Outcome, Task, TrainTask, stored_task
 from app.jobs.workspace import Workspace, new_workspace
 from app.store import Database, Unavailable, datasets, leases, registry
 from app.store.jobs import JobFailure, JobRecord
@@ -56,9 +56,9 @@ class Attempt:
         with new_workspace() as workspace, self._heartbeats(workspace):
             task = stored_task(self._job.kind, self._job.config)
             if isinstance(task, TrainTask):
-                self._run_and_store(task, workspace, results.store_version)
+                self._run_and_store(task, workspace, store_results.store_version)
             else:
-                self._run_and_store(task, workspace, results.store_scores)
+                self._run_and_store(task, workspace, store_results.store_scores)
 
     def _run_and_store(
         self,

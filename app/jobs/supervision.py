@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 from app.jobs import failures
-from app.jobs.requests import Outcome, Task, TaskRequest
+from app.jobs.task_definitions import Outcome, Task, TaskRequest
 from app.jobs.workspace import TaskEnding, Workspace
 from app.settings import Settings
 from app.store.jobs import JobFailure
@@ -43,7 +43,7 @@ def run_supervised(
     workspace.request.write_text(request.to_json(), encoding="utf-8")
     arguments = [str(settings.job_nice), str(workspace.folder)]
     with subprocess.Popen(
-        [sys.executable, "-P", "-m", "app.jobs.compute", *arguments],
+        [sys.executable, "-P", "-m", "app.jobs.task_process", *arguments],
         stdin=subprocess.PIPE,
         # Native libraries print the input that they fail on, which here is patient data.
         stdout=subprocess.DEVNULL,

@@ -3,11 +3,18 @@
 from functools import partial
 from typing import Any
 
-from app.jobs.outcomes import SampledCharts
-from app.jobs.requests import EvaluateTask, InspectTask, Outcome, SampleTask, SuggestTask, Task
-from app.service.catalog import LoadedVersion
-from app.service.parameters import Caller, EvaluateOptions, SuggestOptions, UploadedFiles
+from app.jobs.task_definitions import (
+    EvaluateTask,
+    InspectTask,
+    Outcome,
+    SampleTask,
+    SuggestTask,
+    Task,
+)
+from app.jobs.task_outputs import SampledCharts
+from app.service.operation_arguments import Caller, EvaluateOptions, SuggestOptions, UploadedFiles
 from app.service.process_state import Services
+from app.service.registry_cache import LoadedVersion
 from app.service.subprocess_tasks import run_task
 from app.store import audit
 from score_ehr.options import SamplingConfig, TrainingConfig

@@ -8,12 +8,12 @@ from anyio import to_thread
 from pydantic import ValidationError
 
 from app.jobs.queue import Upload
-from app.jobs.requests import ScoreTask, TrainTask, stored_config
-from app.service.cohorts import check_source
+from app.jobs.task_definitions import ScoreTask, TrainTask, stored_config
 from app.service.errors import InvalidRequest
-from app.service.parameters import BulkOptions, Caller, UploadedFiles
+from app.service.operation_arguments import BulkOptions, Caller, UploadedFiles
 from app.service.process_state import Services
 from app.service.rounds.drawing import charts_file
+from app.service.stored_cohorts import check_source
 from app.store import audit, files, jobs, rounds
 from score_ehr.options import TrainingConfig
 

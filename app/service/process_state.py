@@ -11,10 +11,10 @@ from anyio import CapacityLimiter, to_thread
 from threadpoolctl import threadpool_limits
 
 from app.jobs.queue import JobQueue
-from app.service.catalog import Catalog
 from app.service.drift_monitor import DriftMonitor
 from app.service.errors import DATABASE
 from app.service.metrics import Metrics
+from app.service.registry_cache import Catalog
 from app.service.single_flight import SharedCall
 from app.settings import Settings
 from app.store import Database, SchemaMismatch, audit, schema

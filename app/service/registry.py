@@ -6,11 +6,11 @@ from typing import Any
 
 from anyio import to_thread
 
-from app.jobs.requests import RecalibrateTask
-from app.service.catalog import LoadedVersion
+from app.jobs.task_definitions import RecalibrateTask
 from app.service.errors import InvalidRequest, OperationError, RequestTooLarge
-from app.service.parameters import Caller, RecalibrateOptions, UploadedFiles
+from app.service.operation_arguments import Caller, RecalibrateOptions, UploadedFiles
 from app.service.process_state import Services
+from app.service.registry_cache import LoadedVersion
 from app.service.subprocess_tasks import run_task
 from app.store import audit, registry
 from score_ehr.scoring.phenotype_model import PhenotypeModel

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from app.service.catalog import LoadedVersion
 from app.service.errors import InvalidRequest, RequestTooLarge
-from app.service.parameters import Caller
+from app.service.operation_arguments import Caller
 from app.service.process_state import Services
+from app.service.registry_cache import LoadedVersion
 from app.store.audit import Entry
 from score_ehr.errors import CohortError
 from score_ehr.features.patient import Patient

@@ -12,14 +12,14 @@ from typing import Generic
 from anyio import to_thread
 
 from app.jobs.failures import TaskFailed
-from app.jobs.requests import Outcome, Task
 from app.jobs.supervision import run_supervised
+from app.jobs.task_definitions import Outcome, Task
 from app.jobs.workspace import Workspace
-from app.service.catalog import LoadedVersion
-from app.service.cohorts import cohort_paths, scratch_folder
 from app.service.errors import INTERNAL_ERROR, InternalFailure, RequestTooLarge
-from app.service.parameters import UploadedFiles
+from app.service.operation_arguments import UploadedFiles
 from app.service.process_state import Services
+from app.service.registry_cache import LoadedVersion
+from app.service.stored_cohorts import cohort_paths, scratch_folder
 from app.store import registry
 from score_ehr.errors import CohortError, LimitError
 from score_ehr.io.cohort_files import CohortFiles

@@ -6,8 +6,8 @@ from typing import Any
 from fastapi import Request
 
 from app.service.errors import DATABASE
-from app.service.parameters import Caller
-from app.service.snapshot import Snapshot
+from app.service.operation_arguments import Caller
+from app.service.refreshing_cache import Snapshot
 from app.store import Database, keys
 from app.web.role_routers import unauthenticated
 from app.web.tokens import Tokens

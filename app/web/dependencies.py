@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import Depends, Request
 
-from app.service.parameters import Caller
+from app.service.operation_arguments import Caller
 from app.service.process_state import Services
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from fastapi import FastAPI, Request, Response
 
-from app.service.parameters import Caller
+from app.service.operation_arguments import Caller
 from app.store.keys import Role
 from app.web.authentication import get_authenticator
 from app.web.problems import MEDIA_TYPE, Problem

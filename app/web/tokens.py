@@ -11,8 +11,8 @@ from typing import Any
 
 import jwt
 
-from app.service.parameters import Caller
-from app.service.snapshot import Snapshot
+from app.service.operation_arguments import Caller
+from app.service.refreshing_cache import Snapshot
 from app.settings import Settings
 from app.store.keys import Role
 from app.web.problems import Problem

@@ -10,8 +10,8 @@ from starlette.datastructures import FormData, UploadFile
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
-from app.service.cohorts import scratch_folder
-from app.service.parameters import MAX_FILE_NAME, UploadedFiles
+from app.service.operation_arguments import MAX_FILE_NAME, UploadedFiles
+from app.service.stored_cohorts import scratch_folder
 from app.web.dependencies import get_services
 from app.web.problems import Problem, Schema, validated
 from app.web.request_bodies import parse_json

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from model_core.classifier.priors import PRIORS
 from model_core.datatypes import Array
-from model_core.latent.transforms import TransformedData, code_weights
+from model_core.latent.input_transforms import TransformedData, code_weights
 from model_core.scoring.anchor_terms import PROXY_LIMIT
 
 _FOLDS = 4

@@ -6,20 +6,20 @@ import numpy as np
 
 from model_core.classifier.anchor_score import AnchorScore, anchor_score
 from model_core.classifier.anchor_trust import trust_in_anchors
-from model_core.classifier.anchored_model import AnchoredLatentModel, detach_anchors
 from model_core.classifier.cross_validation import cross_validate, mixture_em
+from model_core.classifier.detach_anchors import AnchoredLatentModel, detach_anchors
 from model_core.classifier.fit_result import FitResult, OutOfFold
 from model_core.classifier.supervised_start import StartingFit, SupervisedStart
 from model_core.datatypes import UNLABELLED, Array, CohortArrays
 from model_core.inputs.options import FitOptions
 from model_core.latent.backends import FitRunner
 from model_core.latent.em import EmTrace
+from model_core.latent.input_transforms import transform_counts
 from model_core.latent.latent_model import fit_latent_model
-from model_core.latent.transforms import transform_counts
 from model_core.sampling.design_detection import find_design
 from model_core.sampling.selection_bias import Trait, score_trait
-from model_core.scoring.chart_coverage import Measure
 from model_core.scoring.fitted_model import Fallback, FittedModel
+from model_core.scoring.unreviewed_groups import Measure
 from model_core.validation.folds import (
     MAX_VALIDATED_ROWS,
     make_folds,

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from model_core.classifier.anchor_score import AnchorScore
-from model_core.classifier.anchored_model import AnchoredLatentModel
+from model_core.classifier.detach_anchors import AnchoredLatentModel
 from model_core.classifier.priors import PRIORS, Normal, PriorScales
 from model_core.datatypes import Array
 from model_core.kernel.gibbs import NO_GROUP, GibbsPrior
+from model_core.latent.input_transforms import code_weights
 from model_core.latent.latent_model import Inference
-from model_core.latent.transforms import code_weights
 from model_core.scoring.anchor_terms import AnchorTerms
 
 MAX_CODES = 2000

@@ -10,9 +10,9 @@ import numpy as np
 from model_core.datatypes import Array, InputError
 from model_core.inputs.anchors import Anchor
 from model_core.inputs.checks import as_floats, covered_codes
-from model_core.scoring.coefficient_bound import CoefficientBound
 from model_core.scoring.loadings import Loadings
-from model_core.scoring.mean_bound import bound_scale
+from model_core.scoring.paper_coefficient_bound import CoefficientBound
+from model_core.scoring.posterior_mean_bound import bound_scale
 from model_core.scoring.serialisation import MAX_RANK
 from model_core.scoring.threshold import Threshold
 

@@ -12,7 +12,7 @@ from model_core.datatypes import Array, Theta
 from model_core.latent.backends import Backend, on_threads
 from model_core.latent.e_step import EStepProblem, Shard, SufficientStatistics
 from model_core.latent.logistic_regression import fit_logistic
-from model_core.scoring.coefficient_bound import CoefficientBound
+from model_core.scoring.paper_coefficient_bound import CoefficientBound
 
 _HISTORY = 6
 

@@ -13,8 +13,8 @@ from model_core.latent import basis as bases
 from model_core.latent.backends import FitRunner
 from model_core.latent.e_step import EStepProblem, Shard
 from model_core.latent.em import EM, EmTrace, flat_start
-from model_core.latent.pooling import match_moments, pool_codes
-from model_core.latent.transforms import TransformedData, code_weights
+from model_core.latent.input_transforms import TransformedData, code_weights
+from model_core.latent.rare_code_pooling import match_moments, pool_codes
 from model_core.scoring import gva
 from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.loadings import Loadings

@@ -17,9 +17,9 @@ from model_core.report.schema import GammaEvaluation, ModelEvaluation, Threshold
 from model_core.sampling.design import SamplingDesign, declared_design, equal_weights
 from model_core.sampling.design_detection import find_design
 from model_core.sampling.selection_bias import proportion_differs, score_trait
-from model_core.scoring.chart_coverage import Measure
 from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.threshold import finite_logit, threshold_from_report
+from model_core.scoring.unreviewed_groups import Measure
 from model_core.validation.bootstrap import ScoredCharts
 
 

@@ -7,7 +7,7 @@ from model_core.kernel.elbo_steps import Constants
 from model_core.scoring import gva
 from model_core.scoring.gva import Posterior
 from model_core.scoring.loadings import Loadings
-from model_core.scoring.mean_bound import bound_means
+from model_core.scoring.posterior_mean_bound import bound_means
 
 WarmStart = tuple[Array, Array] | None
 

@@ -10,11 +10,11 @@ from model_core.counts import TRANSFORMS
 from model_core.datatypes import Array, InputError, Theta
 from model_core.inputs.column_names import ColumnNames
 from model_core.scoring.anchor_terms import AnchorTerms
-from model_core.scoring.chart_coverage import Condition, Measure
 from model_core.scoring.covariate_scale import CovariateScale
 from model_core.scoring.fitted_model import Fallback, FittedModel
 from model_core.scoring.loadings import Loadings
 from model_core.scoring.threshold import Threshold
+from model_core.scoring.unreviewed_groups import Condition, Measure
 
 MAX_RANK = 200
 _SCALE_FIELDS = ("mean", "sd", "low", "high")

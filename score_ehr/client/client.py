@@ -24,9 +24,9 @@ from score_ehr.client.transport import ServiceError, send
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.io.cohort_files import File
-from score_ehr.library.arguments import collect_files, issue_warnings, parse_options
+from score_ehr.library.argument_conversion import collect_files, issue_warnings, parse_options
 from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_type
-from score_ehr.library.keywords import FileKeywords, TrainingKeywords
+from score_ehr.library.keyword_types import FileKeywords, TrainingKeywords
 from score_ehr.options import FileOptions, TrainingConfig
 from score_ehr.report.schema import Report
 

@@ -7,8 +7,8 @@ import polars as pl
 
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.derived_covariates import UTILIZATION, completed_years, derived_kind
-from score_ehr.cohort.event_log import NO_CODE, EventLog, Ranges, SortedEvents
 from score_ehr.cohort.patient_rows import PatientRows
+from score_ehr.cohort.sorted_events import NO_CODE, EventLog, Ranges, SortedEvents
 from score_ehr.cohort.source import Source, SourceSummary
 from score_ehr.cohort.windows import Bounds, row_bounds, stops_at_index, warn_of_incomplete_windows
 from score_ehr.diagnostics import CohortWarning

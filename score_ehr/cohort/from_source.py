@@ -9,9 +9,9 @@ from scipy import sparse
 
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.event_counting import count_events
-from score_ehr.cohort.event_log import EventLog
 from score_ehr.cohort.patient_matching import match_patients, row_for_each_patient
-from score_ehr.cohort.patient_table import read_patient_rows
+from score_ehr.cohort.read_patient_rows import read_patient_rows
+from score_ehr.cohort.sorted_events import EventLog
 from score_ehr.cohort.source import EventTotals, Source, SourceSummary
 from score_ehr.cohort.training_mismatch import warn_of_different_counting
 from score_ehr.diagnostics import CohortWarning

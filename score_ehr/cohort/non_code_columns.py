@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import chdtr
 
 from score_ehr.cohort.cohort import Cohort
-from score_ehr.cohort.patient_table import REDCAP_NAMES
+from score_ehr.cohort.read_patient_rows import REDCAP_NAMES
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples, quote
 from score_ehr.io.accounting import ALL_FILES

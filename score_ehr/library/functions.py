@@ -12,9 +12,9 @@ import polars as pl
 from model_core.diagnostics import Diagnostic
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
-from score_ehr.library.arguments import collect_files, issue_warnings, parse_options
+from score_ehr.library.argument_conversion import collect_files, issue_warnings, parse_options
 from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_type
-from score_ehr.library.keywords import SamplingKeywords, TableKeywords, TrainingKeywords
+from score_ehr.library.keyword_types import SamplingKeywords, TableKeywords, TrainingKeywords
 from score_ehr.library.model import Model
 from score_ehr.options import SERVICE_OPTIONS, SamplingConfig, TrainingConfig
 from score_ehr.scoring.phenotype_model import PhenotypeModel

@@ -11,9 +11,9 @@ import polars as pl
 
 from score_ehr.errors import CohortError
 from score_ehr.io.writing import atomic_write
-from score_ehr.library.arguments import collect_files, issue_warnings, parse_options
+from score_ehr.library.argument_conversion import collect_files, issue_warnings, parse_options
 from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_type
-from score_ehr.library.keywords import EvaluationKeywords, FileKeywords, RecalibrationKeywords
+from score_ehr.library.keyword_types import EvaluationKeywords, FileKeywords, RecalibrationKeywords
 from score_ehr.options import EvaluationOptions, FileOptions, RecalibrationOptions
 from score_ehr.persistence.lineage import Lineage
 from score_ehr.report import plots

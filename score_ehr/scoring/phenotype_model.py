@@ -28,9 +28,9 @@ from score_ehr.persistence.lineage import Lineage
 from score_ehr.persistence.model_file import FORMAT, Manifest, damaged, pack, unpack
 from score_ehr.report.schema import Report
 from score_ehr.review.training_overlap import ChartSketch
-from score_ehr.scoring.counted_inputs import list_counted_inputs
 from score_ehr.scoring.explanation import explain_patient
 from score_ehr.scoring.fhir_bundle import read_bundle
+from score_ehr.scoring.inputs_used import list_counted_inputs
 from score_ehr.scoring.patient_score import DriftContribution, PatientScore, ScoreExplanation
 from score_ehr.spelling import starts_with
 

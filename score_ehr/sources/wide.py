@@ -13,7 +13,7 @@ from scipy import sparse
 
 from score_ehr.cohort.events import EventBatch
 from score_ehr.cohort.non_code_columns import bookkeeping_columns
-from score_ehr.cohort.patient_table import PatientRowsBuilder
+from score_ehr.cohort.read_patient_rows import PatientRowsBuilder
 from score_ehr.cohort.source import EventTotals, Source, SourceFiles, SourceSummary
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples

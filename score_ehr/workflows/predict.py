@@ -15,9 +15,9 @@ from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.writing import table_format, write_table
 from score_ehr.options import FileOptions
 from score_ehr.progress import Progress
-from score_ehr.scoring.counted_inputs import covariate_values
 from score_ehr.scoring.drift import ScoreTotals
 from score_ehr.scoring.explanation import explain_patient
+from score_ehr.scoring.inputs_used import covariate_values
 from score_ehr.scoring.patient_score import CodeEffect
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.scoring_input import ScoringInput, read_for_scoring

@@ -10,7 +10,7 @@ from typing_extensions import TypedDict
 
 from score_ehr.cohort.derived_covariates import UTILIZATION, derived_kind
 from score_ehr.cohort.non_code_columns import NON_CODE_NAME, bookkeeping_columns
-from score_ehr.cohort.patient_table import find_index_date, find_label
+from score_ehr.cohort.read_patient_rows import find_index_date, find_label
 from score_ehr.errors import CohortError
 from score_ehr.features.covariates import MAX_LEVELS, is_numeric
 from score_ehr.io.accounting import Account

@@ -5,7 +5,7 @@ from dataclasses import replace
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.from_source import build_cohort
 from score_ehr.cohort.non_code_columns import without_non_codes
-from score_ehr.cohort.patient_table import read_patient_rows
+from score_ehr.cohort.read_patient_rows import read_patient_rows
 from score_ehr.cohort.windows import stops_at_index
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.code_map import read_code_map

@@ -50,7 +50,9 @@ def library_gammas(model, patients):
 def job_process(worker):
     def find():
         running = (child for child in worker.descendants() if not has_ended(child))
-        return next((child for child in running if "app.jobs.compute" in child.cmdline()), None)
+        return next(
+            (child for child in running if "app.jobs.task_process" in child.cmdline()), None
+        )
 
     return worker.wait_for(find, "a job's process")
 

@@ -10,7 +10,7 @@ from sklearn.metrics import roc_auc_score
 
 import score_ehr
 from score_ehr import CohortError, ScoreWarning
-from score_ehr.library.arguments import parse_options
+from score_ehr.library.argument_conversion import parse_options
 from score_ehr.options import TrainingConfig
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from tests.score_ehr.workflows.support import DESCRIBED, events_of, patient, simulated

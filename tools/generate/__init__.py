@@ -10,7 +10,7 @@ from tools.generate.warnings_page import warnings_page
 ROOT = Path(__file__).parents[2]
 # Each generated file, and the function that returns its text.
 GENERATED_FILES: dict[str, Callable[[], str]] = {
-    "score_ehr/library/keywords.py": keywords_module,
+    "score_ehr/library/keyword_types.py": keywords_module,
     "docs/options.md": options_page,
     "docs/warnings.md": warnings_page,
 }

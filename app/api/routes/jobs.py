@@ -8,7 +8,7 @@ from fastapi import Header, Request, Response
 from app.api.openapi import file_response, form_body
 from app.api.schemas.jobs import EXAMPLE_CONFIG, Accepted, FlaggedList, Job, JobList
 from app.service import jobs as operations
-from app.service.parameters import BulkOptions
+from app.service.operation_arguments import BulkOptions
 from app.service.process_state import Services
 from app.store import jobs
 from app.web import downloads

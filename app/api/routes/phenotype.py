@@ -18,7 +18,7 @@ from app.service import scoring
 from app.web.dependencies import get_services
 from app.web.json_responses import json_response, read_json
 from app.web.path_policies import FHIR_MEDIA_TYPE
-from app.web.patients import PatientRecord
+from app.web.patient_schema import PatientRecord
 from app.web.problems import Problem, to_problem, validated
 from app.web.request_bodies import parse_json, read_body
 from score_ehr.features.patient import Patient

@@ -4,7 +4,7 @@ from fastapi import APIRouter, Request
 from pydantic import BaseModel, Field
 
 from app.api.openapi import json_body
-from app.service.parameters import GivenAnswer
+from app.service.operation_arguments import GivenAnswer
 from app.service.rounds import reviewing
 from app.service.rounds.reviewing import Assignment, OpenChart, Worklist
 from app.web.dependencies import CurrentCaller, CurrentServices

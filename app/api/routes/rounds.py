@@ -4,7 +4,7 @@ from fastapi import Request, Response
 from pydantic import BaseModel, Field
 
 from app.api.openapi import file_response, form_body, json_body
-from app.service.parameters import GivenAnswer, MoreCharts, RoundOptions
+from app.service.operation_arguments import GivenAnswer, MoreCharts, RoundOptions
 from app.service.rounds import administration, drawing, worksheets
 from app.service.rounds.administration import ChartInFull, Progress
 from app.store.rounds import Chart

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from app.service.parameters import StrictModel
+from app.service.operation_arguments import StrictModel
 from score_ehr.scoring.phenotype_model import ExpectedInputs
 
 

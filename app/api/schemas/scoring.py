@@ -9,10 +9,10 @@ from pydantic import (
 )
 
 from app.api.schemas.problems import ProblemDocument
-from app.service.parameters import StrictModel
+from app.service.operation_arguments import StrictModel
 from app.store.registry import PRODUCTION
 from app.web.parameters import EXAMPLE_MODEL, ModelName, VersionChoice
-from app.web.patients import PatientRecord
+from app.web.patient_schema import PatientRecord
 from score_ehr.scoring.patient_score import Counted, ScoreExplanation
 
 EXAMPLE_CHOICE = {"model": EXAMPLE_MODEL, "version": PRODUCTION}

@@ -10,11 +10,11 @@ from app.console import plots
 from app.console.access import Fields, Submitted, console_router
 from app.console.forms import FORM_ERRORS, form_error, parse_options
 from app.console.rendering import page, redirect
-from app.console.versions import read_versions
+from app.console.version_details import read_versions
 from app.service import cohort_queries
-from app.service.cohorts import scratch_folder
 from app.service.jobs import score_in_bulk
-from app.service.parameters import BulkOptions, EvaluateOptions, UploadedFiles
+from app.service.operation_arguments import BulkOptions, EvaluateOptions, UploadedFiles
+from app.service.stored_cohorts import scratch_folder
 from app.store import datasets
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.disconnects import while_connected

@@ -6,7 +6,7 @@ from fastapi import Request, Response
 
 from app.console.access import console_router
 from app.console.rendering import page, redirect
-from app.jobs.requests import MAX_FLAGGED_PATIENTS
+from app.jobs.task_definitions import MAX_FLAGGED_PATIENTS
 from app.service import jobs as operations
 from app.store import jobs
 from app.web import downloads

@@ -10,9 +10,9 @@ from app.console.access import Fields, Submitted, console_router
 from app.console.formatting import field_label, non_default_options
 from app.console.forms import FORM_ERRORS, form_error, parse_options, parse_percentage
 from app.console.rendering import page, redirect
-from app.console.versions import VersionView, read_version, read_versions
+from app.console.version_details import VersionView, read_version, read_versions
 from app.service.drift_monitor import monitoring
-from app.service.parameters import RecalibrateOptions, UploadedFiles
+from app.service.operation_arguments import RecalibrateOptions, UploadedFiles
 from app.service.registry import recalibrate_version
 from app.store import registry, score_totals
 from app.store.registry import PRODUCTION

@@ -11,12 +11,12 @@ from fastapi import Request, Response
 from app.console.access import Fields, Submitted, console_router
 from app.console.plots import bar_extents
 from app.console.rendering import page
-from app.service.catalog import LoadedVersion
 from app.service.errors import OperationError
+from app.service.registry_cache import LoadedVersion
 from app.service.scoring import score_one
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.parameters import NameInPath, VersionInPath
-from app.web.patients import PatientRecord
+from app.web.patient_schema import PatientRecord
 from app.web.problems import Problem, to_problem, validated
 from score_ehr.errors import CohortError
 from score_ehr.scoring.patient_score import PatientScore

@@ -4,7 +4,7 @@ from fastapi import Request, Response
 
 from app.console.access import Submitted, console_router
 from app.console.rendering import page, redirect
-from app.console.versions import read_versions
+from app.console.version_details import read_versions
 from app.service import registry as operations
 from app.service.process_state import Services
 from app.store import registry

@@ -5,7 +5,7 @@ from fastapi import Request, Response
 from app.console.access import Submitted, console_router
 from app.console.forms import parse_options
 from app.console.rendering import REVIEWS, page, redirect
-from app.service.parameters import GivenAnswer
+from app.service.operation_arguments import GivenAnswer
 from app.service.rounds import reviewing
 from app.web.dependencies import CurrentCaller, CurrentServices
 from app.web.parameters import ChartInPath

@@ -8,11 +8,11 @@ from fastapi import Request, Response
 from app.console.access import Fields, Submitted, console_router
 from app.console.forms import FORM_ERRORS, form_error, parse_options, parse_percentage
 from app.console.rendering import page, redirect
-from app.console.versions import read_versions
-from app.service.cohorts import scratch_folder
+from app.console.version_details import read_versions
 from app.service.jobs import train
-from app.service.parameters import GivenAnswer, MoreCharts, RoundOptions, UploadedFiles
+from app.service.operation_arguments import GivenAnswer, MoreCharts, RoundOptions, UploadedFiles
 from app.service.rounds import administration, drawing, worksheets
+from app.service.stored_cohorts import scratch_folder
 from app.store import datasets, keys
 from app.web import downloads
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services

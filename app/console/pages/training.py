@@ -10,10 +10,10 @@ from app.console.access import Fields, Submitted, console_router
 from app.console.rendering import page, redirect
 from app.console.training_form import config_from_form, config_to_form, option_groups
 from app.jobs.workspace import new_workspace
-from app.service import cohort_queries, cohorts
+from app.service import cohort_queries, stored_cohorts
 from app.service.errors import OperationError
 from app.service.jobs import train
-from app.service.parameters import Caller, DatasetOptions, UploadedFiles
+from app.service.operation_arguments import Caller, DatasetOptions, UploadedFiles
 from app.service.process_state import Services
 from app.store import QueueFull, datasets, jobs, registry
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
@@ -41,7 +41,9 @@ async def upload_form(request: Request, services: CurrentServices, offset: Offse
 async def upload(request: Request, services: CurrentServices, caller: CurrentCaller) -> Response:
     with new_workspace() as workspace:
         uploaded = await save_files(await request.form(), COHORT_PARTS, workspace.folder)
-        dataset = await cohorts.store(services, caller, uploaded, DatasetOptions.model_validate({}))
+        dataset = await stored_cohorts.store(
+            services, caller, uploaded, DatasetOptions.model_validate({})
+        )
     return redirect(request, f"/cohorts/{dataset.id}")
 
 
@@ -103,7 +105,7 @@ async def delete_form(dataset_id: str, request: Request, services: CurrentServic
 async def delete(
     dataset_id: str, request: Request, services: CurrentServices, caller: CurrentCaller
 ) -> Response:
-    await cohorts.delete(services, caller, dataset_id)
+    await stored_cohorts.delete(services, caller, dataset_id)
     return redirect(request, "/train")
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import sqlalchemy as sa
 
-from app.service.parameters import Caller, GivenAnswer
+from app.service.operation_arguments import Caller, GivenAnswer
 from app.service.rounds.reviewing import chart_link, find_chart
 from app.store import keys, rounds
 from app.store.rounds import Answer, Chart, Round

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import polars as pl
 
-from app.jobs.outcomes import DrawnRow, RoundDraw
-from app.jobs.requests import DrawRoundTask
-from app.service.catalog import LoadedVersion
-from app.service.cohorts import scratch_folder
+from app.jobs.task_definitions import DrawRoundTask
+from app.jobs.task_outputs import DrawnRow, RoundDraw
 from app.service.errors import InvalidRequest
-from app.service.parameters import Caller, RoundOptions, UploadedFiles
+from app.service.operation_arguments import Caller, RoundOptions, UploadedFiles
 from app.service.process_state import Services
+from app.service.registry_cache import LoadedVersion
+from app.service.stored_cohorts import scratch_folder
 from app.service.subprocess_tasks import run_task
 from app.store import registry, rounds
 from app.store.rounds import Chart, NewChart, Round

@@ -5,7 +5,7 @@ from urllib.parse import quote
 
 import sqlalchemy as sa
 
-from app.service.parameters import Caller, GivenAnswer
+from app.service.operation_arguments import Caller, GivenAnswer
 from app.store import NotFound, rounds
 from app.store.rounds import Answer, Chart, Round, Verdict
 from score_ehr.workflows.chart_records import ChartRecord

@@ -5,9 +5,9 @@ from typing import Literal
 import polars as pl
 import sqlalchemy as sa
 
-from app.jobs.requests import ReadWorksheetTask
+from app.jobs.task_definitions import ReadWorksheetTask
 from app.service.errors import InvalidRequest
-from app.service.parameters import MAX_NOTE, Caller, UploadedFiles
+from app.service.operation_arguments import MAX_NOTE, Caller, UploadedFiles
 from app.service.process_state import Services
 from app.service.rounds.reviewing import chart_link
 from app.service.subprocess_tasks import run_task

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from score_ehr.cohort.derived_covariates import UTILIZATION, derived_kind
 from score_ehr.cohort.events import EventBatch
 from score_ehr.cohort.patient_rows import PatientRows
-from score_ehr.cohort.patient_table import PatientRowsBuilder, has_prediction_time
+from score_ehr.cohort.read_patient_rows import PatientRowsBuilder, has_prediction_time
 from score_ehr.cohort.source import COUNT_NAMES, EventTotals, Source, SourceFiles, SourceSummary
 from score_ehr.counting_rules import CountingRules
 from score_ehr.diagnostics import CohortWarning

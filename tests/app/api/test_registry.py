@@ -116,7 +116,7 @@ def test_scoring_reads_the_database_only_for_a_version_that_is_not_cached(
 ):
     for poll in (
         "web.authentication.KEY_REFRESH_SECONDS",
-        "service.catalog.REFRESH_SECONDS",
+        "service.registry_cache.REFRESH_SECONDS",
         "service.drift_monitor.FLUSH_SECONDS",
     ):
         monkeypatch.setattr(f"app.{poll}", 3600)

@@ -6,11 +6,11 @@ import threading
 
 import pytest
 
-from app.jobs import requests, tasks
+from app.jobs import task_definitions, task_runners
 from app.jobs.attempt import Attempt
 from app.jobs.queue import JobQueue
 from app.logs import JsonFormatter
-from app.service.parameters import EvaluateOptions
+from app.service.operation_arguments import EvaluateOptions
 from app.store import jobs, leases
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import EvaluationOptions, TrainingConfig
@@ -18,25 +18,27 @@ from score_ehr.options import EvaluationOptions, TrainingConfig
 
 def round_trip(task):
     limits = ReadLimits(max_rows=7, name_setting_in_errors=True)
-    sent = requests.TaskRequest(task=task, files={}, limits=limits, threads=1, dask_scheduler=None)
-    received = requests.TaskRequest.model_validate_json(sent.to_json())
+    sent = task_definitions.TaskRequest(
+        task=task, files={}, limits=limits, threads=1, dask_scheduler=None
+    )
+    received = task_definitions.TaskRequest.model_validate_json(sent.to_json())
     assert received.limits == limits
     return received.task
 
 
 def test_every_task_has_a_function():
-    assert set(requests.TASK_TYPES) == set(tasks.FUNCTIONS)
+    assert set(task_definitions.TASK_TYPES) == set(task_runners.FUNCTIONS)
 
 
 def test_only_the_options_that_were_set_arrive_as_set():
-    task = round_trip(requests.InspectTask(options=TrainingConfig(seed=0, anchors=["é*"])))
+    task = round_trip(task_definitions.InspectTask(options=TrainingConfig(seed=0, anchors=["é*"])))
 
-    assert isinstance(task, requests.InspectTask)
+    assert isinstance(task, task_definitions.InspectTask)
     assert task.options.model_dump(exclude_unset=True) == {"seed": 0, "anchors": ["é*"]}
 
 
 def test_options_that_only_the_service_uses_are_not_sent():
-    task = requests.EvaluateTask(options=EvaluateOptions(dataset_id="d", prevalence=0.1))
+    task = task_definitions.EvaluateTask(options=EvaluateOptions(dataset_id="d", prevalence=0.1))
 
     assert round_trip(task).options == EvaluationOptions(prevalence=0.1)
 
@@ -50,7 +52,7 @@ def test_options_that_only_the_service_uses_are_not_sent():
     ],
 )
 def test_a_stored_config_is_written_back_unchanged(kind, config):
-    assert requests.stored_config(requests.stored_task(kind, config)) == config
+    assert task_definitions.stored_config(task_definitions.stored_task(kind, config)) == config
 
 
 def test_an_invalid_stored_config_fails_the_job_without_being_quoted(database, submit, caplog):
@@ -69,7 +71,7 @@ def test_an_invalid_stored_config_fails_the_job_without_being_quoted(database, s
 
 
 def test_a_task_process_loads_nothing_heavy_before_it_lowers_its_priority():
-    script = "import sys, app.jobs.compute; print(*sys.modules)"
+    script = "import sys, app.jobs.task_process; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
 
     assert not {"numpy", "polars", "pydantic", "sqlalchemy"} & set(loaded)

@@ -8,8 +8,8 @@ from sklearn.metrics import roc_auc_score
 
 from model_core import Score, simulate
 from model_core.classifier import cross_validation
-from model_core.classifier.class_effect import ClassEffect
 from model_core.classifier.cross_validation import supported_steps
+from model_core.classifier.regression_to_parameters import ClassEffect
 from model_core.classifier.supervised_start import SupervisedStart
 from model_core.kernel import gibbs
 from model_core.kernel.polya_gamma import polya_gamma

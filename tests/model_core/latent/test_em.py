@@ -8,8 +8,8 @@ from model_core.datatypes import Theta
 from model_core.latent import e_step
 from model_core.latent.e_step import EStepProblem, Shard
 from model_core.latent.em import EM, flat_start
-from model_core.scoring.coefficient_bound import CoefficientBound
 from model_core.scoring.loadings import Loadings
+from model_core.scoring.paper_coefficient_bound import CoefficientBound
 from tests.model_core import oracle
 
 

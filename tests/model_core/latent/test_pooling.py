@@ -8,7 +8,7 @@ from sklearn.linear_model import LinearRegression
 
 from model_core import Score
 from model_core.latent import latent_model
-from model_core.latent.pooling import match_moments, pool_codes
+from model_core.latent.rare_code_pooling import match_moments, pool_codes
 from tests.model_core import oracle
 from tests.model_core.support import QUICK, population, showing, warnings_of
 

@@ -168,7 +168,7 @@ def test_any_count_can_be_drawn_however_uneven_gamma_is(count):
 
 
 def test_two_rounds_are_unbiased_though_the_second_follows_the_firsts_labels(monkeypatch):
-    monkeypatch.setattr("model_core.chart_review._precision", lambda *_: [])
+    monkeypatch.setattr("model_core.chart_sampling._precision", lambda *_: [])
     truth, gamma = cohort(300, shape=0.5)
     totals = []
     for seed in range(1500):

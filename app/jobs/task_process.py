@@ -1,4 +1,4 @@
-"""The process that runs one task: `python -m app.jobs.compute NICE FOLDER`.
+"""The process that runs one task: `python -m app.jobs.task_process NICE FOLDER`.
 
 It reads its request and files from the folder, and writes its progress and outcome there. It has no
 database connection, so it can be killed at any moment without leaving partial results.
@@ -15,10 +15,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from app.garbage_collection import reduce_garbage_collection
 from app.jobs import failures
 from app.jobs.workspace import TaskEnding, Workspace
 from app.logs import describe_exception
+from app.python_gc_tuning import reduce_garbage_collection
 
 PROGRESS_SECONDS = 0.2
 
@@ -44,11 +44,13 @@ def main(nice: int, workspace: Workspace) -> None:
 
 def _run_task(workspace: Workspace) -> object:
     # These imports take seconds, so they wait until the priority has been lowered.
-    from app.jobs import tasks
-    from app.jobs.requests import TaskRequest
+    from app.jobs import task_runners
+    from app.jobs.task_definitions import TaskRequest
 
     request = TaskRequest.model_validate_json(workspace.request.read_bytes())
-    return tasks.run(tasks.TaskContext(workspace, request, _progress_writer(workspace.progress)))
+    return task_runners.run(
+        task_runners.TaskContext(workspace, request, _progress_writer(workspace.progress))
+    )
 
 
 def _lower_priority(nice: int) -> None:

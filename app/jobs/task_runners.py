@@ -1,4 +1,4 @@
-"""The function that runs each task of `app.jobs.requests`, inside the task's own process."""
+"""Run each kind of task that `app.jobs.task_definitions` declares."""
 
 import json
 from collections.abc import Callable
@@ -7,8 +7,8 @@ from typing import Any
 
 import polars as pl
 
-from app.jobs import failures, outcomes, requests
-from app.jobs.requests import MAX_FLAGGED_PATIENTS, Outcome, Task, TaskRequest
+from app.jobs import failures, task_definitions, task_outputs
+from app.jobs.task_definitions import MAX_FLAGGED_PATIENTS, Outcome, Task, TaskRequest
 from app.jobs.workspace import Workspace
 from score_ehr.errors import CohortError, LimitError
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
@@ -53,7 +53,7 @@ class TaskContext:
     def load_model(self) -> PhenotypeModel:
         return PhenotypeModel.from_bytes(self.workspace.model.read_bytes(), self.limits)
 
-    def save_model(self, model: PhenotypeModel) -> outcomes.NewModel:
+    def save_model(self, model: PhenotypeModel) -> task_outputs.NewModel:
         self.workspace.model.write_bytes(model.to_bytes())
         return {"description": model.describe()}
 
@@ -78,8 +78,8 @@ def _runs(task_type: type[Task[Outcome]]) -> Callable[[TaskFunction[Outcome]], o
     return lambda function: FUNCTIONS.setdefault(task_type, function)
 
 
-@_runs(requests.TrainTask)
-def _train(task: requests.TrainTask, context: TaskContext) -> outcomes.NewModel:
+@_runs(task_definitions.TrainTask)
+def _train(task: task_definitions.TrainTask, context: TaskContext) -> task_outputs.NewModel:
     model = train_model(
         context.files,
         task.options,
@@ -91,8 +91,8 @@ def _train(task: requests.TrainTask, context: TaskContext) -> outcomes.NewModel:
     return context.save_model(model)
 
 
-@_runs(requests.ScoreTask)
-def _score(task: requests.ScoreTask, context: TaskContext) -> outcomes.BulkScores:
+@_runs(task_definitions.ScoreTask)
+def _score(task: task_definitions.ScoreTask, context: TaskContext) -> task_outputs.BulkScores:
     model = context.load_model()
     totals = ScoreTotals()
     flagged: list[FlaggedRow] = []
@@ -124,21 +124,27 @@ def _score(task: requests.ScoreTask, context: TaskContext) -> outcomes.BulkScore
     }
 
 
-@_runs(requests.InspectTask)
-def _inspect(task: requests.InspectTask, context: TaskContext) -> outcomes.InspectedCohort:
+@_runs(task_definitions.InspectTask)
+def _inspect(
+    task: task_definitions.InspectTask, context: TaskContext
+) -> task_outputs.InspectedCohort:
     return {"inspection": inspect_files(context.files, task.options, limits=context.limits)}
 
 
-@_runs(requests.EvaluateTask)
-def _evaluate(task: requests.EvaluateTask, context: TaskContext) -> outcomes.EvaluatedModel:
+@_runs(task_definitions.EvaluateTask)
+def _evaluate(
+    task: task_definitions.EvaluateTask, context: TaskContext
+) -> task_outputs.EvaluatedModel:
     evaluation = evaluate_file(
         context.load_model(), context.files_to_score, options=task.options, limits=context.limits
     )
     return {"evaluation": evaluation}
 
 
-@_runs(requests.SuggestTask)
-def _suggest(task: requests.SuggestTask, context: TaskContext) -> outcomes.SuggestedCharts:
+@_runs(task_definitions.SuggestTask)
+def _suggest(
+    task: task_definitions.SuggestTask, context: TaskContext
+) -> task_outputs.SuggestedCharts:
     suggestions = suggest_charts(
         context.load_model(),
         context.files_to_score,
@@ -150,8 +156,8 @@ def _suggest(task: requests.SuggestTask, context: TaskContext) -> outcomes.Sugge
     return {"suggestions": suggestions}
 
 
-@_runs(requests.SampleTask)
-def _sample(task: requests.SampleTask, context: TaskContext) -> outcomes.SampledCharts:
+@_runs(task_definitions.SampleTask)
+def _sample(task: task_definitions.SampleTask, context: TaskContext) -> task_outputs.SampledCharts:
     drawn = _draw(task.options, context)
     return {
         "charts": drawn.table.to_dicts(),
@@ -162,12 +168,14 @@ def _sample(task: requests.SampleTask, context: TaskContext) -> outcomes.Sampled
     }
 
 
-@_runs(requests.DrawRoundTask)
-def _draw_round(task: requests.DrawRoundTask, context: TaskContext) -> outcomes.RoundDraw:
+@_runs(task_definitions.DrawRoundTask)
+def _draw_round(
+    task: task_definitions.DrawRoundTask, context: TaskContext
+) -> task_outputs.RoundDraw:
     drawn = _draw(task.options, context)
     key_columns = drawn.table.columns[:-3]  # the id, and the index date if the cohort has one
     rows = [
-        outcomes.DrawnRow(
+        task_outputs.DrawnRow(
             patient_id=patient_id,
             index_date=dates[0] if dates else None,
             stratum=stratum,
@@ -192,16 +200,18 @@ def _draw(config: SamplingConfig, context: TaskContext) -> DrawnCharts:
     return sample_file(files, config, model, limits=context.limits)
 
 
-@_runs(requests.ReadWorksheetTask)
+@_runs(task_definitions.ReadWorksheetTask)
 def _read_worksheet(
-    task: requests.ReadWorksheetTask, context: TaskContext
-) -> outcomes.WorksheetAnswers:
+    task: task_definitions.ReadWorksheetTask, context: TaskContext
+) -> task_outputs.WorksheetAnswers:
     read_context = ReadContext(CohortOptions(**task.options.model_dump()), context.limits)
     return {"rows": read_worksheet(context.files.cohort, read_context)}
 
 
-@_runs(requests.RecalibrateTask)
-def _recalibrate(task: requests.RecalibrateTask, context: TaskContext) -> outcomes.NewModel:
+@_runs(task_definitions.RecalibrateTask)
+def _recalibrate(
+    task: task_definitions.RecalibrateTask, context: TaskContext
+) -> task_outputs.NewModel:
     model = recalibrate_model(
         context.load_model(),
         context.files_to_score if context.request.files else None,

@@ -9,7 +9,7 @@ from anyio import to_thread
 
 from app.jobs.workspace import new_workspace
 from app.service.errors import InvalidRequest
-from app.service.parameters import Caller, DatasetOptions, UploadedFiles
+from app.service.operation_arguments import Caller, DatasetOptions, UploadedFiles
 from app.service.process_state import Services
 from app.store import datasets, files
 

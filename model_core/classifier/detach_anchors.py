@@ -8,8 +8,8 @@ from model_core.counts import column_sds, transform
 from model_core.datatypes import Array, CohortArrays
 from model_core.inputs.options import FitOptions
 from model_core.latent.e_step import Shard
+from model_core.latent.input_transforms import TransformedData
 from model_core.latent.latent_model import LatentModel, log_mean_counts
-from model_core.latent.transforms import TransformedData
 from model_core.scoring.fitted_model import FittedModel
 
 

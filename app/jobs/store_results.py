@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
-from app.jobs.outcomes import BulkScores, NewModel
+from app.jobs.task_outputs import BulkScores, NewModel
 from app.jobs.workspace import Workspace
 from app.store import Database, audit, files, jobs, leases, registry, score_totals
 from app.store.jobs import JobRecord

@@ -8,7 +8,7 @@ from app.api.openapi import form_body
 from app.api.schemas.jobs import EXAMPLE_CONFIG
 from app.api.schemas.registry import RecalibratedVersion, Worksheet
 from app.service import cohort_queries
-from app.service.parameters import EvaluateOptions, RecalibrateOptions, SuggestOptions
+from app.service.operation_arguments import EvaluateOptions, RecalibrateOptions, SuggestOptions
 from app.service.registry import recalibrate_version
 from app.web.dependencies import CurrentCaller, CurrentServices
 from app.web.disconnects import while_connected

@@ -23,7 +23,7 @@ class FileKeywords(TypedDict, total=False):
     """How to read the files. These options may differ between training and scoring."""
 
     id: str
-    """The column that holds the patient ids."""
+    """The column that holds the patient ids. If it is not set, the column is detected."""
     label: str
     """The column that holds the labels. A blank cell means that the row is unlabelled."""
     ignore: str | Iterable[str]
@@ -118,12 +118,12 @@ class _FitKeywords(RecalibrationKeywords, total=False):
     """Point the `production` alias at the new version when training ends."""
     method: Literal["guarded", "paper"]
     """The fitting method. `guarded` uses cross-validation to decide how many
-    expectation-maximization (EM) steps to keep. `paper` is the method as published."""
+    expectation-maximisation (EM) steps to keep. `paper` is the method as published."""
     rank: int | None
     """The number of latent dimensions, which is the length of a patient's embedding. By default it
     is chosen automatically."""
     max_em_steps: int
-    """The maximum number of expectation-maximization (EM) steps."""
+    """The maximum number of expectation-maximisation (EM) steps."""
     seed: int
     """The random seed, which makes the result reproducible."""
     covariance: Literal["full", "diagonal"] | None

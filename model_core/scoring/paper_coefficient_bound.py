@@ -5,7 +5,7 @@ from scipy import linalg
 from scipy.optimize import nnls
 
 from model_core.datatypes import Array
-from model_core.scoring.mean_bound import bound_scale
+from model_core.scoring.posterior_mean_bound import bound_scale
 
 _MAX_STEPS = 200
 

@@ -7,8 +7,8 @@ from fastapi import Request, Response
 from app.api.openapi import form_body
 from app.api.schemas.jobs import EXAMPLE_CONFIG, Dataset, DatasetList
 from app.service import cohort_queries
-from app.service import cohorts as operations
-from app.service.parameters import DatasetOptions
+from app.service import stored_cohorts as operations
+from app.service.operation_arguments import DatasetOptions
 from app.store import datasets
 from app.web.dependencies import CurrentCaller, CurrentServices
 from app.web.disconnects import while_connected

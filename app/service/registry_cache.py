@@ -18,7 +18,7 @@ from app.service.errors import (
     UnreadableVersion,
 )
 from app.service.metrics import Metrics, VersionMetrics
-from app.service.snapshot import Snapshot
+from app.service.refreshing_cache import Snapshot
 from app.store import Database, Unavailable, registry
 from app.store.registry import PRODUCTION
 from score_ehr.errors import CohortError

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
-from app.service.parameters import StrictModel
+from app.service.operation_arguments import StrictModel
 from app.web.problems import Problem
 from score_ehr.features.patient import Patient
 

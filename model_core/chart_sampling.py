@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from model_core.classifier.anchor_score import anchor_score
-from model_core.classifier.anchored_model import with_anchors
+from model_core.classifier.detach_anchors import with_anchors
 from model_core.classifier.threshold_choice import best_expected_f1
 from model_core.datatypes import Array, CountsLike, InputError
 from model_core.estimator import Score
 from model_core.inputs import checks
 from model_core.inputs.anchors import AnchorSpec
 from model_core.inputs.column_names import ColumnNames
-from model_core.latent.transforms import transform_counts
+from model_core.latent.input_transforms import transform_counts
 from model_core.parallel import single_threaded_blas
 from model_core.sampling.schema import ExpectedPrecision
 from model_core.sampling.stratified_draw import (

@@ -1,6 +1,6 @@
 """The tasks that can run on a whole cohort, and the request that carries one to its process.
 
-To add a task, declare its class here and write its function in `app.jobs.tasks`.
+To add a task, declare its class here and write its function in `app.jobs.task_runners`.
 """
 
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Generic, Literal, TypeVar, Uni
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.jobs import outcomes
+from app.jobs import task_outputs
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import (
     EvaluationOptions,
@@ -31,53 +31,53 @@ class Task(BaseModel, Generic[Outcome]):
     kind: str
 
 
-class TrainTask(Task[outcomes.NewModel]):
+class TrainTask(Task[task_outputs.NewModel]):
     kind: Literal["train"] = "train"
     options: TrainingConfig
 
 
-class ScoreTask(Task[outcomes.BulkScores]):
+class ScoreTask(Task[task_outputs.BulkScores]):
     kind: Literal["score"] = "score"
     options: FileOptions
     format: Literal["csv", "parquet"]
     details: bool
 
 
-class InspectTask(Task[outcomes.InspectedCohort]):
+class InspectTask(Task[task_outputs.InspectedCohort]):
     kind: Literal["inspect"] = "inspect"
     options: TrainingConfig
 
 
-class EvaluateTask(Task[outcomes.EvaluatedModel]):
+class EvaluateTask(Task[task_outputs.EvaluatedModel]):
     kind: Literal["evaluate"] = "evaluate"
     options: EvaluationOptions
 
 
-class SuggestTask(Task[outcomes.SuggestedCharts]):
+class SuggestTask(Task[task_outputs.SuggestedCharts]):
     kind: Literal["suggest"] = "suggest"
     options: FileOptions
     count: int
     seed: int
 
 
-class SampleTask(Task[outcomes.SampledCharts]):
+class SampleTask(Task[task_outputs.SampledCharts]):
     kind: Literal["sample"] = "sample"
     options: SamplingConfig
 
 
-class DrawRoundTask(Task[outcomes.RoundDraw]):
+class DrawRoundTask(Task[task_outputs.RoundDraw]):
     """Draws charts as `SampleTask` does, and adds the coded record that a reviewer will see."""
 
     kind: Literal["draw_round"] = "draw_round"
     options: SamplingConfig
 
 
-class ReadWorksheetTask(Task[outcomes.WorksheetAnswers]):
+class ReadWorksheetTask(Task[task_outputs.WorksheetAnswers]):
     kind: Literal["read_worksheet"] = "read_worksheet"
     options: FileOptions
 
 
-class RecalibrateTask(Task[outcomes.NewModel]):
+class RecalibrateTask(Task[task_outputs.NewModel]):
     kind: Literal["recalibrate"] = "recalibrate"
     options: RecalibrationOptions
     parent: tuple[str, int]  # the model's name and version

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import linalg
 
-from model_core.classifier.anchored_model import AnchoredLatentModel
+from model_core.classifier.detach_anchors import AnchoredLatentModel
 from model_core.datatypes import Array
 from model_core.inputs.options import FitOptions
 from model_core.latent.latent_model import Inference
