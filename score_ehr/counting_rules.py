@@ -14,10 +14,17 @@ EventKind = Literal["diagnoses", "drugs", "procedures", "observations", "visits"
 DrugRecord = Literal["orders", "dispensings", "administrations", "statements"]
 
 
+CURRENT_VERSION = 2
+# The client of release 0.2.0 rejects unknown fields, so the service sends these separately.
+LATER_FIELDS = {"version"}
+
+
 class CountingRules(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     layout: str = "wide"
+    # A model goes on counting by the rules that it was trained with. Model formats 1 and 2 have 1.
+    version: int = 1
     # The kinds of event that occurred. None if the layout has no kinds, or they were not recorded.
     kinds: list[EventKind] | None = None
     drug_records: list[DrugRecord] = []

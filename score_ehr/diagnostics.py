@@ -81,6 +81,45 @@ class CohortWarning(WarningType):
         "Codes without a dot could be ICD codes or other codes. The message says how they were "
         "counted.",
     )
+    absent_anchors = (
+        "data",
+        "medium",
+        "Some of the anchors do not occur in the cohort, and were left out.",
+    )
+    ambiguous_anchor = (
+        "data",
+        "high",
+        "An anchor matches codes of several vocabularies or tables, which may mean different "
+        "things.",
+    )
+    anchor_misses_patients = (
+        "data",
+        "high",
+        "An anchor does not select all of the patients who have its codes, or also selects "
+        "other patients.",
+    )
+    placeholder_dates = (
+        "data",
+        "medium",
+        "Dates such as 9999-12-31 mark an unknown date, and were read as missing.",
+    )
+    placeholder_values = (
+        "data",
+        "high",
+        "Values such as 999 appear to mark missing data, or are impossible.",
+    )
+    value_labels = (
+        "data",
+        "medium",
+        "The value labels of a SAS, Stata or SPSS file are incomplete, or could be read in two "
+        "ways.",
+    )
+    uncounted_resources = (
+        "data",
+        "medium",
+        "FHIR resources hold coded diagnoses or drugs that were not counted.",
+    )
+    ids_not_shared = "data", "high", "One table has no patient id in common with the other tables."
     rare_codes = (
         "data",
         "low",

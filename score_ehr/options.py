@@ -59,6 +59,20 @@ class FileOptions(BaseModel):
         description="The column that holds the labels. A blank cell means that the row is "
         "unlabelled.",
     )
+    case_values: list[Name] = Field(
+        [],
+        max_length=50,
+        title="Labels that mean a case",
+        description="The values of the label column that mean a case, if they are not 1, yes or "
+        "similar.",
+    )
+    control_values: list[Name] = Field(
+        [],
+        max_length=50,
+        title="Labels that mean a control",
+        description="The values of the label column that mean a control, if they are not 0, no "
+        "or similar.",
+    )
     ignore: list[Name] = Field(
         [], title="Columns or codes to ignore", description="Columns or codes to leave out."
     )
@@ -194,7 +208,7 @@ class CohortOptions(EvaluationOptions):
     )
     anchors: list[Name] = Field(
         [],
-        max_length=50,
+        max_length=5000,
         title="Anchor codes",
         description="Codes that you trust to indicate the phenotype, such as its diagnosis code. A "
         "pattern such as `I50*` is the sum of all codes that start with I50.",

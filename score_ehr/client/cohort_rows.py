@@ -34,7 +34,7 @@ def read_patients(
     )
     known = Spellings.of(inputs["codes"])
     patterns = [anchor for anchor in inputs["anchors"] if anchor.endswith("*")]
-    counting = CountingRules(**inputs.get("counting", {}))
+    counting = CountingRules(**inputs.get("counting", {}), **inputs.get("more_counting", {}))
     aliases = Spellings(counting.aliases)
 
     def is_known(code: str) -> bool:

@@ -14,6 +14,7 @@ from score_ehr.cohort.read_patient_rows import read_patient_rows
 from score_ehr.cohort.sorted_events import EventLog
 from score_ehr.cohort.source import EventTotals, Source, SourceSummary
 from score_ehr.cohort.training_mismatch import warn_of_different_counting
+from score_ehr.counting_rules import CURRENT_VERSION
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.context import ReadContext
 
@@ -42,7 +43,10 @@ def build_cohort(source: Source, layout: str, patients_were_given: bool) -> Coho
 
 def _summarise(source: Source, totals: EventTotals, layout: str) -> SourceSummary:
     summary = source.summary(totals)
-    return replace(summary, counting=summary.counting.model_copy(update={"layout": layout}))
+    return replace(
+        summary,
+        counting=summary.counting.model_copy(update={"layout": layout, "version": CURRENT_VERSION}),
+    )
 
 
 def _from_precounted(source: Source, layout: str) -> Cohort:

@@ -7,7 +7,7 @@ from typing import Literal
 from typing_extensions import TypedDict
 
 from model_core.diagnostics import Diagnostic, WarningType
-from score_ehr.counting_rules import CountingRules
+from score_ehr.counting_rules import CURRENT_VERSION, CountingRules
 from score_ehr.io.accounting import Account
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import CohortOptions
@@ -74,6 +74,11 @@ class ReadContext:
     @property
     def is_training(self) -> bool:
         return self.trained is None
+
+    @property
+    def counting_version(self) -> int:
+        """The version of the counting rules to apply: the trained model's, or the current one."""
+        return CURRENT_VERSION if self.trained is None else self.trained.counting.version
 
     @property
     def account(self) -> Account:

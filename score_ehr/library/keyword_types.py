@@ -26,6 +26,10 @@ class FileKeywords(TypedDict, total=False):
     """The column that holds the patient ids. If it is not set, the column is detected."""
     label: str
     """The column that holds the labels. A blank cell means that the row is unlabelled."""
+    case_values: str | Iterable[str]
+    """The values of the label column that mean a case, if they are not 1, yes or similar."""
+    control_values: str | Iterable[str]
+    """The values of the label column that mean a control, if they are not 0, no or similar."""
     ignore: str | Iterable[str]
     """Columns or codes to leave out."""
     layout: Literal["fhir", "long", "meds", "omop", "wide"] | None

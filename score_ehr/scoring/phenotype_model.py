@@ -16,7 +16,7 @@ from model_core.diagnostics import ModelWarning
 from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.serialisation import import_model, import_threshold
 from model_core.scoring.threshold import Threshold
-from score_ehr.counting_rules import CountingRules
+from score_ehr.counting_rules import LATER_FIELDS, CountingRules
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
 from score_ehr.features.covariates import CovariateDescription
@@ -57,6 +57,7 @@ class ExpectedInputs(TypedDict):
     count_days: NotRequired[bool]
     time_zone: NotRequired[str | None]
     counting: NotRequired[dict[str, Any]]
+    more_counting: NotRequired[dict[str, Any]]  # release 0.2.0 stored none
     names: NotRequired[dict[str, str]]
 
 
@@ -164,7 +165,8 @@ class PhenotypeModel:
             window_days_after=self.config.window_days_after,
             count_days=self.config.count_days,
             time_zone=self.config.time_zone,
-            counting=self.features.counting.model_dump(),
+            counting=self.features.counting.model_dump(exclude=LATER_FIELDS),
+            more_counting=self.features.counting.model_dump(include=LATER_FIELDS),
             names=dict(self.names),
         )
 
