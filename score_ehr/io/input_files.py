@@ -25,6 +25,19 @@ _MAX_BYTES_IN_MEMORY = 32 * 2**20
 
 
 @dataclass
+class _ExpandedSizes:
+    """The decompressed size of each file of a folder or archive, as far as it is known."""
+
+    by_part: dict[str, int] = field(default_factory=dict)
+    total: int = 0
+
+    def record(self, part: str, size: int) -> None:
+        if (growth := size - self.by_part.get(part, 0)) > 0:
+            self.by_part[part] = size
+            self.total += growth
+
+
+@dataclass
 class InputFile:
     """One file, or one member of a folder or archive. It can be opened more than once."""
 
@@ -34,7 +47,7 @@ class InputFile:
     size: int
     part: str = ""
     # Shared by the members of an archive, so that the limit holds for all of them together.
-    expanded: dict[str, int] = field(default_factory=dict)
+    expanded: _ExpandedSizes = field(default_factory=_ExpandedSizes)
     fraction_read: float = 0.0
 
     @staticmethod
@@ -55,8 +68,8 @@ class InputFile:
 
     def record_size(self, size: int) -> None:
         """Record that the file decompresses to at least `size` bytes, and check the limit."""
-        self.expanded[self.part] = max(size, self.expanded.get(self.part, 0))
-        self.limits.check("max_bytes", sum(self.expanded.values()), self.role)
+        self.expanded.record(self.part, size)
+        self.limits.check("max_bytes", self.expanded.total, self.role)
 
     @contextmanager
     def reporting_read_errors(self) -> Iterator[None]:
@@ -150,7 +163,7 @@ def open_members(path: File, role: str, limits: ReadLimits) -> Iterator[list[Inp
     A workbook is a zip archive, but counts as a single file.
     """
     if isinstance(path, Path) and path.is_dir():
-        expanded: dict[str, int] = {}
+        expanded = _ExpandedSizes()
         files = {file.relative_to(path).as_posix(): file for file in path.rglob("*")}
         yield [
             replace(InputFile.of(file, role, limits), part=name, expanded=expanded)
@@ -166,7 +179,7 @@ def open_members(path: File, role: str, limits: ReadLimits) -> Iterator[list[Inp
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
             yield [single_file]
             return
-        expanded = {}
+        expanded = _ExpandedSizes()
         yield [
             InputFile(role, limits, partial(archive.open, m), m.file_size, m.filename, expanded)
             for m in sorted(archive.infolist(), key=lambda member: member.filename)
