@@ -26,6 +26,13 @@ MAX_VALUE = 1e15
 _NEGATIVE = "is negative, and this covariate is used as log(1 + value)."
 _TOO_LARGE = "is too large for a covariate."
 _NUMBER_LIKE = r"^[<>≤≥$€£]?\s*[+−-]?[0-9][0-9.,]*(\s*%|\s+\p{L}+)?$"
+_AGE_COLUMN = re.compile(r"(?<![A-Za-z])(?:age|AGE)|Age(?![a-z])")
+_TOP_CODED = re.compile(
+    r"(?:>|over|above)\s*(?P<over>\d{2,3})|(?:>=|≥)\s*(?P<least>\d{2,3})"
+    r"|(?P<plus>\d{2,3})\s*(?:\+|(?:years )?(?:or|and) (?:older|over|above))"
+)
+# HIPAA's Safe Harbor rule puts all ages from this one up into a single group.
+_SAFE_HARBOR_AGE = 90
 _SEXES = {
     "f": "female",
     "female": "female",
@@ -136,11 +143,10 @@ class Covariate(BaseModel):
 
     def _number(self, value: Any) -> float:
         try:
-            raw = (
-                self._word_values.get(value.strip().lower(), value)
-                if isinstance(value, str)
-                else value
-            )
+            raw = value
+            if isinstance(value, str):
+                word = value.strip().lower()
+                raw = self._word_values.get(word, _top_coded_age(word, self.name) or value)
             number = float(raw)
         except OverflowError:
             raise self._error("the value", _TOO_LARGE) from None
@@ -197,13 +203,22 @@ def _number_words(name: str) -> dict[str, int]:
     }
 
 
+def _top_coded_age(word: str, name: str) -> int | None:
+    """Return the lowest age of an open group such as `> 89` or `90+`, or None for other text."""
+    if (match := _TOP_CODED.fullmatch(word)) is None:
+        return None
+    age = int(match["over"]) + 1 if match["over"] else int(match["least"] or match["plus"])
+    return age if age == _SAFE_HARBOR_AGE or _AGE_COLUMN.search(name) else None
+
+
 def covariate_numbers(column: Column) -> pl.Series:
-    """Read a column as numbers, including words such as yes and no. Other cells become null."""
-    words = column.text.str.to_lowercase()
+    """Read a column as numbers, including yes, no and top-coded ages. Other cells become null."""
+    numbers, words = to_numbers(column), column.text.str.to_lowercase()
     # R writes booleans as T and F, so F means false in any column that also has T.
     word_values = BOOLEAN_WORDS if (words == "t").any() else _number_words(column.name)
-    return to_numbers(column).fill_null(
-        words.replace_strict(word_values, default=None, return_dtype=pl.Float64)
+    ages = {word: age for word in _words(column) if (age := _top_coded_age(word, column.name))}
+    return numbers.fill_null(
+        words.replace_strict(word_values | ages, default=None, return_dtype=pl.Float64)
     )
 
 
@@ -226,8 +241,18 @@ def is_numeric(column: Column) -> bool:
     words = set(cells.str.to_lowercase().unique())
     if words <= BOOLEAN_WORDS.keys():
         return words != {"f"}  # a column of only F more likely means female
-    looks_numeric = column.text.str.contains(_NUMBER_LIKE) | to_numbers(column).is_not_null()
+    is_number = to_numbers(column).is_not_null()
+    # Without plain numbers beside it, 65+ is one of several age bands.
+    if is_number.any() and all(_top_coded_age(word, column.name) for word in _words(column)):
+        return True
+    looks_numeric = column.text.str.contains(_NUMBER_LIKE) | is_number
     return 2 * int(looks_numeric.sum()) > len(cells)
+
+
+def _words(column: Column) -> pl.Series:
+    """Return the distinct cells that are neither numbers nor missing, in lower case."""
+    is_word = to_numbers(column).is_null() & ~column.missing()
+    return column.text.filter(is_word).str.to_lowercase().unique()
 
 
 def learn_covariate(name: str, patient_rows: PatientRows, context: ReadContext) -> Covariate:
