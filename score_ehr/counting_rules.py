@@ -5,6 +5,7 @@ from typing import Literal, Self
 from pydantic import BaseModel, ConfigDict
 
 from score_ehr.options import CohortOptions
+from score_ehr.table_mapping import TableMapping
 
 PREDICTION_TIME = "prediction_time"
 # The kinds of event that both OMOP tables and FHIR resources have.
@@ -16,7 +17,7 @@ DrugRecord = Literal["orders", "dispensings", "administrations", "statements"]
 
 CURRENT_VERSION = 2
 # The client of release 0.2.0 rejects unknown fields, so the service sends these separately.
-LATER_FIELDS = {"version"}
+LATER_FIELDS = {"version", "tables"}
 
 
 class CountingRules(BaseModel):
@@ -37,6 +38,8 @@ class CountingRules(BaseModel):
     vocabularies: list[str] = []
     # Other names for the cohort's codes: OMOP source concepts and MEDS parent codes.
     aliases: dict[str, list[str]] = {}
+    # How each raw table was read, by its name.
+    tables: dict[str, TableMapping] = {}
 
     @classmethod
     def from_format_1(cls, layout: str, options: CohortOptions) -> Self:

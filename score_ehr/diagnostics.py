@@ -54,11 +54,6 @@ class CohortWarning(WarningType):
         "Codes are stored as numbers, so their leading and trailing zeros are lost.",
     )
     na_code = ("data", "low", "`NA` was counted as a code, because it may mean sodium.")
-    code_lists = (
-        "data",
-        "high",
-        "Some cells look like lists of codes, and each list was counted as a single code.",
-    )
     codes_merged = (
         "data",
         "low",
@@ -67,7 +62,7 @@ class CohortWarning(WarningType):
     codes_split = (
         "data",
         "low",
-        "A code occurs in several vocabularies, and was counted separately for each.",
+        "A code occurs in several vocabularies or tables, and was counted separately for each.",
     )
     vocabularies_mixed = (
         "data",

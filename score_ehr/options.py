@@ -14,6 +14,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from score_ehr.spelling import fold_column
+from score_ehr.table_mapping import Sources
 
 MODEL_NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 MAX_RANK = 100
@@ -79,8 +80,16 @@ class FileOptions(BaseModel):
     layout: Layout | None = Field(
         None, description="The layout of the cohort. By default it is detected from the files."
     )
+    sources: Sources | None = Field(
+        None,
+        title="Tables and their columns",
+        description="How to read each raw table, where that is not detected correctly. `inspect "
+        "--write-sources` writes a TOML file to start from.",
+    )
     code_column: Name | None = Field(
-        None, description="The column of a long table that holds the codes."
+        None,
+        description="The column of a long table that holds the codes. Several columns can be "
+        "given as `dx1,dx2` or `dx*`.",
     )
     count_column: Name | None = Field(
         None,

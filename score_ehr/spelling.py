@@ -18,6 +18,7 @@ ID_NAMES = (
     *("patient_id", "person_id", "subject_id", "patient", "patient_num", "mrn", "patid"),
     *("patient_nbr", "patient_key", "pat_mrn_id", "participant_id", "member_id", "usubjid"),
     *ROW_KEY_NAMES,
+    *("pat_id", "bene_id", "desynpuf_id", "enrolid", "eid", "uniquepid"),
 )
 SAMPLING_WEIGHT, SAMPLING_STRATUM = "sampling_weight", "sampling_stratum"
 # The names that R, readr and pandas give to a column of row numbers, also after repeated saving.

@@ -55,3 +55,12 @@ def parse_vocabulary_cell(cell: str) -> str | None:
 def vocabulary_of(code: str) -> str:
     """Return the prefix of a code such as `LOINC:4548-4`, or an empty string if it has none."""
     return code.rpartition(":")[0]
+
+
+# The generic prefix of each vocabulary that has only one kind of code.
+KIND_OF_VOCABULARY = {
+    **dict.fromkeys(("ICD9CM", "ICD10CM", "ICD10"), "DX"),
+    **dict.fromkeys(("RxNorm", "NDC", "ATC", "CVX"), "RX"),
+    **dict.fromkeys(("CPT4", "HCPCS", "ICD9Proc", "ICD10PCS"), "PX"),
+    "LOINC": "LAB",
+}

@@ -4,6 +4,7 @@ import csv
 import functools
 import inspect
 from collections.abc import Callable, Collection
+from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Union, get_args, get_origin
 
@@ -12,6 +13,8 @@ from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 
 from app.cli.terminal import fail
+from score_ehr.errors import CohortError
+from score_ehr.io.option_files import is_read_from_file, read_option_file
 
 Command = Callable[..., None]
 
@@ -50,7 +53,9 @@ def flag_name(name: str) -> str:
 
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     value_type, help_text = _base_type(field.annotation), field.description or ""
-    if get_origin(value_type) is list:
+    if is_read_from_file(field):
+        value_type = Path
+    elif get_origin(value_type) is list:
         value_type = list[str]
         help_text += " Separate several values with commas."
     default = field.get_default(call_default_factory=True)
@@ -84,7 +89,12 @@ def _validate(schema: type[BaseModel], flag_values: dict[str, Any]) -> BaseModel
             items = (item.strip() for row in csv.reader(value) for item in row)
             values[name] = [item for item in items if item]
     try:
+        for name, value in values.items():
+            if isinstance(value, Path):
+                values[name] = read_option_file(value, name)
         return schema(**values)
+    except CohortError as error:
+        fail(f"--{error.message}")
     except ValidationError as error:
         first_error = error.errors()[0]
         cause = first_error["msg"].removeprefix("Value error, ")

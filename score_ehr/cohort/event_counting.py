@@ -119,6 +119,8 @@ def _account_for_events(
 def _derived_column(
     name: str, summary: SourceSummary, events: SortedEvents, dated: Ranges, rows: PatientRows
 ) -> Column:
+    if name in summary.patient_columns:
+        return summary.patient_columns[name].for_patients(rows.ids)
     kind = derived_kind(name)
     if kind == UTILIZATION:
         values = pl.Series(events.active_days(dated))

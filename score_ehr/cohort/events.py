@@ -1,6 +1,7 @@
 """The one form in which every source delivers its data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -27,3 +28,11 @@ class EventBatch:
     # Only a precounted source sets this: the number of the table row that holds the count. Its
     # batches come in the order of the rows, and its `code` is an Enum of all its codes.
     row: NDArray[np.int32] | None = None
+
+    def take(self, positions: NDArray[np.integer]) -> "EventBatch":
+        changes: dict[str, Any] = {
+            name: column[positions]
+            for name, column in vars(self).items()
+            if isinstance(column, pl.Series | np.ndarray)
+        }
+        return replace(self, **changes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -122,12 +123,26 @@ class EventLog:
         by_code = dict(zip(names, totals[1:].tolist(), strict=True))
         return EventTotals(len(self._patient_numbers), by_code)
 
-    def rename(self, new_names: Mapping[str, str]) -> None:
-        """Rename the codes. Codes that get the same name are merged."""
-        names = pl.Series([new_names[code] for code in self.codes()], dtype=pl.String)
+    def rename(self, new_names: Mapping[str, str | list[str]]) -> None:
+        """Merge codes that get the same name, and repeat the events of a code that gets several."""
+        targets = [new_names[code] for code in self.codes()]
+        lists = [[names] if isinstance(names, str) else names for names in targets]
         self._code_numbers = Numbering()
-        numbers = np.append(self._code_numbers.encode(names), np.int32(NO_CODE))
-        self._codes = [numbers[codes] for codes in self._codes]
+        numbers = self._code_numbers.encode(pl.Series(chain(*lists), dtype=pl.String))
+        numbers = np.append(numbers, np.int32(NO_CODE))
+        sizes = np.array([*map(len, lists), 1])
+        if sizes.max() == 1:
+            self._codes = [numbers[codes] for codes in self._codes]
+            return
+        self._limits.check("max_counts", sum(int(sizes[c].sum()) for c in self._codes), "cohort")
+        starts = np.cumsum(sizes) - sizes
+        for part, codes in enumerate(self._codes):
+            events = np.repeat(np.arange(len(codes)), sizes[codes])
+            places = np.arange(len(events)) - np.searchsorted(events, events)
+            self._codes[part] = numbers[starts[codes[events]] + places]
+            self._keys[part] = self._keys[part][events]
+            self._counts[part] = self._counts[part][events]
+            self._micros[part] = self._micros[part][events]
 
     def sorted(self) -> "SortedEvents":
         """Return the events sorted by patient and time. This empties the log, to save memory."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -14,11 +14,16 @@ from score_ehr.cohort.derived_covariates import UTILIZATION
 from score_ehr.cohort.events import EventBatch
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.counting_rules import CountingRules
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, file_error, format_examples
+from score_ehr.io.accounting import ALL_FILES
+from score_ehr.io.cells import Column
 from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.base import Table
+from score_ehr.io.tables.folders import open_named_tables
 from score_ehr.io.tables.formats import open_shards
+from score_ehr.io.tables.shards import is_data
 
 # The usual names of a column of counts.
 COUNT_NAMES = ("count", "counts", "n", "cnt")
@@ -30,6 +35,33 @@ class SourceFiles:
 
     members: list[InputFile]
     context: ReadContext
+    # Files named like patients.csv. They are not among the members, since they usually hold labels.
+    patients_files: Sequence[InputFile] = ()
+    has_labels_elsewhere: bool = False
+
+    def with_patients_table(self) -> "SourceFiles":
+        """The same files, with those named like patients.csv among the members."""
+        return self._with_patients_table if self.patients_files else self
+
+    @cached_property
+    def _with_patients_table(self) -> "SourceFiles":
+        return SourceFiles([*self.members, *self.patients_files], self.context)
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        """The files as separate tables, by name."""
+        return self._tables_and_other_files[0]
+
+    @cached_property
+    def _tables_and_other_files(self) -> tuple[dict[str, Table], list[InputFile]]:
+        return open_named_tables(self.members, self.context)
+
+    def account_for_other_files(self) -> None:
+        others = self._tables_and_other_files[1]
+        self.context.account.skip(ALL_FILES, "files", [file.part for file in others], "not a table")
+        if unread := [file.part for file in others if is_data(file) and file.head(1)]:
+            message = f"These files could not be read as tables: {format_examples(unread)}."
+            self.context.warn(CohortWarning.files_not_read, message)
 
     @property
     def are_several(self) -> bool:
@@ -46,7 +78,8 @@ class SourceFiles:
             names = format_examples(member.part for member in self.members)
             raise file_error(
                 "cohort",
-                "a folder or zip must hold one table or its shards, OMOP tables, MEDS shards or "
+                "a folder or zip must hold one table or its shards, tables with patient ids and "
+                "codes, OMOP tables, MEDS shards or "
                 f"FHIR NDJSON. It holds {names}. {error.message}",
             ) from None
 
@@ -60,19 +93,39 @@ class EventTotals:
 
 
 @dataclass(frozen=True)
+class PatientColumn:
+    """The values of a covariate, for the patients who have one."""
+
+    ids: pl.Series
+    cells: Column
+
+    def for_patients(self, ids: pl.Series) -> Column:
+        listed = pl.DataFrame({"id": self.ids}).with_row_index()
+        positions = pl.DataFrame({"id": ids}).join(listed, "id", "left", maintain_order="left")[
+            "index"
+        ]
+        rows = self.cells.rows
+        if rows is not None:
+            rows = pl.Series(rows).gather(positions).fill_null(0).to_numpy()
+        return replace(self.cells, text=self.cells.text.gather(positions), rows=rows)
+
+
+@dataclass(frozen=True)
 class SourceSummary:
     """What a source knows once all of its events have been read."""
 
     counting: CountingRules = field(default_factory=CountingRules)
     has_dates: bool = True
-    # New names for all codes, if any change. Codes with the same new name are counted together.
-    renamed_codes: Mapping[str, str] = field(default_factory=dict)
+    # New names for all codes, if any change. Codes with the same new name are counted together,
+    # and a code with several new names is counted in each.
+    renamed_codes: Mapping[str, str | list[str]] = field(default_factory=dict)
     code_names: Mapping[str, str] = field(default_factory=dict)  # descriptions, by new name
     blank_counts: int = 0
 
     patient_rows: PatientRows | None = None  # if the source's own table describes the patients
     birth_times: Mapping[str, int] = field(default_factory=dict)
     sexes: Mapping[str, str] = field(default_factory=dict)
+    patient_columns: Mapping[str, PatientColumn] = field(default_factory=dict)  # by covariate
     observation_periods: Sequence[pl.DataFrame] = ()  # with the columns id, start and end
     held_out_ids: pl.Series | None = None
 
@@ -90,6 +143,8 @@ class Source(ABC):
     id_column: ClassVar[str | None] = None  # if the layout fixes its name
     # The files are one table, whose other columns may hold labels and covariates.
     is_single_table: ClassVar[bool] = False
+    # A file named like patients.csv is one of its tables, not the file of labels.
+    reads_patients_table: ClassVar[bool] = False
     # Each count already belongs to one row of the cohort, so no window applies.
     is_precounted: ClassVar[bool] = False
     # A patient without events still occurs in the files.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from typing_extensions import TypedDict
 
@@ -21,6 +21,15 @@ class FileDescription(TypedDict):
     header_row: int | None
 
 
+class TableDescription(TypedDict):
+    """How a table of the cohort was understood."""
+
+    name: str
+    columns: list[str]
+    mapping: dict[str, Any]  # in the form that the `sources` option takes
+    questions: dict[str, list[str]]  # for each undecided field, the columns that it could be
+
+
 @dataclass(frozen=True)
 class ReadLog:
     """Readers add to the log, and never base a decision on it."""
@@ -28,6 +37,7 @@ class ReadLog:
     account: Account = field(default_factory=Account)
     warnings: list[Diagnostic] = field(default_factory=list)
     files: dict[str, FileDescription] = field(default_factory=dict)  # by role
+    tables: dict[str, TableDescription] = field(default_factory=dict)  # by name
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,9 @@ def find_id(table: Table) -> int:
     return table.require(ID_NAMES[0], "the ids; set `id`")
 
 
-def reject_reformatted_ids(listed: pl.Series, recorded: pl.Series, role: str) -> None:
+def reject_reformatted_ids(
+    listed: pl.Series, recorded: pl.Series, role: str, part: str = ""
+) -> None:
     """Raise an error if an id in `listed` is a reformatted version of one in `recorded`.
 
     A spreadsheet turns 00123 into 123, which would separate a patient from their events.
@@ -101,8 +103,10 @@ def reject_reformatted_ids(listed: pl.Series, recorded: pl.Series, role: str) ->
     )
     if len(pairs):
         _, listed_id, recorded_id = pairs.row(0)
+        other = "another table" if part else "the cohort file"
         raise file_error(
             role,
-            f"the id {quote(listed_id)} is spelled {quote(recorded_id)} in the cohort file. Ids "
+            f"the id {quote(listed_id)} is spelled {quote(recorded_id)} in {other}. Ids "
             "are compared as text, so write them the same way in both files.",
+            part=part,
         )

@@ -1,7 +1,9 @@
 """Convert a caller's arguments to files and options, and diagnostics to Python warnings."""
 
+import os
 import warnings
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import TypeVar, get_origin
 
 from pydantic import BaseModel, ValidationError
@@ -9,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 from model_core.diagnostics import Diagnostic
 from score_ehr.errors import CohortError
 from score_ehr.io.cohort_files import CohortFiles
+from score_ehr.io.option_files import is_read_from_file, read_option_file
 from score_ehr.library.dataframes import Data, to_file
 
 Options = TypeVar("Options", bound=BaseModel)
@@ -43,6 +46,8 @@ def parse_options(schema: type[Options], keywords: Mapping[str, object]) -> Opti
     for name, field in schema.model_fields.items():
         if get_origin(field.annotation) is list and isinstance(values.get(name), str):
             values[name] = [values[name]]
+        if is_read_from_file(field) and isinstance(path := values.get(name), str | os.PathLike):
+            values[name] = read_option_file(Path(path), name)
     try:
         return schema(**values)
     except ValidationError as error:

@@ -3,7 +3,8 @@
 Generated from score_ehr/options.py by `make generate`. Do not edit.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from os import PathLike
 from typing import Literal, TypedDict
 
 from score_ehr.library.dataframes import Data
@@ -32,10 +33,14 @@ class FileKeywords(TypedDict, total=False):
     """The values of the label column that mean a control, if they are not 0, no or similar."""
     ignore: str | Iterable[str]
     """Columns or codes to leave out."""
-    layout: Literal["fhir", "long", "meds", "omop", "wide"] | None
+    layout: Literal["fhir", "long", "meds", "omop", "tables", "wide"] | None
     """The layout of the cohort. By default it is detected from the files."""
+    sources: str | PathLike[str] | Mapping[str, Mapping[str, object]] | None
+    """How to read each raw table, where that is not detected correctly. `inspect --write-sources`
+    writes a TOML file to start from."""
     code_column: str | None
-    """The column of a long table that holds the codes."""
+    """The column of a long table that holds the codes. Several columns can be given as `dx1,dx2` or
+    `dx*`."""
     count_column: str | None
     """The column of a long table that holds the counts."""
     date_column: str | None

@@ -17,7 +17,7 @@ from score_ehr.features.selection import select_features
 from score_ehr.io.accounting import AccountEntry
 from score_ehr.io.cells import UNLABELLED
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import FileDescription, ReadContext
+from score_ehr.io.context import FileDescription, ReadContext, TableDescription
 from score_ehr.options import TrainingConfig
 from score_ehr.report.data_summary import AnswerCounts, MatchedAnchor
 from score_ehr.report.schema import EmbeddingCoverage
@@ -65,6 +65,7 @@ class Inspection(TypedDict):
     problem: InputProblem | None
     layout: str | None
     files: list[FileDescription]
+    tables: list[TableDescription]
     columns: list[ColumnProfile]
     suggested_config: SuggestedConfig
     summary: InspectionSummary
@@ -94,6 +95,7 @@ def inspect_files(
         problem=None,
         layout=layout,
         files=[],
+        tables=[],
         columns=columns,
         suggested_config=suggest_config(columns, context),
         summary=_partial_summary(layout, None),
@@ -126,6 +128,7 @@ def inspect_files(
     inspection["warnings"] = context.warnings
     inspection["account"] = context.account.entries()
     inspection["files"] = list(context.log.files.values())
+    inspection["tables"] = list(context.log.tables.values())
     return inspection
 
 

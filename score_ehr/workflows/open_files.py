@@ -47,8 +47,13 @@ def open_cohort(files: CohortFiles, context: ReadContext) -> Iterator[OpenFiles]
         members = stack.enter_context(open_members(files.cohort, "cohort", context.limits))
         label_files = list(filter(_is_label_file, members)) if members[1:] else []
         members = [member for member in members if not (label_files and _is_label_file(member))]
-        cohort = SourceFiles(members, context)
+        patients_files = [file for file in label_files if _is_named_patients(file)]
+        has_labels = bool(files.patients or files.charts) or len(label_files) > len(patients_files)
+        cohort = SourceFiles(members, context, patients_files, has_labels)
         layout, source_type = _detect_layout(cohort)
+        if source_type.reads_patients_table:
+            cohort = cohort.with_patients_table()
+            label_files = [file for file in label_files if not _is_named_patients(file)]
         table = cohort.table if source_type.is_single_table else None
         if files.patients is None:
             patients = _open_bundled_labels(label_files, context)
@@ -91,6 +96,10 @@ def _is_label_file(member: InputFile) -> bool:
     is_shard = is_shard and path.suffix == ".parquet" and "metadata" not in path.parent.parts
     has_label_name = path.name.startswith(("label", "patients.")) and "json" not in path.name
     return is_data(member) and (has_label_name or is_shard)
+
+
+def _is_named_patients(member: InputFile) -> bool:
+    return PurePosixPath(member.part.lower()).name.startswith("patients.")
 
 
 def _open_bundled_labels(files: list[InputFile], context: ReadContext) -> Table | None:

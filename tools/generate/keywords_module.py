@@ -20,7 +20,8 @@ _HEADER = '''\
 Generated from score_ehr/options.py by `make generate`. Do not edit.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from os import PathLike
 from typing import Literal, TypedDict
 
 from score_ehr.library.dataframes import Data
@@ -90,6 +91,8 @@ def _type_source(annotation: Any) -> str:
     if origin is list:  # pydantic accepts any iterable, and the library also accepts one item
         item = _type_source(arguments[0])
         return f"{item} | Iterable[{item}]"
+    if origin is dict:  # the library also accepts the path of a TOML file
+        return "str | PathLike[str] | Mapping[str, Mapping[str, object]]"
     if annotation is NoneType:
         return "None"
     if annotation in (str, int, float, bool):

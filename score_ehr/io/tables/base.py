@@ -103,12 +103,20 @@ class Table(ABC):
         """Whether the column can be read as numbers or text."""
         return True
 
-    def peek(self, positions: Iterable[int]) -> RowBatch | None:
-        """Return the first batch of rows, without recording it in the account."""
+    def is_scalar(self, position: int) -> bool:
+        """Whether each cell holds one value, and not a list or a record."""
+        return True
+
+    def scan(self, positions: Iterable[int]) -> Iterator[RowBatch]:
+        """Like `batches`, for a further pass over the table that the account should not repeat."""
         batches = (
             batch.without_blank_or_header_rows() for batch in self._read(sorted(set(positions)))
         )
-        return next((batch for batch in batches if len(batch.rows)), None)
+        return (batch for batch in batches if len(batch.rows))
+
+    def peek(self, positions: Iterable[int]) -> RowBatch | None:
+        """Return the first batch of rows, without recording it in the account."""
+        return next(self.scan(positions), None)
 
     def _account_for_columns(self, wanted: set[int]) -> None:
         account, place = self.context.account, self.file.place

@@ -72,6 +72,9 @@ class ParquetTable(Table):
                 self.file.fraction_read = min(1.0, row / max(parquet.metadata.num_rows, 1))
                 yield RowBatch(self, cells, rows)
 
+    def is_scalar(self, position: int) -> bool:
+        return not pa.types.is_nested(self.schema.types[position])
+
     def is_plain(self, position: int) -> bool:
         kind = self.schema.types[position]
         return bool(

@@ -11,7 +11,7 @@ from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.base import RowBatch, Table
 
-_EXTENSIONS = re.compile(r"(?i)(\.(csv|tsv|txt|parquet|xlsx|dta|sav|sas7bdat|xpt|gz))+$")
+TABLE_EXTENSIONS = re.compile(r"(?i)(\.(csv|tsv|txt|parquet|xlsx|dta|sav|sas7bdat|xpt|gz))+$")
 _NON_DATA_FILE = re.compile(
     r"(?i)(.*\.(md|sql|json|crc|log|pdf|html|ya?ml|py|r)|(.*/)?(readme|licen[cs]e).*)"
 )
@@ -28,7 +28,7 @@ class ShardedTable(Table):
         self._shards, self._open_table = shards, open_table
         stems: dict[str, str] = {}
         for shard in shards:
-            first_with_stem = stems.setdefault(_EXTENSIONS.sub("", shard.part), shard.part)
+            first_with_stem = stems.setdefault(TABLE_EXTENSIONS.sub("", shard.part), shard.part)
             if first_with_stem != shard.part:
                 cause = (
                     f"{quote(first_with_stem)} and {quote(shard.part)} seem to be one table "
@@ -45,7 +45,12 @@ class ShardedTable(Table):
         return table
 
     def _read(self, positions: list[int]) -> Iterator[RowBatch]:
-        return self._first._read(positions)
+        yield from self._first._read(positions)
+        for shard in self._shards[1:]:
+            yield from self._open_shard(shard)._read(positions)
+
+    def is_scalar(self, position: int) -> bool:
+        return self._first.is_scalar(position)
 
     def is_plain(self, position: int) -> bool:
         return self._first.is_plain(position)

@@ -110,11 +110,23 @@ def test_missing_codes_are_skipped_but_na_counts_with_a_warning(files):
 
 
 @pytest.mark.parametrize(
-    ("cell", "is_list"), [("J45.9, F32", True), ("cough|K21", True), ("cough, chronic", False)]
+    ("cell", "codes"),
+    [
+        ("J45.9, F32", ["J45.9", "F32"]),
+        ("4280 25000 V4581", ["4280", "25000", "V4581"]),
+        ("195967001;44054006", ["195967001", "44054006"]),
+        ("['J45.9', 'F32']", ["J45.9", "F32"]),
+        ("{J45.9}", ["J45.9"]),
+        ("cough|K21", ["cough", "K21"]),
+        ("cough, chronic", ["cough, chronic"]),
+        ("428,0", ["428,0"]),
+        ("B12 deficiency", ["B12 deficiency"]),
+    ],
 )
-def test_several_codes_in_a_cell_are_a_warning(files, cell, is_list):
-    warnings = files.read(as_csv([["mrn", "code"], [1, cell], [2, "cough"]])).warnings
-    assert ("code_lists" in warnings) == is_list
+def test_a_list_in_a_cell_is_counted_as_its_codes(files, cell, codes):
+    result = files.read(as_csv([["mrn", "code"], [1, cell], [2, "cough"]]))
+    assert result.counts == [dict.fromkeys(codes, 1), {"cough": 1}]
+    assert not result.warnings
 
 
 def test_a_count_column_called_index_is_named_as_unused(files):

@@ -25,8 +25,8 @@ def test_each_row_counts_once_without_a_count_column(files):
 
 
 def test_other_column_names_can_be_given(files):
-    events, patients = EVENTS.replace("patient_id,code", "who,dx"), "who,hf\n008,0\n007,1\n"
-    assert files.read(events, patients, id="who", code_column="dx", label="hf").counts == COUNTS
+    events, patients = EVENTS.replace("patient_id,code", "who,what"), "who,hf\n008,0\n007,1\n"
+    assert files.read(events, patients, id="who", code_column="what", label="hf").counts == COUNTS
     assert "code_column" in files.refusal(events, patients, id="who", label="hf").message
 
 

@@ -1,0 +1,204 @@
+"""Turn the rows of a mapped table into events."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from model_core.datatypes import MIN_GROUP_SIZE
+from score_ehr.cohort.events import EventBatch
+from score_ehr.errors import quote
+from score_ehr.io.accounting import ALL_FILES
+from score_ehr.io.cells import MISSING, to_counts
+from score_ehr.io.context import ReadContext
+from score_ehr.io.dates import UNDATED, DateParser, Times
+from score_ehr.io.tables.base import RowBatch, Table
+from score_ehr.sources.tables.code_columns import matching_columns
+from score_ehr.sources.tables.codes import code_column, split_cells, with_vocabulary
+from score_ehr.sources.tables.visits import VisitIndex
+from score_ehr.table_mapping import TableMapping
+
+_COUNT_WITHOUT_CODE = "is not a valid code, but the row has a count."
+# A longer description is free text about one patient, not the name of a code.
+_LONGEST_DESCRIPTION = 300
+
+
+class EventReader:
+    """Reads one table. Its codes carry their vocabulary or prefix until `resolve_codes` is run."""
+
+    def __init__(
+        self,
+        table: Table,
+        mapping: TableMapping,
+        context: ReadContext,
+        with_dates: bool,
+        visits: VisitIndex | None = None,
+    ) -> None:
+        self._mapping, self._context, self._visits = mapping, context, visits
+        self._with_dates, self._dates = with_dates, DateParser(context.options)
+
+        def position(field: str) -> int | None:
+            name = getattr(mapping, field)
+            return None if name is None else table.require(name, f"set as `{field}`")
+
+        self._patient = table.id_position if mapping.id is None else position("id")
+        self._visit = None if visits is None else position("visit")
+        self._date = position("date") if with_dates else None
+        self._count, self._vocabulary = position("count"), position("vocabulary")
+        self._description = position("description")
+        self._codes = code_positions(table, mapping)
+        self._excluded = {
+            table.require(name, "set in `exclude`"): [value.lower() for value in values]
+            for name, values in mapping.exclude.items()
+        }
+        self.positions = [
+            *(self._patient, self._visit, self._date, self._count, self._vocabulary),
+            *(self._description, *self._codes, *self._excluded),
+        ]
+        self.blank_counts = self.without_patient = 0
+        self.marks_visits = False
+        self.descriptions = CodeDescriptions()
+
+    def events(self, batch: RowBatch) -> Iterator[EventBatch]:
+        patients, times, micros = self._patients_and_times(batch)
+        counts = self._counts(batch)
+        is_excluded = self._is_excluded(batch)
+        if self._visit is not None and patients.has_nulls():
+            self.without_patient += patients.null_count()
+        rows = EventBatch(patients, None, times, counts, microsecond=micros)
+        if is_excluded is not None:
+            # An excluded row still shows that its patient exists.
+            rows = replace(rows, count=np.where(is_excluded, 0.0, counts))
+        has_patient = patients.is_not_null().to_numpy() if patients.has_nulls() else None
+
+        columns = [
+            self._read_codes(batch, position, prefix, patients)
+            for position, prefix in self._codes.items()
+        ]
+        is_uncoded = np.ones(len(patients), dtype=bool)
+        for codes in columns:
+            is_uncoded &= codes.is_null().to_numpy()
+        if self._count is not None and self._codes:
+            batch.column(next(iter(self._codes))).reject(
+                is_uncoded & (rows.count > 0), _COUNT_WITHOUT_CODE
+            )
+        elif times is not None:
+            self.marks_visits |= bool((times[is_uncoded] != UNDATED).any())
+
+        if len(columns) <= 1 and self._mapping.separator is None:
+            events = replace(rows, code=next(iter(columns), None))
+            yield events if has_patient is None else events.take(np.flatnonzero(has_patient))
+            return
+        is_kept = True if has_patient is None else has_patient
+        yield rows.take(np.flatnonzero(is_uncoded & is_kept))
+        for codes in columns:
+            events = replace(rows, code=codes).take(
+                np.flatnonzero(codes.is_not_null().to_numpy() & is_kept)
+            )
+            yield (
+                events
+                if self._mapping.separator is None
+                else split_cells(events, self._mapping.separator)
+            )
+
+    def _patients_and_times(
+        self, batch: RowBatch
+    ) -> tuple[pl.Series, Times | None, NDArray[np.int32] | None]:
+        patients = None if self._patient is None else batch.column(self._patient).ids()
+        times = micros = None
+        if self._date is not None:
+            times, micros = self._dates.parse_with_microseconds(batch.column(self._date))
+        lacks_dates = self._with_dates and (times is None or (times == UNDATED).any())
+        if (
+            self._visits is not None
+            and self._visit is not None
+            and (patients is None or lacks_dates)
+        ):
+            listed, visit_times = self._visits.look_up(batch.column(self._visit), patients)
+            patients = listed if patients is None else patients
+            if lacks_dates:
+                times = (
+                    visit_times if times is None else np.where(times == UNDATED, visit_times, times)
+                )
+        assert patients is not None
+        return patients, times, micros
+
+    def _counts(self, batch: RowBatch) -> NDArray[np.float64] | float:
+        if self._count is None:
+            return 1.0
+        counts, blanks = to_counts(batch.column(self._count))
+        self.blank_counts += blanks
+        self._context.account.skip(ALL_FILES, "events", np.sum(counts == 0), "a count of zero")
+        return counts
+
+    def _is_excluded(self, batch: RowBatch) -> NDArray[np.bool_] | None:
+        if not self._excluded:
+            return None
+        is_excluded = np.zeros(len(batch.rows), dtype=bool)
+        for position, values in self._excluded.items():
+            column = batch.column(position)
+            matches = column.text.str.to_lowercase().is_in(values).fill_null(False).to_numpy()
+            reason = f"cancelled or excluded, according to the column {quote(column.name)}"
+            self._context.account.skip(
+                batch.table.file.place, "events", np.sum(matches & ~is_excluded), reason
+            )
+            is_excluded |= matches
+        return is_excluded
+
+    def _read_codes(
+        self, batch: RowBatch, position: int, prefix: str, patients: pl.Series
+    ) -> pl.Series:
+        codes = code_column(batch, position, self._context).text
+        versions = None if self._vocabulary is None else batch.column(self._vocabulary).text
+        qualified = with_vocabulary(codes, versions, prefix)
+        if self._description is None:
+            return qualified
+        text = batch.column(self._description).text.str.replace_all(r"[\s\x00]+", " ")
+        is_unusable = text.str.to_lowercase().is_in(MISSING) | (
+            text.str.len_bytes() > _LONGEST_DESCRIPTION
+        )
+        text = text.set(is_unusable.fill_null(False), None)
+        if self._context.is_training:
+            self.descriptions.add(patients, qualified, text)
+        return qualified.fill_null(with_vocabulary(text, None, prefix))
+
+
+def code_positions(table: Table, mapping: TableMapping) -> dict[int, str]:
+    """The position of each column of codes, with its prefix."""
+    positions: dict[int, str] = {}
+    for entry, prefix in mapping.code_entries:
+        matches = [] if table.find(entry) is not None else matching_columns(entry, table.header)
+        positions |= dict.fromkeys(matches or [table.require(entry, "set as `code`")], prefix)
+    return positions
+
+
+class CodeDescriptions:
+    """The description that most patients have for each code."""
+
+    def __init__(self) -> None:
+        self._best: dict[str, tuple[int, str]] = {}
+        self._varying: set[str] = set()
+
+    def add(self, patients: pl.Series, codes: pl.Series, descriptions: pl.Series) -> None:
+        rows = pl.DataFrame({"patient": patients, "code": codes, "text": descriptions}).drop_nulls()
+        sizes = rows.group_by("code", "text").agg(pl.col("patient").n_unique())
+        by_code = (
+            sizes.sort("patient", "text")
+            .group_by("code")
+            .agg(pl.col("patient", "text").last(), pl.len())
+        )
+        for code, size, text, n_texts in by_code.iter_rows():
+            earlier = self._best.setdefault(code, (size, text))
+            if n_texts > 1 or earlier[1] != text:
+                self._varying.add(code)
+            self._best[code] = max(earlier, (size, text))
+
+    def shareable(self) -> dict[str, str]:
+        """A description that varies may be a note about a patient, unless several share it."""
+        return {
+            code: text
+            for code, (size, text) in self._best.items()
+            if size >= MIN_GROUP_SIZE or code not in self._varying
+        }

@@ -1,0 +1,110 @@
+"""Decide how each table is read: as the caller says, as in training, or as detected."""
+
+from collections.abc import Mapping
+
+from score_ehr.errors import CohortError, format_examples, quote
+from score_ehr.io.context import ReadContext, TableDescription
+from score_ehr.io.tables.base import Table
+from score_ehr.io.tables.folders import table_name
+from score_ehr.sources.tables.code_columns import matching_columns
+from score_ehr.sources.tables.detection import DetectedTable
+from score_ehr.sources.tables.sample import TableSample
+from score_ehr.spelling import fold_column
+from score_ehr.table_mapping import UNDECIDED, TableMapping
+
+
+def choose_mappings(
+    samples: list[TableSample],
+    detected: Mapping[str, DetectedTable],
+    context: ReadContext,
+    remembered: Mapping[str, TableMapping],
+) -> dict[str, TableMapping]:
+    """Record each table's mapping in the log, and raise an error if one is still undecided."""
+    corrections = _corrections_by_table(samples, context.options.sources or {})
+    mappings = {}
+    for sample in samples:
+        mapping = remembered.get(sample.name) or detected[sample.name].mapping
+        mappings[sample.name] = mapping = mapping.amended_by(
+            corrections.get(sample.name, TableMapping())
+        )
+        undecided = [field for field, value in mapping.as_dict().items() if value == UNDECIDED]
+        candidates = detected[sample.name].candidates
+        context.log.tables[sample.name] = TableDescription(
+            name=sample.name,
+            columns=[column for column in sample.table.header if column],
+            mapping=mapping.as_dict(),
+            questions={
+                field: candidates.get(field, sample.columns)
+                for field in undecided
+                if mapping.role != "ignore"
+            },
+        )
+    for name in mappings:
+        for field_name, columns in context.log.tables[name]["questions"].items():
+            raise CohortError(
+                f"Table {quote(name)}: it is not clear which column is its `{field_name}`. It "
+                f"could be {format_examples(columns, 12)}. Set it in `sources`, or set the "
+                "table's `role` to 'ignore'. `inspect --write-sources` writes a file to start "
+                "from.",
+                "config.sources",
+            )
+    return mappings
+
+
+def has_columns_of(table: Table, mapping: TableMapping) -> bool:
+    """Whether the table has every column that determines the mapping's counts."""
+    needed = mapping.model_dump(
+        include={"id", "visit", "date", "count", "vocabulary", "description"}
+    )
+    names = [*filter(None, needed.values()), *mapping.exclude]
+    return all(table.find(name) is not None for name in names) and all(
+        table.find(entry) is not None or matching_columns(entry, table.header)
+        for entry, _ in mapping.code_entries
+    )
+
+
+def _corrections_by_table(
+    samples: list[TableSample], sources: Mapping[str, TableMapping]
+) -> dict[str, TableMapping]:
+    names = {fold_column(sample.name): sample.name for sample in samples}
+    corrections = {}
+    for name, mapping in sources.items():
+        table = names.get(fold_column(name)) or names.get(fold_column(table_name(name)))
+        if table is not None:
+            corrections[table] = mapping
+        elif mapping.role != "ignore":
+            raise CohortError(
+                f"`sources` describes a table {quote(name)}, but the cohort has only "
+                f"{format_examples(names.values(), 20)}.",
+                "config.sources",
+            )
+    return corrections
+
+
+def remembered_mappings(
+    samples: list[TableSample], context: ReadContext
+) -> dict[str, TableMapping]:
+    """Training's mapping for each table that has its columns, even if the file was renamed."""
+    trained = dict(context.trained.counting.tables) if context.trained else {}
+    by_name = {fold_column(name): name for name in trained}
+    remembered = {}
+    for sample in samples:
+        name = by_name.get(fold_column(sample.name))
+        if name and (trained[name].role == "ignore" or has_columns_of(sample.table, trained[name])):
+            remembered[sample.name] = trained.pop(name)
+    for sample in (sample for sample in samples if sample.name not in remembered):
+        fitting = [
+            n for n, m in trained.items() if m.role != "ignore" and has_columns_of(sample.table, m)
+        ]
+        if fitting:
+            # Prefer a table whose name is part of the new name, and then the most specific one.
+            name = max(
+                fitting,
+                key=lambda n: (
+                    fold_column(n) in fold_column(sample.name),
+                    len(trained[n].as_dict()),
+                ),
+            )
+            if trained[name].code or fold_column(name) in fold_column(sample.name):
+                remembered[sample.name] = trained.pop(name)
+    return remembered
