@@ -1,8 +1,7 @@
 """Turn one patient's FHIR Bundle into counts and covariates."""
 
-import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from typing import Any
 
@@ -24,13 +23,15 @@ from score_ehr.sources.fhir.event_rules import (
     EventRules,
     FhirEvent,
     SkippedResources,
+    countable,
     has_problem_list_only,
+    resources_of,
 )
-from score_ehr.sources.fhir.resource_index import Person, ResourceIndex
+from score_ehr.sources.fhir.facts import Person, Role, count_resources
+from score_ehr.sources.fhir.references import referenced_type
+from score_ehr.sources.fhir.resource_index import ResourceIndex
 from score_ehr.spelling import fold_column, starts_with
 from score_ehr.vocabularies import vocabulary_of
-
-_NON_PATIENT_REFERENCE = re.compile(r"(Group|Device|Location)/")
 
 
 def read_bundle(
@@ -41,7 +42,7 @@ def read_bundle(
     index_date: date | None,
     covariates: Mapping[str, Any],
 ) -> Patient:
-    resources = ResourceIndex(options.time_zone)
+    resources = ResourceIndex(options.time_zone, features.counting.version)
     person = _only_person(bundle, resources)
     skipped = SkippedResources(resources.skipped)
     warnings = [CohortWarning.incomplete_export(gap) for gap in resources.gaps]
@@ -52,8 +53,8 @@ def read_bundle(
     index = latest if index_date is None else seconds(index_date)
     bounds = _window_bounds(index, index_date is not None, features, options, warnings)
     events = all_events if bounds is None else _in_window(all_events, bounds, skipped, warnings)
-    if uncoded := sum(not event.codes and event.fact.kind != "visits" for event in events):
-        skipped.skipped[UNCODED] += uncoded
+    coded = skipped.keep(events, [e for e in events if e.codes or e.fact.kind == "visits"], UNCODED)
+    if uncoded := len(events) - len(coded):
         warnings.append(
             CohortWarning.unmapped_events(
                 f"{uncoded} resources have no coding, or refer to an absent Medication."
@@ -63,13 +64,16 @@ def read_bundle(
     warnings += _diagnosis_warnings(person, all_events, events, features, anchors)
     if drug_message := training_mismatch.drug_records_warning(skipped):
         warnings.append(CohortWarning.drug_records(drug_message))
+    warnings += map(
+        CohortWarning.uncounted_resources, training_mismatch.uncounted_warnings(skipped)
+    )
     if features.counting.layout != "fhir" and _depends_on_zone(
         all_events, bounds, counts_days or options.count_days
     ):
         warnings.append(CohortWarning.time_zone_unknown(training_mismatch.UTC_WARNING))
     derivation = Derivation(
         window=window_dates(*bounds or (EARLIEST, LATEST)),
-        resources_counted=len(events) - uncoded,
+        resources_counted=resources_of(coded),
         resources_not_counted=dict(+skipped.skipped),
     )
     counts = (
@@ -89,15 +93,16 @@ def _only_person(bundle: Any, resources: ResourceIndex) -> Person:
     if len(people) != 1:
         raise fhir_error(f"The Bundle must hold one Patient, and it holds {len(people)}.")
     for fact in unassigned:
-        if fact.subject and fact.subject.startswith(("Patient/", "urn:")):
-            raise fhir_error(
-                f"One of the {fact.kind} is about {quote(fact.subject)}, who is not the Bundle's "
-                "Patient."
-            )
-        if fact.subject and _NON_PATIENT_REFERENCE.match(fact.subject):
-            resources.skipped["not about a patient"] += 1
-        else:
+        if fact.subject is None:
             people[0].facts.append(fact)
+        elif referenced_type(fact.subject) in (None, "Patient"):
+            what = "claims" if fact.role is Role.CLAIM else fact.kind
+            raise fhir_error(
+                f"One of the {what} is about {quote(fact.subject)}, who is not the Bundle's "
+                "Patient. A subject must match the Patient's id and server, its fullUrl or one of "
+                "its identifiers."
+            )
+    resources.skipped["not about a patient"] += count_resources(f for f in unassigned if f.subject)
     return people[0]
 
 
@@ -139,14 +144,12 @@ def _in_window(
     warnings: list[Diagnostic],
 ) -> list[FhirEvent]:
     inside = [e for e in events if e.fact.time is not None and bounds[0] <= e.fact.time < bounds[1]]
-    if undated := sum(event.fact.time is None for event in events):
+    dated = skipped.keep(events, [e for e in events if e.fact.time is not None], "no date")
+    if undated := resources_of(e for e in events if e.fact.time is None):
         warnings.append(
             CohortWarning.undated_events(f"{undated} resources have no date and are not counted.")
         )
-    skipped.skipped.update(
-        {"no date": undated, "outside the window": len(events) - len(inside) - undated}
-    )
-    return inside
+    return skipped.keep(dated, inside, "outside the window")
 
 
 def _covariates(
@@ -185,23 +188,29 @@ def _diagnosis_warnings(
     features: Features,
     anchors: Sequence[str],
 ) -> Iterator[Diagnostic]:
-    def anchors_in(events: list[FhirEvent]) -> set[str]:
-        reached = (name for e in events for code in e.codes for name in features.model_codes(code))
-        return {
-            code
-            for code in reached
-            if any(
-                code == anchor or (anchor.endswith("*") and starts_with(code, anchor))
-                for anchor in anchors
-            )
+    def anchors_in(concepts: Iterable[Sequence[str]]) -> set[str]:
+        distinct = {code for codes in concepts for code in codes}
+        reached = {name for code in distinct for name in features.model_codes(code)}
+        patterns = [anchor for anchor in anchors if anchor.endswith("*")]
+        return reached.intersection(anchors) | {
+            code for code in reached if any(starts_with(code, pattern) for pattern in patterns)
         }
 
-    if has_problem_list_only(person.facts) and not features.counting.problem_list_only:
+    facts = list(countable(person.facts, features.counting.version))
+    if has_problem_list_only(facts) and not features.counting.problem_list_only:
         yield CohortWarning.problem_list_only(training_mismatch.PROBLEM_LIST_WARNING)
-    active_problems = [
-        event for event in all_events if event.fact.is_problem and event.fact.is_active
+    active_problems = [e.codes for e in all_events if e.fact.is_problem and e.fact.is_active]
+    visits = {id(e.fact) for e in counted if e.fact.kind == "visits"}
+    reasons = [
+        fact.codes for fact in facts if fact.role is Role.REASON and id(fact.part_of) in visits
     ]
-    if active_problems and (missed := anchors_in(active_problems) - anchors_in(counted)):
+    present = anchors_in(e.codes for e in counted) if active_problems or reasons else set()
+    if missed := anchors_in(reasons) - present:
+        yield CohortWarning.anchor_outside_window(
+            f"The reason for a visit has an anchor code, {format_examples(sorted(missed))}, but "
+            "its Condition is dated outside the window and is not counted."
+        )
+    if missed := anchors_in(active_problems) - present:
         yield (
             CohortWarning.anchor_outside_window(
                 "The problem list has an active Condition with an anchor code, "
@@ -209,7 +218,12 @@ def _diagnosis_warnings(
                 "not counted."
             )
         )
-    diagnoses = [code for e in counted if e.fact.kind == "diagnoses" for code in e.codes]
+    diagnoses = [
+        code
+        for e in counted
+        if e.fact.kind == "diagnoses" and e.fact.role is not Role.REASON
+        for code in e.codes
+    ]
     unrecognised = [
         c
         for c in diagnoses

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from score_ehr.errors import format_examples
+from score_ehr.sources.fhir.claims import CLAIM_RESOURCES
 from score_ehr.sources.fhir.elements import Resource, at, items, text
 from score_ehr.sources.fhir.resources import COUNTED_RESOURCES
 
@@ -18,13 +19,21 @@ _WITHHELD_DATA_ISSUES = {
 
 
 def completeness_warnings(kind: str, resource: Resource) -> Iterator[str]:
-    if any(at(label, "code") == "REDACTED" for label in items(resource, "meta.security")):
+    if "meta" in resource and any(
+        at(label, "code") == "REDACTED" for label in items(resource, "meta.security")
+    ):
         yield "The server has redacted something, so the record may be incomplete."
     if kind == "Bundle":
         yield from _bundle_warnings(resource)
     elif kind == "OperationOutcome":
         yield from _outcome_warnings(resource)
-    elif kind in COUNTED_RESOURCES and resource.get("modifierExtension"):
+    elif kind == "DiagnosticReport":
+        for result in items(resource, "contained"):
+            if at(result, "resourceType") == "Observation":
+                yield from completeness_warnings("Observation", result)
+    elif resource.get("modifierExtension") and (
+        kind in COUNTED_RESOURCES or kind in CLAIM_RESOURCES
+    ):
         yield f"A modifierExtension was ignored, although it may negate the {kind} that has it."
 
 

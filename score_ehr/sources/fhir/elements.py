@@ -17,10 +17,14 @@ Codes = tuple[str, ...]  # equivalent codings of one concept
 _DATE = re.compile(r"(\d{4})(?:-(\d\d)(?:-(\d\d)(?:T(.*))?)?)?")
 _TIME_OF_DAY = re.compile(r"(\d\d):(\d\d)(?::(\d\d)(?:\.\d+)?)?(Z|[+-]\d\d:\d\d)?")
 _UTC = ("Z", "+00:00", "-00:00")
+_MAX_DATE_LENGTH = 100
+_MAX_CODINGS = 1000
 
 
 def at(element: Any, path: str) -> Any:
     """Return the element at a dotted path, or None if it is absent."""
+    if "." not in path:
+        return element.get(path) if isinstance(element, dict) else None
     for name in path.split("."):
         element = element.get(name) if isinstance(element, dict) else None
     return element
@@ -38,6 +42,14 @@ def items(element: Any, path: str) -> list[Any]:
     return value or []
 
 
+def each(element: Any, path: str) -> list[Any]:
+    """Return the items of an array, or a single value that stands in its place."""
+    value = at(element, path)
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
+
+
 def bare_codes(concept: Any) -> set[str | None]:
     """Return a CodeableConcept's codes without their systems. Before R4 it may be a string."""
     if isinstance(concept, str):
@@ -47,8 +59,10 @@ def bare_codes(concept: Any) -> set[str | None]:
 
 def codes(concept: Any, names: dict[str, str] | None = None) -> Codes:
     """Return each coding as VOCABULARY:code, and add its display text to `names`."""
-    qualified_codes = []
-    for coding in items(concept, "coding"):
+    qualified_codes, codings = [], items(concept, "coding")
+    if len(codings) > _MAX_CODINGS:
+        raise fhir_error(f"A concept has more than {_MAX_CODINGS:,} codings.")
+    for coding in codings:
         system, code = text(coding, "system"), text(coding, "code")
         if code:
             name = sys.intern(f"{_vocabulary(system)}:{code}" if system else code)
@@ -65,26 +79,20 @@ def _vocabulary(system: str) -> str:
     return (len(system) < MAX_NAME_LENGTH and parse_vocabulary(system)) or system
 
 
-def normalise_reference(reference: str) -> str:
-    """Normalise a reference to Type/id, removing the server and the version."""
-    if reference.startswith("urn:") or "?" in reference:
-        return reference
-    return "/".join(reference.partition("/_history/")[0].split("/")[-2:])
-
-
 def first_time(
-    resource: Resource, paths: tuple[str, ...], zone: ZoneInfo | None
+    resource: Resource, paths: tuple[str, ...], zone: ZoneInfo | None, parent: str | None = None
 ) -> tuple[int | None, bool]:
     """Return the first time found at `paths`, and whether it was left in UTC (no `zone`).
 
-    A date with only a year or a month is read as its first day.
+    A date with only a year or a month is read as its first day. `parent` is the path of
+    `resource` for an error message, if it is only a part of a resource.
     """
     for path in paths:
         if date_text := text(resource, path):
             try:
                 return _parse_local_time(date_text, zone)
             except (ValueError, OverflowError):
-                where = f"{resource['resourceType']}.{path}"
+                where = f"{parent or resource['resourceType']}.{path}"
                 raise fhir_error(
                     f"{where} is {quote(date_text)}, which is not a FHIR date."
                 ) from None
@@ -92,7 +100,7 @@ def first_time(
 
 
 def _parse_local_time(date_text: str, zone: ZoneInfo | None) -> tuple[int, bool]:
-    if (match := _DATE.fullmatch(date_text)) is None:
+    if len(date_text) > _MAX_DATE_LENGTH or (match := _DATE.fullmatch(date_text)) is None:
         raise ValueError
     day = date(*(int(part or 1) for part in match.groups()[:3]))
     if (clock := _TIME_OF_DAY.fullmatch(match[4] or "")) is None:

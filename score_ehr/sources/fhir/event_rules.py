@@ -1,13 +1,15 @@
 """Convert one person's facts to events, by the same rules as in the model's training."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache, cached_property
 from typing import get_args
 
 from score_ehr.counting_rules import CountingRules, DrugRecord
 from score_ehr.sources.fhir.elements import Codes
-from score_ehr.sources.fhir.resources import Fact
+from score_ehr.sources.fhir.facts import Fact, Role, count_resources
+from score_ehr.sources.fhir.parts import counts_parts, parts_that_add
 from score_ehr.vocabularies import VOCABULARIES, vocabulary_of
 
 UNCODED = "no coding"
@@ -27,6 +29,19 @@ class SkippedResources:
     skipped: Counter[str] = field(default_factory=Counter)
     # Drug codes for which the kind of record that training counted had to be guessed.
     ambiguous_drugs: set[str] = field(default_factory=set)
+    # The numbers of codes that were left out, although no other resource records them.
+    lost_indications: int = 0
+    lost_to_older_rules: int = 0
+
+    def keep(self, events: list[FhirEvent], kept: list[FhirEvent], reason: str) -> list[FhirEvent]:
+        """Return `kept`, and record why the resources of the other events were skipped."""
+        if len(kept) < len(events):
+            self.skipped[reason] += resources_of(events) - resources_of(kept)
+        return kept
+
+
+def resources_of(events: Iterable[FhirEvent]) -> int:
+    return count_resources(event.fact for event in events)
 
 
 @dataclass(frozen=True)
@@ -36,20 +51,66 @@ class EventRules:
     known_vocabularies: frozenset[str] = frozenset()
     model_codes: Callable[[str], Sequence[str]] = lambda code: ()  # the model's codes for a code
 
-    def events(self, facts: Iterable[Fact], not_counted: SkippedResources) -> list[FhirEvent]:
-        events = []
-        for event in (FhirEvent(self._codes(fact), fact) for fact in facts):
-            if not self._was_counted_in_training(event):
-                not_counted.skipped[_KIND_NOT_IN_TRAINING] += 1
-            else:
-                events.append(event)
+    def events(self, facts: list[Fact], not_counted: SkippedResources) -> list[FhirEvent]:
+        events = [
+            FhirEvent(self._codes(fact), fact) for fact in self._with_parts(facts, not_counted)
+        ]
+        trained = list(filter(self._was_counted_in_training, events))
+        events = not_counted.keep(events, trained, _KIND_NOT_IN_TRAINING)
         return self._one_record_of_each_drug(
             self._without_duplicate_problems(events, not_counted), not_counted
         )
 
+    def _with_parts(self, facts: list[Fact], not_counted: SkippedResources) -> list[Fact]:
+        """Return the facts to count: whole resources, and the parts that add to them."""
+        kept = [fact for fact in facts if fact.role is Role.RESOURCE]
+        if len(kept) == len(facts):
+            return kept
+        parts = parts_that_add(facts, self._names_to_compare)
+        indications = [part for part in parts if part.role is Role.INDICATION]
+        parts = [part for part in parts if part.role is not Role.INDICATION]
+        not_counted.lost_indications += sum(map(self._could_count, indications))
+        if counts_parts(self.counting.version):
+            mixtures = {id(part.part_of) for part in parts if part.role is Role.INGREDIENT}
+            kept = [fact for fact in kept if id(fact) not in mixtures] + parts
+            reason = "a claim with no code that is not already counted"
+        else:
+            not_counted.lost_to_older_rules += sum(map(self._could_count, parts))
+            reason = "a claim, which this model does not count"
+        not_counted.skipped[reason] += count_resources(facts) - count_resources(kept)
+        return kept
+
+    def _could_count(self, fact: Fact) -> bool:
+        return self.is_known is None or any(map(self.is_known, self._codes(fact)))
+
+    def _names_to_compare(self, fact: Fact) -> set[str]:
+        """Return a fact's codes and their targets. Claims often leave out the dot of ICD codes."""
+        # Many orders can share a Medication, so comparing all of its codings would be slow.
+        own = self._codes(fact) if fact.medication else [*fact.codes, *fact.visit_types]
+        return {name.replace(".", "") for code in own for name in (code, *self._targets(code))}
+
+    def _targets(self, code: str) -> Sequence[str]:
+        """Return the codes that a code is counted in, apart from anchor patterns."""
+        targets = self.model_codes(code)
+        return (
+            [name for name in targets if not name.endswith("*")]
+            if self.counting.version > 1
+            else targets
+        )
+
+    @cached_property
+    def _best_coding(self) -> Callable[[Codes], str]:
+        return cache(self._choose_coding)
+
+    @cached_property
+    def _shares_vocabulary(self) -> Callable[[Codes], bool]:
+        # SNOMED covers every kind of event, but a table of SNOMED codes usually holds diagnoses.
+        known = self.known_vocabularies - {"SNOMED"}
+        return cache(lambda codes: not known.isdisjoint(map(vocabulary_of, codes)))
+
     def _codes(self, fact: Fact) -> list[str]:
         """Return the codes to count: those of a panel and its components that the model knows."""
-        chosen = [self._choose_coding(codes) for codes in (fact.codes, *fact.components) if codes]
+        chosen = [self._best_coding(codes) for codes in (fact.codes, *fact.components) if codes]
         if self.is_known is None or len(chosen) < 2:
             return chosen
         return list(filter(self.is_known, chosen)) or chosen[:1]
@@ -80,9 +141,7 @@ class EventRules:
             return trained.kinds is None or kind in trained.kinds
         if kind == "visits":
             return trained.marks_visits
-        shared = self.known_vocabularies & set(map(vocabulary_of, event.fact.codes))
-        # SNOMED covers every kind of event, but a table of SNOMED codes usually holds diagnoses.
-        return kind == "diagnoses" or bool(shared - {"SNOMED"})
+        return kind == "diagnoses" or self._shares_vocabulary(event.fact.codes)
 
     def _one_record_of_each_drug(
         self, events: list[FhirEvent], not_counted: SkippedResources
@@ -109,10 +168,7 @@ class EventRules:
             for e in events
             if not (e.fact.drug_record and e.codes) or e.fact.drug_record in counted[e.codes[0]]
         ]
-        not_counted.skipped["another record of a drug that is counted"] += len(events) - len(
-            remaining
-        )
-        return remaining
+        return not_counted.keep(events, remaining, "another record of a drug that is counted")
 
     def _without_duplicate_problems(
         self, events: list[FhirEvent], not_counted: SkippedResources
@@ -120,7 +176,7 @@ class EventRules:
         """Remove problem-list entries that also occur as encounter diagnoses."""
 
         def names(event: FhirEvent) -> set[str]:
-            return {name for code in event.fact.codes for name in self.model_codes(code) or [code]}
+            return {name for code in event.fact.codes for name in self._targets(code) or [code]}
 
         if not any(event.fact.is_problem for event in events):
             return events
@@ -129,11 +185,19 @@ class EventRules:
         )
         diagnosed = {name for event in encounter_diagnoses for name in names(event)}
         remaining = [e for e in events if not e.fact.is_problem or diagnosed.isdisjoint(names(e))]
-        not_counted.skipped[
-            "on the problem list, and already counted as an encounter diagnosis"
-        ] += len(events) - len(remaining)
-        return remaining
+        return not_counted.keep(
+            events, remaining, "on the problem list, and already counted as an encounter diagnosis"
+        )
+
+
+def countable(facts: Iterable[Fact], version: int) -> Iterator[Fact]:
+    """Yield the facts of the sorts that this version of the counting rules can count."""
+    if counts_parts(version):
+        return (fact for fact in facts if fact.role not in (Role.CLAIM, Role.INDICATION))
+    return (fact for fact in facts if fact.role is Role.RESOURCE)
 
 
 def has_problem_list_only(facts: Iterable[Fact]) -> bool:
-    return {fact.is_problem for fact in facts if fact.kind == "diagnoses"} == {True}
+    """Reasons are ignored, because a visit's reason is not a full list of its diagnoses."""
+    diagnoses = (f for f in facts if f.kind == "diagnoses" and f.role is not Role.REASON)
+    return {fact.is_problem for fact in diagnoses} == {True}

@@ -1,238 +1,146 @@
-"""Collect resources in any order, remove duplicates, and resolve their references."""
+"""Collect resources in any order, remove duplicates, and give each fact to its patient."""
 
-import sys
-from collections import Counter, defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections import Counter
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from score_ehr.sources.fhir.completeness import SHARED_CONDITION, completeness_warnings
-from score_ehr.sources.fhir.elements import (
-    Codes,
-    Resource,
-    at,
-    codes,
-    first_time,
-    items,
-    normalise_reference,
-    text,
-)
-from score_ehr.sources.fhir.resources import (
-    COUNTED_RESOURCES,
-    Fact,
-    identifier_reference,
-    is_not_asserted,
-    read_fact,
-)
+from score_ehr.sources.fhir.completeness import completeness_warnings
+from score_ehr.sources.fhir.elements import Resource, at, items, text
+from score_ehr.sources.fhir.facts import DELETED, Content, Fact, Person, Report, Role, Skipped
+from score_ehr.sources.fhir.linking import linked_facts
+from score_ehr.sources.fhir.parts import counts_parts
+from score_ehr.sources.fhir.patients import Patients
+from score_ehr.sources.fhir.records import BundleScope, Directory, Record
+from score_ehr.sources.fhir.references import normalise_reference, referenced_type, split_server
+from score_ehr.sources.fhir.resources import READ_RESOURCES, ResourceReader
+from score_ehr.sources.fhir.versions import keep_newest, namesakes, split_into_resources
 
 _MAX_GAPS = 10
-_INHERITED_ELEMENTS = ("subject", "encounter", "issued", "meta")
-REPEATED = "a repeat, or an older version"
-NOT_ASSERTED = "not asserted, or did not happen"
-
-
-@dataclass(slots=True)
-class Person:
-    id: str | None
-    born: int | None
-    sex: str | None
-    identifiers: list[str]
-    links: list[tuple[str, str | None]]  # another Patient, and how they are related
-    facts: list[Fact] = field(default_factory=list)
-
-
-@dataclass(slots=True)
-class _Entry:
-    content: Fact | Person | Codes | str  # a Medication's codes, or a reason to skip it
-    version: tuple[str, str]
+_MAX_SKIP_REASONS = 200  # R4 has fewer resource types than this
+_REPEATED = "a repeat, or an older version"
+_CONDITIONAL_DELETE = "A DELETE request names no id, so what it deletes may have been counted."
 
 
 class ResourceIndex:
-    def __init__(self, time_zone: str | None, names: dict[str, str] | None = None) -> None:
+    def __init__(
+        self, time_zone: str | None, counting_version: int, names: dict[str, str] | None = None
+    ) -> None:
         self.skipped: Counter[str] = Counter()
         self.gaps: dict[str, None] = {}  # signs that the record is incomplete, or misread
-        self._zone, self._names = ZoneInfo(time_zone) if time_zone else None, names
-        self._entries: list[_Entry] = []
-        self._by_name: dict[str, _Entry] = {}
+        zone = ZoneInfo(time_zone) if time_zone else None
+        self._reader = ResourceReader(zone, names, counts_parts(counting_version))
+        self._patients: list[Record] = []
+        self._others: list[Record] = []
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return len(self._patients) + len(self._others)
 
-    def add(self, resource: Any, full_url: str | None = None) -> None:
+    def add(self, resource: Any, entry: Any = None, bundle: BundleScope | None = None) -> None:
         kind = text(resource, "resourceType")
         if kind is None:
             return
         if len(self.gaps) < _MAX_GAPS:
             self.gaps |= dict.fromkeys(completeness_warnings(kind, resource))
-        if kind == "DiagnosticReport":
-            self._add_contained_results(resource)
         if kind == "Bundle":
-            self._add_bundle(resource)
-        elif kind in COUNTED_RESOURCES or kind in ("Patient", "Medication"):
-            self._add_once(kind, resource, full_url)
+            self._add_bundle(resource, bundle)
+        elif kind in READ_RESOURCES:
+            resource_id = text(resource, "id")
+            name = resource_id and f"{kind}/{resource_id}"
+            record = self._add_record(kind, self._reader.read(resource), name, entry, bundle)
+            if meta := resource.get("meta"):
+                record.version_id = text(meta, "versionId")
+                record.last_updated = text(meta, "lastUpdated") or record.last_updated
         else:
-            type_name = kind if kind.isalpha() and len(kind) < 40 else "Its type"
-            self.skipped[f"{type_name} is not read"] += 1
+            reason = f"{kind} is not read"
+            has_room = reason in self.skipped or len(self.skipped) < _MAX_SKIP_REASONS
+            is_type = kind.isalpha() and len(kind) < 40
+            self.skipped[reason if is_type and has_room else "Its type is not read"] += 1
 
-    def _add_bundle(self, bundle: Resource) -> None:
-        start = len(self._entries)
+    def _add_bundle(self, bundle: Resource, parent: BundleScope | None) -> None:
+        scope = BundleScope(parent, bundle.get("type") == "history")
         for entry in items(bundle, "entry"):
-            if text(entry, "request.method") == "DELETE" and (url := text(entry, "request.url")):
-                self._delete(normalise_reference(url), newest=bundle.get("type") != "history")
+            if text(entry, "request.method") != "DELETE" or not (url := text(entry, "request.url")):
+                self.add(at(entry, "resource"), entry, scope)
+            elif (
+                kind := referenced_type(target := normalise_reference(url))
+            ) not in READ_RESOURCES:
+                continue
+            elif "?" in target:
+                self.gaps[_CONDITIONAL_DELETE] = None
             else:
-                self.add(at(entry, "resource"), text(entry, "fullUrl"))
-        added = [entry.content for entry in self._entries[start:]]
-        people = [content for content in added if isinstance(content, Person)]
-        if len(people) == 1 and people[0].id:
-            for fact in (
-                content
-                for content in added
-                if isinstance(content, Fact) and content.subject is None
-            ):
-                fact.subject = f"Patient/{people[0].id}"
+                server, name = split_server(target)
+                located = entry | {"fullUrl": url} if server else entry
+                record = self._add_record(kind, DELETED, name, located, scope)
+                if not record.server:
+                    record.url = None  # a URN names the request, and not what it deletes
+                if not scope.is_history:
+                    record.last_updated = record.last_updated or text(bundle, "meta.lastUpdated")
+        if parent:
+            parent.patients += scope.patients
 
-    def _add_contained_results(self, report: Resource) -> None:
-        """Add a report's contained Observations, which inherit missing elements from it.
-
-        Their ids are only unique within the report, so new ids are made from the report's id.
-        """
-        shared = {key: report[key] for key in _INHERITED_ELEMENTS if key in report}
-        for number, result in enumerate(items(report, "contained")):
-            if at(result, "resourceType") == "Observation":
-                result_id = (resource_id := text(report, "id")) and f"{resource_id}#{number}"
-                report_status = {"status": report.get("status")} if is_not_asserted(report) else {}
-                self.add(shared | result | report_status | {"id": result_id})
-
-    def _delete(self, name: str, newest: bool) -> None:
-        """Mark a resource as deleted.
-
-        A history Bundle lists the newest version first, so there a deletion applies only if it is
-        first.
-        """
-        if name not in self._by_name:
-            self._by_name[name] = _Entry("deleted", ("~", ""))
-        elif newest:
-            self._by_name[name].content, self._by_name[name].version = "deleted", ("~", "")
-
-    def _add_once(self, kind: str, resource: Resource, full_url: str | None) -> None:
-        resource_id = text(resource, "id")
-        names = [
-            name
-            for name in (
-                resource_id and f"{kind}/{resource_id}",
-                full_url and normalise_reference(full_url),
-            )
-            if name
-        ]
-        version = (
-            (text(resource, "meta.versionId") or "").zfill(12),
-            text(resource, "meta.lastUpdated") or "",
-        )
-        entry = next(filter(None, map(self._by_name.get, names)), None)
-        if entry is None:
-            entry = _Entry(self._content(kind, resource), version)
-            self._entries.append(entry)
-        else:
-            self.skipped[REPEATED] += 1
-            if version > entry.version:
-                entry.content, entry.version = self._content(kind, resource), version
-        self._by_name |= dict.fromkeys(names, entry)
-
-    def _content(self, kind: str, resource: Resource) -> Fact | Person | Codes | str:
-        if kind == "Patient":
-            return _read_person(resource)
-        if is_not_asserted(resource):
-            return NOT_ASSERTED
-        if kind == "Medication":
-            return codes(resource.get("code"), self._names)
-        fact = read_fact(resource, self._zone, self._names)
-        fact.subject = fact.subject and sys.intern(fact.subject)
-        return fact
+    def _add_record(
+        self, kind: str, content: Content, name: str | None, entry: Any, bundle: BundleScope | None
+    ) -> Record:
+        record = Record(content, bundle, name)
+        if entry is not None:
+            record.last_updated = text(entry, "response.lastModified")
+            if url := text(entry, "fullUrl"):
+                url = normalise_reference(url)
+                record.server, relative = split_server(url)
+                if name is None and relative.startswith(f"{kind}/"):
+                    record.name = relative
+                record.url = None if url == record.name else url
+        (self._patients if kind == "Patient" else self._others).append(record)
+        if bundle and isinstance(content, Person):
+            bundle.patients.append(record)
+        return record
 
     def people(self) -> tuple[list[Person], list[Fact]]:
         """Return the people with their facts, and the facts whose patient is absent.
 
         Linked Patient records are merged into one person.
         """
-        persons = [e.content for e in self._entries if isinstance(e.content, Person)]
-        owners = self._people_by_reference(persons)
-        without_patient: list[Fact] = []
-        for fact in self._facts():
-            owner = owners.get(fact.subject or "")
-            (without_patient if owner is None else owner.facts).append(fact)
-        survivors = {id(owner) for owner in owners.values()}
-        return [
-            person for person in persons if id(person) in survivors or not person.id
-        ], without_patient
+        patients = Patients(self._patients, self.gaps)
+        for record in self._others:
+            if isinstance(record.content, Fact | Skipped | Report):
+                record.owner = patients.owner(record.content.subject, record)
+        for same_id in namesakes(self._others):
+            for versions in split_into_resources(same_id, self.gaps):
+                keep_newest(versions, self.gaps)
+        people, without_patient = patients.people(), list[Fact]()
+        for fact, owner in linked_facts(
+            self._current(patients), Directory(self._others), self.gaps
+        ):
+            if isinstance(owner, Record) and owner in people:
+                people[owner].facts.append(fact)
+            elif self._reader.counts_parts or (fact.part_of or fact).role is not Role.CLAIM:
+                fact.subject = owner if isinstance(owner, str) else None
+                without_patient.append(fact)
+            elif fact.role is Role.CLAIM:
+                self.skipped["a claim, which this model does not count"] += 1
+        return list(people.values()), without_patient
 
-    def _link_listed_diagnoses(self) -> None:
-        """Link Conditions to the Encounter that lists them, if they do not name one."""
-        visits: dict[int, set[int]] = defaultdict(set)
-        for name, entry in self._by_name.items():
-            for listed in entry.content.diagnoses if isinstance(entry.content, Fact) else ():
-                if isinstance(fact := self._resolve(listed), Fact) and not fact.is_problem:
-                    fact.encounter = fact.encounter or name
-                    visits[id(fact)].add(id(entry))
-        if any(len(encounters) > 1 for encounters in visits.values()):
-            self.gaps[SHARED_CONDITION] = None
-
-    def _facts(self) -> Iterator[Fact]:
-        self._link_listed_diagnoses()
-        for entry in self._entries:
-            if isinstance(fact := entry.content, str):
-                self.skipped[fact] += 1
-            elif isinstance(fact, Fact):
-                visit, medication = self._resolve(fact.encounter), self._resolve(fact.medication)
-                if isinstance(medication, tuple):
-                    fact.codes = medication
-                if isinstance(visit, Fact):
-                    fact.subject = fact.subject or visit.subject
-                    # As in OMOP, an encounter diagnosis takes the visit's date, not the date of
-                    # onset.
-                    is_encounter_diagnosis = fact.kind == "diagnoses" and not fact.is_problem
-                    if visit.time is not None and (fact.time is None or is_encounter_diagnosis):
-                        fact.time, fact.in_utc = visit.time, visit.in_utc
-                yield fact
-
-    def _resolve(self, name: str | None) -> object:
-        entry = self._by_name.get(name or "")
-        return entry and entry.content
-
-    def _people_by_reference(self, persons: list[Person]) -> dict[str, Person]:
-        """Map every reference to a Patient to that person, following merged records."""
-        owners = {n: e.content for n, e in self._by_name.items() if isinstance(e.content, Person)}
-        by_reference: dict[str, list[Person]] = defaultdict(list)
-        for person in persons:
-            for name in {*person.identifiers, f"urn:uuid:{person.id}"}:
-                by_reference[name].append(person)
-        owners = {
-            name: claimants[0] for name, claimants in by_reference.items() if len(claimants) == 1
-        } | owners
-        successors: dict[int, Person] = {}
-        for person in persons:
-            for name, relation in person.links:
-                other = owners.setdefault(name, person)
-                if other is not person and relation in ("replaces", "replaced-by", "refer"):
-                    old, new = (other, person) if relation == "replaces" else (person, other)
-                    if _surviving_record(new, successors) is not old:
-                        successors.setdefault(id(old), new)
-        return {name: _surviving_record(person, successors) for name, person in owners.items()}
-
-
-def _surviving_record(person: Person, successors: dict[int, Person]) -> Person:
-    while id(person) in successors:
-        person = successors[id(person)]
-    return person
-
-
-def _read_person(patient: Resource) -> Person:
-    sex = text(patient, "gender")
-    links = ((text(link, "other.reference"), text(link, "type")) for link in items(patient, "link"))
-    return Person(
-        text(patient, "id"),
-        first_time(patient, ("birthDate",), None)[0],
-        sex if sex in ("female", "male") else None,
-        list(filter(None, map(identifier_reference, items(patient, "identifier")))),
-        [(normalise_reference(other), relation) for other, relation in links if other],
-    )
+    def _current(self, patients: Patients) -> list[Record]:
+        """Return the current version of each resource, and account for those that are skipped."""
+        current, results = [], []
+        for record in (*self._patients, *self._others):
+            if record.replaced_by:
+                is_deleted = record.replaced_by.content is DELETED
+                if record.content is not DELETED:
+                    self.skipped[DELETED.reason if is_deleted else _REPEATED] += 1
+            elif isinstance(record.content, Report):
+                self.skipped["DiagnosticReport is not read"] += 1
+                results += [
+                    Record(
+                        result,
+                        record.bundle,
+                        server=record.server,
+                        owner=patients.owner(result.subject, record),
+                    )
+                    for result in record.content.results
+                ]
+            elif record.content is not DELETED:
+                current.append(record)
+        current += results
+        self.skipped.update(r.content.reason for r in current if isinstance(r.content, Skipped))
+        return current

@@ -1,21 +1,30 @@
-"""Read what happened, to whom and when from one resource, and decide whether it counts."""
+"""Read what happened, to whom and when from one resource."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from zoneinfo import ZoneInfo
 
 from score_ehr.counting_rules import DrugRecord, EventKind
+from score_ehr.errors import CohortError
+from score_ehr.sources.fhir.claims import CLAIM_RESOURCES, read_claim
 from score_ehr.sources.fhir.elements import (
     Codes,
     Resource,
     at,
     bare_codes,
     codes,
+    each,
     first_time,
     items,
-    normalise_reference,
     text,
 )
+from score_ehr.sources.fhir.facts import Content, Fact, Report, Role, Skipped
+from score_ehr.sources.fhir.medications import DRUG_RESOURCES, read_drug, referenced_drug
+from score_ehr.sources.fhir.patients import read_person
+from score_ehr.sources.fhir.references import contained_resources, normalise_reference, read_subject
+from score_ehr.sources.fhir.statuses import is_not_asserted, is_retracted
 
+NOT_ASSERTED = "not asserted, or did not happen"
 _EFFECTIVE = ("effectiveDateTime", "effectivePeriod.start")
 # The resource types that are counted, each with its kind and its date elements in order of
 # preference.
@@ -36,120 +45,145 @@ _DRUG_RECORDS: dict[str, DrugRecord] = {
     "MedicationAdministration": "administrations",
     "MedicationStatement": "statements",
 }
-# Statuses and intents that mean the event did not happen, is only planned, or is uncertain.
-_NOT_ASSERTED_STATUSES = {
-    *("entered-in-error", "refuted", "cancelled", "declined", "not-done", "not-taken"),
-    *("draft", "intended", "planned", "preparation", "registered", "proposal", "option"),
-    *("differential", "not-performed", "not-asked"),
+READ_RESOURCES = {
+    *COUNTED_RESOURCES,
+    *CLAIM_RESOURCES,
+    *DRUG_RESOURCES,
+    "Patient",
+    "DiagnosticReport",
 }
-# Codes for "no", "absent" and "known absent". "Negative" is not among them, because it is the
-# result of a test that was done.
-_ABSENCE_CODES = {
-    "SNOMED:373067005",
-    "SNOMED:2667000",
-    "SNOMED:410516002",
-    "SNOMED:410594000",
-    "LOINC:LA32-8",
-}
+_INHERITED_ELEMENTS = ("subject", "encounter", "issued")
 _PROBLEM_CATEGORIES = {"problem-list-item", "health-concern"}
 _INACTIVE_STATUSES = {"inactive", "remission", "resolved"}
 
 
-@dataclass(slots=True)
-class Fact:
-    """The content of one resource.
+@dataclass(frozen=True)
+class ResourceReader:
+    zone: ZoneInfo | None
+    names: dict[str, str] | None  # collects the display text of each code
+    # If claims and reasons do not count, they are read only for a warning, and cannot be at fault.
+    counts_parts: bool
 
-    Its references are resolved later, because the resources that they refer to may be in a later
-    file.
-    """
+    def read(self, resource: Resource) -> Content:
+        """Read a resource whose type is one of `READ_RESOURCES`."""
+        name = resource["resourceType"]
+        if name == "Patient":
+            return read_person(resource)
+        contained = contained_resources(resource) if "contained" in resource else {}
+        if name == "DiagnosticReport":
+            return self._report(resource, contained)
+        if is_not_asserted(resource):
+            return _not_asserted(resource, contained)
+        if name in DRUG_RESOURCES:
+            return read_drug(resource, contained, self.names)
+        if name not in CLAIM_RESOURCES:
+            return self._fact(resource, contained)
+        try:
+            return read_claim(resource, contained, self.zone, self.names)
+        except CohortError:
+            if self.counts_parts:
+                raise
+            return Skipped(f"{name} is not read")
 
-    kind: EventKind
-    subject: str | None
-    time: int | None
-    in_utc: bool
-    encounter: str | None
-    codes: Codes = ()
-    components: tuple[Codes, ...] = ()
-    medication: str | None = None
-    diagnoses: tuple[str, ...] = ()  # the Conditions that an Encounter lists
-    drug_record: DrugRecord | None = None
-    is_problem: bool = False  # on the problem list, and not an encounter diagnosis
-    is_active: bool = False
+    def _report(self, report: Resource, contained: Mapping[str, Resource]) -> Report:
+        """Read a report's contained Observations, which inherit missing elements from it."""
+        shared = {key: report[key] for key in _INHERITED_ELEMENTS if key in report}
+        is_void = is_not_asserted(report)
+        results = tuple(
+            Skipped(NOT_ASSERTED)
+            if is_void or is_not_asserted(result)
+            else self._fact(shared | result, contained)
+            for result in items(report, "contained")
+            if at(result, "resourceType") == "Observation"
+        )
+        return Report(read_subject(report, contained), results)
+
+    def _fact(self, resource: Resource, contained: Mapping[str, Resource]) -> Fact:
+        name, names = resource["resourceType"], self.names
+        kind, dates = COUNTED_RESOURCES[name]
+        time = first_time(resource, dates, self.zone)
+        fact = Fact(kind, read_subject(resource, contained), *time, _encounter(resource))
+        if name in _DRUG_RECORDS:
+            fact.drug_record = _DRUG_RECORDS[name]
+            if reference := text(resource, "medicationReference.reference"):
+                fact.medication = referenced_drug(reference, dict(contained), names)
+            else:
+                fact.codes = codes(resource.get("medicationCodeableConcept"), names)
+        elif name == "Encounter":
+            listed = (text(found, "condition.reference") for found in items(resource, "diagnosis"))
+            fact.related = tuple(map(normalise_reference, filter(None, listed)))
+        else:
+            fact.codes = codes(
+                resource.get("vaccineCode" if name == "Immunization" else "code"), names
+            )
+        if name == "Observation":
+            parts = (
+                part
+                for part in items(resource, "component")
+                if isinstance(part, dict) and not is_not_asserted(part)
+            )
+            fact.components = tuple(
+                filter(None, (codes(part.get("code"), names) for part in parts))
+            )
+        elif name == "Condition":
+            _set_condition_status(fact, resource)
+        elif name == "Encounter" or ("reasonCode" in resource and name != "Immunization"):
+            try:
+                self._set_reasons(fact, resource, contained)
+            except CohortError:
+                if self.counts_parts:
+                    raise
+        return fact
+
+    def _set_reasons(
+        self, fact: Fact, resource: Resource, contained: Mapping[str, Resource]
+    ) -> None:
+        role = Role.REASON if fact.kind == "visits" else Role.INDICATION
+        fact.parts = tuple(
+            Fact("diagnoses", None, None, False, None, found, role=role)
+            for found in self._reasons(fact, resource, contained)
+            if found
+        )
+        if fact.kind == "visits":
+            fact.visit_types = tuple(
+                code for kind in each(resource, "type") for code in codes(kind)
+            )
+
+    def _reasons(
+        self, fact: Fact, resource: Resource, contained: Mapping[str, Resource]
+    ) -> Iterator[Codes]:
+        for reason in each(resource, "reasonCode"):
+            yield codes(reason, self.names)
+        if contained:
+            referenced = (text(reason, "reference") for reason in each(resource, "reasonReference"))
+            for reference in dict.fromkeys((*fact.related, *referenced)):
+                inner = contained.get(reference or "", {})
+                if inner.get("resourceType") == "Condition" and not is_not_asserted(inner):
+                    yield codes(inner.get("code"), self.names)
 
 
-def is_not_asserted(resource: Resource) -> bool:
-    statuses = {text(resource, "status"), text(resource, "intent")}
-    statuses |= bare_codes(resource.get("verificationStatus")) | bare_codes(
-        resource.get("dataAbsentReason")
+def _not_asserted(resource: Resource, contained: Mapping[str, Resource]) -> Skipped:
+    return Skipped(
+        NOT_ASSERTED,
+        is_retracted(resource),
+        read_subject(resource, contained),
+        _encounter(resource),
+        codes(resource.get("code")) if resource["resourceType"] == "Condition" else (),
     )
-    return (
-        not statuses.isdisjoint(_NOT_ASSERTED_STATUSES)
-        or resource.get("doNotPerform") is True
-        or resource.get("valueBoolean") is False
-        or not _ABSENCE_CODES.isdisjoint(codes(resource.get("valueCodeableConcept")))
-    )
 
 
-def read_fact(resource: Resource, zone: ZoneInfo | None, names: dict[str, str] | None) -> Fact:
-    name = resource["resourceType"]
-    kind, dates = COUNTED_RESOURCES[name]
+def _encounter(resource: Resource) -> str | None:
     encounter = text(resource, "encounter.reference") or text(resource, "context.reference")
-    fact = Fact(
-        kind,
-        _subject(resource),
-        *first_time(resource, dates, zone),
-        encounter and normalise_reference(encounter),
+    return encounter and normalise_reference(encounter)
+
+
+def _set_condition_status(fact: Fact, condition: Resource) -> None:
+    categories = {
+        code for category in items(condition, "category") for code in bare_codes(category)
+    }
+    fact.is_problem = (
+        bool(categories & _PROBLEM_CATEGORIES) and "encounter-diagnosis" not in categories
     )
-    if name in _DRUG_RECORDS:
-        fact.drug_record = _DRUG_RECORDS[name]
-        _set_medication(fact, resource, names)
-    elif kind == "visits":
-        listed = (
-            text(diagnosis, "condition.reference") for diagnosis in items(resource, "diagnosis")
-        )
-        fact.diagnoses = tuple(map(normalise_reference, filter(None, listed)))
-    else:
-        fact.codes = codes(resource.get("vaccineCode" if name == "Immunization" else "code"), names)
-    if name == "Observation":
-        parts = (
-            part
-            for part in items(resource, "component")
-            if isinstance(part, dict) and not is_not_asserted(part)
-        )
-        fact.components = tuple(filter(None, (codes(part.get("code"), names) for part in parts)))
-    if name == "Condition":
-        categories = {
-            code for category in items(resource, "category") for code in bare_codes(category)
-        }
-        fact.is_problem = (
-            bool(categories & _PROBLEM_CATEGORIES) and "encounter-diagnosis" not in categories
-        )
-        fact.is_active = bare_codes(resource.get("clinicalStatus")).isdisjoint(
-            _INACTIVE_STATUSES
-        ) and not any(key.startswith("abatement") for key in resource)
-    return fact
-
-
-def _subject(resource: Resource) -> str | None:
-    subject = resource.get("subject") or resource.get("patient")
-    if reference := text(subject, "reference"):
-        return normalise_reference(reference)
-    return identifier_reference(at(subject, "identifier"))
-
-
-def identifier_reference(identifier: object) -> str | None:
-    """Write an identifier as a conditional reference to a Patient."""
-    value = text(identifier, "value")
-    return value and f"Patient?identifier={text(identifier, 'system') or ''}|{value}"
-
-
-def _set_medication(fact: Fact, resource: Resource, names: dict[str, str] | None) -> None:
-    reference = text(resource, "medicationReference.reference")
-    if reference is None:
-        fact.codes = codes(resource.get("medicationCodeableConcept"), names)
-    elif not reference.startswith("#"):
-        fact.medication = normalise_reference(reference)
-    else:
-        for contained in items(resource, "contained"):
-            if at(contained, "id") == reference[1:] and not is_not_asserted(contained):
-                fact.codes = codes(contained.get("code"), names)
+    fact.is_active = bare_codes(condition.get("clinicalStatus")).isdisjoint(
+        _INACTIVE_STATUSES
+    ) and not any(key.startswith("abatement") for key in condition)

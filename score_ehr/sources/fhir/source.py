@@ -1,46 +1,40 @@
 """Read a cohort's events from a Bulk Data export or a folder of Bundles."""
 
-import codecs
 import gc
-import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import polars as pl
-import pydantic_core
 
 from score_ehr.cohort.derived_covariates import DEMOGRAPHICS, UTILIZATION, derived_kind
 from score_ehr.cohort.events import EventBatch
 from score_ehr.cohort.source import EventTotals, Source, SourceFiles, SourceSummary
 from score_ehr.counting_rules import CountingRules
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.errors import CohortError, LimitError, file_error, format_examples
+from score_ehr.errors import CohortError, file_error, format_examples
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.io.dates import DAY, UNDATED
 from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.shards import is_data, without_copies
 from score_ehr.sources.fhir import training_mismatch
-from score_ehr.sources.fhir.elements import text
-from score_ehr.sources.fhir.event_rules import EventRules, SkippedResources, has_problem_list_only
-from score_ehr.sources.fhir.resource_index import Person, ResourceIndex
+from score_ehr.sources.fhir.event_rules import (
+    EventRules,
+    SkippedResources,
+    countable,
+    has_problem_list_only,
+    resources_of,
+)
+from score_ehr.sources.fhir.facts import Fact, Person, count_resources
+from score_ehr.sources.fhir.json_files import holds_resources, read_resources
+from score_ehr.sources.fhir.manifest import manifest_warnings, read_manifest
+from score_ehr.sources.fhir.resource_index import ResourceIndex
 from score_ehr.vocabularies import VOCABULARIES, vocabulary_of
 
-MAX_RESOURCE_BYTES = 2**27
-_PEEK_BYTES = 2**16
 _BATCH_EVENTS = 100_000
-_JSON_FILE_NAME = re.compile(r"(?i).*\.(nd)?jsonl?(\.gz)?|[^.]*")
-
-
-def _holds_resources(member: InputFile) -> bool:
-    if not _JSON_FILE_NAME.fullmatch(member.part):
-        return False
-    head = member.head(_PEEK_BYTES).removeprefix(codecs.BOM_UTF8).lstrip()
-    return head.startswith(b"{") and b'"resourceType"' in head
 
 
 @contextmanager
@@ -63,22 +57,34 @@ class FhirSource(Source):
 
     @classmethod
     def recognises(cls, files: SourceFiles) -> bool:
-        return any(map(_holds_resources, files.members))
+        return any(map(holds_resources, files.members))
 
     def events(self) -> Iterator[EventBatch]:
         context = self.context
         code_names: dict[str, str] = {}
         with _garbage_collection_paused():
             index = _index_resources(self.files.members, code_names, context)
-            people, without_patient = index.people()
+            try:
+                people, without_patient = index.people()
+            except CohortError as error:
+                raise file_error("cohort", error.message) from None
+        without_patient += [fact for person in people if not person.id for fact in person.facts]
+        n_without_patient = count_resources(without_patient)
         people = [person for person in people if person.id]
         if not people:
             raise file_error("cohort", "it holds no FHIR Patient with an id. Export that type too.")
+
+        def facts() -> Iterator[Fact]:
+            return countable(
+                (f for person in people for f in person.facts), context.counting_version
+            )
+
         counting = CountingRules(
             layout="fhir",
+            version=context.counting_version,
             vocabularies=_preferred_vocabularies(context),
-            kinds=sorted({fact.kind for person in people for fact in person.facts}),
-            problem_list_only=has_problem_list_only(f for person in people for f in person.facts),
+            kinds=sorted({fact.kind for fact in facts()}),
+            problem_list_only=has_problem_list_only(facts()),
         )
         self._summary = SourceSummary(
             counting,
@@ -87,8 +93,8 @@ class FhirSource(Source):
             sexes={p.id: p.sex for p in people if p.id and p.sex is not None},
         )
         not_counted = SkippedResources(index.skipped)
-        not_counted.skipped["the patient is not in the export"] += len(without_patient)
-        _warn_of_export_problems(people, len(without_patient), index, counting, context)
+        not_counted.skipped["the patient is not in the export"] += n_without_patient
+        _warn_of_export_problems(people, n_without_patient, index, counting, context)
         del index, without_patient  # each person's resources can now be freed once they are counted
 
         with _garbage_collection_paused():
@@ -100,6 +106,8 @@ class FhirSource(Source):
             context.account.skip(ALL_FILES, "resources", number, reason)
         if message := training_mismatch.drug_records_warning(not_counted):
             context.warn(CohortWarning.drug_records, message)
+        for message in training_mismatch.uncounted_warnings(not_counted):
+            context.warn(CohortWarning.uncounted_resources, message)
 
     def summary(self, totals: EventTotals) -> SourceSummary:
         return self._summary
@@ -114,8 +122,13 @@ def _event_rules(counting: CountingRules, context: ReadContext) -> EventRules:
 def _index_resources(
     members: list[InputFile], code_names: dict[str, str], context: ReadContext
 ) -> ResourceIndex:
-    files = list(filter(_holds_resources, members))
-    others = [member for member in members if all(member is not file for file in files)]
+    manifests = {m.place: manifest for m in members if (manifest := read_manifest(m)) is not None}
+    context.account.use(ALL_FILES, "files", list(manifests), "checked as the export's manifest")
+    files: list[InputFile] = []
+    others: list[InputFile] = []
+    for member in members:
+        if member.place not in manifests:
+            (files if holds_resources(member) else others).append(member)
     context.account.skip(
         ALL_FILES, "files", [member.place for member in others], "no FHIR resources"
     )
@@ -131,9 +144,12 @@ def _index_resources(
     context.log.files["cohort"] = FileDescription(
         role="cohort", format="FHIR JSON", encoding="utf-8", delimiter=None, header_row=None
     )
-    index = ResourceIndex(context.options.time_zone, code_names)
+    index = ResourceIndex(context.options.time_zone, context.counting_version, code_names)
+    types_by_file = {member.part: Counter[str]() for member in others if not member.head(1)}
     for done, file in enumerate(files):
-        for row, resource in _read_resources(file):
+        types = types_by_file[file.part] = Counter()
+        for row, resource in read_resources(file):
+            types[resource["resourceType"]] += 1
             try:
                 index.add(resource)
             except CohortError as error:
@@ -141,29 +157,8 @@ def _index_resources(
             if row % 1000 == 1:
                 context.limits.check("max_counts", len(index), "cohort")
                 context.progress((done + file.fraction_read) / len(files))
+    index.gaps |= dict.fromkeys(manifest_warnings(list(manifests.values()), types_by_file))
     return index
-
-
-def _read_resources(file: InputFile) -> Iterator[tuple[int, Any]]:
-    """Yield each resource with its line number, from NDJSON or a single JSON document."""
-    with file.open() as stream:
-        for row, line in enumerate(iter(lambda: stream.readline(MAX_RESOURCE_BYTES), b""), 1):
-            line = line.removeprefix(codecs.BOM_UTF8)
-            if row == 1 and not line.rstrip().endswith(b"}"):
-                line += stream.read(MAX_RESOURCE_BYTES)
-            if len(line) >= MAX_RESOURCE_BYTES:
-                raise LimitError(f"A FHIR resource is over {MAX_RESOURCE_BYTES:,} bytes.", "cohort")
-            if line.isspace():
-                continue
-            try:
-                resource = pydantic_core.from_json(line)
-            except ValueError:
-                raise file_error(
-                    "cohort", "it is not JSON, or is truncated.", row, part=file.part
-                ) from None
-            if text(resource, "resourceType") is None:
-                raise file_error("cohort", "it has no resourceType.", row, part=file.part)
-            yield row, resource
 
 
 def _preferred_vocabularies(context: ReadContext) -> list[str]:
@@ -185,7 +180,7 @@ def _event_batches(
     for person in people:
         assert person.id is not None
         events, person.facts = rules.events(person.facts, not_counted), []
-        context.account.use(ALL_FILES, "resources", len(events), "read as events")
+        context.account.use(ALL_FILES, "resources", resources_of(events), "read as events")
         for event in events:
             time = UNDATED if event.fact.time is None else event.fact.time
             rows += [(person.id, code, time) for code in event.codes] or [(person.id, None, time)]
@@ -226,6 +221,7 @@ def _warn_of_export_problems(
         or options.count_days
         or UTILIZATION in map(derived_kind, options.covariate_names)
     )
-    in_utc = any(f.in_utc and (f.time or 0) % DAY for person in people for f in person.facts)
+    facts = countable((f for person in people for f in person.facts), counting.version)
+    in_utc = any(fact.in_utc and (fact.time or 0) % DAY for fact in facts)
     if depends_on_dates and in_utc and trained.layout != "fhir":
         context.warn(CohortWarning.time_zone_unknown, training_mismatch.UTC_WARNING)

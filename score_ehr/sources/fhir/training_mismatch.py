@@ -1,6 +1,6 @@
 """Warning messages for FHIR resources that cannot be counted as the training events were."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 from score_ehr.errors import format_examples
 from score_ehr.io.dates import DAY
@@ -28,6 +28,20 @@ def drug_records_warning(not_counted: SkippedResources) -> str | None:
         "drug, only the first available of orders, dispensings and administrations was "
         "counted. Send only the kind that training had."
     )
+
+
+def uncounted_warnings(not_counted: SkippedResources) -> Iterator[str]:
+    if not_counted.lost_to_older_rules:
+        yield (
+            f"{not_counted.lost_to_older_rules:,} codes in claims, reasons for Encounters or "
+            "ingredients of Medications were not counted, because the model was trained by a "
+            "release that did not read them. Train it again to count them."
+        )
+    if not_counted.lost_indications:
+        yield (
+            f"{not_counted.lost_indications:,} diagnoses occur only as the `reasonCode` of a "
+            "drug or a procedure, and were not counted. To count them, send them as Conditions."
+        )
 
 
 def depends_on_zone(
