@@ -44,7 +44,7 @@ def parts_that_add(facts: list[Fact], names: Names) -> list[Fact]:
 def _new_claim_parts(parts: list[Fact], counted: list[Fact], names: Names) -> list[Fact]:
     """A diagnosis counts once for each claim, and a service once for each claim and day."""
     # The documents of one claim may date it differently, so only one of them supplies each code.
-    suppliers = {
+    suppliers: dict[tuple[str, int | None], int] = {
         (name, fact.claim): id(fact.part_of)
         for fact in counted
         if fact.claim
