@@ -6,13 +6,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any, TypeVar
 
 from app.jobs import failures, store_results
 from app.jobs.queue import JobQueue
 from app.jobs.supervision import run_supervised
 from app.jobs.task_definitions import Outcome, Task, TrainTask, stored_task
+from app.jobs.task_inputs import TaskInputs
 from app.jobs.workspace import Workspace, new_workspace
 from app.store import Database, Unavailable, datasets, leases, registry
 from app.store.jobs import JobFailure, JobRecord
@@ -66,21 +66,23 @@ class Attempt:
         workspace: Workspace,
         store: Callable[[Database, JobRecord, Workspace, Outcome], bool],
     ) -> None:
-        files = self._retry_during_outage(lambda: self._fetch_inputs(workspace))
-        outcome = run_supervised(task, files, workspace, self._settings, self._checkpoint)
+        inputs = self._retry_during_outage(lambda: self._fetch_inputs(workspace))
+        outcome = run_supervised(task, inputs, self._settings, self._checkpoint)
         if self._retry_during_outage(lambda: store(self._database, self._job, workspace, outcome)):
             self._log("job succeeded")
         else:
             self._log("job result discarded: this worker no longer holds the job")
 
-    def _fetch_inputs(self, workspace: Workspace) -> dict[str, Path]:
-        """Copy the cohort and any model into the workspace, and return the cohort's files."""
+    def _fetch_inputs(self, workspace: Workspace) -> TaskInputs:
+        """Copy the cohort and any model into the workspace now, so that an outage does no harm."""
         job = self._job
-        files = datasets.copy_to(self._database, job.dataset_id, workspace.folder)
-        if job.version is not None:
-            with self._database.read() as connection:
+        paths = datasets.copy_to(self._database, job.dataset_id, workspace.folder)
+        with self._database.read() as connection:
+            stored = datasets.get(connection, job.dataset_id).files
+            if job.version is not None:
                 workspace.model.write_bytes(registry.content(connection, job.model, job.version))
-        return files
+        digests = {part: file.sha256 for part, file in stored.items()}
+        return TaskInputs(self._database, workspace, paths, digests, cache_owner=job.dataset_id)
 
     def _fail(self, error: JobFailure, **details: Any) -> None:
         def record() -> bool:

@@ -6,14 +6,14 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 
 import psutil
 
 from app.jobs import failures
 from app.jobs.task_definitions import Outcome, Task, TaskRequest
+from app.jobs.task_inputs import TaskInputs
 from app.jobs.workspace import TaskEnding, Workspace
 from app.settings import Settings
 from app.store.jobs import JobFailure
@@ -24,8 +24,7 @@ POLL_SECONDS = 0.05
 
 def run_supervised(
     task: Task[Outcome],
-    files: Mapping[str, Path],
-    workspace: Workspace,
+    inputs: TaskInputs,
     settings: Settings,
     checkpoint: Callable[[], None],
 ) -> Outcome:
@@ -33,9 +32,14 @@ def run_supervised(
 
     `checkpoint` is called regularly, and can raise an exception to stop the task.
     """
+    workspace = inputs.workspace
+    for folder in (workspace.wanted, workspace.cached, workspace.to_cache):
+        folder.mkdir()
     request = TaskRequest(
         task=task,
-        files=dict(files),
+        files=dict(inputs.paths),
+        digests=dict(inputs.digests),
+        uses_cache=inputs.cache_owner is not None,
         limits=ReadLimits(**settings.read_limits),
         threads=settings.job_threads,
         dask_scheduler=settings.dask_scheduler,
@@ -53,7 +57,7 @@ def run_supervised(
         process_group=0,
     ) as process:
         try:
-            exceeded = _wait_within_limits(process, workspace, settings, checkpoint)
+            exceeded = _wait_within_limits(process, inputs, settings, checkpoint)
         finally:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)
@@ -66,20 +70,25 @@ def run_supervised(
     ending: TaskEnding = json.loads(workspace.outcome.read_text())
     if "failure" in ending:
         raise failures.TaskFailed(ending["failure"], ending.get("exception"))
+    inputs.keep_new_entries()
     return ending["outcome"]
 
 
 def _wait_within_limits(
     process: subprocess.Popen[bytes],
-    workspace: Workspace,
+    inputs: TaskInputs,
     settings: Settings,
     checkpoint: Callable[[], None],
 ) -> JobFailure | None:
-    """Wait for the process to finish. If it exceeds a limit first, return that failure."""
+    """Supply the process until it finishes. If it exceeds a limit first, return that failure."""
+    workspace = inputs.workspace
     deadline = time.monotonic() + settings.job_timeout_seconds
     usage = psutil.Process(process.pid)
     while process.poll() is None and not workspace.outcome.exists():
         checkpoint()
+        for wanted in workspace.wanted.iterdir():
+            inputs.supply(wanted.name)
+            wanted.unlink()
         if time.monotonic() > deadline:
             return failures.over_time_limit(settings.job_timeout_seconds)
         with suppress(psutil.NoSuchProcess):

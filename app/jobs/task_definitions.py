@@ -70,6 +70,8 @@ class DrawRoundTask(Task[task_outputs.RoundDraw]):
 
     kind: Literal["draw_round"] = "draw_round"
     options: SamplingConfig
+    # If the round has begun: the id, index date, stratum and weight of each chart drawn so far.
+    drawn: list[tuple[str, str | None, str | None, float]] = []
 
 
 class ReadWorksheetTask(Task[task_outputs.WorksheetAnswers]):
@@ -99,6 +101,8 @@ class TaskRequest(BaseModel):
 
     task: AnyTask
     files: dict[str, Path]
+    digests: dict[str, str] = {}  # the SHA-256 of each file
+    uses_cache: bool = False
     limits: ReadLimits
     threads: int | None
     dask_scheduler: str | None

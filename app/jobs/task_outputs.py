@@ -64,7 +64,11 @@ class DrawnRow(TypedDict):
 
 
 class RoundDraw(TypedDict):
-    """`records` matches `new_rows` by position. `earlier_rows` has a row per earlier answer."""
+    """`records` matches `new_rows` by position.
+
+    For a new round, `earlier_rows` has a row per answer in the cohort's own files. For a round that
+    has begun, it has a row per chart drawn so far, with its new weight and no label.
+    """
 
     id_column: str
     new_rows: list[DrawnRow]

@@ -45,12 +45,11 @@ def main(nice: int, workspace: Workspace) -> None:
 def _run_task(workspace: Workspace) -> object:
     # These imports take seconds, so they wait until the priority has been lowered.
     from app.jobs import task_runners
+    from app.jobs.task_context import TaskContext
     from app.jobs.task_definitions import TaskRequest
 
     request = TaskRequest.model_validate_json(workspace.request.read_bytes())
-    return task_runners.run(
-        task_runners.TaskContext(workspace, request, _progress_writer(workspace.progress))
-    )
+    return task_runners.run(TaskContext(workspace, request, _progress_writer(workspace.progress)))
 
 
 def _lower_priority(nice: int) -> None:

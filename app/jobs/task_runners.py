@@ -1,62 +1,25 @@
-"""Run each kind of task that `app.jobs.task_definitions` declares."""
+"""Run each kind of task that `app.jobs.task_definitions` declares.
+
+Each function imports its own workflow, because importing them all takes longer than a short task.
+"""
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from app.jobs import failures, task_definitions, task_outputs
-from app.jobs.task_definitions import MAX_FLAGGED_PATIENTS, Outcome, Task, TaskRequest
-from app.jobs.workspace import Workspace
+from app.jobs.task_context import TaskContext
+from app.jobs.task_definitions import MAX_FLAGGED_PATIENTS, Outcome, Task
 from score_ehr.errors import CohortError, LimitError
-from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.context import ReadContext
-from score_ehr.options import CohortOptions, SamplingConfig
-from score_ehr.progress import Progress
-from score_ehr.review.worksheet import read_worksheet
-from score_ehr.scoring.drift import ScoreTotals, training_rates
-from score_ehr.scoring.phenotype_model import PhenotypeModel
-from score_ehr.workflows.chart_records import chart_records
-from score_ehr.workflows.evaluate import evaluate_file
-from score_ehr.workflows.inspect import inspect_files
-from score_ehr.workflows.predict import FlaggedRow, flagged_with_reasons, score_file
-from score_ehr.workflows.recalibrate import recalibrate_model
-from score_ehr.workflows.sample import DrawnCharts, sample_file
-from score_ehr.workflows.scoring_input import ScoringInput
-from score_ehr.workflows.suggest import suggest_charts
-from score_ehr.workflows.train import train_model
+from score_ehr.options import CohortOptions
 
-
-@dataclass(frozen=True)
-class TaskContext:
-    """The files, model and limits that a task works with."""
-
-    workspace: Workspace
-    request: TaskRequest
-    progress: Progress
-
-    @property
-    def limits(self) -> ReadLimits:
-        return self.request.limits
-
-    @property
-    def files(self) -> CohortFiles:
-        return CohortFiles(**self.request.files)
-
-    @property
-    def files_to_score(self) -> CohortFiles:
-        """The cohort's files without the training-only ones, which the model already contains."""
-        return replace(self.files, embeddings=None, code_map=None, code_names=None)
-
-    def load_model(self) -> PhenotypeModel:
-        return PhenotypeModel.from_bytes(self.workspace.model.read_bytes(), self.limits)
-
-    def save_model(self, model: PhenotypeModel) -> task_outputs.NewModel:
-        self.workspace.model.write_bytes(model.to_bytes())
-        return {"description": model.describe()}
-
+if TYPE_CHECKING:
+    from score_ehr.workflows.chart_draw import SamplingFrame
+    from score_ehr.workflows.chart_records import CohortRecords
 
 TaskFunction = Callable[[Any, TaskContext], Outcome]
 FUNCTIONS: dict[type[Task[Any]], TaskFunction[object]] = {}
@@ -80,6 +43,8 @@ def _runs(task_type: type[Task[Outcome]]) -> Callable[[TaskFunction[Outcome]], o
 
 @_runs(task_definitions.TrainTask)
 def _train(task: task_definitions.TrainTask, context: TaskContext) -> task_outputs.NewModel:
+    from score_ehr.workflows.train import train_model
+
     model = train_model(
         context.files,
         task.options,
@@ -93,6 +58,10 @@ def _train(task: task_definitions.TrainTask, context: TaskContext) -> task_outpu
 
 @_runs(task_definitions.ScoreTask)
 def _score(task: task_definitions.ScoreTask, context: TaskContext) -> task_outputs.BulkScores:
+    from score_ehr.scoring.drift import ScoreTotals, training_rates
+    from score_ehr.workflows.predict import FlaggedRow, flagged_with_reasons, score_file
+    from score_ehr.workflows.scoring_input import ScoringInput
+
     model = context.load_model()
     totals = ScoreTotals()
     flagged: list[FlaggedRow] = []
@@ -128,6 +97,8 @@ def _score(task: task_definitions.ScoreTask, context: TaskContext) -> task_outpu
 def _inspect(
     task: task_definitions.InspectTask, context: TaskContext
 ) -> task_outputs.InspectedCohort:
+    from score_ehr.workflows.inspect import inspect_files
+
     return {"inspection": inspect_files(context.files, task.options, limits=context.limits)}
 
 
@@ -135,6 +106,8 @@ def _inspect(
 def _evaluate(
     task: task_definitions.EvaluateTask, context: TaskContext
 ) -> task_outputs.EvaluatedModel:
+    from score_ehr.workflows.evaluate import evaluate_file
+
     evaluation = evaluate_file(
         context.load_model(), context.files_to_score, options=task.options, limits=context.limits
     )
@@ -145,6 +118,8 @@ def _evaluate(
 def _suggest(
     task: task_definitions.SuggestTask, context: TaskContext
 ) -> task_outputs.SuggestedCharts:
+    from score_ehr.workflows.suggest import suggest_charts
+
     suggestions = suggest_charts(
         context.load_model(),
         context.files_to_score,
@@ -158,7 +133,7 @@ def _suggest(
 
 @_runs(task_definitions.SampleTask)
 def _sample(task: task_definitions.SampleTask, context: TaskContext) -> task_outputs.SampledCharts:
-    drawn = _draw(task.options, context)
+    drawn = _sampling_frame(task.options, context).draw(task.options.count, task.options.seed)
     return {
         "charts": drawn.table.to_dicts(),
         "new": drawn.new,
@@ -172,8 +147,10 @@ def _sample(task: task_definitions.SampleTask, context: TaskContext) -> task_out
 def _draw_round(
     task: task_definitions.DrawRoundTask, context: TaskContext
 ) -> task_outputs.RoundDraw:
-    drawn = _draw(task.options, context)
-    key_columns = drawn.table.columns[:-3]  # the id, and the index date if the cohort has one
+    frame, records = _round_cohort(task.options, context)
+    if task.drawn:
+        frame = frame.after_drawing(task.drawn)
+    drawn, key_columns = frame.draw(task.options.count, task.options.seed), frame.keys.columns
     rows = [
         task_outputs.DrawnRow(
             patient_id=patient_id,
@@ -188,22 +165,45 @@ def _draw_round(
     return {
         "id_column": key_columns[0],
         "new_rows": rows[: drawn.new],
-        "records": chart_records(context.files, task.options, new_keys, context.limits),
+        "records": records.of_charts(new_keys),
         "earlier_rows": rows[drawn.new :],
         "precision": drawn.precision,
     }
 
 
-def _draw(config: SamplingConfig, context: TaskContext) -> DrawnCharts:
+def _round_cohort(
+    options: CohortOptions, context: TaskContext
+) -> tuple["SamplingFrame", "CohortRecords"]:
+    """Return all that a round needs of its cohort, which is the same for each of its draws."""
+
+    def read() -> tuple["SamplingFrame", "CohortRecords"]:
+        from score_ehr.workflows.sample import read_records
+
+        frame = _sampling_frame(options, context)
+        # The records are cached here, so their counts need no entry of their own.
+        return frame, read_records(replace(context.files, cache=None), options, context.limits)
+
+    if context.cache is None:
+        return read()
+    reading = options.model_dump(mode="json", include=set(CohortOptions.model_fields))
+    inputs = "round", sorted(context.request.digests.items()), reading, context.limits
+    return context.cache.get_or_compute(inputs, read)
+
+
+def _sampling_frame(options: CohortOptions, context: TaskContext) -> "SamplingFrame":
+    from score_ehr.workflows.sample import read_sampling_frame
+
     model = context.load_model() if context.workspace.model.exists() else None
     files = context.files if model is None else context.files_to_score
-    return sample_file(files, config, model, limits=context.limits)
+    return read_sampling_frame(files, options, model, context.limits)
 
 
 @_runs(task_definitions.ReadWorksheetTask)
 def _read_worksheet(
     task: task_definitions.ReadWorksheetTask, context: TaskContext
 ) -> task_outputs.WorksheetAnswers:
+    from score_ehr.review.worksheet import read_worksheet
+
     read_context = ReadContext(CohortOptions(**task.options.model_dump()), context.limits)
     return {"rows": read_worksheet(context.files.cohort, read_context)}
 
@@ -212,6 +212,8 @@ def _read_worksheet(
 def _recalibrate(
     task: task_definitions.RecalibrateTask, context: TaskContext
 ) -> task_outputs.NewModel:
+    from score_ehr.workflows.recalibrate import recalibrate_model
+
     model = recalibrate_model(
         context.load_model(),
         context.files_to_score if context.request.files else None,

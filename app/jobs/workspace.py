@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 PREFIX = "score-ehr-work-"
 # A folder is locked just after it is created, so a newer one may be in use but not yet locked.
 MIN_ABANDONED_AGE_SECONDS = 60
+# A task asks for its stored files by this name, and for a cache entry by the entry's key.
+STORED_FILES = "stored-files"
+_WAIT_SECONDS = 0.01
 
 
 class TaskEnding(TypedDict, total=False):
@@ -36,6 +39,15 @@ class Workspace:
         self.model = folder / "model"
         self.scores = folder / "scores"
         self.patient_ids = folder / "patient_ids.jsonl"
+        self.wanted = folder / "wanted"  # has an empty file for each thing that the task waits for
+        self.cached = folder / "cached"  # the cache entries that the task was given
+        self.to_cache = folder / "to-cache"  # and those that it computed
+
+    def ask_for(self, name: str) -> None:
+        """In the task's process, wait until the supervising process has supplied something."""
+        (self.wanted / name).touch()
+        while (self.wanted / name).exists():
+            time.sleep(_WAIT_SECONDS)
 
 
 @contextmanager

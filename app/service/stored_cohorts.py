@@ -1,4 +1,4 @@
-"""Store and delete cohorts, and copy their files to disk for reading."""
+"""Store and delete cohorts, and find the files that a task will read."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -7,11 +7,13 @@ from pathlib import Path
 
 from anyio import to_thread
 
-from app.jobs.workspace import new_workspace
+from app.jobs.task_inputs import TaskInputs
+from app.jobs.workspace import Workspace, new_workspace
 from app.service.errors import InvalidRequest
 from app.service.operation_arguments import Caller, DatasetOptions, UploadedFiles
 from app.service.process_state import Services
 from app.store import datasets, files
+from score_ehr.persistence.cohort_cache import UNCOUNTED_ROLES
 
 
 async def store(
@@ -51,18 +53,25 @@ def check_source(uploaded: UploadedFiles, dataset_id: str | None) -> None:
         raise InvalidRequest(detail, field="config.dataset_id")
 
 
-async def cohort_paths(
-    services: Services, uploaded: UploadedFiles, dataset_id: str | None, folder: Path
-) -> dict[str, Path]:
-    """Copy any stored cohort into the folder, and return its files with the uploaded ones.
+async def task_inputs(
+    services: Services, uploaded: UploadedFiles, dataset_id: str | None, workspace: Workspace
+) -> TaskInputs:
+    """Return the files of any stored cohort with the uploaded ones.
 
     An uploaded file replaces the stored file of the same part.
     """
     check_source(uploaded, dataset_id)
-    if dataset_id is None:
-        return uploaded.paths
-    stored = await to_thread.run_sync(datasets.copy_to, services.database, dataset_id, folder)
-    return stored | uploaded.paths
+    stored, cache_owner = {}, None
+    if dataset_id is not None:
+        parts = (await services.read(datasets.get, dataset_id)).files
+        stored = {part: file for part, file in parts.items() if part not in uploaded.paths}
+        # A file that was sent for one request must leave none of its data in the database.
+        cache_owner = dataset_id if uploaded.paths.keys() <= UNCOUNTED_ROLES else None
+    paths = {part: workspace.folder / part for part in stored} | uploaded.paths
+    digests = {part: file.sha256 for part, file in stored.items()}
+    for part, path in uploaded.paths.items():
+        digests[part] = await to_thread.run_sync(files.sha256_of, path)
+    return TaskInputs(services.database, workspace, paths, digests, stored, cache_owner)
 
 
 @asynccontextmanager

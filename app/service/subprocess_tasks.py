@@ -6,7 +6,6 @@ import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Generic
 
 from anyio import to_thread
@@ -14,15 +13,15 @@ from anyio import to_thread
 from app.jobs.failures import TaskFailed
 from app.jobs.supervision import run_supervised
 from app.jobs.task_definitions import Outcome, Task
+from app.jobs.task_inputs import TaskInputs
 from app.jobs.workspace import Workspace
 from app.service.errors import INTERNAL_ERROR, InternalFailure, RequestTooLarge
 from app.service.operation_arguments import UploadedFiles
 from app.service.process_state import Services
 from app.service.registry_cache import LoadedVersion
-from app.service.stored_cohorts import cohort_paths, scratch_folder
+from app.service.stored_cohorts import scratch_folder, task_inputs
 from app.store import registry
 from score_ehr.errors import CohortError, LimitError
-from score_ehr.io.cohort_files import CohortFiles
 
 log = logging.getLogger(__name__)
 
@@ -52,24 +51,21 @@ async def run_task(
     """
     async with scratch_folder() as folder:
         workspace = Workspace(folder)
-        paths = {}
+        inputs = TaskInputs(services.database, workspace, {}, {})
         if uploaded is not None:
-            paths = await cohort_paths(services, uploaded, dataset_id, folder)
+            inputs = await task_inputs(services, uploaded, dataset_id, workspace)
         if served is not None:
             content = await services.read(registry.content, served.name, served.version)
             await to_thread.run_sync(workspace.model.write_bytes, content)
         try:
             async with services.cohort_task_slots:
-                outcome = await _run_cancellably(services, task, paths, workspace)
+                outcome = await _run_cancellably(services, task, inputs)
         except TaskFailed as failed:
             raise _error_for_caller(failed) from None
-        digests = await to_thread.run_sync(CohortFiles(**paths).digests) if paths else {}
-        yield FinishedTask(outcome, workspace, digests)
+        yield FinishedTask(outcome, workspace, dict(inputs.digests))
 
 
-async def _run_cancellably(
-    services: Services, task: Task[Outcome], paths: dict[str, Path], workspace: Workspace
-) -> Outcome:
+async def _run_cancellably(services: Services, task: Task[Outcome], inputs: TaskInputs) -> Outcome:
     cancelled = threading.Event()
 
     def checkpoint() -> None:
@@ -77,7 +73,7 @@ async def _run_cancellably(
             raise _Cancelled
 
     work = asyncio.ensure_future(
-        asyncio.to_thread(run_supervised, task, paths, workspace, services.settings, checkpoint)
+        asyncio.to_thread(run_supervised, task, inputs, services.settings, checkpoint)
     )
     try:
         return await asyncio.shield(work)

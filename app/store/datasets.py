@@ -7,7 +7,7 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from app.store import audit, files, jobs, tables
+from app.store import audit, cohort_cache, files, jobs, tables
 from app.store.column_types import new_id, now
 from app.store.database import Database
 from app.store.errors import Conflict, NotFound
@@ -84,15 +84,15 @@ def copy_to(database: Database, dataset_id: str, folder: Path) -> dict[str, Path
     with database.read() as connection:
         dataset = get(connection, dataset_id)
     for part, file in dataset.files.items():
-        with (folder / part).open("wb") as target:
-            target.writelines(files.chunks(database, file))
+        files.copy_out(database, file, folder / part)
     return {part: folder / part for part in dataset.files}
 
 
 def delete(database: Database, dataset_id: str, *, actor: str) -> None:
-    """Delete a cohort, the cohorts that extend it, and the patient data in their jobs' results.
+    """Delete a cohort, the cohorts that extend it, and what tasks computed from them.
 
-    Model versions that were trained on it are kept.
+    That is their cache entries and the patient data in their jobs' results. Model versions that
+    were trained on them are kept.
     """
     unused = []
     with database.write() as connection:
@@ -103,6 +103,7 @@ def delete(database: Database, dataset_id: str, *, actor: str) -> None:
                     f"Job {job_id} needs this cohort. Cancel it or wait for it to finish."
                 )
             unused += jobs.detach_results_of(connection, dataset.id)
+            unused += cohort_cache.detach_from(connection, dataset.id)
             unused += [file.id for file in dataset.files.values()]
             jobs.redact_messages(connection, dataset.id)
             connection.execute(datasets.delete().filter_by(id=dataset.id))

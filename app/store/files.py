@@ -12,14 +12,13 @@ import sqlalchemy as sa
 from app.store.column_types import new_id
 from app.store.database import Database
 from app.store.errors import NotFound, Unavailable
-from app.store.tables import dataset_files, file_chunks, files, jobs
+from app.store.tables import cache_entries, dataset_files, file_chunks, files, jobs
 
 CHUNK_BYTES = 2**20
 CHUNKS_PER_DELETE = 16
 
-_UNUSED = ~sa.exists().where(dataset_files.c.file_id == files.c.id) & ~sa.exists().where(
-    jobs.c.result_file_id == files.c.id
-)
+_REFERENCES = dataset_files.c.file_id, cache_entries.c.file_id, jobs.c.result_file_id
+_UNUSED = sa.and_(*(~sa.exists().where(column == files.c.id) for column in _REFERENCES))
 
 
 @dataclass(frozen=True)
@@ -60,6 +59,11 @@ def chunks(database: Database, file: File) -> Iterator[bytes]:
         received += len(chunk)
 
 
+def copy_out(database: Database, file: File, path: Path) -> None:
+    with path.open("wb") as target:
+        target.writelines(chunks(database, file))
+
+
 def get(connection: sa.Connection, file_id: str) -> File:
     query = sa.select(files.c.id, files.c.size, files.c.sha256).filter_by(id=file_id)
     row = connection.execute(query).first()
@@ -69,7 +73,7 @@ def get(connection: sa.Connection, file_id: str) -> File:
 
 
 def discard(database: Database, file_ids: list[str]) -> None:
-    """Delete each of these files that no cohort or job refers to."""
+    """Delete each of these files that no cohort, cache entry or job refers to."""
     if file_ids:
         _remove_unused(database, files.c.id.in_(file_ids))
 
@@ -79,10 +83,13 @@ def discard_abandoned(database: Database, stored_before: datetime) -> None:
     _remove_unused(database, files.c.created_at < stored_before)
 
 
-def _describe_file(path: Path) -> File:
+def sha256_of(path: Path) -> str:
     with path.open("rb") as source:
-        digest = hashlib.file_digest(source, "sha256").hexdigest()
-    return File(new_id(), path.stat().st_size, digest)
+        return hashlib.file_digest(source, "sha256").hexdigest()
+
+
+def _describe_file(path: Path) -> File:
+    return File(new_id(), path.stat().st_size, sha256_of(path))
 
 
 def _copy_in(database: Database, path: Path, file: File) -> None:

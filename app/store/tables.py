@@ -76,6 +76,15 @@ dataset_files = Table(
     Column("file_id", Text, ForeignKey("files.id"), nullable=False, index=True),
 )
 
+cache_entries = Table(
+    "cache_entries",
+    metadata,
+    Column("dataset_id", Text, ForeignKey("datasets.id", ondelete="CASCADE"), primary_key=True),
+    Column("key", Text, primary_key=True),
+    Column("file_id", Text, ForeignKey("files.id"), nullable=False, index=True),
+    Column("used_at", Instant, nullable=False, default=now),
+)
+
 # dataset_id and job_id below are history, not foreign keys: a version outlives its cohort.
 model_versions = Table(
     "model_versions",

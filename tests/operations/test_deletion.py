@@ -38,12 +38,19 @@ def test_no_id_outlives_its_cohort(deployment, cohort):
     failed = job("/train", cohort.config, patients=b"patient_id,label\nnobody,1\n")
     assert (mapped["status"], MARK in failed["error"]["message"]) == ("succeeded", True)
     assert places_of(deployment, MARK) == {"file_chunks", "jobs"}
+    draw = {"version": 1, "definition": "Any", "reviewers": ["ana"], "count": 5}
+    draw |= {"model": mapped["model"], "dataset_id": stored}
+    assert server.admin.post("/rounds", json=draw).status_code == 201
     with deployment.database.read() as connection:
-        assert connection.scalar(sa.text("SELECT sum(size) FROM files")) < 2 * len(content)
+        uploads = "SELECT sum(size) FROM files WHERE id NOT IN (SELECT file_id FROM cache_entries)"
+        assert connection.scalar(sa.text(uploads)) < 2 * len(content)
+        assert connection.scalar(sa.text("SELECT count(*) FROM cache_entries"))
 
     assert server.admin.delete(f"/datasets/{stored}").status_code == 204
 
     assert places_of(deployment, MARK) == set()
+    with deployment.database.read() as connection:  # the cache is compressed, which hides the ids
+        assert not connection.scalar(sa.text("SELECT count(*) FROM file_chunks"))
     assert server.admin.get("/datasets").json()["datasets"] == []
     if (
         deployment.database.is_sqlite

@@ -38,7 +38,7 @@ async def create(services: Services, caller: Caller, options: RoundOptions) -> R
         )
     config = config.model_copy(update=_PER_REQUEST_DEFAULTS | {"model": options.model})
     reviewers = list(dict.fromkeys(options.reviewers))
-    drawn = await _draw(services, config, dataset_id, options.count, served, UploadedFiles())
+    drawn = await _draw(services, config, dataset_id, options.count, served)
     charts = _new_charts(drawn, 1, reviewers, options.double_share)
     charts += _earlier_charts(drawn, len(charts) + 1)
     return await services.write(
@@ -63,10 +63,8 @@ async def extend(services: Services, caller: Caller, round_id: str, count: int) 
         if round_.version is None
         else await services.catalog.served(round_.model, round_.version)
     )
-    async with charts_file(round_, charts) as uploaded:
-        drawn = await _draw(
-            services, TrainingConfig(**round_.config), round_.dataset_id, count, served, uploaded
-        )
+    config = TrainingConfig(**round_.config)
+    drawn = await _draw(services, config, round_.dataset_id, count, served, charts)
     new_weights = {_key(row): row["weight"] for row in drawn["earlier_rows"]}
     weights = {
         chart.number: new_weights.get((chart.patient_id, chart.index_date)) for chart in charts
@@ -112,11 +110,16 @@ async def _draw(
     dataset_id: str,
     count: int,
     served: LoadedVersion | None,
-    uploaded: UploadedFiles,
+    earlier: Sequence[Chart] = (),
 ) -> RoundDraw:
     sampling = SamplingConfig(**dict(config) | {"dataset_id": dataset_id, "count": count})
-    task = DrawRoundTask(options=sampling)
-    async with run_task(services, task, uploaded, dataset_id, served) as finished:
+    drawn = [
+        (chart.patient_id, chart.index_date, chart.stratum, chart.weight)
+        for chart in earlier
+        if chart.weight is not None
+    ]
+    task = DrawRoundTask(options=sampling, drawn=drawn)
+    async with run_task(services, task, UploadedFiles(), dataset_id, served) as finished:
         return finished.outcome
 
 

@@ -7,7 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import fastexcel
 import polars as pl
 import pytest
+import sqlalchemy as sa
 
+import score_ehr
 from app.store import tables
 from model_core import simulate_ehr
 from tests.app.api.support import CONFIG, MODEL, bearer, form, ok, problem
@@ -157,6 +159,61 @@ def test_a_round_grows_and_trains_with_its_weights(sqlite_deployment, table):
         < prevalence
         < report["estimates"]["prevalence"]["high"]
     )
+
+
+def drawn_charts(admin, round_):
+    charts = ok(admin.get(f"/rounds/{round_['id']}/charts"))["charts"]
+    return {chart["patient_id"]: (chart["stratum"], chart["weight"]) for chart in charts}
+
+
+def draw_more(admin, round_):
+    ok(admin.post(f"/rounds/{round_['id']}/charts", json={"count": 10}))
+    return drawn_charts(admin, round_)
+
+
+def overwrite_files(deployment, references):
+    """Replace the content of the stored files that a table refers to."""
+    chunks = tables.file_chunks
+    damage = chunks.update().where(chunks.c.file_id.in_(sa.select(references.c.file_id)))
+    with deployment.database.write() as connection:
+        assert connection.execute(damage.values(content=b"\0" * 2**20)).rowcount
+
+
+def test_more_charts_come_from_the_cache_and_match_the_library(deployment, table):
+    first, second = (deployment.serve("--no-jobs").admin for _ in range(2))
+    round_, cohort = start(first, table), table.drop("label")
+    options = CONFIG | {"model": None}
+    earlier = score_ehr.sample(cohort, count=40, **options)
+
+    def expected(earlier):
+        charts = score_ehr.sample(cohort, count=10, charts=earlier, **options)
+        return charts, {id_: (stratum, weight) for id_, stratum, weight, _ in charts.rows()}
+
+    overwrite_files(deployment, tables.cache_entries)
+    earlier, after_damage = expected(earlier)
+    assert draw_more(first, round_) == after_damage
+
+    # The damaged entry was replaced, so another replica has no need of the upload.
+    overwrite_files(deployment, tables.dataset_files)
+    assert draw_more(second, round_) == expected(earlier)[1]
+    chart = ok(second.get(f"/rounds/{round_['id']}/charts/60"))
+    row = cohort.filter(patient_id=chart["patient_id"]).row(0, named=True)
+    counts = {each["code"]: each["count"] for each in chart["record"]["codes"]}
+    assert counts == {code: count for code, count in row.items() if ":" in code and count}
+    assert ok(first.get(f"/datasets/{round_['dataset_id']}"))["files"].keys() == {"cohort"}
+
+
+def test_a_round_of_listed_patients_grows_within_the_list(service, table):
+    listed = table.select("patient_id").head(100)
+    files = form(cohort=table.drop("label"), charts=listed)
+    stored = ok(service.admin.post("/datasets", **files), 201)
+    config = CONFIG | {"listed_only": True}
+    round_ = start(service.admin, table, dataset_id=stored["id"], config=config)
+
+    charts = draw_more(service.admin, round_)
+
+    assert len(charts) == 50
+    assert charts.keys() <= set(listed["patient_id"])
 
 
 @pytest.mark.parametrize(
