@@ -179,6 +179,7 @@ def overwrite_files(deployment, references):
         assert connection.execute(damage.values(content=b"\0" * 2**20)).rowcount
 
 
+@pytest.mark.filterwarnings("ignore:Of .* charts")
 def test_more_charts_come_from_the_cache_and_match_the_library(deployment, table):
     first, second = (deployment.serve("--no-jobs").admin for _ in range(2))
     round_, cohort = start(first, table), table.drop("label")
