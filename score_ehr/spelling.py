@@ -32,6 +32,12 @@ _ICD = re.compile(
 )
 # Without a prefix or a dot, a code of this form could also be a CPT, HCPCS or local code.
 _POSSIBLY_NOT_ICD = re.compile(r"\d+|[a-eghj-mp-v]\d{4}")
+# The NHS pads an ICD-10 category with X, which a digit for the site may follow, and pads a code of
+# four characters with a dash. J09.X1 and the like are ordinary codes of ICD-10-CM.
+_PADDED = re.compile(
+    r"(?P<code>(?:icd[\w-]*[:_/]+|dx:)?(?!j09\.?x\d)[a-z]\d\d(?:\.?\d(?=-))?)"
+    r"(?:\.?x(?:(?P<site>\d)|-)?|(?<=\d\d\d)-|(?<=\.\d)-)"
+)
 
 
 def fold_code(text: str) -> str:
@@ -56,13 +62,26 @@ def without_dot(code: str) -> str:
     return folded if is_procedure and "proc" not in prefix else folded.replace(".", "")
 
 
+def icd_category(code: str) -> str | None:
+    """Return the folded category of a code that looks like ICD, such as i50 for I50.9 or I509."""
+    parts = _ICD.fullmatch(fold_code(code))
+    return parts[2] if parts else None
+
+
+def without_padding(code: str, keep_site: bool = False) -> str:
+    """Fold a code, and remove NHS padding: I10X is I10, and M45X9 is M45 unless `keep_site`."""
+    folded = fold_code(code)
+    padded = _PADDED.fullmatch(folded)
+    return folded if padded is None or (keep_site and padded["site"]) else padded["code"]
+
+
 def may_be_non_icd(code: str) -> bool:
     """Return whether a code without a dot could belong to a vocabulary other than ICD."""
     return bool(_POSSIBLY_NOT_ICD.fullmatch(fold_code(code)))
 
 
 def starts_with(code: str, pattern: str) -> bool:
-    """Return whether a code matches a pattern such as `I50.2*`, with or without its ICD dot."""
+    """Return whether a code matches a pattern such as `I50.2*`, in model formats 1 and 2."""
     start = fold_code(pattern)[:-1]
     return fold_code(code).startswith(start) or (
         "." in start
@@ -84,13 +103,16 @@ def most_common_spellings(
 class Spellings(Generic[T]):
     """Looks up a code by its exact spelling, or else by its folded form if that is unambiguous."""
 
-    def __init__(self, exact: Mapping[str, T]) -> None:
+    def __init__(self, exact: Mapping[str, T], case_sensitive: bool = False) -> None:
         self._exact = exact
-        self._folded = _unambiguous((fold_code(code), value) for code, value in exact.items())
+        self._foldable = {} if case_sensitive else exact
+        self._folded = _unambiguous(
+            (fold_code(code), value) for code, value in self._foldable.items()
+        )
 
     @staticmethod
-    def of(codes: Iterable[str]) -> "Spellings[str]":
-        return Spellings({code: code for code in codes})
+    def of(codes: Iterable[str], case_sensitive: bool = False) -> "Spellings[str]":
+        return Spellings({code: code for code in codes}, case_sensitive)
 
     def get(self, code: str) -> T | None:
         value = self._exact.get(code)
@@ -99,9 +121,18 @@ class Spellings(Generic[T]):
         return self._folded.get(fold_code(code)) if value is None else value
 
     def get_loosely(self, code: str) -> T | None:
-        """Look up a code as `get` does, and then also with or without its ICD dot."""
+        """Look up a code as `get` does, and then also with or without its ICD dot or padding."""
         value = self.get(code)
-        return self.get_other_dot_form(code) if value is None else value
+        if value is None:
+            value = self.get_other_dot_form(code)
+        return self.get_other_padding(code) if value is None else value
+
+    def get_other_padding(self, code: str) -> T | None:
+        """Look up I10 for I10X, or I10X for I10."""
+        unpadded = without_padding(code)
+        if unpadded != fold_code(code) and (value := self.get_loosely(unpadded)) is not None:
+            return value
+        return self._padded.get(without_dot(unpadded)) if self._padded else None
 
     def get_other_dot_form(self, code: str) -> T | None:
         """Look up the other form of an ICD code: I50.9 for I509, or I509 for I50.9."""
@@ -110,9 +141,17 @@ class Spellings(Generic[T]):
         return self._dotted.get(fold_code(code))
 
     @cached_property
+    def _padded(self) -> dict[str, T | None]:
+        return _unambiguous(
+            (without_dot(unpadded), value)
+            for code, value in self._folded.items()
+            if value is not None and (unpadded := without_padding(code, keep_site=True)) != code
+        )
+
+    @cached_property
     def _dotted(self) -> dict[str, T | None]:
         dotted = _unambiguous(
-            (without_dot(code), value) for code, value in self._exact.items() if "." in code
+            (without_dot(code), value) for code, value in self._foldable.items() if "." in code
         )
         # A code such as J1100 among dotted codes shows that procedure codes are present too. Codes
         # of that form must then not be matched to an ICD code such as J11.00.

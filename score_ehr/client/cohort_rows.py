@@ -6,13 +6,15 @@ from typing import Any
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.counting_rules import CountingRules
 from score_ehr.diagnostics import CohortWarning
+from score_ehr.features.anchor_matching import AnchorRules
+from score_ehr.features.code_lookup import CodeLookup
 from score_ehr.features.covariates import covariate_numbers
 from score_ehr.io.cells import Column
 from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.io.context import ReadContext, TrainedInputs
 from score_ehr.options import CohortOptions, FileOptions
 from score_ehr.sources.wide import warn_of_absent_codes
-from score_ehr.spelling import Spellings, starts_with
+from score_ehr.spelling import Spellings
 from score_ehr.vocabularies import vocabulary_of
 from score_ehr.workflows.read_cohort import read_cohort
 
@@ -28,19 +30,23 @@ def read_patients(
     counting_options = {
         name: inputs[name] for name in _COUNTING_OPTIONS if inputs.get(name) is not None
     }
+    rules = AnchorRules(**inputs["anchor_rules"]) if inputs.get("anchor_rules") else None
     options = CohortOptions(
         **counting_options | file_options.model_dump(exclude_defaults=True),
         covariates=list(covariates),
+        anchors=list(rules.columns) if rules else [],
+        case_sensitive_codes=inputs.get("case_sensitive_codes", False),
     )
     known = Spellings.of(inputs["codes"])
     patterns = [anchor for anchor in inputs["anchors"] if anchor.endswith("*")]
     counting = CountingRules(**inputs.get("counting", {}), **inputs.get("more_counting", {}))
-    aliases = Spellings(counting.aliases)
+    lookup = CodeLookup(
+        inputs["codes"], {}, patterns, [], counting, rules, options.case_sensitive_codes
+    )
 
     def is_known(code: str) -> bool:
         # The service does not reveal its code map, so with one, any code may be known.
-        is_listed = inputs["mapped_codes"] or known.get_loosely(code) or aliases.get_loosely(code)
-        return bool(is_listed) or any(starts_with(code, pattern) for pattern in patterns)
+        return bool(inputs["mapped_codes"]) or lookup.is_known(code)
 
     vocabularies = frozenset(map(vocabulary_of, inputs["codes"]))
     context = ReadContext(

@@ -15,10 +15,9 @@ def apply_code_map(
     codes: list[str], code_map: CodeMap, context: ReadContext
 ) -> list[Sequence[str]]:
     """Return the target codes for each of `codes`, and warn about those that are not mapped."""
-    sources = Spellings(code_map)
+    sources = Spellings(code_map, context.options.case_sensitive_codes)
     targets = set(chain.from_iterable(code_map.values()))
-    exact = context.options.case_sensitive_codes
-    matches = [sources.get(c) if exact or c in targets else sources.get_loosely(c) for c in codes]
+    matches = [sources.get(c) if c in targets else sources.get_loosely(c) for c in codes]
     _warn_about_spellings(codes, matches, sources, code_map, context)
     unmapped = [code for code, targets in zip(codes, matches, strict=True) if targets is None]
     drop = context.options.drop_unmapped
@@ -59,9 +58,9 @@ def _warn_about_spellings(
     if undotted := [code for code, targets in pairs if targets and sources.get(code) is None]:
         context.warn(
             CohortWarning.undotted_codes,
-            f"{len(undotted):,} codes match the code map once an ICD code's dot is ignored, and "
-            f"are mapped: {format_examples(undotted)}. If they are not ICD codes, set "
-            "`case_sensitive_codes`.",
+            f"{len(undotted):,} codes match the code map once an ICD code's dot or padding is "
+            f"ignored, and are mapped: {format_examples(undotted)}. If they are not ICD codes, "
+            "set `case_sensitive_codes`.",
         )
     icd_sources = {
         without_dot(source.partition(":")[2])

@@ -21,7 +21,9 @@ from score_ehr.cohort.cohort import Cohort
 from score_ehr.counting_rules import CountingRules
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples, quote
+from score_ehr.features.anchor_matching import AnchorRules
 from score_ehr.features.code_lookup import CodeLookup, CodeMap
+from score_ehr.features.code_vocabularies import NONE, stripped_vocabularies
 from score_ehr.features.covariates import Covariate
 from score_ehr.features.patient import Patient
 from score_ehr.io.cells import MAX_COUNT, MISSING
@@ -62,7 +64,9 @@ class Features:
         patterns: Sequence[str],
         options: CohortOptions,
         counting: CountingRules,
+        anchor_rules: AnchorRules | None = None,
     ) -> None:
+        self.anchor_rules = anchor_rules
         self.patterns = tuple(patterns)
         self.codes = tuple(codes)
         self.covariates = tuple(covariates)
@@ -73,7 +77,8 @@ class Features:
             code_map,
             patterns,
             options.ignore,
-            counting.aliases,
+            counting,
+            anchor_rules,
             options.case_sensitive_codes,
         )
         self.vocabularies = frozenset(map(vocabulary_of, chain(codes, code_map, counting.aliases)))
@@ -93,7 +98,7 @@ class Features:
         ]
 
     def is_known(self, code: str) -> bool:
-        return bool(self.code_lookup.columns_of(code))
+        return self.code_lookup.is_known(code)
 
     def model_codes(self, code: str) -> list[str]:
         """Return the model's codes in which an input code is counted."""
@@ -106,8 +111,13 @@ class Features:
         return [code for code in unreached if code not in self.patterns]
 
     def encode_cohort(self, cohort: Cohort, context: ReadContext) -> EncodedCohort:
-        ignored = set(map(Spellings.of(cohort.codes).get, context.options.ignore))
-        targets = [() if c in ignored else self.code_lookup.columns_of(c) for c in cohort.codes]
+        case_sensitive = context.options.case_sensitive_codes and self.counting.version >= 2
+        ignored = set(map(Spellings.of(cohort.codes, case_sensitive).get, context.options.ignore))
+        vocabularies = stripped_vocabularies(cohort.codes, cohort.counting.aliases)
+        targets = [
+            () if c in ignored else self.code_lookup.columns_of(c, vocabularies.get(c, NONE))
+            for c in cohort.codes
+        ]
         counts = cohort.project(targets, len(self.codes))
         columns = [np.empty((counts.shape[0], 0))]
         for covariate in self.covariates:
@@ -115,7 +125,8 @@ class Features:
             if covariate.name in cohort.patient_rows.derived and not covariate.derived:
                 context.warn(CohortWarning.covariate_derived, covariate.derivation_warning)
             columns.append(covariate.encode_column(column, context))
-        unknown = [c for c in cohort.codes if c not in ignored and not self.is_known(c)]
+        pairs = zip(cohort.codes, targets, strict=True)
+        unknown = [code for code, found in pairs if not found and code not in ignored]
         rows_by_code = dict(
             zip(
                 cohort.codes,

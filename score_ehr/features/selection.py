@@ -1,6 +1,6 @@
 """Select a model's codes from the training cohort, and find its anchors among them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import chain
 
@@ -10,14 +10,16 @@ from scipy import sparse
 from model_core.datatypes import MIN_GROUP_SIZE, TINY_COHORT
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.errors import CohortError, file_error, format_examples, quote
+from score_ehr.errors import file_error, format_examples
+from score_ehr.features.anchor_matching import anchor_stand_ins
+from score_ehr.features.anchor_selection import select_anchors
 from score_ehr.features.code_lookup import CodeMap
 from score_ehr.features.code_mapping import apply_code_map
 from score_ehr.features.covariates import learn_covariate
 from score_ehr.features.encoding import Features
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.context import ReadContext
-from score_ehr.spelling import Spellings, fold_code, starts_with
+from score_ehr.spelling import Spellings, fold_code
 
 
 @dataclass(frozen=True)
@@ -36,29 +38,26 @@ def select_features(cohort: Cohort, context: ReadContext) -> SelectedFeatures:
     file's format or column order.
     """
     options, code_map = context.options, cohort.code_map
+    case_sensitive = options.case_sensitive_codes
     if code_map:  # an ignored code must not reach its targets at scoring either
-        sources = filter(None, map(Spellings.of(code_map).get, options.ignore))
+        sources = filter(None, map(Spellings.of(code_map, case_sensitive).get, options.ignore))
         code_map = {**code_map, **dict.fromkeys(sources, ())}
     patients = _patients_by_code(cohort, code_map, context)
-    ignored = set(map(Spellings.of(patients).get, options.ignore))
-    anchor_codes, patterns = _find_anchors(options.anchors, patients, ignored)
+    ignored = set(map(Spellings.of(patients, case_sensitive).get, options.ignore))
+    anchors = select_anchors(patients, cohort, context)
     context.account.skip(ALL_FILES, "codes", sorted(filter(None, ignored)), "listed in `ignore`")
     patients = {code: n for code, n in patients.items() if code not in ignored}
     min_patients = options.min_patients or _default_min_patients(
         patients, cohort.patient_rows.ids.n_unique()
     )
-    selected = (
-        {code for code, n in patients.items() if n >= min_patients} | anchor_codes | set(patterns)
-    )
+    selected = {code for code, n in patients.items() if n >= min_patients} | anchors.columns
     codes = sorted(selected, key=lambda name: (fold_code(name), name))
     if not codes:
         where = "any row" if min_patients == 1 else f"{min_patients:,} patients"
         raise file_error("cohort", f"no code occurs in {where}.")
     context.limits.check("max_codes", len(codes), "cohort")
-    rare = [code for code in patients if code not in selected and not _first_match(code, patterns)]
-    only_in_patterns = [
-        code for code in patients if code not in selected and _first_match(code, patterns)
-    ]
+    rare = [code for code in patients if code not in selected and code not in anchors.by_code]
+    only_in_patterns = [c for c in patients if c not in selected and c in anchors.by_code]
     context.account.use(ALL_FILES, "codes", [code for code in codes if code in patients], "kept")
     context.account.use(
         ALL_FILES, "codes", only_in_patterns, "too rare alone, and counted in an anchor"
@@ -76,16 +75,18 @@ def select_features(cohort: Cohort, context: ReadContext) -> SelectedFeatures:
     covariates = [
         learn_covariate(name, cohort.patient_rows, context) for name in options.covariate_names
     ]
-    anchors: dict[str, list[int]] = {}
+    anchor_columns: dict[str, list[int]] = {}
     for column, code in enumerate(codes):
-        if anchor := _first_match(code, patterns) or (code in anchor_codes and code):
-            members = anchors.setdefault(anchor, [])
+        if anchor := anchors.by_code.get(code):
+            members = anchor_columns.setdefault(anchor, [])
             members.insert(0 if code == anchor else len(members), column)
     aliases = _aliases_of_common_codes(cohort, selected, min_patients, context)
     counting = cohort.counting.model_copy(update={"aliases": aliases})
-    features = Features(codes, covariates, code_map, patterns, options, counting)
+    features = Features(
+        codes, covariates, code_map, anchors.patterns, options, counting, anchors.rules
+    )
     _warn_about_ambiguous_targets(features, context)
-    return SelectedFeatures(features, list(anchors.values()), rare)
+    return SelectedFeatures(features, list(anchor_columns.values()), rare)
 
 
 def _aliases_of_common_codes(
@@ -99,6 +100,7 @@ def _aliases_of_common_codes(
         for code, n in _count_patients(cohort, cohort.codes, cohort.counts).items()
         if n >= min_patients
     }
+    common |= anchor_stand_ins(cohort.counting.aliases)  # their source lists only common ones
     aliases = {
         alias: [c for c in codes if c in common]
         for alias, codes in sorted(cohort.counting.aliases.items())
@@ -154,47 +156,3 @@ def _count_patients(cohort: Cohort, names: list[str], counts: sparse.csr_array) 
     if (groups := cohort.patient_rows.groups()) is not None:
         counts = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups))))) @ counts
     return dict(zip(names, np.bincount(counts.indices, minlength=len(names)).tolist(), strict=True))
-
-
-def _find_anchors(
-    anchors: Sequence[str], patients: Mapping[str, int], ignored: set[str | None]
-) -> tuple[set[str], list[str]]:
-    """Return the anchors that are codes, and the patterns that no wider pattern includes."""
-    spellings, anchor_codes, patterns = Spellings.of(patients), set(), {}
-    for anchor in anchors:
-        code = spellings.get_loosely(anchor)
-        if code is not None and code in ignored:
-            raise CohortError(f"An anchor cannot be ignored: {quote(code)}.", "config.anchors")
-        # ICD-10 has codes that end in an asterisk, so an exact match takes precedence.
-        if code is None and fold_code(anchor).endswith("*") and fold_code(anchor) != "*":
-            patterns[fold_code(anchor)] = anchor.strip()
-            matches = (
-                c
-                for c, n in patients.items()
-                if n and c not in ignored and _first_match(c, [anchor])
-            )
-            cause = None
-            if not any(matches):
-                cause = (
-                    f"matches none of the cohort's codes, which include {format_examples(patients)}"
-                )
-        elif code is None:
-            cause = (
-                "is not one of the cohort's code columns, which include "
-                f"{format_examples(patients)}"
-            )
-        else:
-            anchor_codes.add(code)
-            cause = None if patients[code] else "has a count of zero in every row"
-        if cause:
-            raise CohortError(
-                f"The anchor {quote(anchor)} {cause}.", "config.anchors", column=anchor
-            )
-    widest_first = sorted(patterns.values(), key=lambda pattern: len(fold_code(pattern)))
-    return anchor_codes, [
-        pattern for pattern in widest_first if _first_match(pattern, widest_first) == pattern
-    ]
-
-
-def _first_match(code: str, patterns: Sequence[str]) -> str | None:
-    return next((pattern for pattern in patterns if starts_with(code, pattern)), None)

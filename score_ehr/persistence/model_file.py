@@ -24,6 +24,7 @@ from pydantic import (
 
 from score_ehr.counting_rules import CountingRules
 from score_ehr.errors import CohortError, LimitError, quote
+from score_ehr.features.anchor_matching import AnchorRules
 from score_ehr.features.covariates import Covariate
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import TrainingConfig
@@ -62,6 +63,7 @@ class Manifest(BaseModel):
     sketches: list[ChartSketch] = []
     counting: CountingRules | None = None
     names: dict[str, Code] = {}
+    anchor_rules: AnchorRules | None = None
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
@@ -71,6 +73,8 @@ class Manifest(BaseModel):
             raise ValueError("an anchor is not among the codes")
         if not all(name.endswith("*") and name in self.anchors for name in self.patterns):
             raise ValueError("a pattern is not among the anchors")
+        if self.anchor_rules and not set(self.anchor_rules.columns.values()) <= set(self.codes):
+            raise ValueError("an anchor is counted in a code that the model does not have")
         if [covariate.name for covariate in self.covariates] != self.config.covariate_names:
             raise ValueError("the covariates do not match the config")
         return self

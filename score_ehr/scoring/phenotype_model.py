@@ -32,7 +32,6 @@ from score_ehr.scoring.explanation import explain_patient
 from score_ehr.scoring.fhir_bundle import read_bundle
 from score_ehr.scoring.inputs_used import list_counted_inputs
 from score_ehr.scoring.patient_score import DriftContribution, PatientScore, ScoreExplanation
-from score_ehr.spelling import starts_with
 
 NOT_VALIDATED = (
     "This model has not been validated on reviewed charts: γ ranks patients, and is not yet a risk."
@@ -59,6 +58,9 @@ class ExpectedInputs(TypedDict):
     counting: NotRequired[dict[str, Any]]
     more_counting: NotRequired[dict[str, Any]]  # release 0.2.0 stored none
     names: NotRequired[dict[str, str]]
+    # Release 0.2.0 stored neither of these.
+    anchor_rules: NotRequired[dict[str, Any] | None]
+    case_sensitive_codes: NotRequired[bool]
 
 
 class ModelDescription(TypedDict):
@@ -133,13 +135,9 @@ class PhenotypeModel:
     @cached_property
     def anchor_columns(self) -> dict[str, list[int]]:
         """The columns that each anchor adds up."""
-        patterns, codes = self.features.patterns, list(enumerate(self.codes))
+        sums = np.arange(len(self.codes)) if self.fitted.sums is None else self.fitted.sums
         return {
-            anchor: [
-                j
-                for j, code in codes
-                if code == anchor or (anchor in patterns and starts_with(code, anchor))
-            ]
+            anchor: np.flatnonzero(sums == self.codes.index(anchor)).tolist()
             for anchor in self.anchors
         }
 
@@ -168,6 +166,8 @@ class PhenotypeModel:
             counting=self.features.counting.model_dump(exclude=LATER_FIELDS),
             more_counting=self.features.counting.model_dump(include=LATER_FIELDS),
             names=dict(self.names),
+            anchor_rules=rules.model_dump() if (rules := self.features.anchor_rules) else None,
+            case_sensitive_codes=self.config.case_sensitive_codes,
         )
 
     def describe(self) -> ModelDescription:
@@ -274,9 +274,8 @@ class PhenotypeModel:
     ) -> Patient:
         """Count a FHIR Bundle. `covariates` adds to or overrides those derived from it."""
         options = self.config.model_copy(update={"time_zone": time_zone or self.config.time_zone})
-        return read_bundle(
-            bundle, self.features, self.anchors, options, index_date, covariates or {}
-        )
+        anchors = [self.codes[column] for column in self._all_anchor_columns]
+        return read_bundle(bundle, self.features, anchors, options, index_date, covariates or {})
 
     def to_bytes(self) -> bytes:
         arrays, settings = self.state
@@ -294,6 +293,7 @@ class PhenotypeModel:
             sketches=list(self.chart_sketches),
             counting=self.features.counting,
             names=dict(self.names),
+            anchor_rules=self.features.anchor_rules,
         )
         return pack(manifest, arrays)
 
@@ -308,6 +308,7 @@ class PhenotypeModel:
             manifest.config,
             manifest.counting
             or CountingRules.from_format_1(manifest.report["data"]["layout"], manifest.config),
+            manifest.anchor_rules,
         )
         blank = Patient({}, dict.fromkeys(covariate.name for covariate in manifest.covariates))
         try:

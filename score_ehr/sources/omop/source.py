@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from datetime import date
 
 import polars as pl
 
@@ -14,13 +13,18 @@ from score_ehr.counting_rules import CountingRules, DrugRecord, EventKind
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples
 from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.cells import to_counts
 from score_ehr.io.context import ReadContext
-from score_ehr.io.dates import DAY, UNDATED, DateParser, seconds
+from score_ehr.io.dates import DAY, UNDATED, DateParser
 from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.base import RowBatch
 from score_ehr.io.tables.formats import open_table
-from score_ehr.sources.omop.concepts import SourceConcepts, concept_ids, name_concepts
+from score_ehr.sources.omop.births import BirthDates
+from score_ehr.sources.omop.concepts import (
+    SourceConcepts,
+    concept_ids,
+    event_concepts,
+    name_concepts,
+)
 from score_ehr.sources.omop.tables import CDM_FIELD, DOMAINS, is_omop, omop_tables
 
 _SEXES = {"8507": "male", "8532": "female"}
@@ -93,23 +97,16 @@ class OmopSource(Source):
     def _read_persons(self, file: InputFile) -> Iterator[pl.Series]:
         """Yield the ids, and keep each person's sex and date of birth."""
         table = open_table(file, self.context)
-        required = ("person_id", "gender_concept_id", "year_of_birth")
-        person, gender, year = (table.require(name, CDM_FIELD) for name in required)
-        birth = (year, table.find("month_of_birth"), table.find("day_of_birth"))
-        for batch in table.batches([person, gender, *birth]):
+        required = ("person_id", "gender_concept_id")
+        person, gender = (table.require(name, CDM_FIELD) for name in required)
+        births = BirthDates(table)
+        for batch in table.batches([person, gender, *births.positions]):
             ids = batch.column(person).ids()
             yield ids
             genders = zip(ids, concept_ids(batch.column(gender)), strict=True)
             self._sexes |= {id_: _SEXES[concept] for id_, concept in genders if concept in _SEXES}
-            parts = [[0] * len(ids) if p is None else to_counts(batch.column(p))[0] for p in birth]
-            for position, (id_, y, m, d) in enumerate(zip(ids, *parts, strict=True)):
-                try:
-                    if y:
-                        self._birth_times[id_] = seconds(date(int(y), int(m) or 1, int(d) or 1))
-                except (ValueError, OverflowError):
-                    raise batch.column(year).error(
-                        position, "the birth date is not valid."
-                    ) from None
+            times = zip(ids, births.read(batch), strict=True)
+            self._birth_times |= {id_: time for id_, time in times if time is not None}
 
 
 class _EventReader:
@@ -160,7 +157,7 @@ class _EventReader:
             reason = f"training counted no {domain.kind}"
             self._context.account.skip(ALL_FILES, "events", len(events), reason)
             return
-        concepts = events["standard"].fill_null(events["source"])
+        concepts = event_concepts(events, self._context)
         if domain.prefix:
             self._without_concept += concepts.null_count()
         if self._context.is_training:
