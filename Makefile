@@ -56,6 +56,7 @@ bench: $(UV)
 bench-accuracy: bench
 	$(BIN)/python -m benchmarks.patient_list
 	$(BIN)/python -m benchmarks.learning
+	$(BIN)/python -m benchmarks.raw_export
 	$(BIN)/python -m benchmarks.designs
 	$(BIN)/python -m benchmarks.robustness
 	$(BIN)/python -m benchmarks.hard_cases

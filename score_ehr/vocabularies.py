@@ -64,3 +64,8 @@ KIND_OF_VOCABULARY = {
     **dict.fromkeys(("CPT4", "HCPCS", "ICD9Proc", "ICD10PCS"), "PX"),
     "LOINC": "LAB",
 }
+
+
+def kind_of(prefix: str) -> str:
+    """Return the generic prefix of a vocabulary. Any other prefix is its own kind."""
+    return KIND_OF_VOCABULARY.get(prefix, prefix)

@@ -10,7 +10,7 @@ import numpy as np
 
 from score_ehr.sources.tables.sample import TableSample
 from score_ehr.spelling import fold_column
-from score_ehr.vocabularies import KIND_OF_VOCABULARY
+from score_ehr.vocabularies import kind_of
 
 CODE_NAMES = ("code", "concept_code", "concept_cd", "event_code")
 # The generic prefixes, with the words that reveal them in the name of a column or a table.
@@ -115,10 +115,6 @@ def numbered_like(sample: TableSample, column: str) -> list[str]:
         other for other in sample.columns if _without_number(other) == _without_number(column)
     ]
     return series if series[:1] == [column] else [column]
-
-
-def kind_of(prefix: str) -> str:
-    return KIND_OF_VOCABULARY.get(prefix, prefix)
 
 
 def prefix_for(sample: TableSample, columns: Sequence[str]) -> str:

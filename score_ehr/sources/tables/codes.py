@@ -27,6 +27,7 @@ from score_ehr.vocabularies import (
     KIND_OF_VOCABULARY,
     OTHER_REVISION,
     VOCABULARIES,
+    kind_of,
     parse_vocabulary_cell,
 )
 
@@ -43,6 +44,7 @@ _LIST_SEPARATOR = re.compile(r"\s*[,;|]\s*")
 _LIST_PUNCTUATION = re.compile(r"[][{}()'\"]")
 _ICD_PATTERN = re.compile(r"[A-Z]\d[\dA-Z](\.?[\dA-Z]{1,4})?|\d{3}(\.?\d\d?)?")
 _ROUNDED_NUMBER = r"^\d([.,]\d{1,8})?[Ee]\+(1[1-9]|[2-9]\d)$"
+_ANY_KIND = "SNOMED"  # it has diagnoses, procedures, drugs and tests
 _PROCEDURE_VOCABULARY = {"ICD9CM": "ICD9Proc", "ICD10CM": "ICD10PCS"}
 # Separates a vocabulary from its code until all rows are read. It cannot occur in a code.
 _VOCABULARY_SEPARATOR = "\n"
@@ -132,7 +134,7 @@ def resolve_codes(
             diagnoses = {
                 name
                 for code, name in names.items()
-                if KIND_OF_VOCABULARY.get(v := split_vocabulary(code)[0], v) in ("", "DX")
+                if kind_of(split_vocabulary(code)[0]) in ("", "DX")
             }
             spellings = _merge_spellings(named_totals, diagnoses, context)
             names = {code: spellings[name] for code, name in names.items()}
@@ -191,7 +193,7 @@ def _qualify_ambiguous_codes(
         return map_spellings.get_loosely(code) is not None
 
     parts = _with_specific_vocabularies({name: split_vocabulary(name) for name in codes})
-    trained_prefixes = _prefixes_in_training(context)
+    trained_kinds = _kinds_in_training(context)
     vocabularies: dict[str, set[str]] = defaultdict(set)
     for vocabulary, code in parts.values():
         vocabularies[code] |= {vocabulary} - {""}
@@ -202,8 +204,9 @@ def _qualify_ambiguous_codes(
         if not vocabulary or ":" in code:
             continue
         # In training this code may have come from a table of another kind.
-        is_other_kind = vocabulary not in VOCABULARIES and vocabulary not in trained_prefixes.get(
-            code, [vocabulary]
+        kinds = trained_kinds.get(code, {_ANY_KIND})
+        is_other_kind = vocabulary != _ANY_KIND and kinds.isdisjoint(
+            {kind_of(vocabulary), _ANY_KIND}
         )
         is_other_revision = other_revision and is_listed(f"{other_revision}:{code}")
         if is_listed(qualified) or is_other_revision or is_other_kind:
@@ -250,14 +253,13 @@ def _with_specific_vocabularies(parts: dict[str, tuple[str, str]]) -> dict[str, 
     return specific
 
 
-def _prefixes_in_training(context: ReadContext) -> dict[str, list[str]]:
-    """The table prefixes of each code that a trained model knows by its bare name."""
-    prefixes = defaultdict(list)
+def _kinds_in_training(context: ReadContext) -> dict[str, set[str]]:
+    """The kinds, such as DX or RX, of each code that a trained model knows by its bare name."""
+    kinds = defaultdict(set)
     if context.trained is not None and context.trained.counting.tables:
         for alias, codes in context.trained.counting.aliases.items():
-            if (prefix := alias.partition(":")[0]) not in VOCABULARIES:
-                prefixes[codes[0]].append(prefix)
-    return prefixes
+            kinds[codes[0]].add(kind_of(alias.partition(":")[0]))
+    return kinds
 
 
 def _merge_spellings(

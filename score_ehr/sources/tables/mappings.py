@@ -1,16 +1,17 @@
 """Decide how each table is read: as the caller says, as in training, or as detected."""
 
+import re
 from collections.abc import Mapping
 
 from score_ehr.errors import CohortError, format_examples, quote
 from score_ehr.io.context import ReadContext, TableDescription
 from score_ehr.io.tables.base import Table
 from score_ehr.io.tables.folders import table_name
-from score_ehr.sources.tables.code_columns import matching_columns
+from score_ehr.sources.tables.code_columns import matching_columns, prefix_for
 from score_ehr.sources.tables.detection import DetectedTable
 from score_ehr.sources.tables.sample import TableSample
 from score_ehr.spelling import fold_column
-from score_ehr.table_mapping import UNDECIDED, TableMapping
+from score_ehr.table_mapping import SINGLE_TABLE, UNDECIDED, TableMapping
 
 
 def choose_mappings(
@@ -24,9 +25,9 @@ def choose_mappings(
     mappings = {}
     for sample in samples:
         mapping = remembered.get(sample.name) or detected[sample.name].mapping
-        mappings[sample.name] = mapping = mapping.amended_by(
-            corrections.get(sample.name, TableMapping())
-        )
+        if correction := corrections.get(sample.name):
+            mapping = _corrected(mapping, correction, sample)
+        mappings[sample.name] = mapping
         undecided = [field for field, value in mapping.as_dict().items() if value == UNDECIDED]
         candidates = detected[sample.name].candidates
         context.log.tables[sample.name] = TableDescription(
@@ -49,6 +50,22 @@ def choose_mappings(
                 "config.sources",
             )
     return mappings
+
+
+def _corrected(
+    mapping: TableMapping, correction: TableMapping, sample: TableSample
+) -> TableMapping:
+    """Apply a correction. Code columns that it names without a prefix get the detected one."""
+    mapping = mapping.amended_by(correction)
+    if not correction.code or correction.prefix is not None or sample.name == SINGLE_TABLE:
+        return mapping
+    header, prefixes = sample.table.header, []
+    for entry, _ in mapping.code_entries:
+        columns = sample.named(re.escape(fold_column(entry))) or [
+            header[p] for p in matching_columns(entry, header) if header[p] in sample.columns
+        ]
+        prefixes.append(prefix_for(sample, columns) if columns else "")
+    return mapping.model_copy(update={"prefix": prefixes[0] if len(prefixes) == 1 else prefixes})
 
 
 def has_columns_of(table: Table, mapping: TableMapping) -> bool:

@@ -15,7 +15,6 @@ from score_ehr.errors import CohortError, file_error, format_examples, quote
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.id_columns import find_id, reject_reformatted_ids
 from score_ehr.io.tables.folders import table_name
-from score_ehr.sources.tables.code_columns import kind_of
 from score_ehr.sources.tables.codes import resolve_codes
 from score_ehr.sources.tables.demographics import Demographics
 from score_ehr.sources.tables.detection import detect_tables
@@ -27,6 +26,7 @@ from score_ehr.sources.tables.sample import TableSample
 from score_ehr.sources.tables.visits import VisitIndex
 from score_ehr.spelling import ID_NAMES, fold_column
 from score_ehr.table_mapping import SINGLE_TABLE, TableMapping
+from score_ehr.vocabularies import kind_of
 
 # Enough ids of a table to see whether other tables have the same patients.
 _IDS_TO_COMPARE = 200_000
@@ -77,7 +77,7 @@ class TablesSource(Source):
             table, mapping = self._tables[name], self._mappings[name]
             for events in self._read_table(name, self._visits_for(name, visits)):
                 if sum(map(len, self._ids[name])) < _IDS_TO_COMPARE:
-                    self._ids[name].append(events.patient.unique())
+                    self._ids[name].append(events.patient.unique(maintain_order=True))
                 yield events
                 context.progress((done + table.file.fraction_read) / len(names))
             context.account.use(ALL_FILES, "files", [name], f"read as {mapping.role}")
@@ -254,7 +254,11 @@ class TablesSource(Source):
 
     def _check_that_ids_match(self) -> None:
         """Ids that are numbered or written differently would split each patient in two."""
-        ids = {name: pl.concat(parts).unique() for name, parts in self._ids.items() if parts}
+        ids = {
+            name: pl.concat(parts).unique(maintain_order=True)
+            for name, parts in self._ids.items()
+            if parts
+        }
         for name, own in ids.items():
             others = [other for other_name, other in ids.items() if other_name != name]
             if not others or len(own) >= _IDS_TO_COMPARE:
