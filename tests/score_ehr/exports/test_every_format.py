@@ -136,9 +136,13 @@ def test_each_patient_of_the_bulk_sample_counts_as_their_own_bundle_does():
             sent.counted["covariates"],
             pytest.approx(sent.gamma),
         ) == result[patient]
+        conditions = (r["code"] for r in resources if r["resourceType"] == "Condition")
+        diagnosed = {code["coding"][0]["code"] for code in conditions}
+        visits = (r for r in resources if r["resourceType"] == "Encounter")
+        reasons = [code["coding"][0]["code"] for r in visits for code in r.get("reasonCode", [])]
         assert sum(result[patient][0].values()) == sum(
             r["resourceType"] in counted for r in resources
-        )
+        ) + sum(code not in diagnosed for code in reasons)
     assert model.names["SNOMED:444814009"] == "Viral sinusitis (disorder)"
     account = inspect_files(CohortFiles(folder), config)["account"]
     assert sum(e["number"] for e in account if e["unit"] == "resources") == sum(
