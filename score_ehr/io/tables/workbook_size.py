@@ -32,7 +32,7 @@ class WorkbookSize:
             )
 
     def scan(self, stream: IO[bytes]) -> None:
-        self._row = self._column = self._height = self._width = 0
+        self._row = self._cell_row = self._column = self._height = self._width = 0
         self._in_sheet = self._in_strings = self._is_shared_string = False
         parser = expat.ParserCreate()
         parser.StartElementHandler = self._element
@@ -57,17 +57,23 @@ class WorkbookSize:
             self._string_lengths.append(0)
         elif name == "sheetData":
             self._in_sheet = True
+        elif name in ("v", "is", "f") and self._in_sheet:
+            self._include_cell()
 
     def _cell(self, attributes: dict[str, str]) -> None:
         self._is_shared_string = attributes.get("t") == "s"
         self.error_cells += attributes.get("t") == "e"
-        row, self._column = self._row, self._column + 1
+        self._cell_row, self._column = self._row, self._column + 1
         if reference := re.fullmatch(r"([A-Za-z]+)(\d+)", attributes.get("r", "")):
-            row, self._column = int(reference[2]), 0
+            self._cell_row, self._column = int(reference[2]), 0
             for letter in reference[1].upper():
                 self._column = 26 * self._column + ord(letter) - ord("A") + 1
-        if row > self._height or self._column > self._width:
-            self._height, self._width = max(self._height, row), max(self._width, self._column)
+
+    def _include_cell(self) -> None:
+        """Extend the sheet to a cell with content. A cell that is only formatted is not loaded."""
+        if self._cell_row > self._height or self._column > self._width:
+            self._height = max(self._height, self._cell_row)
+            self._width = max(self._width, self._column)
             self.check(cells=self._height * self._width)
 
     def _characters(self, text: str) -> None:
