@@ -17,13 +17,16 @@ from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import to_numbers
 from score_ehr.io.context import ReadContext
 from score_ehr.io.tables.base import Table
-from score_ehr.spelling import ID_NAMES, ROW_NUMBERS, Spellings, fold_column
+from score_ehr.spelling import ID_NAMES, ROW_NUMBERS, Spellings, fold_column, starts_with
 
 NON_CODE_NAME = re.compile(
     r"(?i:age_.*|sex|gender|(fe)?male|race|ethnicity|zip(.?code)?|mrn|label|outcome|bmi|sum"
     r"|(row.?|grand.?|sub)?totals?|total[_ ].*|.*utili[sz]ation|(.*[_ ])?(id|date|year|value)"
     r"|(\w*_)?(age|fold)|n(um)?_(codes|visits|encounters))|[A-Za-z]*[a-z](Id|ID|Date|Year|Age)"
 )
+# What pandas, R and spreadsheets call the margins of a cross-tabulation.
+_MARGIN_NAME = re.compile(r"(?i)[(_]*(all|overall|sum|(row|grand)?[ _]?totals?)[)_:]*")
+_TOTAL = "the total of the other codes"
 _ID_NAMES = frozenset(map(fold_column, ID_NAMES))
 # With fewer rows than this, the values cannot show whether a column is a code.
 _MIN_ROWS = 20
@@ -59,12 +62,14 @@ def bookkeeping_columns(table: Table, free: Sequence[int]) -> dict[int, str]:
 
 def without_non_codes(cohort: Cohort, context: ReadContext) -> Cohort:
     """Remove the columns that are clearly not codes, and warn of those that may not be."""
-    _reject_row_of_totals(cohort)
+    margins = _margin_columns(cohort)
+    if cohort.days is None:
+        cohort, margins = _drop_columns(margins, cohort, context), {}
     spellings = Spellings.of(cohort.codes)
     anchors = set(map(spellings.get, context.options.anchors))
     non_codes = {
         j: description
-        for j, description in _evident_non_codes(cohort.counts).items()
+        for j, description in (margins | _evident_non_codes(cohort.counts)).items()
         if cohort.codes[j] not in anchors
     }
     if cohort.is_precounted:
@@ -77,7 +82,14 @@ def without_non_codes(cohort: Cohort, context: ReadContext) -> Cohort:
         suspects.update(non_codes)
         option_names = "`ignore`"
     exempt = anchors | set(map(spellings.get, context.options.ignore))
-    if suspect_codes := [code for j in sorted(suspects) if (code := cohort.codes[j]) not in exempt]:
+    patterns = [anchor for anchor in context.options.anchors if anchor.endswith("*")]
+    suspect_codes = [
+        code
+        for j in sorted(suspects)
+        if (code := cohort.codes[j]) not in exempt
+        and not any(starts_with(code, pattern) for pattern in patterns)
+    ]
+    if suspect_codes:
         context.warn(
             CohortWarning.doubtful_code_columns,
             "These are counted as codes, though their names or values suggest otherwise: "
@@ -100,17 +112,36 @@ def _drop_columns(columns: dict[int, str], cohort: Cohort, context: ReadContext)
     return replace(cohort, codes=[cohort.codes[j] for j in kept], counts=cohort.counts[:, kept])
 
 
-def _reject_row_of_totals(cohort: Cohort) -> None:
-    counts = cohort.counts
-    if np.count_nonzero(np.diff(counts.indptr)) < _MIN_ROWS:
-        return
+def reject_row_of_totals(cohort: Cohort) -> None:
+    counts, ids = cohort.counts, cohort.patient_rows.ids
     largest_row = int(counts.sum(axis=1).argmax())
-    if (2 * counts[[largest_row]].toarray() == counts.sum(axis=0)).all():
+    largest = counts[[largest_row]].toarray().ravel()
+    others = counts.sum(axis=0) - largest
+    if _MARGIN_NAME.fullmatch(ids[largest_row]):
+        # Rows may have been removed after the totals were computed.
+        is_total = others.any() and (largest >= others).all()
+    else:
+        is_total = (
+            np.count_nonzero(np.diff(counts.indptr)) >= _MIN_ROWS and (largest == others).all()
+        )
+    if is_total:
         raise file_error(
             "cohort",
-            f"the counts of {quote(cohort.patient_rows.ids[largest_row])} are the totals of all "
-            "the other rows, so this row is not a patient. Remove it.",
+            f"the counts of {quote(ids[largest_row])} are the totals of all the other rows, so "
+            "this row is not a patient. Remove it.",
         )
+
+
+def _margin_columns(cohort: Cohort) -> dict[int, str]:
+    """Find a column that is named as a total and holds one. ALL may also mean a leukaemia."""
+    margins = {}
+    for j in (j for j, code in enumerate(cohort.codes) if _MARGIN_NAME.fullmatch(code)):
+        column = cohort.counts[:, [j]].toarray().ravel()
+        others = cohort.counts.sum(axis=1) - column
+        # Columns may have been removed after the totals were computed.
+        if others.any() and (column >= others).all():
+            margins[j] = _TOTAL
+    return margins
 
 
 def _evident_non_codes(counts: sparse.csr_array) -> dict[int, str]:
@@ -126,7 +157,7 @@ def _evident_non_codes(counts: sparse.csr_array) -> dict[int, str]:
     largest = int(totals.argmax())
     is_half = np.count_nonzero(totals) > 3 and 2 * totals[largest] == totals.sum()
     if is_half and (counts @ (totals > 0) == 2 * counts[:, [largest]].toarray().ravel()).all():
-        descriptions[largest] = "the total of the other codes"
+        descriptions[largest] = _TOTAL
     return descriptions
 
 
@@ -148,7 +179,8 @@ def _measurement_like_columns(counts: sparse.csr_array) -> set[int]:
     """Find the columns that look like years, ids or lab values.
 
     Such values are never small, never repeat, or vary less than Poisson counts. A real code has a
-    small count for some of the patients who have it.
+    small count for some of the patients who have it, and if its counts are small, some patients
+    do not have it at all.
     """
     width, n_nonzero = counts.shape[1], _count_nonzero(counts)
     is_suspect = _count_nonzero(counts, _MIN_MEASUREMENT) == 0
@@ -156,7 +188,9 @@ def _measurement_like_columns(counts: sparse.csr_array) -> set[int]:
     # Poisson's dispersion test
     dispersion = np.maximum(n_nonzero * squares / np.maximum(sums, 1) - sums, 0)
     is_underdispersed = chdtr(np.maximum(n_nonzero - 1, 1), dispersion) < _UNDERDISPERSION_P_VALUE
-    is_suspect |= is_underdispersed & (_count_nonzero(counts, _MIN_UNDERDISPERSED_VALUE) == 0)
+    is_never_zero = (n_nonzero == counts.shape[0]) & (sums > n_nonzero)
+    is_never_small = _count_nonzero(counts, _MIN_UNDERDISPERSED_VALUE) == 0
+    is_suspect |= is_underdispersed & (is_never_zero | is_never_small)
     is_suspect[list(_all_distinct_columns(counts))] = True
     suspects = np.flatnonzero(is_suspect & (n_nonzero >= _MIN_ROWS))
     # If most columns look like this, the patients simply have long records.

@@ -24,11 +24,13 @@ class PatientRows:
     weights: NDArray[np.float64] | None = None  # NaN for a row that was not drawn for review
     strata: NDArray[np.str_] | None = None
     index_micros: NDArray[np.int32] | None = None  # microseconds of the prediction times
+    repeats_records: bool = False  # a record has a row for each of its forms, as in REDCap
+    charts: NDArray[np.int64] | None = None  # rows with the same number are reviews of one chart
 
     def take(self, rows: NDArray[np.integer]) -> "PatientRows":
         arrays = {
             name: getattr(self, name)
-            for name in ("labels", "index_times", "weights", "strata", "index_micros")
+            for name in ("labels", "index_times", "weights", "strata", "index_micros", "charts")
         }
         return replace(
             self,

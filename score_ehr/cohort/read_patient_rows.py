@@ -10,10 +10,12 @@ from score_ehr.cohort.derived_covariates import derived_kind
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.counting_rules import PREDICTION_TIME
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.io.cells import MISSING, Column, to_labels, to_weights
+from score_ehr.io.cells import MISSING, Column, to_weights
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import UNDATED, DateParser, Times
 from score_ehr.io.id_columns import find_id
+from score_ehr.io.labels import LabelCoding
+from score_ehr.io.placeholder_dates import are_placeholders
 from score_ehr.io.tables.base import RowBatch, Table
 from score_ehr.spelling import ID_NAMES, SAMPLING_STRATUM, SAMPLING_WEIGHT
 
@@ -132,7 +134,7 @@ class PatientRowsBuilder:
         ids = self.column(self.id)
         labels = None
         if self.label is not None and self._context.labels != "unread":
-            labels = to_labels(self.column(self.label))
+            labels = LabelCoding(self._context.options).read(self.column(self.label))
         times, micros = self._index_times()
         covariates = {name: self.column(position) for name, position in self.covariates.items()}
         is_prediction_time = times is not None and has_prediction_time(self._table)
@@ -147,6 +149,7 @@ class PatientRowsBuilder:
             is_prediction_time,
             *self._weights_and_strata(),
             micros,
+            repeats_records=self.is_redcap,
         )
 
     def _weights_and_strata(self) -> tuple[NDArray[np.float64] | None, NDArray[np.str_] | None]:
@@ -172,6 +175,11 @@ class PatientRowsBuilder:
         if (times == UNDATED).all():  # as for a MEDS label that applies at all times
             return None, None
         dates.reject(times == UNDATED, "is not a valid index date.")
+        dates.reject(
+            are_placeholders(times),
+            "appears to stand for an unknown date, so it is not a valid index date. Correct the "
+            "date or remove the row.",
+        )
         return times, micros
 
 

@@ -12,6 +12,7 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DAY, EARLIEST, LATEST, Times, seconds
+from score_ehr.io.placeholder_dates import DATE_SHIFT_THRESHOLD
 from score_ehr.options import CohortOptions
 
 Bounds = tuple[Times, Times]
@@ -19,8 +20,6 @@ Bounds = tuple[Times, Times]
 _TOLERATED_SHORTFALL = 0.1
 # With fewer patients, the first and last events do not show which period the extract covers.
 _MIN_PATIENTS = 50
-# Dates further in the future than this are assumed to have been shifted for de-identification.
-_DATE_SHIFT_THRESHOLD = 5 * 365 * DAY
 
 
 class Window(TypedDict):
@@ -73,7 +72,7 @@ def future_days_in_window(index: Times, end: Times) -> Times:
     A window that ends tomorrow gives zero, to allow for time zones.
     """
     today = seconds(date.today())
-    days, is_shifted = (end - 1 - today) // DAY, index > today + _DATE_SHIFT_THRESHOLD
+    days, is_shifted = (end - 1 - today) // DAY, index > today + DATE_SHIFT_THRESHOLD
     return np.where((end < LATEST) & (days > 1) & ~is_shifted, days, 0)
 
 

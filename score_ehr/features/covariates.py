@@ -14,7 +14,9 @@ from typing_extensions import TypedDict
 
 from model_core.datatypes import MIN_GROUP_SIZE, TINY_COHORT
 from model_core.diagnostics import Diagnostic
+from score_ehr.cohort.derived_covariates import MAX_AGE
 from score_ehr.cohort.patient_rows import PatientRows
+from score_ehr.cohort.placeholder_values import LONG_MISSING_CODES, outlying_missing_codes
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, quote
 from score_ehr.io.cells import BOOLEAN_WORDS, MISSING, Column, explain_invalid_number, to_numbers
@@ -23,6 +25,7 @@ from score_ehr.spelling import fold_code, fold_column, most_common_spellings
 
 MAX_LEVELS = 50
 MAX_VALUE = 1e15
+_IMPLAUSIBLE_RATIO = 10
 _NEGATIVE = "is negative, and this covariate is used as log(1 + value)."
 _TOO_LARGE = "is too large for a covariate."
 _NUMBER_LIKE = r"^[<>≤≥$€£]?\s*[+−-]?[0-9][0-9.,]*(\s*%|\s+\p{L}+)?$"
@@ -113,6 +116,13 @@ class Covariate(BaseModel):
             return self.means
         if not self.levels:
             number = self._number(value)
+            if self._is_implausible(number):
+                warnings.append(
+                    CohortWarning.placeholder_values(
+                        f"Covariate {quote(self.name)} is impossible, or appears to mark missing "
+                        "data, but was used as it is. If it is unknown, send null."
+                    )
+                )
             return [math.log1p(number) if self.log else number]
         if not isinstance(value, str | int | float):
             raise self._error(value, "is not one of its levels.")
@@ -158,12 +168,42 @@ class Covariate(BaseModel):
             raise self._error(value, _NEGATIVE)
         return number
 
+    @cached_property
+    def _is_age_in_years(self) -> bool:
+        # An age in days has a larger mean, and a standardised age has a mean near zero.
+        is_in_other_units = re.search("(?i)day|week|month|hour", self.name)
+        is_age = _AGE_COLUMN.search(self.name) and not (self.log or is_in_other_units)
+        return bool(is_age) and 1 < self.means[0] <= MAX_AGE
+
+    def _is_implausible(self, number: float) -> bool:
+        if self._is_age_in_years:
+            return not 0 <= number <= MAX_AGE
+        if number not in LONG_MISSING_CODES:
+            return False
+        typical = math.expm1(min(self.means[0], 50)) if self.log else abs(self.means[0])
+        return abs(number) > _IMPLAUSIBLE_RATIO * typical
+
+    def _warn_of_placeholders(self, numbers: NDArray[np.float64], context: ReadContext) -> None:
+        distinct = np.unique(numbers[~np.isnan(numbers)])
+        suspects = outlying_missing_codes(distinct)
+        if self._is_age_in_years or len(distinct) == 1:
+            suspects += filter(self._is_implausible, distinct.tolist())
+        if suspects:
+            context.warn(
+                CohortWarning.placeholder_values,
+                f"Covariate {quote(self.name)} is impossible, or has a value such as 999 that "
+                f"appears to mark missing data, in {np.isin(numbers, suspects).sum():,} rows. "
+                "These values were used as they are. If they are unknown, leave them blank.",
+            )
+
     def _error(self, value: Any, cause: str) -> CohortError:
         message = f"Covariate {quote(self.name)}: {quote(value)} {cause}"
         return CohortError(message, f"covariates.{self.name}")
 
     def encode_column(self, column: Column, context: ReadContext) -> NDArray[np.float64]:
         """Encode a file's column as an array of shape (rows, encoded columns)."""
+        if not self.levels:
+            column = column.without_value_labels()
         missing = column.missing().to_numpy()
         if missing.any():
             context.warn(
@@ -172,11 +212,14 @@ class Covariate(BaseModel):
                 "its training mean was used.",
             )
         if not self.levels:
-            return np.where(missing, self.means[0], _encode_numbers(column, self.log))[:, None]
+            values = _encode_numbers(column, self.log)
+            self._warn_of_placeholders(np.expm1(values).round(6) if self.log else values, context)
+            return np.where(missing, self.means[0], values)[:, None]
         spellings = column.text.fill_null("").unique().sort()
-        encodings = [self._indicators.get(fold_code(spelling)) for spelling in spellings]
+        indicators = self._indicators_with_value_labels(column)
+        encodings = [indicators.get(fold_code(spelling)) for spelling in spellings]
         rows = column.text.fill_null("").rank("dense").to_numpy().astype(np.int64) - 1
-        unseen = np.array([indicators is None for indicators in encodings])[rows] & ~missing
+        unseen = np.array([encoding is None for encoding in encodings])[rows] & ~missing
         if unseen.any():
             context.warn(
                 CohortWarning.unseen_level,
@@ -184,6 +227,15 @@ class Covariate(BaseModel):
                 f"{unseen.sum():,} rows; its training mean was used.",
             )
         return np.array([self.means if row is None else row for row in encodings])[rows]
+
+    def _indicators_with_value_labels(self, column: Column) -> dict[str, list[float]]:
+        """Let a value and its value label match the same level, whichever one training saw."""
+        known = self._indicators
+        synonyms: dict[str, list[float]] = {}
+        for label, value in column.origin.values_by_label.get(column.name, {}).items():
+            spellings = fold_code(label), fold_code(value or label)
+            synonyms |= {a: known[b] for a, b in (spellings, spellings[::-1]) if b in known}
+        return synonyms | known
 
 
 def _indicated_sex(name: str) -> str | None:
@@ -213,6 +265,7 @@ def _top_coded_age(word: str, name: str) -> int | None:
 
 def covariate_numbers(column: Column) -> pl.Series:
     """Read a column as numbers, including yes, no and top-coded ages. Other cells become null."""
+    column = column.without_value_labels()
     numbers, words = to_numbers(column), column.text.str.to_lowercase()
     # R writes booleans as T and F, so F means false in any column that also has T.
     word_values = BOOLEAN_WORDS if (words == "t").any() else _number_words(column.name)
@@ -266,7 +319,7 @@ def learn_covariate(name: str, patient_rows: PatientRows, context: ReadContext) 
         raise column.origin.error("this covariate is blank in every row.", column=name)
     if log or (not as_text and is_numeric(column)):
         advice = " Correct or blank it; or, for categories, list the column in `text_covariates`."
-        values = _encode_numbers(column, log, advice)
+        values = _encode_numbers(column.without_value_labels(), log, advice)
         values = values[~np.isnan(values)]
         mean = math.fsum(values) / len(values)
         return Covariate(name=name, log=log, means=[mean], derived=derived)

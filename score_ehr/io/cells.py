@@ -1,7 +1,8 @@
-"""Parse text cells as numbers, counts and labels. Errors name the row and the column."""
+"""Parse text cells as ids, numbers and counts. Errors name the row and the column."""
 
+import dataclasses
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,30 +34,25 @@ MISSING_NAMES = (
     "\\N",
     ".",
 )
-BOOLEAN_WORDS = {
-    **dict.fromkeys(("yes", "y", "true", "t"), 1),
-    **dict.fromkeys(("no", "n", "false", "f"), 0),
-}
-_LABEL_WORDS = {
-    **dict.fromkeys(("case", "positive", "pos", "present"), 1),
-    **dict.fromkeys(("control", "negative", "neg", "absent", "non-case", "not a case"), 0),
-    **dict.fromkeys(
-        (
-            "unsure",
-            "not sure",
-            "uncertain",
-            "unclear",
-            "unknown",
-            "possible",
-            "maybe",
-            "indeterminate",
-            "?",
-        ),
-        UNSURE,
+_MISSING_ID_WORDS = (
+    *("null", "none", "nil", "blank", "empty", "missing", "unknown", "undefined", "n/a", "n.a."),
+    *("redacted", "not available", "not recorded"),
+)
+# Every spelling is listed, because one lookup is faster than changing the case of each id.
+_MISSING_IDS = (
+    *MISSING_NAMES,
+    *("NaT", "UNK", "#REF!", "#VALUE!", "#NULL!", "#NAME?", "–", "—"),
+    *(mark * length for mark in "-?*._" for length in (1, 2, 3)),
+    *(
+        form.format(spell(word))
+        for word in _MISSING_ID_WORDS
+        for spell in (str.lower, str.upper, str.capitalize, str.title)
+        for form in ("{}", "({})", "<{}>", "[{}]")
     ),
-    "settled yes": SETTLED + 1,
-    "settled no": SETTLED + 0,
-    "settled unsure": SETTLED + UNSURE,
+)
+BOOLEAN_WORDS = {
+    **dict.fromkeys(("yes", "y", "true", "t", "checked"), 1),
+    **dict.fromkeys(("no", "n", "false", "f", "unchecked"), 0),
 }
 # A number such as 1,234, whose separator may mark either thousands or decimals.
 _AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
@@ -72,6 +68,10 @@ class CellOrigin:
     part: str = ""
     decimal: str | None = None  # the `decimal` option
     usual_decimal: str | None = "."  # inferred from the file, and used for ambiguous cells
+    # By column, the value that each Stata or SPSS value label stands for. None means missing.
+    values_by_label: Mapping[str, Mapping[str, str | None]] = dataclasses.field(
+        default_factory=dict, compare=False
+    )
 
     def error(self, cause: str, row: int | None = None, column: str | None = None) -> CohortError:
         return file_error(self.field, cause, row, column, self.part)
@@ -107,6 +107,11 @@ class Column:
     def missing(self) -> pl.Series:
         return self.text.str.to_lowercase().is_in(MISSING).fill_null(True)
 
+    def without_value_labels(self) -> "Column":
+        """Return the column with each value label replaced by the number that it stands for."""
+        values = self.origin.values_by_label.get(self.name)
+        return replace(self, text=self.text.replace(dict(values))) if values else self
+
     def names(self, noun: str) -> pl.Series:
         """Return the cells as ids or codes, and reject any that is blank or malformed."""
         self.reject(self.text.is_null(), f"is not a valid {noun}.")
@@ -115,7 +120,7 @@ class Column:
 
     def ids(self) -> pl.Series:
         ids = self.names("id")
-        self.reject(ids.is_in(MISSING_NAMES), "is not a valid id.")
+        self.reject(ids.is_in(_MISSING_IDS), "is not a valid id.")
         if not ids.str.contains("+", literal=True).any():
             return ids
         self.reject(
@@ -189,8 +194,10 @@ def explain_invalid_number(cell: str) -> str:
 
 
 def to_counts(column: Column, advice: str = "") -> tuple[NDArray[np.float64], int]:
-    """Parse non-negative integers, with blanks as zero. Also return the number of blanks."""
-    counts = to_numbers(column).to_numpy(writable=True)
+    """Parse non-negative integers, with true as 1 and blanks as 0. Also count the blanks."""
+    if has_labelled_counts(column.name, column.origin):
+        column = column.without_value_labels()
+    counts = to_flags(column).to_numpy(writable=True)
     unparsed = np.flatnonzero(np.isnan(counts))
     if len(unparsed):
         unparsed_cells = column.take(unparsed)
@@ -204,24 +211,20 @@ def to_counts(column: Column, advice: str = "") -> tuple[NDArray[np.float64], in
     return counts, len(unparsed)
 
 
+def has_labelled_counts(name: str, origin: CellOrigin) -> bool:
+    """Whether a column's value labels could describe counts, as 0 = "none" or "2 visits" do."""
+    values = origin.values_by_label.get(name, {})
+    return any(value in ("0", label.partition(" ")[0]) for label, value in values.items())
+
+
 def to_flags(column: Column) -> pl.Series:
     """Parse numbers, reading yes/no and true/false as 1/0."""
-    words = column.text.str.to_lowercase()
+    text = column.text
+    if text.cast(pl.Float64, strict=False).null_count() == text.null_count():
+        return to_numbers(column)  # the usual case, with no words
+    words = text.str.to_lowercase()
     flags = words.replace_strict(BOOLEAN_WORDS, default=None, return_dtype=pl.Float64)
-    return to_numbers(column).fill_null(flags)
-
-
-def to_labels(column: Column) -> NDArray[np.int8]:
-    numbers = to_flags(column).set(column.missing(), UNLABELLED)
-    words = column.text.str.to_lowercase().replace_strict(
-        _LABEL_WORDS, default=None, return_dtype=pl.Float64
-    )
-    column.reject(
-        ~numbers.is_in([1.0, 0.0, -1.0]).fill_null(False) & words.is_null(),
-        "is not a label. Use 1/0, yes/no, case/control or unsure, and a blank for an unreviewed "
-        "chart.",
-    )
-    return numbers.fill_null(words).cast(pl.Int8).to_numpy()
+    return to_numbers(replace(column, text=text.set(flags.is_not_null(), None))).fill_null(flags)
 
 
 def without_settled_offset(labels: NDArray[np.int8]) -> NDArray[np.int8]:

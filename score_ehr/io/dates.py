@@ -27,15 +27,17 @@ _TIMES_WITHOUT_COLONS = {
     r"^((?:19|20)\d{6})T?(\d\d)(\d\d)(\d\d)(\D|$)": "$1 $2:$3:$4$5",
     r"^((?:19|20)\d{6})T?(\d\d)(\d\d)(\D|$)": "$1 $2:$3$4",
     r"^((?:19|20)\d{6})[+-]\d{4}$": "$1",
-    r"(\d{4}) (\d\d?)\.(\d\d)\.(\d\d)": "$1 $2:$3:$4",
+    r"(\d{4}|-\d\d) (\d\d?)\.(\d\d)\.(\d\d)": "$1 $2:$3:$4",
 }
 _LONGEST_DATE = len("2024-01-31")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)(?:\.0+)?")
-_SHORT_YEAR = re.compile(r"\d\d?[-/. ]?(\d\d?[-/. ]|[A-Za-z]{3}[-/. ]?)\d\d\b")
-_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/]|\.(?=\d\d\.|\d\.\d{4}))(\d\d?)\2(\d{4}|\d\d)")
 _NAMED_MONTH = re.compile(
-    r"(?:[a-z]+,\s*)?(?:(\d\d?)[-/. ]*([a-z]{3,9})|([a-z]{3,9})[. ]+(\d\d?)[, ])[-/., ]*(\d{4})"
+    r"(?:[a-z]+,\s*)?(?:(\d\d?)[-/. ]*([a-z]{3,9})|([a-z]{3,9})[. ]+(\d\d?)[, ])[-/., ]*"
+    r"(\d{4}|\d\d)"
 )
+# Placeholders that are not days of the calendar. They are read as one that is: 0001-01-01.
+_NOT_A_DAY = re.compile(r"0000-00-00|00[-/.]00[-/.]0000|0{8}|9999-99-99|99/99/9999|9{8}|-?infinity")
 
 
 def seconds(day: date) -> int:
@@ -48,6 +50,7 @@ class DateParser:
     def __init__(self, options: FileOptions) -> None:
         self._order: str | None = options.date_order
         self._zone = options.time_zone
+        self._has_full_years = False
         self._days: dict[str, int | None] = {}
 
     def parse(self, column: Column) -> NDArray[np.int64]:
@@ -62,7 +65,14 @@ class DateParser:
         distinct = text.drop_nulls().unique(maintain_order=True)
         date_texts = distinct.to_list()
         unseen = [date_text for date_text in date_texts if date_text not in self._days]
+        if not self._order and (short_date := _with_short_year_first(unseen)):
+            column.reject(
+                (text == short_date).fill_null(False),
+                "may start with a two-digit year. Write it with a four-digit year, as 2024-01-31, "
+                "or set `date_order` if the year is last.",
+            )
         self._order = self._order or _infer_date_order(unseen)
+        self._has_full_years |= any(len(m[4]) == 4 for m in map(_YEAR_LAST.fullmatch, unseen) if m)
         self._days |= {date_text: self._parse_day(date_text) for date_text in unseen}
         days = pl.Series([self._days[date_text] for date_text in date_texts], dtype=pl.Int64)
         times = text.replace_strict(distinct, days, default=None, return_dtype=pl.Int64)
@@ -89,21 +99,27 @@ class DateParser:
             return None
 
     def _year_month_day(self, text: str) -> tuple[int, int, int]:
+        if _NOT_A_DAY.fullmatch(text):
+            return 1, 1, 1
         if match := _YEAR_FIRST.fullmatch(text):
             year, month, day = (int(part) for part in match.groups() if part)
             return year, month, day
         if match := _NAMED_MONTH.fullmatch(text):
             month = _MONTHS.index((match[2] or match[3])[:3]) + 1
-            return int(match[5]), month, int(match[1] or match[4])
+            return _full_year(match[5]), month, int(match[1] or match[4])
         if match := _YEAR_LAST.fullmatch(text):
-            first, second, year = int(match[1]), int(match[3]), int(match[4])
+            first, second, year = int(match[1]), int(match[3]), _full_year(match[4])
             order = self._order or ("dmy" if match[2] == "." or first == second else None)
-            if order:
+            # Among four-digit years, a shorter one may have been cut off.
+            if order and (len(match[4]) == 4 or not self._has_full_years):
                 return (year, second, first) if order == "dmy" else (year, first, second)
         raise ValueError
 
     def _explain_invalid_date(self, cell: str) -> str:
-        if (match := _YEAR_LAST.match(cell)) and match[2] != ".":
+        match = _YEAR_LAST.match(cell)
+        if match and len(match[4]) == 2 and self._has_full_years:
+            return "does not have a four-digit year, as the other dates do."
+        if match and match[2] != ".":
             if self._order is None:
                 return (
                     "is ambiguous: either the day or the month may be first. Set "
@@ -113,14 +129,30 @@ class DateParser:
                 f"is not a date in the order {self._order}, which is the order used for this "
                 "column."
             )
-        if _SHORT_YEAR.match(cell):
-            return "is not a date with a four-digit year. Write it as 2024-01-31."
         return "is not a date. Write it as 2024-01-31, or as 2024-01-31 13:45."
+
+
+def _full_year(digits: str) -> int:
+    """Records describe the past, so a two-digit year is the latest one up to next year."""
+    if len(digits) > 2:
+        return int(digits)
+    next_year = date.today().year + 1
+    return next_year - (next_year - int(digits)) % 100
+
+
+def _with_short_year_first(date_texts: list[str]) -> str | None:
+    """Return one of the dates if those such as 23/09/30 are more plausible with the year first."""
+    matches = [m for m in map(_YEAR_LAST.fullmatch, date_texts) if m and len(m[4]) == 2]
+    if not matches or any(int(m[3]) > 12 or not 1 <= int(m[4]) <= 31 for m in matches):
+        return None
+    oldest_first, oldest_last = (min(_full_year(m[part]) for m in matches) for part in (1, 4))
+    is_not_a_day = any(not 1 <= int(m[1]) <= 31 for m in matches)
+    return matches[0][0] if is_not_a_day or oldest_last < 2000 <= oldest_first else None
 
 
 def _infer_date_order(date_texts: list[str]) -> str | None:
     for match in filter(None, map(_YEAR_LAST.fullmatch, date_texts)):
-        if max(int(match[1]), int(match[3])) > 12:
+        if 12 < max(int(match[1]), int(match[3])) <= 31:
             return "dmy" if int(match[1]) > 12 else "mdy"
     return None
 

@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 from typing_extensions import TypedDict
 
 from score_ehr.cohort.cohort import Cohort
+from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import SETTLED, UNLABELLED, UNSURE, without_settled_offset
@@ -28,8 +30,41 @@ class Agreement(TypedDict):
     kappa: float | None
 
 
+def with_chart_numbers(cohort: Cohort) -> Cohort:
+    """Number the rows, giving the same number to those that are reviews of the same chart."""
+    rows = cohort.patient_rows
+    numbers = np.arange(len(rows.ids))
+    if rows.groups() is not None:
+        keys = rows.keys().get_columns()
+        fingerprints = cohort.counts @ np.random.default_rng(0).random(cohort.counts.shape[1])
+        covariates = [column.text for column in rows.covariates.values()]
+        identical = _first_equal_rows([*keys, pl.Series(fingerprints), *covariates])
+        if not cohort.is_precounted or _repeats_are_reviews(rows, identical):
+            numbers = identical
+    return replace(cohort, patient_rows=replace(rows, charts=numbers))
+
+
+def _first_equal_rows(columns: list[pl.Series]) -> NDArray[np.int64]:
+    """Return, for each row, the first row that has the same values."""
+    table = pl.DataFrame([column.alias(str(k)) for k, column in enumerate(columns)])
+    first = table.with_row_index("row").select(pl.col("row").first().over(table.columns))
+    return first.to_series().cast(pl.Int64).to_numpy()
+
+
+def _repeats_are_reviews(rows: PatientRows, identical: NDArray[np.int64]) -> bool:
+    """Whether the identical rows of a wide table are reviews, and not visits with equal counts."""
+    if rows.repeats_records or rows.weights is not None:
+        return True
+    if rows.labels is None:
+        return False
+    if rows.index_times is not None:
+        return True
+    lists_visits = (identical != _first_equal_rows([rows.ids])).any()
+    return not lists_visits and bool((rows.labels != rows.labels[identical]).any())
+
+
 def merge_reviews(cohort: Cohort, context: ReadContext) -> Cohort:
-    """Merge rows that differ only in their label, since they are reviews of the same chart.
+    """Merge the rows that `with_chart_numbers` found to be reviews of the same chart.
 
     A settled label takes priority. Otherwise the majority decides, and a tie is unsure.
     """
@@ -39,16 +74,16 @@ def merge_reviews(cohort: Cohort, context: ReadContext) -> Cohort:
         cohort = replace(cohort, patient_rows=patient_rows)
     if patient_rows.groups() is None:
         return cohort
-    fingerprints = cohort.counts @ np.random.default_rng(0).random(cohort.counts.shape[1])
-    covariates = [column.text for column in patient_rows.covariates.values()]
-    parts = [*patient_rows.keys().get_columns(), pl.Series(fingerprints), *covariates]
-    chart_keys = pl.DataFrame([part.alias(str(k)) for k, part in enumerate(parts)])
     answers = patient_rows.answers().copy()
     charts = (
-        chart_keys.with_columns(
-            row=pl.int_range(pl.len()), reviewed=(answers != UNLABELLED) | patient_rows.drawn()
+        pl.DataFrame(
+            {
+                "chart": patient_rows.charts,
+                "reviewed": (answers != UNLABELLED) | patient_rows.drawn(),
+            }
         )
-        .group_by(chart_keys.columns)
+        .with_row_index("row")
+        .group_by("chart", maintain_order=True)
         .agg("row", pl.col("reviewed").any())
         .filter(pl.col("reviewed") & (pl.col("row").list.len() > 1))
     )
@@ -63,6 +98,7 @@ def merge_reviews(cohort: Cohort, context: ReadContext) -> Cohort:
         keep[rows] = False
         keep[main_row] = True
         answers[main_row] = _final_label(reviews[main_row])
+    reviews = _once_for_each_chart(reviews, patient_rows)
     _warn_of_disagreement(agreement(reviews.values()), context)
     rows, positions = np.flatnonzero(keep), np.cumsum(keep) - 1
     context.account.use(
@@ -76,6 +112,14 @@ def merge_reviews(cohort: Cohort, context: ReadContext) -> Cohort:
             if len(chart_answers) > 1
         },
     )
+
+
+def _once_for_each_chart(reviews: dict[int, list[int]], rows: PatientRows) -> dict[int, list[int]]:
+    """A patient's answers are copied to each undated visit, but count only once towards κ."""
+    first_rows: dict[tuple[object, ...], int] = {}
+    for row, key in zip(reviews, rows.keys()[list(reviews)].rows(), strict=True):
+        first_rows.setdefault((*key, *reviews[row]), row)
+    return {row: reviews[row] for row in first_rows.values()}
 
 
 def agreement(reviews: Iterable[list[int]]) -> Agreement | None:

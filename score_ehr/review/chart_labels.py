@@ -24,6 +24,8 @@ def with_charts(cohort: Cohort, charts: PatientRows, role: str, context: ReadCon
     They are left out if `listed_only` is set, or if only the charts have a required covariate.
     """
     rows, chart_rows = _match_rows(cohort.patient_rows, charts, role, context)
+    is_kept = ~_repeated_answers(cohort.patient_rows, charts, rows, chart_rows)
+    rows, chart_rows = rows[is_kept], chart_rows[is_kept]
     extra_covariates = {
         name: column
         for name, column in charts.covariates.items()
@@ -66,6 +68,20 @@ def with_charts(cohort: Cohort, charts: PatientRows, role: str, context: ReadCon
     return replace(cohort, patient_rows=patient_rows)
 
 
+def _repeated_answers(
+    patient_rows: PatientRows,
+    charts: PatientRows,
+    rows: NDArray[np.int64],
+    chart_rows: NDArray[np.int64],
+) -> NDArray[np.bool_]:
+    """Mark the matches that would give one answer to the same chart a second time."""
+    if patient_rows.charts is None:
+        return np.zeros(len(rows), bool)
+    pairs = pl.DataFrame({"chart": patient_rows.charts[rows], "answer": chart_rows})
+    is_first = pairs.select(pl.struct(pl.all()).is_first_distinct()).to_series().to_numpy()
+    return ~is_first & (chart_rows != _NO_CHART) & (charts.answers()[chart_rows] != UNLABELLED)
+
+
 def _match_rows(
     patient_rows: PatientRows, charts: PatientRows, role: str, context: ReadContext
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -77,6 +93,8 @@ def _match_rows(
     if patient_rows.index_times is not None and charts.index_times is not None:
         cohort_keys = cohort_keys.with_columns(at=patient_rows.index_times)
         chart_keys = chart_keys.with_columns(at=charts.index_times)
+    if cohort_keys.equals(chart_keys):  # the two files list the same visits, row for row
+        return np.arange(len(ids)), np.arange(len(ids))
     keys, chart_keys = cohort_keys.columns, chart_keys.with_row_index("chart")
     unmatched = chart_keys.join(cohort_keys, keys, "anti")["id"]
     unknown_ids = unmatched.filter(~unmatched.is_in(patient_rows.ids.implode()))

@@ -17,7 +17,7 @@ from score_ehr.cohort.read_patient_rows import PatientRowsBuilder
 from score_ehr.cohort.source import EventTotals, Source, SourceFiles, SourceSummary
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples
-from score_ehr.io.cells import Column, to_counts
+from score_ehr.io.cells import Column, has_labelled_counts, to_counts
 from score_ehr.io.context import ReadContext
 from score_ehr.io.tables.base import RowBatch, Table, as_text
 
@@ -192,6 +192,19 @@ def _cells_above_zero(batch: RowBatch, positions: list[int]) -> int:
     return int(pc.sum(pc.match_substring_regex(filled, r"^\s*[1-9]\d*(\.0*)?\s*$")).as_py() or 0)
 
 
+def _without_value_labels(batch: RowBatch, positions: list[int]) -> RowBatch:
+    table = batch.table
+    if not table.origin.values_by_label:
+        return batch
+    numbers = {
+        p: pa.chunked_array([batch.column(p).without_value_labels().text.to_arrow()])
+        for p in positions
+        if has_labelled_counts(table.header[p], table.origin)
+    }
+    as_strings = {p: cells.cast(pa.string()) for p, cells in numbers.items()}
+    return replace(batch, cells=batch.cells | as_strings)
+
+
 def _count_block(batch: RowBatch, positions: list[int]) -> tuple[sparse.csr_array, int]:
     """Return a batch's counts and its number of blank cells.
 
@@ -200,6 +213,7 @@ def _count_block(batch: RowBatch, positions: list[int]) -> tuple[sparse.csr_arra
     height, blanks = len(batch.rows), 0
     block = sparse.csr_array((height, len(positions)))
     headers = np.array([batch.table.header[position] for position in positions], dtype=object)
+    batch = _without_value_labels(batch, positions)
     by_type = defaultdict(list)
     for code, position in enumerate(positions):
         by_type[batch.cells[position].type].append(code)

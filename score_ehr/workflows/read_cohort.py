@@ -4,14 +4,15 @@ from dataclasses import replace
 
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.from_source import build_cohort
-from score_ehr.cohort.non_code_columns import without_non_codes
+from score_ehr.cohort.non_code_columns import reject_row_of_totals, without_non_codes
+from score_ehr.cohort.placeholder_values import warn_of_placeholder_counts, warn_of_placeholder_ids
 from score_ehr.cohort.read_patient_rows import read_patient_rows
 from score_ehr.cohort.windows import stops_at_index
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.code_map import read_code_map
 from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.io.context import ReadContext
-from score_ehr.review.agreement import merge_reviews
+from score_ehr.review.agreement import merge_reviews, with_chart_numbers
 from score_ehr.review.chart_labels import with_charts
 from score_ehr.workflows.open_files import open_cohort
 
@@ -22,8 +23,14 @@ def read_cohort(files: CohortFiles, context: ReadContext) -> Cohort:
             context = replace(context, code_map=read_code_map(files.code_map, context))
         cohort = build_cohort(opened.source(context), opened.layout, files.patients is not None)
         cohort = replace(cohort, code_map=context.code_map)
-        if context.is_training and opened.table is not None:
-            cohort = without_non_codes(cohort, context)
+        if opened.table is not None:
+            reject_row_of_totals(cohort)
+            if context.is_training:
+                cohort = without_non_codes(cohort, context)
+        warn_of_placeholder_ids(cohort, context)
+        warn_of_placeholder_counts(cohort, context)
+        if context.labels != "unread":
+            cohort = with_chart_numbers(cohort)
         # The cohort already has every covariate that a charts file lacks.
         lenient = replace(context, optional_columns=context.options.describing_columns)
         for table in opened.charts:

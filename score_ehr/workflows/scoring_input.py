@@ -142,6 +142,8 @@ def _scoring_context(
     counting = {name: getattr(config, name) for name in CohortOptions.model_fields}
     layout = {name: getattr(options, name) for name in FileOptions.model_fields}
     layout["time_zone"] = options.time_zone or config.time_zone
+    if not (options.case_values or options.control_values):
+        layout |= {"case_values": config.case_values, "control_values": config.control_values}
     requested_subgroups = getattr(options, "subgroups", [])
     layout["subgroups"] = [] if labels == "unread" else requested_subgroups or config.subgroups
     # A column that was only a subgroup variable in training must not be read as an unknown code.

@@ -2,15 +2,19 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from score_ehr.errors import LimitError
 from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.io.input_files import InputFile
-from score_ehr.io.tables.base import BATCH_CELLS, RowBatch, Table, trim
+from score_ehr.io.tables.base import BATCH_CELLS, RowBatch, Table, as_text, trim
+from score_ehr.io.tables.value_labels import LabelledColumn
+from score_ehr.io.tables.workbook_size import MAX_CELLS
 
 _SIGNATURES = {
     "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
@@ -21,6 +25,8 @@ _SIGNATURES = {
 _PROGRAMS = {"sas7bdat": "SAS", "xport": "SAS transport", "dta": "Stata", "sav": "SPSS"}
 # Each cell is a Python object while the file is being loaded.
 _BYTES_PER_CELL = 40
+# If the number of rows is not stated, pyreadstat reserves 100,000 cells for each column.
+_COLUMNS_PER_PASS = 200
 
 
 def statistical_format(head: bytes) -> str | None:
@@ -33,15 +39,9 @@ class StatisticalTable(Table):
     def __init__(self, file: InputFile, context: ReadContext, kind: str) -> None:
         super().__init__(file, context)
         self._kind = kind
-        _, metadata = self._load(metadataonly=True)
-        file.record_size(_BYTES_PER_CELL * (metadata.number_rows or 0) * metadata.number_columns)
-        body, metadata = self._load()
+        body, metadata = self._load_within_limits()
         self.header = [trim(name) for name in body.columns]
-        if not self.header:
-            raise file.error("it is empty.")
-        self._columns = [
-            _apply_value_labels(c, metadata.variable_value_labels.get(c.name, {})) for c in body
-        ]
+        self._columns = list(map(_to_arrow, self._apply_value_labels(body, metadata)))
         context.log.files[file.role] = FileDescription(
             role=file.role,
             format=_PROGRAMS[kind],
@@ -49,6 +49,57 @@ class StatisticalTable(Table):
             delimiter=None,
             header_row=None,
         )
+
+    def _load_within_limits(self) -> tuple[pl.DataFrame, Any]:
+        _, metadata = self._load(metadataonly=True)
+        names, rows = metadata.column_names, metadata.number_rows
+        if not names:
+            raise self.file.error("it is empty.")
+        row_bytes = sum(max(_BYTES_PER_CELL, n) for n in metadata.variable_storage_width.values())
+        if rows:
+            self._check_size(rows, len(names), row_bytes)
+            return self._load()
+        # The file does not state its number of rows, so look for a row beyond the limits.
+        max_rows = min(MAX_CELLS // len(names), self.file.limits.max_bytes // row_bytes)
+        if len(self._load(usecols=names[:1], row_offset=max_rows, row_limit=1)[0]):
+            self._check_size(max_rows + 1, len(names), row_bytes)
+        columns: list[pl.Series] = []
+        labels: dict[str, Any] = {}
+        for start in range(0, len(names), _COLUMNS_PER_PASS):
+            part, metadata = self._load(usecols=names[start : start + _COLUMNS_PER_PASS])
+            columns += part.get_columns()
+            labels |= metadata.variable_value_labels
+        self._check_size(len(part), len(names), row_bytes)
+        metadata.variable_value_labels = labels
+        return pl.DataFrame(columns), metadata
+
+    def _check_size(self, rows: int, columns: int, row_bytes: int) -> None:
+        if rows * columns > MAX_CELLS:
+            raise LimitError(
+                f"The {_PROGRAMS[self._kind]} file is over the limit of {MAX_CELLS:,} cells. Save "
+                "it as CSV or Parquet.",
+                self.file.role,
+            )
+        self.file.record_size(rows * row_bytes)
+
+    def _apply_value_labels(self, body: pl.DataFrame, metadata: Any) -> list[pl.Series]:
+        context, columns, values_by_label = self.context, body.get_columns(), {}
+        label_position = self.find(*context.column_names("label")[0])
+        covariates = set(map(self.find, context.options.describing_columns))
+        for position, cells in enumerate(columns):
+            is_numeric = cells.dtype.is_numeric()
+            labels = _labels_by_text(metadata.variable_value_labels.get(cells.name, {}), is_numeric)
+            if not labels:
+                continue
+            column = LabelledColumn(as_text(_to_arrow(cells)).alias(cells.name), labels)
+            if position == label_position:
+                if context.labels != "unread":
+                    columns[position] = column.as_review_answers(context)
+            elif is_numeric:
+                columns[position] = column.as_data(position in covariates, context)
+                values_by_label[self.header[position]] = column.values_by_label()
+        self.origin = replace(self.origin, values_by_label=values_by_label)
+        return columns
 
     def _load(self, **options: Any) -> tuple[pl.DataFrame, Any]:
         import pyreadstat
@@ -83,14 +134,16 @@ class StatisticalTable(Table):
             yield RowBatch(self, cells, np.arange(start + 1, end + 1))
 
 
-def _apply_value_labels(cells: pl.Series, value_labels: Mapping[Any, str]) -> pa.ChunkedArray:
-    """Replace coded values, such as 1 = case and 2 = control, by their labels. Keep 0/1."""
-    if value_labels and cells.dtype.is_numeric():
-        values = set(cells.drop_nulls().unique())
-        if values <= value_labels.keys() and not value_labels.keys() <= {0, 1}:
-            cells = cells.replace_strict(
-                {value: value_labels[value] for value in values}, default=None
-            )
+def _to_arrow(cells: pl.Series) -> pa.ChunkedArray:
     if cells.dtype.is_numeric():
         return pa.chunked_array([cells.to_arrow()])
     return pa.chunked_array([cells.cast(pl.String).to_arrow().cast(pa.string())])
+
+
+def _labels_by_text(labels: Mapping[Any, str], is_numeric: bool) -> dict[str, str]:
+    """Key the labels by their values as text. Stata's missing values .a to .z are left out."""
+    return {
+        str(value).removesuffix(".0") if is_numeric else trim(str(value)): trim(label)
+        for value, label in labels.items()
+        if trim(label) and isinstance(value, str) != is_numeric
+    }

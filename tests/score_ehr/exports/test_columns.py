@@ -160,8 +160,8 @@ def test_timestamps_fall_on_their_day(files, when):
     assert result.counts == [{"J45": 1}]
 
 
-@pytest.mark.parametrize(("when", "mentions_year"), [("15/09/23", True), ("soon", False)])
-def test_a_date_error_mentions_the_year_only_if_it_has_two_digits(files, when, mentions_year):
+@pytest.mark.parametrize(("when", "mentions_year"), [("99/09/23", True), ("soon", False)])
+def test_a_date_error_mentions_the_year_only_if_it_may_be_first(files, when, mentions_year):
     error = files.refusal(f"mrn,code,date\n1,J45,{when}\n", covariates=["utilization"])
     assert ("four-digit year" in error.message) == mentions_year
 

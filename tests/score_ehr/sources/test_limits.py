@@ -3,10 +3,14 @@
 import gzip
 import io
 import pickle
+import struct
+import tracemalloc
 import zipfile
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyreadstat
 import pytest
 import xlsxwriter
 
@@ -62,6 +66,53 @@ def test_a_decompression_bomb_reaches_a_limit(files, name):
     content = make()
     assert len(content) < 100_000
     assert isinstance(files.refusal(content, limits=limits), LimitError)
+
+
+def test_a_formatted_empty_cell_does_not_make_a_workbook_large(files):
+    content = io.BytesIO()
+    with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["id", "A"])
+        sheet.write_row(1, 0, ["p", 2])
+        sheet.write_blank("XFD1048576", None, book.add_format({"bold": True}))
+    assert files.read(content.getvalue()).counts == [{"A": 2}]
+
+
+def statistical_file(path, kind, claimed_rows, codes=1, rows=3):
+    """Save a Stata or SPSS file, and overwrite the number of rows in its header."""
+    frame = pd.DataFrame({"id": range(rows), **{f"C{n}": 1 for n in range(codes)}})
+    getattr(pyreadstat, f"write_{kind}")(frame, path)
+    content = bytearray(path.read_bytes())
+    struct.pack_into(
+        "<i", content, content.index(b"<N>") + 3 if kind == "dta" else 80, claimed_rows
+    )
+    return bytes(content)
+
+
+@pytest.mark.parametrize("kind", ["dta", "sav"])
+def test_a_claimed_number_of_rows_is_checked_before_loading(files, tmp_path, kind):
+    error = files.refusal(statistical_file(tmp_path / "saved", kind, 10_000_001))
+    assert isinstance(error, LimitError)
+    assert "20,000,000 cells" in error.message
+
+
+def test_the_limits_hold_for_a_file_that_does_not_state_its_rows(files, tmp_path):
+    content = statistical_file(tmp_path / "saved", "sav", -1, rows=100)
+    assert len(files.read(content, limits=ReadLimits(max_bytes=8000)).ids) == 100
+    assert isinstance(files.refusal(content, limits=ReadLimits(max_bytes=7999)), LimitError)
+
+
+@pytest.mark.slow
+def test_a_wide_file_that_does_not_state_its_rows_needs_little_memory(files, tmp_path):
+    content = statistical_file(tmp_path / "saved", "sav", -1, codes=1000)
+    tracemalloc.start()
+    try:
+        result = files.read(content)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert [len(row) for row in result.counts] == [1000] * 3
+    assert peak < 400 * 2**20
 
 
 def test_an_endless_line_is_rejected(files):
