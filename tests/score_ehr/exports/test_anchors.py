@@ -183,7 +183,8 @@ def test_a_new_code_of_another_vocabulary_is_not_taken_for_an_anchor():
 
 def raw_tables(folder, **events_by_table):
     for name, events in events_by_table.items():
-        clinic.save(folder / f"{name}.csv", as_csv([["patient_id", "code"], *events]))
+        rows = [["patient_id", "code", f"{name}_note"], *([*event, ""] for event in events)]
+        clinic.save(folder / f"{name}.csv", as_csv(rows))
     return CohortFiles(folder)
 
 
