@@ -13,6 +13,7 @@ from fastapi.staticfiles import StaticFiles
 from pydantic import BaseModel
 
 from app.api.schemas.problems import ProblemDocument
+from app.web.option_parts import option_parts
 from app.web.path_policies import FHIR_MEDIA_TYPE, allow_anonymous, policy_for
 from app.web.problems import MEDIA_TYPE
 
@@ -24,12 +25,15 @@ Press **Authorize** and paste an API key or a JWT. The examples run unchanged ag
 simulated `heart-failure` model of `score-ehr demo`.
 """
 PARTS = {
-    "cohort": "A wide or long table, or a zip of OMOP, MEDS or FHIR files.",
+    "cohort": "A wide or long table, or a zip of raw tables or of OMOP, MEDS or FHIR files.",
     "patients": "Labels, covariates and index dates; or the charts that `/sample` drew.",
     "charts": "Reviewed charts in the format of `/sample`, if they are not in `patients`.",
     "embeddings": "Pre-trained embeddings of the codes.",
     "code_names": "A table with a column of codes and a column of their names.",
     "code_map": "A table that maps the codes that callers send to the model's codes.",
+    "sources": "How to read each raw table, as TOML or JSON. Send either this or "
+    "`config.sources`, which takes a JSON object or TOML text.",
+    "anchors_file": "A list of codes, as text, CSV or xlsx. They are added to `config.anchors`.",
     "worksheet": "A round's worksheet with its answers, as CSV or xlsx.",
     "model": "A model file, from an export or from `score-ehr fit`.",
 }
@@ -46,7 +50,8 @@ def form_body(
     parts: Collection[str], config: type[BaseModel] | None = None, example: str = "{}"
 ) -> dict[str, Any]:
     fields: dict[str, Any] = {
-        part: {"type": "string", "format": "binary", "description": PARTS[part]} for part in parts
+        part: {"type": "string", "format": "binary", "description": PARTS[part]}
+        for part in (*parts, *option_parts(parts, config))
     }
     if config is not None:
         fields["config"] = {

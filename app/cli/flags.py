@@ -14,6 +14,7 @@ from pydantic.fields import FieldInfo
 
 from app.cli.terminal import fail
 from score_ehr.errors import CohortError
+from score_ehr.io.option_errors import first_cause
 from score_ehr.io.option_files import is_read_from_file, read_option_file
 
 Command = Callable[..., None]
@@ -96,6 +97,5 @@ def _validate(schema: type[BaseModel], flag_values: dict[str, Any]) -> BaseModel
     except CohortError as error:
         fail(f"--{error.message}")
     except ValidationError as error:
-        first_error = error.errors()[0]
-        cause = first_error["msg"].removeprefix("Value error, ")
-        fail(f"{flag_name(str(first_error['loc'][0]))}: {cause}" if first_error["loc"] else cause)
+        location, cause = error.errors()[0]["loc"], first_cause(error)
+        fail(f"{flag_name(str(location[0]))}: {cause}" if location else cause)

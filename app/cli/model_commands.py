@@ -4,11 +4,12 @@ Slow imports are inside the commands, so that --help is fast.
 """
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from app.cli import report_tables
+from app.cli.anchors_file import AnchorsFile, add_anchors
 from app.cli.file_arguments import (
     AsJson,
     Charts,
@@ -25,10 +26,14 @@ from app.cli.file_arguments import (
     load_model,
     print_result,
 )
-from app.cli.flags import with_flags
+from app.cli.flags import flag_name, with_flags
 from app.cli.terminal import fail, progress_bar, warn
+from score_ehr.errors import CohortError
 from score_ehr.options import SERVICE_OPTIONS, FileOptions, TrainingConfig
 from score_ehr.report.card import report_card
+
+if TYPE_CHECKING:
+    from score_ehr.workflows.inspect import Inspection
 
 commands = typer.Typer()
 
@@ -48,6 +53,7 @@ def fit(
     code_map: CodeMap = None,
     charts: Charts = None,
     code_names: CodeNames = None,
+    anchors_file: AnchorsFile = None,
     dask: Annotated[
         str | None,
         typer.Option(envvar="SCORE_DASK_SCHEDULER", help="The address of a Dask scheduler."),
@@ -69,7 +75,8 @@ def fit(
         charts=charts,
         code_names=code_names,
     )
-    check_output_path(out, *vars(files).values())
+    check_output_path(out, anchors_file, *vars(files).values())
+    config = add_anchors(config, anchors_file)
     with exit_on_input_error(), atomic_write(out) as stream, progress_bar() as progress:
         model = train_model(files, config, progress=progress, threads=threads, dask_scheduler=dask)
         stream.write(model.to_bytes())
@@ -129,11 +136,19 @@ def inspect(
     code_map: CodeMap = None,
     charts: Charts = None,
     code_names: CodeNames = None,
+    anchors_file: AnchorsFile = None,
+    write_sources: Annotated[
+        Path | None,
+        typer.Option(help="Write how each raw table was understood to this file, for --sources."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Show how `fit` would read these files. The exit status is 1 if it would reject them."""
     from score_ehr.workflows.inspect import inspect_files
 
+    if write_sources is not None:
+        check_output_path(write_sources, flag="--write-sources")
+    config = add_anchors(config, anchors_file)
     with exit_on_input_error():
         inspection = inspect_files(
             cohort_files(
@@ -147,5 +162,21 @@ def inspect(
             config,
         )
     print_result(inspection, report_tables.inspection_card, as_json)
+    if write_sources is not None:
+        _write_sources(write_sources, inspection, config)
     if inspection["problem"] is not None:
         fail(inspection["problem"]["message"])
+
+
+def _write_sources(path: Path, inspection: "Inspection", config: TrainingConfig) -> None:
+    from score_ehr.workflows.sources_file import OPTION, write_sources_file
+
+    try:
+        write_sources_file(path, inspection["tables"], config.sources)
+    except CohortError as error:
+        message = flag_name(OPTION) + error.message.removeprefix(OPTION)
+        if inspection["ok"]:
+            fail(message)
+        typer.echo(f"Error: {message}", err=True)  # the cohort's own error follows
+    else:
+        typer.echo(f"Wrote {path}", err=True)

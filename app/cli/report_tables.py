@@ -10,6 +10,7 @@ from rich.table import Table as Grid
 
 from app.cli.flags import flag_name
 from app.cli.terminal import printable, warn
+from score_ehr.errors import format_examples
 from score_ehr.report.card import (
     Card,
     CardTable,
@@ -17,6 +18,7 @@ from score_ehr.report.card import (
     describe_answers,
     describe_data,
 )
+from score_ehr.report.raw_tables import mappings_table
 
 if TYPE_CHECKING:
     from model_core.diagnostics import Diagnostic
@@ -57,6 +59,8 @@ def inspection_card(inspection: "Inspection") -> Card:
     lines = [*_describe_counts(inspection), *describe_anchors(inspection["anchors"])]
     tables = [
         _files_table(inspection),
+        mappings_table({table["name"]: table["mapping"] for table in inspection["tables"]}),
+        _questions_table(inspection),
         _columns_table(inspection),
         _covariates_table(inspection),
         _codes_table(inspection),
@@ -93,6 +97,16 @@ def _files_table(inspection: "Inspection") -> CardTable:
         delimiter = repr(file["delimiter"]) if file["delimiter"] else None
         rows.append([file["role"], file["format"], file["encoding"], delimiter, file["header_row"]])
     return CardTable.of("Files", ["file", "format", "encoding", "delimiter", "header row"], rows)
+
+
+def _questions_table(inspection: "Inspection") -> CardTable:
+    rows = [
+        [table["name"], field, format_examples(columns, MAX_COLUMNS)]
+        for table in inspection["tables"]
+        for field, columns in table["questions"].items()
+    ]
+    title = "Questions to answer in --sources (--write-sources writes a file to start from)"
+    return CardTable.of(title, ["table", "which column is its", "it could be"], rows)
 
 
 def _columns_table(inspection: "Inspection") -> CardTable:

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from app.cli import report_tables
+from app.cli.anchors_file import AnchorsFile, add_anchors
 from app.cli.file_arguments import (
     AsJson,
     Charts,
@@ -55,6 +56,7 @@ def sample(
     patients: Patients = None,
     code_map: CodeMap = None,
     charts: Charts = None,
+    anchors_file: AnchorsFile = None,
     as_json: AsJson = False,
 ) -> None:
     """Draw a weighted sample of charts for review. Pass earlier rounds as --patients."""
@@ -62,7 +64,8 @@ def sample(
     from score_ehr.workflows.sample import sample_file
 
     files = cohort_files(cohort, patients, code_map=code_map, charts=charts)
-    check_output_path(out, model, *vars(files).values())
+    check_output_path(out, model, anchors_file, *vars(files).values())
+    config = add_anchors(config, anchors_file)
     if out.is_file() and out.stat().st_size:
         fail(
             f"--out: {out} already exists and may contain reviewers' answers. "

@@ -2,10 +2,14 @@
 
 import hmac
 import re
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.routing import APIRoute
+from starlette.datastructures import FormData
+from starlette.exceptions import HTTPException
 
 from app.console.cookies import form_token, session_token
 from app.console.rendering import ROOT
@@ -13,12 +17,15 @@ from app.service.operation_arguments import Caller
 from app.store import sessions
 from app.store.keys import KEY_PREFIX
 from app.web.authentication import get_authenticator
+from app.web.cohort_archives import MAX_COHORT_FILES
 from app.web.dependencies import get_services
 from app.web.problems import Problem
 from app.web.role_routers import Handler, unauthenticated
 from app.web.uploads import COHORT_PARTS, allow_upload
 
 MAX_SIGN_IN_BYTES = 16 * 1024
+# The training form has about 20 controls for each raw table.
+MAX_FIELDS = 10_000
 STALE_FORM = (
     "This form has expired, or did not come from the console. Nothing was changed. "
     "Make sure that cookies are allowed, reload the page, and submit the form again."
@@ -76,7 +83,7 @@ class _ConsoleRoute(APIRoute):
                 request.scope["body"].limit = MAX_SIGN_IN_BYTES
             else:
                 allow_upload(request)
-            async with request.form(max_files=len(COHORT_PARTS)) as form:
+            async with _read_form(request) as form:
                 submitted_token = str(form.get("form_token")).encode(errors="replace")
                 if not hmac.compare_digest(
                     submitted_token, form_token(session_token(request)).encode()
@@ -85,6 +92,23 @@ class _ConsoleRoute(APIRoute):
                 return await handler(request)
 
         return check_form_origin
+
+
+@asynccontextmanager
+async def _read_form(request: Request) -> AsyncIterator[FormData]:
+    # A browser also sends a part for each file input that was left empty.
+    max_files = MAX_COHORT_FILES + len(COHORT_PARTS)
+    try:
+        form = await request.form(max_files=max_files, max_fields=MAX_FIELDS)
+    except HTTPException as error:
+        if error.detail.startswith("Too many files"):
+            detail = f"There are more than {MAX_COHORT_FILES} files. Upload them as one zip."
+            raise Problem(413, detail, field="cohort") from None
+        raise
+    try:
+        yield form
+    finally:
+        await form.close()
 
 
 def console_router() -> APIRouter:

@@ -9,7 +9,7 @@ from markupsafe import Markup, escape
 
 from model_core.validation.schema import Estimate
 from score_ehr.options import SERVICE_OPTIONS, TrainingConfig
-from score_ehr.report import card
+from score_ehr.report import card, raw_tables
 
 MISSING = "–"
 # The fields of the form that starts a review round. A training option's label is its own `title`.
@@ -56,6 +56,7 @@ _NAME_IN_BACKTICKS = re.compile(f"`({'|'.join([*TrainingConfig.model_fields, 'sa
 _LAYOUTS = {
     "wide": "Wide table",
     "long": "Long table",
+    "tables": "Raw tables",
     "omop": "OMOP CDM",
     "meds": "MEDS",
     "fhir": "FHIR",
@@ -116,6 +117,16 @@ def plain(value: Any) -> str:
     return MISSING if value is None else str(value)
 
 
+def setting(value: Any) -> str:
+    """Format the value of an option. That of `sources` has fields for each table."""
+    if not isinstance(value, Mapping):
+        return plain(value)
+    return "; ".join(
+        f"{table} ({plain({name: item for name, item in fields.items() if item})})"
+        for table, fields in value.items()
+    )
+
+
 def sentence(text: str) -> str:
     return text[:1].upper() + text[1:].removesuffix(".") + "."
 
@@ -159,6 +170,8 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "counted": counted,
     "timestamp": timestamp,
     "plain": plain,
+    "setting": setting,
+    "mappings_table": raw_tables.mappings_table,
     "sentence": sentence,
     "message": message,
     "humanize": humanize,

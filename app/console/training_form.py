@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
 from app.console.formatting import field_label, sentence
+from app.console.tables_form import corrected_sources
 from app.web.problems import Problem, validated
+from score_ehr.io.option_errors import first_cause
+from score_ehr.io.option_files import is_read_from_file
 from score_ehr.options import (
     MODEL_NAME_PATTERN,
     SERVICE_OPTIONS,
@@ -19,6 +22,8 @@ from score_ehr.options import (
     ThresholdOptions,
     TrainingConfig,
 )
+from score_ehr.table_mapping import TableMapping
+from score_ehr.workflows.sources_file import format_corrections
 
 # An option is shown under the heading of the first of these classes that has it.
 _GROUPS: dict[type[BaseModel], str] = {
@@ -36,6 +41,7 @@ class FormOption:
     hint: str
     is_list: bool
     is_switch: bool
+    is_toml: bool
     choices: list[str]
 
 
@@ -51,6 +57,7 @@ def form_options() -> list[FormOption]:
             hint=re.sub(r"`(.+?)`", r"“\1”", field.description or ""),
             is_list=_is_list(field.annotation),
             is_switch=field.annotation is bool,
+            is_toml=is_read_from_file(field),
             choices=_choices(field.annotation),
         )
         for name, field in TrainingConfig.model_fields.items()
@@ -74,6 +81,8 @@ def config_to_form(config: TrainingConfig) -> dict[str, str]:
         if isinstance(value, list):
             # White space is ignored when names are matched, so a line break can become a space.
             fields[name] = "\n".join(" ".join(str(item).splitlines()) for item in value)
+        elif isinstance(value, dict):
+            fields[name] = format_corrections(value)
         else:
             fields[name] = "" if value is None or value is False else str(value)
     return fields
@@ -97,11 +106,22 @@ def config_from_form(fields: Mapping[str, str], dataset_id: str) -> TrainingConf
             values[option.name] = [line.strip() for line in text.splitlines() if line.strip()]
         elif text:
             values[option.name] = text
+    stated = _parse_sources(values.pop("sources", None))
+    if sources := _parse_sources(corrected_sources(fields, stated)):
+        values["sources"] = sources
     try:
         return validated(TrainingConfig, values, within="config")
     except Problem as problem:
         detail = re.sub(r"config\.?(\w*)\S*:", _replace_with_label, problem.detail)
         raise Problem(422, sentence(detail), field=problem.field) from None
+
+
+def _parse_sources(value: object) -> dict[str, TableMapping]:
+    try:
+        return FileOptions.model_validate({"sources": value}).sources or {}
+    except ValidationError as error:
+        detail = f"{field_label('sources')}: {first_cause(error)}"
+        raise Problem(422, sentence(detail), field="config.sources") from None
 
 
 def _replace_with_label(field: re.Match[str]) -> str:

@@ -4,6 +4,7 @@ import shutil
 from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager
 from pathlib import Path
+from typing import Any
 
 from anyio import to_thread
 from starlette.datastructures import FormData, UploadFile
@@ -12,13 +13,18 @@ from starlette.requests import Request
 
 from app.service.operation_arguments import MAX_FILE_NAME, UploadedFiles
 from app.service.stored_cohorts import scratch_folder
+from app.web.cohort_archives import pack_cohort
 from app.web.dependencies import get_services
+from app.web.option_parts import ANCHORS_FILE, SOURCES, add_anchors, option_parts
 from app.web.problems import Problem, Schema, validated
 from app.web.request_bodies import parse_json
+from score_ehr.io.option_files import read_option_file
+from score_ehr.options import CohortOptions
 
 COHORT_PARTS = ("cohort", "patients", "embeddings", "code_map", "charts", "code_names")
 SCORING_PARTS = ("cohort", "patients")
 REVIEW_PARTS = (*SCORING_PARTS, "charts")
+FOLDER_PART = "cohort_folder"
 MAX_CONFIG_BYTES = 2**20
 MAX_PARTS = 16
 
@@ -49,6 +55,25 @@ async def save_files(form: FormData, parts: Collection[str], folder: Path) -> Up
     return uploaded
 
 
+async def save_chosen_files(form: FormData, parts: Collection[str], folder: Path) -> UploadedFiles:
+    """Save a browser's files. Its cohort may be several files, or the files of a folder."""
+    files, in_folder = (
+        [file for file in form.getlist(part) if isinstance(file, UploadFile) and file.filename]
+        for part in ("cohort", FOLDER_PART)
+    )
+    if files and in_folder:
+        raise Problem(422, "Choose either the cohort's files or its folder.", field="cohort")
+    if len(files) < 2 and not in_folder:
+        return await save_files(form, parts, folder)
+    uploaded = await save_files(form, [part for part in parts if part != "cohort"], folder)
+    name = await to_thread.run_sync(pack_cohort, files or in_folder, folder / "cohort")
+    return UploadedFiles({"cohort": folder / "cohort"} | uploaded.paths, name[:MAX_FILE_NAME])
+
+
+async def save_file(form: FormData, part: str, folder: Path) -> Path | None:
+    return (await save_files(form, [part], folder)).paths.get(part)
+
+
 @asynccontextmanager
 async def receive_form(
     request: Request, parts: Collection[str], schema: type[Schema]
@@ -57,10 +82,17 @@ async def receive_form(
     async with scratch_folder() as folder:
         form = await _parse(request)
         try:
-            _check_names(form, [*parts, "config"])
+            _check_names(form, [*parts, *option_parts(parts, schema), "config"])
             depth = get_services(request).settings.max_json_depth
             options = parse_json(await _config_text(form), depth, field="config")
+            if (sources := await _sources(form, folder, depth)) and isinstance(options, dict):
+                if options.get(SOURCES) is not None:
+                    detail = "Send either a `sources` part or config.sources, not both."
+                    raise Problem(422, detail, field=SOURCES)
+                options[SOURCES] = sources
             config = validated(schema, options, within="config")
+            if isinstance(config, CohortOptions):
+                config = await add_anchors(config, await save_file(form, ANCHORS_FILE, folder))
             uploaded = await save_files(form, parts, folder)
         finally:
             await form.close()
@@ -98,6 +130,17 @@ async def _config_text(form: FormData) -> bytes:
     if (config.size or 0) > MAX_CONFIG_BYTES:
         raise Problem(413, f"config is larger than {MAX_CONFIG_BYTES:,} bytes.", field="config")
     return await config.read()
+
+
+async def _sources(form: FormData, folder: Path, max_depth: int) -> Any:
+    """Return the `sources` part, which is a file or a field: TOML text, or parsed JSON."""
+    text = form.get(SOURCES)
+    if not isinstance(text, str):
+        file = await save_file(form, SOURCES, folder)
+        text = "" if file is None else await to_thread.run_sync(read_option_file, file, SOURCES)
+    if text.lstrip().startswith("{"):
+        return parse_json(text.encode(errors="replace"), max_depth, field=SOURCES)
+    return text
 
 
 def _copy(file: UploadFile, path: Path) -> None:

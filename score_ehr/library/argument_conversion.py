@@ -11,10 +11,14 @@ from pydantic import BaseModel, ValidationError
 from model_core.diagnostics import Diagnostic
 from score_ehr.errors import CohortError
 from score_ehr.io.cohort_files import CohortFiles
+from score_ehr.io.option_errors import first_cause
 from score_ehr.io.option_files import is_read_from_file, read_option_file
 from score_ehr.library.dataframes import Data, to_file
+from score_ehr.options import TrainingConfig
+from score_ehr.workflows.listed_anchors import with_listed_anchors
 
 Options = TypeVar("Options", bound=BaseModel)
+Config = TypeVar("Config", bound=TrainingConfig)
 
 
 class ScoreWarning(UserWarning):
@@ -51,13 +55,18 @@ def parse_options(schema: type[Options], keywords: Mapping[str, object]) -> Opti
     try:
         return schema(**values)
     except ValidationError as error:
-        first_error = error.errors()[0]
-        option = ".".join(map(str, first_error["loc"])) or "options"
-        if first_error["type"] == "extra_forbidden":
-            cause = "there is no such option"
-        else:
-            cause = first_error["msg"].removeprefix("Value error, ")
-        raise CohortError(f"{option}: {cause}.", f"config.{option}") from None
+        location = error.errors()[0]["loc"]
+        field_path = ".".join(map(str, location)) or "options"
+        option = "sources" if location[:1] == ("sources",) else field_path
+        raise CohortError(f"{option}: {first_cause(error)}.", f"config.{option}") from None
+
+
+def parse_with_anchors_file(
+    schema: type[Config], keywords: Mapping[str, object], anchors_file: Data | None
+) -> tuple[Config, list[Diagnostic]]:
+    """Validate keyword arguments, and add the codes of a code list to the anchors."""
+    file = None if anchors_file is None else to_file(anchors_file, "anchors_file")
+    return with_listed_anchors(parse_options(schema, keywords), file)
 
 
 def collect_files(cohort: Data, **tables: Data | None) -> CohortFiles:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
@@ -12,7 +13,11 @@ import polars as pl
 from model_core.diagnostics import Diagnostic
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
-from score_ehr.library.argument_conversion import collect_files, issue_warnings, parse_options
+from score_ehr.library.argument_conversion import (
+    collect_files,
+    issue_warnings,
+    parse_with_anchors_file,
+)
 from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_type
 from score_ehr.library.keyword_types import SamplingKeywords, TableKeywords, TrainingKeywords
 from score_ehr.library.model import Model
@@ -20,6 +25,7 @@ from score_ehr.options import SERVICE_OPTIONS, SamplingConfig, TrainingConfig
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.inspect import Inspection, inspect_files
 from score_ehr.workflows.sample import DrawnCharts, sample_file
+from score_ehr.workflows.sources_file import write_sources_file
 from score_ehr.workflows.train import train_model
 
 if TYPE_CHECKING:
@@ -29,6 +35,8 @@ if TYPE_CHECKING:
 class SampleArguments(SamplingKeywords, TableKeywords, total=False):
     """The keywords of `sample`. It accepts those of `train`, so that one dict can serve both."""
 
+    anchors_file: Data | None
+    """A list of codes, which are added to `anchors`."""
     threads: int | None
     """Ignored, because drawing charts fits no model."""
     dask_scheduler: str | None
@@ -43,6 +51,7 @@ def train(
     code_map: Data | None = None,
     charts: Data | None = None,
     code_names: Data | None = None,
+    anchors_file: Data | None = None,
     threads: int | None = None,
     dask_scheduler: str | None = None,
     **options: Unpack[TrainingKeywords],
@@ -54,7 +63,8 @@ def train(
     Parameters
     ----------
     cohort
-        The patients' codes: a wide or long table, or an OMOP, MEDS or FHIR export.
+        The patients' codes: a wide or long table, a folder or zip of raw tables, or an OMOP, MEDS
+        or FHIR export.
     patients
         A table of labels, covariates and index dates, if the cohort does not hold them.
     embeddings
@@ -65,6 +75,8 @@ def train(
         A table of reviewed charts. Use it when `patients` already holds the covariates.
     code_names
         A table with the columns `code` and `name`, to describe the codes in reports.
+    anchors_file
+        A list of codes, as text or a table. They are added to `anchors`.
     threads
         The number of threads. By default, training uses every available core.
     dask_scheduler
@@ -101,8 +113,8 @@ def train(
         charts=charts,
         code_names=code_names,
     )
-    config = parse_options(TrainingConfig, options)
-    issue_warnings(_service_option_warnings(config))
+    config, list_warnings = parse_with_anchors_file(TrainingConfig, options, anchors_file)
+    issue_warnings([*list_warnings, *_service_option_warnings(config)])
     trained = train_model(files, config, threads=threads, dask_scheduler=dask_scheduler)
     issue_warnings(trained.report["warnings"])
     return Model(trained)
@@ -124,14 +136,19 @@ def inspect(
     code_map: Data | None = None,
     charts: Data | None = None,
     code_names: Data | None = None,
+    anchors_file: Data | None = None,
+    write_sources: str | os.PathLike[str] | None = None,
     **options: Unpack[TrainingKeywords],
 ) -> Inspection:
     """Show how `train` would read a cohort, without fitting a model.
 
     Parameters
     ----------
-    cohort, patients, embeddings, code_map, charts, code_names
+    cohort, patients, embeddings, code_map, charts, code_names, anchors_file
         The tables, as for `train`.
+    write_sources
+        Where to write a TOML file that says how each raw table was understood. Correct it, and
+        pass it as `sources`. It is also written if the cohort is rejected.
     **options
         The training options, as for `train`.
 
@@ -140,6 +157,12 @@ def inspect(
     Inspection
         A dict that describes the files, columns, codes and anchors, and lists any warnings. If
         `train` would reject the cohort, `ok` is false and `problem` gives the reason.
+
+    Raises
+    ------
+    CohortError
+        If an option is not valid, or `write_sources` cannot be written. An existing file is
+        replaced only if it was also given as `sources`, so that no correction is lost.
 
     Examples
     --------
@@ -156,7 +179,13 @@ def inspect(
         charts=charts,
         code_names=code_names,
     )
-    return inspect_files(files, parse_options(TrainingConfig, options))
+    config, list_warnings = parse_with_anchors_file(TrainingConfig, options, anchors_file)
+    inspection = inspect_files(files, config)
+    inspection["warnings"] += list_warnings
+    # If the files were rejected before any table was read, `problem` says why.
+    if write_sources is not None and (inspection["tables"] or inspection["ok"]):
+        write_sources_file(Path(write_sources), inspection["tables"], config.sources)
+    return inspection
 
 
 @overload
@@ -259,7 +288,10 @@ def _draw_charts(cohort: Data, model: Model | None, arguments: Mapping[str, Any]
     if model is not None and not isinstance(model, Model):
         raise CohortError("model must be a Model, as returned by `train` or `load`.", "model")
     trained = None if model is None else model._trained
-    return sample_file(files, parse_options(SamplingConfig, options), trained)
+    anchors_file = options.pop("anchors_file", None)
+    config, list_warnings = parse_with_anchors_file(SamplingConfig, options, anchors_file)
+    drawn = sample_file(files, config, trained)
+    return replace(drawn, warnings=[*list_warnings, *drawn.warnings])
 
 
 def load(path: str | os.PathLike[str]) -> Model:

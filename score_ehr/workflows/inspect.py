@@ -86,19 +86,15 @@ def inspect_files(
     """Describe the files. An input error is returned as `problem`, but a `LimitError` is raised."""
     config = config or TrainingConfig()
     context = ReadContext(config, limits)
-    layout: str | None = None
-    columns: list[ColumnProfile] = []
-    with suppress(CohortError):  # the full read below reports the same error
-        layout, columns = profile_columns(files, context)
     inspection = Inspection(
         ok=True,
         problem=None,
-        layout=layout,
+        layout=None,
         files=[],
         tables=[],
-        columns=columns,
-        suggested_config=suggest_config(columns, context),
-        summary=_partial_summary(layout, None),
+        columns=[],
+        suggested_config=suggest_config([], context),
+        summary=_partial_summary(None, None),
         codes=[],
         anchors=[],
         covariates=[],
@@ -122,9 +118,14 @@ def inspect_files(
             message=error.message, field=error.field, row=error.row, column=error.column
         )
         inspection["summary"]["problem"] = error.message
-        if not inspection["codes"]:
-            with suppress(CohortError):
-                inspection["codes"] = _codes_of_rejected_files(cohort, files, context, inspection)
+    # The columns on offer depend on how the read above understood the tables.
+    with suppress(CohortError):  # that read has reported the same error
+        layout, inspection["columns"] = profile_columns(files, context)
+        inspection["layout"] = inspection["summary"]["layout"] = layout
+        inspection["suggested_config"] = suggest_config(inspection["columns"], context, layout)
+    if not inspection["ok"] and not inspection["codes"]:
+        with suppress(CohortError):
+            inspection["codes"] = _codes_of_rejected_files(cohort, files, context, inspection)
     inspection["warnings"] = context.warnings
     inspection["account"] = context.account.entries()
     inspection["files"] = list(context.log.files.values())

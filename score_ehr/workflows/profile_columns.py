@@ -1,6 +1,7 @@
 """Guess the kind and role of each column of a table, and suggest a config from them."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
 
@@ -60,11 +61,15 @@ class SuggestedConfig(TypedDict):
 
 
 def profile_columns(files: CohortFiles, context: ReadContext) -> tuple[str, list[ColumnProfile]]:
-    """Return the layout, and profile the first rows of each possible label or covariate column."""
+    """Return the layout, and profile the first rows of each possible label or covariate column.
+
+    For raw tables, the context's log must already say how each table is read.
+    """
     context = replace(context, log=replace(context.log, account=Account()))
     with open_cohort(files, context) as opened:
         columns: list[ColumnProfile] = []
-        for table in filter(None, (opened.patients or opened.table, *opened.charts[:1])):
+        tables = opened.patients or opened.table, *opened.charts[:1]
+        for table in filter(None, (*tables, *_raw_patients_tables(opened, context))):
             seen_names = {fold_column(column["name"]) for column in columns}
             profiles = _profile_table(table, opened, context)
             columns += [
@@ -75,7 +80,7 @@ def profile_columns(files: CohortFiles, context: ReadContext) -> tuple[str, list
             ]
         present = {derived_kind(column["name"]) for column in columns}
         chosen = set(map(derived_kind, context.options.covariate_names))
-        for name in ("age", "female", UTILIZATION) if opened.table is None else ():
+        for name in _derivable_covariates(opened, columns, context):
             if name not in present:
                 role: Role = "covariate" if name in chosen else "unused"
                 columns.append(
@@ -84,6 +89,37 @@ def profile_columns(files: CohortFiles, context: ReadContext) -> tuple[str, list
                     )
                 )
         return opened.layout, columns
+
+
+def _raw_patients_tables(opened: OpenFiles, context: ReadContext) -> Iterator[Table]:
+    for name, description in context.log.tables.items() if opened.layout == "tables" else ():
+        mapping = description["mapping"]
+        if mapping.get("role") == "patients" and (table := opened.cohort.tables.get(name)):
+            table.id_position = table.find(mapping.get("id", ID_NAMES[0]))
+            yield table
+
+
+def _derivable_covariates(
+    opened: OpenFiles, columns: list[ColumnProfile], context: ReadContext
+) -> list[str]:
+    if opened.table is not None:
+        return []
+    if opened.layout != "tables":
+        return ["age", "female", UTILIZATION]
+    mappings = [
+        description["mapping"]
+        for description in context.log.tables.values()
+        if description["mapping"].get("role") in ("patients", "visits", "events")
+    ]
+    has_dates = any("date" in mapping for mapping in mappings)
+    has_index_date = any(column["role"] == "index_date" for column in columns)
+    of_patients = {field for mapping in mappings if "id" in mapping for field in mapping}
+    is_derivable = {
+        "age": "birth_date" in of_patients and (has_dates or has_index_date),
+        "female": "sex" in of_patients,
+        UTILIZATION: has_dates,
+    }
+    return [name for name in is_derivable if is_derivable[name]]
 
 
 def _profile_table(table: Table, opened: OpenFiles, context: ReadContext) -> list[ColumnProfile]:
@@ -167,7 +203,9 @@ def _are_dates(text: pl.Series) -> bool:
     return False
 
 
-def suggest_config(columns: list[ColumnProfile], context: ReadContext) -> SuggestedConfig:
+def suggest_config(
+    columns: list[ColumnProfile], context: ReadContext, layout: str | None = None
+) -> SuggestedConfig:
     """Suggest a config with which the table can be read, as a starting point for the user."""
     options = context.options
     by_role = {column["role"]: column["name"] for column in columns}
@@ -176,6 +214,9 @@ def suggest_config(columns: list[ColumnProfile], context: ReadContext) -> Sugges
         c["name"] for c in unassigned if c["distinct"] and c["kind"] in ("count", "text")
     )
     id_column = by_role.get("id") or next(possible_ids, options.id)
+    if layout == "tables":
+        # `id` applies to every table, and one table's patient id can be another's row number.
+        id_column = options.id
     unassigned = [column for column in unassigned if column["name"] != id_column]
     # Being binary is not enough: sex is binary too, and a model of sex would appear accurate.
     possible_labels = (
@@ -187,6 +228,9 @@ def suggest_config(columns: list[ColumnProfile], context: ReadContext) -> Sugges
     for column in (column for column in unassigned if column["name"] != label):
         name, kind = column["name"], column["kind"]
         usable = kind in ("count", "number", "category")
+        is_derived = not column["distinct"]
+        if is_derived and name == "female" and "sex" in map(derived_kind, covariates):
+            continue  # it would repeat that column
         if usable and _COMMON_COVARIATE_NAMES.fullmatch(name):
             covariates.append(name)
         elif column["role"] == "code" and (

@@ -19,7 +19,7 @@ from app.store import datasets
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.disconnects import while_connected
 from app.web.parameters import NameInPath
-from app.web.uploads import REVIEW_PARTS, save_files
+from app.web.uploads import REVIEW_PARTS, save_chosen_files
 from score_ehr.report.schema import Evaluation
 
 VERSION = "/models/{name}/versions/{version}"
@@ -90,7 +90,7 @@ async def evaluate(
 @asynccontextmanager
 async def _uploads(request: Request) -> AsyncIterator[UploadedFiles]:
     async with scratch_folder() as folder:
-        yield await save_files(await request.form(), REVIEW_PARTS, folder)
+        yield await save_chosen_files(await request.form(), REVIEW_PARTS, folder)
 
 
 async def _page(

@@ -3,13 +3,15 @@
 import hashlib
 import re
 import secrets
+from typing import Any
 
 from fastapi import Request, Response
 
 from app.console.access import Fields, Submitted, console_router
+from app.console.forms import FORM_ERRORS, form_error
 from app.console.rendering import page, redirect
+from app.console.tables_form import table_forms, tables_to_form, without_tables
 from app.console.training_form import config_from_form, config_to_form, option_groups
-from app.jobs.workspace import new_workspace
 from app.service import cohort_queries, stored_cohorts
 from app.service.errors import OperationError
 from app.service.jobs import train
@@ -18,10 +20,13 @@ from app.service.process_state import Services
 from app.store import QueueFull, datasets, jobs, registry
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.disconnects import while_connected
+from app.web.option_parts import ANCHORS_FILE, add_anchors
 from app.web.parameters import Offset
 from app.web.problems import Problem, to_problem
-from app.web.uploads import COHORT_PARTS, save_files
+from app.web.uploads import COHORT_PARTS, save_chosen_files, save_file
+from score_ehr.errors import CohortError
 from score_ehr.options import TrainingConfig
+from score_ehr.report.raw_tables import ROLES
 from score_ehr.workflows.inspect import Inspection
 from score_ehr.workflows.training_input import NO_LABELS_OR_ANCHORS
 
@@ -32,18 +37,19 @@ router = console_router()
 
 @router.get("/train")
 async def upload_form(request: Request, services: CurrentServices, offset: Offset = 0) -> Response:
-    stored_cohorts = await services.read(datasets.search, limit=PAGE_SIZE + 1, offset=offset)
-    older = offset + PAGE_SIZE if len(stored_cohorts) > PAGE_SIZE else None
-    return page(request, "upload", stored_cohorts=stored_cohorts[:PAGE_SIZE], older=older)
+    return await _upload_page(request, services, offset)
 
 
 @router.post("/train")
 async def upload(request: Request, services: CurrentServices, caller: CurrentCaller) -> Response:
-    with new_workspace() as workspace:
-        uploaded = await save_files(await request.form(), COHORT_PARTS, workspace.folder)
-        dataset = await stored_cohorts.store(
-            services, caller, uploaded, DatasetOptions.model_validate({})
-        )
+    try:
+        async with stored_cohorts.scratch_folder() as folder:
+            uploaded = await save_chosen_files(await request.form(), COHORT_PARTS, folder)
+            dataset = await stored_cohorts.store(
+                services, caller, uploaded, DatasetOptions.model_validate({})
+            )
+    except FORM_ERRORS as error:
+        return await _upload_page(request, services, 0, **form_error(error))
     return redirect(request, f"/cohorts/{dataset.id}")
 
 
@@ -82,11 +88,17 @@ async def check_or_train(
     inspection = None
     try:
         config = config_from_form(fields, dataset.id)
+        async with stored_cohorts.scratch_folder() as folder:
+            code_list = await save_file(await request.form(), ANCHORS_FILE, folder)
+            config = await add_anchors(config, code_list)
         inspection = await _inspect(request, config)
+        # A browser does not keep a chosen file, so its codes become part of the form's text.
+        settled = config_to_form(config)
+        fields = without_tables(fields) | {name: settled[name] for name in ("anchors", "sources")}
         if inspection["ok"] and fields.get("action") == "train":
             job = await _start(services, caller, config, fields.get("submission", ""))
             return redirect(request, f"/jobs/{job.id}")
-    except (Problem, OperationError, QueueFull) as error:
+    except (Problem, OperationError, CohortError, QueueFull) as error:
         # The form still needs the columns and codes to choose from.
         default_config = TrainingConfig(dataset_id=dataset.id)
         inspection = inspection or await _inspect(request, default_config)
@@ -107,6 +119,14 @@ async def delete(
 ) -> Response:
     await stored_cohorts.delete(services, caller, dataset_id)
     return redirect(request, "/train")
+
+
+async def _upload_page(
+    request: Request, services: Services, offset: int, **error_details: Any
+) -> Response:
+    cohorts = await services.read(datasets.search, limit=PAGE_SIZE + 1, offset=offset)
+    older = offset + PAGE_SIZE if len(cohorts) > PAGE_SIZE else None
+    return page(request, "upload", stored_cohorts=cohorts[:PAGE_SIZE], older=older, **error_details)
 
 
 async def _inspect(request: Request, config: TrainingConfig) -> Inspection:
@@ -133,9 +153,12 @@ async def _settings_page(
     form_problem: Problem | None = None,
 ) -> Response:
     problem, wants_anchors = form_problem, False
-    if file_problem := inspection["problem"]:
+    tables = inspection["tables"]
+    wants_answers = form_problem is None and any(table["questions"] for table in tables)
+    if (file_problem := inspection["problem"]) and not wants_answers:
         problem = form_problem or Problem(422, file_problem["message"], field=file_problem["field"])
-        wants_anchors = request.method == "GET" and file_problem["message"] == NO_LABELS_OR_ANCHORS
+        is_checking = form_problem is None and fields.get("action") != "train"
+        wants_anchors = is_checking and file_problem["message"] == NO_LABELS_OR_ANCHORS
     # Render in a thread, because listing thousands of codes would block scoring requests.
     return await services.run_batch(
         page,
@@ -144,7 +167,11 @@ async def _settings_page(
         status=form_problem.status_code if form_problem else 200,
         problem=problem,
         dataset=dataset,
-        fields=fields,
+        fields=tables_to_form(tables) | fields,
+        table_forms=table_forms(tables),
+        table_roles={role: name.capitalize() for role, name in ROLES.items()},
+        mappings={table["name"]: table["mapping"] for table in tables},
+        wants_answers=wants_answers,
         inspection=inspection,
         is_checked=form_problem is None,
         wants_anchors=wants_anchors,

@@ -1,6 +1,7 @@
 """Training and bulk scoring through a real server and its worker."""
 
 import io
+import json
 
 import numpy as np
 import polars as pl
@@ -16,6 +17,9 @@ from tests.app.api.support import (
     patients_of,
     problem,
 )
+from tests.raw_export import ANCHORS, ANSWER, FAST_FIT, raw_tables, zipped
+
+ANSWER_AS_TOML = '[orders]\ncode = "drug_code"'
 
 
 @pytest.fixture(scope="module")
@@ -130,3 +134,61 @@ def test_a_refused_cohort_names_its_cause_and_leaves_no_version(
     assert all(word in job["error"]["message"] for word in words), job["error"]
     problem(server.admin.get("/models/refused"), 404)
     problem(server.admin.post(f"/jobs/{job['id']}/cancel"), 409)
+
+
+def test_a_zip_of_raw_tables_is_trained_on_scored_and_reviewed(servers):
+    server, version = servers("sqlite"), "/models/raw/versions/1"
+    job = finished(
+        server,
+        "/train",
+        FAST_FIT | {"model": "raw", "covariates": COVARIATES, "anchors": ANCHORS[:1]},
+        cohort=zipped(raw_tables()),
+        sources=ANSWER_AS_TOML.encode("utf-16"),
+        anchors_file=ANCHORS[1].encode(),
+    )
+    assert job["status"] == "succeeded", job["error"]
+    assert (job["config"]["anchors"], job["config"]["sources"]) == (ANCHORS, ANSWER)
+
+    next_month = {f"{name}_2024_02": table for name, table in raw_tables(30, seed=1).items()}
+    bulk = finished(server, f"{version}/score", {}, cohort=zipped(next_month))
+    assert bulk["status"] == "succeeded", bulk["error"]
+    scores = pl.read_csv(server.admin.get(f"/jobs/{bulk['id']}/result").content).sort("patient_id")
+    is_case = np.arange(30) % 3 == 0
+    assert scores.filter(is_case)["gamma"].min() > scores.filter(~is_case)["gamma"].max()
+
+    review = {"model": "raw", "version": 1, "definition": "?", "reviewers": ["admin"], "count": 10}
+    for cohort in (job, bulk):
+        drawn = server.admin.post("/rounds", json=review | {"dataset_id": cohort["dataset_id"]})
+        path = f"/rounds/{ok(drawn, 201)['id']}"
+        assert server.admin.post(f"{path}/charts", json={"count": 5}).is_success
+        assert len(pl.read_csv(server.admin.get(f"{path}/worksheet").content)) == 15
+
+
+@pytest.mark.parametrize(
+    ("config", "field"),
+    [({"sources": ANSWER}, ""), ({"sources": ANSWER_AS_TOML}, ""), ({}, json.dumps(ANSWER))],
+    ids=["object", "TOML", "form field"],
+)
+def test_sources_can_be_sent_in_several_forms(servers, config, field):
+    request = form(config | {"anchors": ANCHORS}, cohort=zipped(raw_tables()))
+    inspection = ok(servers("sqlite").admin.post("/inspect", data={"sources": field}, **request))
+    assert inspection["problem"] is None
+    assert "D400" in [code["code"] for code in inspection["codes"]]
+
+
+def test_a_bad_sources_or_anchors_part_is_rejected(servers, tmp_path):
+    (path := tmp_path / "sources.toml").write_text(ANSWER_AS_TOML)
+    pl.DataFrame({"code": ANCHORS}).write_parquet(parquet := io.BytesIO())
+    pl.DataFrame({"code": [428.0, 250.1]}).write_excel(workbook := io.BytesIO())
+    for config, parts, status, words in [
+        ({"sources": str(path)}, {}, 422, "not valid TOML"),
+        ({"sources": ANSWER}, {"sources": path.read_bytes()}, 422, "not both"),
+        ({}, {"sources": b"[orders]\ncod = 'x'"}, 422, "config.sources.orders.cod"),
+        ({}, {"sources": b"\xff\x00\xfe"}, 422, "not Unicode"),
+        ({}, {"anchors_file": b"# nothing"}, 422, "lists no code"),
+        ({}, {"anchors_file": b"I50.9\n" * 200_000}, 413, "larger than"),
+        ({}, {"anchors_file": parquet.getvalue()}, 422, "text, CSV or xlsx"),
+        ({}, {"anchors_file": workbook.getvalue()}, 422, "stored as numbers"),
+    ]:
+        answer = servers("sqlite").admin.post("/train", **form(config, cohort=b"x", **parts))
+        assert words in problem(answer, status)["detail"]

@@ -28,6 +28,7 @@ def cohort(site):
 
 def test_a_config_survives_a_round_trip_through_the_form():
     unusual = {"cross_validate": False, "listed_only": True, "decimal": ",", "max_em_steps": 0}
+    unusual["sources"] = {"a.b": {"code": ["x", 'y "z"'], "exclude": {"is void": ["1"]}}}
     config = TrainingConfig(**CONFIG | unusual, dataset_id="d", ignore=["a, b", "c"], k_m=0.5)
     assert config_from_form(config_to_form(config) | {"promote": "on"}, "d") == config
 
@@ -35,7 +36,7 @@ def test_a_config_survives_a_round_trip_through_the_form():
 def test_the_form_has_one_labelled_field_for_every_option(site, cohort):
     html = unescape(site.visitor.get(cohort).text)
     options = [name for name in TrainingConfig.model_fields if name not in SERVICE_OPTIONS]
-    assert sorted(re.findall(r'id="field-(\w+)"', html)) == sorted(options)
+    assert sorted(re.findall(r'id="field-(\w+)"', html)) == sorted([*options, "anchors_file"])
     for name in options:
         assert f"{field_label(name)}</label>" in html
 
