@@ -1,15 +1,18 @@
 """The `sources` option: the role of each raw table, and the meaning of its columns."""
 
 import tomllib
+from collections.abc import Mapping
 from itertools import chain, repeat
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_serializer
 
 # The value of a field that could not be detected, and that the user must fill in.
 UNDECIDED = "?"
 # The name of a cohort that is a single file.
 SINGLE_TABLE = "cohort"
+# What replaces a query wherever a mapping is saved or sent.
+QUERY_NOT_STORED = "(not stored)"
 
 Role = Literal["events", "visits", "patients", "code_names", "ignore"]
 _Name = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")]
@@ -22,6 +25,14 @@ class TableMapping(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
 
+    query: Annotated[str, Field(min_length=1, max_length=100_000, pattern=r"^[^\x00]*$")] | None = (
+        Field(
+            None,
+            repr=False,
+            description="The SQL that selects the table's rows, if the cohort is a database. The "
+            "service does not accept it.",
+        )
+    )
     role: Role | None = Field(None, description="What the table's rows are.")
     id: _Name | None = Field(None, description="The column of patient ids.")
     visit: _Name | None = Field(
@@ -54,6 +65,11 @@ class TableMapping(BaseModel):
     birth_date: _Name | None = Field(None, description="The column of birth dates or years.")
     sex: _Name | None = Field(None, description="The column that gives each patient's sex.")
 
+    @field_serializer("query")
+    def _hide_query(self, query: str | None) -> str | None:
+        """A query may list patients, and a model file must never cause SQL to run."""
+        return query and QUERY_NOT_STORED
+
     @property
     def code_entries(self) -> list[tuple[str, str]]:
         """Each entry of `code` with its prefix, which may be empty."""
@@ -66,13 +82,19 @@ class TableMapping(BaseModel):
     def amended_by(self, correction: "TableMapping") -> "TableMapping":
         if correction.role is not None:
             return correction
-        changes = correction.model_dump(exclude_defaults=True)
+        changes = correction.as_dict()
         if self.role == "ignore" and correction.code:
             changes["role"] = "events"
         return self.model_copy(update=changes)
 
     def as_dict(self) -> dict[str, Any]:
-        return self.model_dump(exclude_defaults=True)
+        """The fields that are set, as the user would write them. This includes the query."""
+        query = {"query": self.query} if self.query else {}
+        return self.model_dump(exclude_defaults=True) | query
+
+
+def queries_in(sources: Mapping[str, TableMapping] | None) -> dict[str, str]:
+    return {name: mapping.query for name, mapping in (sources or {}).items() if mapping.query}
 
 
 def _parse_toml(value: object) -> object:

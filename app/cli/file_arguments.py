@@ -1,6 +1,7 @@
 """The file arguments and helpers that several commands share."""
 
 import json
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,7 +21,10 @@ Result = TypeVar("Result")
 
 Cohort = Annotated[
     Path,
-    typer.Argument(help="A wide or long table, or a folder or zip of OMOP, MEDS or FHIR files."),
+    typer.Argument(
+        help="A wide or long table; a folder or zip of raw tables or of OMOP, MEDS or FHIR files; "
+        "or env:VARIABLE, for the database whose address is in that environment variable."
+    ),
 ]
 Model = Annotated[Path, typer.Argument(help="A model file, from `fit` or exported by a server.")]
 Patients = Annotated[
@@ -55,18 +59,24 @@ def exit_on_input_error() -> Iterator[None]:
         fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
 
 
-def check_output_path(out: Path, *inputs: Path | None, flag: str = "--out") -> None:
+def check_output_path(out: Path, *inputs: object, flag: str = "--out") -> None:
     """Check the output path before the work starts, so that a typo cannot waste a long fit."""
     if out.is_dir() or not out.parent.is_dir():
         fail(f"{flag}: {out} must be a file in a folder that exists.")
-    if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
+    paths = [path for path in inputs if isinstance(path, Path)]
+    if out.exists() and any(os.path.exists(path) and out.samefile(path) for path in paths):
         fail(f"{flag}: {out} is one of the inputs, and would be overwritten.")
 
 
 def cohort_files(cohort: Path, patients: Path | None, **others: Path | None) -> "CohortFiles":
     from score_ehr.io.cohort_files import CohortFiles
+    from score_ehr.io.database.reference import path_or_database
 
-    return CohortFiles(cohort, patients, **others)
+    with exit_on_input_error():
+        paths = {"cohort": cohort, "patients": patients, **others}
+        return CohortFiles(
+            **{role: path_or_database(path, role) for role, path in paths.items() if path}
+        )
 
 
 def load_model(path: Path) -> "PhenotypeModel":

@@ -22,18 +22,23 @@ from score_ehr.client.cohort_rows import read_patients
 from score_ehr.client.responses import JobStatus, PhenotypeResult
 from score_ehr.client.transport import ServiceError, send
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.errors import format_examples
-from score_ehr.io.cohort_files import File
+from score_ehr.errors import CohortError, format_examples
+from score_ehr.io.database.reference import Database
 from score_ehr.library.argument_conversion import collect_files, issue_warnings, parse_options
 from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_type
 from score_ehr.library.keyword_types import FileKeywords, TrainingKeywords
 from score_ehr.options import FileOptions, TrainingConfig
 from score_ehr.report.schema import Report
+from score_ehr.table_mapping import queries_in
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _POLL_SECONDS = 0.5
+_NO_DATABASES = (
+    "The service does not read databases or run queries. Train with `score_ehr.train` and import "
+    "the model, or export the tables to files."
+)
 
 
 class Client:
@@ -255,7 +260,7 @@ class Client:
         Parameters
         ----------
         cohort, patients, embeddings, code_map, code_names, charts
-            The tables, as for `score_ehr.train`.
+            The tables, as for `score_ehr.train`. The cohort cannot be a database.
         wait
             Wait until the job has finished. If false, return as soon as it has been submitted.
         **options
@@ -286,10 +291,15 @@ class Client:
             charts=charts,
             code_names=code_names,
         )
-        config = parse_options(TrainingConfig, options).model_dump_json(exclude_unset=True)
+        parsed = parse_options(TrainingConfig, options)
+        if queries_in(parsed.sources):
+            raise CohortError(_NO_DATABASES, "config.sources")
+        config = parsed.model_dump_json(exclude_unset=True)
         with ExitStack() as stack:
             parts = {}
             for role, file in vars(files).items():
+                if isinstance(file, Database):
+                    raise CohortError(_NO_DATABASES, role)
                 if file is not None:
                     file_name = file.name if isinstance(file, Path) else role
                     parts[role] = (file_name, stack.enter_context(_open_for_upload(file)))
@@ -432,7 +442,7 @@ def _url_path(*segments: object) -> str:
     return "".join(f"/{quote(str(segment), safe='')}" for segment in segments)
 
 
-def _open_for_upload(file: File) -> IO[bytes]:
+def _open_for_upload(file: Path | bytes) -> IO[bytes]:
     """Open a file for reading. A folder is first packed into a temporary zip file."""
     if isinstance(file, bytes):
         return io.BytesIO(file)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from score_ehr.errors import LimitError
+from score_ehr.io.database.reference import Database
 
-# A file or folder on disk, or a file's content.
-File = Path | bytes
+# A file or folder on disk, or a file's content. The cohort may also be a database.
+File = Path | bytes | Database
 # `max_codes` limits the codes that a model keeps. These much higher limits only reject files that
 # cannot be a cohort.
 MAX_COLUMNS, MAX_DISTINCT_CODES = 200_000, 2_000_000
@@ -55,11 +56,19 @@ class CohortFiles:
     code_names: File | None = None
 
     def digests(self) -> dict[str, str]:
-        """Return each file's SHA-256. A folder's digest covers its files' names and contents."""
-        return {role: _digest(path) for role, path in vars(self).items() if path is not None}
+        """Return each file's SHA-256. A folder's digest covers its files' names and contents.
+
+        A database's digest covers the cells that were read, so it is absent until then.
+        """
+        digests = {
+            role: file.digest if isinstance(file, Database) else _digest(file)
+            for role, file in vars(self).items()
+            if file is not None
+        }
+        return {role: digest for role, digest in digests.items() if digest is not None}
 
 
-def _digest(path: File) -> str:
+def _digest(path: Path | bytes) -> str:
     if isinstance(path, bytes):
         return hashlib.sha256(path).hexdigest()
     if not path.is_dir():

@@ -16,6 +16,7 @@ from typing import IO, Any
 
 from score_ehr.errors import CohortError, file_error
 from score_ehr.io.cohort_files import File, ReadLimits
+from score_ehr.io.database.reference import Database
 
 GZIP, ZIP, PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
 # zipfile raises RuntimeError for an encrypted member, and its subclass for an unknown method.
@@ -54,6 +55,12 @@ class InputFile:
     def of(path: File, role: str, limits: ReadLimits) -> "InputFile":
         if isinstance(path, bytes):
             return InputFile(role, limits, partial(io.BytesIO, path), len(path))
+        if isinstance(path, Database):
+            raise file_error(
+                role,
+                "only the cohort can be a database. It can hold the labels, in a table or query "
+                "named `labels`.",
+            )
         if not path.is_file():
             raise file_error(role, "there is no file at this path.")
         return InputFile(role, limits, lambda: path.open("rb"), path.stat().st_size)

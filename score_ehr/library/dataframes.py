@@ -7,7 +7,6 @@ import io
 import os
 import sys
 from contextlib import suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import polars as pl
@@ -16,6 +15,7 @@ import pyarrow.parquet as pq
 
 from score_ehr.errors import CohortError
 from score_ehr.io.cohort_files import File
+from score_ehr.io.database.reference import path_or_database
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,9 +28,9 @@ Frame: TypeAlias = Union[pl.DataFrame, "pd.DataFrame"]
 
 
 def to_file(data: Data, role: str) -> File:
-    """Return a path as a `Path`, and a DataFrame as the content of a Parquet file."""
+    """Return a path as a `Path`, env:VARIABLE as a `Database`, and a frame as Parquet bytes."""
     if isinstance(data, str | os.PathLike):
-        return Path(data).expanduser()
+        return path_or_database(data, role)
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         table = data.lazy().collect().to_arrow()
     elif _is_pandas(data):

@@ -1,10 +1,15 @@
 """Detect a table's format from its content, and open it."""
 
+import re
+
 from score_ehr.errors import LimitError, file_error
 from score_ehr.io.cohort_files import MAX_COLUMNS
 from score_ehr.io.context import ReadContext
+from score_ehr.io.database.member import DatabaseMember
+from score_ehr.io.database.reference import HOW_TO_NAME
 from score_ehr.io.input_files import PARQUET, ZIP, InputFile
 from score_ehr.io.tables.base import Table
+from score_ehr.io.tables.database import DatabaseTable
 from score_ehr.io.tables.delimited import DelimitedTable
 from score_ehr.io.tables.parquet import ParquetTable
 from score_ehr.io.tables.sas_stata_spss import StatisticalTable, statistical_format
@@ -12,6 +17,8 @@ from score_ehr.io.tables.shards import ShardedTable, is_data, without_copies
 from score_ehr.io.tables.workbook import WorkbookTable
 
 _MAX_NON_CODE_COLUMNS = 1000
+_SQLITE = b"SQLite format 3\0"
+_DUCKDB = re.compile(rb"(?s).{8}DUCK.\0")
 
 
 def open_table(file: InputFile, context: ReadContext, quoted: bool = True) -> Table:
@@ -19,7 +26,15 @@ def open_table(file: InputFile, context: ReadContext, quoted: bool = True) -> Ta
     head = file.head(32)
     signature = head[:4]
     table: Table
-    if signature == PARQUET:
+    if isinstance(file, DatabaseMember):
+        table = DatabaseTable(file, context)
+    elif head.startswith(_SQLITE) or _DUCKDB.match(head):
+        scheme = "sqlite" if head.startswith(_SQLITE) else "duckdb"
+        raise file.error(
+            f"it is a database, whose address is {scheme}:///PATH. To read it from Python or the "
+            f"command line, {HOW_TO_NAME}"
+        )
+    elif signature == PARQUET:
         table = ParquetTable(file, context)
     elif signature == ZIP:
         table = WorkbookTable(file, context)

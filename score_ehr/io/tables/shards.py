@@ -6,10 +6,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.errors import file_error, format_examples, quote
+from score_ehr.errors import CohortError, file_error, format_examples, quote
 from score_ehr.io.context import ReadContext
+from score_ehr.io.database.member import DatabaseMember
 from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.base import RowBatch, Table
+from score_ehr.io.tables.database import DatabaseTable
 
 TABLE_EXTENSIONS = re.compile(r"(?i)(\.(csv|tsv|txt|parquet|xlsx|dta|sav|sas7bdat|xpt|gz))+$")
 _NON_DATA_FILE = re.compile(
@@ -49,6 +51,10 @@ class ShardedTable(Table):
         for shard in self._shards[1:]:
             yield from self._open_shard(shard)._read(positions)
 
+    def peek(self, positions: Iterable[int]) -> RowBatch | None:
+        positions = list(positions)
+        return self._first.peek(positions) or super().peek(positions)
+
     def is_scalar(self, position: int) -> bool:
         return self._first.is_scalar(position)
 
@@ -64,22 +70,19 @@ class ShardedTable(Table):
 
 
 def is_data(member: InputFile) -> bool:
-    return not _NON_DATA_FILE.fullmatch(member.part)
+    return isinstance(member, DatabaseMember) or not _NON_DATA_FILE.fullmatch(member.part)
 
 
 def without_copies(members: list[InputFile], context: ReadContext) -> list[InputFile]:
     """Remove files whose decompressed content equals that of an earlier file."""
     by_first_bytes = defaultdict(list)
     for member in members:
-        by_first_bytes[hashlib.sha256(member.head()).digest()].append(member)
+        by_first_bytes[_digest(member, context, start_only=True)].append(member)
     copies = set()
     for group in (group for group in by_first_bytes.values() if len(group) > 1):
         originals: dict[bytes, InputFile] = {}
         for member in group:
-            with member.open() as content:
-                original = originals.setdefault(
-                    hashlib.file_digest(content, "sha256").digest(), member
-                )
+            original = originals.setdefault(_digest(member, context), member)
             if original is not member:
                 copies.add(member.part)
                 context.account.skip(
@@ -92,3 +95,17 @@ def without_copies(members: list[InputFile], context: ReadContext) -> list[Input
             f"{format_examples(sorted(copies))}.",
         )
     return [member for member in members if member.part not in copies]
+
+
+def _digest(member: InputFile, context: ReadContext, start_only: bool = False) -> bytes:
+    if isinstance(member, DatabaseMember):
+        try:
+            table = DatabaseTable(member, context)
+        except CohortError:  # reported when the table is opened to be read
+            return member.part.encode()
+        # Two queries that the user wrote are both meant to be read.
+        return member.part.encode() if member.is_named_query else table.content_digest(start_only)
+    if start_only:
+        return hashlib.sha256(member.head()).digest()
+    with member.open() as content:
+        return hashlib.file_digest(content, "sha256").digest()

@@ -1,6 +1,7 @@
 """Determine which CDM table each file of an export holds."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
@@ -9,6 +10,7 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.context import ReadContext
+from score_ehr.io.database.member import DatabaseMember
 from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.formats import open_table
 from score_ehr.io.tables.shards import is_data, without_copies
@@ -54,18 +56,40 @@ def is_omop(members: list[InputFile]) -> bool:
     """Whether the files are an OMOP export.
 
     Unless there is a person table, an exact CDM name is needed: `observations_1.csv` could be
-    anything.
+    anything. Many databases have a `person` table of their own, so there its columns must fit too.
     """
+    if in_database := [member for member in members if isinstance(member, DatabaseMember)]:
+        return any(map(_is_cdm_table_of_patients, in_database))
     named = {_table_named_in_path(member.part) for member in members if is_data(member)}
     return "person" in named or any(_table_by_exact_name(m) in DOMAINS for m in members)
+
+
+def _is_cdm_table_of_patients(member: DatabaseMember) -> bool:
+    name = _table_named_in_path(member.part)
+    if name != "person" and name not in DOMAINS:
+        return False
+    required = {"person_id", _IDENTIFYING_COLUMNS[name]}
+    if name == "person":
+        required.add("gender_concept_id")
+    elif prefix := DOMAINS[name].prefix:
+        required.add(f"{prefix}_concept_id")
+    else:
+        required.add("visit_occurrence_id")
+    with suppress(CohortError):
+        return required <= {column.name.lower() for column in member.columns}
+    return False
 
 
 def omop_tables(members: list[InputFile], context: ReadContext) -> dict[str, list[InputFile]]:
     """Return the files to read, by table, and record the other files as skipped."""
     tables: dict[str, list[InputFile]] = {}
     unrecognised = []
+    # A database holds each table whole, so a second one like it is a backup or a view.
+    whole = {m.part.lower() for m in members if isinstance(m, DatabaseMember)}
     for member in members:
         name = _identify_table(member, context) if is_data(member) else None
+        if name in whole and name != member.part.lower():
+            name = None
         if name in _IDENTIFYING_COLUMNS:
             tables.setdefault(name, []).append(member)
             continue

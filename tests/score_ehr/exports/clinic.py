@@ -119,7 +119,8 @@ def as_long(persons, folder, varied=frozenset()):
     return CohortFiles(folder / "events", labels(persons, folder / "p.csv", "PATID", demographics))
 
 
-def as_omop(persons, folder, varied=frozenset(), without=()):
+def omop_tables(persons):
+    """Return the rows of each table, starting with its header."""
     tables = {
         "person": [
             ["person_id", "gender_concept_id", "year_of_birth", "month_of_birth", "day_of_birth"]
@@ -148,7 +149,11 @@ def as_omop(persons, folder, varied=frozenset(), without=()):
             for key, (person, day, code) in enumerate(events(persons))
             if code in codes
         ]
-    for name, (header, *rows) in tables.items():
+    return tables
+
+
+def as_omop(persons, folder, varied=frozenset(), without=()):
+    for name, (header, *rows) in omop_tables(persons).items():
         stem = f"cdm_{name.title().replace('_', '')}" if "prefixes" in varied else name
         if name in without:
             continue
@@ -164,6 +169,66 @@ def as_omop(persons, folder, varied=frozenset(), without=()):
         if "copies" in varied:
             save(folder / "cdm" / f"{stem} (1).csv.gz", as_csv([header, *rows]))
     return CohortFiles(folder / "cdm", labels(persons, folder / "p.csv"))
+
+
+def raw_tables(persons, varied=frozenset()):
+    """Return tables as a hospital keeps them. Diagnoses and procedures are dated by their visit."""
+    tables = {
+        "Demographics": [["PAT_ID", "Date of Birth", "Gender", "ZIP"]],
+        "encounters": [["ENC_ID", "PAT_ID", "Admit Date", "Discharge Date", "Dept"]],
+        "diagnoses": [["ENC_ID", "Line", "DX_CODE", "Code System"]],
+        "med_orders": [["Order No", "PAT_ID", "Ordered On", "Drug Code", "Order Status"]],
+        "procedures": [["PAT_ID", "ENC_ID", "Proc Code"]],
+        "lab_results": [["PAT_ID", "Collected", "LOINC", "Result Value", "Units"]],
+    }
+    demographics, encounters, diagnoses, orders, procedures, results = tables.values()
+    for p in persons:
+        sex = "MF"[p.female] if "letters" in varied else ["Male", "Female"][p.female]
+        demographics.append([p.id, p.born, sex, "80203"])
+        for day, codes in p.visits.items():
+            visit, when = 5_000_000 + len(encounters), day
+            if "utc" in varied:
+                when = datetime.fromisoformat(evening(day, True))
+            encounters.append([visit, p.id, when, day + timedelta(2), "Medicine"])
+            for line, code in enumerate(codes, 1):
+                if code in ICD:
+                    code = ICD[code] if "icd" in varied else code
+                    code = code.replace(".", "") if "undotted" in varied else code
+                    diagnoses.append([visit, line, *reversed(code.split(":"))])
+                elif code in (DRUG, VACCINE):
+                    orders.append([len(orders), p.id, when, code, "Completed"])
+                elif code.startswith("CPT4"):
+                    procedures.append([p.id, visit, code])
+                else:
+                    results.append([p.id, when, code.removeprefix("LOINC:"), 80.5 + line, "mmHg"])
+        if "unasserted" in varied:
+            orders.append([len(orders), p.id, when, DRUG, "Cancelled"])
+    return tables
+
+
+def as_tables(persons, folder, varied=frozenset()):
+    for name, (header, *rows) in raw_tables(persons, varied).items():
+        parts = {"_1": rows[::2], "_2": rows[1::2]} if "shards" in varied else {"": rows}
+        for suffix, part in parts.items():
+            save(folder / "export" / f"{name}{suffix}.csv", as_csv([header, *part]))
+            if "copies" in varied:
+                save(folder / "export" / "old" / f"{name}{suffix}.csv.gz", as_csv([header, *part]))
+    return CohortFiles(folder / "export", labels(persons, folder / "p.csv"))
+
+
+# The same events as `raw_tables` holds, selected with joins and filters.
+QUERIES = {
+    "people": 'SELECT "PAT_ID" AS mrn, "Date of Birth" AS dob, "Gender" AS sex FROM "Demographics"',
+    "visits": 'SELECT "ENC_ID" AS visit_id, "PAT_ID" AS mrn, "Admit Date" FROM encounters;',
+    "problems": """SELECT "PAT_ID" AS mrn, "Admit Date" AS noted, "Code System" || ':' || "DX_CODE"
+        AS code FROM diagnoses JOIN encounters USING ("ENC_ID") -- dated by the visit""",
+    "drugs": """SELECT "PAT_ID" AS mrn, "Ordered On", "Drug Code" FROM med_orders
+        WHERE "Order Status" NOT LIKE 'Cancel%'""",
+    "tests": """SELECT "PAT_ID" AS mrn, "Collected" AS done, 'LOINC:' || "LOINC" AS code
+        FROM lab_results UNION ALL SELECT p."PAT_ID", "Admit Date", "Proc Code"
+        FROM procedures p JOIN encounters USING ("ENC_ID")""",
+}
+QUERY_SOURCES = {name: {"query": query} for name, query in QUERIES.items()}
 
 
 def as_meds(persons, folder, varied=frozenset()):
@@ -309,7 +374,13 @@ def as_ndjson(persons, folder, varied=frozenset()):
     return CohortFiles(folder / "bulk", labels(persons, folder / "p.csv"))
 
 
-WRITERS = {"long": as_long, "omop": as_omop, "meds": as_meds, "fhir": as_ndjson}
+WRITERS = {
+    "long": as_long,
+    "tables": as_tables,
+    "omop": as_omop,
+    "meds": as_meds,
+    "fhir": as_ndjson,
+}
 
 
 def train(layout, folder, varied=(), without=(), **options):

@@ -7,7 +7,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from score_ehr.features.patient import Patient
@@ -16,6 +16,7 @@ from score_ehr.options import TrainingConfig
 from score_ehr.workflows.inspect import inspect_files
 from score_ehr.workflows.train import train_model
 from tests.score_ehr.exports import clinic
+from tests.score_ehr.exports.databases import KINDS, new_database
 from tests.shared_data import shared_file
 
 VARIATIONS = [
@@ -42,15 +43,21 @@ EXPLAINED = {
 }
 
 
+def expected_scores(model, persons):
+    scores = model.score_patients([Patient(*person.expected()) for person in persons])
+    return {
+        str(person.id): (*person.expected(), pytest.approx(score.gamma, abs=1e-7))
+        for person, score in zip(persons, scores, strict=True)
+    }
+
+
 @settings(max_examples=15)
 @given(st.integers(0, 1000), st.frozensets(st.sampled_from(VARIATIONS), min_size=3))
 @pytest.mark.slow
 def test_every_format_gives_the_same_counts_and_gamma(trained, seed, varied):
     model, persons = trained("omop", time_zone=clinic.ZONE), clinic.people(4, seed)
-    expected = {}
+    expected = expected_scores(model, persons)
     for person in persons:
-        (score,) = model.score_patients([Patient(*person.expected())])
-        expected[str(person.id)] = (*person.expected(), pytest.approx(score.gamma, abs=1e-7))
         sent = clinic.score_bundle(model, clinic.as_bundle(person, varied))
         assert (sent.counted["counts"], sent.counted["covariates"], sent.gamma) == expected[
             str(person.id)
@@ -62,7 +69,27 @@ def test_every_format_gives_the_same_counts_and_gamma(trained, seed, varied):
         assert notes.keys() <= EXPLAINED
 
 
-@pytest.mark.parametrize("layout", ["long", "meds", "fhir"])
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=6, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.integers(0, 1000), st.frozensets(st.sampled_from(VARIATIONS), min_size=3))
+@pytest.mark.slow
+def test_a_database_gives_the_same_counts_and_gamma(request, trained, kind, seed, varied):
+    model, persons = trained("omop", time_zone=clinic.ZONE), clinic.people(4, seed)
+    raw = clinic.raw_tables(persons, varied)
+    for tables, sources in (
+        (clinic.omop_tables(persons), None),
+        (raw, None),
+        (raw, clinic.QUERY_SOURCES),
+    ):
+        with new_database(kind, tables, request) as database:
+            patients = clinic.labels(persons, database.folder / "p.csv")
+            files = CohortFiles(database.cohort, patients)
+            result, notes = clinic.scored(model, files, sources=sources)
+        assert result == expected_scores(model, persons)
+        assert notes.keys() <= EXPLAINED
+
+
+@pytest.mark.parametrize("layout", ["long", "tables", "meds", "fhir"])
 def test_every_format_trains_the_same_model(trained, layout):
     model, first = trained(layout), trained("omop")
     assert model.codes == first.codes

@@ -1,0 +1,1 @@
+"""Read a cohort from PostgreSQL, SQLite or DuckDB."""
