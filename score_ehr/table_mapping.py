@@ -5,7 +5,15 @@ from collections.abc import Mapping
 from itertools import chain, repeat
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_serializer
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+)
 
 # The value of a field that could not be detected, and that the user must fill in.
 UNDECIDED = "?"
@@ -13,6 +21,8 @@ UNDECIDED = "?"
 SINGLE_TABLE = "cohort"
 # What replaces a query wherever a mapping is saved or sent.
 QUERY_NOT_STORED = "(not stored)"
+# The context in which the service validates a request.
+FROM_REMOTE_CALLER = "remote caller"
 
 Role = Literal["events", "visits", "patients", "code_names", "ignore"]
 _Name = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")]
@@ -64,6 +74,16 @@ class TableMapping(BaseModel):
     )
     birth_date: _Name | None = Field(None, description="The column of birth dates or years.")
     sex: _Name | None = Field(None, description="The column that gives each patient's sex.")
+
+    @field_validator("query")
+    @classmethod
+    def _refuse_remote_query(cls, query: str | None, info: ValidationInfo) -> str | None:
+        if query is not None and info.context == FROM_REMOTE_CALLER:
+            raise ValueError(
+                "the service runs no queries. Upload the tables as files, or read the database "
+                "from Python or the command line"
+            )
+        return query
 
     @field_serializer("query")
     def _hide_query(self, query: str | None) -> str | None:

@@ -3,7 +3,6 @@
 from collections.abc import Generator, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 import duckdb
 import pyarrow as pa
@@ -48,16 +47,15 @@ class DuckdbConnection(Connection):
         return tables
 
     def columns(self, query: str) -> list[ResultColumn]:
-        with closing(self._execute(without_rows(query))) as cursor:
-            return [
-                ResultColumn(field.name, field.type) for field in cursor.to_arrow_reader().schema
-            ]
+        with closing(self._new_session()) as session:
+            schema = _run(session, without_rows(query), 1).schema
+        return [ResultColumn(field.name, field.type) for field in schema]
 
     def stream(
         self, query: str, columns: Sequence[ResultColumn], size: int
     ) -> Generator[pa.Table, None, None]:
-        with closing(self._execute(query)) as cursor:
-            for batch in cursor.to_arrow_reader(size):
+        with closing(self._new_session()) as session:
+            for batch in _run(session, query, size):
                 yield pa.Table.from_batches([batch])
 
     def explain(self, error: Exception) -> str:
@@ -66,14 +64,19 @@ class DuckdbConnection(Connection):
     def close(self) -> None:
         self._connection.close()
 
-    def _execute(self, query: str) -> Any:
-        # Unlike the other drivers, this one would run them all.
-        if len(self._connection.extract_statements(query)) > 1:
-            raise duckdb.ProgrammingError("a query must be a single statement")
-        cursor = self._connection.cursor()  # a new session, with its own settings
-        cursor.execute("SET enable_progress_bar = false")
-        cursor.execute("SET search_path = ?", [",".join(map(quote_name, self._schemas))])
-        return cursor.execute(query)
+    def _new_session(self) -> duckdb.DuckDBPyConnection:
+        """A session has its own settings, and only one open result."""
+        session = self._connection.cursor()
+        session.execute("SET enable_progress_bar = false")
+        session.execute("SET search_path = ?", [",".join(map(quote_name, self._schemas))])
+        return session
+
+
+def _run(session: duckdb.DuckDBPyConnection, query: str, size: int) -> pa.RecordBatchReader:
+    # Unlike the other drivers, this one would run every statement.
+    if len(session.extract_statements(query)) > 1:
+        raise duckdb.ProgrammingError("a query must be a single statement")
+    return session.sql(query).to_arrow_reader(size)
 
 
 def _connect(path: Path) -> duckdb.DuckDBPyConnection:

@@ -18,7 +18,7 @@ from score_ehr.io.tables.workbook import WorkbookTable
 
 _MAX_NON_CODE_COLUMNS = 1000
 _SQLITE = b"SQLite format 3\0"
-_DUCKDB = re.compile(rb"(?s).{8}DUCK.\0")
+_DUCKDB = re.compile(rb"(?s).{8}DUCK..\0\0")
 
 
 def open_table(file: InputFile, context: ReadContext, quoted: bool = True) -> Table:

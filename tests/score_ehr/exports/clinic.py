@@ -200,7 +200,7 @@ def raw_tables(persons, varied=frozenset()):
                 elif code.startswith("CPT4"):
                     procedures.append([p.id, visit, code])
                 else:
-                    results.append([p.id, when, code.removeprefix("LOINC:"), 80.5 + line, "mmHg"])
+                    results.append([p.id, when, code, 80.5 + line, "mmHg"])
         if "unasserted" in varied:
             orders.append([len(orders), p.id, when, DRUG, "Cancelled"])
     return tables
@@ -224,7 +224,7 @@ QUERIES = {
         AS code FROM diagnoses JOIN encounters USING ("ENC_ID") -- dated by the visit""",
     "drugs": """SELECT "PAT_ID" AS mrn, "Ordered On", "Drug Code" FROM med_orders
         WHERE "Order Status" NOT LIKE 'Cancel%'""",
-    "tests": """SELECT "PAT_ID" AS mrn, "Collected" AS done, 'LOINC:' || "LOINC" AS code
+    "tests": """SELECT "PAT_ID" AS mrn, "Collected" AS done, "LOINC" AS code
         FROM lab_results UNION ALL SELECT p."PAT_ID", "Admit Date", "Proc Code"
         FROM procedures p JOIN encounters USING ("ENC_ID")""",
 }
