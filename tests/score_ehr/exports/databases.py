@@ -1,16 +1,14 @@
 """Real databases for a test to fill. Each column's type follows from its values."""
 
 import os
-import sqlite3
 import tempfile
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import date, datetime
 from decimal import Decimal
+from importlib import import_module
 from pathlib import Path
 
-import duckdb
-import psycopg
 import pytest
 
 from score_ehr.io.database.reference import Database
@@ -45,7 +43,9 @@ class FilledDatabase:
 
     @contextmanager
     def connect(self):
-        driver = {"postgresql": psycopg, "sqlite": sqlite3, "duckdb": duckdb}[self.kind]
+        driver = import_module(
+            {"postgresql": "psycopg", "sqlite": "sqlite3"}.get(self.kind, "duckdb")
+        )
         with closing(driver.connect(self.location)) as connection:
             yield connection
             connection.commit()
