@@ -7,9 +7,11 @@ from typing import Any
 
 from markupsafe import Markup, escape
 
+from app.web.uploads import COHORT_PARTS
 from model_core.validation.schema import Estimate
 from score_ehr.options import SERVICE_OPTIONS, TrainingConfig
 from score_ehr.report import card, raw_tables
+from score_ehr.table_mapping import TableMapping
 
 MISSING = "–"
 # The fields of the form that starts a review round. A training option's label is its own `title`.
@@ -52,7 +54,8 @@ ACTIONS = {
     "sign_in": "Signed in",
     "sign_out": "Signed out",
 }
-_NAME_IN_BACKTICKS = re.compile(f"`({'|'.join([*TrainingConfig.model_fields, 'sample'])})`")
+_NAMES = (*TrainingConfig.model_fields, *TableMapping.model_fields, *COHORT_PARTS, "sample")
+_NAME_IN_BACKTICKS = re.compile(f"`({'|'.join(_NAMES)})`")
 _LAYOUTS = {
     "wide": "Wide table",
     "long": "Long table",

@@ -142,6 +142,9 @@ def _profile_table(table: Table, opened: OpenFiles, context: ReadContext) -> lis
     skipped = {table.find(name) for name in options.ignore if table.header_row is None}
     if table is opened.table:
         skipped |= set(opened.source_type.event_columns(table))
+    else:  # a date of birth is offered as `age`, unless the column itself has been given a role
+        births = (each["mapping"].get("birth_date") for each in context.log.tables.values())
+        skipped |= {table.find(name) for name in births if name} - roles.keys()
     positions = [
         p
         for p, name in enumerate(table.header)

@@ -91,8 +91,7 @@ def test_a_file_that_cannot_be_trained_on_is_explained(site, content):
 
 def test_an_empty_file_is_rejected_on_upload(site):
     answer = site.visitor.submit("/console/train", files={"cohort": ("cohort.csv", b"")})
-    assert answer.status_code == 422
-    assert "The `cohort` file is empty." in answer.text
+    assert "The cohort file is empty." in text_of(answer, 422)
 
 
 def test_a_long_table_is_read_with_its_patients_file(site):

@@ -105,9 +105,9 @@ def test_an_error_in_sources_names_the_table_and_the_field(export, sources, mess
 @pytest.mark.parametrize(
     ("dropped", "offered", "suggested"),
     [
-        ([], ["birth_date", "sex", "site", *COVARIATES], ["sex", "age", "utilization"]),
+        ([], ["sex", "site", *COVARIATES], ["sex", "age", "utilization"]),
         (["birth_date", "sex"], ["site", "utilization"], ["utilization"]),
-        (["date", "start_date"], ["birth_date", "sex", "site", "female"], ["sex"]),
+        (["date", "start_date"], ["sex", "site", "female"], ["sex"]),
     ],
 )
 def test_only_covariates_that_can_be_read_are_offered(tmp_path, dropped, offered, suggested):
