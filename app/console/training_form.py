@@ -22,7 +22,7 @@ from score_ehr.options import (
     ThresholdOptions,
     TrainingConfig,
 )
-from score_ehr.table_mapping import TableMapping
+from score_ehr.table_mapping import FROM_REMOTE_CALLER, TableMapping
 from score_ehr.workflows.sources_file import format_corrections
 
 # An option is shown under the heading of the first of these classes that has it.
@@ -118,7 +118,9 @@ def config_from_form(fields: Mapping[str, str], dataset_id: str) -> TrainingConf
 
 def _parse_sources(value: object) -> dict[str, TableMapping]:
     try:
-        return FileOptions.model_validate({"sources": value}).sources or {}
+        return (
+            FileOptions.model_validate({"sources": value}, context=FROM_REMOTE_CALLER).sources or {}
+        )
     except ValidationError as error:
         detail = f"{field_label('sources')}: {first_cause(error)}"
         raise Problem(422, sentence(detail), field="config.sources") from None

@@ -13,6 +13,7 @@ from app import store
 from app.logs import request_id
 from app.service import errors as service
 from score_ehr.errors import CohortError, LimitError
+from score_ehr.table_mapping import FROM_REMOTE_CALLER
 
 MEDIA_TYPE = "application/problem+json"
 MAX_LISTED_ERRORS = 20
@@ -107,7 +108,7 @@ def validated(schema: type[Schema], value: Any, *, within: str | None = None) ->
         field = within or "body"
         raise Problem(422, f"{field} has {len(value):,} fields, most of them unknown.", field=field)
     try:
-        return schema.model_validate(value)
+        return schema.model_validate(value, context=FROM_REMOTE_CALLER)
     except ValidationError as error:
         raise _validation_problem(
             error.errors(include_url=False, include_input=False), within

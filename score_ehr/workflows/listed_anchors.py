@@ -24,7 +24,7 @@ def with_listed_anchors(
         return options, []
     context = ReadContext(CohortOptions(encoding=options.encoding), limits)
     anchors = list(dict.fromkeys([*options.anchors, *read_code_list(file, context)]))
-    stated = options.model_dump(exclude_unset=True)
+    stated = {name: getattr(options, name) for name in options.model_fields_set}
     try:
         return type(options)(**stated | {"anchors": anchors}), context.warnings
     except ValidationError as error:

@@ -16,7 +16,7 @@ from score_ehr.io.tables.folders import table_name
 from score_ehr.io.writing import atomic_write
 from score_ehr.sources.tables.code_columns import matching_columns
 from score_ehr.spelling import fold_column
-from score_ehr.table_mapping import UNDECIDED, Sources, TableMapping
+from score_ehr.table_mapping import SINGLE_TABLE, UNDECIDED, Sources, TableMapping, queries_in
 
 OPTION = "write_sources"
 _HEADER = f"""\
@@ -25,7 +25,7 @@ _HEADER = f"""\
 # column, and `code` can also be a list of columns or a pattern such as "dx*".
 """
 _MAX_LISTED_COLUMNS = 30
-_NOT_COLUMN_FIELDS = ("role", "prefix", "separator")
+_NOT_COLUMN_FIELDS = ("query", "role", "prefix", "separator")
 
 
 def write_sources_file(
@@ -62,10 +62,11 @@ def format_sources(
     remaining, sections = dict(stated or {}), [_HEADER]
     names = [table["name"] for table in tables]
     for table in tables:
-        own = [name for name in remaining if described_table(name, names) == table["name"]]
+        section = _section_name(table, remaining)
+        own = [n for n in remaining if n == section or described_table(n, names) == table["name"]]
         given = {field: v for name in own for field, v in remaining.pop(name).as_dict().items()}
         fields = table["mapping"] | {f: v for f, v in given.items() if f not in table["mapping"]}
-        sections.append(_section(table["name"], fields, table["questions"]) + _unused_line(table))
+        sections.append(_section(section, fields, table["questions"]) + _unused_line(table))
     return "\n".join([*sections, *filter(None, [format_corrections(remaining)])])
 
 
@@ -81,11 +82,19 @@ def described_table(section: str, tables: Sequence[str]) -> str | None:
     return next((by_folded_name[name] for name in spellings if name in by_folded_name), None)
 
 
+def _section_name(table: TableDescription, stated: Mapping[str, TableMapping]) -> str:
+    """A lone query is read as a single table, but its section keeps the name that it was given."""
+    query = table["mapping"].get("query") if table["name"] == SINGLE_TABLE else None
+    names = (name for name, its_query in queries_in(stated).items() if its_query == query)
+    return next(names, table["name"])
+
+
 def _section(name: str, fields: Mapping[str, Any], questions: Mapping[str, list[str]]) -> str:
     lines = [f"[{_key(name)}]"]
     for field, value in fields.items():
         choices = f"  # choose from {_list(questions[field])}" if questions.get(field) else ""
-        lines.append(f"{field} = {_value(value)}{choices}")
+        text = _query(value) if field == "query" else _value(value)
+        lines.append(f"{field} = {text}{choices}")
     return "\n".join(lines) + "\n"
 
 
@@ -116,6 +125,12 @@ def _list(columns: Sequence[str]) -> str:
 
 def _key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)
+
+
+def _query(sql: str) -> str:
+    """Keep the lines of a query, unless a literal string cannot hold it."""
+    is_plain = re.sub(r"[\n\t]", "", sql).isprintable() and "'''" not in sql
+    return f"'''\n{sql}'''" if "\n" in sql and is_plain else _value(sql)
 
 
 def _value(value: Any) -> str:

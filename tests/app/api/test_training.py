@@ -185,6 +185,7 @@ def test_a_bad_sources_or_anchors_part_is_rejected(servers, tmp_path):
         ({"sources": ANSWER}, {"sources": path.read_bytes()}, 422, "not both"),
         ({}, {"sources": b"[orders]\ncod = 'x'"}, 422, "config.sources.orders.cod"),
         ({}, {"sources": b"\xff\x00\xfe"}, 422, "not Unicode"),
+        ({}, {"sources": b"[orders]\nquery = 'SELECT 1'"}, 422, "runs no queries"),
         ({}, {"anchors_file": b"# nothing"}, 422, "lists no code"),
         ({}, {"anchors_file": b"I50.9\n" * 200_000}, 413, "larger than"),
         ({}, {"anchors_file": parquet.getvalue()}, 422, "text, CSV or xlsx"),

@@ -1,6 +1,8 @@
 """What `inspect` offers for raw tables, and the `sources` file that it writes."""
 
+import sqlite3
 import tomllib
+from contextlib import closing
 
 import polars as pl
 import pytest
@@ -47,6 +49,23 @@ def test_the_unchanged_file_gives_the_same_cohort(export, tmp_path, layout):
     assert (first["problem"], first["layout"]) == (None, layout)
     for key in ("layout", "tables", "summary", "codes", "covariates", "warnings"):
         assert second[key] == first[key]
+
+
+@pytest.mark.parametrize("names", [["orders"], ["orders", "patients", "visits"]])
+def test_the_queries_of_a_database_are_kept(tmp_path, monkeypatch, names):
+    with closing(sqlite3.connect(tmp_path / "ehr.db")) as database, database:
+        for name, table in raw_tables(30).items():
+            database.execute(f"CREATE TABLE {name} ({', '.join(table.columns)})")
+            marks = ", ".join("?" * table.width)
+            database.executemany(f"INSERT INTO {name} VALUES ({marks})", table.rows())
+    monkeypatch.setenv("EHR", f"sqlite:///{tmp_path / 'ehr.db'}")
+    queries = {name: f"SELECT *\nFROM {name} WHERE patient_id <> 'P00001'" for name in names}
+    sources = {name: {"query": queries[name], **ANSWER.get(name, {})} for name in names}
+    path, codes = tmp_path / "sources.toml", pl.DataFrame({"code": ["D400"]})
+    first = score_ehr.inspect("env:EHR", sources=sources, anchors_file=codes, write_sources=path)
+    assert (first["problem"], first["summary"]["patients"]) == (None, 29)
+    assert {name: t["query"] for name, t in tomllib.loads(path.read_text()).items()} == queries
+    assert score_ehr.inspect("env:EHR", sources=path, anchors="D400")["codes"] == first["codes"]
 
 
 def test_an_existing_file_is_replaced_only_if_its_corrections_are_kept(export, tmp_path):
