@@ -62,6 +62,8 @@ def open_cohort(files: CohortFiles, context: ReadContext) -> Iterator[OpenFiles]
             cohort = cohort.with_patients_table()
             label_files = [file for file in label_files if not _is_named_patients(file)]
             sources = _sources_of_tables(context, cohort.members, label_files)
+        if sources is not context.options.sources and not cohort.are_several:
+            stack.callback(_name_single_table, context, members[0].part)
         table = cohort.table if source_type.is_single_table else None
         if files.patients is None:
             patients = _open_bundled_labels(label_files, context)
@@ -111,12 +113,16 @@ def _sources_of_tables(
     return entries
 
 
+def _name_single_table(context: ReadContext, query_name: str) -> None:
+    """Describe a lone query under its own name, or `--write-sources` would list it twice."""
+    if description := context.log.tables.pop(SINGLE_TABLE, None):
+        context.log.tables[query_name] = description | {"name": query_name}
+
+
 def _for_detection(context: ReadContext, sources: Mapping[str, TableMapping] | None) -> ReadContext:
     """A single table's entry shows that it is long, unless the entry has nothing but a query."""
-    is_bare = sources and [(n, *m.as_dict()) for n, m in sources.items()] == [
-        (SINGLE_TABLE, "query")
-    ]
-    return _with_sources(context, None if is_bare else sources)
+    fields = {name: list(mapping.as_dict()) for name, mapping in (sources or {}).items()}
+    return _with_sources(context, None if fields == {SINGLE_TABLE: ["query"]} else sources)
 
 
 def _with_sources(context: ReadContext, sources: Mapping[str, TableMapping] | None) -> ReadContext:

@@ -47,7 +47,9 @@ def open_database(database: Database, context: ReadContext) -> Iterator[list[Dat
         yield members
     listing = "".join(f"{m.digest()}  {m.part}\n" for m in members if m.column_digests)
     database.digest = hashlib.sha256(listing.encode()).hexdigest()
-    if not queries:
+    if queries:
+        _warn_of_unused_queries(context)
+    else:
         _warn_of_views_of_counted_tables(tables, context)
 
 
@@ -82,6 +84,22 @@ def _list_tables(connection: Connection, database: Database) -> dict[str, str | 
     except connection.driver_errors as error:
         cause = f"{connection.explain(error).rstrip('.')}."
     raise database.error(cause)
+
+
+def _warn_of_unused_queries(context: ReadContext) -> None:
+    described = context.log.tables
+    unused = [
+        name
+        for name, stated in (context.options.sources or {}).items()
+        if stated.role is None and name in described
+        if described[name]["mapping"].get("role") == "ignore"
+    ]
+    if unused:
+        context.warn(
+            CohortWarning.files_not_read,
+            f"No patients, visits or codes were found in the queries {format_examples(unused)}, so "
+            "they are not read. To count one, name its `id` and `code` columns in `sources`.",
+        )
 
 
 def _warn_of_views_of_counted_tables(

@@ -137,6 +137,26 @@ def test_labels_can_come_from_a_table_or_a_query(database, files, name):
         assert (result.labels, result.counts) == ([1, 0], COUNTS)
 
 
+@pytest.mark.parametrize("names", [["dx"], ["dx", "rx"]])
+@only("sqlite")
+def test_the_written_sources_file_runs_each_query_once(database, files, tmp_path, names):
+    database.add({"labels": [["patient_id", "label"], [1, 1], [2, 0]]})
+    selects = {
+        "dx": "SELECT *\nFROM events",
+        "rx": "SELECT 1 AS patient_id, 'aspirin' AS drug_code",
+    }
+    sources = queries(labels="SELECT * FROM labels", **{name: selects[name] for name in names})
+    score_ehr.inspect(ARGUMENT, sources=sources, write_sources=tmp_path / "sources.toml")
+    again = files.read(database.cohort, sources=(tmp_path / "sources.toml").read_text())
+    assert again.content() == files.read(database.cohort, sources=sources).content()
+
+
+@only("sqlite")
+def test_a_query_that_is_not_understood_is_reported(database, files):
+    sources = queries(dx="SELECT * FROM events", extra="SELECT 0.5 AS x, 2 AS y")
+    assert "'extra'" in files.read(database.cohort, sources=sources).warnings["files_not_read"]
+
+
 def test_a_person_table_alone_does_not_make_a_database_omop(database, files):
     database.add({"person": [["patient_id", "sex"], [1, "F"], [2, "M"]]})
     assert files.read(database.cohort).counts == COUNTS
