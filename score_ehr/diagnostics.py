@@ -315,7 +315,8 @@ class CohortWarning(WarningType):
     anchor_outside_window = (
         "scoring",
         "medium",
-        "An active FHIR Condition has an anchor code, but is dated outside the window.",
+        "A FHIR Condition with an anchor code is active or is the reason for a visit, but is "
+        "dated outside the window.",
     )
     unknown_vocabulary = (
         "scoring",

@@ -41,6 +41,7 @@ from score_ehr.sources.tables.sample import TableSample
 from score_ehr.sources.tables.visits import VisitIndex
 from score_ehr.spelling import ID_NAMES, ROW_NUMBERS
 from score_ehr.table_mapping import SINGLE_TABLE, UNDECIDED, TableMapping
+from score_ehr.vocabularies import VOCABULARIES
 
 _DATE_NAMES = ("date", "event_date", "start_date", "time", "datetime", "timestamp")
 # A table with more columns than this is only read as long if a column's name says so.
@@ -238,9 +239,10 @@ def _detect(sample: TableSample, remembered: TableMapping | None) -> DetectedTab
     if not codes:
         candidates = [rival.columns[0] for rival in rivals] or sample.columns
         return DetectedTable(mapping.model_copy(update={"code": UNDECIDED}), {"code": candidates})
-    # One kind of code needs no prefix, unless it says which vocabulary ICD-9 and ICD-10 mean.
+    # One kind of code needs no prefix, unless that helps to determine the vocabulary.
     kinds = {series.prefix for series in codes}
-    if len(kinds) == 1 and not (kinds == {"PX"} and mapping.vocabulary):
+    is_informative = kinds <= set(VOCABULARIES) or (kinds == {"PX"} and mapping.vocabulary)
+    if len(kinds) == 1 and not is_informative:
         mapping = mapping.model_copy(update={"prefix": None})
     if remembered is not None and remembered.description is None:
         mapping = mapping.model_copy(update={"description": None})

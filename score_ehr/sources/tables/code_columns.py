@@ -10,7 +10,7 @@ import numpy as np
 
 from score_ehr.sources.tables.sample import TableSample
 from score_ehr.spelling import fold_column
-from score_ehr.vocabularies import kind_of
+from score_ehr.vocabularies import kind_of, parse_vocabulary
 
 CODE_NAMES = ("code", "concept_code", "concept_cd", "event_code")
 # The generic prefixes, with the words that reveal them in the name of a column or a table.
@@ -119,6 +119,9 @@ def numbered_like(sample: TableSample, column: str) -> list[str]:
 
 def prefix_for(sample: TableSample, columns: Sequence[str]) -> str:
     column, table = fold_column(columns[0]), fold_column(sample.name)
+    named = re.match(r"snomed|loinc|rxnorm|ndc|atc|cpt|cvx", column.replace("rxcui", "rxnorm"))
+    if named and (vocabulary := parse_vocabulary(named[0])):
+        return vocabulary
     kinds = (kind for name in (column, table) for kind in _KINDS if re.search(_KINDS[kind], name))
     kind = next(kinds, "DX" if "icd" in column or sample.holds_icd10(*columns) else None)
     revision = re.search(r"icd(9|10)", column) if kind == "DX" else None

@@ -199,3 +199,9 @@ def test_the_eicu_export_is_understood_without_corrections():
     orders = pl.read_csv(export / "medications.csv.gz", infer_schema=False)
     morphine = orders.filter(pl.col("code") == "1694", pl.col("cancelled").ne_missing("Yes"))
     assert {code["code"]: code["total"] for code in inspection["codes"]}["1694"] == len(morphine)
+
+
+def test_a_column_that_is_named_after_a_vocabulary_has_its_codes(tmp_path):
+    tables = {"diagnoses": DIAGNOSES, "labs": "mrn,LOINC\np1,2160-0\n"}
+    aliases = read_export(tmp_path, tables).counting.aliases
+    assert (aliases["LOINC:2160-0"], aliases["ICD10CM:I10"]) == (["2160-0"], ["I10"])
