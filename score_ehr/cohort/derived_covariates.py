@@ -36,7 +36,8 @@ def ages(born: Times, at: Times, last_event: Times) -> tuple[pl.Series, list[Dia
     is_misread = is_after_record & (born >= _MISREAD_YEARS[0]) & (born < _MISREAD_YEARS[1])
     is_misread &= ~is_conventional
     years = years + _CENTURY * is_misread
-    is_impossible = (years < 0) | (years > np.where(is_conventional, _CENTURY, MAX_AGE))
+    is_impossible = (years < 0) & (is_after_record | (last_event == UNDATED))
+    is_impossible |= years > np.where(is_conventional, _CENTURY, MAX_AGE)
     warnings = []
     if misread := int((is_misread & ~is_impossible).sum()):
         warnings.append(

@@ -6,10 +6,11 @@ import numpy as np
 import polars as pl
 
 from score_ehr.cohort.cohort import Cohort
-from score_ehr.cohort.derived_covariates import UTILIZATION, completed_years, derived_kind
+from score_ehr.cohort.derived_covariates import UTILIZATION, ages, derived_kind
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.cohort.sorted_events import NO_CODE, EventLog, Ranges, SortedEvents
 from score_ehr.cohort.source import Source, SourceSummary
+from score_ehr.cohort.undating import without_placeholder_dates
 from score_ehr.cohort.windows import Bounds, row_bounds, stops_at_index, warn_of_incomplete_windows
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.accounting import ALL_FILES
@@ -25,6 +26,10 @@ def count_events(
     patients = log.patient_numbers(patient_rows.ids)
     events = log.sorted()
     bounds = row_bounds(patient_rows, context) if summary.has_dates else None
+    if summary.has_dates:
+        # An event whose date is unknown must not pass for a static one, which is in every window.
+        drop = bounds is not None and source.undated_events_always_count
+        events = without_placeholder_dates(events, drop, context)
     all_time = np.full(len(patients), EARLIEST), np.full(len(patients), LATEST)
     all_dated, undated = events.dated(patients, *all_time), events.undated(patients)
     dated = (
@@ -38,7 +43,7 @@ def count_events(
         )
 
     derived = {
-        name: _derived_column(name, summary, events, dated, patient_rows)
+        name: _derived_column(name, summary, events, dated, all_dated, patient_rows, context)
         for name in context.options.describing_columns
         if name not in patient_rows.covariates and derived_kind(name) in source.derivable
     }
@@ -117,7 +122,13 @@ def _account_for_events(
 
 
 def _derived_column(
-    name: str, summary: SourceSummary, events: SortedEvents, dated: Ranges, rows: PatientRows
+    name: str,
+    summary: SourceSummary,
+    events: SortedEvents,
+    dated: Ranges,
+    all_dated: Ranges,
+    rows: PatientRows,
+    context: ReadContext,
 ) -> Column:
     if name in summary.patient_columns:
         return summary.patient_columns[name].for_patients(rows.ids)
@@ -127,11 +138,8 @@ def _derived_column(
     elif kind == "age":
         birth_times = np.array([summary.birth_times.get(patient, UNDATED) for patient in rows.ids])
         reference_times = events.last_times(dated) if rows.index_times is None else rows.index_times
-        unknown = (birth_times == UNDATED) | (reference_times == UNDATED)
-        years = completed_years(
-            np.where(unknown, 0, birth_times), np.where(unknown, 0, reference_times)
-        )
-        values = pl.Series(years).set(pl.Series(unknown), None)
+        values, warnings = ages(birth_times, reference_times, events.last_times(all_dated))
+        context.log.warnings.extend(warnings)
     else:
         sexes = pl.Series([summary.sexes.get(patient) for patient in rows.ids], dtype=pl.String)
         values = sexes if kind == "sex" else (sexes == "female").cast(pl.Int8)

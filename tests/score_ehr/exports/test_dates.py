@@ -1,15 +1,19 @@
 """Two-digit years, placeholder dates, and dates that were shifted for de-identification."""
 
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 
 import numpy as np
 import polars as pl
 import pytest
 
+from score_ehr.counting_rules import CountingRules
 from score_ehr.io.cells import CellOrigin, Column
+from score_ehr.io.context import ReadContext, TrainedInputs
 from score_ehr.io.dates import DAY, DateParser, seconds
 from score_ehr.io.placeholder_dates import are_placeholders
-from score_ehr.options import FileOptions
+from score_ehr.options import CohortOptions, FileOptions
+from score_ehr.workflows.read_cohort import read_cohort
+from tests.score_ehr.sources.support import as_parquet
 
 
 def parse(*cells, **options):
@@ -56,3 +60,60 @@ def test_a_placeholder_is_not_an_index_date(files):
     patients = "mrn,index_date\n1,2020-01-05\n2,1900-01-01\n"
     error = files.refusal("mrn,code,date\n1,J45,2020-01-01\n", patients, window_days_before=30)
     assert (error.row, "unknown date" in error.message) == (3, True)
+
+
+def export(folder, births, events):
+    (folder / "export").mkdir()
+    people = "".join(f"{n},{born}\n" for n, born in enumerate(births, 1))
+    (folder / "export/people.csv").write_text("patient_id,birth_date\n" + people)
+    rows = "".join(f"{patient},J45.9,{day}\n" for patient, day in events)
+    (folder / "export/diagnoses.csv").write_text("patient_id,code,date\n" + rows)
+    return folder / "export"
+
+
+def test_an_age_comes_from_the_last_real_event(files, tmp_path):
+    events = [(1, "2020-06-01"), (1, "9999-12-31"), (2, "2021-06-01"), (2, "1900-01-01")]
+    folder = export(tmp_path, ["1950-02-03", "1960-02-03"], events)
+    result = files.read(folder, covariates=["age", "utilization"])
+    assert (result.covariates, result.counts) == ([[70, 1], [61, 1]], [{"J45.9": 2}] * 2)
+    assert "2 events" in result.warnings["placeholder_dates"]
+
+
+@pytest.mark.parametrize(
+    ("born", "age", "warning"),
+    [
+        ("03-FEB-45", 70, None),
+        ("03-FEB-24", 91, "100 years earlier"),
+        ("2045-02-03", 70, "100 years earlier"),
+        ("1900-01-01", 40, "read as missing"),
+        ("9999-12-31", 40, "read as missing"),
+        ("1715-02-03", 40, "read as missing"),
+    ],
+)
+def test_a_date_of_birth_gives_a_possible_age_or_none(files, tmp_path, born, age, warning):
+    folder = export(tmp_path, [born, "1975-02-03"], [(1, "2015-06-01"), (2, "2015-06-01")])
+    result = files.read(folder, covariates=["age"])
+    message = result.warnings.get("placeholder_dates")
+    assert result.covariates == [[age], [40]]
+    assert message is None if warning is None else warning in message
+
+
+def test_a_placeholder_date_does_not_make_a_meds_event_static(files):
+    events = [
+        ["subject_id", "time", "code"],
+        [1, None, "static"],
+        [1, datetime(2020, 1, 5), "dated"],
+        [1, datetime(9999, 12, 31), "unknown"],
+    ]
+    labels = [["subject_id", "prediction_time", "boolean_value"], [1, datetime(2020, 5, 1), True]]
+    assert files.read(as_parquet(events), as_parquet(labels)).counts == [{"static": 1, "dated": 1}]
+
+
+@pytest.mark.parametrize(("version", "days"), [(1, "2"), (2, "1")])
+def test_an_earlier_model_counts_placeholder_dates_as_it_was_trained(files, version, days):
+    trained = TrainedInputs(CountingRules(version=version), lambda code: True, frozenset())
+    context = ReadContext(CohortOptions(covariates=["utilization"]), trained=trained)
+    events = "mrn,code,date\n1,J45,2020-01-05\n1,J45,9999-12-31\n"
+    cohort = read_cohort(files.save(cohort=events), context)
+    assert cohort.patient_rows.covariates["utilization"].text.to_list() == [days]
+    assert "placeholder_dates" in [warning["code"] for warning in context.warnings]
