@@ -110,7 +110,7 @@ class TableMapping(BaseModel):
     def as_dict(self) -> dict[str, Any]:
         """The fields that are set, as the user would write them. This includes the query."""
         query = {"query": self.query} if self.query else {}
-        return self.model_dump(exclude_defaults=True) | query
+        return self.model_dump(exclude_defaults=True, exclude={"query"}) | query
 
 
 def queries_in(sources: Mapping[str, TableMapping] | None) -> dict[str, str]:
@@ -124,6 +124,8 @@ def _parse_toml(value: object) -> object:
         return tomllib.loads(value.removeprefix("\ufeff"))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"not valid TOML: {error}") from None
+    except RecursionError:
+        raise ValueError("not valid TOML: it is nested too deeply") from None
 
 
 Sources = Annotated[dict[_Name, TableMapping], Field(max_length=500), BeforeValidator(_parse_toml)]

@@ -15,7 +15,7 @@ from score_ehr.io.tables.database import DatabaseTable
 
 TABLE_EXTENSIONS = re.compile(r"(?i)(\.(csv|tsv|txt|parquet|xlsx|dta|sav|sas7bdat|xpt|gz))+$")
 _NON_DATA_FILE = re.compile(
-    r"(?i)(.*\.(md|sql|json|crc|log|pdf|html|ya?ml|py|r)|(.*/)?(readme|licen[cs]e).*)"
+    r"(?i)(.*\.(md|sql|json|crc|log|pdf|html|ya?ml|toml|py|r)|(.*/)?(readme|licen[cs]e).*)"
 )
 
 
