@@ -18,7 +18,8 @@ class EventBatch:
     a count of zero only shows that its patient exists.
     """
 
-    patient: pl.Series
+    # Ids and codes are text. A source that already has them as Categorical can leave them so.
+    patient_id: pl.Series
     code: pl.Series | None = None
     time: Times | None = None  # seconds since 1970, or UNDATED
     count: NDArray[np.float64] | float = 1.0
@@ -28,6 +29,11 @@ class EventBatch:
     # Only a precounted source sets this: the number of the table row that holds the count. Its
     # batches come in the order of the rows, and its `code` is an Enum of all its codes.
     row: NDArray[np.int32] | None = None
+
+    @property
+    def patient(self) -> pl.Series:
+        """The ids as text."""
+        return self.patient_id.cast(pl.String)
 
     def take(self, positions: NDArray[np.integer]) -> "EventBatch":
         changes: dict[str, Any] = {

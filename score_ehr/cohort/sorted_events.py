@@ -6,51 +6,23 @@ from itertools import chain
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 from numpy.typing import NDArray
 from scipy import sparse
 
 from score_ehr.cohort.events import EventBatch
 from score_ehr.cohort.source import EventTotals
 from score_ehr.errors import LimitError
+from score_ehr.io.categories import Numbering
 from score_ehr.io.cohort_files import MAX_DISTINCT_CODES, ReadLimits
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DAY, EARLIEST, UNDATED, Times
 
-NO_CODE = -1
+NO_CODE = -1  # the number that `Numbering` gives a null
 # An event's key sorts by patient and then by time, with the undated ones first.
 _KEYS_PER_PATIENT = 2**39
 _TIME_OFFSET = -(EARLIEST - EARLIEST % DAY) + DAY
 _BLOCK_EVENTS = 2_000_000
-_MIN_PENDING_ROWS = 500_000
-_PENDING_SCHEMA = pl.Schema(
-    {
-        "id": pl.String,
-        "code": pl.String,
-        "offset": pl.Int64,
-        "count": pl.Float64,
-        "micros": pl.Int32,
-    }
-)
-
-
-class Numbering:
-    """Assigns numbers to ids or codes in order of first appearance. A null gets NO_CODE."""
-
-    def __init__(self) -> None:
-        self._names = pa.array([], pa.large_string())
-
-    def __len__(self) -> int:
-        return len(self._names)
-
-    def names(self) -> pl.Series:
-        return pl.Series(self._names)
-
-    def encode(self, names: pl.Series) -> NDArray[np.int32]:
-        n_known = len(self)
-        encoded = pa.concat_arrays([self._names, names.to_arrow()]).dictionary_encode()
-        self._names = encoded.dictionary
-        return encoded.indices[n_known:].fill_null(NO_CODE).to_numpy()
+_CACHED_EVENTS = 50_000  # few enough that temporary arrays stay in the CPU cache
 
 
 class EventLog:
@@ -59,60 +31,51 @@ class EventLog:
     def __init__(self, limits: ReadLimits) -> None:
         self._limits = limits
         self._patient_numbers, self._code_numbers = Numbering(), Numbering()
-        self._pending: list[pl.DataFrame] = []
+        self._size, self._has_times = 0, False
         self._keys = [np.empty(0, np.int64)]
         self._codes = [np.empty(0, np.int32)]
         self._counts = [np.empty(0, np.float64)]
         self._micros = [np.empty(0, np.int32)]
 
     def add(self, events: EventBatch) -> None:
-        times = events.time
-        columns = {
-            "id": events.patient,
-            "code": events.code,
-            "offset": 0 if times is None else np.where(times == UNDATED, 0, times + _TIME_OFFSET),
-            "count": events.count,
-            "micros": 0 if events.microsecond is None else events.microsecond,
-        }
-        self._pending.append(pl.DataFrame(columns, _PENDING_SCHEMA))
-        # The cost of numbering grows with the ids already known, so wait for many new rows.
-        n_known = len(self._patient_numbers)
-        if sum(map(len, self._pending)) > _MIN_PENDING_ROWS + min(
-            8 * n_known, n_known + _BLOCK_EVENTS
-        ):
-            self._flush_pending()
-
-    def _flush_pending(self) -> None:
-        if not self._pending:
-            return
-        events, self._pending = pl.concat(self._pending), []
-        patients = self._patient_numbers.encode(events["id"]).astype(np.int64)
-        counts = events["count"].to_numpy()
+        keys = self._patient_numbers.encode(events.patient_id) * np.int64(_KEYS_PER_PATIENT)
+        if events.time is not None and len(keys):
+            self._has_times = True
+            keys += np.where(events.time == UNDATED, 0, events.time + _TIME_OFFSET)
+        # A broadcast constant takes no memory.
+        codes, counts, micros = (
+            np.broadcast_to(np.asarray(values, kind), len(keys))
+            for values, kind in (
+                (
+                    NO_CODE if events.code is None else self._code_numbers.encode(events.code),
+                    np.int32,
+                ),
+                (events.count, np.float64),
+                (0 if events.microsecond is None else events.microsecond, np.int32),
+            )
+        )
         is_positive = counts > 0
-        self._keys.append((patients * _KEYS_PER_PATIENT + events["offset"].to_numpy())[is_positive])
-        self._codes.append(self._code_numbers.encode(events["code"])[is_positive])
-        self._counts.append(counts[is_positive])
-        micros = events["micros"].to_numpy()[is_positive]
-        # Few files have fractional seconds, and a broadcast zero takes no memory.
-        self._micros.append(micros if micros.any() else np.broadcast_to(np.int32(0), len(micros)))
+        kept = slice(None) if is_positive.all() else is_positive
+        self._keys.append(keys[kept])
+        self._codes.append(codes[kept])
+        self._counts.append(counts[kept])
+        self._micros.append(micros[kept])
+        self._size += len(self._keys[-1])
         self._limits.check("max_rows", len(self._patient_numbers), "cohort")
         max_codes = max(self._limits.max_codes, MAX_DISTINCT_CODES)
         if len(self._code_numbers) > max_codes:
             raise LimitError(
                 f"The cohort file has more than {max_codes:,} distinct codes.", "cohort"
             )
-        self._limits.check("max_counts", sum(map(len, self._keys)), "cohort")
+        self._limits.check("max_counts", self._size, "cohort")
 
     def patients(self) -> pl.Series:
-        self._flush_pending()
         return self._patient_numbers.names()
 
     def codes(self) -> list[str]:
-        self._flush_pending()
         return self._code_numbers.names().to_list()
 
     def patient_numbers(self, ids: pl.Series) -> NDArray[np.int64]:
-        self._flush_pending()
         return self._patient_numbers.encode(ids).astype(np.int64)
 
     def totals(self) -> EventTotals:
@@ -146,7 +109,9 @@ class EventLog:
 
     def sorted(self) -> "SortedEvents":
         """Return the events sorted by patient and time. This empties the log, to save memory."""
-        width = len(self.codes())
+        width = len(self._code_numbers)
+        if not self._has_times and (events := self._sorted_without_times(width)):
+            return events
         keys = _concatenate_and_clear(self._keys)
         micros = (
             _concatenate_and_clear(self._micros)
@@ -158,6 +123,31 @@ class EventLog:
         codes = _concatenate_and_clear(self._codes)[order]
         counts = _concatenate_and_clear(self._counts)[order]
         return SortedEvents(keys, codes, counts, None if micros is None else micros[order], width)
+
+    def _sorted_without_times(self, width: int) -> "SortedEvents | None":
+        """Keep each code and count where its key has room for a time, if they fit there.
+
+        Sorting one array in place is several times faster than ordering three arrays.
+        """
+        code_bits = width.bit_length()
+        count_bits = int(max(part.max(initial=0) for part in self._counts)).bit_length()
+        if 2 ** (code_bits + count_bits) > _KEYS_PER_PATIENT or any(
+            (np.trunc(part) != part).any() for part in self._counts
+        ):
+            return None
+        for keys, codes, counts in zip(self._keys, self._codes, self._counts, strict=True):
+            keys += ((codes.astype(np.int64) + 1) << count_bits) + counts.astype(np.int64)
+        for parts in (self._codes, self._counts, self._micros):
+            parts.clear()
+        keys = _concatenate_and_clear(self._keys)
+        keys.sort()
+        codes, counts = np.empty(len(keys), np.int32), np.empty(len(keys))
+        for start in range(0, len(keys), _CACHED_EVENTS):
+            block = slice(start, start + _CACHED_EVENTS)
+            codes[block] = ((keys[block] >> count_bits) & (2**code_bits - 1)) - 1
+            counts[block] = keys[block] & (2**count_bits - 1)
+            keys[block] &= -_KEYS_PER_PATIENT
+        return SortedEvents(keys, codes, counts, None, width)
 
 
 def _concatenate_and_clear(parts: list[NDArray]) -> NDArray:
@@ -225,11 +215,13 @@ class SortedEvents:
 
     def within(self, *ranges: Ranges) -> NDArray[np.bool_]:
         """Whether each event is in any of the ranges."""
-        steps = np.zeros(len(self.keys) + 1, np.int32)
-        for first, stop in ranges:
-            np.add.at(steps, first, 1)
-            np.add.at(steps, stop, -1)
-        return np.cumsum(steps, out=steps)[:-1] > 0
+        first, stop = (np.concatenate(ends) for ends in zip(*ranges, strict=True))
+        first, stop = first[stop > first], stop[stop > first]
+        # Sorting the starts and the stops separately covers the same events, in ordered ranges.
+        first, stop = np.sort(first), np.sort(stop)
+        first[1:] = np.maximum(first[1:], stop[:-1])
+        lengths = np.diff(np.column_stack([first, stop]).ravel(), prepend=0, append=len(self.keys))
+        return np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
 
     def by_day(
         self, ranges: Sequence[Ranges], context: ReadContext
@@ -267,12 +259,19 @@ class SortedEvents:
         for rows in _row_blocks(ranges[1] - ranges[0]):
             first, sizes = ranges[0][rows], ranges[1][rows] - ranges[0][rows]
             starts = np.concatenate([[0], np.cumsum(sizes)])
-            events = np.arange(starts[-1]) + np.repeat(first - starts[:-1], sizes)
-            # Events with no code go into an extra first column, which is then removed.
-            cells = (self.counts[events], self.codes[events] + 1, starts.astype(np.int32))
-            block = sparse.csr_array(cells, shape=(len(sizes), self.width + 1))
+            shifts = first - starts[:-1]
+            events: slice | NDArray[np.intp]
+            if len(shifts) and (shifts == shifts[0]).all():  # each range starts where the last ends
+                events = slice(first[0], first[0] + starts[-1])
+            else:
+                events = np.arange(starts[-1]) + np.repeat(shifts, sizes)
+            codes, counts = self.codes[events], self.counts[events]
+            # Events with no code count as zero, and zeros are removed.
+            cells = (counts * (codes != NO_CODE), np.maximum(codes, 0), starts.astype(np.int32))
+            block = sparse.csr_array(cells, shape=(len(sizes), max(self.width, 1)))
             block.sum_duplicates()
-            blocks.append(block[:, 1:])
+            block.eliminate_zeros()
+            blocks.append(block if self.width else block[:, :0])
             size += blocks[-1].nnz
             context.limits.check("max_counts", size, "cohort")
         return sparse.vstack(blocks, format="csr")

@@ -15,6 +15,7 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.io.id_columns import find_id
 from score_ehr.io.tables.base import Table
+from score_ehr.io.tables.repeats import RepeatFilter
 from score_ehr.sources.tables.code_columns import (
     CODE_NAMES,
     STRONG,
@@ -119,10 +120,11 @@ class LongSource(Source):
         positions = [*self._reader.positions, *(self._rows.positions if self._rows else ())]
         if mapping.count is None:
             self._warn_of_possible_counts(sample, positions)
+        repeats = self._rows and RepeatFilter(self._rows.id, self._rows.positions)
         for batch in table.batches(positions):
             yield from self._reader.events(batch)
-            if self._rows is not None:
-                self._rows.add(batch, distinct=True)
+            if self._rows and repeats and len((new_rows := repeats.apply(batch)).rows):
+                self._rows.add(new_rows, distinct=True)
             context.progress(batch.table.file.fraction_read)
 
     def summary(self, totals: EventTotals) -> SourceSummary:

@@ -1,18 +1,18 @@
 """The interface shared by all table formats: a header, and rows in batches."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from statistics import median_high
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from score_ehr.errors import format_examples, quote
+from score_ehr.io.categories import Categories, CategoryCache
 from score_ehr.io.cells import CellOrigin, Column
 from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
@@ -21,6 +21,8 @@ from score_ehr.spelling import ID_NAMES, fold_column
 HEADER_SEARCH_ROWS = 50
 BATCH_CELLS = 4_000_000
 BATCH_ROWS = 250_000
+# If so many first cells are nearly all different, looking for repeats costs more than it saves.
+_REPEAT_SAMPLE = 2000
 _SPACES = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\ufeff"
 
 
@@ -39,32 +41,134 @@ def as_text(cells: pa.ChunkedArray | pa.Array) -> pl.Series:
     text = series.cast(pl.String).str.strip_chars(_SPACES)
     if text.str.starts_with('="').any():  # exports use this to make Excel keep leading zeros
         text = text.str.replace(r'^="(.*)"$', "$1")
-    return text.replace("", None)
+    return text.replace("", None) if (text == "").any() else text
 
 
-@dataclass(frozen=True)
 class RowBatch:
-    table: "Table"
-    cells: dict[int, pa.ChunkedArray]
-    rows: NDArray[np.int64]
+    """Some rows of a table. A column may be given dictionary-encoded, and is decoded on demand."""
+
+    def __init__(
+        self, table: "Table", cells: Mapping[int, pa.ChunkedArray], rows: NDArray[np.int64]
+    ) -> None:
+        self.table, self.rows = table, rows
+        # `Table.batches` shares these between its batches, so that each id is checked once.
+        self.id_readers: dict[int, _IdReader] = defaultdict(_IdReader)
+        self._stored = cells
+        self._columns: dict[int, Column] = {}
+        self._ids: dict[int, pl.Series] = {}
+        self._distinct: dict[tuple[int, ...], tuple[RowBatch, NDArray[np.intp]]] = {}
+
+    @cached_property
+    def cells(self) -> dict[int, pa.ChunkedArray]:
+        return {position: _decoded(cells) for position, cells in self._stored.items()}
 
     def column(self, position: int) -> Column:
-        name = self.table.header[position]
-        return Column(name, as_text(self.cells[position]), self.rows, self.table.origin)
+        if position not in self._columns:
+            name, text = self.table.header[position], as_text(_decoded(self._stored[position]))
+            self._columns[position] = Column(name, text, self.rows, self.table.origin)
+        return self._columns[position]
+
+    def ids(self, position: int) -> pl.Series:
+        """Return what `Column.ids` does, as a Categorical."""
+        if position not in self._ids:
+            distinct, places = self.distinct(position)
+            self._ids[position] = self.id_readers[position].read(distinct, position)[places]
+        return self._ids[position]
+
+    def take(self, places: NDArray[np.intp], positions: Iterable[int] | None = None) -> "RowBatch":
+        """Return the rows at these places, with all columns or those at `positions`."""
+        wanted = self._stored if positions is None else positions
+        indices = _to_arrow(places)
+        cells = {position: self._stored[position].take(indices) for position in wanted}
+        return RowBatch(self.table, cells, self.rows[places])
+
+    def distinct(self, *positions: int) -> tuple["RowBatch", NDArray[np.intp]]:
+        """Return these columns without repeated rows, and each row's place among those left.
+
+        The first occurrences are kept in order, so a check of them fails at the same row as a check
+        of all rows. If repeats are rare, all rows are kept.
+        """
+        if positions not in self._distinct:
+            columns = {position: self._stored[position] for position in positions}
+            if any(map(_rarely_repeats, columns.values())):
+                places = np.arange(len(self.rows))
+                self._distinct[positions] = RowBatch(self.table, columns, self.rows), places
+            else:
+                places, *others = map(_number_cells, columns.values())
+                for numbers in others:
+                    places = _number_cells(
+                        pa.chunked_array([_to_arrow(places * len(places) + numbers)])
+                    )
+                highest = np.maximum.accumulate(places)
+                first = np.searchsorted(highest, np.arange(places.max(initial=-1) + 1))
+                self._distinct[positions] = self.take(first, positions), places
+        return self._distinct[positions]
 
     def without_blank_or_header_rows(self) -> "RowBatch":
         """Remove blank rows, and the repeated headers of concatenated exports."""
         blank = repeated = np.ones(len(self.rows), dtype=bool)
-        for position in (p for p in self.cells if p not in self.table.list_columns):
-            column = self.column(position)
-            blank = blank & column.text.is_null().to_numpy()
-            repeated = repeated & (column.text.fill_null("") == column.name).to_numpy()
+        # One column usually shows that there are none. The first tends to be the slowest, the ids.
+        for position in (p for p in reversed([*self._stored]) if p not in self.table.list_columns):
+            distinct, places = self.distinct(position)
+            column = distinct.column(position)
+            if not (column.text.has_nulls() or (column.text == column.name).any()):
+                return self
+            is_blank = column.text.is_null().to_numpy()
+            is_name = (column.text.fill_null("") == column.name).to_numpy()
+            blank, repeated = blank & is_blank[places], repeated & is_name[places]
             if not (blank | repeated).any():
                 return self
-        keep = ~(blank | repeated)
-        mask = pa.array(keep)
-        kept = {position: pc.filter(cells, mask) for position, cells in self.cells.items()}
-        return RowBatch(self.table, kept, self.rows[keep])
+        return self.take(np.flatnonzero(~(blank | repeated)))
+
+
+class _IdReader:
+    """Reads a column of ids batch by batch, and checks only those that it has not seen."""
+
+    def __init__(self) -> None:
+        self._categories, self._needs_cleaning = Categories(), CategoryCache()
+        self._are_clean = True
+
+    def read(self, batch: RowBatch, position: int) -> pl.Series:
+        if self._are_clean:
+            cells = batch.cells[position]
+            text = pl.Series(cells) if pa.types.is_string(cells.type) else as_text(cells)
+            ids = self._categories.cast(text)
+
+            def needs_cleaning(new: NDArray[np.intp]) -> NDArray[np.bool_]:
+                return (batch.take(new).column(position).ids() != text[new]).to_numpy()
+
+            self._are_clean = not self._needs_cleaning.get(ids, needs_cleaning).any()
+            if self._are_clean:
+                return ids
+        return self._categories.cast(batch.column(position).ids())
+
+
+def _decoded(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    if not pa.types.is_dictionary(cells.type):
+        return cells
+    chunks = [chunk.dictionary_decode() for chunk in cells.chunks]
+    return pa.chunked_array(chunks, cells.type.value_type)
+
+
+def _comparable(cells: pa.ChunkedArray) -> pa.Array:
+    """Return the cells, or their indices if they are dictionary-encoded."""
+    array = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+    return array.indices if pa.types.is_dictionary(array.type) else array
+
+
+def _rarely_repeats(cells: pa.ChunkedArray) -> bool:
+    return len(_comparable(cells[:_REPEAT_SAMPLE]).unique()) > 0.95 * _REPEAT_SAMPLE
+
+
+def _number_cells(cells: pa.ChunkedArray) -> NDArray[np.intp]:
+    """Number the distinct cells in order of first appearance."""
+    encoded = _comparable(cells).dictionary_encode(null_encoding="encode")
+    return pl.Series(encoded.indices).to_numpy().astype(np.intp)
+
+
+def _to_arrow(numbers: NDArray[np.intp]) -> pa.Array:
+    """Convert through Polars, because Arrow's own conversions import pandas, which is slow."""
+    return pl.Series(numbers).to_arrow()
 
 
 class Table(ABC):
@@ -89,8 +193,10 @@ class Table(ABC):
         account, place = self.context.account, self.file.place
         self._account_for_columns(set(wanted))
         self.skipped_lines = (self.header_row or 1) - 1
+        id_readers: dict[int, _IdReader] = defaultdict(_IdReader)
         for raw_batch in self._read(wanted):
             batch = raw_batch.without_blank_or_header_rows()
+            batch.id_readers = id_readers
             self.skipped_lines += len(raw_batch.rows) - len(batch.rows)
             account.use(place, "rows", len(batch.rows), "read")
             if len(batch.rows):

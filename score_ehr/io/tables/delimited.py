@@ -124,9 +124,10 @@ class DelimitedTable(Table):
     def _next_block(self, stream: io.TextIOWrapper, first_row: int) -> str:
         """Read a block of complete records, which never ends inside a quoted cell."""
         block = stream.read(BLOCK_SIZE) + self._text.line(stream)
-        if self._quoted and '"' in block:
-            block = _escape_stray_quotes(block, self.delimiter, len(self.header))
-        if not self._quoted or block.count('"') % 2 == 0:
+        if not self._quoted or '"' not in block:
+            return block
+        block = _escape_stray_quotes(block, self.delimiter, len(self.header))
+        if block.count('"') % 2 == 0:
             return block
         # A quotation mark opens a cell only at its start; elsewhere it is a plain character.
         start = rf"(?<![^{re.escape(self.delimiter)}\n])"
@@ -141,12 +142,15 @@ class DelimitedTable(Table):
         return block
 
     def _parse_regular(self, block: str, positions: list[int], first_row: int) -> RowBatch | None:
+        data, has_quotes = block.encode(), '"' in block
+        n_lines = np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))
         # Arrow pads blank lines to full width, and takes a quote after a space literally.
-        if block.count("\n") * len(self.header) > len(block) or f'{self.delimiter} "' in block:
+        if n_lines * len(self.header) > len(block) or (
+            has_quotes and f'{self.delimiter} "' in block
+        ):
             return None
         names = [str(position) for position in range(len(self.header))]
         wanted = [names[position] for position in positions]
-        data = block.encode()
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(data),
@@ -155,12 +159,14 @@ class DelimitedTable(Table):
                 ),
                 pyarrow.csv.ParseOptions(
                     delimiter=self.delimiter,
-                    quote_char='"' if self._quoted else False,
-                    newlines_in_values=True,
+                    quote_char='"' if self._quoted and has_quotes else False,
+                    newlines_in_values=has_quotes,
                     ignore_empty_lines=False,
                 ),
                 pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted
+                    column_types=dict.fromkeys(wanted, pa.string()),
+                    include_columns=wanted,
+                    check_utf8=False,
                 ),
             )
         except pa.ArrowInvalid:

@@ -94,8 +94,14 @@ class ParquetTable(Table):
 
     def _to_numbers_or_text(self, cells: pa.Array, name: str) -> pa.Array:
         """Keep numbers and vectors, and convert other types to text, as other formats give them."""
+        if pa.types.is_date(cells.type):  # few dates are distinct, and writing one is slow
+            cells = cells.dictionary_encode()
         if pa.types.is_dictionary(cells.type):
-            cells = cells.dictionary_decode()
+            values = self._converted(cells.dictionary, name)
+            return pa.DictionaryArray.from_arrays(cells.indices, values, safe=False)
+        return self._converted(cells, name)
+
+    def _converted(self, cells: pa.Array, name: str) -> pa.Array:
         if pa.types.is_integer(cells.type) or cells.type in (pa.float32(), pa.float64()):
             return cells
         if self.list_columns and _is_vector(cells.type):

@@ -11,6 +11,7 @@ from model_core.datatypes import MIN_GROUP_SIZE
 from score_ehr.cohort.events import EventBatch
 from score_ehr.errors import quote
 from score_ehr.io.accounting import ALL_FILES
+from score_ehr.io.categories import Categories
 from score_ehr.io.cells import MISSING, to_counts
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import UNDATED, DateParser, Times
@@ -81,9 +82,10 @@ class EventReader:
         for codes in columns:
             is_uncoded &= codes.is_null().to_numpy()
         if self._count is not None and self._codes:
-            batch.column(next(iter(self._codes))).reject(
-                is_uncoded & (rows.count > 0), _COUNT_WITHOUT_CODE
-            )
+            if is_uncoded.any():
+                batch.column(next(iter(self._codes))).reject(
+                    is_uncoded & (rows.count > 0), _COUNT_WITHOUT_CODE
+                )
         elif times is not None:
             self.marks_visits |= bool((times[is_uncoded] != UNDATED).any())
 
@@ -106,17 +108,20 @@ class EventReader:
     def _patients_and_times(
         self, batch: RowBatch
     ) -> tuple[pl.Series, Times | None, NDArray[np.int32] | None]:
-        patients = None if self._patient is None else batch.column(self._patient).ids()
+        patients = None if self._patient is None else batch.ids(self._patient)
         times = micros = None
         if self._date is not None:
-            times, micros = self._dates.parse_with_microseconds(batch.column(self._date))
+            distinct, places = batch.distinct(self._date)
+            times, micros = self._dates.parse_with_microseconds(distinct.column(self._date))
+            times, micros = times[places], None if micros is None else micros[places]
         lacks_dates = self._with_dates and (times is None or (times == UNDATED).any())
         if (
             self._visits is not None
             and self._visit is not None
             and (patients is None or lacks_dates)
         ):
-            listed, visit_times = self._visits.look_up(batch.column(self._visit), patients)
+            ids = None if patients is None else patients.cast(pl.String)
+            listed, visit_times = self._visits.look_up(batch.column(self._visit), ids)
             patients = listed if patients is None else patients
             if lacks_dates:
                 times = (
@@ -128,8 +133,11 @@ class EventReader:
     def _counts(self, batch: RowBatch) -> NDArray[np.float64] | float:
         if self._count is None:
             return 1.0
-        counts, blanks = to_counts(batch.column(self._count))
-        self.blank_counts += blanks
+        distinct, places = batch.distinct(self._count)
+        counts, blanks = to_counts(distinct.column(self._count))
+        counts = counts[places]
+        if blanks:
+            self.blank_counts += to_counts(batch.column(self._count))[1]
         self._context.account.skip(ALL_FILES, "events", np.sum(counts == 0), "a count of zero")
         return counts
 
@@ -138,8 +146,10 @@ class EventReader:
             return None
         is_excluded = np.zeros(len(batch.rows), dtype=bool)
         for position, values in self._excluded.items():
-            column = batch.column(position)
-            matches = column.text.str.to_lowercase().is_in(values).fill_null(False).to_numpy()
+            distinct, places = batch.distinct(position)
+            column = distinct.column(position)
+            is_listed = column.text.str.to_lowercase().is_in(values).fill_null(False)
+            matches = is_listed.to_numpy()[places]
             reason = f"cancelled or excluded, according to the column {quote(column.name)}"
             self._context.account.skip(
                 batch.table.file.place, "events", np.sum(matches & ~is_excluded), reason
@@ -150,19 +160,27 @@ class EventReader:
     def _read_codes(
         self, batch: RowBatch, position: int, prefix: str, patients: pl.Series
     ) -> pl.Series:
-        codes = code_column(batch, position, self._context).text
-        versions = None if self._vocabulary is None else batch.column(self._vocabulary).text
-        qualified = with_vocabulary(codes, versions, prefix)
-        if self._description is None:
-            return qualified
-        text = batch.column(self._description).text.str.replace_all(r"[\s\x00]+", " ")
-        is_unusable = text.str.to_lowercase().is_in(MISSING) | (
-            text.str.len_bytes() > _LONGEST_DESCRIPTION
-        )
-        text = text.set(is_unusable.fill_null(False), None)
-        if self._context.is_training:
-            self.descriptions.add(patients, qualified, text)
-        return qualified.fill_null(with_vocabulary(text, None, prefix))
+        others = (p for p in (self._vocabulary, self._description) if p is not None)
+        distinct, places = batch.distinct(position, *others)
+        codes = code_column(distinct, position, self._context).text
+        versions = None if self._vocabulary is None else distinct.column(self._vocabulary).text
+        codes = with_vocabulary(codes, versions, prefix)
+        if self._description is not None:
+            text = _usable_descriptions(distinct.column(self._description).text)
+            if self._context.is_training:
+                self.descriptions.add(patients, codes[places], text[places])
+            codes = codes.fill_null(with_vocabulary(text, None, prefix))
+        if self._mapping.separator is None:  # a list must stay text, to be split
+            codes = Categories().cast(codes)
+        return codes[places]
+
+
+def _usable_descriptions(text: pl.Series) -> pl.Series:
+    text = text.str.replace_all(r"[\s\x00]+", " ")
+    is_unusable = text.str.to_lowercase().is_in(MISSING) | (
+        text.str.len_bytes() > _LONGEST_DESCRIPTION
+    )
+    return text.set(is_unusable.fill_null(False), None)
 
 
 def code_positions(table: Table, mapping: TableMapping) -> dict[int, str]:
