@@ -1,8 +1,9 @@
 """The interface shared by all table formats: a header, and rows in batches."""
 
 from abc import ABC, abstractmethod
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import UserDict, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from statistics import median_high
 
@@ -44,27 +45,34 @@ def as_text(cells: pa.ChunkedArray | pa.Array) -> pl.Series:
     return text.replace("", None) if (text == "").any() else text
 
 
-class RowBatch:
-    """Some rows of a table. A column may be given dictionary-encoded, and is decoded on demand."""
+class EncodedCells(UserDict[int, pa.ChunkedArray]):
+    """Columns that may be dictionary-encoded. One is decoded when it is first asked for."""
 
-    def __init__(
-        self, table: "Table", cells: Mapping[int, pa.ChunkedArray], rows: NDArray[np.int64]
-    ) -> None:
-        self.table, self.rows = table, rows
+    def __getitem__(self, position: int) -> pa.ChunkedArray:
+        cells = self.data[position]
+        if pa.types.is_dictionary(cells.type):
+            chunks = [chunk.dictionary_decode() for chunk in cells.chunks]
+            self.data[position] = pa.chunked_array(chunks, cells.type.value_type)
+        return self.data[position]
+
+
+@dataclass
+class RowBatch:
+    table: "Table"
+    cells: dict[int, pa.ChunkedArray] | EncodedCells
+    rows: NDArray[np.int64]
+
+    def __post_init__(self) -> None:
         # `Table.batches` shares these between its batches, so that each id is checked once.
         self.id_readers: dict[int, _IdReader] = defaultdict(_IdReader)
-        self._stored = cells
+        self._stored = self.cells.data if isinstance(self.cells, EncodedCells) else self.cells
         self._columns: dict[int, Column] = {}
         self._ids: dict[int, pl.Series] = {}
         self._distinct: dict[tuple[int, ...], tuple[RowBatch, NDArray[np.intp]]] = {}
 
-    @cached_property
-    def cells(self) -> dict[int, pa.ChunkedArray]:
-        return {position: _decoded(cells) for position, cells in self._stored.items()}
-
     def column(self, position: int) -> Column:
         if position not in self._columns:
-            name, text = self.table.header[position], as_text(_decoded(self._stored[position]))
+            name, text = self.table.header[position], as_text(self.cells[position])
             self._columns[position] = Column(name, text, self.rows, self.table.origin)
         return self._columns[position]
 
@@ -80,7 +88,7 @@ class RowBatch:
         wanted = self._stored if positions is None else positions
         indices = _to_arrow(places)
         cells = {position: self._stored[position].take(indices) for position in wanted}
-        return RowBatch(self.table, cells, self.rows[places])
+        return RowBatch(self.table, EncodedCells(cells), self.rows[places])
 
     def distinct(self, *positions: int) -> tuple["RowBatch", NDArray[np.intp]]:
         """Return these columns without repeated rows, and each row's place among those left.
@@ -92,15 +100,16 @@ class RowBatch:
             columns = {position: self._stored[position] for position in positions}
             if any(map(_rarely_repeats, columns.values())):
                 places = np.arange(len(self.rows))
-                self._distinct[positions] = RowBatch(self.table, columns, self.rows), places
+                every_row = RowBatch(self.table, EncodedCells(columns), self.rows)
+                self._distinct[positions] = every_row, places
             else:
                 places, *others = map(_number_cells, columns.values())
                 for numbers in others:
                     places = _number_cells(
                         pa.chunked_array([_to_arrow(places * len(places) + numbers)])
                     )
-                highest = np.maximum.accumulate(places)
-                first = np.searchsorted(highest, np.arange(places.max(initial=-1) + 1))
+                first = np.full(places.max(initial=-1) + 1, len(places))
+                np.minimum.at(first, places, np.arange(len(places)))
                 self._distinct[positions] = self.take(first, positions), places
         return self._distinct[positions]
 
@@ -141,13 +150,6 @@ class _IdReader:
             if self._are_clean:
                 return ids
         return self._categories.cast(batch.column(position).ids())
-
-
-def _decoded(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    if not pa.types.is_dictionary(cells.type):
-        return cells
-    chunks = [chunk.dictionary_decode() for chunk in cells.chunks]
-    return pa.chunked_array(chunks, cells.type.value_type)
 
 
 def _comparable(cells: pa.ChunkedArray) -> pa.Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import IO
 
 import numpy as np
@@ -12,7 +13,7 @@ import pyarrow.parquet as pq
 from score_ehr.errors import CohortError, LimitError
 from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.io.input_files import InputFile
-from score_ehr.io.tables.base import BATCH_CELLS, BATCH_ROWS, RowBatch, Table, trim
+from score_ehr.io.tables.base import BATCH_CELLS, BATCH_ROWS, EncodedCells, RowBatch, Table, trim
 
 MAX_BATCH_BYTES = 2**29
 _PANDAS_ROW_NUMBERS = "__index_level_0__"
@@ -56,7 +57,10 @@ class ParquetTable(Table):
         row, expanded = 1, 0
         with self._open() as stream:
             parquet = pq.ParquetFile(stream, read_dictionary=flat, pre_buffer=False)
-            for batch in parquet.iter_batches(size, columns=names, use_threads=False):
+            for batch in chain.from_iterable(
+                parquet.iter_batches(size, groups, columns=names, use_threads=False)
+                for groups in _row_groups_by_batch(parquet.metadata, size)
+            ):
                 batch.validate(full=True)
                 batch_bytes = sum(map(_expanded_size, batch.columns))
                 if batch_bytes > MAX_BATCH_BYTES:
@@ -70,7 +74,7 @@ class ParquetTable(Table):
                 rows = np.arange(row, row + batch.num_rows)
                 row += batch.num_rows
                 self.file.fraction_read = min(1.0, row / max(parquet.metadata.num_rows, 1))
-                yield RowBatch(self, cells, rows)
+                yield RowBatch(self, EncodedCells(cells), rows)
 
     def is_scalar(self, position: int) -> bool:
         return not pa.types.is_nested(self.schema.types[position])
@@ -110,6 +114,24 @@ class ParquetTable(Table):
             return cells.cast(pa.string())
         except pa.ArrowException:
             raise self._unsupported_type_error(cells.type, name) from None
+
+
+def _row_groups_by_batch(metadata: pq.FileMetaData, size: int) -> Iterator[list[int]]:
+    """Yield runs of row groups that fit in one batch, and larger groups one at a time.
+
+    Arrow rebuilds a group's dictionaries for each batch that holds some of its rows.
+    """
+    groups: list[int] = []
+    n_rows = 0
+    for group in range(metadata.num_row_groups):
+        height = metadata.row_group(group).num_rows
+        if n_rows and n_rows + height > size:
+            yield groups
+            groups, n_rows = [], 0
+        groups.append(group)
+        n_rows += height
+    if groups:
+        yield groups
 
 
 def _is_vector(kind: pa.DataType) -> bool:
