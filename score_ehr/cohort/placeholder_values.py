@@ -22,6 +22,8 @@ _GAP = 3
 # With fewer patients than this, only a gap of _WIDE_GAP rules out chance.
 _MIN_PATIENTS, _WIDE_GAP = 3, 10
 _MIN_DISTINCT_VALUES = 5
+# Ids often start at 0, and among a few patients the first may have far the longest record.
+_MIN_COHORT_FOR_ZERO = 20
 _PLACEHOLDER_ID = r"^(0+|-1|-9+|9{4,})$"
 
 
@@ -77,6 +79,8 @@ def warn_of_placeholder_ids(cohort: Cohort, context: ReadContext) -> None:
     sizes = np.bincount(patients, sizes)[patients]
     is_negative = ids.str.starts_with("-").to_numpy()
     is_suspect = sizes > _GAP * max(sizes[~is_candidate].max(), _GAP)
+    if patients.max() < _MIN_COHORT_FOR_ZERO:
+        is_suspect &= (ids != "0").to_numpy()
     if not is_negative[~is_candidate].any():
         is_suspect |= is_negative
     if (is_suspect & is_candidate).any():

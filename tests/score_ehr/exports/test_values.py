@@ -118,8 +118,13 @@ def test_a_word_for_a_missing_id_is_rejected(files, cell):
     [("-1", 1, True), ("0", 40, True), ("999999", 40, True), ("0", 3, False), ("77", 40, False)],
 )
 def test_a_number_for_a_missing_id_is_a_warning(files, patient, events, is_placeholder):
-    result = files.read("mrn,code\n1,J45\n2,F32\n" + f"{patient},J45\n" * events)
+    others = "".join(f"{n},F32\n" for n in range(1, 30))
+    result = files.read(f"mrn,code\n{others}" + f"{patient},J45\n" * events)
     assert ("placeholder_values" in result.warnings) == is_placeholder
+
+
+def test_the_first_of_a_few_patients_may_have_the_longest_record(files):
+    assert not files.read("mrn,J45\n0,40\n1,2\n").warnings
 
 
 @pytest.mark.parametrize(
