@@ -1,6 +1,6 @@
 """Measure the CPU time to draw more charts from a stored cohort, here and in the last release.
 
-python -m benchmarks.stored_cohort [--patients 100000] [--events 100] [--repeats 2]
+python -m benchmarks.stored_cohort [--patients 100000] [--events 100] [--by anchors model]
 
 Each release runs as a server on SQLite. The time is that of the server and its child processes.
 """
@@ -30,7 +30,7 @@ CONFIG = {
     "window_days_before": 730,
     "window_days_after": 0,
 }
-SCORES: dict[str, dict[str, Any]] = {"anchors": {"config": CONFIG}, "a model": {"version": 1}}
+SCORES: dict[str, dict[str, Any]] = {"anchors": {"config": CONFIG}, "model": {"version": 1}}
 _INDEX_DAY = 19_000
 
 
@@ -71,7 +71,7 @@ def cpu_seconds(server: Server, action: Callable[[], Any]) -> float:
     return sum(process.cpu_times()[:4]) - before
 
 
-def measure(program: Path, folder: Path, repeats: int) -> dict[str, float]:
+def measure(program: Path, folder: Path, kinds: list[str], repeats: int) -> dict[str, float]:
     """Return the mean CPU time to draw ten more charts, for each kind of round."""
     with (
         tempfile.TemporaryDirectory() as name,
@@ -88,16 +88,17 @@ def measure(program: Path, folder: Path, repeats: int) -> dict[str, float]:
             return client.post(path, **content).raise_for_status().json()
 
         dataset_id = post("/datasets", files={"cohort": cohort, "patients": patients})["id"]
-        # The model is trained on the first patients only, because training is not measured.
-        files = {part: _first_patients(folder / part) for part in ("cohort", "patients")}
-        config = {"config": json.dumps(CONFIG | {"model": "m"})}
-        job = f"/jobs/{post('/train', files=files, data=config)['job_id']}"
-        server.wait_for(lambda: client.get(job).json()["status"] in FINISHED, "training")
+        if "model" in kinds:
+            # The model is trained on the first patients only, because training is not measured.
+            files = {part: _first_patients(folder / part) for part in ("cohort", "patients")}
+            config = {"config": json.dumps(CONFIG | {"model": "m"})}
+            job = f"/jobs/{post('/train', files=files, data=config)['job_id']}"
+            server.wait_for(lambda: client.get(job).json()["status"] in FINISHED, "training")
 
         results = {}
-        for kind, score in SCORES.items():
+        for kind in kinds:
             options = {"model": "m", "dataset_id": dataset_id, "definition": "Heart failure"}
-            round_id = post("/rounds", json={**options, **score, "reviewers": ["ana"]})["id"]
+            round_id = post("/rounds", json={**options, **SCORES[kind], "reviewers": ["ana"]})["id"]
             path = f"/rounds/{round_id}/charts"
             extend = partial(post, path, json={"count": 10})
             results[kind] = mean(cpu_seconds(server, extend) for _ in range(repeats))
@@ -114,13 +115,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--patients", type=int, default=100_000)
     parser.add_argument("--events", type=int, default=100, help="the mean for a patient")
+    parser.add_argument("--by", nargs="+", choices=SCORES, default=list(SCORES))
     parser.add_argument("--repeats", type=int, default=2)
     sizes = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_cohort(folder, sizes.patients, sizes.events)
-        released = measure(release_program(folder), folder, sizes.repeats)
-        current = measure(PROGRAM, folder, sizes.repeats)
+        released = measure(release_program(folder), folder, sizes.by, sizes.repeats)
+        current = measure(PROGRAM, folder, sizes.by, sizes.repeats)
     events = sizes.patients * sizes.events
     runs = [
         {
