@@ -38,6 +38,17 @@ class Shapes(BaseModel):
     own: list[str]
     other: list[str]
 
+    def resemblance(self, code: str) -> tuple[bool, bool]:
+        """Whether a code is like the anchor's own codes, and whether it is like the others."""
+        shape = shape_of(code)
+        if shape in self.own or shape in self.other:
+            return shape in self.own, shape in self.other
+        has_dot = "." in shape
+        return (
+            any(("." in own) == has_dot for own in self.own),
+            any(("." in other) == has_dot for other in self.other),
+        )
+
 
 class AnchorRules(BaseModel):
     """What training learnt about matching its anchors. It names none of the cohort's rare codes."""
@@ -140,10 +151,7 @@ class AnchorMatcher:
         if not self.rules.shapes or self.split(code)[0]:
             return False
         found = [self.rules.shapes.get(name) for name in self.anchors_of(code)]
-        return bool(found) and all(
-            shapes and (shape_of(code) in shapes.other or shape_of(code) not in shapes.own)
-            for shapes in found
-        )
+        return bool(found) and all(shapes and shapes.resemblance(code)[1] for shapes in found)
 
     def assumes_dot(self, code: str) -> bool:
         """Whether an anchor takes in this code only if it is an ICD code that lacks its dot."""
@@ -234,9 +242,10 @@ class AnchorMatcher:
         if stated:
             return not (stated <= DRUGS_AND_LABS and vocabularies_by_dot(anchor.text))
         if shapes := self.rules.shapes.get(anchor.name):
-            shape = shape_of(code)
-            if shape in shapes.own or shape in shapes.other:
-                return shape in shapes.own
+            if shape_of(code) in shapes.own:
+                return True
+            if shape_of(code) in shapes.other or shapes.resemblance(code) == (False, True):
+                return False
         if not wanted:
             return True
         if wanted & self._always_prefixed:

@@ -136,6 +136,7 @@ def test_absent_anchors_are_named_in_one_warning(files):
     assert "None of the anchors" in refusal.message
 
 
+@pytest.mark.slow
 def test_a_padded_code_is_mapped_in_training_and_at_scoring():
     code_map = b"source,target\nJ46,asthma\nJ45.0,asthma\nM45,spine\n"
     events = long_table([*background(["J46X"]), ("a", "J450"), ("b", "M45X2")]).cohort
@@ -212,6 +213,9 @@ def test_a_bare_code_that_could_be_of_either_vocabulary_is_reported():
     model = fitted(long_table(background(["9 4930", "RxNorm 4931"])), ["DX:493*"])
     assert alone(model, "4932") == (True, {"ambiguous_anchor"})
     assert alone(model, "4931") == (False, set())
+    dotted = fitted(long_table(background(["9 493.00", "RxNorm 4931"])), ["DX:493*"])
+    assert alone(dotted, "493.7") == (True, set())
+    assert alone(dotted, "49377") == (False, set())
 
 
 def test_an_ignored_code_stays_out_of_a_pattern_when_it_has_a_prefix():
