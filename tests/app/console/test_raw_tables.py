@@ -129,7 +129,9 @@ def test_a_folder_is_uploaded_corrected_and_trained_on(
     assert sources["orders"]["exclude"] == {ODD_COLUMN: ["yes"]}
     assert "sex" not in sources["patients"]
 
-    page.goto(f"{server.url}/console/models/may/versions/1")
+    if not has_scripts:  # otherwise the job's page reloads itself
+        page.reload()
+    follow(page, "Read the model card")
     expect(page.get_by_role("row", name="orders events patient_id med_code")).to_be_visible()
     check(page, "tables-card")
     follow(page, "Train again with changes")
