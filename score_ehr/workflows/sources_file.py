@@ -92,8 +92,6 @@ def _section_name(table: TableDescription, stated: Mapping[str, TableMapping]) -
 def _section(name: str, fields: Mapping[str, Any], questions: Mapping[str, list[str]]) -> str:
     lines = [f"[{_key(name)}]"]
     for field, value in fields.items():
-        if value is None:  # TOML has no null
-            continue
         choices = f"  # choose from {_list(questions[field])}" if questions.get(field) else ""
         text = _query(value) if field == "query" else _value(value)
         lines.append(f"{field} = {text}{choices}")

@@ -22,8 +22,8 @@ def export(tmp_path):
     return write_folder(tmp_path / "export", raw_tables())
 
 
-def test_a_rejected_cohort_gets_a_file_in_which_its_question_can_be_answered(export, tmp_path):
-    path = tmp_path / "sources.toml"
+def test_a_rejected_cohort_gets_a_file_in_which_its_question_can_be_answered(export):
+    path = export / "sources.toml"
     assert not score_ehr.inspect(export, anchors=ANCHORS, write_sources=path)["ok"]
     text = path.read_text()
     assert 'code = "?"  # choose from drug_code, med_code\n' in text
