@@ -68,8 +68,9 @@ def fetch_batches(
         parts: list[list[pa.Array]] = []
         remaining = size
         while remaining and (rows := cursor.fetchmany(min(step, remaining))):
-            cells = zip(zip(*rows, strict=True), columns, strict=True)
-            parts.append([_to_arrow(values, column.type) for values, column in cells])
+            parts.append(
+                [_to_arrow([row[k] for row in rows], c.type) for k, c in enumerate(columns)]
+            )
             remaining -= len(rows)
         if not parts:
             return
