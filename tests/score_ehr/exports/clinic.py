@@ -194,7 +194,9 @@ def raw_tables(persons, varied=frozenset()):
                 if code in ICD:
                     code = ICD[code] if "icd" in varied else code
                     code = code.replace(".", "") if "undotted" in varied else code
-                    diagnoses.append([visit, line, *reversed(code.split(":"))])
+                    system, bare = code.split(":")
+                    cells = [bare, system] if "vocabulary column" in varied else [code, None]
+                    diagnoses.append([visit, line, *cells])
                 elif code in (DRUG, VACCINE):
                     orders.append([len(orders), p.id, when, code, "Completed"])
                 elif code.startswith("CPT4"):
@@ -220,8 +222,9 @@ def as_tables(persons, folder, varied=frozenset()):
 QUERIES = {
     "people": 'SELECT "PAT_ID" AS mrn, "Date of Birth" AS dob, "Gender" AS sex FROM "Demographics"',
     "visits": 'SELECT "ENC_ID" AS visit_id, "PAT_ID" AS mrn, "Admit Date" FROM encounters;',
-    "problems": """SELECT "PAT_ID" AS mrn, "Admit Date" AS noted, "Code System" || ':' || "DX_CODE"
-        AS code FROM diagnoses JOIN encounters USING ("ENC_ID") -- dated by the visit""",
+    "problems": """SELECT "PAT_ID" AS mrn, "Admit Date" AS noted,
+        coalesce("Code System" || ':', '') || "DX_CODE" AS code
+        FROM diagnoses JOIN encounters USING ("ENC_ID") -- dated by the visit""",
     "drugs": """SELECT "PAT_ID" AS mrn, "Ordered On", "Drug Code" FROM med_orders
         WHERE "Order Status" NOT LIKE 'Cancel%'""",
     "tests": """SELECT "PAT_ID" AS mrn, "Collected" AS done, "LOINC" AS code

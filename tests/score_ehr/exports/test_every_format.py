@@ -31,6 +31,7 @@ VARIATIONS = [
         "unasserted",
         "merged",
         "nested",
+        "vocabulary column",
     ),
 ]
 # These warnings report an uncertainty or a correction. The counts must still be right.
