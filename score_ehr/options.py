@@ -220,7 +220,9 @@ class CohortOptions(EvaluationOptions):
         max_length=5000,
         title="Anchor codes",
         description="Codes that you trust to indicate the phenotype, such as its diagnosis code. A "
-        "pattern such as `I50*` is the sum of all codes that start with I50.",
+        "pattern such as `I50*` is the sum of all codes that start with I50. Write "
+        "`ICD10CM:I50*` or `DX:428*` to choose a vocabulary or a table. More than 50 anchors "
+        "are added up as one.",
     )
     window_days_before: Days | None = Field(
         None,
@@ -244,7 +246,7 @@ class CohortOptions(EvaluationOptions):
         ge=1,
         title="Minimum patients per code",
         description="Leave out codes that fewer than this many patients have. Anchors are always "
-        "kept. The default is 5, except in a very small cohort.",
+        "counted. The default is 5, except in a cohort of fewer than 50 patients.",
     )
     drop_unmapped: bool = Field(
         False,
@@ -254,8 +256,8 @@ class CohortOptions(EvaluationOptions):
     case_sensitive_codes: bool = Field(
         False,
         title="Case-sensitive codes",
-        description="Treat codes as different even if they differ only in upper and lower case, "
-        "spaces or the dot of an ICD code.",
+        description="Keep codes separate even if they differ only in letter case, in spaces, or in "
+        "the dot or padding of an ICD code.",
     )
 
     @property

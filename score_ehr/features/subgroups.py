@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from score_ehr.cohort.patient_rows import PatientRows
-from score_ehr.features.covariates import MAX_LEVELS
-from score_ehr.io.cells import Column, to_numbers
+from score_ehr.features.covariates import MAX_LEVELS, covariate_numbers
+from score_ehr.io.cells import Column
 from score_ehr.io.context import ReadContext
 from score_ehr.spelling import fold_column, most_common_spellings
 
@@ -25,7 +25,7 @@ def subgroup_levels(patient_rows: PatientRows, context: ReadContext) -> dict[str
 
 def _levels(column: Column, as_text: bool) -> NDArray[np.str_]:
     """Return each row's level, or "" if blank. A continuous column is cut into tertiles."""
-    text, numbers = column.text.set(column.missing(), None), to_numbers(column)
+    text, numbers = column.text.set(column.missing(), None), covariate_numbers(column)
     are_numbers = numbers.null_count() == text.null_count() and not as_text
     if are_numbers and numbers.drop_nulls().n_unique() > _MAX_NUMERIC_LEVELS:
         return _tertiles(numbers.to_numpy())

@@ -102,7 +102,8 @@ class _FitKeywords(RecalibrationKeywords, total=False):
     """Covariates to treat as categories, even if their values are numbers."""
     anchors: str | Iterable[str]
     """Codes that you trust to indicate the phenotype, such as its diagnosis code. A pattern such as
-    `I50*` is the sum of all codes that start with I50."""
+    `I50*` is the sum of all codes that start with I50. Write `ICD10CM:I50*` or `DX:428*` to choose
+    a vocabulary or a table. More than 50 anchors are added up as one."""
     window_days_before: int | None
     """Start counting events this many days before the index date. By default the window has no
     start."""
@@ -112,13 +113,13 @@ class _FitKeywords(RecalibrationKeywords, total=False):
     count_days: bool
     """Count each code at most once per patient and day."""
     min_patients: int | None
-    """Leave out codes that fewer than this many patients have. Anchors are always kept. The default
-    is 5, except in a very small cohort."""
+    """Leave out codes that fewer than this many patients have. Anchors are always counted. The
+    default is 5, except in a cohort of fewer than 50 patients."""
     drop_unmapped: bool
     """Leave out codes that the code map does not list."""
     case_sensitive_codes: bool
-    """Treat codes as different even if they differ only in upper and lower case, spaces or the dot
-    of an ICD code."""
+    """Keep codes separate even if they differ only in letter case, in spaces, or in the dot or
+    padding of an ICD code."""
     dataset_id: str | None
     """The id of a cohort stored in the service, to use instead of a file."""
     round_id: str | None

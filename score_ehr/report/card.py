@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING
 
+from score_ehr.errors import format_examples
+from score_ehr.features.anchor_selection import CODE_LIST
+
 # The command line imports this module at start-up, so it must not load NumPy or Polars.
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
@@ -195,7 +198,12 @@ def describe_anchors(anchors: Iterable[MatchedAnchor]) -> list[str]:
     """List the codes of each anchor that is a pattern."""
     lines = []
     for anchor in anchors:
-        if anchor["codes"] != [anchor["anchor"]]:
+        if anchor["anchor"] == CODE_LIST:
+            lines.append(
+                "The listed codes are added up as one anchor: "
+                f"{format_examples(anchor['codes'], 20)}, and any rarer code of the list."
+            )
+        elif anchor["codes"] != [anchor["anchor"]]:
             codes = [*anchor["codes"], "any rarer code with the same prefix"]
             lines.append(f"{anchor['anchor']} adds up {', '.join(codes)}.")
     return lines

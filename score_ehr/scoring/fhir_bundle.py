@@ -2,19 +2,22 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import date
 from typing import Any
 
 import numpy as np
 
 from model_core.diagnostics import Diagnostic
-from score_ehr.cohort.derived_covariates import UTILIZATION, completed_years, derived_kind
+from score_ehr.cohort.derived_covariates import UTILIZATION, ages, derived_kind
+from score_ehr.cohort.undating import UNDATING_VERSION, placeholder_warning
 from score_ehr.cohort.windows import future_days_in_window, window_around, window_dates
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples, quote
 from score_ehr.features.encoding import Features
 from score_ehr.features.patient import Derivation, Patient
-from score_ehr.io.dates import DAY, EARLIEST, LATEST, seconds
+from score_ehr.io.dates import DAY, EARLIEST, LATEST, UNDATED, seconds
+from score_ehr.io.placeholder_dates import are_placeholders
 from score_ehr.options import CohortOptions
 from score_ehr.sources.fhir import training_mismatch
 from score_ehr.sources.fhir.elements import at, fhir_error
@@ -49,6 +52,7 @@ def read_bundle(
     all_events = EventRules(
         features.counting, features.is_known, features.vocabularies, features.model_codes
     ).events(person.facts, skipped)
+    all_events = _without_placeholder_dates(all_events, features.counting.version, warnings)
     latest = max((e.fact.time for e in all_events if e.fact.time is not None), default=None)
     index = latest if index_date is None else seconds(index_date)
     bounds = _window_bounds(index, index_date is not None, features, options, warnings)
@@ -60,7 +64,7 @@ def read_bundle(
                 f"{uncoded} resources have no coding, or refer to an absent Medication."
             )
         )
-    values, counts_days = _covariates(person, events, index, features, covariates, warnings)
+    values, counts_days = _covariates(person, events, index, latest, features, covariates, warnings)
     warnings += _diagnosis_warnings(person, all_events, events, features, anchors)
     if drug_message := training_mismatch.drug_records_warning(skipped):
         warnings.append(CohortWarning.drug_records(drug_message))
@@ -104,6 +108,21 @@ def _only_person(bundle: Any, resources: ResourceIndex) -> Person:
             )
     resources.skipped["not about a patient"] += count_resources(f for f in unassigned if f.subject)
     return people[0]
+
+
+def _without_placeholder_dates(
+    events: list[FhirEvent], counting_version: int, warnings: list[Diagnostic]
+) -> list[FhirEvent]:
+    times = np.array([UNDATED if e.fact.time is None else e.fact.time for e in events], np.int64)
+    if not (is_placeholder := are_placeholders(times)).any():
+        return events
+    warnings.append(placeholder_warning(int(is_placeholder.sum()), counting_version))
+    if counting_version < UNDATING_VERSION:
+        return events
+    return [
+        replace(event, fact=replace(event.fact, time=None)) if is_undated else event
+        for event, is_undated in zip(events, is_placeholder, strict=True)
+    ]
 
 
 def _window_bounds(
@@ -156,14 +175,14 @@ def _covariates(
     person: Person,
     events: list[FhirEvent],
     index: int | None,
+    latest: int | None,
     features: Features,
     supplied: Mapping[str, Any],
     warnings: list[Diagnostic],
 ) -> tuple[dict[str, Any], bool]:
     """Return the supplied and derived covariates, and whether utilization was derived."""
-    age = None
-    if person.born is not None and index is not None:
-        age = int(completed_years(np.array([person.born]), np.array([index]))[0])
+    times = (np.array([UNDATED if t is None else t]) for t in (person.born, index, latest))
+    (age,), age_warnings = ages(*times)
     derived = {
         "age": age,
         "sex": person.sex,
@@ -176,6 +195,8 @@ def _covariates(
         if fold_column(covariate.name) not in supplied_names and kind in derived:
             values[covariate.name] = derived[kind]
             counts_days |= kind == UTILIZATION
+            if kind == "age":
+                warnings += age_warnings
             if kind == UTILIZATION and not covariate.derived:
                 warnings.append(CohortWarning.covariate_derived(covariate.derivation_warning))
     return values, counts_days

@@ -228,6 +228,8 @@ def suggest_config(
     label = by_role.get("label") or next(possible_labels, options.label)
     covariates = [column["name"] for column in columns if column["role"] == "covariate"]
     ignore = list(options.ignore)
+    # Beside counts, a column of yes and no is more likely a label than a code.
+    are_flags = all(c["binary"] for c in unassigned if c["kind"] == "count" and c["name"] != label)
     for column in (column for column in unassigned if column["name"] != label):
         name, kind = column["name"], column["kind"]
         usable = kind in ("count", "number", "category")
@@ -237,7 +239,8 @@ def suggest_config(
         if usable and _COMMON_COVARIATE_NAMES.fullmatch(name):
             covariates.append(name)
         elif column["role"] == "code" and (
-            kind not in ("count", "empty") or NON_CODE_NAME.fullmatch(name)
+            not (kind in ("count", "empty") or (are_flags and column["binary"]))
+            or NON_CODE_NAME.fullmatch(name)
         ):
             ignore.append(name)
     count_columns = {c["name"] for c in columns if c["kind"] == "count" or not c["distinct"]}

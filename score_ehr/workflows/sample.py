@@ -83,6 +83,7 @@ def read_sampling_frame(
         ),
         earlier_answers=np.array([a for given in earlier_answers.values() for a in given], np.int8),
         label_column=context.column_names("label")[0][0],
+        has_own_coding=bool(context.options.case_values or context.options.control_values),
         warnings=[w for w in context.warnings if w["code"] not in _RESOLVED_BY_REVIEW],
     )
 

@@ -31,7 +31,7 @@ def test_a_frame_is_scored_in_batches_as_it_is_locally(client, trained, frame):
     served, local = client.predict(frame.iloc[:, ::-1]), trained.predict(frame)
     assert served.dtypes.equals(local.dtypes)
     np.testing.assert_allclose(served.iloc[:, 1:], local.iloc[:, 1:], atol=1e-6)
-    with pytest.warns(ScoreWarning, match="no column and count zero: 'PheCode:428.2'"):
+    with pytest.warns(ScoreWarning, match="no column and are counted as zero: 'PheCode:428.2'"):
         client.predict(frame.head().drop(columns="PheCode:428.2"))
 
 

@@ -19,7 +19,7 @@ from tests.score_ehr.workflows.support import DESCRIBED, events_of, patient, sim
 from tests.shared_data import shared_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
-BOOLEAN_WORDS = pd.Series(simulated().true_labels, [patient(row).patient_id for row in range(300)])
+TRUTH = pd.Series(simulated().true_labels, [patient(row).patient_id for row in range(300)])
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def charts(extract, options):
 
 
 def answered(drawn):
-    return drawn.assign(label=drawn["patient_id"].map(BOOLEAN_WORDS))
+    return drawn.assign(label=drawn["patient_id"].map(TRUTH))
 
 
 def warning_codes(report):
@@ -72,7 +72,7 @@ def test_with_neither_labels_nor_anchors_the_error_says_what_to_do(extract, opti
 
 def test_a_binary_column_is_never_guessed_to_be_the_label(extract):
     assert score_ehr.inspect(extract)["suggested_config"]["label"] == "label"
-    named = extract.assign(outcome=BOOLEAN_WORDS.to_numpy())
+    named = extract.assign(outcome=TRUTH.to_numpy())
     assert score_ehr.inspect(named)["suggested_config"]["label"] == "outcome"
 
 
@@ -223,7 +223,7 @@ def test_a_settled_label_decides_and_does_not_inflate_the_agreement(extract, opt
 
 @pytest.mark.slow
 def test_subgroups_need_not_be_covariates_and_are_not_codes(frame, options):
-    wards = frame.assign(ward=["A", "b", "a", "B"] * 75, label=BOOLEAN_WORDS.to_numpy())
+    wards = frame.assign(ward=["A", "b", "a", "B"] * 75, label=TRUTH.to_numpy())
     model = score_ehr.train(wards, subgroups=["ward", "age"], **options)
     assert [len(levels) for levels in model.report["subgroups"].values()] == [2, 3]
     assert sum(each["charts"] for each in model.report["subgroups"]["age"]) == 300
@@ -236,9 +236,7 @@ def test_subgroups_need_not_be_covariates_and_are_not_codes(frame, options):
 def test_scoring_a_patient_whom_no_chart_covers_warns(frame, options, tmp_path):
     has_anchor = frame[options["anchors"]].any(axis=1)
     model = score_ehr.train(
-        frame.assign(label=BOOLEAN_WORDS.to_numpy()).assign(
-            label=lambda f: f["label"].where(has_anchor)
-        ),
+        frame.assign(label=TRUTH.to_numpy()).assign(label=lambda f: f["label"].where(has_anchor)),
         **options,
     )
     with pytest.warns(
@@ -251,7 +249,7 @@ def test_scoring_a_patient_whom_no_chart_covers_warns(frame, options, tmp_path):
 
 
 def test_evaluating_on_the_training_charts_warns_though_rows_were_added(trained, frame):
-    everyone = frame.assign(label=BOOLEAN_WORDS.to_numpy())
+    everyone = frame.assign(label=TRUTH.to_numpy())
     assert "trained_on_these_charts" in warning_codes(trained.evaluate(everyone[::-1]))
     assert "trained_on_these_charts" not in warning_codes(trained.evaluate(everyone[80:]))
 
@@ -278,7 +276,7 @@ def test_a_model_file_names_no_patient_rare_code_or_rare_level(frame, options, t
 
 def test_a_recalibrated_version_names_its_parents(trained, frame, tmp_path):
     trained.save(tmp_path / "parent.model")
-    site = frame.assign(label=BOOLEAN_WORDS.to_numpy())[80:]
+    site = frame.assign(label=TRUTH.to_numpy())[80:]
     child = score_ehr.load(tmp_path / "parent.model").recalibrate(site, target_sensitivity=0.9)
     child.recalibrate(threshold=0.5).save(tmp_path / "last.model")
     last = score_ehr.load(tmp_path / "last.model")

@@ -16,7 +16,7 @@ from tests.app.api.support import CONFIG, MODEL, bearer, form, ok, problem
 from tests.score_ehr.sources.support import as_csv
 
 FORMULA = "=HYPERLINK(1)"
-BOOLEAN_WORDS = {
+TRUTH = {
     f"p{n:04d}": ("no", "yes")[y]
     for n, y in enumerate(simulate_ehr(300, n_labelled=80, seed=0).true_labels)
 }
@@ -143,12 +143,12 @@ def test_a_round_grows_and_trains_with_its_weights(sqlite_deployment, table):
     assert sum(chart["weight"] for chart in charts) == pytest.approx(300, rel=0.15)
     for reviewer in reviewers(sqlite_deployment, admin, round_):
         for number, chart in reviewer.charts().items():
-            ok(reviewer.answer(number, BOOLEAN_WORDS[chart["patient_id"]]))
+            ok(reviewer.answer(number, TRUTH[chart["patient_id"]]))
 
     job = server.wait_for_job(ok(admin.post("/train", **form(config)), 202)["job_id"])
 
     version = ok(admin.get(f"/models/{MODEL}/versions/{job['version']}"))
-    report, prevalence = version["report"], list(BOOLEAN_WORDS.values()).count("yes") / 300
+    report, prevalence = version["report"], list(TRUTH.values()).count("yes") / 300
     assert (version["lineage"]["config"]["round_id"], report["design"]["kind"]) == (
         round_["id"],
         "drawn",

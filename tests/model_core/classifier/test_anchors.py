@@ -20,7 +20,7 @@ from tests.model_core.support import (
     warnings_of,
 )
 
-COUNTS, BOOLEAN_WORDS, COVARIATES = population()
+COUNTS, TRUTH, COVARIATES = population()
 
 
 @pytest.fixture(scope="module")
@@ -30,10 +30,7 @@ def unlabelled():
 
 def test_with_no_labels_the_model_beats_its_anchors_and_reports_its_assumption(unlabelled):
     gamma, report = gamma_of(unlabelled), unlabelled.report_
-    assert (
-        roc_auc_score(BOOLEAN_WORDS, gamma)
-        > roc_auc_score(BOOLEAN_WORDS, COUNTS[:, :2].sum(axis=1)) + 0.03
-    )
+    assert roc_auc_score(TRUTH, gamma) > roc_auc_score(TRUTH, COUNTS[:, :2].sum(axis=1)) + 0.03
     assert gamma.mean() == pytest.approx(anchored().mean(), abs=0.005)
     assert (report["level"]["source"], report["estimates"]) == ("assumed", None)
     assert list(warnings_of(report)) == ["not_validated"]
@@ -59,16 +56,16 @@ def test_a_given_prevalence_is_the_mean_of_gamma(method, n_labels):
 @pytest.mark.slow
 def test_mean_gamma_is_the_share_of_cases_even_when_they_are_rare(cases):
     rows = np.r_[
-        pick(BOOLEAN_WORDS == 0, 1100),
-        pick(BOOLEAN_WORDS == 1, round(1100 * cases / (100 - cases))),
+        pick(TRUTH == 0, 1100),
+        pick(TRUTH == 1, round(1100 * cases / (100 - cases))),
     ]
     means = []
     for seed in range(5):
         labelled = np.r_[
-            pick(BOOLEAN_WORDS[rows] == 1, cases, seed),
-            pick(BOOLEAN_WORDS[rows] == 0, 100 - cases, seed),
+            pick(TRUTH[rows] == 1, cases, seed),
+            pick(TRUTH[rows] == 0, 100 - cases, seed),
         ]
-        labels = np.where(np.isin(np.arange(len(rows)), labelled), BOOLEAN_WORDS[rows], -1)
+        labels = np.where(np.isin(np.arange(len(rows)), labelled), TRUTH[rows], -1)
         fit = Score(anchors=[0, 1], cross_validate=False, **QUICK).fit(COUNTS[rows], labels)
         means.append(fit.predict_proba(COUNTS[rows])[:, 1].mean())
     assert np.mean(means) == pytest.approx(cases / 100, rel=0.12)
@@ -77,9 +74,7 @@ def test_mean_gamma_is_the_share_of_cases_even_when_they_are_rare(cases):
 @pytest.mark.slow
 def test_unrelated_anchors_are_warned_of_and_cost_little():
     unrelated, losses = 55, []
-    assert (
-        roc_auc_score(BOOLEAN_WORDS, anchor_gamma(COUNTS, COVARIATES, anchors=[unrelated])) < 0.55
-    )
+    assert roc_auc_score(TRUTH, anchor_gamma(COUNTS, COVARIATES, anchors=[unrelated])) < 0.55
     # One fit's AUC moves by 0.015 with the sampler's seed, so three sets of charts are averaged.
     for rows in np.split(np.arange(450), 3):
         misled, plain, right = (
@@ -89,22 +84,21 @@ def test_unrelated_anchors_are_warned_of_and_cost_little():
         assert "anchors_disagree" in warnings_of(misled.report_)
         assert "anchors_disagree" not in warnings_of(right.report_)
         losses.append(
-            roc_auc_score(BOOLEAN_WORDS, gamma_of(plain))
-            - roc_auc_score(BOOLEAN_WORDS, gamma_of(misled))
+            roc_auc_score(TRUTH, gamma_of(plain)) - roc_auc_score(TRUTH, gamma_of(misled))
         )
     assert np.mean(losses) < 0.01
 
 
 @pytest.mark.parametrize("n_labels", [50, 100, 1000])
 def test_labels_in_which_0_marks_a_case_are_warned_of(n_labels):
-    labels = np.where(np.arange(len(BOOLEAN_WORDS)) < n_labels, 1 - BOOLEAN_WORDS, -1)
+    labels = np.where(np.arange(len(TRUTH)) < n_labels, 1 - TRUTH, -1)
     assert "anchors_disagree" in warnings_of(fit_to(labels, cross_validate=False).report_)
 
 
 def test_an_anchor_that_everyone_has_once_leaves_the_ranking_to_the_labels():
     counts = np.column_stack([np.ones(len(COUNTS)), COUNTS[:, 1:]])
     fits = (Score(anchors=a, **QUICK).fit(counts, showing(np.arange(100))) for a in ([0], []))
-    named, plain = (roc_auc_score(BOOLEAN_WORDS, fit.predict_proba(counts)[:, 1]) for fit in fits)
+    named, plain = (roc_auc_score(TRUTH, fit.predict_proba(counts)[:, 1]) for fit in fits)
     assert named > plain - 0.01
 
 
@@ -127,14 +121,9 @@ def test_trust_matches_importance_sampling_from_the_priors():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_two_contradicting_cases_do_not_override_the_anchors(unlabelled, seed):
-    labels = showing(
-        pick((BOOLEAN_WORDS == 1) & ~anchored(), 2, seed), pick(BOOLEAN_WORDS == 0, 98, seed)
-    )
+    labels = showing(pick((TRUTH == 1) & ~anchored(), 2, seed), pick(TRUTH == 0, 98, seed))
     fit = fit_to(labels, cross_validate=False)
-    assert (
-        roc_auc_score(BOOLEAN_WORDS, gamma_of(fit))
-        > roc_auc_score(BOOLEAN_WORDS, gamma_of(unlabelled)) - 0.02
-    )
+    assert roc_auc_score(TRUTH, gamma_of(fit)) > roc_auc_score(TRUTH, gamma_of(unlabelled)) - 0.02
 
 
 def test_gamma_jumps_at_the_first_anchor_code_as_the_truth_does():
@@ -165,7 +154,7 @@ def test_codes_that_do_not_predict_the_anchor_get_no_weight():
 
 
 def test_a_cohort_in_which_everyone_has_an_anchor_is_ranked_by_its_counts():
-    counts, truth = COUNTS[anchored()], BOOLEAN_WORDS[anchored()]
+    counts, truth = COUNTS[anchored()], TRUTH[anchored()]
     fit = Score(anchors=[0, 1], **QUICK).fit(counts)
     gamma = fit.predict_proba(counts)[:, 1]
     assert roc_auc_score(truth, gamma) > roc_auc_score(truth, counts[:, :2].sum(axis=1))
@@ -189,22 +178,20 @@ def test_the_label_free_fit_is_the_same_for_any_anchors():
 
 
 def test_a_list_of_known_cases_is_one_more_anchor():
-    listed = pick(BOOLEAN_WORDS == 1, 80)
-    rest = np.setdiff1d(np.arange(len(BOOLEAN_WORDS)), listed)
+    listed = pick(TRUTH == 1, 80)
+    rest = np.setdiff1d(np.arange(len(TRUTH)), listed)
     weak, helped, alone = (
         fit_to(None, anchors=[7]),
         *(fit_to(showing(listed), anchors=a) for a in ([7], [])),
     )
-    aucs = [
-        roc_auc_score(BOOLEAN_WORDS[rest], gamma_of(fit)[rest]) for fit in (weak, helped, alone)
-    ]
+    aucs = [roc_auc_score(TRUTH[rest], gamma_of(fit)[rest]) for fit in (weak, helped, alone)]
     assert aucs[1] > aucs[0] + 0.05
     assert aucs[2] > 0.85
     assert "known cases but no controls" in warnings_of(alone.report_)["not_validated"]
 
 
 def test_charts_with_no_case_still_bound_the_prevalence():
-    report = fit_to(showing(pick(BOOLEAN_WORDS == 0, 100))).report_
+    report = fit_to(showing(pick(TRUTH == 0, 100))).report_
     assert report["performance"] is None
     assert (
         report["estimates"]["prevalence"]["value"] == 0 < report["estimates"]["prevalence"]["high"]

@@ -12,7 +12,7 @@ from model_core.latent.rare_code_pooling import match_moments, pool_codes
 from tests.model_core import oracle
 from tests.model_core.support import QUICK, population, showing, warnings_of
 
-COUNTS, BOOLEAN_WORDS, COVARIATES = population()
+COUNTS, TRUTH, COVARIATES = population()
 LABELS = showing(np.arange(200))
 
 
@@ -91,9 +91,9 @@ def test_pooling_keeps_the_embeddings_recovery_of_the_true_factors(monkeypatch):
 def test_a_pooled_code_keeps_its_own_class_effect():
     rng = np.random.default_rng(0)
     rare = sparse.random_array((1500, 3000), density=0.006, rng=rng).ceil().toarray()
-    rare[:, 1234] = rng.binomial(1, 0.06 * BOOLEAN_WORDS)
+    rare[:, 1234] = rng.binomial(1, 0.06 * TRUTH)
     counts = sparse.csr_array(np.hstack([COUNTS[:, 8:], rare]))
-    fit = Score(cross_validate=False, **QUICK).fit(counts, BOOLEAN_WORDS)
+    fit = Score(cross_validate=False, **QUICK).fit(counts, TRUTH)
     assert len(fit.to_state()[0]["basis"]) <= latent_model.POOLS
     patient = np.zeros(counts.shape[1])
     patient[52 + np.array([1234, 7, 8])] = 1
@@ -124,5 +124,5 @@ def test_a_code_in_many_rows_of_one_patient_is_still_rare():
 
 
 def test_a_tiny_cohort_trains_with_a_warning():
-    fit = Score(anchors=[0], **QUICK).fit(COUNTS[:20], BOOLEAN_WORDS[:20])
+    fit = Score(anchors=[0], **QUICK).fit(COUNTS[:20], TRUTH[:20])
     assert "tiny_cohort" in warnings_of(fit.report_)

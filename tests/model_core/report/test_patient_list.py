@@ -23,7 +23,7 @@ from tests.model_core.support import (
     warnings_of,
 )
 
-COUNTS, BOOLEAN_WORDS, COVARIATES = population()
+COUNTS, TRUTH, COVARIATES = population()
 LABELS = showing(np.arange(300))
 
 
@@ -57,10 +57,7 @@ def test_half_the_best_expected_f1_is_the_best_threshold_for_true_risks(mean_log
 
 def test_the_default_list_beats_the_rule_and_the_report_counts_the_difference(fit):
     flagged = fit.predict(COUNTS, COVARIATES) == 1
-    assert (
-        f1_score(BOOLEAN_WORDS[300:], flagged[300:])
-        > f1_score(BOOLEAN_WORDS[300:], anchored()[300:]) + 0.02
-    )
+    assert f1_score(TRUTH[300:], flagged[300:]) > f1_score(TRUTH[300:], anchored()[300:]) + 0.02
     assert fit.report_["patient_list"] == {
         "flagged": flagged.sum(),
         "with_anchor": anchored().sum(),
@@ -85,8 +82,8 @@ def test_a_specificity_that_is_asked_for_is_met():
 
 
 def test_new_charts_choose_the_best_f1_again(fit):
-    site = np.r_[np.flatnonzero(BOOLEAN_WORDS == 0), pick(BOOLEAN_WORDS == 1, 60)]
-    child = fit.recalibrate(COUNTS[site], BOOLEAN_WORDS[site], COVARIATES[site])
+    site = np.r_[np.flatnonzero(TRUTH == 0), pick(TRUTH == 1, 60)]
+    child = fit.recalibrate(COUNTS[site], TRUTH[site], COVARIATES[site])
     gamma = gamma_of(child)[site]
     assert child.report_["threshold"]["chosen_by"] == "f1"
     assert child.threshold_ == pytest.approx(best_expected_f1(gamma, np.ones(len(site))) / 2)
@@ -99,7 +96,7 @@ def test_another_threshold_updates_the_list_and_its_warnings(fit):
     assert child.report_["patient_list"]["flagged"] == pytest.approx(flagged, abs=10)
     assert list(warnings_of(child.report_)) == ["rule_is_better", "low_ppv"]
     assert not warnings_of(stored(child).recalibrate(threshold=fit.threshold_).report_)
-    result = child.evaluate(COUNTS[300:], BOOLEAN_WORDS[300:], COVARIATES[300:])
+    result = child.evaluate(COUNTS[300:], TRUTH[300:], COVARIATES[300:])
     assert list(warnings_of(result)) == ["rule_is_better", "low_ppv"]
 
 

@@ -17,9 +17,9 @@ from tests.model_core.support import (
     warnings_of,
 )
 
-COUNTS, BOOLEAN_WORDS, COVARIATES = population()
+COUNTS, TRUTH, COVARIATES = population()
 # A site where the phenotype is a quarter as common.
-SITE = np.sort(np.r_[np.flatnonzero(BOOLEAN_WORDS == 0), pick(BOOLEAN_WORDS == 1, 80)])
+SITE = np.sort(np.r_[np.flatnonzero(TRUTH == 0), pick(TRUTH == 1, 80)])
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +35,7 @@ def stored(fit):
 def test_new_charts_calibrate_gamma_and_change_neither_the_ranking_nor_the_parent():
     parent = fit_to(showing(np.arange(400)), target_specificity=0.95)
     before = gamma_of(parent)
-    labels = np.where(np.arange(len(SITE)) >= 500, BOOLEAN_WORDS[SITE], -1)
+    labels = np.where(np.arange(len(SITE)) >= 500, TRUTH[SITE], -1)
     child = stored(parent.recalibrate(COUNTS[SITE], labels, COVARIATES[SITE]))
     assert gamma_of(child)[SITE][500:].mean() == pytest.approx(labels[500:].mean())
     assert np.ptp(logit(gamma_of(child)) - logit(before)) < 1e-6
@@ -46,16 +46,16 @@ def test_new_charts_calibrate_gamma_and_change_neither_the_ranking_nor_the_paren
 
 
 def test_a_prevalence_alone_suits_a_site_that_has_it_and_flags_the_same_patients(parent):
-    child = stored(parent.recalibrate(prevalence=BOOLEAN_WORDS[SITE].mean()))
+    child = stored(parent.recalibrate(prevalence=TRUTH[SITE].mean()))
     gamma = gamma_of(child)
-    assert gamma[SITE].mean() == pytest.approx(BOOLEAN_WORDS[SITE].mean(), rel=0.2)
+    assert gamma[SITE].mean() == pytest.approx(TRUTH[SITE].mean(), rel=0.2)
     flagged = gamma >= child.threshold_
     np.testing.assert_array_equal(flagged, gamma_of(parent) >= parent.threshold_)
     before, after = (fit.report_["estimates"] for fit in (parent, child))
     assert after["sensitivity"]["value"] == pytest.approx(before["sensitivity"]["value"])
     assert (
         after["ppv"]["low"]
-        < BOOLEAN_WORDS[SITE][flagged[SITE]].mean()
+        < TRUTH[SITE][flagged[SITE]].mean()
         < after["ppv"]["high"]
         < before["ppv"]["value"]
     )
@@ -107,9 +107,8 @@ def test_new_charts_of_flagged_patients_only_do_not_cover_the_rest(parent):
 
 
 def test_a_file_of_charts_alone_is_compared_with_the_training_cohort(parent):
-    picked, random = pick(anchored(), 100), pick(BOOLEAN_WORDS >= 0, 100)
+    picked, random = pick(anchored(), 100), pick(TRUTH >= 0, 100)
     result = [
-        parent.evaluate(COUNTS[rows], BOOLEAN_WORDS[rows], COVARIATES[rows])
-        for rows in (picked, random)
+        parent.evaluate(COUNTS[rows], TRUTH[rows], COVARIATES[rows]) for rows in (picked, random)
     ]
     assert [list(warnings_of(each)) for each in result] == [["labels_not_random"], []]

@@ -22,8 +22,8 @@ from tests.model_core.support import (
     warnings_of,
 )
 
-COUNTS, BOOLEAN_WORDS, COVARIATES = population()
-EVERYONE, ANCHORED = BOOLEAN_WORDS >= 0, anchored()
+COUNTS, TRUTH, COVARIATES = population()
+EVERYONE, ANCHORED = TRUTH >= 0, anchored()
 PRIOR = anchor_gamma(COUNTS, COVARIATES, anchors=[0, 1])
 
 
@@ -80,8 +80,8 @@ def test_charts_of_anchored_patients_leave_the_others_with_the_answer_from_no_la
         scored.gamma[~ANCHORED], gamma_of(fit_to(None))[~ANCHORED], atol=1e-9
     )
     np.testing.assert_array_equal(scored.unreviewed, ~ANCHORED)
-    assert scored.gamma[ANCHORED].mean() == pytest.approx(BOOLEAN_WORDS[ANCHORED].mean(), abs=0.1)
-    assert covers(fit.report_["estimates"]["prevalence"], BOOLEAN_WORDS[ANCHORED].mean())
+    assert scored.gamma[ANCHORED].mean() == pytest.approx(TRUTH[ANCHORED].mean(), abs=0.1)
+    assert covers(fit.report_["estimates"]["prevalence"], TRUTH[ANCHORED].mean())
     assert (
         "do not cover patients with no anchor code" in warnings_of(fit.report_)["labels_not_random"]
     )
@@ -93,24 +93,18 @@ def test_half_and_half_is_reweighted_to_the_cohort():
     fit = fit_to(showing(*charts))
     report, gamma = fit.report_, gamma_of(fit)
     assert "62% of the charts have an anchor code" in warnings_of(report)["labels_not_random"]
-    assert covers(report["estimates"]["prevalence"], BOOLEAN_WORDS.mean())
-    assert not covers(
-        report["estimates"]["prevalence"], BOOLEAN_WORDS[np.concatenate(charts)].mean()
-    )
-    assert covers(
-        report["estimates"]["sensitivity"], (gamma[BOOLEAN_WORDS == 1] >= fit.threshold_).mean()
-    )
-    assert covers(report["performance"]["auc"], roc_auc_score(BOOLEAN_WORDS, gamma))
-    assert covers(
-        report["rules"]["one_or_more"]["sensitivity"], ANCHORED[BOOLEAN_WORDS == 1].mean()
-    )
+    assert covers(report["estimates"]["prevalence"], TRUTH.mean())
+    assert not covers(report["estimates"]["prevalence"], TRUTH[np.concatenate(charts)].mean())
+    assert covers(report["estimates"]["sensitivity"], (gamma[TRUTH == 1] >= fit.threshold_).mean())
+    assert covers(report["performance"]["auc"], roc_auc_score(TRUTH, gamma))
+    assert covers(report["rules"]["one_or_more"]["sensitivity"], ANCHORED[TRUTH == 1].mean())
     two = COUNTS[:, :2].sum(axis=1) >= 2
-    assert covers(report["rules"]["two_or_more"]["ppv"], BOOLEAN_WORDS[two].mean())
+    assert covers(report["rules"]["two_or_more"]["ppv"], TRUTH[two].mean())
 
 
 @pytest.mark.slow
 def test_cases_and_controls_ask_for_the_prevalence_and_are_corrected_by_it():
-    labels = showing(pick(BOOLEAN_WORDS == 1, 100), pick(BOOLEAN_WORDS == 0, 100))
+    labels = showing(pick(TRUTH == 1, 100), pick(TRUTH == 0, 100))
     fit = fit_to(labels)
     assert "give `prevalence`" in warnings_of(fit.report_)["labels_not_random"]
     for each in (fit, fit.recalibrate(threshold=0.3)):
@@ -120,19 +114,17 @@ def test_cases_and_controls_ask_for_the_prevalence_and_are_corrected_by_it():
         ]
     assert covers(
         fit.report_["estimates"]["sensitivity"],
-        (gamma_of(fit)[BOOLEAN_WORDS == 1] >= fit.threshold_).mean(),
+        (gamma_of(fit)[TRUTH == 1] >= fit.threshold_).mean(),
     )
-    corrected = fit.recalibrate(prevalence=BOOLEAN_WORDS.mean())
-    assert gamma_of(corrected).mean() == pytest.approx(BOOLEAN_WORDS.mean(), abs=0.002)
+    corrected = fit.recalibrate(prevalence=TRUTH.mean())
+    assert gamma_of(corrected).mean() == pytest.approx(TRUTH.mean(), abs=0.002)
     assert covers(
         corrected.report_["estimates"]["ppv"],
-        BOOLEAN_WORDS[gamma_of(corrected) >= corrected.threshold_].mean(),
+        TRUTH[gamma_of(corrected) >= corrected.threshold_].mean(),
     )
-    fit = fit_to(labels, prevalence=BOOLEAN_WORDS.mean())
+    fit = fit_to(labels, prevalence=TRUTH.mean())
     assert fit.report_["design"]["kind"] == "by_outcome"
-    assert covers(
-        fit.report_["estimates"]["ppv"], BOOLEAN_WORDS[gamma_of(fit) >= fit.threshold_].mean()
-    )
+    assert covers(fit.report_["estimates"]["ppv"], TRUTH[gamma_of(fit) >= fit.threshold_].mean())
 
 
 def test_drawn_charts_raise_no_warning_unless_a_stratum_has_no_answer():
@@ -140,7 +132,7 @@ def test_drawn_charts_raise_no_warning_unless_a_stratum_has_no_answer():
     design = {"sampling_weight": drawn.sampling_weight, "sampling_stratum": drawn.sampling_stratum}
     report = fit_to(showing(drawn.rows), design).report_
     assert not {"labels_not_random", "weights_incomplete"} & set(warnings_of(report))
-    weighted = np.average(BOOLEAN_WORDS[drawn.rows], weights=drawn.sampling_weight[drawn.rows])
+    weighted = np.average(TRUTH[drawn.rows], weights=drawn.sampling_weight[drawn.rows])
     assert report["estimates"]["prevalence"]["value"] == pytest.approx(weighted)
     strata = drawn.sampling_stratum[drawn.rows]
     answered = drawn.rows[strata != strata[0]]
@@ -160,20 +152,20 @@ def test_subgroups_get_their_own_metrics_unless_they_are_small():
     }
     assert list(levels) == ["annex", "north", "south"]
     assert (levels["annex"]["withheld"], levels["annex"]["estimates"]) == (True, None)
-    north = BOOLEAN_WORDS[:300][site[:300] == "north"]
+    north = TRUTH[:300][site[:300] == "north"]
     assert levels["north"]["estimates"]["prevalence"]["value"] == pytest.approx(north.mean())
 
 
 REVIEWED = np.arange(1500) < 100
 LEAKS = {
     "a copy for the reviewed": (
-        BOOLEAN_WORDS * REVIEWED,
+        TRUTH * REVIEWED,
         "almost equals the label and is filled only",
     ),
-    "a copy for everyone": (BOOLEAN_WORDS, "almost equals the label."),
-    "a copy with one error": (BOOLEAN_WORDS ^ (np.arange(1500) == 5), "almost equals"),
-    "the opposite": (1 - BOOLEAN_WORDS, "almost equals"),
-    "one and two": (1 + BOOLEAN_WORDS, "almost equals"),
+    "a copy for everyone": (TRUTH, "almost equals the label."),
+    "a copy with one error": (TRUTH ^ (np.arange(1500) == 5), "almost equals"),
+    "the opposite": (1 - TRUTH, "almost equals"),
+    "one and two": (1 + TRUTH, "almost equals"),
     "the reviewer's number": (
         REVIEWED * (1 + np.arange(1500) % 3),
         "is filled only in labelled rows",
@@ -198,13 +190,13 @@ def test_a_leak_is_named(leak, as_covariate):
 
 def test_an_anchor_that_agrees_with_a_hundred_charts_is_not_a_leak():
     fit = Score(anchors=[60], cross_validate=False, **QUICK)
-    fit.fit(np.column_stack([COUNTS, BOOLEAN_WORDS]), showing(np.arange(100)))
+    fit.fit(np.column_stack([COUNTS, TRUTH]), showing(np.arange(100)))
     assert "label_leak" not in warnings_of(fit.report_)
 
 
 def test_anchored_charts_that_are_all_cases_are_not_taken_for_a_registry():
     by_anchor, registry = (
-        showing(pick((BOOLEAN_WORDS == 1) & among, 60)) for among in (ANCHORED, EVERYONE)
+        showing(pick((TRUTH == 1) & among, 60)) for among in (ANCHORED, EVERYONE)
     )
     assert "labels_not_random" in warnings_of(fit_to(by_anchor).report_)
     assert "labels_not_random" not in warnings_of(fit_to(registry).report_)
@@ -214,8 +206,8 @@ def test_a_chart_with_a_larger_weight_has_more_effect_on_mean_gamma():
     rows = sample_charts(PRIOR, 100, seed=0).rows
 
     def mean_gamma(weight_of_a_control):
-        weights = np.full(len(BOOLEAN_WORDS), np.nan)
-        weights[rows] = np.where(BOOLEAN_WORDS[rows], 10, weight_of_a_control)
+        weights = np.full(len(TRUTH), np.nan)
+        weights[rows] = np.where(TRUTH[rows], 10, weight_of_a_control)
         fit = fit_to(showing(rows), {"sampling_weight": weights}, cross_validate=False)
         return gamma_of(fit).mean()
 
@@ -248,13 +240,13 @@ def test_a_rare_code_of_a_stratum_that_was_drawn_whole_is_not_a_leak(scale):
 def test_charts_that_find_cases_but_cannot_bound_the_misses_say_so():
     likely = np.quantile(PRIOR, 0.98) < PRIOR
     drawn, design = draw_with_a_whole_stratum(likely)
-    fit = fit_to(np.where(drawn, BOOLEAN_WORDS * likely, -1), design)
+    fit = fit_to(np.where(drawn, TRUTH * likely, -1), design)
     for each in (fit, fit.recalibrate(threshold=0.3), fit.recalibrate(prevalence=0.02)):
         codes = [warning["code"] for warning in each.report_["warnings"]]
         assert codes.count("missed_cases_unknown") == 1
         assert "no_better_than_chance" not in codes
     shuffled = np.full(1500, -1)
-    shuffled[drawn] = np.random.default_rng(0).permutation((BOOLEAN_WORDS * likely)[drawn])
+    shuffled[drawn] = np.random.default_rng(0).permutation((TRUTH * likely)[drawn])
     warnings = warnings_of(fit_to(shuffled, design).report_)
     assert "no_better_than_chance" in warnings
     assert "missed_cases_unknown" not in warnings
