@@ -31,8 +31,10 @@ def read_patients(
         name: inputs[name] for name in _COUNTING_OPTIONS if inputs.get(name) is not None
     }
     rules = AnchorRules(**inputs["anchor_rules"]) if inputs.get("anchor_rules") else None
+    # A dump hides the queries in `sources`.
+    stated = file_options.model_dump(exclude_defaults=True) | {"sources": file_options.sources}
     options = CohortOptions(
-        **counting_options | file_options.model_dump(exclude_defaults=True),
+        **counting_options | stated,
         covariates=list(covariates),
         anchors=list(rules.columns) if rules else [],
         case_sensitive_codes=inputs.get("case_sensitive_codes", False),

@@ -65,6 +65,7 @@ def train(
     cohort
         The patients' codes: a wide or long table, a folder or zip of raw tables, or an OMOP, MEDS
         or FHIR export.
+        `"env:NAME"` reads the database whose address is in that environment variable.
     patients
         A table of labels, covariates and index dates, if the cohort does not hold them.
     embeddings

@@ -38,13 +38,14 @@ def recalibrate_model(
     `known_as` is the model's name and version number in a service.
     """
     targets = {name: getattr(options, name) for name in ("prevalence", *_THRESHOLD_OPTIONS)}
-    parent = _describe_parent(model, files, options, known_as)
+    parent = _describe_parent(model, options, known_as)
     sketches = list(model.chart_sketches)
     arguments = dict(targets)
     file_warnings: list[Diagnostic] = []
     chart_counts: dict[str, object] = {}
     if files is not None:
         data = read_for_scoring(model, files, options, limits, progress, labels="optional")
+        parent["files"] = files.digests()  # a database has a digest only once it has been read
         labels = data.patient_rows.known_labels()
         reviewed = data.patient_rows.ids.filter(labels != UNLABELLED)
         if len(reviewed):
@@ -89,7 +90,6 @@ def recalibrate_model(
 
 def _describe_parent(
     model: PhenotypeModel,
-    files: CohortFiles | None,
     options: RecalibrationOptions,
     known_as: tuple[str, int] | None,
 ) -> Parent:
@@ -98,7 +98,7 @@ def _describe_parent(
         sha256=model.file_sha256 or hashlib.sha256(model.to_bytes()).hexdigest(),
         model=name,
         version=number,
-        files={} if files is None else files.digests(),
+        files={},
         options=options.model_dump(mode="json", exclude_defaults=True),
         recalibrated_at=now(),
         software_version=version("score-ehr"),

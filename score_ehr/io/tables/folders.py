@@ -6,6 +6,7 @@ from pathlib import PurePosixPath
 
 from score_ehr.errors import CohortError, LimitError, file_error, quote
 from score_ehr.io.context import ReadContext
+from score_ehr.io.database.member import DatabaseMember
 from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.base import Table
 from score_ehr.io.tables.formats import open_table
@@ -42,7 +43,9 @@ def open_named_tables(
                 raise
             others.append(member)
             continue
-        key = table_name(member.part), tuple(table.header)
+        # A database holds each table whole, so dx_icd9 and dx_icd10 are not shards of one table.
+        name = member.part if isinstance(member, DatabaseMember) else table_name(member.part)
+        key = name, tuple(table.header)
         first_tables.setdefault(key, table)
         shards[key].append(member)
 

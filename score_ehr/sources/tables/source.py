@@ -126,7 +126,11 @@ class TablesSource(Source):
 
     def _skip_unused_tables(self) -> None:
         context = self.context
-        stated = {fold_column(table_name(name)) for name in context.options.sources or ()}
+        stated = {
+            fold_column(n)
+            for name in context.options.sources or ()
+            for n in (name, table_name(name))
+        }
         trained = context.trained.counting.tables if context.trained else {}
         if context.trained and context.trained.counting.layout == "tables":
             self._compare_with_training(trained, stated)

@@ -157,6 +157,15 @@ def test_a_query_that_is_not_understood_is_reported(database, files):
     assert "'extra'" in files.read(database.cohort, sources=sources).warnings["files_not_read"]
 
 
+@only("sqlite")
+def test_numbered_queries_each_keep_their_own_settings(database, files):
+    sources = {
+        "dx1": {"query": "SELECT * FROM events", "exclude": {"code": ["E11.9"]}},
+        "dx2": {"query": "SELECT * FROM events", "exclude": {"code": ["I50.9"]}},
+    }
+    assert files.read(database.cohort, sources=sources).counts == COUNTS
+
+
 def test_a_person_table_alone_does_not_make_a_database_omop(database, files):
     database.add({"person": [["patient_id", "sex"], [1, "F"], [2, "M"]]})
     assert files.read(database.cohort).counts == COUNTS
@@ -364,6 +373,7 @@ def test_only_the_same_content_is_taken_for_the_training_data(database):
         return {warning["code"] for warning in model.evaluate(ARGUMENT)["warnings"]}
 
     assert "training_data" in warnings()
+    assert model.recalibrate(ARGUMENT).lineage["parent"]["files"] == model.lineage["files"]
     database.execute("UPDATE person SET year_of_birth = 1930 WHERE person_id = 100000")
     assert "training_data" not in warnings()
 
@@ -374,3 +384,21 @@ def test_the_client_sends_no_database_or_query(tmp_path):
         for data, sources in ((ARGUMENT, None), (cohort, queries(dx="SELECT 1"))):
             with pytest.raises(CohortError, match="does not read databases"):
                 client.train(data, sources=sources)
+
+
+@only("sqlite")
+def test_the_service_refuses_a_query_and_its_client_runs_one_locally(
+    database, sqlite_deployment, tmp_path
+):
+    server, long = sqlite_deployment.serve(), clinic.as_long(PERSONS, tmp_path)
+    config = json.dumps({"sources": clinic.QUERY_SOURCES})
+    refused = server.admin.post("/train", files={"cohort": b"a,b\n"}, data={"config": config})
+    assert refused.status_code == 422
+    assert "the service runs no queries" in refused.json()["detail"]
+
+    database.add(clinic.raw_tables(PERSONS))
+    with score_ehr.Client(server.url, sqlite_deployment.admin_key, trust_env=False) as client:
+        client.train(long.cohort, patients=long.patients, promote=True, **OPTIONS)
+        expected = client.predict(long.cohort, patients=long.patients)
+        scores = client.predict(ARGUMENT, patients=long.patients, sources=clinic.QUERY_SOURCES)
+    assert scores["gamma"].to_list() == pytest.approx(expected["gamma"].to_list())
