@@ -24,7 +24,12 @@ from score_ehr.client.transport import ServiceError, send
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.database.reference import Database
-from score_ehr.library.argument_conversion import collect_files, issue_warnings, parse_options
+from score_ehr.library.argument_conversion import (
+    collect_files,
+    issue_warnings,
+    parse_options,
+    parse_with_anchors_file,
+)
 from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_type
 from score_ehr.library.keyword_types import FileKeywords, TrainingKeywords
 from score_ehr.options import FileOptions, TrainingConfig
@@ -252,6 +257,7 @@ class Client:
         code_map: Data | None = None,
         code_names: Data | None = None,
         charts: Data | None = None,
+        anchors_file: Data | None = None,
         wait: bool = True,
         **options: Unpack[TrainingKeywords],
     ) -> JobStatus:
@@ -259,7 +265,7 @@ class Client:
 
         Parameters
         ----------
-        cohort, patients, embeddings, code_map, code_names, charts
+        cohort, patients, embeddings, code_map, code_names, charts, anchors_file
             The tables, as for `score_ehr.train`. The cohort cannot be a database.
         wait
             Wait until the job has finished. If false, return as soon as it has been submitted.
@@ -291,7 +297,8 @@ class Client:
             charts=charts,
             code_names=code_names,
         )
-        parsed = parse_options(TrainingConfig, options)
+        parsed, list_warnings = parse_with_anchors_file(TrainingConfig, options, anchors_file)
+        issue_warnings(list_warnings)
         if queries_in(parsed.sources):
             raise CohortError(_NO_DATABASES, "config.sources")
         config = parsed.model_dump_json(exclude_unset=True)

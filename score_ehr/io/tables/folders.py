@@ -15,7 +15,7 @@ from score_ehr.spelling import fold_column
 
 # Spark, Hive and similar tools name the parts of a table like this, inside its folder.
 _PART_NAME = re.compile(r"(?i)|data|(part|chunk|shard|batch)([-_.].*)?")
-_FINAL_NUMBERS = re.compile(r"(?i)([-_. ]*(part|chunk)?[-_. ]*\d+)+$")
+_FINAL_NUMBERS = re.compile(r"(?i)([-_. ]*(part|chunk)?[-_. ]*(?<!icd)(?<!\d)\d++)+$")
 
 
 def table_name(path: str) -> str:

@@ -124,7 +124,7 @@ def prefix_for(sample: TableSample, columns: Sequence[str]) -> str:
         return vocabulary
     kinds = (kind for name in (column, table) for kind in _KINDS if re.search(_KINDS[kind], name))
     kind = next(kinds, "DX" if "icd" in column or sample.holds_icd10(*columns) else None)
-    revision = re.search(r"icd(9|10)", column) if kind == "DX" else None
+    revision = re.search(r"icd(9|10)", f"{column} {table}") if kind == "DX" else None
     # In some exports, the column named icd9 holds codes of both revisions.
     if revision and sample.holds_icd10(*columns) == (revision[1] == "10"):
         return f"ICD{revision[1]}CM"

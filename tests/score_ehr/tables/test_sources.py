@@ -205,3 +205,13 @@ def test_a_column_that_is_named_after_a_vocabulary_has_its_codes(tmp_path):
     tables = {"diagnoses": DIAGNOSES, "labs": "mrn,LOINC\np1,2160-0\n"}
     aliases = read_export(tmp_path, tables).counting.aliases
     assert (aliases["LOINC:2160-0"], aliases["ICD10CM:I10"]) == (["2160-0"], ["I10"])
+
+
+def test_files_that_are_named_after_icd_revisions_are_not_shards_of_one_table(tmp_path):
+    tables = {
+        "dx_icd9": "mrn,code\np1,V10.3\np1,428.0\np1,401.9\n",
+        "dx_icd10": "mrn,code\np2,V10.3\n",
+        "orders": ORDERS,
+    }
+    counts = read_export(tmp_path, tables).by_id
+    assert ("ICD9CM:V10.3" in counts["p1"], "ICD10CM:V10.3" in counts["p2"]) == (True, True)
