@@ -7,8 +7,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from model_core.datatypes import Explanation, InputError, Phenotypes, Theta
-from model_core.precompile import warm_up
-from model_core.simulation import SimulatedEhr, Simulation, simulate, simulate_ehr
 
 __all__ = [
     "Explanation",
@@ -28,19 +26,23 @@ __all__ = [
     "warm_up",
 ]
 
-# These names need scikit-learn, which takes a second to import, so they are loaded on first use.
+# These names need libraries that are slow to import, so they are loaded on first use.
 _LAZY_MODULES = {
     "Score": "estimator",
     "evaluate": "report.evaluation",
     "auc_scorer": "scorers",
     **dict.fromkeys(("Sample", "anchor_gamma", "sample_charts"), "chart_sampling"),
+    **dict.fromkeys(("SimulatedEhr", "Simulation", "simulate", "simulate_ehr"), "simulation"),
+    "warm_up": "precompile",
 }
 
 if TYPE_CHECKING:
     from model_core.chart_sampling import Sample, anchor_gamma, sample_charts
     from model_core.estimator import Score
+    from model_core.precompile import warm_up
     from model_core.report.evaluation import evaluate
     from model_core.scorers import auc_scorer
+    from model_core.simulation import SimulatedEhr, Simulation, simulate, simulate_ehr
 else:
     # A type checker that saw this function would accept any misspelt name.
     def __getattr__(name: str) -> Any:

@@ -8,15 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from model_core.classifier.anchor_score import anchor_score
-from model_core.classifier.detach_anchors import with_anchors
 from model_core.classifier.threshold_choice import best_expected_f1
 from model_core.datatypes import Array, CountsLike, InputError
-from model_core.estimator import Score
 from model_core.inputs import checks
 from model_core.inputs.anchors import AnchorSpec
 from model_core.inputs.column_names import ColumnNames
-from model_core.latent.input_transforms import transform_counts
 from model_core.parallel import single_threaded_blas
 from model_core.sampling.schema import ExpectedPrecision
 from model_core.sampling.stratified_draw import (
@@ -25,7 +21,6 @@ from model_core.sampling.stratified_draw import (
     expected_precision,
     join_rounds,
 )
-from model_core.training import prepare
 
 _MAX_SIMULATED_ROWS = 5000
 _MAX_SIMULATED_CHARTS = 2000
@@ -96,6 +91,13 @@ def anchor_gamma(
     >>> round(float(gamma.mean()), 3)
     0.2
     """
+    # These take seconds to import, and `sample_charts` needs none of them.
+    from model_core.classifier.anchor_score import anchor_score
+    from model_core.classifier.detach_anchors import with_anchors
+    from model_core.estimator import Score
+    from model_core.latent.input_transforms import transform_counts
+    from model_core.training import prepare
+
     names = ColumnNames.of("counts", X, code_names).names
     parameters = Score(anchors=anchors, prevalence=prevalence, seed=seed).get_params()
     cohort, options, _ = prepare(

@@ -3,14 +3,19 @@
 The choice is made on the log-odds, because γ can round to 0 or 1.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import expit
 
 from model_core.datatypes import MIN_GROUP_SIZE, Array
-from model_core.inputs.options import ThresholdTarget
 from model_core.scoring.threshold import Threshold
+
+if TYPE_CHECKING:  # drawing charts uses this module, and has no need of the compiled kernel
+    from model_core.inputs.options import ThresholdTarget
 
 # This margin keeps patients who tie with a chart on the same side of the threshold as that chart,
 # despite rounding.

@@ -23,8 +23,9 @@ from score_ehr.library.keyword_types import SamplingKeywords, TableKeywords, Tra
 from score_ehr.library.model import Model
 from score_ehr.options import SERVICE_OPTIONS, SamplingConfig, TrainingConfig
 from score_ehr.scoring.phenotype_model import PhenotypeModel
+from score_ehr.workflows.chart_draw import DrawnCharts
 from score_ehr.workflows.inspect import Inspection, inspect_files
-from score_ehr.workflows.sample import DrawnCharts, sample_file
+from score_ehr.workflows.sample import sample_file
 from score_ehr.workflows.sources_file import write_sources_file
 from score_ehr.workflows.train import train_model
 

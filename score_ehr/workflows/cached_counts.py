@@ -58,6 +58,7 @@ def _inputs(files: StoredFiles, opened: OpenFiles, context: ReadContext) -> dict
         **dict.fromkeys(("progress", "log", "code_map")),
         "options": context.options.model_dump(mode="json", include=option_names),
         "trained": not context.is_training,
+        "year": date.today().year,  # it decides how two-digit years and far future dates are read
         "files": sorted(item for item in files.digests().items() if item[0] not in UNCOUNTED_ROLES),
         # A charts file can change the layout that is detected, and the id that joins the files.
         "layout": opened.layout,

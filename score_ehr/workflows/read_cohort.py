@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from score_ehr.cohort.cohort import Cohort
-from score_ehr.cohort.from_source import build_cohort
 from score_ehr.cohort.non_code_columns import reject_row_of_totals, without_non_codes
 from score_ehr.cohort.placeholder_values import warn_of_placeholder_counts, warn_of_placeholder_ids
 from score_ehr.cohort.read_patient_rows import read_patient_rows
@@ -14,6 +13,7 @@ from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.io.context import ReadContext
 from score_ehr.review.agreement import merge_reviews, with_chart_numbers
 from score_ehr.review.chart_labels import with_charts
+from score_ehr.workflows.cached_counts import count_or_reuse
 from score_ehr.workflows.open_files import open_cohort
 
 
@@ -21,7 +21,7 @@ def read_cohort(files: CohortFiles, context: ReadContext) -> Cohort:
     with open_cohort(files, context) as opened:
         if files.code_map is not None:
             context = replace(context, code_map=read_code_map(files.code_map, context))
-        cohort = build_cohort(opened.source(context), opened.layout, files.patients is not None)
+        cohort = count_or_reuse(files, opened, context)
         cohort = replace(cohort, code_map=context.code_map)
         if opened.table is not None:
             reject_row_of_totals(cohort)

@@ -23,8 +23,6 @@ from score_ehr.workflows.read_cohort import read_cohort
 from score_ehr.workflows.scoring_input import read_for_scoring
 from score_ehr.workflows.training_input import prepare_training_input
 
-__all__ = ["DrawnCharts", "read_records", "read_sampling_frame", "sample_file"]
-
 _RESOLVED_BY_REVIEW = (ModelWarning.not_validated.name, CohortWarning.unreviewed_patients.name)
 
 

@@ -3,8 +3,10 @@ from datetime import datetime
 
 import polars as pl
 import pytest
+import sqlalchemy as sa
 from sklearn.metrics import roc_auc_score
 
+from app.store import tables
 from tests.app.api.support import (
     CONFIG,
     VERSION_1,
@@ -38,6 +40,24 @@ def test_a_cohort_is_stored_listed_used_and_deleted(fresh, table):
     entries = fresh.audit(actor="admin")
     assert [each["action"] for each in entries] == ["delete", "inspect", "upload"]
     assert {each["detail"]["dataset_id"] for each in entries} == {stored["id"]}
+
+
+def test_actions_share_the_counts_of_a_stored_cohort_but_not_those_of_an_upload(fresh, table):
+    admin = fresh.admin
+    config = CONFIG | {"dataset_id": ok(admin.post("/datasets", **form(cohort=table)), 201)["id"]}
+
+    def entries():
+        with fresh.deployment.database.read() as connection:
+            return connection.scalars(sa.select(tables.cache_entries.c.file_id)).all()
+
+    first = ok(admin.post("/inspect", **form(config)))
+    (entry,) = entries()
+    assert ok(admin.post("/inspect", **form(config | {"seed": 1}))) == first
+    labels = table.select("patient_id", label=0).tail(5)
+    for part in ("charts", "patients"):
+        summary = ok(admin.post("/inspect", **form(config, **{part: labels})))["summary"]
+        assert summary["labelled"] == first["summary"]["labelled"] + 5
+    assert entries() == [entry]
 
 
 def test_a_dry_run_says_why_training_would_refuse(service, table):

@@ -70,6 +70,17 @@ def test_an_invalid_stored_config_fails_the_job_without_being_quoted(database, s
     assert "MRN-4711" not in log + error["message"]
 
 
+def test_drawing_from_a_cached_cohort_loads_no_reader_and_no_model():
+    script = (
+        "import sys, app.jobs.task_runners, score_ehr.workflows.chart_draw, "
+        "score_ehr.workflows.chart_records; from model_core import sample_charts; "
+        "print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+
+    assert not {"numba", "sklearn", "scipy.stats", "score_ehr.sources"} & set(loaded)
+
+
 def test_a_task_process_loads_nothing_heavy_before_it_lowers_its_priority():
     script = "import sys, app.jobs.task_process; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
