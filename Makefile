@@ -70,6 +70,7 @@ bench-speed: bench
 	$(BIN)/python -m benchmarks.vocabulary
 	$(BIN)/python -m benchmarks.serving
 	$(BIN)/python -m benchmarks.reading
+	$(BIN)/python -m benchmarks.stored_cohort
 	$(BIN)/python -m benchmarks.scale
 
 # Some distributions ship Python with pip but without venv, and others with venv but without pip.

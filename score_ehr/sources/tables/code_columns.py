@@ -94,9 +94,11 @@ def choose_code_columns(
     if best == _EXACT:
         return candidates[:1], []
     by_kind: dict[str, list[CodeColumns]] = defaultdict(list)
+    candidates = [candidate for candidate in candidates if candidate.evidence >= min(best, STRONG)]
+    # SNOMED has codes of every kind, so it may be a translation of any other column.
+    are_comparable = best >= STRONG and all(c.prefix != "SNOMED" for c in candidates)
     for candidate in candidates:
-        if candidate.evidence >= min(best, STRONG):
-            by_kind[kind_of(candidate.prefix) if best >= STRONG else ""].append(candidate)
+        by_kind[kind_of(candidate.prefix) if are_comparable else ""].append(candidate)
     chosen = []
     for rivals in by_kind.values():
         # A principal or admitting diagnosis is usually repeated in the numbered columns.

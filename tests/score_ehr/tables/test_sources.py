@@ -151,7 +151,9 @@ def trained(tmp_path_factory):
     drugs = {"mrn": patients[1], "drug_code": rng.choice(["4603", "436", "1191"], 600)}
     pl.DataFrame(drugs).write_parquet(export / "drugs.parquet")
     with warnings.catch_warnings(action="ignore"):
-        model = score_ehr.train(export, anchors=["428"], sources={"problems": {"code": "icd9"}})
+        model = score_ehr.train(
+            export, anchors=["428", "25*"], sources={"problems": {"code": "icd9"}}
+        )
     model.save(folder / "model")
     return score_ehr.load(folder / "model"), export
 
@@ -173,7 +175,9 @@ def test_the_model_remembers_its_tables_even_if_the_files_are_renamed(trained, t
 
 def test_a_new_drug_with_the_number_of_a_diagnosis_is_not_counted_as_it(trained, tmp_path):
     write_export(
-        tmp_path, problems="mrn,snomed,icd9\nx,1000,401\n", drugs="mrn,drug_code\nx,428\nx,436\n"
+        tmp_path,
+        problems="mrn,snomed,icd9\nx,1000,401\n",
+        drugs="mrn,drug_code\nx,428\nx,436\nx,2551\n",
     )
     rows, caught = counted(trained[0], tmp_path)
     assert rows == [("x", "401", "1"), ("x", "RX:436", "1")]
