@@ -21,7 +21,7 @@ def choose_mappings(
     remembered: Mapping[str, TableMapping],
 ) -> dict[str, TableMapping]:
     """Record each table's mapping in the log, and raise an error if one is still undecided."""
-    corrections = _corrections_by_table(samples, context.options.sources or {})
+    corrections = _corrections_by_table(samples, context)
     mappings = {}
     for sample in samples:
         mapping = remembered.get(sample.name) or detected[sample.name].mapping
@@ -81,15 +81,17 @@ def has_columns_of(table: Table, mapping: TableMapping) -> bool:
 
 
 def _corrections_by_table(
-    samples: list[TableSample], sources: Mapping[str, TableMapping]
+    samples: list[TableSample], context: ReadContext
 ) -> dict[str, TableMapping]:
     names = {fold_column(sample.name): sample.name for sample in samples}
+    # A table of training that is missing at scoring gets a warning instead of an error.
+    in_training = set(map(fold_column, context.trained.counting.tables if context.trained else ()))
     corrections = {}
-    for name, mapping in sources.items():
+    for name, mapping in (context.options.sources or {}).items():
         table = names.get(fold_column(name)) or names.get(fold_column(table_name(name)))
         if table is not None:
             corrections[table] = mapping
-        elif mapping.role != "ignore":
+        elif mapping.role != "ignore" and fold_column(table_name(name)) not in in_training:
             raise CohortError(
                 f"`sources` describes a table {quote(name)}, but the cohort has only "
                 f"{format_examples(names.values(), 20)}.",

@@ -219,3 +219,17 @@ def test_files_that_are_named_after_icd_revisions_are_not_shards_of_one_table(tm
     }
     counts = read_export(tmp_path, tables).by_id
     assert ("ICD9CM:V10.3" in counts["p1"], "ICD10CM:V10.3" in counts["p2"]) == (True, True)
+
+
+def test_trainings_sources_can_be_reused_when_one_of_its_tables_is_missing(trained, tmp_path):
+    model, export = trained
+    shutil.copy(export / "problems.csv", tmp_path)
+    with pytest.warns(score_ehr.ScoreWarning) as caught:
+        model.predict(tmp_path, sources={"drugs": {"code": "drug_code"}})
+    assert "missing_source" in {each.message.code for each in caught}
+
+
+def test_a_drug_code_that_looks_like_icd_10_does_not_get_the_name_of_a_diagnosis(tmp_path):
+    write_export(tmp_path, diagnoses=DIAGNOSES, drugs="mrn,med_code\np1,M000\n")
+    names = {code["code"]: code["name"] for code in score_ehr.inspect(tmp_path)["codes"]}
+    assert (names["M000"], "hypertension" in names["I10"]) == (None, True)
