@@ -15,11 +15,13 @@ nav:
   - Home: index.md
   - Guides:
       - first-model.md
+      - raw-export.md
       - python.md
       - console.md
       - operations.md
   - Reference:
       - formats.md
+      - fhir.md
       - options.md
       - report.md
       - warnings.md

@@ -5,14 +5,18 @@ import json
 import os
 import re
 import shutil
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
+import score_ehr
+from score_ehr.table_mapping import TableMapping
 from tests.harness.processes import PATIENCE, free_port, wait_until
-from tests.shared_data import ROOT, unavailable
+from tests.shared_data import ROOT, shared_file, unavailable
 
 pytestmark = pytest.mark.timeout(3 * PATIENCE)
 
@@ -20,10 +24,14 @@ PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 MAKE_LINE = re.compile(r"^make ([\w-]+).*$", re.MULTILINE)
 
 
-def code_blocks(page, language):
+def each_code_block(page, language):
     matches = re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
     assert matches, f"{page} has no {language} block"
-    return "".join(matches)
+    return matches
+
+
+def code_blocks(page, language):
+    return "".join(each_code_block(page, language))
 
 
 def run(deployment, *command, **variables):
@@ -73,6 +81,44 @@ def test_the_first_model_page_ends_with_a_score_over_http(sqlite_deployment):
     assert f"{report['performance']['auc']['value']:.3f}" in output  # as `fit` printed it
     with (sqlite_deployment.folder / "scores.csv").open() as scores:
         assert len(list(csv.DictReader(scores))) == report["data"]["rows"]
+
+
+def test_the_raw_export_page_scores_a_renamed_export_as_it_was_trained(sqlite_deployment):
+    page, folder = "docs/raw-export.md", sqlite_deployment.folder
+    (folder / "eicu_raw").symlink_to(shared_file("formats/eicu_raw"))
+    commands = code_blocks(page, "sh").replace("../shared/data/formats/", "")
+    output = " ".join(shell(sqlite_deployment, commands, PATH=PATH).split())
+
+    excerpt, _ = each_code_block(page, "toml")
+    for entry in excerpt.split("\n\n"):
+        assert entry in (folder / "sources.toml").read_text()
+    assert output.count("may mean different things") == 1  # only for the anchor without a prefix
+    assert "'DX:398.91'" in output  # the listed code that the export lacks
+    scores = (folder / "scores.csv").read_text()
+    assert {row["predicted_label"] for row in csv.DictReader(scores.splitlines())} == {"0", "1"}
+    assert (folder / "next-scores.csv").read_text() == scores
+
+
+def test_the_raw_export_page_lists_every_field_of_a_sources_entry():
+    table = (ROOT / "docs/raw-export.md").read_text().split("| Field |")[1].split("\n\n")[0]
+    names = "".join(re.findall(r"^\| (`.*?) \|", table, re.MULTILINE))
+    assert set(re.findall(r"\w+", names)) == set(TableMapping.model_fields)
+
+
+def test_the_raw_export_pages_queries_read_a_database(tmp_path, monkeypatch):
+    with closing(sqlite3.connect(tmp_path / "ehr.db")) as database:
+        database.executescript("""
+            CREATE TABLE dx (patient_id, icd_code, noted_on, confirmed);
+            INSERT INTO dx VALUES ('a', 'I50.9', '2024-01-15', 1), ('b', 'E11.9', '2024-02-01', 1),
+                ('b', 'J45.9', '2024-02-01', 0);
+            CREATE TABLE chart_review (patient_id, label);
+            INSERT INTO chart_review VALUES ('a', 1), ('b', 0);
+        """)
+    monkeypatch.setenv("EHR_DATABASE", f"sqlite:///{tmp_path / 'ehr.db'}")
+    sources = tmp_path / "sources.toml"
+    sources.write_text(each_code_block("docs/raw-export.md", "toml")[1])
+    summary = score_ehr.inspect("env:EHR_DATABASE", sources=sources)["summary"]
+    assert [summary[key] for key in ("codes", "labelled", "positives")] == [2, 2, 1]
 
 
 def test_the_python_page_runs(sqlite_deployment):
