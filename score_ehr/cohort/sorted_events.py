@@ -19,8 +19,8 @@ from score_ehr.io.dates import DAY, EARLIEST, UNDATED, Times
 
 NO_CODE = -1  # the number that `Numbering` gives a null
 # An event's key sorts by patient and then by time, with the undated ones first.
-_KEYS_PER_PATIENT = 2**39
-_TIME_OFFSET = -(EARLIEST - EARLIEST % DAY) + DAY
+KEYS_PER_PATIENT = 2**39
+TIME_OFFSET = -(EARLIEST - EARLIEST % DAY) + DAY
 _BLOCK_EVENTS = 2_000_000
 _CACHED_EVENTS = 50_000  # few enough that temporary arrays stay in the CPU cache
 
@@ -38,10 +38,10 @@ class EventLog:
         self._micros = [np.empty(0, np.int32)]
 
     def add(self, events: EventBatch) -> None:
-        keys = self._patient_numbers.encode(events.patient_id) * np.int64(_KEYS_PER_PATIENT)
+        keys = self._patient_numbers.encode(events.patient_id) * np.int64(KEYS_PER_PATIENT)
         if events.time is not None and len(keys):
             self._has_times = True
-            keys += np.where(events.time == UNDATED, 0, events.time + _TIME_OFFSET)
+            keys += np.where(events.time == UNDATED, 0, events.time + TIME_OFFSET)
         # A broadcast constant takes no memory.
         codes, counts, micros = (
             np.broadcast_to(np.asarray(values, kind), len(keys))
@@ -131,7 +131,7 @@ class EventLog:
         """
         code_bits = width.bit_length()
         count_bits = int(max(part.max(initial=0) for part in self._counts)).bit_length()
-        if 2 ** (code_bits + count_bits) > _KEYS_PER_PATIENT or any(
+        if 2 ** (code_bits + count_bits) > KEYS_PER_PATIENT or any(
             (np.trunc(part) != part).any() for part in self._counts
         ):
             return None
@@ -146,7 +146,7 @@ class EventLog:
             block = slice(start, start + _CACHED_EVENTS)
             codes[block] = ((keys[block] >> count_bits) & (2**code_bits - 1)) - 1
             counts[block] = keys[block] & (2**count_bits - 1)
-            keys[block] &= -_KEYS_PER_PATIENT
+            keys[block] &= -KEYS_PER_PATIENT
         return SortedEvents(keys, codes, counts, None, width)
 
 
@@ -169,7 +169,7 @@ class SortedEvents:
 
     def dated(self, patients: NDArray[np.int64], start: Times, end: Times) -> Ranges:
         """Return each row's range of positions for the events from `start` to before `end`."""
-        base = patients * _KEYS_PER_PATIENT + _TIME_OFFSET
+        base = patients * KEYS_PER_PATIENT + TIME_OFFSET
         return self._find(base + start), self._find(base + end)
 
     def until(self, dated: Ranges, index: Times, micros: NDArray[np.int32] | int) -> Ranges:
@@ -177,7 +177,7 @@ class SortedEvents:
         first, stop = dated[0], dated[1].copy()
         while self.micros is not None:
             last = stop - 1
-            is_late = (self.keys[last] % _KEYS_PER_PATIENT - _TIME_OFFSET == index) & (
+            is_late = (self.keys[last] % KEYS_PER_PATIENT - TIME_OFFSET == index) & (
                 self.micros[last] > micros
             )
             if not (is_late := is_late & (stop > first)).any():
@@ -186,7 +186,7 @@ class SortedEvents:
         return first, stop
 
     def undated(self, patients: NDArray[np.int64]) -> Ranges:
-        base = patients * _KEYS_PER_PATIENT
+        base = patients * KEYS_PER_PATIENT
         return self._find(base), self._find(base + 1)
 
     def _find(self, keys: NDArray[np.int64]) -> NDArray[np.intp]:
@@ -199,19 +199,18 @@ class SortedEvents:
         """Return the number of distinct days with an event in each range."""
         first, stop = dated
         days = (
-            self.keys % _KEYS_PER_PATIENT // DAY
-            + self.keys // _KEYS_PER_PATIENT * _KEYS_PER_PATIENT
+            self.keys % KEYS_PER_PATIENT // DAY + self.keys // KEYS_PER_PATIENT * KEYS_PER_PATIENT
         )
         new_days = np.concatenate([[0], np.cumsum(np.diff(days, prepend=-1) != 0)])
         return new_days[stop] - new_days[first]
 
     def span(self) -> tuple[int, int] | None:
         """Return the times of the first and the last dated event."""
-        offsets = self.keys % _KEYS_PER_PATIENT
+        offsets = self.keys % KEYS_PER_PATIENT
         if not offsets.any():
             return None
-        earliest = offsets.min(where=offsets > 0, initial=_KEYS_PER_PATIENT)
-        return int(earliest) - _TIME_OFFSET, int(offsets.max()) - _TIME_OFFSET
+        earliest = offsets.min(where=offsets > 0, initial=KEYS_PER_PATIENT)
+        return int(earliest) - TIME_OFFSET, int(offsets.max()) - TIME_OFFSET
 
     def within(self, *ranges: Ranges) -> NDArray[np.bool_]:
         """Whether each event is in any of the ranges."""
@@ -231,8 +230,7 @@ class SortedEvents:
         A patient's undated events are treated as one more day.
         """
         days = (
-            self.keys % _KEYS_PER_PATIENT // DAY
-            + self.keys // _KEYS_PER_PATIENT * _KEYS_PER_PATIENT
+            self.keys % KEYS_PER_PATIENT // DAY + self.keys // KEYS_PER_PATIENT * KEYS_PER_PATIENT
         )
         edges = np.append(np.flatnonzero(np.diff(days, prepend=-1)), len(days))
         first, stop = (np.column_stack(ends).ravel() for ends in zip(*ranges, strict=True))
@@ -251,7 +249,7 @@ class SortedEvents:
     def last_times(self, dated: Ranges) -> Times:
         first, stop = dated
         times = np.full(len(first), UNDATED)
-        times[stop > first] = self.keys[stop[stop > first] - 1] % _KEYS_PER_PATIENT - _TIME_OFFSET
+        times[stop > first] = self.keys[stop[stop > first] - 1] % KEYS_PER_PATIENT - TIME_OFFSET
         return times
 
     def count(self, ranges: Ranges, context: ReadContext) -> sparse.csr_array:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from model_core.diagnostics import Diagnostic
-from score_ehr.cohort.sorted_events import _KEYS_PER_PATIENT, _TIME_OFFSET, SortedEvents
+from score_ehr.cohort.sorted_events import KEYS_PER_PATIENT, TIME_OFFSET, SortedEvents
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.context import ReadContext
@@ -20,21 +20,21 @@ def without_placeholder_dates(
     events: SortedEvents, drop: bool, context: ReadContext
 ) -> SortedEvents:
     """Make the events that have a placeholder date undated, or with `drop` leave them out."""
-    days = events.keys % _KEYS_PER_PATIENT
+    days = events.keys % KEYS_PER_PATIENT
     days //= DAY
-    occurs = np.zeros(_KEYS_PER_PATIENT // DAY + 1, bool)
+    occurs = np.zeros(KEYS_PER_PATIENT // DAY + 1, bool)
     occurs[days] = True
     occurs[0] = False  # the undated events
-    placeholders = placeholder_days(np.flatnonzero(occurs) * DAY - _TIME_OFFSET)
+    placeholders = placeholder_days(np.flatnonzero(occurs) * DAY - TIME_OFFSET)
     if not len(placeholders):
         return events
-    is_placeholder = np.isin(days, (placeholders + _TIME_OFFSET) // DAY)
+    is_placeholder = np.isin(days, (placeholders + TIME_OFFSET) // DAY)
     number = int(is_placeholder.sum())
     context.log.warnings.append(placeholder_warning(number, context.counting_version))
     if context.counting_version < UNDATING_VERSION:
         return events
     keys = events.keys.copy()
-    keys[is_placeholder] -= keys[is_placeholder] % _KEYS_PER_PATIENT
+    keys[is_placeholder] -= keys[is_placeholder] % KEYS_PER_PATIENT
     order = np.flatnonzero(~is_placeholder) if drop else np.argsort(keys, kind="stable")
     context.account.skip(ALL_FILES, "events", len(keys) - len(order), "a placeholder date")
     return replace(
