@@ -85,7 +85,8 @@ def _suggested_flags(inspection: "Inspection") -> str | None:
         return None
     flags = []
     for name, value in inspection["suggested_config"].items():
-        if value:
+        is_absent_label = name == "label" and all(c["name"] != value for c in inspection["columns"])
+        if value and not is_absent_label:
             text = ",".join(value) if isinstance(value, list) else str(value)
             flags.append(f"{flag_name(name)} {shlex.quote(text)}")
     return "Suggested flags: " + " ".join(flags)

@@ -23,7 +23,7 @@ from score_ehr.client.responses import JobStatus, PhenotypeResult
 from score_ehr.client.transport import ServiceError, send
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples
-from score_ehr.io.database.reference import Database
+from score_ehr.io.database.reference import DatabaseReference
 from score_ehr.library.argument_conversion import (
     collect_files,
     issue_warnings,
@@ -305,7 +305,7 @@ class Client:
         with ExitStack() as stack:
             parts = {}
             for role, file in vars(files).items():
-                if isinstance(file, Database):
+                if isinstance(file, DatabaseReference):
                     raise CohortError(_NO_DATABASES, role)
                 if file is not None:
                     file_name = file.name if isinstance(file, Path) else role

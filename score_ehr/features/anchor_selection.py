@@ -225,8 +225,8 @@ def _check_absent(
         )
         context.warn(
             CohortWarning.absent_anchors,
-            f"{len(absent):,} of the {len(anchors):,} anchors do not occur in the cohort, and "
-            f"{outcome}: {format_examples(absent, _MAX_NAMED_ABSENT)}.",
+            f"{len(absent):,} of the {len(anchors):,} anchors cannot be found in the cohort. Such "
+            f"anchors {outcome}: {format_examples(absent, _MAX_NAMED_ABSENT)}.",
         )
         return
     first, examples = anchors[0], format_examples(codes.patients)

@@ -18,7 +18,11 @@ from score_ehr.io.tables.formats import open_table
 from score_ehr.io.tables.sas_stata_spss import statistical_format
 from score_ehr.io.text_encoding import TextFile
 from score_ehr.spelling import fold_column
-from score_ehr.vocabularies import VOCABULARY_COLUMN_NAMES, parse_vocabulary_cell
+from score_ehr.vocabularies import (
+    KIND_OF_VOCABULARY,
+    VOCABULARY_COLUMN_NAMES,
+    parse_vocabulary_cell,
+)
 
 ROLE = "anchors_file"
 MAX_CODES = 5000
@@ -137,13 +141,18 @@ def _codes_under_header(header: Row, columns: list[int], rows: list[Row]) -> Ite
         exclusions = (cells.get(name, "").lower() for name in _EXCLUSION_COLUMNS)
         if row == header or any(cell == "1" or BOOLEAN_WORDS.get(cell) for cell in exclusions):
             continue
-        named = (_vocabulary(cells[name]) for name in _VOCABULARY_COLUMNS if name in cells)
+        named = (_vocabulary_or_kind(cells[name]) for name in _VOCABULARY_COLUMNS if name in cells)
         vocabulary = next(filter(None, named), None)
         for column in columns:
             # Under a header of one column, a row is a list or a code with its description.
             cell_list = row if len(header) == 1 else row[column : column + 1]
             found = _codes_of_row(cell_list)
             yield from _qualified(found, vocabulary or _vocabulary(header[column]))
+
+
+def _vocabulary_or_kind(cell: str) -> str | None:
+    """A vocabulary column may also hold the prefix of a raw table, such as DX or RX."""
+    return cell.upper() if cell.upper() in KIND_OF_VOCABULARY.values() else _vocabulary(cell)
 
 
 def _codes_of_row(row: Row) -> Iterator[str]:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from score_ehr.errors import LimitError
-from score_ehr.io.database.reference import Database
+from score_ehr.io.database.reference import DatabaseReference
 
 # A file or folder on disk, or a file's content. The cohort may also be a database.
-File = Path | bytes | Database
+File = Path | bytes | DatabaseReference
 # `max_codes` limits the codes that a model keeps. These much higher limits only reject files that
 # cannot be a cohort.
 MAX_COLUMNS, MAX_DISTINCT_CODES = 200_000, 2_000_000
@@ -61,7 +61,7 @@ class CohortFiles:
         A database's digest covers the cells that were read, so it is absent until then.
         """
         digests = {
-            role: file.digest if isinstance(file, Database) else _digest(file)
+            role: file.digest if isinstance(file, DatabaseReference) else _digest(file)
             for role, file in vars(self).items()
             if file is not None
         }

@@ -16,7 +16,7 @@ from typing import IO, Any
 
 from score_ehr.errors import CohortError, file_error
 from score_ehr.io.cohort_files import File, ReadLimits
-from score_ehr.io.database.reference import Database
+from score_ehr.io.database.reference import DatabaseReference
 
 GZIP, ZIP, PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
 # zipfile raises RuntimeError for an encrypted member, and its subclass for an unknown method.
@@ -55,7 +55,7 @@ class InputFile:
     def of(path: File, role: str, limits: ReadLimits) -> "InputFile":
         if isinstance(path, bytes):
             return InputFile(role, limits, partial(io.BytesIO, path), len(path))
-        if isinstance(path, Database):
+        if isinstance(path, DatabaseReference):
             raise file_error(
                 role,
                 "only the cohort can be a database. It can hold the labels, in a table or query "

@@ -30,7 +30,7 @@ from score_ehr.sources.fhir.event_rules import (
     has_problem_list_only,
     resources_of,
 )
-from score_ehr.sources.fhir.facts import Person, Role, count_resources
+from score_ehr.sources.fhir.facts import FactRole, Person, count_resources
 from score_ehr.sources.fhir.references import referenced_type
 from score_ehr.sources.fhir.resource_index import ResourceIndex
 from score_ehr.spelling import fold_column, starts_with
@@ -100,7 +100,7 @@ def _only_person(bundle: Any, resources: ResourceIndex) -> Person:
         if fact.subject is None:
             people[0].facts.append(fact)
         elif referenced_type(fact.subject) in (None, "Patient"):
-            what = "claims" if fact.role is Role.CLAIM else fact.kind
+            what = "claims" if fact.role is FactRole.CLAIM else fact.kind
             raise fhir_error(
                 f"One of the {what} is about {quote(fact.subject)}, who is not the Bundle's "
                 "Patient. A subject must match the Patient's id and server, its fullUrl or one of "
@@ -223,7 +223,7 @@ def _diagnosis_warnings(
     active_problems = [e.codes for e in all_events if e.fact.is_problem and e.fact.is_active]
     visits = {id(e.fact) for e in counted if e.fact.kind == "visits"}
     reasons = [
-        fact.codes for fact in facts if fact.role is Role.REASON and id(fact.part_of) in visits
+        fact.codes for fact in facts if fact.role is FactRole.REASON and id(fact.part_of) in visits
     ]
     present = anchors_in(e.codes for e in counted) if active_problems or reasons else set()
     if missed := anchors_in(reasons) - present:
@@ -242,7 +242,7 @@ def _diagnosis_warnings(
     diagnoses = [
         code
         for e in counted
-        if e.fact.kind == "diagnoses" and e.fact.role is not Role.REASON
+        if e.fact.kind == "diagnoses" and e.fact.role is not FactRole.REASON
         for code in e.codes
     ]
     unrecognised = [

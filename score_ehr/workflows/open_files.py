@@ -11,7 +11,7 @@ from score_ehr.io.cohort_files import CohortFiles, File
 from score_ehr.io.context import ReadContext
 from score_ehr.io.database.member import DatabaseMember
 from score_ehr.io.database.members import open_database
-from score_ehr.io.database.reference import Database
+from score_ehr.io.database.reference import DatabaseReference
 from score_ehr.io.id_columns import choose_id_columns
 from score_ehr.io.input_files import InputFile, open_members
 from score_ehr.io.tables.base import Table
@@ -86,7 +86,7 @@ def open_cohort(files: CohortFiles, context: ReadContext) -> Iterator[OpenFiles]
 def _open_cohort_members(
     cohort: File, context: ReadContext
 ) -> AbstractContextManager[Sequence[InputFile]]:
-    if isinstance(cohort, Database):
+    if isinstance(cohort, DatabaseReference):
         return open_database(cohort, context)
     if queries := queries_in(context.options.sources):
         raise CohortError(

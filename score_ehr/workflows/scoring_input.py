@@ -22,7 +22,7 @@ from score_ehr.progress import Progress, ProgressMeter
 from score_ehr.scoring.drift import ScoreTotals, drift_warnings, missing_anchors, training_rates
 from score_ehr.scoring.phenotype_model import NOT_FINITE, PhenotypeModel
 from score_ehr.sources.wide import warn_of_absent_codes
-from score_ehr.spelling import fold_column
+from score_ehr.spelling import fold_code, fold_column
 from score_ehr.workflows.read_cohort import read_cohort
 
 # In any cohort, including the training cohort, a few rows in a thousand are unusual.
@@ -221,5 +221,7 @@ def _match_rare_training_codes(model: PhenotypeModel, encoded: EncodedCohort) ->
     """
     present, unknown = encoded.presence_counts
     training_share = model.report["feed"]["unknown_share"] if "feed" in model.report else 0
-    is_same_number = len(encoded.unknown_codes) == model.report["data"].get("rare_codes")
-    return is_same_number and math.isclose(unknown / max(present, 1), training_share)
+    # Training merges spellings of the same code, which changes the number and the share slightly.
+    numbers = len(encoded.unknown_codes), len(set(map(fold_code, encoded.unknown_codes)))
+    is_same_number = model.report["data"].get("rare_codes") in numbers
+    return is_same_number and math.isclose(unknown / max(present, 1), training_share, rel_tol=0.005)

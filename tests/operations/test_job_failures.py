@@ -100,9 +100,11 @@ def one_class(rows):
         row["label"] = 1
 
 
-def missing_anchor(rows):
+def missing_anchors(rows):
+    anchors = [name for name in rows[0] if ":" in name and not name.startswith("SIM:")]
     for row in rows:
-        del row["PheCode:428.2"]
+        for anchor in anchors:
+            del row[anchor]
 
 
 @pytest.mark.parametrize(
@@ -111,7 +113,7 @@ def missing_anchor(rows):
         (negative_count, "SIM:007"),
         (fractional_count, "SIM:007"),
         (one_class, "class"),
-        (missing_anchor, "PheCode:428.2"),
+        (missing_anchors, "PheCode:428.2"),
     ],
 )
 def test_a_bad_cohort_is_refused_by_name(site, worker, cohort, tmp_path, spoil, named):

@@ -13,14 +13,16 @@ from score_ehr.io.context import ReadContext
 from score_ehr.io.database.address import connect
 from score_ehr.io.database.connection import Connection, DatabaseError, quote_name
 from score_ehr.io.database.member import DatabaseMember
-from score_ehr.io.database.reference import Database
+from score_ehr.io.database.reference import DatabaseReference
 from score_ehr.table_mapping import QUERY_NOT_STORED, queries_in
 
 _FINAL_SEMICOLON = re.compile(r";\s*(--[^\n']*\s*)*\Z")
 
 
 @contextmanager
-def open_database(database: Database, context: ReadContext) -> Iterator[list[DatabaseMember]]:
+def open_database(
+    database: DatabaseReference, context: ReadContext
+) -> Iterator[list[DatabaseMember]]:
     """Yield the members, sorted by name, and afterwards record the digest of what was read."""
     queries = _named_queries(context)
     database.digest = None
@@ -68,7 +70,7 @@ def _named_queries(context: ReadContext) -> dict[str, str]:
     return {name: _FINAL_SEMICOLON.sub("", query) for name, query in queries.items()}
 
 
-def _connect(database: Database) -> Connection:
+def _connect(database: DatabaseReference) -> Connection:
     try:
         return connect(database.variable)
     except DatabaseError as error:
@@ -76,7 +78,7 @@ def _connect(database: Database) -> Connection:
     raise database.error(cause)  # outside the block, so that no frame with the address is attached
 
 
-def _list_tables(connection: Connection, database: Database) -> dict[str, str | None]:
+def _list_tables(connection: Connection, database: DatabaseReference) -> dict[str, str | None]:
     try:
         return connection.begin()
     except DatabaseError as error:

@@ -18,7 +18,7 @@ HOW_TO_NAME = (
 
 
 @dataclass
-class Database:
+class DatabaseReference:
     """A database that is a cohort. The address is looked up only to connect, and is not kept."""
 
     variable: str
@@ -29,7 +29,7 @@ class Database:
         return CohortError(f"The database in {self.variable}: {cause}", "cohort")
 
 
-def path_or_database(argument: str | os.PathLike[str], role: str) -> Path | Database:
+def path_or_database(argument: str | os.PathLike[str], role: str) -> Path | DatabaseReference:
     """Interpret a file argument. An error never quotes it, since it may hold a password."""
     text = os.fspath(argument)
     variable = text.removeprefix(_PREFIX)
@@ -37,4 +37,4 @@ def path_or_database(argument: str | os.PathLike[str], role: str) -> Path | Data
         return Path(text).expanduser()
     if variable == text or not _VARIABLE.fullmatch(variable):
         raise file_error(role, f"an address is not accepted. To read a database, {HOW_TO_NAME}")
-    return Database(variable)
+    return DatabaseReference(variable)

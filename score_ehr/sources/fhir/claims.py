@@ -6,12 +6,12 @@ from zoneinfo import ZoneInfo
 
 from score_ehr.counting_rules import EventKind
 from score_ehr.sources.fhir.elements import Codes, Resource, at, bare_codes, codes, each, first_time
-from score_ehr.sources.fhir.facts import Fact, Role
+from score_ehr.sources.fhir.facts import Fact, FactRole
 from score_ehr.sources.fhir.references import identifier_reference, read_reference, read_subject
 from score_ehr.sources.fhir.statuses import is_not_asserted
 from score_ehr.vocabularies import vocabulary_of
 
-CLAIM_RESOURCES = {"Claim": Role.SUBMITTED, "ExplanationOfBenefit": Role.ADJUDICATED}
+CLAIM_RESOURCES = {"Claim": FactRole.SUBMITTED, "ExplanationOfBenefit": FactRole.ADJUDICATED}
 _SERVICE_DATES = ("servicedDate", "servicedPeriod.start")
 _DRUG_VOCABULARIES = {"NDC", "RxNorm", "ATC"}
 
@@ -33,7 +33,7 @@ def read_claim(
     visits = [next(iter(each(line, "encounter")), None) for line in lines]
     encounters = [read_reference(visit, "Encounter") for visit in visits]
     named = set(filter(None, encounters))
-    fact = Fact("visits", read_subject(claim, contained), *time, None, role=Role.CLAIM)
+    fact = Fact("visits", read_subject(claim, contained), *time, None, role=FactRole.CLAIM)
     fact.encounter = named.pop() if len(named) == 1 else None
     fact.related = tuple(filter(None, _same_claim(claim)))
     parts = []

@@ -8,7 +8,7 @@ from typing import get_args
 
 from score_ehr.counting_rules import CountingRules, DrugRecord
 from score_ehr.sources.fhir.elements import Codes
-from score_ehr.sources.fhir.facts import Fact, Role, count_resources
+from score_ehr.sources.fhir.facts import Fact, FactRole, count_resources
 from score_ehr.sources.fhir.parts import counts_parts, parts_that_add
 from score_ehr.vocabularies import VOCABULARIES, vocabulary_of
 
@@ -63,15 +63,15 @@ class EventRules:
 
     def _with_parts(self, facts: list[Fact], not_counted: SkippedResources) -> list[Fact]:
         """Return the facts to count: whole resources, and the parts that add to them."""
-        kept = [fact for fact in facts if fact.role is Role.RESOURCE]
+        kept = [fact for fact in facts if fact.role is FactRole.RESOURCE]
         if len(kept) == len(facts):
             return kept
         parts = parts_that_add(facts, self._names_to_compare)
-        indications = [part for part in parts if part.role is Role.INDICATION]
-        parts = [part for part in parts if part.role is not Role.INDICATION]
+        indications = [part for part in parts if part.role is FactRole.INDICATION]
+        parts = [part for part in parts if part.role is not FactRole.INDICATION]
         not_counted.lost_indications += sum(map(self._could_count, indications))
         if counts_parts(self.counting.version):
-            mixtures = {id(part.part_of) for part in parts if part.role is Role.INGREDIENT}
+            mixtures = {id(part.part_of) for part in parts if part.role is FactRole.INGREDIENT}
             kept = [fact for fact in kept if id(fact) not in mixtures] + parts
             reason = "a claim with no code that is not already counted"
         else:
@@ -193,11 +193,11 @@ class EventRules:
 def countable(facts: Iterable[Fact], version: int) -> Iterator[Fact]:
     """Yield the facts of the sorts that this version of the counting rules can count."""
     if counts_parts(version):
-        return (fact for fact in facts if fact.role not in (Role.CLAIM, Role.INDICATION))
-    return (fact for fact in facts if fact.role is Role.RESOURCE)
+        return (fact for fact in facts if fact.role not in (FactRole.CLAIM, FactRole.INDICATION))
+    return (fact for fact in facts if fact.role is FactRole.RESOURCE)
 
 
 def has_problem_list_only(facts: Iterable[Fact]) -> bool:
     """Reasons are ignored, because a visit's reason is not a full list of its diagnoses."""
-    diagnoses = (f for f in facts if f.kind == "diagnoses" and f.role is not Role.REASON)
+    diagnoses = (f for f in facts if f.kind == "diagnoses" and f.role is not FactRole.REASON)
     return {fact.is_problem for fact in diagnoses} == {True}

@@ -8,7 +8,7 @@ from score_ehr.counting_rules import DrugRecord, EventKind
 from score_ehr.sources.fhir.elements import Codes
 
 
-class Role(Enum):
+class FactRole(Enum):
     """Where in a resource a fact was found."""
 
     RESOURCE = auto()
@@ -50,7 +50,7 @@ class Fact:
     drug_record: DrugRecord | None = None
     is_problem: bool = False  # on the problem list, and not an encounter diagnosis
     is_active: bool = field(default=False, compare=False)
-    role: Role = Role.RESOURCE
+    role: FactRole = FactRole.RESOURCE
     parts: tuple["Fact", ...] = ()
 
     # These are set when references are resolved.
@@ -72,7 +72,7 @@ class Skipped:
 
 
 @dataclass(frozen=True, slots=True)
-class Report:
+class ReportDetails:
     """A DiagnosticReport, with the Observations that it contains."""
 
     subject: str | None = field(compare=False)
@@ -89,7 +89,7 @@ class Person:
     facts: list[Fact] = field(default_factory=list)
 
 
-Content = Fact | Person | Drug | Report | Skipped
+Content = Fact | Person | Drug | ReportDetails | Skipped
 DELETED = Skipped("deleted")
 
 

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
 from score_ehr.sources.fhir.completeness import SHARED_CONDITION
-from score_ehr.sources.fhir.facts import Fact, Role, Skipped
+from score_ehr.sources.fhir.facts import Fact, FactRole, Skipped
 from score_ehr.sources.fhir.medications import Drugs
 from score_ehr.sources.fhir.records import Directory, Record, Successors
 
@@ -23,7 +23,7 @@ def linked_facts(
         if visit and record.owner is None:
             record.owner = visit.owner
         _set_visit(fact, visit)
-        if fact.role is Role.CLAIM:
+        if fact.role is FactRole.CLAIM:
             fact.claim = claim_numbers.setdefault(links.claims.last(record), len(claim_numbers) + 1)
         elif fact.kind == "visits":
             fact.visit = id(record)
@@ -33,10 +33,14 @@ def linked_facts(
             fact.codes = drug.codes
             if drug.ingredients:
                 found = dict.fromkeys(drugs.ingredients(drug, origin))
-                parts += tuple(replace(fact, codes=codes, role=Role.INGREDIENT) for codes in found)
+                parts += tuple(
+                    replace(fact, codes=codes, role=FactRole.INGREDIENT) for codes in found
+                )
         yield fact, record.owner
         for part in parts:
-            if part.role is Role.REASON and any((record, c) in links.denied for c in part.codes):
+            if part.role is FactRole.REASON and any(
+                (record, c) in links.denied for c in part.codes
+            ):
                 continue
             _set_visit(part, links.find(part.encounter, record))
             part.part_of, part.claim, part.visit = fact, fact.claim, part.visit or fact.visit
@@ -51,7 +55,9 @@ def _set_visit(fact: Fact, visit: Record | None) -> None:
         return
     fact.visit = id(visit)
     # As in OMOP, an encounter diagnosis takes the visit's date, not the date of onset.
-    follows_visit = (fact.kind == "diagnoses" and not fact.is_problem) or fact.role is Role.CLAIM
+    follows_visit = (
+        fact.kind == "diagnoses" and not fact.is_problem
+    ) or fact.role is FactRole.CLAIM
     if encounter.time is not None and (fact.time is None or follows_visit):
         fact.time, fact.in_utc = encounter.time, encounter.in_utc
 
@@ -72,7 +78,7 @@ class _Links:
             elif isinstance(content, Fact):
                 for reference in content.related:
                     target = self.find(reference, record)
-                    if content.role is Role.CLAIM:
+                    if content.role is FactRole.CLAIM:
                         self.claims.replace(
                             self.claims.last(record), target or (record.owner, reference)
                         )

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 
 from score_ehr.io.dates import DAY
-from score_ehr.sources.fhir.facts import Fact, Role
+from score_ehr.sources.fhir.facts import Fact, FactRole
 
 Names = Callable[[Fact], set[str]]  # two facts have the same code if they share a name
 
@@ -19,14 +19,14 @@ def counts_parts(counting_version: int) -> bool:
 
 def parts_that_add(facts: list[Fact], names: Names) -> list[Fact]:
     """Return those of one person's parts that do not repeat another of their facts."""
-    by_role: dict[Role, list[Fact]] = defaultdict(list)
+    by_role: dict[FactRole, list[Fact]] = defaultdict(list)
     for fact in facts:
         by_role[fact.role].append(fact)
-    whole, added = by_role[Role.RESOURCE], by_role[Role.INGREDIENT]
-    for role in (Role.ADJUDICATED, Role.SUBMITTED):
+    whole, added = by_role[FactRole.RESOURCE], by_role[FactRole.INGREDIENT]
+    for role in (FactRole.ADJUDICATED, FactRole.SUBMITTED):
         if by_role[role]:
             added += _new_claim_parts(by_role[role], [*whole, *added], names)
-    if reasons := by_role[Role.REASON]:
+    if reasons := by_role[FactRole.REASON]:
         # A Condition stands for all the visits that are made for it. A problem-list entry does
         # not, because it counts only if no visit has its code.
         conditions = (f for f in whole if f.kind == "diagnoses" and not f.is_problem)
@@ -35,7 +35,7 @@ def parts_that_add(facts: list[Fact], names: Names) -> list[Fact]:
         if undiagnosed:
             recorded = _occurrences([*whole, *added], names)
             added += _without_repeats(undiagnosed, recorded, names, lambda part: id(part.part_of))
-    if indications := by_role[Role.INDICATION]:
+    if indications := by_role[FactRole.INDICATION]:
         known = {name for f in (*whole, *added) if f.kind == "diagnoses" for name in names(f)}
         added += [part for part in indications if known.isdisjoint(names(part))]
     return added

@@ -6,7 +6,15 @@ from zoneinfo import ZoneInfo
 
 from score_ehr.sources.fhir.completeness import completeness_warnings
 from score_ehr.sources.fhir.elements import Resource, at, items, text
-from score_ehr.sources.fhir.facts import DELETED, Content, Fact, Person, Report, Role, Skipped
+from score_ehr.sources.fhir.facts import (
+    DELETED,
+    Content,
+    Fact,
+    FactRole,
+    Person,
+    ReportDetails,
+    Skipped,
+)
 from score_ehr.sources.fhir.linking import linked_facts
 from score_ehr.sources.fhir.parts import counts_parts
 from score_ehr.sources.fhir.patients import Patients
@@ -102,7 +110,7 @@ class ResourceIndex:
         """
         patients = Patients(self._patients, self.gaps)
         for record in self._others:
-            if isinstance(record.content, Fact | Skipped | Report):
+            if isinstance(record.content, Fact | Skipped | ReportDetails):
                 record.owner = patients.owner(record.content.subject, record)
         for same_id in namesakes(self._others):
             for versions in split_into_resources(same_id, self.gaps):
@@ -113,10 +121,10 @@ class ResourceIndex:
         ):
             if isinstance(owner, Record) and owner in people:
                 people[owner].facts.append(fact)
-            elif self._reader.counts_parts or (fact.part_of or fact).role is not Role.CLAIM:
+            elif self._reader.counts_parts or (fact.part_of or fact).role is not FactRole.CLAIM:
                 fact.subject = owner if isinstance(owner, str) else None
                 without_patient.append(fact)
-            elif fact.role is Role.CLAIM:
+            elif fact.role is FactRole.CLAIM:
                 self.skipped["a claim, which this model does not count"] += 1
         return list(people.values()), without_patient
 
@@ -128,7 +136,7 @@ class ResourceIndex:
                 is_deleted = record.replaced_by.content is DELETED
                 if record.content is not DELETED:
                     self.skipped[DELETED.reason if is_deleted else _REPEATED] += 1
-            elif isinstance(record.content, Report):
+            elif isinstance(record.content, ReportDetails):
                 self.skipped["DiagnosticReport is not read"] += 1
                 results += [
                     Record(

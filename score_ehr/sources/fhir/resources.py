@@ -18,7 +18,7 @@ from score_ehr.sources.fhir.elements import (
     items,
     text,
 )
-from score_ehr.sources.fhir.facts import Content, Fact, Report, Role, Skipped
+from score_ehr.sources.fhir.facts import Content, Fact, FactRole, ReportDetails, Skipped
 from score_ehr.sources.fhir.medications import DRUG_RESOURCES, read_drug, referenced_drug
 from score_ehr.sources.fhir.patients import read_person
 from score_ehr.sources.fhir.references import contained_resources, normalise_reference, read_subject
@@ -85,7 +85,7 @@ class ResourceReader:
                 raise
             return Skipped(f"{name} is not read")
 
-    def _report(self, report: Resource, contained: Mapping[str, Resource]) -> Report:
+    def _report(self, report: Resource, contained: Mapping[str, Resource]) -> ReportDetails:
         """Read a report's contained Observations, which inherit missing elements from it."""
         shared = {key: report[key] for key in _INHERITED_ELEMENTS if key in report}
         is_void = is_not_asserted(report)
@@ -96,7 +96,7 @@ class ResourceReader:
             for result in items(report, "contained")
             if at(result, "resourceType") == "Observation"
         )
-        return Report(read_subject(report, contained), results)
+        return ReportDetails(read_subject(report, contained), results)
 
     def _fact(self, resource: Resource, contained: Mapping[str, Resource]) -> Fact:
         name, names = resource["resourceType"], self.names
@@ -138,7 +138,7 @@ class ResourceReader:
     def _set_reasons(
         self, fact: Fact, resource: Resource, contained: Mapping[str, Resource]
     ) -> None:
-        role = Role.REASON if fact.kind == "visits" else Role.INDICATION
+        role = FactRole.REASON if fact.kind == "visits" else FactRole.INDICATION
         fact.parts = tuple(
             Fact("diagnoses", None, None, False, None, found, role=role)
             for found in self._reasons(fact, resource, contained)

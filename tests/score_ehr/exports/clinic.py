@@ -409,7 +409,7 @@ def scored(model, files, **options):
     }
     for patient, *_, kind, name, value in used.rows():
         if kind != "window":
-            found[patient][kind == "covariate"][name] = float(value)
+            found[patient][kind == "covariate"][name] = None if value is None else float(value)
     return found, {note["code"]: note["message"] for note in data.context.warnings}
 
 

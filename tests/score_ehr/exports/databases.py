@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from score_ehr.io.database.reference import Database
+from score_ehr.io.database.reference import DatabaseReference
 
 VARIABLE = "CLINIC_DATABASE"
 ARGUMENT = f"env:{VARIABLE}"
@@ -39,7 +39,7 @@ class FilledDatabase:
 
     @property
     def cohort(self):
-        return Database(VARIABLE)
+        return DatabaseReference(VARIABLE)
 
     @contextmanager
     def connect(self):

@@ -233,3 +233,12 @@ def test_a_drug_code_that_looks_like_icd_10_does_not_get_the_name_of_a_diagnosis
     write_export(tmp_path, diagnoses=DIAGNOSES, drugs="mrn,med_code\np1,M000\n")
     names = {code["code"]: code["name"] for code in score_ehr.inspect(tmp_path)["codes"]}
     assert (names["M000"], "hypertension" in names["I10"]) == (None, True)
+
+
+def test_a_code_list_can_name_the_kind_of_table(tmp_path):
+    export = write_export(
+        tmp_path / "export", dx="mrn,dx\np1,428.0\n", drugs="mrn,drug_code\np2,4283\n"
+    )
+    (tmp_path / "list.csv").write_text("code,vocabulary\n428.x,DX\n")
+    inspection = score_ehr.inspect(export, anchors_file=tmp_path / "list.csv")
+    assert (inspection["anchors"][0]["codes"], inspection["warnings"]) == (["428.0"], [])
