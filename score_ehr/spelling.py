@@ -20,6 +20,7 @@ ID_NAMES = (
     *ROW_KEY_NAMES,
     *("pat_id", "bene_id", "desynpuf_id", "enrolid", "eid", "uniquepid"),
 )
+CODE_LIST = "listed codes*"
 SAMPLING_WEIGHT, SAMPLING_STRATUM = "sampling_weight", "sampling_stratum"
 # The names that R, readr and pandas give to a column of row numbers, also after repeated saving.
 ROW_NUMBERS = re.compile(

@@ -22,13 +22,12 @@ from score_ehr.features.code_vocabularies import (
 from score_ehr.features.cohort_codes import CohortCodes
 from score_ehr.features.icd_names import is_billable
 from score_ehr.io.context import ReadContext
-from score_ehr.spelling import fold_code, may_be_non_icd
+from score_ehr.spelling import CODE_LIST, fold_code, may_be_non_icd
 from score_ehr.vocabularies import vocabulary_of
 
 # A longer list is added up as one anchor. A few charts cannot fit a weight for each of its codes,
 # and the model must not name those that are rare.
 MAX_SEPARATE_ANCHORS = 50
-CODE_LIST = "listed codes*"
 _MAX_NAMED_ABSENT = 50
 
 Matches = dict[str, list[str]]  # the cohort's codes that each anchor takes in

@@ -8,7 +8,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from score_ehr.errors import format_examples
-from score_ehr.features.anchor_selection import CODE_LIST
+from score_ehr.spelling import CODE_LIST
 
 # The command line imports this module at start-up, so it must not load NumPy or Polars.
 if TYPE_CHECKING:

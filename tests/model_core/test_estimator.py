@@ -34,6 +34,7 @@ def test_threads_and_chunks_keep_rows_in_order(guarded, ehr):
     assert guarded.predict_proba(np.empty((0, 208)), np.empty((0, 3))).shape == (0, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["guarded", "paper"])
 def test_dense_sparse_and_threads_give_the_same_fit(method):
     ehr = simulate_ehr(1100, 60, seed=1)

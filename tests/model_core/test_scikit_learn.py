@@ -120,6 +120,7 @@ def test_labels_may_be_words_unless_there_are_anchors(frames):
         Score(anchors=[0], **QUICK).fit(counts, words)
 
 
+@pytest.mark.slow
 def test_searches_route_the_covariates(frames):
     counts, labels, covariates = frames
     folds = StratifiedKFold(2)

@@ -64,6 +64,7 @@ def model(example_folder):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "item", [item for item in LOCAL if item is not score_ehr.train], ids=qualified_name
 )

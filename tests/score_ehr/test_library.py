@@ -47,6 +47,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_frame_gets_the_same_scores_as_a_request(trained, frame, gamma, shape):
     cohort = SHAPES[shape](frame)
@@ -57,6 +58,7 @@ def test_a_frame_gets_the_same_scores_as_a_request(trained, frame, gamma, shape)
     np.testing.assert_allclose(scores["gamma"], gamma, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_path_a_wide_frame_and_a_long_one_train_the_same_model(frame, options, gamma, tmp_path):
     frame.to_csv(tmp_path / "cohort.csv", index=False)
     from_path = score_ehr.train(str(tmp_path / "cohort.csv"), **options)
@@ -98,6 +100,7 @@ def test_a_warning_has_its_code_and_points_to_the_callers_line(trained, frame):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "option", "cause"),
     [
@@ -144,11 +147,13 @@ def test_sample_takes_the_keywords_of_train(frame, options):
     assert charts["label"].isna().sum() == 20
 
 
+@pytest.mark.slow
 def test_inspect_reports_a_problem_instead_of_raising_it(frame, options):
     assert score_ehr.inspect(frame, **options)["summary"]["labelled"] == 80
     assert "'site'" in score_ehr.inspect(frame)["problem"]["message"]
 
 
+@pytest.mark.slow
 def test_the_card_shows_the_figures_and_escapes_html(frame, options):
     renamed = frame.rename(columns={"PheCode:428.2": "<script>$x$"})
     model = score_ehr.train(renamed, **options | {"anchors": "<script>$x$"})

@@ -48,6 +48,7 @@ def saved_and_loaded(model, tmp_path):
     return PhenotypeModel.from_bytes((tmp_path / "m.model").read_bytes())
 
 
+@pytest.mark.slow
 def test_an_absent_label_column_is_a_blank_one_and_every_score_has_a_warning(
     extract, options, tmp_path
 ):
@@ -63,6 +64,7 @@ def test_an_absent_label_column_is_a_blank_one_and_every_score_has_a_warning(
     )
 
 
+@pytest.mark.slow
 def test_with_neither_labels_nor_anchors_the_error_says_what_to_do(extract, options):
     with pytest.raises(CohortError, match=r"Set `anchors`.*or label"):
         score_ehr.train(extract, **options | {"anchors": []})
@@ -70,6 +72,7 @@ def test_with_neither_labels_nor_anchors_the_error_says_what_to_do(extract, opti
         score_ehr.train(extract, label="verdict", **options)
 
 
+@pytest.mark.slow
 def test_a_binary_column_is_never_guessed_to_be_the_label(extract):
     assert score_ehr.inspect(extract)["suggested_config"]["label"] == "label"
     named = extract.assign(outcome=TRUTH.to_numpy())
@@ -98,6 +101,7 @@ def test_a_pattern_adds_up_its_codes_with_those_that_training_never_saw(extract,
         score_ehr.train(extract, **options | {"anchors": "I50*"})
 
 
+@pytest.mark.slow
 def test_a_code_that_ends_in_an_asterisk_is_not_a_pattern(extract, options):
     renamed = extract.rename(columns={"PheCode:428.1": "G63.2*", "PheCode:428.2": "G63.21"})
     found = score_ehr.inspect(renamed, **options | {"anchors": "G63.2*"})["anchors"]
@@ -140,6 +144,7 @@ def test_charts_go_with_a_long_table_that_holds_its_own_covariates_or_none(
         )
 
 
+@pytest.mark.slow
 def test_blank_and_unsure_charts_are_counted_and_their_weight_is_redistributed(
     extract, options, charts
 ):
@@ -172,6 +177,7 @@ def test_a_later_round_keeps_the_earlier_labels_and_counts_once_it_is_reviewed(
     assert done["estimates"]["prevalence"]["value"] == pytest.approx(weighted)
 
 
+@pytest.mark.slow
 def test_charts_deleted_from_the_list_or_missing_from_the_cohort_give_warnings(
     extract, options, charts
 ):
@@ -193,6 +199,7 @@ def test_charts_deleted_from_the_list_or_missing_from_the_cohort_give_warnings(
         score_ehr.train(extract, patients=charts.assign(sampling_weight=-1), **options)
 
 
+@pytest.mark.slow
 def test_two_reviewers_give_one_label_and_their_agreement(extract, options, charts):
     second = charts[:40].assign(label=np.r_[1 - charts["label"][:4], charts["label"][4:40]])
     report = score_ehr.train(extract, patients=pd.concat([charts, second]), **options).report
@@ -233,6 +240,7 @@ def test_subgroups_need_not_be_covariates_and_are_not_codes(frame, options):
     assert len(model.predict(frame)) == 300
 
 
+@pytest.mark.slow
 def test_scoring_a_patient_whom_no_chart_covers_warns(frame, options, tmp_path):
     has_anchor = frame[options["anchors"]].any(axis=1)
     model = score_ehr.train(
@@ -263,6 +271,7 @@ def test_the_sketch_cannot_identify_a_patient():
     assert sum(map(bool, map(sketch.estimate_overlap, other_ids))) <= 1
 
 
+@pytest.mark.slow
 def test_a_model_file_names_no_patient_rare_code_or_rare_level(frame, options, tmp_path):
     private = frame.assign(
         **{"RARE:1": (np.arange(300) < 4) * 1}, site=["Atoll", *frame["site"][1:]]
@@ -274,6 +283,7 @@ def test_a_model_file_names_no_patient_rare_code_or_rare_level(frame, options, t
     assert "RARE:1" in score_ehr.train(private, min_patients=1, **options).codes
 
 
+@pytest.mark.slow
 def test_a_recalibrated_version_names_its_parents(trained, frame, tmp_path):
     trained.save(tmp_path / "parent.model")
     site = frame.assign(label=TRUTH.to_numpy())[80:]

@@ -54,6 +54,7 @@ def test_fit_prints_the_report_and_writes_the_model(fitted, model_path):
     assert "\x1b" not in fitted.output
 
 
+@pytest.mark.slow
 def test_predict_gives_the_scores_of_the_library(model_path, cohort, tmp_path):
     assert run("predict", model_path, cohort, "--out", tmp_path / "s.csv").exit_code == 0
     (score,) = PhenotypeModel.from_bytes(model_path.read_bytes()).score_patients([patient(7)])
@@ -64,6 +65,7 @@ def test_predict_gives_the_scores_of_the_library(model_path, cohort, tmp_path):
     assert pl.read_parquet(tmp_path / "s.parquet")["gamma"][7] == float(numbers[0])
 
 
+@pytest.mark.slow
 def test_evaluate_and_suggest_print_tables_or_json(model_path, cohort):
     evaluation = json.loads(run("evaluate", model_path, cohort, "--json").stdout)
     result = run("evaluate", model_path, cohort)
@@ -74,6 +76,7 @@ def test_evaluate_and_suggest_print_tables_or_json(model_path, cohort):
     assert charts[2]["patient_id"] in run("suggest", model_path, cohort, "--count", 3).stdout
 
 
+@pytest.mark.slow
 def test_inspect_suggests_flags_for_a_file_that_it_rejects(cohort):
     rejected = run("inspect", cohort)
     assert "None" not in rejected.stdout
@@ -135,6 +138,7 @@ def test_progress_is_drawn_on_a_terminal(model_path, cohort, tmp_path):
     assert b"100%" in drawn
 
 
+@pytest.mark.slow
 def test_help_loads_no_heavy_library():
     code = "import sys, app.cli; print({'numba', 'polars', 'scipy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

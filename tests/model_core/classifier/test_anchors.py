@@ -95,6 +95,7 @@ def test_labels_in_which_0_marks_a_case_are_warned_of(n_labels):
     assert "anchors_disagree" in warnings_of(fit_to(labels, cross_validate=False).report_)
 
 
+@pytest.mark.slow
 def test_an_anchor_that_everyone_has_once_leaves_the_ranking_to_the_labels():
     counts = np.column_stack([np.ones(len(COUNTS)), COUNTS[:, 1:]])
     fits = (Score(anchors=a, **QUICK).fit(counts, showing(np.arange(100))) for a in ([0], []))
@@ -126,6 +127,7 @@ def test_two_contradicting_cases_do_not_override_the_anchors(unlabelled, seed):
     assert roc_auc_score(TRUTH, gamma_of(fit)) > roc_auc_score(TRUTH, gamma_of(unlabelled)) - 0.02
 
 
+@pytest.mark.slow
 def test_gamma_jumps_at_the_first_anchor_code_as_the_truth_does():
     rng = np.random.default_rng(0)
     truth = rng.binomial(1, 0.08, 1500)

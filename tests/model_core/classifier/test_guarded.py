@@ -140,6 +140,7 @@ def test_the_threshold_suits_the_final_model_when_folds_take_other_steps(monkeyp
     assert (gamma[drawn.true_labels == 0] < fit.threshold_).mean() == pytest.approx(0.9, abs=0.04)
 
 
+@pytest.mark.slow
 def test_em_steps_are_taken_when_they_help(monkeypatch):
     """The start is given a deliberate error, which EM can correct."""
     error = np.r_[0, 0, 0, np.full(11, 0.15)]

@@ -51,6 +51,7 @@ def test_the_reported_objective_never_falls(bounds):
     assert objective[-1] > objective[0]
 
 
+@pytest.mark.slow
 def test_the_supervised_estimator_is_a_maximum_of_the_papers_elbo():
     drawn = simulate(12, 12, n_codes=12, rank=2, setting="text", offset=-1, seed=6)
     theta = fit_paper(drawn, max_em_steps=0).theta_

@@ -75,6 +75,7 @@ def test_with_no_labels_the_list_for_a_rare_phenotype_equals_the_code_rule():
     assert fit.report_["patient_list"]["flagged"] == counts[:, 0].sum()
 
 
+@pytest.mark.slow
 def test_a_specificity_that_is_asked_for_is_met():
     chosen = fit_to(LABELS, target_specificity=0.95).report_["threshold"]
     assert (chosen["chosen_by"], chosen["target"]) == ("specificity", 0.95)
@@ -100,12 +101,14 @@ def test_another_threshold_updates_the_list_and_its_warnings(fit):
     assert list(warnings_of(result)) == ["rule_is_better", "low_ppv"]
 
 
+@pytest.mark.slow
 def test_a_rule_that_misses_the_users_target_is_not_called_better():
     report = fit_to(showing(np.arange(1000)), target_ppv=0.99).report_
     assert report["f1_gain"]["high"] < -0.03
     assert "rule_is_better" not in warnings_of(report)
 
 
+@pytest.mark.slow
 def test_a_list_of_mostly_non_cases_causes_a_warning_unless_it_was_asked_for():
     counts, truth = with_one_anchor(1200, 0.05, 0.7, 0.12)
     labels = np.where(np.arange(1200) < 500, truth, -1)

@@ -32,6 +32,7 @@ def stored(fit):
     return Score.from_state(arrays, json.loads(json.dumps(values, allow_nan=False)))
 
 
+@pytest.mark.slow
 def test_new_charts_calibrate_gamma_and_change_neither_the_ranking_nor_the_parent():
     parent = fit_to(showing(np.arange(400)), target_specificity=0.95)
     before = gamma_of(parent)

@@ -88,6 +88,7 @@ def test_charts_of_anchored_patients_leave_the_others_with_the_answer_from_no_la
     assert fit.report_["design"]["covered_share"] == ANCHORED.mean()
 
 
+@pytest.mark.slow
 def test_half_and_half_is_reweighted_to_the_cohort():
     charts = pick(ANCHORED, 250), pick(~ANCHORED, 150)
     fit = fit_to(showing(*charts))
@@ -127,6 +128,7 @@ def test_cases_and_controls_ask_for_the_prevalence_and_are_corrected_by_it():
     assert covers(fit.report_["estimates"]["ppv"], TRUTH[gamma_of(fit) >= fit.threshold_].mean())
 
 
+@pytest.mark.slow
 def test_drawn_charts_raise_no_warning_unless_a_stratum_has_no_answer():
     drawn = sample_charts(PRIOR, 150)
     design = {"sampling_weight": drawn.sampling_weight, "sampling_stratum": drawn.sampling_stratum}
@@ -142,6 +144,7 @@ def test_drawn_charts_raise_no_warning_unless_a_stratum_has_no_answer():
     )
 
 
+@pytest.mark.slow
 def test_subgroups_get_their_own_metrics_unless_they_are_small():
     site = np.array(["north", "south"])[np.arange(1500) % 2].astype(object)
     site[:10], site[10:13] = "annex", "private"

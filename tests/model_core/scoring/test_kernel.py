@@ -32,6 +32,7 @@ def test_an_indefinite_matrix_is_reported():
     assert np.isnan(invert(np.array([1.0, 2.0, 1.0]), np.empty(3), 2, workspace(2)))
 
 
+@pytest.mark.slow
 def test_the_kernel_runs_with_nowhere_to_keep_its_cache():
     # Root can write anywhere, so leave Numba only a cache locator that never applies.
     program = "from model_core.kernel.compiler import exp; print(exp(0.0), exp.stats.cache_path)"

@@ -189,6 +189,7 @@ def raw_tables(folder, **events_by_table):
     return CohortFiles(folder)
 
 
+@pytest.mark.slow
 def test_the_prefix_of_a_table_chooses_an_anchor(tmp_path):
     files = raw_tables(
         tmp_path,

@@ -138,6 +138,7 @@ def test_any_sequence_of_actions_gives_what_reading_again_gives(tmp_path, traine
     assert len(list(store.kept.iterdir())) >= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", WRITERS)
 def test_new_charts_and_options_of_the_fit_need_no_new_count(tmp_path, layout):
     store, files = Store(tmp_path), WRITERS[layout](PERSONS, tmp_path, {"copies"})

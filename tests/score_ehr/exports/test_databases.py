@@ -86,6 +86,7 @@ def test_typed_cells_are_read_as_from_parquet(database):
     assert cells == cells_of(open_table(parquet, context))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zone", "count"), [(None, 1), ("America/Denver", 2)])
 @only("postgresql", "duckdb")
 def test_a_time_with_a_zone_is_read_as_from_parquet(database, files, monkeypatch, zone, count):
@@ -129,6 +130,7 @@ def test_one_query_may_be_wide_and_hold_the_labels(database, files):
     assert (result.labels, result.counts) == ([1, 0], [{"I50.9": 2}, {"I50.9": 1}])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["labels", "patients"])
 def test_labels_can_come_from_a_table_or_a_query(database, files, name):
     database.add({name: [["patient_id", "label"], [1, True], [2, False]]})
@@ -184,6 +186,7 @@ def test_a_backup_of_an_omop_table_is_not_counted(database, files):
     assert "drug_exposure_2019" in after.warnings["files_not_read"]
 
 
+@pytest.mark.slow
 def test_a_copy_is_skipped_and_a_view_of_a_counted_table_is_noticed(database, files):
     database.add({"people": [["patient_id", "sex"], [1, "F"], [2, "M"]]})
     database.execute("CREATE TABLE events_backup AS SELECT * FROM events ORDER BY code")

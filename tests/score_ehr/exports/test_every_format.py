@@ -90,6 +90,7 @@ def test_a_database_gives_the_same_counts_and_gamma(request, trained, kind, seed
         assert notes.keys() <= EXPLAINED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["long", "tables", "meds", "fhir"])
 def test_every_format_trains_the_same_model(trained, layout):
     model, first = trained(layout), trained("omop")
@@ -144,6 +145,7 @@ def test_the_account_holds_every_file_and_every_event_once(tmp_path, layout):
     assert events["counted"] == sum(person.expected()[0].total() for person in persons)
 
 
+@pytest.mark.slow
 def test_each_patient_of_the_bulk_sample_counts_as_their_own_bundle_does():
     folder, own = shared_file("formats/fhir_bulk"), defaultdict(list)
     for path in folder.glob("*.gz"):

@@ -11,6 +11,7 @@ from tests.score_ehr.sources.support import as_csv, as_parquet
 PERSONS = clinic.people(5, seed=8)
 
 
+@pytest.mark.slow
 def test_a_meds_model_ignores_events_after_the_prediction_time(trained, tmp_path):
     model = trained("meds", window_days_after=None)
     assert any(day > clinic.INDEX for person in PERSONS for day in person.visits)
@@ -38,6 +39,7 @@ def test_a_prediction_time_is_exact_to_the_microsecond(files, count_days):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("days", "is_short"), [(59, True), (400, False)])
 def test_a_short_record_is_a_warning(trained, tmp_path, days, is_short):
     written = clinic.as_omop(PERSONS, tmp_path)
@@ -63,6 +65,7 @@ def test_a_window_that_starts_before_the_extract_is_a_warning(files, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("days_ago", "is_over"), [(10, False), (40, True), (-30_000, True)])
 def test_a_window_that_has_not_ended_is_a_warning_unless_dates_are_shifted(
     trained, tmp_path, days_ago, is_over

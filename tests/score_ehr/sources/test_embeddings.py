@@ -79,6 +79,7 @@ def test_no_code_in_common_shows_both_sides(files, content):
     assert all(part in message for part in ("no code in common", "'X1'", "'008.5'"))
 
 
+@pytest.mark.slow
 def test_the_public_embeddings(files):
     cohort = shared_file("cohorts/eicu_heart_failure.csv.gz")
     config = {"covariates": ["age", "female", "utilization"]}

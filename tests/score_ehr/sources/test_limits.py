@@ -68,6 +68,7 @@ def test_a_decompression_bomb_reaches_a_limit(files, name):
     assert isinstance(files.refusal(content, limits=limits), LimitError)
 
 
+@pytest.mark.slow
 def test_a_formatted_empty_cell_does_not_make_a_workbook_large(files):
     content = io.BytesIO()
     with xlsxwriter.Workbook(content, {"in_memory": True}) as book:

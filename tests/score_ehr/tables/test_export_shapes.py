@@ -1,10 +1,13 @@
 """Invented patients, in the shapes in which well-known systems export their tables."""
 
+import pytest
+
 from tests.score_ehr.tables.support import read_export
 
 A, B = "5b89-aa01", "7c12-bb02"
 
 
+@pytest.mark.slow
 def test_tables_with_upper_case_names_and_an_id_that_is_named_differently(tmp_path):
     tables = {
         "patients": f"""

@@ -63,6 +63,7 @@ def test_fresh_patients_seldom_warn(halves, size):
     assert sum(warns(model, draw) for draw in draws) <= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_a_lost_anchor_or_a_fifth_of_the_codes_renamed_warns(halves, seed):
     model, patients, codes = halves

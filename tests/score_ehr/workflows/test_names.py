@@ -35,6 +35,7 @@ def test_an_icd_code_is_named_only_if_it_is_unambiguous(code, name):
     assert icd_name(code) == name
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
 def test_names_from_a_file_reach_the_card_and_the_explanations(cohort_path, tmp_path):
     anchor = simulated().anchors[0]

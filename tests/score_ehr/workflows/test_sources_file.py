@@ -68,6 +68,7 @@ def test_the_queries_of_a_database_are_kept(tmp_path, monkeypatch, names):
     assert score_ehr.inspect("env:EHR", sources=path, anchors="D400")["codes"] == first["codes"]
 
 
+@pytest.mark.slow
 def test_an_existing_file_is_replaced_only_if_its_corrections_are_kept(export, tmp_path):
     path, own = (
         tmp_path / "sources.toml",
@@ -121,6 +122,7 @@ def test_an_error_in_sources_names_the_table_and_the_field(export, sources, mess
         score_ehr.inspect(export, sources=sources)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dropped", "offered", "suggested"),
     [
