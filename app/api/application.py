@@ -11,20 +11,20 @@ from app.api.routes import (
     inference,
     jobs,
     models,
-    phenotype,
     reviews,
     rounds,
     sample_and_evaluate,
+    scoring,
     stored_cohorts,
 )
 from app.service.process_state import Services
 from app.settings import Settings
+from app.web.access_policies import STANDARD_POLICIES
 from app.web.authentication import Authenticator
 from app.web.middleware import RequestMiddleware, error_response
-from app.web.path_policies import STANDARD_POLICIES
 
 ROUTERS = (
-    phenotype.router,
+    scoring.router,
     jobs.router,
     models.scorer_router,
     models.router,
@@ -41,10 +41,10 @@ ROUTERS = (
 def create_app(settings: Settings | None = None) -> FastAPI:
     """Create the API. It reports that it is not ready until the database has been migrated."""
     services = Services(settings or Settings())
-    access = Authenticator(services.database)
+    authenticator = Authenticator(services.database)
     app = FastAPI(
         lifespan=lambda _: services.running(
-            *(snapshot.keep_fresh for snapshot in access.snapshots)
+            *(snapshot.keep_fresh for snapshot in authenticator.snapshots)
         ),
         exception_handlers={HTTPException: error_response, RequestValidationError: error_response},
         openapi_url=None,
@@ -53,9 +53,9 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     app.state.services = services
-    app.state.access = access
-    app.state.path_policies = STANDARD_POLICIES
-    app.add_middleware(RequestMiddleware, services=services, direct=phenotype.router)
+    app.state.authenticator = authenticator
+    app.state.access_policies = STANDARD_POLICIES
+    app.add_middleware(RequestMiddleware, services=services, direct=scoring.router)
     for router in ROUTERS:
         app.include_router(router)
     openapi.publish(app, services.settings.path_prefix)

@@ -12,10 +12,10 @@ from fastapi.responses import JSONResponse
 from fastapi.staticfiles import StaticFiles
 from pydantic import BaseModel
 
-from app.api.schemas.problems import ProblemDocument
-from app.web.option_parts import option_parts
-from app.web.path_policies import FHIR_MEDIA_TYPE, allow_anonymous, policy_for
-from app.web.problems import MEDIA_TYPE
+from app.api.schemas.errors import ProblemDocument
+from app.web.access_policies import FHIR_MEDIA_TYPE, allow_anonymous, policy_for
+from app.web.http_errors import MEDIA_TYPE
+from app.web.uploaded_options import option_parts
 
 TITLE = "score-ehr"
 DESCRIPTION = """\

@@ -110,16 +110,16 @@ def _free_port(preferred: int) -> int:
 
 
 def _serve(port: int, cohort: Path) -> None:
-    from app.cli.demo_tour import Tour, TourError
+    from app.cli.demo_client import DemoClient, DemoError
     from app.cli.process_lifecycle import run_server
     from app.store import keys
 
     stopped = threading.Event()
     outcome: Future[None] = Future()
 
-    def run_tour(tour: Tour) -> None:
+    def run_client(client: DemoClient) -> None:
         try:
-            tour.run(cohort)
+            client.run(cohort)
         except Exception as error:
             if not stopped.is_set():
                 outcome.set_exception(error)
@@ -127,17 +127,17 @@ def _serve(port: int, cohort: Path) -> None:
 
     with open_database() as database:
         with database.write() as connection:
-            tour = Tour(HOST, port, keys.create(connection, "demo", "admin"), stopped)
+            client = DemoClient(HOST, port, keys.create(connection, "demo", "admin"), stopped)
         # The server must run in the main thread, because only that thread receives signals.
-        tour_thread = threading.Thread(target=run_tour, args=(tour,))
-        tour_thread.start()
+        client_thread = threading.Thread(target=run_client, args=(client,))
+        client_thread.start()
         try:
             run_server(database, host=HOST, port=port, workers=1, jobs=True)
         finally:
             stopped.set()
-            tour_thread.join()
+            client_thread.join()
     if outcome.done():
         try:
             outcome.result()
-        except TourError as error:
+        except DemoError as error:
             fail(str(error))

@@ -1,23 +1,19 @@
-"""The file arguments and helpers that several commands share."""
+"""The file arguments that several commands share, and the functions that check and open them."""
 
-import json
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
-from app.cli import report_tables
-from app.cli.terminal import fail
-from score_ehr.report.card import Card
+from app.cli.terminal import exit_on_input_error, fail, warn
+from score_ehr.options import TrainingConfig
 
 if TYPE_CHECKING:
     from score_ehr.io.cohort_files import CohortFiles
     from score_ehr.scoring.phenotype_model import PhenotypeModel
 
-Result = TypeVar("Result")
+Config = TypeVar("Config", bound=TrainingConfig)
 
 Cohort = Annotated[
     Path,
@@ -38,25 +34,14 @@ Charts = Annotated[
     Path | None,
     typer.Option(help="The reviewed file from `sample`, if --patients is used for another file."),
 ]
+AnchorsFile = Annotated[
+    Path | None,
+    typer.Option(help="A list of codes, as text or a table. They are added to --anchors."),
+]
 TableOut = Annotated[
     Path, typer.Option(help="The output file: Parquet if its name ends in .parquet, otherwise CSV.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
-
-
-@contextmanager
-def exit_on_input_error() -> Iterator[None]:
-    """End the command with a one-line message, not a traceback, if its files cannot be used."""
-    from score_ehr.errors import CohortError
-
-    try:
-        yield
-    except CohortError as error:
-        fail(error.message)
-    except MemoryError:
-        fail("there is not enough memory for these files.")
-    except OSError as error:
-        fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
 
 
 def check_output_path(out: Path, *inputs: object, flag: str = "--out") -> None:
@@ -85,8 +70,10 @@ def load_model(path: Path) -> "PhenotypeModel":
     return PhenotypeModel.from_bytes(path.read_bytes())
 
 
-def print_result(result: Result, make_card: Callable[[Result], Card], as_json: bool) -> None:
-    if as_json:
-        typer.echo(json.dumps(result, indent=2))
-    else:
-        report_tables.print_card(make_card(result))
+def add_anchors(config: Config, anchors_file: Path | None) -> Config:
+    from score_ehr.workflows.listed_anchors import with_listed_anchors
+
+    with exit_on_input_error():
+        config, warnings = with_listed_anchors(config, anchors_file)
+    warn(warnings)
+    return config

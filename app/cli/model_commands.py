@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from app.cli import report_tables
-from app.cli.anchors_file import AnchorsFile, add_anchors
 from app.cli.file_arguments import (
+    AnchorsFile,
     AsJson,
     Charts,
     CodeMap,
@@ -20,14 +19,14 @@ from app.cli.file_arguments import (
     Model,
     Patients,
     TableOut,
+    add_anchors,
     check_output_path,
     cohort_files,
-    exit_on_input_error,
     load_model,
-    print_result,
 )
 from app.cli.flags import flag_name, with_flags
-from app.cli.terminal import fail, progress_bar, warn
+from app.cli.report_tables import inspection_card, print_result
+from app.cli.terminal import exit_on_input_error, fail, progress_bar, warn
 from score_ehr.errors import CohortError
 from score_ehr.options import SERVICE_OPTIONS, FileOptions, TrainingConfig
 from score_ehr.report.card import report_card
@@ -161,7 +160,7 @@ def inspect(
             ),
             config,
         )
-    print_result(inspection, report_tables.inspection_card, as_json)
+    print_result(inspection, inspection_card, as_json)
     if write_sources is not None:
         _write_sources(write_sources, inspection, config)
     if inspection["problem"] is not None:

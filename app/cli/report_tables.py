@@ -1,9 +1,11 @@
 """Format and print reports as tables for a terminal."""
 
+import json
 import shlex
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+import typer
 from rich import box
 from rich.console import Console
 from rich.table import Table as Grid
@@ -28,6 +30,16 @@ if TYPE_CHECKING:
 MAX_CODES = 10
 MAX_COLUMNS = 40
 MAX_EXAMPLES = 5
+
+
+Result = TypeVar("Result")
+
+
+def print_result(result: Result, make_card: Callable[[Result], Card], as_json: bool) -> None:
+    if as_json:
+        typer.echo(json.dumps(result, indent=2))
+    else:
+        print_card(make_card(result))
 
 
 def print_card(card: Card) -> None:

@@ -8,9 +8,8 @@ from typing import Annotated
 
 import typer
 
-from app.cli import report_tables
-from app.cli.anchors_file import AnchorsFile, add_anchors
 from app.cli.file_arguments import (
+    AnchorsFile,
     AsJson,
     Charts,
     CodeMap,
@@ -18,14 +17,14 @@ from app.cli.file_arguments import (
     Model,
     Patients,
     TableOut,
+    add_anchors,
     check_output_path,
     cohort_files,
-    exit_on_input_error,
     load_model,
-    print_result,
 )
 from app.cli.flags import with_flags
-from app.cli.terminal import fail, progress_bar
+from app.cli.report_tables import print_result, suggestions_card
+from app.cli.terminal import exit_on_input_error, fail, progress_bar
 from score_ehr.options import (
     CohortOptions,
     EvaluationOptions,
@@ -124,7 +123,7 @@ def suggest(
         suggestions = suggest_charts(
             load_model(model), files, count=count, seed=seed, options=config, progress=progress
         )
-    print_result(suggestions, report_tables.suggestions_card, as_json)
+    print_result(suggestions, suggestions_card, as_json)
 
 
 @commands.command()

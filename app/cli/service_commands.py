@@ -69,12 +69,12 @@ def migrate(
 ) -> None:
     """Upgrade the database to this release's schema."""
     from app.jobs.queue import prepare_database
-    from app.store import grants
+    from app.store import postgres_privileges
 
     with open_database(auto_migrate=True) as database:
         prepare_database(database)
         if grant_to is not None:
-            grants.grant_to(database, grant_to)
+            postgres_privileges.grant_to(database, grant_to)
     typer.echo("The database is up to date.", err=True)
 
 

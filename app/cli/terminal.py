@@ -17,6 +17,21 @@ def fail(message: str) -> NoReturn:
     raise typer.Exit(1)
 
 
+@contextmanager
+def exit_on_input_error() -> Iterator[None]:
+    """End the command with a one-line message, not a traceback, if its files cannot be used."""
+    from score_ehr.errors import CohortError
+
+    try:
+        yield
+    except CohortError as error:
+        fail(error.message)
+    except MemoryError:
+        fail("there is not enough memory for these files.")
+    except OSError as error:
+        fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+
+
 def warn(warnings: Iterable["Diagnostic"]) -> None:
     for warning in warnings:
         typer.echo(f"Warning: {printable(warning['message'])}", err=True)

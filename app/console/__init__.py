@@ -3,7 +3,7 @@
 from fastapi import FastAPI
 from fastapi.staticfiles import StaticFiles
 
-from app.console.access import require_admin, require_admin_or_reviewer
+from app.console.authentication import require_admin, require_admin_or_reviewer
 from app.console.pages import (
     audit,
     evaluate_and_score,
@@ -17,7 +17,7 @@ from app.console.pages import (
     training,
 )
 from app.console.rendering import REVIEWS, ROOT, SIGN_IN, SIGN_OUT, error_page
-from app.web.path_policies import PathPolicy, add_policy, allow_anonymous
+from app.web.access_policies import PathPolicy, add_policy, allow_anonymous
 
 __all__ = ["add_console"]
 

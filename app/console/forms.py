@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from app.console.formatting import field_label, sentence
 from app.service.errors import OperationError
 from app.store import Conflict, NotFound, QueueFull
-from app.web.problems import Problem, Schema, to_problem
+from app.web.http_errors import Problem, Schema, to_problem
 from score_ehr.errors import CohortError
 
 # Errors that are shown above the form, so that the user can correct it and try again.

@@ -12,8 +12,8 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from app.console import formatting
 from app.console.cookies import form_token, session_token, set_cookie
 from app.logs import request_id
-from app.web.json_responses import link
-from app.web.problems import Problem
+from app.web.http_errors import Problem
+from app.web.urls import link
 
 ROOT = "/console"
 SIGN_IN, SIGN_OUT, REVIEWS = "/sign-in", "/sign-out", "/reviews"

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from app.console.formatting import field_label, sentence
 from app.console.tables_form import corrected_sources
-from app.web.problems import Problem, validated
+from app.web.http_errors import Problem, validated
 from score_ehr.io.option_errors import first_cause
 from score_ehr.io.option_files import is_read_from_file
 from score_ehr.options import (

@@ -5,12 +5,10 @@ import threading
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import date
 
 import sqlalchemy as sa
 
-from app.store import Database, StoreError, registry, score_totals
-from model_core.diagnostics import Diagnostic
+from app.store import Database, StoreError, score_totals
 from score_ehr.scoring.drift import ScoreRates, ScoreTotals, training_rates
 from score_ehr.scoring.patient_score import DriftContribution
 from score_ehr.scoring.phenotype_model import PhenotypeModel
@@ -24,7 +22,7 @@ MAX_BLOCKS = 100
 class _VersionTotals:
     anchors: dict[str, list[int]]
     training: ScoreRates | None
-    traces: deque[DriftContribution] = field(default_factory=deque)
+    contributions: deque[DriftContribution] = field(default_factory=deque)
     unsaved: list[ScoreTotals] = field(default_factory=list)
 
 
@@ -34,17 +32,15 @@ class DriftMonitor:
         self._versions: dict[tuple[str, int], _VersionTotals] = {}
         self._flushing = threading.Lock()
 
-    def traces_for(
-        self, name: str, version: int, model: PhenotypeModel
-    ) -> deque[DriftContribution]:
+    def queue_for(self, name: str, version: int, model: PhenotypeModel) -> deque[DriftContribution]:
         """Return the queue for each scored patient's contribution. Any thread may append to it."""
         totals = _VersionTotals(model.anchor_columns, training_rates(model.report))
-        return self._versions.setdefault((name, version), totals).traces
+        return self._versions.setdefault((name, version), totals).contributions
 
     async def keep_flushing(self) -> None:
         while True:
             await asyncio.sleep(FLUSH_SECONDS)
-            if any(version.traces or version.unsaved for version in self._versions.values()):
+            if any(version.contributions or version.unsaved for version in self._versions.values()):
                 await asyncio.to_thread(self.flush)
 
     def flush(self) -> None:
@@ -61,37 +57,13 @@ class DriftMonitor:
 
 
 def _sum_into_blocks(version: _VersionTotals) -> None:
-    waiting = len(version.traces)
+    waiting = len(version.contributions)
     for start in range(0, waiting, score_totals.BLOCK_PATIENTS):
         size = min(score_totals.BLOCK_PATIENTS, waiting - start)
         version.unsaved.append(
             ScoreTotals.of_patients(
-                [version.traces.popleft() for _ in range(size)], version.anchors
+                [version.contributions.popleft() for _ in range(size)], version.anchors
             )
         )
     if len(version.unsaved) > MAX_BLOCKS:
         version.unsaved[:-MAX_BLOCKS] = [ScoreTotals.total(version.unsaved[:-MAX_BLOCKS])]
-
-
-@dataclass(frozen=True)
-class Week:
-    monday: date
-    rates: ScoreRates
-
-
-@dataclass(frozen=True)
-class Monitoring:
-    training: ScoreRates | None
-    weeks: list[Week]
-    warnings: list[Diagnostic]
-
-
-def monitoring(connection: sa.Connection, name: str, version: int) -> Monitoring:
-    return Monitoring(
-        training_rates(registry.describe(connection, name, version).report),
-        [
-            Week(monday, week_totals.rates())
-            for monday, week_totals in score_totals.weeks(connection, name, version)
-        ],
-        score_totals.warnings(connection).get((name, version), []),
-    )

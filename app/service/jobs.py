@@ -12,7 +12,7 @@ from app.jobs.task_definitions import ScoreTask, TrainTask, stored_config
 from app.service.errors import InvalidRequest
 from app.service.operation_arguments import BulkOptions, Caller, UploadedFiles
 from app.service.process_state import Services
-from app.service.rounds.drawing import charts_file
+from app.service.rounds.training_labels import charts_file
 from app.service.stored_cohorts import check_source
 from app.store import audit, files, jobs, rounds
 from score_ehr.options import TrainingConfig

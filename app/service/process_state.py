@@ -11,11 +11,11 @@ from anyio import CapacityLimiter, to_thread
 from threadpoolctl import threadpool_limits
 
 from app.jobs.queue import JobQueue
+from app.service.coalesced_calls import SharedCall
 from app.service.drift_monitor import DriftMonitor
 from app.service.errors import DATABASE
 from app.service.metrics import Metrics
 from app.service.registry_cache import Catalog
-from app.service.single_flight import SharedCall
 from app.settings import Settings
 from app.store import Database, SchemaMismatch, audit, schema
 from model_core import warm_up

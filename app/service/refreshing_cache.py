@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable
 from typing import Generic
 
+from app.service.coalesced_calls import Result, SharedCall
 from app.service.errors import Outage
-from app.service.single_flight import Result, SharedCall
 
 
 class Snapshot(Generic[Result]):

@@ -45,7 +45,7 @@ class LoadedVersion:
     model: PhenotypeModel
     batcher: Batcher
     metrics: VersionMetrics
-    traces: deque[DriftContribution]
+    drift_contributions: deque[DriftContribution]
 
 
 class Catalog:
@@ -145,7 +145,7 @@ class Catalog:
             model,
             Batcher(model),
             self._metrics.for_version(*key),
-            self._drift_monitor.traces_for(*key, model),
+            self._drift_monitor.queue_for(*key, model),
         )
         return self._opened[key]
 

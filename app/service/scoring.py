@@ -92,7 +92,7 @@ def _record_score(
     """Add a score to the metrics and the drift totals, and return its audit entry."""
     served.metrics.observe(score.gamma, len(patient.counts), len(score.unknown_codes))
     if score.drift_contribution is not None:
-        served.traces.append(score.drift_contribution)
+        served.drift_contributions.append(score.drift_contribution)
     return Entry(caller.name, "score", served.name, served.version, patient.patient_id)
 
 

@@ -9,7 +9,7 @@ from app.service.errors import DATABASE
 from app.service.operation_arguments import Caller
 from app.service.refreshing_cache import Snapshot
 from app.store import Database, keys
-from app.web.role_routers import unauthenticated
+from app.web.http_errors import unauthenticated
 from app.web.tokens import Tokens
 
 KEY_REFRESH_SECONDS = 1.0
@@ -60,4 +60,4 @@ class Authenticator:
 
 
 def get_authenticator(request: Request) -> Authenticator:
-    return request.app.state.access
+    return request.app.state.authenticator

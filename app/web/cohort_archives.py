@@ -7,7 +7,7 @@ from pathlib import Path
 
 from starlette.datastructures import UploadFile
 
-from app.web.problems import Problem
+from app.web.http_errors import Problem
 
 # Each uploaded file holds a file descriptor or a memory buffer until its request ends.
 MAX_COHORT_FILES = 250

@@ -12,9 +12,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.logs import request_id
 from app.service.process_state import Services
-from app.web.path_policies import is_under, policy_for
-from app.web.problems import RETRY_SOON, Problem, to_problem
+from app.web.access_policies import policy_for
+from app.web.http_errors import RETRY_SOON, Problem, to_problem
 from app.web.request_bodies import LimitedBody
+from app.web.urls import is_under
 
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._:=-]{1,128}")
 _METHODS = frozenset(HTTPMethod)
@@ -66,7 +67,7 @@ class RequestMiddleware:
 
         scope["user"] = None
         scope["policy"] = policy_for(
-            self._path_within_prefix(scope), request.app.state.path_policies
+            self._path_within_prefix(scope), request.app.state.access_policies
         )
         try:
             await self._admit(request, receive, send_with_headers)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
 from app.service.operation_arguments import StrictModel
-from app.web.problems import Problem
+from app.web.http_errors import Problem
 from score_ehr.features.patient import Patient
 
 MAX_PATIENT_ID = 256

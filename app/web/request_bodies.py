@@ -9,8 +9,8 @@ import numpy as np
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Message, Receive
 
-from app.web.problems import Problem
-from app.web.repeated_keys import has_repeats, parse_with_repeats
+from app.web.duplicate_json_keys import has_repeats, parse_with_repeats
+from app.web.http_errors import Problem
 
 # Once parsed, an empty object takes twenty times as much memory as its three bytes of JSON.
 MAX_JSON_CONTAINERS = 1_000_000

@@ -15,8 +15,7 @@ from app.service.operation_arguments import Caller
 from app.service.refreshing_cache import Snapshot
 from app.settings import Settings
 from app.store.keys import Role
-from app.web.problems import Problem
-from app.web.role_routers import unauthenticated
+from app.web.http_errors import Problem, unauthenticated
 
 REFRESH_SECONDS = 60.0
 # The minimum time between fetches of the key set, however many tokens name unknown keys.

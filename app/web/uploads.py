@@ -15,9 +15,9 @@ from app.service.operation_arguments import MAX_FILE_NAME, UploadedFiles
 from app.service.stored_cohorts import scratch_folder
 from app.web.cohort_archives import pack_cohort
 from app.web.dependencies import get_services
-from app.web.option_parts import ANCHORS_FILE, SOURCES, add_anchors, option_parts
-from app.web.problems import Problem, Schema, validated
+from app.web.http_errors import Problem, Schema, validated
 from app.web.request_bodies import parse_json
+from app.web.uploaded_options import ANCHORS_FILE, SOURCES, add_anchors, option_parts
 from score_ehr.io.option_files import read_option_file
 from score_ehr.options import CohortOptions
 

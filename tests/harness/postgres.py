@@ -17,7 +17,7 @@ import psycopg
 from app.jobs.queue import prepare_database
 from app.settings import Settings
 from app.store import Database
-from app.store.grants import grant_to
+from app.store.postgres_privileges import grant_to
 from tests.harness.processes import PATIENCE, free_port, has_ended, wait_until
 
 USER = "score"

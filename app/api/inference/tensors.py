@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from app.api.schemas.inference import Tensor
-from app.web.problems import Problem
+from app.web.http_errors import Problem
 
 _LENGTH = struct.Struct("<I")
 # A text element takes about as much memory as a JSON object.

@@ -7,9 +7,9 @@ from fastapi import Query
 from pydantic import BaseModel, Field
 
 from app.store import audit_search
+from app.web.admin_routes import admin_router
 from app.web.dependencies import CurrentServices
 from app.web.parameters import MAX_PAGE
-from app.web.role_routers import admin_router
 
 router = admin_router("Audit")
 

@@ -11,9 +11,9 @@ from app.api.openapi import file_response
 from app.service.errors import Outage
 from app.store import Unavailable, jobs, score_totals
 from app.web.dependencies import CurrentServices
-from app.web.problems import Problem
+from app.web.http_errors import Problem
 
-# Access to these routes is set in `app.web.path_policies`.
+# Access to these routes is set in `app.web.access_policies`.
 router = APIRouter(tags=["Operations"])
 
 

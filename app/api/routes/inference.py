@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import pydantic_core
 from fastapi import APIRouter, Depends, Request, Response
 
-from app.api.inference import signature, tensors
+from app.api.inference import model_tensors, tensors
 from app.api.openapi import json_body
 from app.api.routes import health
 from app.api.schemas.inference import (
@@ -27,9 +27,9 @@ from app.service.registry_cache import LoadedVersion
 from app.service.scoring import check_batch_size, score_all
 from app.store.registry import PRODUCTION
 from app.web.dependencies import CurrentServices, get_services
-from app.web.json_responses import json_response
+from app.web.http_errors import Problem, validated
+from app.web.json_bodies import json_response
 from app.web.parameters import NameInPath, VersionInPath
-from app.web.problems import Problem, validated
 from app.web.request_bodies import parse_json, read_body
 from score_ehr.features.patient import Patient
 from score_ehr.scoring.patient_score import PatientScore
@@ -80,10 +80,10 @@ def _add_model_routes(path: str, version_dependency: Any) -> None:
             name=served.name,
             versions=[str(version) for version in versions],
             platform="score-ehr",
-            inputs=signature.required_inputs(model),
-            outputs=signature.outputs(model),
+            inputs=model_tensors.required_inputs(model),
+            outputs=model_tensors.outputs(model),
             parameters=ColumnOrder(
-                codes=list(model.codes), covariates=signature.covariate_names(model)
+                codes=list(model.codes), covariates=model_tensors.covariate_names(model)
             ),
         )
 
@@ -137,8 +137,8 @@ def _decode(
         InferenceRequest, parse_json(body[:length], settings.max_json_depth)
     )
     arrays = tensors.decode(inference_request.inputs, memoryview(body)[length:])
-    check_batch_size(services, len(signature.checked_counts(arrays)), "inputs.counts")
-    return inference_request, signature.patients(served.model, arrays, settings)
+    check_batch_size(services, len(model_tensors.checked_counts(arrays)), "inputs.counts")
+    return inference_request, model_tensors.patients(served.model, arrays, settings)
 
 
 def _requested_outputs(inference_request: InferenceRequest) -> dict[str, bool]:
@@ -148,12 +148,12 @@ def _requested_outputs(inference_request: InferenceRequest) -> dict[str, bool]:
     )
     binary_by_output = {}
     for output in inference_request.outputs or ():
-        if output.name not in signature.OUTPUTS:
-            detail = f"The output {output.name!r} is not one of {', '.join(signature.OUTPUTS)}."
+        if output.name not in model_tensors.OUTPUTS:
+            detail = f"The output {output.name!r} is not one of {', '.join(model_tensors.OUTPUTS)}."
             raise Problem(422, detail, field="outputs")
         binary = output.parameters.binary_data if output.parameters else None
         binary_by_output[output.name] = by_default if binary is None else binary
-    return binary_by_output or dict.fromkeys(signature.OUTPUTS, by_default)
+    return binary_by_output or dict.fromkeys(model_tensors.OUTPUTS, by_default)
 
 
 def _encode(
@@ -165,8 +165,8 @@ def _encode(
     encoded = [
         tensors.encode(
             name,
-            signature.OUTPUTS[name],
-            signature.output(served.model, name, scores),
+            model_tensors.OUTPUTS[name],
+            model_tensors.output(served.model, name, scores),
             binary=binary,
         )
         for name, binary in binary_by_output.items()

@@ -12,11 +12,11 @@ from app.service.operation_arguments import BulkOptions
 from app.service.process_state import Services
 from app.store import jobs
 from app.web import downloads
+from app.web.admin_routes import admin_router
 from app.web.dependencies import CurrentCaller, CurrentServices
-from app.web.json_responses import link
 from app.web.parameters import Limit, NameInPath, Offset, VersionInPath
-from app.web.role_routers import admin_router
 from app.web.uploads import COHORT_PARTS, SCORING_PARTS, receive_form
+from app.web.urls import link
 from score_ehr.options import TrainingConfig
 
 IdempotencyKey = Annotated[

@@ -16,15 +16,16 @@ from app.api.schemas.registry import (
     VersionDetail,
 )
 from app.service import registry as operations
-from app.service.drift_monitor import Monitoring, monitoring
+from app.service.drift_report import Monitoring, monitoring
 from app.store import registry
 from app.web import downloads
+from app.web.admin_routes import admin_router
 from app.web.dependencies import CurrentCaller, CurrentServices
-from app.web.json_responses import link, read_json
+from app.web.http_errors import Problem
+from app.web.json_bodies import read_json
 from app.web.parameters import AliasInPath, Limit, NameInPath, VersionInPath
-from app.web.problems import Problem
-from app.web.role_routers import admin_router
 from app.web.uploads import receive_form
+from app.web.urls import link
 
 scorer_router = APIRouter(tags=["Models"])
 router = admin_router("Models")

@@ -8,7 +8,7 @@ from app.service.operation_arguments import GivenAnswer
 from app.service.rounds import reviewing
 from app.service.rounds.reviewing import Assignment, OpenChart, Worklist
 from app.web.dependencies import CurrentCaller, CurrentServices
-from app.web.json_responses import read_json
+from app.web.json_bodies import read_json
 from app.web.parameters import ChartInPath
 
 router = APIRouter(prefix="/reviews", tags=["Reviewing"])

@@ -9,12 +9,13 @@ from app.service.rounds import administration, drawing, worksheets
 from app.service.rounds.administration import ChartInFull, Progress
 from app.store.rounds import Chart
 from app.web import downloads
+from app.web.admin_routes import admin_router
 from app.web.dependencies import CurrentCaller, CurrentServices
 from app.web.disconnects import while_connected
-from app.web.json_responses import link, read_json
+from app.web.json_bodies import read_json
 from app.web.parameters import EXAMPLE_MODEL, ChartInPath
-from app.web.role_routers import admin_router
 from app.web.uploads import receive_form
+from app.web.urls import link
 from score_ehr.options import FileOptions
 
 EXAMPLE_ROUND = {

@@ -6,16 +6,17 @@ from fastapi import Request, Response
 
 from app.api.openapi import form_body
 from app.api.schemas.jobs import EXAMPLE_CONFIG
-from app.api.schemas.registry import RecalibratedVersion, Worksheet
-from app.service import cohort_queries
+from app.api.schemas.registry import RecalibratedVersion
+from app.api.schemas.sampling import Worksheet
+from app.service import cohort_analysis
 from app.service.operation_arguments import EvaluateOptions, RecalibrateOptions, SuggestOptions
 from app.service.registry import recalibrate_version
+from app.web.admin_routes import admin_router
 from app.web.dependencies import CurrentCaller, CurrentServices
 from app.web.disconnects import while_connected
-from app.web.json_responses import link
 from app.web.parameters import NameInPath, VersionInPath
-from app.web.role_routers import admin_router
 from app.web.uploads import REVIEW_PARTS, receive_form
+from app.web.urls import link
 from score_ehr.options import SamplingConfig
 
 SAMPLING_PARTS = (*REVIEW_PARTS, "code_map")
@@ -38,7 +39,7 @@ async def draw_charts_by_the_anchors(
     """
     async with receive_form(request, SAMPLING_PARTS, SamplingConfig) as (uploaded, config):
         return await while_connected(
-            request, cohort_queries.sample(services, caller, None, uploaded, config)
+            request, cohort_analysis.sample(services, caller, None, uploaded, config)
         )
 
 
@@ -59,7 +60,7 @@ async def draw_charts_by_a_version(
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, SamplingConfig) as (uploaded, config):
         return await while_connected(
-            request, cohort_queries.sample(services, caller, served, uploaded, config)
+            request, cohort_analysis.sample(services, caller, served, uploaded, config)
         )
 
 
@@ -78,7 +79,7 @@ async def evaluate_a_version(
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, EvaluateOptions) as (uploaded, options):
         return await while_connected(
-            request, cohort_queries.evaluate(services, caller, served, uploaded, options)
+            request, cohort_analysis.evaluate(services, caller, served, uploaded, options)
         )
 
 
@@ -100,7 +101,7 @@ async def suggest_charts_to_review(
     served = await services.catalog.served(name, version, latest=True)
     async with receive_form(request, REVIEW_PARTS, SuggestOptions) as (uploaded, options):
         return await while_connected(
-            request, cohort_queries.suggest(services, caller, served, uploaded, options)
+            request, cohort_analysis.suggest(services, caller, served, uploaded, options)
         )
 
 

@@ -5,17 +5,18 @@ from typing import Any
 from fastapi import Request, Response
 
 from app.api.openapi import form_body
-from app.api.schemas.jobs import EXAMPLE_CONFIG, Dataset, DatasetList
-from app.service import cohort_queries
+from app.api.schemas.jobs import EXAMPLE_CONFIG
+from app.api.schemas.stored_cohorts import Dataset, DatasetList
+from app.service import cohort_analysis
 from app.service import stored_cohorts as operations
 from app.service.operation_arguments import DatasetOptions
 from app.store import datasets
+from app.web.admin_routes import admin_router
 from app.web.dependencies import CurrentCaller, CurrentServices
 from app.web.disconnects import while_connected
-from app.web.json_responses import link
 from app.web.parameters import Limit, Offset
-from app.web.role_routers import admin_router
 from app.web.uploads import COHORT_PARTS, receive_form
+from app.web.urls import link
 from score_ehr.options import TrainingConfig
 from score_ehr.workflows.inspect import Inspection
 
@@ -68,5 +69,5 @@ async def inspect_a_cohort(
     """A dry run of `/train`: shows how the files are read, and any reason to reject them."""
     async with receive_form(request, COHORT_PARTS, TrainingConfig) as (uploaded, config):
         return await while_connected(
-            request, cohort_queries.inspect(services, caller, uploaded, config)
+            request, cohort_analysis.inspect(services, caller, uploaded, config)
         )

@@ -6,9 +6,9 @@ from typing import Any
 from starlette.datastructures import QueryParams
 
 from app.api.schemas.scoring import ModelChoice
+from app.web.access_policies import FHIR_MEDIA_TYPE
+from app.web.http_errors import Problem, validated
 from app.web.parameters import EXAMPLE_MODEL
-from app.web.path_policies import FHIR_MEDIA_TYPE
-from app.web.problems import Problem, validated
 from score_ehr.options import TimeZone
 
 COVARIATE_PREFIX = "covariate."

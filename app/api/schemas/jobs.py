@@ -1,4 +1,4 @@
-"""Jobs, and the stored cohorts they work on."""
+"""Jobs and their results."""
 
 import json
 from datetime import datetime
@@ -65,24 +65,3 @@ class FlaggedPatient(BaseModel):
 
 class FlaggedList(BaseModel):
     patients: list[FlaggedPatient]
-
-
-class StoredFile(BaseModel):
-    size: int
-    sha256: str
-
-
-class Dataset(BaseModel):
-    id: str
-    name: str | None
-    files: dict[str, StoredFile]
-    created_by: str
-    created_at: datetime
-    expires_at: datetime | None
-    parent_id: str | None = Field(
-        description="The cohort that this one extends. Deleting the parent also deletes this one."
-    )
-
-
-class DatasetList(BaseModel):
-    datasets: list[Dataset] = Field(description="Newest first.")

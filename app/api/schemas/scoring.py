@@ -8,7 +8,7 @@ from pydantic import (
     SkipValidation,
 )
 
-from app.api.schemas.problems import ProblemDocument
+from app.api.schemas.errors import ProblemDocument
 from app.service.operation_arguments import StrictModel
 from app.store.registry import PRODUCTION
 from app.web.parameters import EXAMPLE_MODEL, ModelName, VersionChoice

@@ -5,13 +5,13 @@ from datetime import UTC, date, datetime, time
 from fastapi import Request, Response
 from pydantic import BaseModel
 
-from app.console.access import Fields, Submitted, console_router
+from app.console.form_protection import Fields, Submitted, console_router
 from app.console.formatting import ACTIONS
 from app.console.rendering import page
 from app.service.process_state import Services
 from app.store import audit_search
 from app.web.dependencies import CurrentServices
-from app.web.problems import validated
+from app.web.http_errors import validated
 
 PAGE_SIZE = 50
 

@@ -7,11 +7,11 @@ from typing import Any, cast
 from fastapi import Request, Response
 
 from app.console import plots
-from app.console.access import Fields, Submitted, console_router
+from app.console.form_protection import Fields, Submitted, console_router
 from app.console.forms import FORM_ERRORS, form_error, parse_options
+from app.console.model_version_view import read_versions
 from app.console.rendering import page, redirect
-from app.console.version_details import read_versions
-from app.service import cohort_queries
+from app.service import cohort_analysis
 from app.service.jobs import score_in_bulk
 from app.service.operation_arguments import BulkOptions, EvaluateOptions, UploadedFiles
 from app.service.stored_cohorts import scratch_folder
@@ -69,7 +69,7 @@ async def evaluate(
         options = parse_options(EvaluateOptions, fields, "dataset_id", "label")
         async with _uploads(request) as uploaded:
             evaluation = await while_connected(
-                request, cohort_queries.evaluate(services, caller, served, uploaded, options)
+                request, cohort_analysis.evaluate(services, caller, served, uploaded, options)
             )
     except FORM_ERRORS as error:
         return await _page(

@@ -4,7 +4,7 @@ from typing import Any
 
 from fastapi import Request, Response
 
-from app.console.access import console_router
+from app.console.form_protection import console_router
 from app.console.rendering import page, redirect
 from app.jobs.task_definitions import MAX_FLAGGED_PATIENTS
 from app.service import jobs as operations

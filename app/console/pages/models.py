@@ -6,20 +6,20 @@ import sqlalchemy as sa
 from fastapi import Request, Response
 
 from app.console import plots
-from app.console.access import Fields, Submitted, console_router
+from app.console.form_protection import Fields, Submitted, console_router
 from app.console.formatting import field_label, non_default_options
 from app.console.forms import FORM_ERRORS, form_error, parse_options, parse_percentage
+from app.console.model_version_view import VersionView, read_version, read_versions
 from app.console.rendering import page, redirect
-from app.console.version_details import VersionView, read_version, read_versions
-from app.service.drift_monitor import monitoring
+from app.service.drift_report import monitoring
 from app.service.operation_arguments import RecalibrateOptions, UploadedFiles
 from app.service.registry import recalibrate_version
 from app.store import registry, score_totals
 from app.store.registry import PRODUCTION
 from app.web import downloads
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
+from app.web.http_errors import Problem
 from app.web.parameters import NameInPath, Offset, VersionInPath
-from app.web.problems import Problem
 from score_ehr.options import ThresholdOptions
 
 PAGE_SIZE = 20
@@ -103,7 +103,9 @@ async def show_monitoring(
 ) -> Response:
     key = await services.catalog.resolve(name, version, latest=True)
     (view,) = await services.read(read_versions, *key)
-    return page(request, "watch", version=view, monitoring=await services.read(monitoring, *key))
+    return page(
+        request, "monitoring", version=view, monitoring=await services.read(monitoring, *key)
+    )
 
 
 async def _card(

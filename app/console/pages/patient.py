@@ -8,16 +8,16 @@ from typing import Any
 
 from fastapi import Request, Response
 
-from app.console.access import Fields, Submitted, console_router
+from app.console.form_protection import Fields, Submitted, console_router
 from app.console.plots import bar_extents
 from app.console.rendering import page
 from app.service.errors import OperationError
 from app.service.registry_cache import LoadedVersion
 from app.service.scoring import score_one
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
+from app.web.http_errors import Problem, to_problem, validated
 from app.web.parameters import NameInPath, VersionInPath
 from app.web.patient_schema import PatientRecord
-from app.web.problems import Problem, to_problem, validated
 from score_ehr.errors import CohortError
 from score_ehr.scoring.patient_score import PatientScore
 
@@ -48,7 +48,7 @@ async def score(
         record = await services.run_batch(_record, served, fields)
         patient = record.patient(services.settings.max_codes)
         # A made-up patient must not count towards drift monitoring.
-        unmonitored = replace(served, traces=deque())
+        unmonitored = replace(served, drift_contributions=deque())
         result = await score_one(services, caller, unmonitored, patient, explain=True)
     except (Problem, OperationError, CohortError) as error:
         problem = to_problem(error)

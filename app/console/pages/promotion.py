@@ -2,16 +2,16 @@
 
 from fastapi import Request, Response
 
-from app.console.access import Submitted, console_router
+from app.console.form_protection import Submitted, console_router
+from app.console.model_version_view import read_versions
 from app.console.rendering import page, redirect
-from app.console.version_details import read_versions
 from app.service import registry as operations
 from app.service.process_state import Services
 from app.store import registry
 from app.store.registry import PRODUCTION
 from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.http_errors import Problem
 from app.web.parameters import NameInPath
-from app.web.problems import Problem
 
 PATH = "/models/{name}/versions/{version}/promote"
 

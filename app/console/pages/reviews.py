@@ -2,14 +2,14 @@
 
 from fastapi import Request, Response
 
-from app.console.access import Submitted, console_router
+from app.console.form_protection import Submitted, console_router
 from app.console.forms import parse_options
 from app.console.rendering import REVIEWS, page, redirect
 from app.service.operation_arguments import GivenAnswer
 from app.service.rounds import reviewing
 from app.web.dependencies import CurrentCaller, CurrentServices
+from app.web.http_errors import Problem
 from app.web.parameters import ChartInPath
-from app.web.problems import Problem
 
 CHART = REVIEWS + "/{round_id}/charts/{number}"
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from fastapi import Request, Response
 
-from app.console.access import Fields, Submitted, console_router
+from app.console.form_protection import Fields, Submitted, console_router
 from app.console.forms import FORM_ERRORS, form_error, parse_options, parse_percentage
+from app.console.model_version_view import read_versions
 from app.console.rendering import page, redirect
-from app.console.version_details import read_versions
 from app.service.jobs import train
 from app.service.operation_arguments import GivenAnswer, MoreCharts, RoundOptions, UploadedFiles
 from app.service.rounds import administration, drawing, worksheets
@@ -17,8 +17,8 @@ from app.store import datasets, keys
 from app.web import downloads
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.disconnects import while_connected
+from app.web.http_errors import Problem
 from app.web.parameters import ChartInPath, NameInPath
-from app.web.problems import Problem
 from app.web.uploads import save_files
 from score_ehr.options import FileOptions, TrainingConfig
 

@@ -4,14 +4,15 @@ from datetime import timedelta
 
 from fastapi import Request, Response
 
-from app.console.access import Submitted, check_console_role, console_router
+from app.console.authentication import check_console_role
 from app.console.cookies import session_token, set_cookie
+from app.console.form_protection import Submitted, console_router
 from app.console.rendering import SIGN_IN, SIGN_OUT, console_url, page, redirect
 from app.service.errors import Outage
 from app.store import keys, sessions
 from app.web.authentication import get_authenticator
 from app.web.dependencies import CurrentCaller, CurrentServices
-from app.web.problems import Problem, to_problem
+from app.web.http_errors import Problem, to_problem
 
 LIFETIME = timedelta(hours=8)
 

@@ -7,12 +7,12 @@ from typing import Any
 
 from fastapi import Request, Response
 
-from app.console.access import Fields, Submitted, console_router
+from app.console.form_protection import Fields, Submitted, console_router
 from app.console.forms import FORM_ERRORS, form_error
 from app.console.rendering import page, redirect
 from app.console.tables_form import table_forms, tables_to_form, without_tables
 from app.console.training_form import config_from_form, config_to_form, option_groups
-from app.service import cohort_queries, stored_cohorts
+from app.service import cohort_analysis, stored_cohorts
 from app.service.errors import OperationError
 from app.service.jobs import train
 from app.service.operation_arguments import Caller, DatasetOptions, UploadedFiles
@@ -20,9 +20,9 @@ from app.service.process_state import Services
 from app.store import QueueFull, datasets, jobs, registry
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.disconnects import while_connected
-from app.web.option_parts import ANCHORS_FILE, add_anchors
+from app.web.http_errors import Problem, to_problem
 from app.web.parameters import Offset
-from app.web.problems import Problem, to_problem
+from app.web.uploaded_options import ANCHORS_FILE, add_anchors
 from app.web.uploads import COHORT_PARTS, save_chosen_files, save_file
 from score_ehr.errors import CohortError
 from score_ehr.options import TrainingConfig
@@ -110,7 +110,7 @@ async def check_or_train(
 
 @router.get("/cohorts/{dataset_id}/delete")
 async def delete_form(dataset_id: str, request: Request, services: CurrentServices) -> Response:
-    return page(request, "delete", dataset=await services.read(datasets.get, dataset_id))
+    return page(request, "delete_cohort", dataset=await services.read(datasets.get, dataset_id))
 
 
 @router.post("/cohorts/{dataset_id}/delete")
@@ -130,7 +130,7 @@ async def _upload_page(
 
 
 async def _inspect(request: Request, config: TrainingConfig) -> Inspection:
-    query = cohort_queries.inspect(get_services(request), request.user, UploadedFiles(), config)
+    query = cohort_analysis.inspect(get_services(request), request.user, UploadedFiles(), config)
     return await while_connected(request, query)
 
 
@@ -163,7 +163,7 @@ async def _settings_page(
     return await services.run_batch(
         page,
         request,
-        "settings",
+        "training_settings",
         status=form_problem.status_code if form_problem else 200,
         problem=problem,
         dataset=dataset,

@@ -1,10 +1,7 @@
-"""Draw a round's charts, assign them to reviewers, and export their answers for training."""
+"""Draw a round's charts, and assign them to reviewers."""
 
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Sequence
 from dataclasses import replace
-
-import polars as pl
 
 from app.jobs.task_definitions import DrawRoundTask
 from app.jobs.task_outputs import DrawnRow, RoundDraw
@@ -12,12 +9,10 @@ from app.service.errors import InvalidRequest
 from app.service.operation_arguments import Caller, RoundOptions, UploadedFiles
 from app.service.process_state import Services
 from app.service.registry_cache import LoadedVersion
-from app.service.stored_cohorts import scratch_folder
 from app.service.subprocess_tasks import run_task
 from app.store import registry, rounds
 from app.store.rounds import Chart, NewChart, Round
 from score_ehr.options import SamplingConfig, TrainingConfig
-from score_ehr.spelling import SAMPLING_STRATUM, SAMPLING_WEIGHT
 
 _PER_REQUEST_DEFAULTS = {"dataset_id": None, "round_id": None, "promote": False}
 
@@ -73,35 +68,6 @@ async def extend(services: Services, caller: Caller, round_id: str, count: int) 
     await services.write(
         rounds.extend, round_, len(charts), new, weights, drawn["precision"], actor=caller.name
     )
-
-
-@asynccontextmanager
-async def charts_file(round_: Round, charts: Sequence[Chart]) -> AsyncIterator[UploadedFiles]:
-    """Write the round as a temporary charts file in `sample`'s format, with a row per answer."""
-    label = TrainingConfig(**round_.config).label
-    rows = [
-        (chart.patient_id, chart.index_date, chart.stratum, chart.weight, answer)
-        for chart in charts
-        for answer in _labels(chart) or [None]
-    ]
-    schema = {
-        round_.id_column: str,
-        "index_date": str,
-        SAMPLING_STRATUM: str,
-        SAMPLING_WEIGHT: float,
-        label: str,
-    }
-    table = pl.DataFrame(rows, schema, orient="row")
-    if not charts[0].index_date:
-        table = table.drop("index_date")
-    async with scratch_folder() as folder:
-        table.write_parquet(folder / "charts")
-        yield UploadedFiles({"charts": folder / "charts"})
-
-
-def _labels(chart: Chart) -> Sequence[str | None]:
-    settled = [f"settled {chart.settlement.answer}"] if chart.settlement else []
-    return [*chart.earlier_labels, *(answer.answer for answer in chart.answers.values()), *settled]
 
 
 async def _draw(

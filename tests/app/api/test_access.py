@@ -7,9 +7,9 @@ from fastapi.responses import PlainTextResponse
 from fastapi.routing import iter_route_contexts
 
 from app.store import keys
+from app.web.access_policies import PathPolicy, add_policy
 from app.web.authentication import get_authenticator
-from app.web.path_policies import PathPolicy, add_policy
-from app.web.role_routers import unauthenticated
+from app.web.http_errors import unauthenticated
 from tests.app.api.support import MODEL, VERSION_1, bearer, ok, problem, replica
 from tests.harness.processes import wait_until
 

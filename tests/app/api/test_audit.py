@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from app.service.coalesced_calls import SharedCall
 from app.service.errors import Outage
-from app.service.single_flight import SharedCall
 from tests.app.api.support import MODEL, PATIENT, bearer, install, ok, problem, replica
 from tests.harness.processes import wait_until
 

@@ -5,7 +5,7 @@ import json
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from app.web.repeated_keys import has_repeats
+from app.web.duplicate_json_keys import has_repeats
 
 STRINGS = st.sampled_from(["a", "b", 'a":', ":", "\\", "{"]).map(json.dumps) | st.just('"\\u0061"')
 COLONS = st.sampled_from([":", " : ", "\r\n\t:"])

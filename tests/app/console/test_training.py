@@ -6,7 +6,7 @@ import pytest
 from app.console import formatting, training_form
 from app.console.formatting import field_label
 from app.console.training_form import config_from_form, config_to_form
-from app.web.problems import Problem
+from app.web.http_errors import Problem
 from score_ehr.options import SERVICE_OPTIONS, TrainingConfig
 from tests.app.api.support import CONFIG, VERSION_1, form, ok, simulated_table
 from tests.app.cli.extended_config import NEW_VALUES, ExtendedConfig

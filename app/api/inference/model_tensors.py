@@ -9,8 +9,8 @@ import numpy as np
 from app.api.inference.tensors import input_error
 from app.api.schemas.inference import Datatype, TensorMetadata
 from app.settings import Settings
+from app.web.http_errors import Problem
 from app.web.patient_schema import MAX_PATIENT_ID
-from app.web.problems import Problem
 from score_ehr.features.patient import Patient
 from score_ehr.scoring.patient_score import PatientScore
 from score_ehr.scoring.phenotype_model import PhenotypeModel

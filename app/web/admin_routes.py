@@ -1,4 +1,4 @@
-"""Routers that check the caller's role before the request's body is read."""
+"""Routes for admins only. The role is checked before the request's body is read."""
 
 from collections.abc import Callable, Coroutine
 from typing import Any
@@ -6,13 +6,9 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
 
-from app.web.problems import Problem
+from app.web.http_errors import Problem
 
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
-
-
-def unauthenticated(detail: str) -> Problem:
-    return Problem(401, detail, field="Authorization", headers={"WWW-Authenticate": "Bearer"})
 
 
 class AdminRoute(APIRoute):

@@ -42,12 +42,12 @@ POLL_SECONDS = 0.2
 TIMEOUT_SECONDS = 60
 
 
-class TourError(Exception):
+class DemoError(Exception):
     pass
 
 
 @dataclass(frozen=True)
-class Tour:
+class DemoClient:
     host: str
     port: int
     key: str
@@ -103,7 +103,7 @@ class Tour:
                 progress(job["stage"] or "Starting", job["progress"])
                 self.stopped.wait(POLL_SECONDS)
         if job["status"] != "succeeded":
-            raise TourError(job["error"]["message"] if job["error"] else "The job was cancelled.")
+            raise DemoError(job["error"]["message"] if job["error"] else "The job was cancelled.")
         return job
 
     def _request_json(
@@ -127,9 +127,9 @@ class Tour:
             if status < 300:
                 return content
             if status != 503:
-                raise TourError(f"{method} {path} returned status {status}: {content}")
+                raise DemoError(f"{method} {path} returned status {status}: {content}")
             self.stopped.wait(POLL_SECONDS)
-        raise TourError("The service has stopped.")
+        raise DemoError("The service has stopped.")
 
     def _instructions(self, score: dict[str, Any], cohort: Path, round_id: str) -> str:
         url = f"http://{self.host}:{self.port}"

@@ -5,7 +5,7 @@ from typing import Any
 
 import jiter
 
-from app.web.problems import Problem
+from app.web.http_errors import Problem
 from score_ehr.errors import CohortError, quote
 from score_ehr.features.encoding import parse_count
 

@@ -66,6 +66,10 @@ class Problem(HTTPException):
         return {name: value for name, value in members.items() if value is not None}
 
 
+def unauthenticated(detail: str) -> Problem:
+    return Problem(401, detail, field="Authorization", headers={"WWW-Authenticate": "Bearer"})
+
+
 def to_problem(error: Exception) -> Problem:
     """Convert an exception to an error for the caller. An unexpected one is a generic 500."""
     match error:

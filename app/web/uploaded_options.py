@@ -7,7 +7,7 @@ from typing import TypeVar
 from anyio import to_thread
 from pydantic import BaseModel
 
-from app.web.problems import Problem
+from app.web.http_errors import Problem
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.io.input_files import PARQUET, open_single

@@ -1,4 +1,4 @@
-"""Queries on a whole cohort that are answered within the request, without queueing a job."""
+"""Inspect a cohort, evaluate on it or draw charts from it, within the request and with no job."""
 
 from functools import partial
 from typing import Any

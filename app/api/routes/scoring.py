@@ -15,11 +15,11 @@ from app.api.schemas.scoring import (
     PhenotypeResponse,
 )
 from app.service import scoring
+from app.web.access_policies import FHIR_MEDIA_TYPE
 from app.web.dependencies import get_services
-from app.web.json_responses import json_response, read_json
-from app.web.path_policies import FHIR_MEDIA_TYPE
+from app.web.http_errors import Problem, to_problem, validated
+from app.web.json_bodies import json_response, read_json
 from app.web.patient_schema import PatientRecord
-from app.web.problems import Problem, to_problem, validated
 from app.web.request_bodies import parse_json, read_body
 from score_ehr.features.patient import Patient
 from score_ehr.scoring.patient_score import PatientScore

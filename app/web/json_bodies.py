@@ -6,7 +6,7 @@ import pydantic_core
 from fastapi import Request, Response
 
 from app.web.dependencies import get_services
-from app.web.problems import Schema, validated
+from app.web.http_errors import Schema, validated
 from app.web.request_bodies import parse_json, read_body
 
 # Parsing a body of this size blocks the event loop for less than a millisecond.
@@ -25,7 +25,3 @@ async def read_json(request: Request, schema: type[Schema]) -> Schema:
 
 def json_response(content: Any, media_type: str = "application/json") -> Response:
     return Response(pydantic_core.to_json(content), media_type=media_type)
-
-
-def link(request: Request, path: str) -> str:
-    return request.scope["root_path"] + path

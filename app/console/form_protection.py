@@ -1,7 +1,6 @@
-"""The console's authentication, and its protection against cross-site request forgery."""
+"""The console's routes, which limit a form's size and reject cross-site request forgery."""
 
 import hmac
-import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Annotated
@@ -13,14 +12,9 @@ from starlette.exceptions import HTTPException
 
 from app.console.cookies import form_token, session_token
 from app.console.rendering import ROOT
-from app.service.operation_arguments import Caller
-from app.store import sessions
-from app.store.keys import KEY_PREFIX
-from app.web.authentication import get_authenticator
+from app.web.admin_routes import Handler
 from app.web.cohort_archives import MAX_COHORT_FILES
-from app.web.dependencies import get_services
-from app.web.problems import Problem
-from app.web.role_routers import Handler, unauthenticated
+from app.web.http_errors import Problem
 from app.web.uploads import COHORT_PARTS, allow_upload
 
 MAX_SIGN_IN_BYTES = 16 * 1024
@@ -32,40 +26,6 @@ STALE_FORM = (
 )
 
 Fields = dict[str, str]
-
-
-async def require_admin_or_reviewer(request: Request) -> Caller:
-    """Identify the user by the gateway's JWT if there is one, or else by the session cookie."""
-    services, access, token = (
-        get_services(request),
-        get_authenticator(request),
-        session_token(request),
-    )
-    authorization = request.headers.get("authorization", "")
-    if services.settings.jwt_issuer and re.match(rf"(?i)bearer +(?!{KEY_PREFIX})\S", authorization):
-        return check_console_role(await access.from_header(authorization))
-    key_hash = await services.read(sessions.find_key_hash, token) if token else None
-    if key_hash is None:
-        raise unauthenticated("Sign in to use the console.")
-    return check_console_role(await access.from_key_hash(key_hash))
-
-
-async def require_admin(request: Request) -> Caller:
-    # The user is stored before the role is checked, so that the error page shows their menu.
-    caller = request.scope["user"] = await require_admin_or_reviewer(request)
-    if caller.role != "admin":
-        raise Problem(403, "This page needs the admin role. Reviewers can open only their charts.")
-    return caller
-
-
-def check_console_role(caller: Caller) -> Caller:
-    if caller.role not in ("admin", "reviewer"):
-        raise Problem(
-            403,
-            f"The {caller.role} role may not sign in. The console needs the admin role or the "
-            "reviewer role.",
-        )
-    return caller
 
 
 class _ConsoleRoute(APIRoute):

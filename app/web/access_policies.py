@@ -10,7 +10,8 @@ from fastapi import FastAPI, Request, Response
 from app.service.operation_arguments import Caller
 from app.store.keys import Role
 from app.web.authentication import get_authenticator
-from app.web.problems import MEDIA_TYPE, Problem
+from app.web.http_errors import MEDIA_TYPE, Problem
+from app.web.urls import is_under
 from score_ehr.scoring.risk_assessment import operation_outcome
 
 FHIR_MEDIA_TYPE = "application/fhir+json"
@@ -83,7 +84,7 @@ DEFAULT_POLICY = PathPolicy("")
 
 
 def add_policy(app: FastAPI, policy: PathPolicy) -> None:
-    app.state.path_policies = (policy, *app.state.path_policies)
+    app.state.access_policies = (policy, *app.state.access_policies)
 
 
 def policy_for(path: str, policies: tuple[PathPolicy, ...] = STANDARD_POLICIES) -> PathPolicy:
@@ -91,7 +92,3 @@ def policy_for(path: str, policies: tuple[PathPolicy, ...] = STANDARD_POLICIES) 
         if is_under(path, policy.prefix):
             return policy
     return DEFAULT_POLICY
-
-
-def is_under(path: str, prefix: str) -> bool:
-    return path.startswith(prefix) and path[len(prefix) : len(prefix) + 1] in ("", "/")
