@@ -103,6 +103,11 @@ class CohortWarning(WarningType):
         "high",
         "Values such as 999 appear to mark missing data, or are impossible.",
     )
+    lab_values_left_out = (
+        "data",
+        "medium",
+        "Lab values were left out because they are impossible, placeholders or unreadable.",
+    )
     value_labels = (
         "data",
         "medium",

@@ -77,6 +77,13 @@ class FileOptions(BaseModel):
     ignore: list[Name] = Field(
         [], title="Columns or codes to ignore", description="Columns or codes to leave out."
     )
+    measurements: list[Name] = Field(
+        [],
+        max_length=5000,
+        title="Columns of lab values",
+        description="The columns of a wide table that hold lab values instead of counts. `LAB:*` "
+        "means all columns whose names start with LAB:.",
+    )
     layout: Layout | None = Field(
         None, description="The layout of the cohort. By default it is detected from the files."
     )
@@ -222,7 +229,8 @@ class CohortOptions(EvaluationOptions):
         description="Codes that you trust to indicate the phenotype, such as its diagnosis code. A "
         "pattern such as `I50*` is the sum of all codes that start with I50. Write "
         "`ICD10CM:I50*` or `DX:428*` to choose a vocabulary or a table. More than 50 anchors "
-        "are added up as one.",
+        "are added up as one. A lab anchor is written `LAB:hba1c:high`, `LAB:hba1c:low` or "
+        "`LAB:hba1c>=6.5`.",
     )
     window_days_before: Days | None = Field(
         None,
@@ -240,6 +248,11 @@ class CohortOptions(EvaluationOptions):
         False,
         title="Count a code once per day",
         description="Count each code at most once per patient and day.",
+    )
+    lab_values: bool = Field(
+        True,
+        title="Use lab values",
+        description="Use the values of lab results. Without it, the model only counts the tests.",
     )
     min_patients: int | None = Field(
         None,

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from score_ehr.cohort.lab_results import LabResults
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.cohort.windows import Bounds, row_bounds
 from score_ehr.counting_rules import CountingRules
@@ -32,6 +33,7 @@ class Cohort:
     reviews: dict[int, list[int]] = field(default_factory=dict)
     # With `count_days`: a matrix of rows × days, and one of days × codes.
     days: tuple[sparse.csr_array, sparse.csr_array] | None = None
+    lab_results: LabResults | None = None
 
     @property
     def layout(self) -> str:
@@ -45,7 +47,11 @@ class Cohort:
         """Return the cohort with only these rows."""
         days = self.days and (self.days[0][rows], self.days[1])
         return replace(
-            self, patient_rows=self.patient_rows.take(rows), counts=self.counts[rows], days=days
+            self,
+            patient_rows=self.patient_rows.take(rows),
+            counts=self.counts[rows],
+            days=days,
+            lab_results=self.lab_results and self.lab_results.take(rows),
         )
 
     def project(self, targets: Sequence[Sequence[int]], width: int) -> sparse.csr_array:

@@ -4,13 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.derived_covariates import UTILIZATION, ages, derived_kind
+from score_ehr.cohort.lab_results import LabResults
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.cohort.sorted_events import NO_CODE, EventLog, Ranges, SortedEvents
 from score_ehr.cohort.source import Source, SourceSummary
 from score_ehr.cohort.undating import without_placeholder_dates
+from score_ehr.cohort.value_log import NO_RESULT, ValueLog
 from score_ehr.cohort.windows import Bounds, row_bounds, stops_at_index, warn_of_incomplete_windows
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.accounting import ALL_FILES
@@ -20,7 +23,11 @@ from score_ehr.io.dates import EARLIEST, LATEST, UNDATED
 
 
 def count_events(
-    log: EventLog, source: Source, summary: SourceSummary, patient_rows: PatientRows
+    log: EventLog,
+    values: ValueLog,
+    source: Source,
+    summary: SourceSummary,
+    patient_rows: PatientRows,
 ) -> Cohort:
     context = source.context
     patients = log.patient_numbers(patient_rows.ids)
@@ -69,6 +76,34 @@ def count_events(
         code_names=summary.code_names,
         blank_counts=summary.blank_counts,
         days=days,
+        lab_results=_lab_results(events, counted, values, log.codes(), context),
+    )
+
+
+def _lab_results(
+    events: SortedEvents,
+    counted: list[Ranges],
+    values: ValueLog,
+    codes: list[str],
+    context: ReadContext,
+) -> LabResults | None:
+    """Give each row the results of the events that it counts."""
+    if events.results is None:
+        return None
+    positions = np.flatnonzero(events.results != NO_RESULT)
+    first, stop = (
+        np.searchsorted(positions, np.column_stack(ends).ravel())
+        for ends in zip(*counted, strict=True)
+    )
+    sizes = np.maximum(stop - first, 0)
+    ends = np.concatenate([[0], np.cumsum(sizes)])
+    context.limits.check("max_counts", int(ends[-1]), "cohort")
+    columns = np.arange(ends[-1]) + np.repeat(first - ends[:-1], sizes)
+    cells = np.ones(len(columns), bool), columns, ends[:: len(counted)]
+    by_row = sparse.csr_array(cells, shape=(len(counted[0][0]), len(positions)))
+    measured = events.take(positions)
+    return values.results(
+        by_row, events.results[positions], measured.codes, measured.times(), codes
     )
 
 

@@ -23,7 +23,9 @@ class EventBatch:
     code: pl.Series | None = None
     time: Times | None = None  # seconds since 1970, or UNDATED
     count: NDArray[np.float64] | float = 1.0
-    value: pl.Series | None = None  # the result of a measurement, as the source writes it
+    # The result of a lab test: a number, or text such as ">60", "7,9" or "positive". A source needs
+    # to read these two only if `ReadContext.reads_values` is true.
+    value: pl.Series | None = None
     unit: pl.Series | None = None
     microsecond: NDArray[np.int32] | None = None
     # Only a precounted source sets this: the number of the table row that holds the count. Its

@@ -14,6 +14,7 @@ from score_ehr.cohort.read_patient_rows import read_patient_rows
 from score_ehr.cohort.sorted_events import EventLog
 from score_ehr.cohort.source import EventTotals, Source, SourceSummary
 from score_ehr.cohort.training_mismatch import warn_of_different_counting
+from score_ehr.cohort.value_log import ValueLog
 from score_ehr.counting_rules import CURRENT_VERSION
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.context import ReadContext
@@ -24,8 +25,9 @@ def build_cohort(source: Source, layout: str, patients_were_given: bool) -> Coho
     if source.is_precounted:
         return _from_precounted(source, layout)
     context, log = source.context, EventLog(source.context.limits)
+    values = ValueLog(context)
     for events in source.events():
-        log.add(events)
+        log.add(events, values.add(events))
     summary = _summarise(source, log.totals(), layout)
     if summary.renamed_codes:
         log.rename(summary.renamed_codes)
@@ -34,7 +36,8 @@ def build_cohort(source: Source, layout: str, patients_were_given: bool) -> Coho
         rows = read_patient_rows(source.patients, context, source.derivable, source.charts)
     else:
         rows = summary.patient_rows or row_for_each_patient(log.patients(), source)
-    cohort = count_events(log, source, summary, match_patients(log.patients(), rows, source))
+    rows = match_patients(log.patients(), rows, source)
+    cohort = count_events(log, values, source, summary, rows)
     warn_of_different_counting(cohort, summary.has_dates, context)
     if summary.held_out_ids is None or not context.is_training:
         return cohort

@@ -1,8 +1,9 @@
 """Store events in compact sorted arrays, so that those in any window can be counted."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,7 @@ from scipy import sparse
 
 from score_ehr.cohort.events import EventBatch
 from score_ehr.cohort.source import EventTotals
+from score_ehr.cohort.value_log import NO_RESULT
 from score_ehr.errors import LimitError
 from score_ehr.io.categories import Numbering
 from score_ehr.io.cohort_files import MAX_DISTINCT_CODES, ReadLimits
@@ -36,14 +38,18 @@ class EventLog:
         self._codes = [np.empty(0, np.int32)]
         self._counts = [np.empty(0, np.float64)]
         self._micros = [np.empty(0, np.int32)]
+        self._results = [np.empty(0, np.int32)]
+        self._has_results = False
 
-    def add(self, events: EventBatch) -> None:
+    def add(self, events: EventBatch, results: NDArray[np.int32] | int = NO_RESULT) -> None:
+        """`results` numbers the events' lab results, as `ValueLog.add` does."""
+        self._has_results |= bool(np.any(results != NO_RESULT))
         keys = self._patient_numbers.encode(events.patient_id) * np.int64(KEYS_PER_PATIENT)
         if events.time is not None and len(keys):
             self._has_times = True
             keys += np.where(events.time == UNDATED, 0, events.time + TIME_OFFSET)
         # A broadcast constant takes no memory.
-        codes, counts, micros = (
+        codes, counts, micros, results = (
             np.broadcast_to(np.asarray(values, kind), len(keys))
             for values, kind in (
                 (
@@ -52,6 +58,7 @@ class EventLog:
                 ),
                 (events.count, np.float64),
                 (0 if events.microsecond is None else events.microsecond, np.int32),
+                (results, np.int32),
             )
         )
         is_positive = counts > 0
@@ -60,6 +67,7 @@ class EventLog:
         self._codes.append(codes[kept])
         self._counts.append(counts[kept])
         self._micros.append(micros[kept])
+        self._results.append(results[kept])
         self._size += len(self._keys[-1])
         self._limits.check("max_rows", len(self._patient_numbers), "cohort")
         max_codes = max(self._limits.max_codes, MAX_DISTINCT_CODES)
@@ -99,18 +107,20 @@ class EventLog:
             return
         self._limits.check("max_counts", sum(int(sizes[c].sum()) for c in self._codes), "cohort")
         starts = np.cumsum(sizes) - sizes
+        columns: list[list[Any]] = [self._keys, self._counts, self._micros, self._results]
         for part, codes in enumerate(self._codes):
             events = np.repeat(np.arange(len(codes)), sizes[codes])
             places = np.arange(len(events)) - np.searchsorted(events, events)
             self._codes[part] = numbers[starts[codes[events]] + places]
-            self._keys[part] = self._keys[part][events]
-            self._counts[part] = self._counts[part][events]
-            self._micros[part] = self._micros[part][events]
+            for column in columns:
+                column[part] = column[part][events]
 
     def sorted(self) -> "SortedEvents":
         """Return the events sorted by patient and time. This empties the log, to save memory."""
         width = len(self._code_numbers)
-        if not self._has_times and (events := self._sorted_without_times(width)):
+        if not (self._has_times or self._has_results) and (
+            events := self._sorted_without_times(width)
+        ):
             return events
         keys = _concatenate_and_clear(self._keys)
         micros = (
@@ -122,7 +132,9 @@ class EventLog:
         keys = keys[order]
         codes = _concatenate_and_clear(self._codes)[order]
         counts = _concatenate_and_clear(self._counts)[order]
-        return SortedEvents(keys, codes, counts, None if micros is None else micros[order], width)
+        micros = None if micros is None else micros[order]
+        results = _concatenate_and_clear(self._results)[order] if self._has_results else None
+        return SortedEvents(keys, codes, counts, micros, width, results)
 
     def _sorted_without_times(self, width: int) -> "SortedEvents | None":
         """Keep each code and count where its key has room for a time, if they fit there.
@@ -166,6 +178,17 @@ class SortedEvents:
     counts: NDArray[np.float64]
     micros: NDArray[np.int32] | None
     width: int
+    results: NDArray[np.int32] | None = None  # the number of each event's lab result
+
+    def take(self, positions: NDArray[np.intp]) -> "SortedEvents":
+        columns: dict[str, Any] = {
+            name: c[positions] for name, c in vars(self).items() if isinstance(c, np.ndarray)
+        }
+        return replace(self, **columns)
+
+    def times(self) -> Times:
+        offsets = self.keys % KEYS_PER_PATIENT
+        return np.where(offsets > 0, offsets - TIME_OFFSET, UNDATED)
 
     def dated(self, patients: NDArray[np.int64], start: Times, end: Times) -> Ranges:
         """Return each row's range of positions for the events from `start` to before `end`."""

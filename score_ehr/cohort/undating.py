@@ -37,13 +37,7 @@ def without_placeholder_dates(
     keys[is_placeholder] -= keys[is_placeholder] % KEYS_PER_PATIENT
     order = np.flatnonzero(~is_placeholder) if drop else np.argsort(keys, kind="stable")
     context.account.skip(ALL_FILES, "events", len(keys) - len(order), "a placeholder date")
-    return replace(
-        events,
-        keys=keys[order],
-        codes=events.codes[order],
-        counts=events.counts[order],
-        micros=None if events.micros is None else events.micros[order],
-    )
+    return replace(events, keys=keys).take(order)
 
 
 def placeholder_warning(events: int, counting_version: int) -> Diagnostic:

@@ -72,6 +72,7 @@ class Features:
         self.covariates = tuple(covariates)
         self.code_map = code_map
         self.counting = counting
+        self.uses_values = False
         self.code_lookup = CodeLookup(
             codes,
             code_map,

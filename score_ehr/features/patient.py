@@ -28,3 +28,6 @@ class Patient:
     warnings: Sequence[Diagnostic] = ()
     mapped: bool = False  # the codes are already the model's, so the code map is not applied
     derivation: Derivation | None = None
+    # The lab results of each code, such as [{"value": 7.9, "unit": "%"}]. Their codes are the
+    # caller's, even if `mapped` is true.
+    measurements: Mapping[str, Any] = field(default_factory=dict)

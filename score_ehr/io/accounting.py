@@ -5,7 +5,7 @@ from typing import Literal, SupportsInt
 
 from typing_extensions import TypedDict
 
-Unit = Literal["files", "columns", "rows", "resources", "events", "codes"]
+Unit = Literal["files", "columns", "rows", "resources", "events", "values", "codes"]
 ALL_FILES = "cohort"
 _MAX_NAMES = 50
 

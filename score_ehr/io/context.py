@@ -51,6 +51,7 @@ class TrainedInputs:
     model_codes: Callable[[str], Sequence[str]] = lambda code: ()
     # The names of the training file's columns, by option. The new file may use them too.
     column_names: Mapping[str, str] = field(default_factory=dict)
+    uses_values: bool = False
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,11 @@ class ReadContext:
     @property
     def is_training(self) -> bool:
         return self.trained is None
+
+    @property
+    def reads_values(self) -> bool:
+        """Whether the values of lab results are needed."""
+        return self.options.lab_values if self.trained is None else self.trained.uses_values
 
     @property
     def counting_version(self) -> int:

@@ -33,6 +33,9 @@ class FileKeywords(TypedDict, total=False):
     """The values of the label column that mean a control, if they are not 0, no or similar."""
     ignore: str | Iterable[str]
     """Columns or codes to leave out."""
+    measurements: str | Iterable[str]
+    """The columns of a wide table that hold lab values instead of counts. `LAB:*` means all columns
+    whose names start with LAB:."""
     layout: Literal["fhir", "long", "meds", "omop", "tables", "wide"] | None
     """The layout of the cohort. By default it is detected from the files."""
     sources: str | PathLike[str] | Mapping[str, Mapping[str, object]] | None
@@ -103,7 +106,8 @@ class _FitKeywords(RecalibrationKeywords, total=False):
     anchors: str | Iterable[str]
     """Codes that you trust to indicate the phenotype, such as its diagnosis code. A pattern such as
     `I50*` is the sum of all codes that start with I50. Write `ICD10CM:I50*` or `DX:428*` to choose
-    a vocabulary or a table. More than 50 anchors are added up as one."""
+    a vocabulary or a table. More than 50 anchors are added up as one. A lab anchor is written
+    `LAB:hba1c:high`, `LAB:hba1c:low` or `LAB:hba1c>=6.5`."""
     window_days_before: int | None
     """Start counting events this many days before the index date. By default the window has no
     start."""
@@ -112,6 +116,8 @@ class _FitKeywords(RecalibrationKeywords, total=False):
     or in MEDS ends at the prediction time."""
     count_days: bool
     """Count each code at most once per patient and day."""
+    lab_values: bool
+    """Use the values of lab results. Without it, the model only counts the tests."""
     min_patients: int | None
     """Leave out codes that fewer than this many patients have. Anchors are always counted. The
     default is 5, except in a cohort of fewer than 50 patients."""

@@ -164,6 +164,7 @@ def _scoring_context(
             features.vocabularies,
             features.model_codes,
             text_options,
+            features.uses_values,
         ),
         progress=progress,
     )

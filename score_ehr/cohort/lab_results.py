@@ -1,0 +1,40 @@
+"""The lab results in each row's window."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from score_ehr.io.dates import Times
+
+NO_UNIT = ""
+
+
+@dataclass(frozen=True)
+class LabResults:
+    """Results as columns of equal length. `codes` and `units` are positions in the lists of names.
+
+    A result may belong to several rows of the cohort, because windows may overlap.
+    """
+
+    by_row: sparse.csr_array  # rows × results, with an entry where the row has the result
+    codes: NDArray[np.int32]
+    units: NDArray[np.int32]
+    values: NDArray[np.float64]
+    comparators: NDArray[np.int8]
+    times: Times | None
+    code_names: Sequence[str]
+    unit_names: Sequence[str]
+
+    def take(self, rows: NDArray[np.integer]) -> "LabResults":
+        return replace(self, by_row=self.by_row[rows])
+
+    def pairs(self) -> tuple[NDArray[np.intp], NDArray[np.integer]]:
+        """Return every row and result that belong together, in order of the rows."""
+        sizes = np.diff(self.by_row.indptr)
+        return np.repeat(np.arange(len(sizes)), sizes), self.by_row.indices
+
+    def of_row(self, row: int) -> NDArray[np.integer]:
+        return self.by_row.indices[self.by_row.indptr[row] : self.by_row.indptr[row + 1]]
