@@ -23,6 +23,8 @@ SINGLE_TABLE = "cohort"
 QUERY_NOT_STORED = "(not stored)"
 # The context in which the service validates a request.
 FROM_REMOTE_CALLER = "remote caller"
+# The fields of a mapping that name the columns of a lab result.
+VALUE_FIELDS = ("value", "text_value", "comparator", "unit")
 
 Role = Literal["events", "visits", "patients", "code_names", "ignore"]
 _Name = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")]
@@ -67,7 +69,13 @@ class TableMapping(BaseModel):
     )
     date: _Name | None = Field(None, description="The column of dates.")
     count: _Name | None = Field(None, description="The column of counts. Without it, a row is 1.")
-    value: _Name | None = Field(None, description="The column of measured values.")
+    value: _Name | None = Field(None, description="The column of lab values.")
+    text_value: _Name | None = Field(
+        None, description="A column of results as text, which is used where `value` is blank."
+    )
+    comparator: _Name | None = Field(
+        None, description="The column that marks a value as a limit, with < or >, or LT or GT."
+    )
     unit: _Name | None = Field(None, description="The column that gives the unit of each value.")
     exclude: dict[_Name, _Names] = Field(
         {}, max_length=20, description="Leave out rows in which a column has one of these values."

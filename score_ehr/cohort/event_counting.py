@@ -20,6 +20,7 @@ from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import CellOrigin, Column
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import EARLIEST, LATEST, UNDATED
+from score_ehr.io.placeholder_dates import are_placeholders
 
 
 def count_events(
@@ -102,9 +103,9 @@ def _lab_results(
     cells = np.ones(len(columns), bool), columns, ends[:: len(counted)]
     by_row = sparse.csr_array(cells, shape=(len(counted[0][0]), len(positions)))
     measured = events.take(positions)
-    return values.results(
-        by_row, events.results[positions], measured.codes, measured.times(), codes
-    )
+    times = measured.times()
+    times[are_placeholders(times)] = UNDATED
+    return values.results(by_row, events.results[positions], measured.codes, times, codes)
 
 
 def _in_window(

@@ -112,6 +112,8 @@ class EventLog:
             events = np.repeat(np.arange(len(codes)), sizes[codes])
             places = np.arange(len(events)) - np.searchsorted(events, events)
             self._codes[part] = numbers[starts[codes[events]] + places]
+            # Nothing says which of several codes a result belongs to.
+            self._results[part] = np.where(sizes[codes] > 1, NO_RESULT, self._results[part])
             for column in columns:
                 column[part] = column[part][events]
 

@@ -45,9 +45,13 @@ def seconds(day: date) -> int:
 
 
 class DateParser:
-    """Parses one column batch by batch, remembering whether its days or months come first."""
+    """Parses one column batch by batch, remembering whether its days or months come first.
 
-    def __init__(self, options: FileOptions) -> None:
+    Unless the parser is strict, a date that is invalid or ambiguous is read as missing.
+    """
+
+    def __init__(self, options: FileOptions, is_strict: bool = True) -> None:
+        self._is_strict = is_strict
         self._order: str | None = options.date_order
         self._zone = options.time_zone
         self._has_full_years = False
@@ -66,6 +70,8 @@ class DateParser:
         date_texts = distinct.to_list()
         unseen = [date_text for date_text in date_texts if date_text not in self._days]
         if not self._order and (short_date := _with_short_year_first(unseen)):
+            if not self._is_strict:
+                return np.full(len(text), UNDATED), None
             column.reject(
                 (text == short_date).fill_null(False),
                 "may start with a two-digit year. Write it with a four-digit year, as 2024-01-31, "
@@ -77,7 +83,7 @@ class DateParser:
         days = pl.Series([self._days[date_text] for date_text in date_texts], dtype=pl.Int64)
         times = text.replace_strict(distinct, days, default=None, return_dtype=pl.Int64)
         times = times.cast(pl.Int64)
-        if times.null_count() > text.null_count():
+        if self._is_strict and times.null_count() > text.null_count():
             column.reject(times.is_null() & ~column.missing(), self._explain_invalid_date)
         if time_of_day is None:
             return times.fill_null(UNDATED).to_numpy(), None

@@ -19,9 +19,11 @@ from score_ehr.io.tables.repeats import RepeatFilter
 from score_ehr.sources.tables.code_columns import (
     CODE_NAMES,
     STRONG,
+    TEST_NAMES,
     CodeColumns,
     candidate_code_columns,
     choose_code_columns,
+    code_positions,
     matching_columns,
     numbered_like,
     prefix_for,
@@ -35,13 +37,14 @@ from score_ehr.sources.tables.detection import (
     find_date_column,
     find_shared_visit_column,
 )
-from score_ehr.sources.tables.event_reader import EventReader, code_positions
+from score_ehr.sources.tables.event_reader import EventReader
 from score_ehr.sources.tables.mappings import choose_mappings, has_columns_of
 from score_ehr.sources.tables.needs import missing_covariates, needs_dates
 from score_ehr.sources.tables.sample import TableSample
+from score_ehr.sources.tables.value_columns import detect_value_columns
 from score_ehr.sources.tables.visits import VisitIndex
 from score_ehr.spelling import ID_NAMES, ROW_NUMBERS
-from score_ehr.table_mapping import SINGLE_TABLE, UNDECIDED, TableMapping
+from score_ehr.table_mapping import SINGLE_TABLE, UNDECIDED, VALUE_FIELDS, TableMapping
 from score_ehr.vocabularies import VOCABULARIES
 
 _DATE_NAMES = ("date", "event_date", "start_date", "time", "datetime", "timestamp")
@@ -72,6 +75,8 @@ class LongSource(Source):
             return False
         sample = TableSample(SINGLE_TABLE, table)
         taken = _patient_columns(table)
+        if _lists_lab_results(sample, taken):
+            return True
         candidates = [c for c in candidate_code_columns(sample, taken) if c.evidence >= STRONG]
         if not candidates or sample.share(r"\d", *candidates[0].columns) < 0.5:
             return False
@@ -89,10 +94,12 @@ class LongSource(Source):
 
     @classmethod
     def event_columns(cls, table: Table) -> Collection[int | None]:
-        mapping = _detect(TableSample(SINGLE_TABLE, table), None).mapping
+        sample = TableSample(SINGLE_TABLE, table)
+        mapping = _detect(sample, None).mapping
         if mapping.code == UNDECIDED:
             return ()
-        others = (table.find(name) for name in (mapping.count, mapping.date) if name)
+        names = (mapping.count, mapping.date, *detect_value_columns(sample, mapping).values())
+        others = (table.find(name) for name in names if name)
         return [*code_positions(table, mapping), *others]
 
     def events(self) -> Iterator[EventBatch]:
@@ -205,7 +212,10 @@ class LongSource(Source):
             *range(n_row_number_columns),
             *(self._rows.review_columns if self._rows else ()),
         ]
-        excused = {*sample.named(_NOT_A_COUNT), self._mapping.date, self._mapping.value}
+        excused = {
+            *sample.named(_NOT_A_COUNT),
+            *(getattr(self._mapping, field) for field in ("date", *VALUE_FIELDS)),
+        }
         unused = [
             column
             for column in sample.columns
@@ -227,6 +237,16 @@ def _patient_columns(table: Table) -> set[str | None]:
     names = (options.id, options.label, options.index_date, *options.describing_columns)
     positions = [table.id_position, *(table.find(name) for name in (*names, *ID_NAMES) if name)]
     return {table.header[position] for position in positions if position is not None}
+
+
+def _lists_lab_results(sample: TableSample, taken: set[str | None]) -> bool:
+    """Whether one column names a test, in words, and another has its result."""
+    tests = [
+        column
+        for column in sample.named(TEST_NAMES)
+        if column not in taken and sample.share(r"\p{L}", column) > 0.5
+    ]
+    return bool(tests and detect_value_columns(sample, TableMapping(code=tests[0])))
 
 
 def _detect(sample: TableSample, remembered: TableMapping | None) -> DetectedTable:

@@ -18,6 +18,7 @@ from score_ehr.io.cells import CellOrigin, Column
 from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
 from score_ehr.spelling import ID_NAMES, fold_column
+from score_ehr.table_mapping import TableMapping
 
 HEADER_SEARCH_ROWS = 50
 BATCH_CELLS = 4_000_000
@@ -271,6 +272,11 @@ class Table(ABC):
             error.column = name
             raise error
         return position
+
+    def named_in(self, mapping: TableMapping, field: str) -> int | None:
+        """Return the position of the column that a field of the mapping names, if it is set."""
+        name = getattr(mapping, field)
+        return None if name is None else self.require(name, f"set as `{field}`")
 
     def optional(self, option: str, usual_names: Sequence[str]) -> int | None:
         """Find the column for an option.

@@ -8,8 +8,10 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
+from score_ehr.io.tables.base import Table
 from score_ehr.sources.tables.sample import TableSample
 from score_ehr.spelling import fold_column
+from score_ehr.table_mapping import TableMapping
 from score_ehr.vocabularies import kind_of, parse_vocabulary
 
 CODE_NAMES = ("code", "concept_code", "concept_cd", "event_code")
@@ -29,9 +31,8 @@ _CLINICAL_CODE = (
     r"|(\w*(prim|princ|sec|other|admit|disch)\w*)?(dx|p[rx]|diag|diagnos[ie]s|proc|procedure|oper|opertn)\d*s?"
     r"|.*(dx|px|diag|diagnosis|proc|procedure|drug|med|medication|lab|test|concept)(code|cd|id)s?"
 )
-_DRUG_OR_TEST_NAME = (
-    r"drug|medication|ingredient|analyte|test|lab|(drug|med|medication|lab|test|generic)name"
-)
+TEST_NAMES = r"(lab|test|labtest|analyte|component|measurement)(name)?"
+_DRUG_OR_TEST_NAME = rf"drug|medication|ingredient|(drug|med|medication|generic)name|{TEST_NAMES}"
 _ANY_CODE = r".*(code|cd)s?"
 DESCRIPTION_NAMES = r"(?!reason).*(desc|description|display|title|term|string)|(code|concept)name"
 _NOT_A_CODE = re.compile(
@@ -68,6 +69,15 @@ def matching_columns(pattern: str, header: Sequence[str]) -> list[int]:
     return [p for p, name in enumerate(header) if numbered.fullmatch(name)] or [
         p for p, name in enumerate(header) if fnmatchcase(name.lower(), pattern.lower())
     ]
+
+
+def code_positions(table: Table, mapping: TableMapping) -> dict[int, str]:
+    """The position of each column of codes, with its prefix."""
+    positions: dict[int, str] = {}
+    for entry, prefix in mapping.code_entries:
+        matches = [] if table.find(entry) is not None else matching_columns(entry, table.header)
+        positions |= dict.fromkeys(matches or [table.require(entry, "set as `code`")], prefix)
+    return positions
 
 
 def candidate_code_columns(sample: TableSample, taken: Collection[str | None]) -> list[CodeColumns]:

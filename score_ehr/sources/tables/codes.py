@@ -100,7 +100,11 @@ def split_cells(events: EventBatch, separator: str) -> EventBatch:
         .filter(pl.col("codes") != "")
     )
     codes = listed["vocabulary"].fill_null("") + listed["codes"]
-    return replace(events.take(listed["row"].to_numpy()), code=codes)
+    events = replace(events.take(listed["row"].to_numpy()), code=codes)
+    if events.value is None:
+        return events
+    # Nothing says which code of a list the value belongs to.
+    return replace(events, value=events.value.set(listed["row"].is_duplicated(), None))
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,14 @@ from score_ehr.io.context import ReadContext
 from score_ehr.sources.tables.code_columns import (
     DESCRIPTION_NAMES,
     STRONG,
+    TEST_NAMES,
     CodeColumns,
     candidate_code_columns,
     choose_code_columns,
 )
 from score_ehr.sources.tables.demographics import PARTIAL_DATE
 from score_ehr.sources.tables.sample import TableSample
+from score_ehr.sources.tables.value_columns import RESULT_NAMES
 from score_ehr.spelling import ID_NAMES, ROW_KEY_NAMES, fold_column
 from score_ehr.table_mapping import UNDECIDED, TableMapping
 from score_ehr.vocabularies import VOCABULARY_COLUMN_NAMES, parse_vocabulary_cell
@@ -39,8 +41,6 @@ _CANCELLED_FLAG = r"(is|order|drugorder)?(cancell?ed|void(ed)?|deleted|inerror)(
 _FLAG_SET = ["yes", "y", "true", "t", "1"]
 _CANCELLED_STATUS = r"(?i)cancel|^void|^deleted$|in.?error|^not.?(done|given)$|^refuted$"
 _CANCELLED_WORDS = ["cancelled", "canceled", "entered-in-error", "deleted", "voided", "not-done"]
-_VALUE = r"(?!.*(unit|uom|flag|type)).*(value|result|val)(num|numeric|number|asnumber)?"
-_UNIT = r"units?|.*uom|(value|result|lab)units?|units?ofmeasure"
 
 
 @dataclass(frozen=True)
@@ -72,17 +72,16 @@ def detect_event_columns(
     ]
     names, prefixes = [entry for entry, _ in entries], [prefix for _, prefix in entries]
     has_one_code = sum(len(series.columns) for series in codes) == 1
-    value = first(_VALUE) if has_one_code else None
+    descriptions = f"(?!({RESULT_NAMES})$)({DESCRIPTION_NAMES}|drug|drugname)"
+    description = first(descriptions) or first(f"(?=.*name){TEST_NAMES}")
     return TableMapping(
         role="events",
         code=names[0] if len(names) == 1 else names or None,
         prefix=prefixes[0] if len(set(prefixes)) == 1 else prefixes or None,
         vocabulary=find_vocabulary_column(sample, taken),
-        description=first(f"{DESCRIPTION_NAMES}|drug|drugname") if has_one_code else None,
+        description=description if has_one_code else None,
         date=find_date_column(sample, taken),
         count=first("|".join(COUNT_NAMES)),
-        value=value,
-        unit=value and first(_UNIT),
         exclude=_cancelled_rows(sample),
     )
 

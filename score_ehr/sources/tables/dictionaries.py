@@ -7,8 +7,8 @@ import polars as pl
 
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.tables.base import Table
+from score_ehr.sources.tables.code_columns import code_positions
 from score_ehr.sources.tables.codes import split_vocabulary, with_vocabulary
-from score_ehr.sources.tables.event_reader import code_positions
 from score_ehr.table_mapping import TableMapping
 from score_ehr.vocabularies import VOCABULARIES
 

@@ -16,8 +16,9 @@ from score_ehr.io.cells import MISSING, to_counts
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import UNDATED, DateParser, Times
 from score_ehr.io.tables.base import RowBatch, Table
-from score_ehr.sources.tables.code_columns import matching_columns
+from score_ehr.sources.tables.code_columns import code_positions
 from score_ehr.sources.tables.codes import code_column, split_cells, with_vocabulary
+from score_ehr.sources.tables.value_reader import ValueReader
 from score_ehr.sources.tables.visits import VisitIndex
 from score_ehr.table_mapping import TableMapping
 
@@ -38,18 +39,19 @@ class EventReader:
         visits: VisitIndex | None = None,
     ) -> None:
         self._mapping, self._context, self._visits = mapping, context, visits
-        self._with_dates, self._dates = with_dates, DateParser(context.options)
-
-        def position(field: str) -> int | None:
-            name = getattr(mapping, field)
-            return None if name is None else table.require(name, f"set as `{field}`")
-
-        self._patient = table.id_position if mapping.id is None else position("id")
-        self._visit = None if visits is None else position("visit")
-        self._date = position("date") if with_dates else None
-        self._count, self._vocabulary = position("count"), position("vocabulary")
-        self._description = position("description")
+        self._with_dates = with_dates
         self._codes = code_positions(table, mapping)
+        self._values = None
+        if mapping.value is not None and self._codes and context.reads_values:
+            self._values = ValueReader(table, mapping, list(self._codes.values()))
+        # Reviewers see each lab value with its date, but a bad date is no reason to refuse it.
+        self._dates = DateParser(context.options, is_strict=with_dates)
+        self._date = table.named_in(mapping, "date") if with_dates or self._values else None
+        self._patient = table.id_position if mapping.id is None else table.named_in(mapping, "id")
+        self._visit = None if visits is None else table.named_in(mapping, "visit")
+        self._count, self._vocabulary, self._description = (
+            table.named_in(mapping, field) for field in ("count", "vocabulary", "description")
+        )
         self._excluded = {
             table.require(name, "set in `exclude`"): [value.lower() for value in values]
             for name, values in mapping.exclude.items()
@@ -57,6 +59,7 @@ class EventReader:
         self.positions = [
             *(self._patient, self._visit, self._date, self._count, self._vocabulary),
             *(self._description, *self._codes, *self._excluded),
+            *(self._values.positions if self._values else ()),
         ]
         self.blank_counts = self.without_patient = 0
         self.marks_visits = False
@@ -86,24 +89,22 @@ class EventReader:
                 batch.column(next(iter(self._codes))).reject(
                     is_uncoded & (rows.count > 0), _COUNT_WITHOUT_CODE
                 )
-        elif times is not None:
+        elif times is not None and self._with_dates:
             self.marks_visits |= bool((times[is_uncoded] != UNDATED).any())
 
-        if len(columns) <= 1 and self._mapping.separator is None:
-            events = replace(rows, code=next(iter(columns), None))
+        by_column = [replace(rows, code=codes) for codes in columns]
+        if self._values is not None:
+            by_column = self._values.add_values(batch, by_column)
+        separator = self._mapping.separator
+        if len(columns) <= 1 and separator is None:
+            events = next(iter(by_column), rows)
             yield events if has_patient is None else events.take(np.flatnonzero(has_patient))
             return
         is_kept = True if has_patient is None else has_patient
         yield rows.take(np.flatnonzero(is_uncoded & is_kept))
-        for codes in columns:
-            events = replace(rows, code=codes).take(
-                np.flatnonzero(codes.is_not_null().to_numpy() & is_kept)
-            )
-            yield (
-                events
-                if self._mapping.separator is None
-                else split_cells(events, self._mapping.separator)
-            )
+        for codes, events in zip(columns, by_column, strict=True):
+            coded = events.take(np.flatnonzero(codes.is_not_null().to_numpy() & is_kept))
+            yield coded if separator is None else split_cells(coded, separator)
 
     def _patients_and_times(
         self, batch: RowBatch
@@ -181,15 +182,6 @@ def _usable_descriptions(text: pl.Series) -> pl.Series:
         text.str.len_bytes() > _LONGEST_DESCRIPTION
     )
     return text.set(is_unusable.fill_null(False), None)
-
-
-def code_positions(table: Table, mapping: TableMapping) -> dict[int, str]:
-    """The position of each column of codes, with its prefix."""
-    positions: dict[int, str] = {}
-    for entry, prefix in mapping.code_entries:
-        matches = [] if table.find(entry) is not None else matching_columns(entry, table.header)
-        positions |= dict.fromkeys(matches or [table.require(entry, "set as `code`")], prefix)
-    return positions
 
 
 class CodeDescriptions:

@@ -10,6 +10,7 @@ from score_ehr.io.tables.folders import table_name
 from score_ehr.sources.tables.code_columns import matching_columns, prefix_for
 from score_ehr.sources.tables.detection import DetectedTable
 from score_ehr.sources.tables.sample import TableSample
+from score_ehr.sources.tables.value_columns import with_value_columns
 from score_ehr.spelling import fold_column
 from score_ehr.table_mapping import SINGLE_TABLE, UNDECIDED, TableMapping
 
@@ -27,7 +28,7 @@ def choose_mappings(
         mapping = remembered.get(sample.name) or detected[sample.name].mapping
         if correction := corrections.get(sample.name):
             mapping = _corrected(mapping, correction, sample)
-        mappings[sample.name] = mapping
+        mappings[sample.name] = mapping = with_value_columns(mapping, sample, correction)
         undecided = [field for field, value in mapping.as_dict().items() if value == UNDECIDED]
         candidates = detected[sample.name].candidates
         context.log.tables[sample.name] = TableDescription(

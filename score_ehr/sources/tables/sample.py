@@ -18,7 +18,7 @@ _DATE = (
     r"|\d\d?[-/. ]?[a-z]{3,9}[-/. ]?(\d\d|\d{4})|[a-z]{3,9}\.? \d\d?,? \d{4}"
     r"|(19|2[0-2])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4,6})?)($|[T :,+-])"
 )
-_ICD10 = r"^[A-Z]\d[0-9A-Z](\.?[0-9A-Z]{1,4})?($|[,;| ])"
+ICD10 = r"^[A-Z]\d[0-9A-Z](\.?[0-9A-Z]{1,4})?($|[,;| ])"
 _SEX = r"(?i)^(f|m|female|male|woman|man)$"
 
 
@@ -73,7 +73,7 @@ class TableSample:
         return self.share(_DATE, column) > 0.8
 
     def holds_icd10(self, *columns: str) -> bool:
-        return self.share(_ICD10, *columns) > 0.6
+        return self.share(ICD10, *columns) > 0.6
 
     def holds_sexes(self, column: str) -> bool:
         return self.share(_SEX, column) > 0.6
