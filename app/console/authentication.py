@@ -7,7 +7,7 @@ from fastapi import Request
 from app.console.cookies import session_token
 from app.service.operation_arguments import Caller
 from app.store import sessions
-from app.store.keys import KEY_PREFIX
+from app.store.keys import KEY_PREFIX, REVIEWING_ROLES
 from app.web.authentication import get_authenticator
 from app.web.dependencies import get_services
 from app.web.http_errors import Problem, unauthenticated
@@ -35,7 +35,7 @@ async def require_admin(request: Request) -> Caller:
 
 
 def check_console_role(caller: Caller) -> Caller:
-    if caller.role not in ("admin", "reviewer"):
+    if caller.role not in REVIEWING_ROLES:
         raise Problem(
             403,
             f"The {caller.role} role may not sign in. The console needs the admin role or the "

@@ -121,7 +121,7 @@ def plain(value: Any) -> str:
 
 
 def setting(value: Any) -> str:
-    """Format the value of an option. That of `sources` has fields for each table."""
+    """Format the value of an option. The value of `sources` has fields for each table."""
     if not isinstance(value, Mapping):
         return plain(value)
     return "; ".join(

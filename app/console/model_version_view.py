@@ -21,15 +21,15 @@ class VersionView(registry.Version, registry.Description):
 
 
 def read_versions(connection: sa.Connection, name: str, *numbers: int) -> list[VersionView]:
-    aliases = registry.catalog(connection).get(name, registry.ModelRecord()).aliases
-    return [read_version(connection, name, number, aliases) for number in numbers]
+    model = registry.catalog(connection).get(name, registry.ModelRecord())
+    return [read_version(connection, name, number, model) for number in numbers]
 
 
 def read_version(
-    connection: sa.Connection, name: str, number: int, aliases: dict[str, int]
+    connection: sa.Connection, name: str, number: int, model: registry.ModelRecord
 ) -> VersionView:
     return VersionView(
         **vars(registry.get_version(connection, name, number)),
         **vars(registry.describe(connection, name, number)),
-        aliases=sorted(alias for alias, target in aliases.items() if target == number),
+        aliases=model.aliases_of(number),
     )

@@ -157,7 +157,7 @@ def density_cells(columns: Sequence[Sequence[int]]) -> list[tuple[int, int, int,
 
 
 def bar_extents(values: Sequence[float]) -> list[tuple[float, float]]:
-    """Return calibration_bin bar's start and length in percent. The bars share one zero line."""
+    """Return each bar's start and length in percent. The bars share one zero line."""
     low, high = min([0, *values]), max([0, *values])
     scale = 100 / ((high - low) or 1)
     return [(round((min(v, 0) - low) * scale, 2), round(abs(v) * scale, 2)) for v in values]

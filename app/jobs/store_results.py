@@ -43,8 +43,8 @@ def store_version(
 def store_scores(
     database: Database, job: JobRecord, workspace: Workspace, outcome: BulkScores
 ) -> bool:
-    # Audit first, so that no score can be downloaded before its audit row is committed.
     """Store a bulk job's scores. Return False if this worker no longer holds the job."""
+    # Audit first, so that no score can be downloaded before its audit row is committed.
     if database.settings.audit == "database":
         with closing(audit.Writer(database)) as writer:
             entries = _scored_patients(job, workspace.patient_ids)

@@ -19,6 +19,9 @@ from score_ehr.options import (
     TrainingConfig,
 )
 
+# An explanation rescores the patient once per code, so a job explains only its top patients.
+MAX_FLAGGED_PATIENTS = 1000
+
 Outcome = TypeVar("Outcome")
 
 
@@ -139,7 +142,3 @@ def stored_task(
         format=config["format"],
         details=config.get("details", False),
     )
-
-
-# An explanation rescores the patient once per code, so a job explains only its top patients.
-MAX_FLAGGED_PATIENTS = 1000

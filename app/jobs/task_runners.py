@@ -174,7 +174,7 @@ def _draw_round(
 def _round_cohort(
     options: CohortOptions, context: TaskContext
 ) -> tuple["SamplingFrame", "CohortRecords"]:
-    """Return all that a round needs of its cohort, which is the same for each of its draws."""
+    """Return the cohort's sampling frame and records. They are the same for each draw."""
 
     def read() -> tuple["SamplingFrame", "CohortRecords"]:
         from score_ehr.workflows.sample import read_records

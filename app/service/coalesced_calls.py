@@ -12,7 +12,7 @@ from app.service.errors import Outage
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 class SharedCall(Generic[Item, Result]):
@@ -74,14 +74,14 @@ class SharedCall(Generic[Item, Result]):
                 result = await loop.run_in_executor(self._thread, self._function, items)
         except Exception:
             if not self._failing:
-                logger.exception("%s is unavailable", self._source)
+                log.exception("%s is unavailable", self._source)
             self._failing = True
             for waiter in waiters:
                 if not waiter.done():
                     waiter.set_exception(Outage(self._source))
             return
         if self._failing:
-            logger.info("%s is available again", self._source)
+            log.info("%s is available again", self._source)
         self._failing = False
         for waiter in waiters:
             if not waiter.done():

@@ -29,8 +29,13 @@ async def train(
     if config.rank is not None and config.rank > limit:
         detail = f"config.rank: {config.rank} is more than {limit} (SCORE_MAX_RANK)."
         raise InvalidRequest(detail, field="config.rank")
+
+    async def submit(config: TrainingConfig, uploaded: UploadedFiles) -> jobs.JobRecord:
+        task, cohort = TrainTask(options=config), _job_input(uploaded, config.dataset_id)
+        return await _submit(services, caller, task, cohort, config.model, None, idempotency_key)
+
     if config.round_id is None:
-        return await _train(services, caller, uploaded, config, idempotency_key)
+        return await submit(config, uploaded)
     round_ = await services.read(rounds.get, config.round_id)
     if (
         config.dataset_id not in (None, round_.dataset_id)
@@ -44,9 +49,7 @@ async def train(
     overrides = config.model_dump(exclude_unset=True)
     config = _merged_config(round_.config | overrides | {"dataset_id": round_.dataset_id})
     async with charts_file(round_, charts) as answers:
-        return await _train(
-            services, caller, UploadedFiles(uploaded.paths | answers.paths), config, idempotency_key
-        )
+        return await submit(config, UploadedFiles(uploaded.paths | answers.paths))
 
 
 def _merged_config(values: dict[str, Any]) -> TrainingConfig:
@@ -58,23 +61,6 @@ def _merged_config(values: dict[str, Any]) -> TrainingConfig:
         raise InvalidRequest(detail, field="config") from None
 
 
-async def _train(
-    services: Services,
-    caller: Caller,
-    uploaded: UploadedFiles,
-    config: TrainingConfig,
-    idempotency_key: str | None,
-) -> jobs.JobRecord:
-    return await _submit(
-        services,
-        TrainTask(options=config),
-        _job_input(uploaded, config.dataset_id),
-        model=config.model,
-        actor=caller.name,
-        idempotency_key=idempotency_key,
-    )
-
-
 async def score_in_bulk(
     services: Services,
     caller: Caller,
@@ -84,15 +70,9 @@ async def score_in_bulk(
     options: BulkOptions,
     idempotency_key: str | None = None,
 ) -> jobs.JobRecord:
-    return await _submit(
-        services,
-        ScoreTask(options=options.file_options(), format=options.format, details=options.details),
-        _job_input(uploaded, options.dataset_id),
-        model=name,
-        version=version,
-        actor=caller.name,
-        idempotency_key=idempotency_key,
-    )
+    task = ScoreTask(options=options.file_options(), format=options.format, details=options.details)
+    cohort = _job_input(uploaded, options.dataset_id)
+    return await _submit(services, caller, task, cohort, name, version, idempotency_key)
 
 
 async def cancel(services: Services, caller: Caller, job_id: str) -> jobs.JobRecord:
@@ -124,12 +104,11 @@ async def flagged(
 
 async def _submit(
     services: Services,
+    caller: Caller,
     task: TrainTask | ScoreTask,
     cohort: Upload | str,
-    *,
     model: str,
-    version: int | None = None,
-    actor: str,
+    version: int | None,
     idempotency_key: str | None,
 ) -> jobs.JobRecord:
     return await to_thread.run_sync(
@@ -139,7 +118,7 @@ async def _submit(
             model=model,
             version=version,
             config=stored_config(task),
-            actor=actor,
+            actor=caller.name,
             idempotency_key=idempotency_key,
         )
     )

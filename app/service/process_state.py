@@ -57,13 +57,12 @@ class Services:
         await self.catalog.open_production()
         gc.freeze()  # otherwise every full collection would scan all imported modules
         loops = (
-            self.catalog.models.keep_fresh(),
-            self.catalog.keep_production_open(),
-            self.drift_monitor.keep_flushing(),
+            self.catalog.models.keep_fresh,
+            self.catalog.keep_production_open,
+            self.drift_monitor.keep_flushing,
+            *background_loops,
         )
-        tasks = [
-            asyncio.create_task(loop) for loop in (*loops, *(start() for start in background_loops))
-        ]
+        tasks = [asyncio.create_task(loop()) for loop in loops]
         try:
             # For a few patients, BLAS's threads cost more time than they save.
             with threadpool_limits(1, "blas"):

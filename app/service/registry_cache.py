@@ -27,13 +27,13 @@ from score_ehr.scoring.patient_score import DriftContribution
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 
 REFRESH_SECONDS = 0.5
-ALIAS_MOVE_SECONDS = 1.9
-OPEN_SECONDS = 20.0
+MAX_AGE_SECONDS = 1.9  # an alias change must reach every process within 2 s
+OPEN_TIMEOUT_SECONDS = 20.0
 
 Models = dict[str, registry.ModelRecord]
 VersionKey = tuple[str, int]
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +63,7 @@ class Catalog:
             DATABASE,
             timeout=database.settings.database_timeout_seconds,
             every=REFRESH_SECONDS,
-            max_age=math.inf if database.settings.audit == "log" else ALIAS_MOVE_SECONDS,
+            max_age=math.inf if database.settings.audit == "log" else MAX_AGE_SECONDS,
         )
 
     async def resolve(
@@ -124,12 +124,14 @@ class Catalog:
 
     async def _open_once(self, key: VersionKey) -> LoadedVersion:
         try:
-            model = await asyncio.wait_for(asyncio.to_thread(self._read_model, key), OPEN_SECONDS)
+            model = await asyncio.wait_for(
+                asyncio.to_thread(self._read_model, key), OPEN_TIMEOUT_SECONDS
+            )
         except (Unavailable, TimeoutError):
             raise Outage(DATABASE) from None
         except Exception as error:
             self._unreadable.add(key)
-            logger.exception("cannot open a version", extra={"model": key[0], "version": key[1]})
+            log.exception("cannot open a version", extra={"model": key[0], "version": key[1]})
             cause = f": {error.message}" if isinstance(error, CohortError) else "."
             raise UnreadableVersion(
                 f"Version {key[1]} of {key[0]!r} cannot be opened{cause}"

@@ -1,7 +1,6 @@
 """Move old audit entries out of the database and into a file."""
 
 import gzip
-import hashlib
 import itertools
 import json
 import os
@@ -13,7 +12,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from app.store import audit, tables
+from app.store import audit, files, tables
 from app.store.database import Database
 from app.store.errors import StoreError
 
@@ -29,9 +28,7 @@ def archive(database: Database, before: datetime, out: Path, *, prune: bool, act
     if prune:
         _require_delete_privilege(database)
     rows = _write(_entries_before(database, before), out)
-    with out.open("rb") as written:
-        digest = hashlib.file_digest(written, "sha256").hexdigest()
-    detail = {"before": before.isoformat(), "rows": rows, "sha256": digest}
+    detail = {"before": before.isoformat(), "rows": rows, "sha256": files.sha256_of(out)}
     with database.write() as connection:
         action = "audit.prune" if prune else "audit.export"
         audit.record(connection, audit.Entry(actor, action, detail=detail))

@@ -71,7 +71,7 @@ def _equals_by_index(
 
 
 def _earlier_than(connection: sa.Connection, before: int | None) -> sa.ColumnElement[bool]:
-    """Select the rows after `before` in time order, which can differ slightly from id order."""
+    """Select the rows older than the row `before`. Time order can differ slightly from id order."""
     if before is None:
         return sa.true()
     at = connection.scalar(sa.select(audit.c.at).where(audit.c.id == before))

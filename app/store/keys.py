@@ -15,6 +15,7 @@ from app.store.tables import api_keys
 
 Role = Literal["admin", "scorer", "reviewer", "metrics"]
 
+REVIEWING_ROLES: tuple[Role, ...] = ("admin", "reviewer")
 KEY_PREFIX = "score_"
 
 
@@ -59,3 +60,8 @@ def active(connection: sa.Connection) -> dict[str, Key]:
     """Return the keys that have not been revoked, by hash."""
     rows = connection.execute(api_keys.select().where(api_keys.c.revoked_at.is_(None)))
     return {row.hash: Key(*row) for row in rows}
+
+
+def reviewer_names(connection: sa.Connection) -> list[str]:
+    """Return the names of the active keys that may review charts, in alphabetical order."""
+    return sorted(key.name for key in active(connection).values() if key.role in REVIEWING_ROLES)

@@ -48,6 +48,9 @@ class ModelRecord:
     versions: list[int] = field(default_factory=list)
     aliases: dict[str, int] = field(default_factory=dict)
 
+    def aliases_of(self, version: int) -> list[str]:
+        return sorted(alias for alias, target in self.aliases.items() if target == version)
+
 
 @dataclass(frozen=True)
 class AliasMoveRecord:
@@ -78,6 +81,10 @@ def catalog(connection: sa.Connection) -> dict[str, ModelRecord]:
         if alias is not None:
             model.aliases[alias] = version
     return models
+
+
+def production_version(connection: sa.Connection, model: str) -> int | None:
+    return connection.scalar(sa.select(aliases.c.version).filter_by(model=model, alias=PRODUCTION))
 
 
 def add_version(

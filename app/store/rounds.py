@@ -72,15 +72,14 @@ class Chart:
 
     @property
     def is_disputed(self) -> bool:
-        return (
-            self.settlement is None and len({answer.answer for answer in self.answers.values()}) > 1
-        )
+        verdicts = {answer.answer for answer in self.answers.values()}
+        return self.settlement is None and len(verdicts) > 1
 
     @property
     def waiting_for(self) -> list[str]:
-        return (
-            [] if self.settlement else [name for name in self.reviewers if name not in self.answers]
-        )
+        if self.settlement:
+            return []
+        return [name for name in self.reviewers if name not in self.answers]
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,8 @@ _ANSWER_COLUMNS = [review_answers.c[name] for name in Answer.__dataclass_fields_
 def add(connection: sa.Connection, charts: Sequence[NewChart], **columns: Any) -> Round:
     lock_queue(connection)  # deleting a cohort takes the same lock
     datasets.get(connection, columns["dataset_id"])
-    connection.execute(review_rounds.insert().values(id=(round_id := new_id()), **columns))
+    round_id = new_id()
+    connection.execute(review_rounds.insert().values(id=round_id, **columns))
     _insert_charts(connection, round_id, charts)
     added = get(connection, round_id)
     audit_action(connection, added.created_by, "round.create", added, charts=len(charts))

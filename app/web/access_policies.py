@@ -8,7 +8,7 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 
 from app.service.operation_arguments import Caller
-from app.store.keys import Role
+from app.store.keys import REVIEWING_ROLES, Role
 from app.web.authentication import get_authenticator
 from app.web.http_errors import MEDIA_TYPE, Problem
 from app.web.urls import is_under
@@ -75,7 +75,7 @@ STANDARD_POLICIES = (
     PathPolicy("/docs", identify=allow_anonymous),
     PathPolicy("/openapi.json", identify=allow_anonymous),
     PathPolicy("/metrics", identify=bearer_with("admin", "metrics")),
-    PathPolicy("/reviews", identify=bearer_with("admin", "reviewer")),
+    PathPolicy("/reviews", identify=bearer_with(*REVIEWING_ROLES)),
     PathPolicy("/v2/health", identify=allow_anonymous, render=_inference_error),
     PathPolicy("/v2", render=_inference_error),
     PathPolicy("/phenotype/fhir", render=_fhir_error),

@@ -13,7 +13,7 @@ from app.web.http_errors import unauthenticated
 from app.web.tokens import Tokens
 
 KEY_REFRESH_SECONDS = 1.0
-REVOCATION_SECONDS = 4.0
+MAX_KEY_AGE_SECONDS = 4.0  # the longest that a revoked key can still work
 
 
 class Authenticator:
@@ -26,13 +26,12 @@ class Authenticator:
             timeout=settings.database_timeout_seconds,
             every=KEY_REFRESH_SECONDS,
             # With SCORE_AUDIT=log, the cached keys keep working during a database outage.
-            max_age=math.inf if settings.audit == "log" else REVOCATION_SECONDS,
+            max_age=math.inf if settings.audit == "log" else MAX_KEY_AGE_SECONDS,
         )
         self._tokens = Tokens(settings, settings.jwt_jwks_url) if settings.jwt_jwks_url else None
-        self.snapshots: list[Snapshot[Any]] = [
-            self._keys,
-            *([self._tokens.key_set] if self._tokens else []),
-        ]
+        self.snapshots: list[Snapshot[Any]] = [self._keys]
+        if self._tokens:
+            self.snapshots.append(self._tokens.key_set)
 
     async def from_header(self, authorization: str) -> Caller:
         scheme, _, credential = authorization.partition(" ")

@@ -32,7 +32,10 @@ def pack_cohort(files: Sequence[UploadFile], target: Path) -> str:
         for name in sorted(members):
             with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
                 shutil.copyfileobj(members[name].file, member)
-    return paths[0][0] if is_folder else f"{min(members)} and {len(members) - 1} more"
+    if is_folder:
+        return paths[0][0]
+    first, *others = sorted(members)
+    return f"{first} and {len(others)} more" if others else first
 
 
 def _path_parts(file: UploadFile) -> list[str]:

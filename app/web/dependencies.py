@@ -12,6 +12,7 @@ def get_services(request: Request) -> Services:
     return request.app.state.services
 
 
+# These are async, because FastAPI would run a plain function in a thread.
 async def _services(request: Request) -> Services:
     return get_services(request)
 

@@ -11,10 +11,8 @@ T = TypeVar("T")
 
 async def while_connected(request: Request, work: Coroutine[Any, Any, T]) -> T:
     """Await `work`, but cancel it if the client disconnects. Read the request's body first."""
-    work_task, disconnect_task = (
-        asyncio.create_task(work),
-        asyncio.create_task(_wait_for_disconnect(request)),
-    )
+    work_task = asyncio.create_task(work)
+    disconnect_task = asyncio.create_task(_wait_for_disconnect(request))
     try:
         await asyncio.wait([work_task, disconnect_task], return_when=asyncio.FIRST_COMPLETED)
     finally:

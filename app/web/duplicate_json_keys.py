@@ -1,4 +1,4 @@
-"""Parse JSON in which an object repeats a key, as templates that loop over diagnoses produce."""
+"""Parse JSON that repeats a key. A caller that writes one key for each diagnosis sends this."""
 
 import json
 from typing import Any

@@ -20,7 +20,7 @@ from app.web.urls import is_under
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._:=-]{1,128}")
 _METHODS = frozenset(HTTPMethod)
 
-logger = logging.getLogger("app.api")
+log = logging.getLogger("app.api")
 
 
 class RequestMiddleware:
@@ -124,7 +124,7 @@ class RequestMiddleware:
         self._metrics.observe_request(method, route, status, seconds)
         caller, client = scope["user"], scope.get("client")
         is_quiet = caller is None and 0 < status < 400
-        logger.log(
+        log.log(
             logging.DEBUG if is_quiet else logging.INFO,
             "request",
             extra={
@@ -141,7 +141,7 @@ class RequestMiddleware:
 async def error_response(request: Request, error: Exception) -> Response:
     problem = to_problem(error)
     if problem.status_code == 500:
-        logger.error("request failed", exc_info=error)
+        log.error("request failed", exc_info=error)
     return request.scope["policy"].render(request, problem)
 
 

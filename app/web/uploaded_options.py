@@ -43,7 +43,8 @@ def _add_anchors(options: Options, code_list: Path) -> Options:
         raise Problem(413, detail, field=ANCHORS_FILE)
     with open_single(code_list, ANCHORS_FILE, _CODE_LIST_LIMITS) as file:
         head = file.head(32)
-    if head.startswith(PARQUET) or statistical_format(head):  # small files can need much memory
+    # In these formats, even a small file can need a lot of memory.
+    if head.startswith(PARQUET) or statistical_format(head):
         raise Problem(422, "Send the list of anchors as text, CSV or xlsx.", field=ANCHORS_FILE)
     options, warnings = with_listed_anchors(options, code_list, _CODE_LIST_LIMITS)
     for warning in warnings:

@@ -75,7 +75,8 @@ def patients(
     codes = _codes(model, arrays.get("codes"), counts.shape[1])
     covariates = _covariates(model, arrays.get("covariates"), len(counts))
     ids = _patient_ids(arrays.get("patient_id"), len(counts))
-    nonzero_columns, mapped = map(np.flatnonzero, counts), "codes" not in arrays
+    nonzero_columns = map(np.flatnonzero, counts)
+    mapped = "codes" not in arrays  # the columns are then the model's own codes
     return [
         Patient(
             dict(zip(codes[columns], row[columns].tolist(), strict=True)),

@@ -54,10 +54,8 @@ async def ready(services: CurrentServices) -> Health:
 )
 async def metrics(services: CurrentServices) -> Response:
     try:
-        job_counts, drift = (
-            await services.read(jobs.counts),
-            await services.read(score_totals.warnings),
-        )
+        job_counts = await services.read(jobs.counts)
+        drift = await services.read(score_totals.warnings)
     except Unavailable:
         job_counts, drift = None, {}
     text = await to_thread.run_sync(services.metrics.render, job_counts, drift)

@@ -40,9 +40,9 @@ async def list_models(services: CurrentServices) -> Any:
 @scorer_router.get("/models/{name}", response_model=ModelDetail)
 async def read_a_model(name: NameInPath, services: CurrentServices) -> Any:
     versions = await services.read(registry.list_versions, name)
-    aliases = (await services.read(registry.catalog))[name].aliases
-    listed = [_with_aliases(version, aliases) for version in reversed(versions)]
-    return {"name": name, "versions": listed, "aliases": aliases}
+    model = (await services.read(registry.catalog))[name]
+    listed = [_with_aliases(version, model) for version in reversed(versions)]
+    return {"name": name, "versions": listed, "aliases": model.aliases}
 
 
 @scorer_router.get(
@@ -55,8 +55,8 @@ async def read_a_version(
 ) -> Any:
     """Return the version's expected inputs. An admin also gets its config, report and lineage."""
     key = await services.catalog.resolve(name, version, latest=True)
-    aliases = (await services.catalog.models.get())[name].aliases
-    details = _with_aliases(await services.read(registry.get_version, *key), aliases)
+    model = (await services.catalog.models.get())[name]
+    details = _with_aliases(await services.read(registry.get_version, *key), model)
     details |= vars(await services.read(registry.describe, *key))
     if caller.role == "admin":
         return details
@@ -150,6 +150,5 @@ async def list_alias_moves(
     return {"moves": moves}
 
 
-def _with_aliases(version: registry.Version, aliases: dict[str, int]) -> dict[str, Any]:
-    pointing = sorted(alias for alias, number in aliases.items() if number == version.version)
-    return vars(version) | {"aliases": pointing}
+def _with_aliases(version: registry.Version, model: registry.ModelRecord) -> dict[str, Any]:
+    return vars(version) | {"aliases": model.aliases_of(version.version)}

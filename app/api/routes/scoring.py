@@ -91,7 +91,7 @@ async def score_a_batch(request: Request) -> Response:
 async def score_a_fhir_bundle(request: Request) -> Response:
     """Score one patient's FHIR R4 Bundle. Returns a RiskAssessment, or an OperationOutcome.
 
-    Age, sex and utilisation come from the Bundle. Give any other covariate as the query parameter
+    Age, sex and utilization come from the Bundle. Give any other covariate as the query parameter
     `covariate.NAME`.
     """
     services = get_services(request)

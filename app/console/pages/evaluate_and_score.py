@@ -18,6 +18,7 @@ from app.service.stored_cohorts import scratch_folder
 from app.store import datasets
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.disconnects import while_connected
+from app.web.http_errors import Problem
 from app.web.parameters import NameInPath
 from app.web.uploads import REVIEW_PARTS, save_chosen_files
 from score_ehr.report.schema import Evaluation
@@ -43,7 +44,7 @@ async def score(
 ) -> Response:
     try:
         options = parse_options(BulkOptions, fields | {"details": True}, "dataset_id", "details")
-        async with _uploads(request) as uploaded:
+        async with _uploads(request, options.dataset_id) as uploaded:
             job = await score_in_bulk(services, caller, name, version, uploaded, options)
     except FORM_ERRORS as error:
         return await _page(request, "score", name, version, fields, **form_error(error))
@@ -67,7 +68,7 @@ async def evaluate(
     served = await services.catalog.served(name, version, latest=True)
     try:
         options = parse_options(EvaluateOptions, fields, "dataset_id", "label")
-        async with _uploads(request) as uploaded:
+        async with _uploads(request, options.dataset_id) as uploaded:
             evaluation = await while_connected(
                 request, cohort_analysis.evaluate(services, caller, served, uploaded, options)
             )
@@ -88,9 +89,16 @@ async def evaluate(
 
 
 @asynccontextmanager
-async def _uploads(request: Request) -> AsyncIterator[UploadedFiles]:
+async def _uploads(request: Request, dataset_id: str | None) -> AsyncIterator[UploadedFiles]:
     async with scratch_folder() as folder:
-        yield await save_chosen_files(await request.form(), REVIEW_PARTS, folder)
+        uploaded = await save_chosen_files(await request.form(), REVIEW_PARTS, folder)
+        # The operation checks this too, but its message names the API's fields.
+        if "cohort" not in uploaded.paths and dataset_id is None:
+            raise Problem(422, "Choose a stored cohort, or upload one.", field="cohort")
+        if "cohort" in uploaded.paths and dataset_id is not None:
+            detail = "Choose a stored cohort or upload one, but not both."
+            raise Problem(422, detail, field="dataset_id")
+        yield uploaded
 
 
 async def _page(

@@ -62,7 +62,7 @@ async def list_versions(
             for (model, number), warnings in (await services.read(score_totals.warnings)).items()
             if model == name and warnings
         },
-        is_live=PRODUCTION in (await services.read(registry.catalog))[name].aliases,
+        is_live=await services.read(registry.production_version, name) is not None,
         older=offset + PAGE_SIZE if len(numbers) > offset + PAGE_SIZE else None,
     )
 
@@ -155,5 +155,5 @@ def _main_versions(connection: sa.Connection) -> list[tuple[VersionView, int]]:
     for name, model in registry.catalog(connection).items():
         latest = model.versions[-1]
         main = model.aliases.get(PRODUCTION, latest)
-        main_versions.append((read_version(connection, name, main, model.aliases), latest))
+        main_versions.append((read_version(connection, name, main, model), latest))
     return main_versions

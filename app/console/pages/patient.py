@@ -9,16 +9,15 @@ from typing import Any
 from fastapi import Request, Response
 
 from app.console.form_protection import Fields, Submitted, console_router
+from app.console.forms import FORM_ERRORS, form_error
 from app.console.plots import bar_extents
 from app.console.rendering import page
-from app.service.errors import OperationError
 from app.service.registry_cache import LoadedVersion
 from app.service.scoring import score_one
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
-from app.web.http_errors import Problem, to_problem, validated
+from app.web.http_errors import Problem, validated
 from app.web.parameters import NameInPath, VersionInPath
 from app.web.patient_schema import PatientRecord
-from score_ehr.errors import CohortError
 from score_ehr.scoring.patient_score import PatientScore
 
 PATH = "/models/{name}/versions/{version}/try"
@@ -50,9 +49,8 @@ async def score(
         # A made-up patient must not count towards drift monitoring.
         unmonitored = replace(served, drift_contributions=deque())
         result = await score_one(services, caller, unmonitored, patient, explain=True)
-    except (Problem, OperationError, CohortError) as error:
-        problem = to_problem(error)
-        return await _page(request, served, fields, status=problem.status_code, problem=problem)
+    except FORM_ERRORS as error:
+        return await _page(request, served, fields, **form_error(error))
     return await _page(request, served, fields, result)
 
 

@@ -34,7 +34,7 @@ async def promote(
     caller: CurrentCaller,
     fields: Submitted,
 ) -> Response:
-    live = await _live_version(services, name)
+    live = await services.read(registry.production_version, name)
     if live != version and fields.get("replaces") != str(live or ""):
         detail = "Production has changed since you opened this page. Check the figures again."
         return await _confirmation(request, services, name, version, Problem(409, detail))
@@ -45,7 +45,7 @@ async def promote(
 async def _confirmation(
     request: Request, services: Services, name: str, version: int, problem: Problem | None = None
 ) -> Response:
-    live = await _live_version(services, name)
+    live = await services.read(registry.production_version, name)
     if live == version:
         return redirect(request, f"/models/{name}")
     numbers = [version] if live is None else [live, version]
@@ -57,8 +57,3 @@ async def _confirmation(
         versions=await services.read(read_versions, name, *numbers),
         live=live,
     )
-
-
-async def _live_version(services: Services, name: str) -> int | None:
-    models = await services.read(registry.catalog)
-    return models.get(name, registry.ModelRecord()).aliases.get(PRODUCTION)

@@ -171,13 +171,12 @@ async def _new_round_page(
 ) -> Response:
     services = get_services(request)
     (version,) = await services.read(read_versions, name, number)
-    active = (await services.read(keys.active)).values()
     return page(
         request,
         "new_round",
         version=version,
         cohorts=await services.read(datasets.search),
-        reviewer_names=sorted(key.name for key in active if key.role in ("reviewer", "admin")),
+        reviewer_names=await services.read(keys.reviewer_names),
         fields={"dataset_id": version.dataset_id or ""} | fields,
         **error_details,
     )

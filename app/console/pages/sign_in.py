@@ -7,12 +7,13 @@ from fastapi import Request, Response
 from app.console.authentication import check_console_role
 from app.console.cookies import session_token, set_cookie
 from app.console.form_protection import Submitted, console_router
+from app.console.forms import form_error
 from app.console.rendering import SIGN_IN, SIGN_OUT, console_url, page, redirect
 from app.service.errors import Outage
 from app.store import keys, sessions
 from app.web.authentication import get_authenticator
 from app.web.dependencies import CurrentCaller, CurrentServices
-from app.web.http_errors import Problem, to_problem
+from app.web.http_errors import Problem
 
 LIFETIME = timedelta(hours=8)
 
@@ -30,8 +31,7 @@ async def sign_in(request: Request, services: CurrentServices, fields: Submitted
     try:
         caller = check_console_role(await get_authenticator(request).from_key_hash(key_hash))
     except (Problem, Outage) as error:
-        problem = to_problem(error)
-        return page(request, "sign_in", status=problem.status_code, problem=problem, next=next_path)
+        return page(request, "sign_in", next=next_path, **form_error(error))
     token = await services.write(sessions.start, key_hash, LIFETIME, actor=caller.name)
     # `next` is appended to the console's own URL, so it cannot lead to another host.
     response = redirect(request, next_path if next_path.startswith("/") else "")

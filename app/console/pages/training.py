@@ -13,18 +13,16 @@ from app.console.rendering import page, redirect
 from app.console.tables_form import table_forms, tables_to_form, without_tables
 from app.console.training_form import config_from_form, config_to_form, option_groups
 from app.service import cohort_analysis, stored_cohorts
-from app.service.errors import OperationError
 from app.service.jobs import train
 from app.service.operation_arguments import Caller, DatasetOptions, UploadedFiles
 from app.service.process_state import Services
-from app.store import QueueFull, datasets, jobs, registry
+from app.store import datasets, jobs, registry
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.disconnects import while_connected
 from app.web.http_errors import Problem, to_problem
 from app.web.parameters import Offset
 from app.web.uploaded_options import ANCHORS_FILE, add_anchors
 from app.web.uploads import COHORT_PARTS, save_chosen_files, save_file
-from score_ehr.errors import CohortError
 from score_ehr.options import TrainingConfig
 from score_ehr.report.raw_tables import ROLES
 from score_ehr.workflows.inspect import Inspection
@@ -98,7 +96,7 @@ async def check_or_train(
         if inspection["ok"] and fields.get("action") == "train":
             job = await _start(services, caller, config, fields.get("submission", ""))
             return redirect(request, f"/jobs/{job.id}")
-    except (Problem, OperationError, CohortError, QueueFull) as error:
+    except FORM_ERRORS as error:
         # The form still needs the columns and codes to choose from.
         default_config = TrainingConfig(dataset_id=dataset.id)
         inspection = inspection or await _inspect(request, default_config)

@@ -6,13 +6,11 @@ from dataclasses import dataclass
 import sqlalchemy as sa
 
 from app.service.operation_arguments import Caller, GivenAnswer
-from app.service.rounds.reviewing import chart_link, find_chart
+from app.service.rounds.reviewing import VERDICT_LABELS, chart_link, find_chart
 from app.store import keys, rounds
 from app.store.rounds import Answer, Chart, Round
 from score_ehr.review.agreement import Agreement, agreement
 from score_ehr.workflows.chart_records import ChartRecord
-
-_LABELS = {"yes": 1, "no": 0, "unsure": -2}
 
 
 @dataclass(frozen=True)
@@ -48,20 +46,18 @@ def all_progress(connection: sa.Connection) -> list[Progress]:
 def progress(connection: sa.Connection, round_id: str) -> Progress:
     round_ = rounds.get(connection, round_id)
     charts = [chart for chart in rounds.charts(connection, round_id) if chart.reviewers]
-    active_reviewers = {
-        key.name for key in keys.active(connection).values() if key.role in ("reviewer", "admin")
-    }
+    active_reviewers = keys.reviewer_names(connection)
     final_answers = (
         chart.settlement or next(iter(chart.answers.values()), None)
         for chart in charts
         if not chart.is_disputed
     )
-    verdicts: dict[str, int] = Counter(final.answer for final in final_answers if final)
+    verdicts = Counter(final.answer for final in final_answers if final)
     return Progress(
         **vars(round_),
         charts=len(charts),
         done=sum(not chart.waiting_for for chart in charts),
-        verdicts=dict.fromkeys(_LABELS, 0) | verdicts,
+        verdicts={verdict: verdicts[verdict] for verdict in VERDICT_LABELS},
         workloads=[
             Workload(
                 name,
@@ -72,7 +68,7 @@ def progress(connection: sa.Connection, round_id: str) -> Progress:
             for name in round_.reviewers
         ],
         agreement=agreement(
-            [_LABELS[answer.answer] for answer in chart.answers.values()] for chart in charts
+            [VERDICT_LABELS[answer.answer] for answer in chart.answers.values()] for chart in charts
         ),
         disputed=[chart.number for chart in charts if chart.is_disputed],
     )

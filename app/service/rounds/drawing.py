@@ -53,11 +53,9 @@ async def extend(services: Services, caller: Caller, round_id: str, count: int) 
     """Draw more charts, and reweight the earlier ones so that all represent the cohort."""
     round_ = await services.read(rounds.get, round_id)
     charts = await services.read(rounds.charts, round_id)
-    served = (
-        None
-        if round_.version is None
-        else await services.catalog.served(round_.model, round_.version)
-    )
+    served = None
+    if round_.version is not None:
+        served = await services.catalog.served(round_.model, round_.version)
     config = TrainingConfig(**round_.config)
     drawn = await _draw(services, config, round_.dataset_id, count, served, charts)
     new_weights = {_key(row): row["weight"] for row in drawn["earlier_rows"]}

@@ -8,7 +8,10 @@ import sqlalchemy as sa
 from app.service.operation_arguments import Caller, GivenAnswer
 from app.store import NotFound, rounds
 from app.store.rounds import Answer, Chart, Round, Verdict
+from score_ehr.io.cells import UNSURE
 from score_ehr.workflows.chart_records import ChartRecord
+
+VERDICT_LABELS: dict[Verdict, int] = {"yes": 1, "no": 0, "unsure": UNSURE}
 
 
 @dataclass(frozen=True)
@@ -87,11 +90,10 @@ def answer(
 
 
 def find_chart(charts: list[Chart], number: int) -> Chart:
-    if (
-        chart := next((candidate for candidate in charts if candidate.number == number), None)
-    ) is None:
-        raise NotFound(f"Chart {number} was not found in this round.")
-    return chart
+    for chart in charts:
+        if chart.number == number:
+            return chart
+    raise NotFound(f"Chart {number} was not found in this round.")
 
 
 def chart_link(round_: Round, chart: Chart) -> str | None:

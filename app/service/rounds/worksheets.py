@@ -9,18 +9,17 @@ from app.jobs.task_definitions import ReadWorksheetTask
 from app.service.errors import InvalidRequest
 from app.service.operation_arguments import MAX_NOTE, Caller, UploadedFiles
 from app.service.process_state import Services
-from app.service.rounds.reviewing import chart_link
+from app.service.rounds.reviewing import VERDICT_LABELS, chart_link
 from app.service.subprocess_tasks import run_task
 from app.store import NotFound, rounds
-from app.store.rounds import Answer, Chart, Verdict
+from app.store.rounds import Answer, Chart
 from score_ehr.errors import quote
-from score_ehr.io.cells import UNSURE
 from score_ehr.io.writing import sheet_bytes
 from score_ehr.options import FileOptions
 from score_ehr.review.worksheet import WorksheetRow
 
 Format = Literal["csv", "xlsx"]
-_VERDICTS: dict[int, Verdict] = {1: "yes", 0: "no", UNSURE: "unsure"}
+_VERDICTS = {label: verdict for verdict, label in VERDICT_LABELS.items()}
 _COLUMNS = ("chart", "patient_id", "index_date", "reviewer", "answer", "note", "link")
 
 
@@ -33,7 +32,7 @@ async def export(
         round_ = rounds.get(connection, round_id)
         if reviewer not in (None, *round_.reviewers):
             raise NotFound(f"This round has no reviewer {reviewer!r}.")
-        rows = [
+        rows: list[tuple[str | None, ...]] = [
             (
                 str(chart.number),
                 chart.patient_id,
@@ -48,7 +47,7 @@ async def export(
             if reviewer in (None, name)
         ]
         rounds.audit_action(connection, caller.name, "round.worksheet", round_, rows=len(rows))
-        return list(rows)
+        return rows
 
     table = pl.DataFrame(
         await services.write(unanswered_rows), dict.fromkeys(_COLUMNS, str), orient="row"
