@@ -3,11 +3,11 @@
 import json
 import os
 import signal
-import subprocess
 import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from subprocess import DEVNULL, PIPE, Popen
 
 import psutil
 
@@ -45,17 +45,7 @@ def run_supervised(
         dask_scheduler=settings.dask_scheduler,
     )
     workspace.request.write_text(request.to_json(), encoding="utf-8")
-    arguments = [str(settings.job_nice), str(workspace.folder)]
-    with subprocess.Popen(
-        [sys.executable, "-P", "-m", "app.jobs.task_process", *arguments],
-        stdin=subprocess.PIPE,
-        # Native libraries print the input that they fail on, which here is patient data.
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        env=_environment(workspace, settings),
-        # Not a new session, because Linux would schedule it as a separate group and ignore `nice`.
-        process_group=0,
-    ) as process:
+    with _start_process(workspace, settings) as process:
         try:
             exceeded = _wait_within_limits(process, inputs, settings, checkpoint)
         finally:
@@ -74,13 +64,29 @@ def run_supervised(
     return ending["outcome"]
 
 
+def _start_process(workspace: Workspace, settings: Settings) -> Popen[bytes]:
+    arguments = [str(settings.job_nice), str(workspace.folder)]
+    return Popen(
+        # With -P, a file named `app.py` in the working folder cannot replace this package.
+        [sys.executable, "-P", "-m", "app.jobs.task_process", *arguments],
+        # Nothing is written to this pipe. It closes if this process dies, and the task then exits.
+        stdin=PIPE,
+        # Native libraries print the input that they fail on, which here is patient data.
+        stdout=DEVNULL,
+        stderr=DEVNULL,
+        env=_environment(workspace, settings),
+        # Not a new session, because Linux would schedule it as a separate group and ignore `nice`.
+        process_group=0,
+    )
+
+
 def _wait_within_limits(
-    process: subprocess.Popen[bytes],
+    process: Popen[bytes],
     inputs: TaskInputs,
     settings: Settings,
     checkpoint: Callable[[], None],
 ) -> JobFailure | None:
-    """Supply the process until it finishes. If it exceeds a limit first, return that failure."""
+    """Supply the files that the task asks for until it ends. If it exceeds a limit, return why."""
     workspace = inputs.workspace
     deadline = time.monotonic() + settings.job_timeout_seconds
     usage = psutil.Process(process.pid)

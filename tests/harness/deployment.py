@@ -5,8 +5,9 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 from contextlib import ExitStack, closing, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import httpx
@@ -15,6 +16,7 @@ import sqlalchemy as sa
 from app.jobs.queue import prepare_database
 from app.settings import Settings
 from app.store import Database, keys
+from tests.harness.fork_server import CAN_FORK, ForkedProcess
 from tests.harness.postgres import MIGRATOR, SERVER
 from tests.harness.processes import PATIENCE, Process, free_port
 
@@ -88,13 +90,17 @@ class Server(Process):
 
 
 class Deployment:
-    """A deployment, used as a context manager. Keyword arguments of all methods are settings."""
+    """A deployment, used as a context manager. Keyword arguments of all methods are settings.
 
-    def __init__(self, folder, *, program=PROGRAM, **settings):
+    With `forked`, its commands come from the fork server instead of from new interpreters.
+    """
+
+    def __init__(self, folder, *, program=PROGRAM, forked=False, **settings):
         self.folder = Path(folder)
         self.temporary = self.folder / "tmp"
         self.temporary.mkdir(parents=True)
         self._program = program
+        self._is_forked = forked and CAN_FORK
         self._settings = {**TEST_SETTINGS, "data_dir": self.folder / "data", **settings}
         self._numbers = itertools.count(1)
         self._cleanup = ExitStack()
@@ -144,14 +150,23 @@ class Deployment:
 
     def run(self, *arguments, **settings):
         """Run a `score-ehr` command, and wait for it to end."""
-        return subprocess.run(
-            [self._program, *map(str, arguments)],
-            env=self.environment(**settings),
-            cwd=self.folder,
-            capture_output=True,
-            text=True,
-            timeout=PATIENCE,
-        )
+        command = [self._program, *map(str, arguments)]
+        with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
+            process = self._launcher()(
+                command,
+                env=self.environment(**settings),
+                cwd=self.folder,
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+            )
+            try:
+                status = process.wait(PATIENCE)
+            finally:
+                process.kill()
+            stdout.seek(0)
+            stderr.seek(0)
+            return subprocess.CompletedProcess(command, status, stdout.read(), stderr.read())
 
     def start(self, command, env, kind=Process, **options):
         """Start any command, and leave it running until the deployment ends."""
@@ -159,15 +174,25 @@ class Deployment:
         process = kind(command, env=env, cwd=self.folder, log_path=log_path, **options)
         return self._cleanup.enter_context(closing(process))
 
-    def serve(self, *flags, wait=True, **settings):
+    def serve(self, *flags, wait=True, fork_tasks=True, **settings):
+        """Start a server. Without `fork_tasks`, its tasks are its children, as a worker's are."""
         port = free_port()
         command = [self._program, "serve", "--port", str(port), *flags]
         env = self.environment(**settings)
-        server = self.start(command, env, Server, port=port, admin_key=lambda: self.admin_key)
+        launch = self._launcher(fork_tasks)
+        server = self.start(
+            command, env, Server, launch=launch, port=port, admin_key=lambda: self.admin_key
+        )
         return server.wait_until_ready() if wait else server
 
     def worker(self, *, wait=True, **settings):
-        process = self.start([self._program, "worker"], self.environment(**settings))
+        command = [self._program, "worker"]
+        process = self.start(command, self.environment(**settings), launch=self._launcher())
         if wait:
             process.wait_for_event("worker started")
         return process
+
+    def _launcher(self, fork_tasks=False):
+        if not self._is_forked:
+            return subprocess.Popen
+        return partial(ForkedProcess, fork_tasks=fork_tasks)

@@ -4,7 +4,9 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
+from app.jobs import supervision
 from tests.harness.deployment import Deployment
+from tests.harness.fork_server import CAN_FORK, ForkedProcess
 from tests.harness.postgres import PostgresCluster, find_binaries
 from tests.shared_data import unavailable
 
@@ -27,9 +29,20 @@ def _deployment_factory(request, folders):
             if backend != "sqlite":
                 cluster = request.getfixturevalue("postgres") if backend == "postgres" else backend
                 settings["database_url"] = cluster.new_served_database()
+            # The long checks measure memory and time, which forking would change.
+            settings.setdefault("forked", request.path.parent.name != "slow")
             return deployments.enter_context(Deployment(folders.mktemp("deployment"), **settings))
 
         yield deploy
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _forked_tasks():
+    """A service that runs inside the test's process gets its tasks from the fork server."""
+    with pytest.MonkeyPatch.context() as patch:
+        if CAN_FORK:
+            patch.setattr(supervision, "Popen", ForkedProcess)
+        yield
 
 
 @pytest.fixture(scope="session")

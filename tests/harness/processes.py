@@ -37,10 +37,10 @@ def has_ended(process):
 
 
 class Process:
-    def __init__(self, command, *, env, cwd, log_path):
+    def __init__(self, command, *, env, cwd, log_path, launch=subprocess.Popen):
         self._log_path = log_path
         with log_path.open("wb") as log:
-            self._popen = subprocess.Popen(
+            self._popen = launch(
                 command, env=env, cwd=cwd, stdin=subprocess.DEVNULL, stdout=log, stderr=log
             )
         self.pid = self._popen.pid

@@ -14,7 +14,7 @@ VERSION = "/models/heart-failure/versions/1"
 @pytest.mark.parametrize("limit", [{"job_memory_bytes": 20 * 2**20}, {"job_timeout_seconds": 0.01}])
 def test_a_limit_fails_that_request_alone(sqlite_deployment, models, cohort, limit):
     install(sqlite_deployment, models)
-    server = sqlite_deployment.serve("--no-jobs", **limit)
+    server = sqlite_deployment.serve("--no-jobs", fork_tasks=False, **limit)
     for path in (
         "/inspect",
         "/sample",
@@ -27,7 +27,7 @@ def test_a_limit_fails_that_request_alone(sqlite_deployment, models, cohort, lim
 
 
 def test_the_work_ends_when_the_caller_leaves(sqlite_deployment, cohort):
-    server = sqlite_deployment.serve("--no-jobs")
+    server = sqlite_deployment.serve("--no-jobs", fork_tasks=False)
     request = server.admin.build_request(
         "POST", "/inspect", files={"cohort": cohort.path.read_bytes()}
     )

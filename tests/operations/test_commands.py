@@ -16,8 +16,8 @@ def refusal(run):
     return " ".join(run.stderr.split())
 
 
-def test_a_new_user_creates_a_key_and_serves(sqlite_deployment, cohort):
-    site = sqlite_deployment
+def test_a_new_user_creates_a_key_and_serves(new_deployment, cohort):
+    site = new_deployment(forked=False)
     created = site.run("keys", "create", "me", "--role", "admin", data_dir=None)
     assert (site.folder / ".score-data").is_dir()
     site.admin_key, newline = created.stdout[:-1], created.stdout[-1]

@@ -38,7 +38,7 @@ def test_another_worker_finishes_the_job_of_a_killed_one(new_deployment, slow_co
 
 def test_a_lone_server_on_sqlite_finishes_its_job_after_a_restart(new_deployment, slow_cohort):
     deployment = new_deployment("sqlite", **QUICK_TAKEOVER)
-    server = deployment.serve()
+    server = deployment.serve(fork_tasks=False)
     job_id = server.submit(slow_cohort.path, **slow_cohort.config)
     computation, _ = freeze_mid_training(server)
 

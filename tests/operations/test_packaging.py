@@ -68,7 +68,7 @@ def test_an_installed_copy_migrates_trains_and_scores(
     run(uv, "pip", "install", "--python", programs / "python", *source(uv, tmp_path), cwd=tmp_path)
     where = "import migrations; print(migrations.__file__)"
     assert run(programs / "python", "-c", where, cwd=tmp_path).startswith(str(programs.parent))
-    site = new_deployment(program=programs / "score-ehr", auto_migrate=False)
+    site = new_deployment(program=programs / "score-ehr", forked=False, auto_migrate=False)
 
     assert site.run("migrate").returncode == 0
     site.admin_key = site.run("keys", "create", "me", "--role", "admin").stdout.strip()
