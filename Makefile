@@ -1,10 +1,12 @@
 # Needs Python 3.11 or newer, and make. Everything else is installed into this folder.
 PYTHON ?= python3
 UV ?= $(or $(shell command -v uv),.tools/bin/uv)
-SYNC = $(UV) sync --quiet --frozen --inexact --compile-bytecode
+SYNC = $(UV) sync --quiet --frozen --inexact
 BIN = .venv/bin
 # The test processes already use every core, so extra BLAS and OpenMP threads would only waste time.
 PARALLEL_PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+# Python compiles a module when it is first imported. Without the saved result, every process would.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-fast kernel soak test-image lint generate docs
 .PHONY: install develop bench bench-accuracy bench-speed

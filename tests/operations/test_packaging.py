@@ -41,12 +41,17 @@ def uv():
 
 
 @pytest.fixture
-def programs(tmp_path_factory, monkeypatch):
-    """Each environment is new, but at one path, so that the kernel is compiled only once."""
-    folder = tmp_path_factory.getbasetemp()
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder / "installed-kernel"))
-    yield folder / "installed" / "bin"
-    shutil.rmtree(folder / "installed", ignore_errors=True)
+def programs(tmp_path):
+    yield tmp_path / "installed" / "bin"
+    shutil.rmtree(tmp_path / "installed", ignore_errors=True)
+
+
+def reuse_compiled_kernel(environment):
+    """Copy the checkout's cache. Numba ignores it if its own version or the source differs."""
+    (kernel,) = environment.glob("lib/*/site-packages/model_core/kernel")
+    (kernel / "__pycache__").mkdir(exist_ok=True)
+    for path in ROOT.glob("model_core/kernel/__pycache__/*.nb[ic]"):
+        shutil.copy(path, kernel / "__pycache__")
 
 
 def wheel(uv, folder):
@@ -66,6 +71,7 @@ def test_an_installed_copy_migrates_trains_and_scores(
 ):
     run(uv, "venv", "--python", sys.executable, programs.parent, cwd=tmp_path)
     run(uv, "pip", "install", "--python", programs / "python", *source(uv, tmp_path), cwd=tmp_path)
+    reuse_compiled_kernel(programs.parent)
     where = "import migrations; print(migrations.__file__)"
     assert run(programs / "python", "-c", where, cwd=tmp_path).startswith(str(programs.parent))
     site = new_deployment(program=programs / "score-ehr", forked=False, auto_migrate=False)

@@ -11,7 +11,11 @@ from tests.app.console.support import console
 from tests.harness.processes import PATIENCE
 from tests.shared_data import unavailable
 
+# The headless shell is the same engine without the browser's own windows, which are costly to draw.
+CHROMIUM_PROGRAMS = ("chromium-headless-shell", "chromium", "chromium-browser")
 QUIET_CHROMIUM = [
+    "--disable-gpu",
+    "--disable-software-rasterizer",
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-sync",
@@ -44,7 +48,7 @@ def site(deploy, versions):
 @pytest.fixture
 def page():
     """A Chromium tab. The test fails on any error or warning in its console."""
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    program = next(filter(None, map(shutil.which, CHROMIUM_PROGRAMS)), None)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
             executable_path=program or unavailable("Chromium is not installed"), args=QUIET_CHROMIUM
