@@ -13,9 +13,11 @@ def warm_up() -> None:
 
     This otherwise happens during the first fit or score. Call it when a service starts.
     """
-    one = np.ones(1)
+    # Only the types of these arguments matter. Numba compiles again for any other types.
     constants = Loadings(np.ones((2, 1)), np.zeros(2)).constants(np.eye(1))
     gva.solve(constants, np.ones((1, 1)), np.zeros((2, 1, 1)))
+
+    one = np.ones(1)
     prior = gibbs.GibbsPrior(one, one, np.zeros(1, dtype=int), one, one, one)
     features = gibbs.SparseFeatures.of(np.ones((1, 1)), sparse.csr_array((1, 0)))
     gibbs.sample(features, one, prior, 20, np.random.default_rng(0))

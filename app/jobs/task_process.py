@@ -1,7 +1,8 @@
 """The process that runs one task: `python -m app.jobs.task_process NICE FOLDER`.
 
 It reads its request and files from the folder, and writes its progress and outcome there. It has no
-database connection, so it can be killed at any moment without leaving partial results.
+database connection, so it can be killed at any moment without leaving partial results. NICE is
+the amount by which it lowers its scheduling priority.
 """
 
 import json
@@ -78,6 +79,7 @@ def _progress_writer(path: Path) -> Callable[[str, float], None]:
 
 
 def _write_atomically(path: Path, value: object) -> None:
+    # The supervisor may read the file at any moment, and several threads may report progress.
     partial = path.with_suffix(f".{threading.get_ident()}")
     partial.write_text(json.dumps(value))
     partial.replace(path)

@@ -9,6 +9,7 @@ import signal
 import subprocess
 import tempfile
 from contextlib import closing, suppress
+from functools import cached_property
 from pathlib import Path
 
 import psutil
@@ -122,15 +123,23 @@ class PostgresCluster:
             cursor = connection.execute(statement)
             return cursor.description and cursor.fetchall()
 
-    def new_database(self, name=None):
-        """Create an empty database, and return the superuser's URL for it."""
+    def new_database(self, name=None, template="template1"):
+        """Create a database, by default an empty one, and return the superuser's URL for it."""
         name = name or f"test_{next(self._numbers)}"
-        self.execute(f"CREATE DATABASE {name}")
+        self.execute(f"CREATE DATABASE {name} TEMPLATE {template}")
         return self.url(name)
 
     def new_served_database(self):
-        """Create and migrate a database, and return the serving role's URL for it."""
-        name = self.new_database().rpartition("/")[2]
+        """Create a migrated database, and return the serving role's URL for it."""
+        name = self.new_database(template=self._migrated_template).rpartition("/")[2]
+        self.execute(f"GRANT CREATE ON DATABASE {name} TO {MIGRATOR}")  # a copy does not keep this
+        return self.url(name, SERVER)
+
+    @cached_property
+    def _migrated_template(self):
+        """The name of a database to copy, which is much faster than migrating each new one."""
+        name = "migrated"
+        self.new_database(name)
         self.execute(f"GRANT CREATE ON DATABASE {name} TO {MIGRATOR}")
         self.execute(f"GRANT CREATE ON SCHEMA public TO {MIGRATOR}", name)
         settings = Settings(
@@ -139,7 +148,7 @@ class PostgresCluster:
         with closing(Database(settings)) as database:
             prepare_database(database)
             grant_to(database, SERVER)
-        return self.url(name, SERVER)
+        return name
 
     def set_read_only(self, is_read_only):
         """Switch all connections to or from read-only, as after a full disk or a failover."""
