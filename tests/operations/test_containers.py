@@ -71,7 +71,8 @@ class Stack:
             r"(^|(?<=:))8000\b": str(self.port),
             r"(^|(?<=:))8786\b": str(self.dask_port),
             "/opt/kernel": str(kernel),
-            r"\$NUMBA_CACHE_DIR": str(deployment.temporary / "numba"),
+            # Each container has its own /tmp. The shell replaces $$ with its process id.
+            r"\$NUMBA_CACHE_DIR": str(deployment.temporary / "numba-$$"),
         }
 
     def localised(self, text):
