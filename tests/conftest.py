@@ -21,7 +21,7 @@ pytest_plugins = ["tests.harness.fixtures"]
 # These start a server, a database, a browser or a Dask cluster. A test that uses one of them,
 # directly or through another fixture, gets the `service` marker.
 SERVICE_FIXTURES = {"deploy", "new_deployment", "postgres", "private_postgres", "page", "cluster"}
-_LONGEST_MODULES = ("test_real_cohort", "test_packaging", "test_whole_job")
+_LONGEST_MODULES = ("test_real_cohort", "test_packaging", "test_whole_job", "test_pages")
 
 
 @pytest.hookimpl(optionalhook=True)
