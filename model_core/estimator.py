@@ -87,6 +87,8 @@ class _ScoreParameters:
     target_ppv: float | None = None
     target_sensitivity: float | None = None
     pooling: bool = True
+    value_columns: Sequence[int] = ()
+    graded_anchors: Sequence[int] = ()
 
 
 class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
@@ -136,6 +138,12 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
     pooling : bool, default=True
         Whether `guarded` lets rare codes share rows of V in the sum of the rates. This limits the
         cost of a large vocabulary.
+    value_columns : sequence of int, default=()
+        The columns that say how high or how low a lab value is. Unlike counts, they may be
+        fractional.
+    graded_anchors : sequence of int, default=()
+        Value columns that support the anchors: the larger the entry, the more likely the
+        phenotype. Unlike an anchor, an entry above zero is not in itself a sign of a case.
 
     Attributes
     ----------
@@ -252,6 +260,7 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
             sampling_weight=sampling_weight,
             sampling_stratum=sampling_stratum,
             subgroups=subgroups,
+            value_columns=self.value_columns,
         )
         cohort, options, sums = prepare(cohort, self.get_params(), code_columns.names or ())
         if options.anchors and classes.tolist() != [0, 1]:
@@ -314,7 +323,9 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
 
     def _check_patients(self, X: CountsLike, covariates: ArrayLike | None) -> tuple[Counts, Array]:
         n_covariates = len(self._fitted_model().scale.mean)
-        counts = checks.check_counts(self._codes.reorder(X), self.n_features_in_, self._codes.names)
+        counts = checks.check_counts(
+            self._codes.reorder(X), self.n_features_in_, self._codes.names, self._model.value_columns
+        )
         covariates = self._covariates.reorder(covariates)
         return counts, checks.check_covariates(covariates, counts.shape[0], n_covariates)
 
@@ -514,7 +525,9 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
             "code_names": self._codes.names,
             "covariate_names": self._covariates.names,
         }
-        return checks.check_cohort(counts, y, covariates, classes=self.classes_, **names | rows)
+        return checks.check_cohort(
+            counts, y, covariates, classes=self.classes_, value_columns=self._model.value_columns, **names | rows
+        )
 
     def to_state(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """Return the fitted model as arrays and JSON values. They contain no patient rows."""

@@ -74,7 +74,7 @@ def train(
     model = replace(
         fit.model, surprise_limit=summary.surprise_limit, count_limit=summary.count_limit
     )
-    return replace(model, sums=sums), report
+    return replace(model, sums=sums, value_columns=options.value_columns), report
 
 
 def _separate_counts(
@@ -82,13 +82,16 @@ def _separate_counts(
 ) -> Counts | None:
     """Return the counts as they would be with no anchors, or None if they would be the same.
 
-    A column with a name like `I50*` holds the total of a pattern's rare codes. It exists only for
-    that anchor, so it is set to zero.
+    A column with a name like `I50*` holds the total of a pattern's rare codes, and a value column
+    that is an anchor marks the patients beyond its limit. Each exists only for its anchor, so it is
+    set to zero.
     """
-    pattern_columns = [j for j in options.anchors if cohort.code_names[j].endswith("*")]
-    if not pattern_columns:
+    anchor_only = [
+        j for j in options.anchors if cohort.code_names[j].endswith("*") or j in options.value_columns
+    ]
+    if not anchor_only:
         return None if sums is None else cohort.counts
-    is_kept = np.isin(np.arange(len(cohort.code_names)), pattern_columns, invert=True)
+    is_kept = np.isin(np.arange(len(cohort.code_names)), anchor_only, invert=True)
     return sparse.csr_array(cohort.counts) @ sparse.diags_array(is_kept.astype(float))
 
 

@@ -32,7 +32,7 @@ class AnchorScore:
     `count` holds the weights on x that give the anchor count, and `covariate_part` the weights on
     (1, u) that give the covariates' prediction. Both are before the prior's weights are applied.
     `calibration` is the prevalence that mean γ equals. With a list of known cases and no anchors,
-    `terms` is None and no row is `anchored`.
+    `terms` is None and no row is `anchored`. `graded` are the columns of the graded anchors.
     """
 
     on_codes: Array
@@ -43,12 +43,14 @@ class AnchorScore:
     anchored: Array
     log_odds: Array
     calibration: Prevalence
+    graded: tuple[int, ...]
 
 
 def anchor_score(data: AnchoredData, options: FitOptions, known_cases: Array) -> AnchorScore | None:
     """Compute the score. Return None if no patient has an anchor and there are no known cases."""
     values, design = data.values, data.design
     is_anchor = np.isin(np.arange(values.shape[1]), options.anchors)
+    is_graded = np.isin(np.arange(values.shape[1]), options.graded_anchors)
     totals = values @ is_anchor.astype(float)
     anchored = totals > 0
     if not anchored.any() and not len(known_cases):
@@ -57,10 +59,10 @@ def anchor_score(data: AnchoredData, options: FitOptions, known_cases: Array) ->
     if anchored.any():
         # If most patients have an anchor, the likely cases are those with a high anchor count.
         in_group = totals > np.median(totals) if totals.max() > np.median(totals) else anchored
-        terms = _proxy_terms(data, in_group, data.common & ~is_anchor, options)
+        terms = _proxy_terms(data, in_group, data.common & ~is_anchor & ~is_graded, options)
         count = is_anchor / max(totals[anchored].std() / 2, 1.0)
         covariate_part = predict_from_covariates(data, in_group)
-    on_codes = PRIORS.anchor_count.mean * count
+    on_codes = PRIORS.anchor_count.mean * count + PRIORS.graded_anchor.mean * is_graded
     on_design = PRIORS.covariate_part.mean * covariate_part
     if len(known_cases):
         listed = np.isin(np.arange(len(design)), known_cases)
@@ -81,7 +83,7 @@ def anchor_score(data: AnchoredData, options: FitOptions, known_cases: Array) ->
     on_design[0] = shift_to_prevalence(calibration.prevalence, log_odds)
     log_odds += on_design[0]
     return AnchorScore(
-        on_codes, on_design, terms, count, covariate_part, anchored, log_odds, calibration
+        on_codes, on_design, terms, count, covariate_part, anchored, log_odds, calibration, options.graded_anchors
     )
 
 

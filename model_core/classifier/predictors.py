@@ -52,7 +52,8 @@ class Predictors:
 
     In order, the predictors are (1, u), the principal axes of m, the parts of the anchor score, and
     the codes. The parts of the anchor score are an intercept for patients without an anchor, the
-    three anchor terms, the covariates' prediction, the total anchor count, and each anchor's count.
+    three anchor terms, the covariates' prediction, the total anchor count, each anchor's count, and
+    each graded anchor.
     """
 
     def __init__(
@@ -72,15 +73,16 @@ class Predictors:
         self._anchor_counts = self._combinations_of_anchors()
 
     def _combinations_of_anchors(self) -> sparse.csr_array:
-        """Return columns of weights on x that give the total anchor count and each anchor's."""
+        """Return columns of weights on x for the total count, each anchor and each graded one."""
         if self._score is None or self._terms is None:
             return sparse.csr_array((len(self._data.sds), 0))
-        single_anchors = sparse.diags_array(self._score.count, format="csc")[
-            :, list(self._terms.anchors)
+        count = self._score.count
+        columns = [
+            sparse.csc_array(count[:, None]),
+            sparse.diags_array(count, format="csc")[:, list(self._terms.anchors)],
+            sparse.eye_array(len(count), format="csc")[:, list(self._score.graded)],
         ]
-        return sparse.hstack(
-            [sparse.csc_array(self._score.count[:, None]), single_anchors], format="csr"
-        )
+        return sparse.hstack(columns, format="csr")
 
     def of(self, rows: Array, inferred: Inference) -> PredictorRows:
         values, general = self._data.values[rows], [inferred.design, inferred.shifts @ self._axes]
@@ -142,6 +144,7 @@ class Predictors:
             PRIORS.covariate_part,
             PRIORS.anchor_count,
             *[PRIORS.each_anchor] * len(self._terms.anchors),
+            *[PRIORS.graded_anchor] * len(self._score.graded),
         ]
 
     def _latent_prior(self, scales: PriorScales) -> GibbsPrior:

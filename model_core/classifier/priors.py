@@ -40,6 +40,7 @@ class Priors:
     # With no labels these means are the model's weights. With labels they are the prior means.
     anchor_count: Normal = Normal(0.85, 0.65)  # for one unit of the anchors' transformed counts
     each_anchor: Normal = Normal(0.0, 0.4)  # the same for each anchor
+    graded_anchor: Normal = Normal(0.7, 0.4)  # for one unit of a transformed lab value
     proxy: Normal = Normal(0.7, 0.27)  # the other codes' prediction of who has an anchor
     proxy_if_anchored: Normal = Normal(-0.58, 0.25)  # added to that for a patient who has one
     covariate_part: Normal = Normal(0.37, 0.25)  # the covariates' prediction of the same

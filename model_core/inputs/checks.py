@@ -39,9 +39,12 @@ def as_floats(values: Any, what: str) -> Array:
 
 
 def check_counts(
-    values: Any, n_codes: int | None = None, names: Sequence[str] | None = None
+    values: Any, n_codes: int | None = None, names: Sequence[str] | None = None, value_columns: Sequence[int] = ()
 ) -> Counts:
-    """Return whole, non-negative counts as a float matrix, in CSR format if they were sparse."""
+    """Return non-negative counts as a float matrix, in CSR format if they were sparse.
+
+    They must be whole numbers, except in `value_columns`.
+    """
     counts = sparse.csr_array(values, dtype=float) if sparse.issparse(values) else None
     if counts is None:
         counts = as_floats(values, "counts")
@@ -65,12 +68,26 @@ def check_counts(
             counts = counts.copy()
             counts.sum_duplicates()
         entries = counts.data
+    value_columns = check_columns(value_columns, counts.shape[1], "value_columns")
     for start in range(0, len(entries), 1 << 16):
         chunk = entries[start : start + (1 << 16)]
         valid = np.minimum(np.abs(np.rint(chunk)), MAX_COUNT) == chunk
+        if value_columns:
+            places = np.arange(start, start + len(chunk))
+            is_dense = isinstance(counts, np.ndarray)
+            columns = places % counts.shape[1] if is_dense else counts.indices[places]
+            valid |= np.isin(columns, value_columns) & (chunk >= 0) & (chunk <= MAX_COUNT)
         if not valid.all():
             raise _invalid_count_error(counts, entries, start + int(valid.argmin()), names)
     return counts
+
+
+def check_columns(columns: Any, n_codes: int, name: str) -> tuple[int, ...]:
+    if not np.iterable(columns) or not all(
+        isinstance(j, int | np.integer) and 0 <= j < n_codes for j in columns
+    ):
+        raise InputError(f"{name} must be a list of column indices below {n_codes}")
+    return tuple(dict.fromkeys(map(int, columns)))
 
 
 def _invalid_count_error(
@@ -237,8 +254,9 @@ def check_cohort(
     sampling_weight: Any = None,
     sampling_stratum: Any = None,
     subgroups: Any = None,
+    value_columns: Sequence[int] = (),
 ) -> CohortArrays:
-    counts = check_counts(X, names=code_names)
+    counts = check_counts(X, names=code_names, value_columns=value_columns)
     n_rows, n_codes = counts.shape
     covariates = check_covariates(covariates, n_rows)
     return CohortArrays(

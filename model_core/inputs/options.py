@@ -9,7 +9,7 @@ import numpy as np
 
 from model_core.datatypes import Array, InputError
 from model_core.inputs.anchors import Anchor
-from model_core.inputs.checks import as_floats, covered_codes
+from model_core.inputs.checks import as_floats, check_columns, covered_codes
 from model_core.scoring.loadings import Loadings
 from model_core.scoring.paper_coefficient_bound import CoefficientBound
 from model_core.scoring.posterior_mean_bound import bound_scale
@@ -92,6 +92,8 @@ class FitOptions:
     anchors: tuple[int, ...]  # the column that holds each anchor's total
     anchor_columns: tuple[int, ...]  # the columns of all codes that belong to an anchor
     anchor_codes: tuple[tuple[str, ...], ...]  # the names of each anchor's codes
+    value_columns: tuple[int, ...]
+    graded_anchors: tuple[int, ...]
     rank: int | None
     max_em_steps: int
     diagonal: bool
@@ -131,6 +133,10 @@ def check_options(
         "anchors": tuple(anchor.columns[0] for anchor in anchors),
         "anchor_columns": tuple(column for anchor in anchors for column in anchor.columns),
         "anchor_codes": tuple(tuple(code_names[j] for j in anchor.columns) for anchor in anchors),
+        **{
+            name: check_columns(parameters[name], len(code_names), name)
+            for name in ("value_columns", "graded_anchors")
+        },
         "diagonal": is_paper if covariance is None else covariance == "diagonal",
         "cross_validate": not is_paper if cross_validate is None else cross_validate,
         "prevalence": check_proportion(parameters["prevalence"], "prevalence"),

@@ -58,6 +58,8 @@ def _choose_transform(counts: Counts, options: FitOptions) -> str:
         rows = sample_rows(np.arange(counts.shape[0]), 300, options.seed)
         if _dispersion(dense(counts[rows]), options.basis) < _POISSON_DISPERSION:
             return "none"
+    if options.value_columns:
+        counts = counts[:, np.delete(np.arange(counts.shape[1]), options.value_columns)]
     entries = counts if isinstance(counts, np.ndarray) else counts.data
     # If codes are usually recorded once or twice, repeats add little information.
     mostly_few = 2 * np.count_nonzero(entries > 2) < np.count_nonzero(entries)

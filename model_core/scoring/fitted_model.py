@@ -50,6 +50,7 @@ class FittedModel:
     reviewed: tuple[Condition, ...] = ()
     fallback: Fallback | None = None
     anchor_terms: AnchorTerms | None = None
+    value_columns: tuple[int, ...] = ()  # those that describe lab values, and may be fractional
 
     @cached_property
     def constants(self) -> Constants:

@@ -40,6 +40,8 @@ def export_model(model: FittedModel) -> tuple[dict[str, Array], dict[str, Any]]:
         "count_limit": model.count_limit,
         "anchors": list(model.anchors),
     }
+    if model.value_columns:
+        values["value_columns"] = list(model.value_columns)
     conditions = {"reviewed": model.reviewed}
     if model.fallback is not None:
         arrays |= _export_parameters(model.fallback.model, "fallback_")
@@ -76,20 +78,17 @@ def import_model(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Fitt
     _require(bool((sd > 0).all() and (low <= high).all()), "its covariate scales are invalid")
     count_transform = str(values.get("count_transform"))
     _require(count_transform in TRANSFORMS, "its count transform is unknown")
-    anchors = values.get("anchors", [])
-    are_columns = isinstance(anchors, list) and all(
-        type(j) is int and 0 <= j < n_codes for j in anchors
-    )
-    _require(are_columns, "its anchors are not among its codes")
+    anchors = _columns(values, "anchors", n_codes)
     model = FittedModel(
         *_import_parameters(arrays, values, "", n_codes, n_covariates),
         count_transform,
         CovariateScale(mean, sd, low, high, _flag(values, "standardise")),
         _number(values, "surprise_limit"),
         _number(values, "count_limit"),
-        tuple(anchors),
+        anchors,
         _indices(arrays, "sums", n_codes, n_codes),
-        anchor_terms=_import_anchor_terms(arrays, "", tuple(anchors), n_codes),
+        anchor_terms=_import_anchor_terms(arrays, "", anchors, n_codes),
+        value_columns=_columns(values, "value_columns", n_codes),
     )
     widths = {"counts": n_codes, "values": n_codes, "covariates": n_covariates}
     fallback = None
@@ -192,6 +191,15 @@ def import_columns(values: Mapping[str, Any], table_name: str, count: int) -> Co
         isinstance(names, list) and len(names) == count, f"the names of its {table_name} are wrong"
     )
     return ColumnNames(table_name, tuple(map(str, names)), required=True)
+
+
+def _columns(values: Mapping[str, Any], name: str, n_codes: int) -> tuple[int, ...]:
+    columns = values.get(name, [])
+    is_valid = isinstance(columns, list) and all(
+        type(j) is int and 0 <= j < n_codes for j in columns
+    )
+    _require(is_valid, f"its {name} are not among its codes")
+    return tuple(columns)
 
 
 def _number(values: Mapping[str, Any], name: str) -> float:
