@@ -108,6 +108,27 @@ class CohortWarning(WarningType):
         "medium",
         "Lab values were left out because they are impossible, placeholders or unreadable.",
     )
+    lab_units = (
+        "data",
+        "high",
+        "Lab values were left out because their unit cannot be converted to the model's, or "
+        "because they have no unit and lie far outside the range in training.",
+    )
+    lab_units_kept_apart = (
+        "data",
+        "low",
+        "A lab test comes in units that cannot be converted exactly, and each was used separately.",
+    )
+    extreme_lab_values = (
+        "data",
+        "medium",
+        "Lab values lie far outside the range in training, and were used as very high or very low.",
+    )
+    weak_lab_anchor = (
+        "data",
+        "low",
+        "A lab anchor agrees poorly with the code anchors, so it only adjusts the scores.",
+    )
     value_labels = (
         "data",
         "medium",
@@ -266,11 +287,16 @@ class CohortWarning(WarningType):
         "An anchor does not occur in any of these patients, although its rate in training "
         "predicts five or more.",
     )
+    missing_lab_values = (
+        "scoring",
+        "high",
+        "The model relies on lab values that these patients do not have.",
+    )
     drift = (
         "scoring",
         "high",
-        "The patients differ clearly from the training cohort in their anchors, unknown codes or "
-        "scores.",
+        "The patients differ clearly from the training cohort in their anchors, lab values, unknown "
+        "codes or scores.",
     )
     missing_source = (
         "scoring",

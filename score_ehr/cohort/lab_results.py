@@ -36,5 +36,12 @@ class LabResults:
         sizes = np.diff(self.by_row.indptr)
         return np.repeat(np.arange(len(sizes)), sizes), self.by_row.indices
 
+    def kinds(self) -> tuple[list[tuple[str, str]], NDArray[np.intp]]:
+        """Return the distinct pairs of a code and a unit, and the number of each result's pair."""
+        width = len(self.unit_names)
+        keys, numbers = np.unique(self.codes.astype(np.int64) * width + self.units, return_inverse=True)
+        pairs = (divmod(key, width) for key in keys.tolist())
+        return [(self.code_names[code], self.unit_names[unit]) for code, unit in pairs], numbers
+
     def of_row(self, row: int) -> NDArray[np.integer]:
         return self.by_row.indices[self.by_row.indptr[row] : self.by_row.indptr[row + 1]]

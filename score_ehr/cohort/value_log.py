@@ -16,10 +16,9 @@ from score_ehr.io.categories import Numbering
 from score_ehr.io.cells import MISSING
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import Times
-from score_ehr.io.lab_values import AMBIGUOUS_NUMBER, EXACT, LabValue, parse_lab_value
+from score_ehr.io.lab_values import AMBIGUOUS_NUMBER, EXACT, MAX_UNIT_LENGTH, LabValue, parse_lab_value
 
 NO_RESULT = -1
-_MAX_UNIT_LENGTH = 60
 _PARSED = pl.Schema(
     zip(LabValue._fields, (pl.Float64, pl.Int8, pl.String, pl.String, pl.Boolean), strict=True)
 )
@@ -46,7 +45,7 @@ class ValueLog:
             units = _unit_names(events.unit.gather(filled))
         parsed = self._parse(events.value.gather(filled))
         has_value = parsed["number"].is_finite().fill_null(False)
-        units = parsed["unit"].fill_null(units).str.head(_MAX_UNIT_LENGTH).filter(has_value)
+        units = parsed["unit"].fill_null(units).str.head(MAX_UNIT_LENGTH).filter(has_value)
         parsed = parsed.filter(has_value)
         self._clear_marks.update(
             dict(parsed.filter(~pl.col("is_ambiguous"))["mark"].value_counts().iter_rows())

@@ -8,7 +8,7 @@ from typing import NamedTuple
 # The unit of a result that is positive (1) or negative (0).
 QUALITATIVE = "positive or negative"
 BELOW, EXACT, ABOVE = -1, 0, 1
-MAX_VALUE_LENGTH = 100
+MAX_VALUE_LENGTH, MAX_UNIT_LENGTH = 100, 60
 
 _POSITIVE = re.compile(
     r"(?:(?:weak|strong)(?:ly)? )?(?:pos|positi(?:ve?|f|vo)|detected|reactive|present)"

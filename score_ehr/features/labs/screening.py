@@ -1,0 +1,85 @@
+"""Decide which lab values can be used, and describe those that cannot."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from model_core.diagnostics import Diagnostic
+from score_ehr.diagnostics import CohortWarning
+from score_ehr.errors import format_examples, quote
+from score_ehr.features.labs.analyte import Analyte, Limits
+
+# Numbers that systems write in place of a result. The first kind is a placeholder wherever it is
+# outside the usual range, and the second only where it is far outside.
+_LONG_PLACEHOLDERS = [
+    *(10.0**digits - step for digits in range(3, 11) for step in (1, 0.1, 0.01)),
+    *(1 - 10.0**digits for digits in range(2, 11)),
+    *(7777.0, 8888.0, 9998.0, 88888.0),
+]
+_SHORT_PLACEHOLDERS = [0.0, -1.0, -9.0, 99.0, 99.9, 99.99, 777.0, 888.0]
+PLACEHOLDERS = np.array(_LONG_PLACEHOLDERS + _SHORT_PLACEHOLDERS)
+
+
+class Finding(IntEnum):
+    """What screening found. Values are used up to and including EXTREME."""
+
+    USUAL = 0
+    EXTREME = 1
+    IMPOSSIBLE = 2
+    UNIT_IN_DOUBT = 3
+    OTHER_UNIT = 4
+
+
+def screen(
+    values: NDArray[np.float64], limits: Limits, is_unit_known: NDArray[np.bool_] | bool
+) -> NDArray[np.int8]:
+    """Return a `Finding` for each value. Each limit may be an array with an entry for each."""
+    findings = np.zeros(len(values), np.int8)
+    is_unusual = (values < limits.usual_low) | (values > limits.usual_high)
+    if not is_unusual.any():
+        return findings
+    is_far = (values < limits.far_low) | (values > limits.far_high)
+    is_impossible = (values < limits.possible_low) | (values > limits.possible_high)
+    is_placeholder = np.zeros(len(values), bool)
+    for rows, numbers in ((is_unusual, _LONG_PLACEHOLDERS), (is_far, _SHORT_PLACEHOLDERS)):
+        is_placeholder[rows] |= (values[rows, None] == numbers).any(axis=1)
+    if is_far.any():
+        findings[is_far] = Finding.EXTREME
+        findings[is_impossible] = Finding.IMPOSSIBLE
+        findings[is_far & np.logical_not(is_unit_known)] = Finding.UNIT_IN_DOUBT
+    findings[is_placeholder] = Finding.IMPOSSIBLE
+    return findings
+
+
+def describe_findings(
+    numbers: Mapping[tuple[int, int], int], analytes: Sequence[Analyte]
+) -> Iterator[Diagnostic]:
+    """`numbers` gives the number of values for each finding and analyte."""
+    for finding in sorted({finding for finding, _ in numbers}):
+        found = {analyte: n for (kind, analyte), n in sorted(numbers.items()) if kind == finding}
+        total, codes = sum(found.values()), format_examples(analytes[k].code for k in found)
+        subject = f"1 value of {codes} is" if total == 1 else f"{total:,} values of {codes} are"
+        if finding == Finding.EXTREME:
+            yield CohortWarning.extreme_lab_values(
+                f"{subject} far outside the range in training, and counted as very high or very "
+                "low. Check the unit."
+            )
+        elif finding == Finding.IMPOSSIBLE:
+            yield CohortWarning.lab_values_left_out(
+                f"{subject} left out as impossible, or as a placeholder such as 9999."
+            )
+        else:
+            cause = (
+                "the unit cannot be converted exactly"
+                if finding == Finding.OTHER_UNIT
+                else "such a value is far outside the range in training, and may be in another unit"
+            )
+            expected = _expected_units([analytes[k] for k in found])
+            yield CohortWarning.lab_units(f"{subject} left out, because {cause}.{expected}")
+
+
+def _expected_units(analytes: Sequence[Analyte]) -> str:
+    units = [f"{quote(a.unit)} for {quote(a.code)}" for a in analytes[:5] if a.unit]
+    return f" The model expects {', '.join(units)}." if units else ""
