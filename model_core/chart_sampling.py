@@ -57,6 +57,8 @@ def anchor_gamma(
     prevalence: float | None = None,
     code_names: Sequence[str] | None = None,
     seed: int = 0,
+    value_columns: Sequence[int] = (),
+    graded_anchors: Sequence[int] = (),
 ) -> Array:
     """Compute each row's γ from the anchors alone.
 
@@ -77,6 +79,8 @@ def anchor_gamma(
         The column names, if X is not a DataFrame.
     seed : int, default=0
         The seed for all random numbers.
+    value_columns, graded_anchors : sequence of int, default=()
+        The columns that describe lab values, as in `Score`.
 
     Returns
     -------
@@ -99,10 +103,9 @@ def anchor_gamma(
     from model_core.training import prepare
 
     names = ColumnNames.of("counts", X, code_names).names
-    parameters = Score(anchors=anchors, prevalence=prevalence, seed=seed).get_params()
-    cohort, options, _ = prepare(
-        checks.check_cohort(X, None, covariates, code_names=names), parameters, names or ()
-    )
+    parameters = Score(anchors=anchors, prevalence=prevalence, seed=seed, value_columns=value_columns, graded_anchors=graded_anchors).get_params()
+    cohort = checks.check_cohort(X, None, covariates, code_names=names, value_columns=value_columns)
+    cohort, options, _ = prepare(cohort, parameters, names or ())
     with single_threaded_blas():
         data = with_anchors(transform_counts(cohort, options), cohort, options)
         score = anchor_score(data, options, cohort.known_cases)

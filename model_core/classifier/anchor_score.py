@@ -59,7 +59,10 @@ def anchor_score(data: AnchoredData, options: FitOptions, known_cases: Array) ->
     if anchored.any():
         # If most patients have an anchor, the likely cases are those with a high anchor count.
         in_group = totals > np.median(totals) if totals.max() > np.median(totals) else anchored
-        terms = _proxy_terms(data, in_group, data.common & ~is_anchor & ~is_graded, options)
+        usable = data.common & ~is_anchor
+        if is_anchor[list(options.value_columns)].any():
+            usable &= ~is_graded  # a value that defines an anchor would predict it trivially
+        terms = _proxy_terms(data, in_group, usable, options)
         count = is_anchor / max(totals[anchored].std() / 2, 1.0)
         covariate_part = predict_from_covariates(data, in_group)
     on_codes = PRIORS.anchor_count.mean * count + PRIORS.graded_anchor.mean * is_graded

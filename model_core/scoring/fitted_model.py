@@ -158,19 +158,25 @@ class FittedModel:
         """Return whether any value is so far outside the training range that it may be an error."""
         return bool(counts.max() > self.count_limit or self.scale.has_extremes(covariates))
 
-    def explain(self, counts: Counts, covariates: Array) -> Explanation:
-        """Score one patient again without each code, and with each covariate at its mean."""
+    def explain(self, counts: Counts, covariates: Array, owners: Array | None = None) -> Explanation:
+        """Score one patient again without each code, and with each covariate at its mean.
+
+        Column j is left out together with the code `owners[j]`, which gets their joint effect.
+        """
         record = sparse.csr_array(counts)
-        n_present, n_covariates = record.nnz, covariates.shape[1]
+        present, code_of_entry = np.unique(
+            record.indices if owners is None else owners[record.indices], return_inverse=True
+        )
+        n_present, n_covariates = len(present), covariates.shape[1]
         varied = np.tile(covariates, (n_present + n_covariates + 1, 1))
         np.fill_diagonal(varied[n_present:-1], self.scale.mean)
         log_odds = np.empty(len(varied))
         for rows in row_slices(len(varied), _CHUNK_ROWS):
             left_out = np.arange(len(varied))[rows]
             copies = record[np.zeros(len(left_out), dtype=int)]
-            copies.data *= (left_out[:, None] != np.arange(n_present)).ravel()
+            copies.data *= (left_out[:, None] != code_of_entry).ravel()
             log_odds[rows] = self.phenotype(copies, varied[rows], False, 1).log_odds
         effects = log_odds[-1] - log_odds[:-1]
         by_code = np.zeros(record.shape[1])
-        by_code[record.indices] = effects[:n_present]
+        by_code[present] = effects[:n_present]
         return Explanation(by_code, effects[n_present:])

@@ -1,6 +1,6 @@
 """The lab results in each row's window."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +30,16 @@ class LabResults:
 
     def take(self, rows: NDArray[np.integer]) -> "LabResults":
         return replace(self, by_row=self.by_row[rows])
+
+    def without(self, codes: Collection[str | None]) -> "LabResults":
+        """Return the results in which no row has these codes."""
+        numbers = [number for number, code in enumerate(self.code_names) if code in codes]
+        if not numbers:
+            return self
+        by_row = self.by_row.copy()
+        by_row.data = ~np.isin(self.codes, numbers)[by_row.indices]
+        by_row.eliminate_zeros()
+        return replace(self, by_row=by_row)
 
     def pairs(self) -> tuple[NDArray[np.intp], NDArray[np.integer]]:
         """Return every row and result that belong together, in order of the rows."""

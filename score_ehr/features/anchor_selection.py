@@ -42,10 +42,10 @@ class SelectedAnchors:
 
 
 def select_anchors(
-    patients: Mapping[str, int], cohort: Cohort, context: ReadContext
+    names: Sequence[str], patients: Mapping[str, int], cohort: Cohort, context: ReadContext, has_lab_anchors: bool
 ) -> SelectedAnchors:
     """`patients` gives the number of patients with each code, after any code map."""
-    anchors = list(dict.fromkeys(anchor.strip() for anchor in context.options.anchors))
+    anchors = list(dict.fromkeys(anchor.strip() for anchor in names))
     codes = CohortCodes(patients, cohort, context.options)
     if not anchors:
         return SelectedAnchors({}, set(), [], codes.rules)
@@ -65,7 +65,7 @@ def select_anchors(
     _warn_of_undotted_codes(matchable, matches | named, codes, context)
     _warn_of_other_codings(matches, codes, cohort, context)
     absent = [anchor for anchor in anchors if anchor not in matches and anchor not in named]
-    _check_absent(absent, anchors, codes, context)
+    _check_absent(absent, anchors, has_lab_anchors, codes, context)
 
     kept = set(chain.from_iterable(named.values()))
     if is_list:
@@ -214,11 +214,11 @@ def _warn_of_undotted_codes(
 
 
 def _check_absent(
-    absent: list[str], anchors: list[str], codes: CohortCodes, context: ReadContext
+    absent: list[str], anchors: list[str], has_others: bool, codes: CohortCodes, context: ReadContext
 ) -> None:
     if not absent:
         return
-    if len(absent) < len(anchors):
+    if has_others or len(absent) < len(anchors):
         outcome = (
             "have no effect on the fit" if len(anchors) > MAX_SEPARATE_ANCHORS else "are left out"
         )

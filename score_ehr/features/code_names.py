@@ -1,7 +1,7 @@
 """Find the human-readable name of each code."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from itertools import chain
 
@@ -9,6 +9,7 @@ from score_ehr.cohort.cohort import Cohort
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.features.code_vocabularies import NONE, stripped_vocabularies
+from score_ehr.features.encoding import Features
 from score_ehr.features.icd_names import icd9_lists, icd_name
 from score_ehr.io.cohort_files import File
 from score_ehr.io.context import ReadContext
@@ -62,6 +63,16 @@ def find_code_names(
         code: " ".join(name.replace("\0", "").split())[:_MAX_NAME_LENGTH]
         for code, name in names.items()
         if name
+    }
+
+
+def column_descriptions(features: Features, names: Mapping[str, str]) -> dict[str, str]:
+    """Add to the names of the codes those of the columns that describe their values."""
+    codes = (features.codes[j] for j in features.code_of_each_column())
+    return {
+        column: names[code] + column.removeprefix(code) if column.startswith(f"{code} ") else names[code]
+        for column, code in zip(features.columns, codes, strict=True)
+        if code in names
     }
 
 

@@ -1,4 +1,4 @@
-"""Turn codes and covariates into a model's arrays.
+"""Turn codes, lab values and covariates into a model's arrays.
 
 Training cohorts, scored files and single patients are all encoded here, so that they are counted in
 the same way.
@@ -7,7 +7,8 @@ the same way.
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from itertools import chain
 from numbers import Real
 from typing import Any
@@ -25,9 +26,13 @@ from score_ehr.features.anchor_matching import AnchorRules
 from score_ehr.features.code_lookup import CodeLookup, CodeMap
 from score_ehr.features.code_vocabularies import NONE, stripped_vocabularies
 from score_ehr.features.covariates import Covariate
+from score_ehr.features.labs.analyte import Analyte, AnalyteDescription, LabAnchor
+from score_ehr.features.labs.encoder import EncodedValues, LabEncoder
+from score_ehr.features.labs.request import SentResult, read_results
 from score_ehr.features.patient import Patient
 from score_ehr.io.cells import MAX_COUNT, MISSING
 from score_ehr.io.context import ReadContext
+from score_ehr.io.lab_values import ShownValue
 from score_ehr.options import CohortOptions
 from score_ehr.spelling import Spellings, fold_column
 from score_ehr.vocabularies import vocabulary_of
@@ -43,18 +48,26 @@ class EncodedPatient:
     unknown_codes: list[str]
     warnings: list[Diagnostic]
     presence_counts: tuple[int, int]  # codes with a count: all of them, and the unknown ones
+    results: Sequence[SentResult] = ()
 
 
 @dataclass(frozen=True)
 class EncodedCohort:
-    counts: sparse.csr_array
+    counts: sparse.csr_array  # with a column for each of `Features.columns`
     covariates: NDArray[np.float64]
     unknown_codes: list[str]
     presence_counts: tuple[int, int]  # as for a patient, summed over the rows
+    n_codes: int
+    lab_values: EncodedValues | None = None
+
+    @property
+    def code_counts(self) -> sparse.csr_array:
+        """The counts without the columns that describe lab values."""
+        return self.counts[:, : self.n_codes] if self.counts.shape[1] > self.n_codes else self.counts
 
 
 class Features:
-    """A model's codes and covariates, with the rules for matching input to them."""
+    """A model's codes, analytes and covariates, with the rules for matching input to them."""
 
     def __init__(
         self,
@@ -72,7 +85,10 @@ class Features:
         self.covariates = tuple(covariates)
         self.code_map = code_map
         self.counting = counting
-        self.uses_values = False
+        self.labs: LabEncoder | None = None
+        self.columns = self.codes  # the codes, then any columns that describe lab values
+        self._tested_once: frozenset[int] = frozenset()
+        self._counts_days = options.count_days
         self.code_lookup = CodeLookup(
             codes,
             code_map,
@@ -84,6 +100,39 @@ class Features:
         )
         self.vocabularies = frozenset(map(vocabulary_of, chain(codes, code_map, counting.aliases)))
         self._covariate_names = frozenset(covariate.name for covariate in covariates)
+
+    def with_labs(self, analytes: Sequence[Analyte], anchors: Sequence[LabAnchor]) -> "Features":
+        """Return a copy that also uses the values of these analytes."""
+        if not analytes:
+            return self
+        features, columns = copy(self), self.code_lookup.model_columns
+        features.labs = LabEncoder(analytes, anchors, self.model_codes)
+        features.columns = (*self.codes, *features.labs.column_names)
+        features._tested_once = frozenset(columns[a.code][0] for a in analytes if not a.counts_tests)
+        return features
+
+    @property
+    def uses_values(self) -> bool:
+        return self.labs is not None
+
+    def describe_analytes(self) -> list[AnalyteDescription]:
+        return [analyte.describe() for analyte in self.labs.analytes] if self.labs else []
+
+    def values_of(self, encoded: EncodedValues | None, row: int) -> dict[str, ShownValue]:
+        """Return the median result of each code that has one in this row."""
+        return self.labs.describe(encoded.values, row) if self.labs and encoded else {}
+
+    def has_values(self, code: str) -> bool:
+        """Whether the model uses the values of an input code."""
+        return self.labs is not None and bool(self.labs.analytes_of(code))
+
+    def code_of_each_column(self) -> NDArray[np.intp]:
+        """Return the column of the code that each column counts or gives the value of."""
+        codes = np.arange(len(self.codes))
+        if self.labs is None:
+            return codes
+        by_analyte = np.array([self.code_lookup.model_columns[a.code][0] for a in self.labs.analytes])
+        return np.r_[codes, by_analyte[self.labs.analyte_of_column]]
 
     @property
     def covariate_columns(self) -> list[str]:
@@ -119,7 +168,12 @@ class Features:
             () if c in ignored else self.code_lookup.columns_of(c, vocabularies.get(c, NONE))
             for c in cohort.codes
         ]
-        counts = cohort.project(targets, len(self.codes))
+        counts, lab_values = cohort.project(targets, len(self.columns)), None
+        if self._tested_once:
+            counts.data[np.isin(counts.indices, list(self._tested_once))] = 1
+        if self.labs and cohort.lab_results:
+            lab_values = self.labs.encode_cohort(cohort.lab_results.without(ignored))
+            counts += self._value_cells(lab_values, counts.shape[0])
         columns = [np.empty((counts.shape[0], 0))]
         for covariate in self.covariates:
             column = cohort.patient_rows.covariates[covariate.name]
@@ -144,11 +198,23 @@ class Features:
             np.hstack(columns),
             sorted([*unknown, *cohort.unread_columns]),
             (present, present_unknown),
+            len(self.codes),
+            lab_values,
         )
 
+    def _value_cells(self, lab_values: EncodedValues, n_rows: int) -> sparse.csr_array:
+        entries, (rows, columns) = lab_values.cells
+        places = rows.astype(np.int32), (columns + len(self.codes)).astype(np.int32)
+        return sparse.csr_array((entries, places), (n_rows, len(self.columns)))
+
     def encode_patient(self, patient: Patient) -> EncodedPatient:
-        warnings = list(patient.warnings)
+        warnings, results = list(patient.warnings), list[SentResult]()
+        if patient.measurements:
+            results, tests = read_results(patient.measurements, self.labs, warnings)
+            patient = self._with_tests_counted(patient, tests)
         columns, counts, unknown = self._encode_counts(patient, warnings)
+        if self._tested_once:
+            columns, counts = _at_most_once(columns, counts, self._tested_once)
         if not counts:
             warnings.append(
                 CohortWarning.empty_rows(_empty_record_message(len(patient.counts), len(unknown)))
@@ -167,8 +233,24 @@ class Features:
         )
         present_unknown = sum(_is_present(sent[code]) for code in unknown) if unknown else 0
         return EncodedPatient(
-            columns, counts, values, unknown, warnings, (present, present_unknown)
+            columns, counts, values, unknown, warnings, (present, present_unknown), results
         )
+
+    def _with_tests_counted(self, patient: Patient, tests: dict[str, int]) -> Patient:
+        """Count the results of any code that has no count of its own."""
+        if patient.derivation is not None:  # its counts were made from the same resources
+            return patient
+        counted = {code for code, count in patient.counts.items() if count}
+        if not tests.keys() | counted <= self.code_lookup.model_columns.keys():
+            # The two fields may spell a code differently.
+            spellings = Spellings.of(counted)
+            counted = {code for code in tests if spellings.get(code)}
+        uncounted = {
+            code: 1 if self._counts_days else number
+            for code, number in tests.items()
+            if number and code not in counted
+        }
+        return replace(patient, counts={**patient.counts, **uncounted})
 
     def _encode_counts(
         self, patient: Patient, warnings: list[Diagnostic]
@@ -224,14 +306,28 @@ class Features:
             )
         return values
 
-    def stack(self, patients: Sequence[EncodedPatient]) -> NDArray[np.float64] | sparse.csr_array:
-        """Stack the patients' counts as rows. A small batch is dense, because that is faster."""
-        if len(patients) * len(self.codes) <= _MAX_DENSE_CELLS:
-            rows = np.empty((len(patients), len(self.codes)))
+    def encode_values(self, patients: Sequence[EncodedPatient]) -> EncodedValues | None:
+        """Encode the lab results of all the patients at once, which is much faster."""
+        sizes = [len(patient.results) for patient in patients]
+        if self.labs is None or not any(sizes):
+            return None
+        fields = chain.from_iterable(chain.from_iterable(p.results for p in patients))
+        results = np.fromiter(fields, np.float64).reshape(sum(sizes), -1)
+        rows = np.repeat(np.arange(len(patients)), sizes)
+        return self.labs.encode(rows, results[:, :4], results[:, 4], results[:, 5].astype(np.int8))
+
+    def stack(
+        self, patients: Sequence[EncodedPatient], lab_values: EncodedValues | None = None
+    ) -> NDArray[np.float64] | sparse.csr_array:
+        """Stack the patients' inputs as rows. A small batch is dense, because that is faster."""
+        if len(patients) * len(self.columns) <= _MAX_DENSE_CELLS:
+            rows = np.empty((len(patients), len(self.columns)))
             for row, patient in zip(rows, patients, strict=True):
                 columns = np.fromiter(patient.columns, np.intp, len(patient.columns))
                 values = np.fromiter(patient.counts, np.float64, len(columns))
                 row[:] = np.bincount(columns, values, len(row))
+            if lab_values:
+                rows[:, len(self.codes) :][lab_values.cells[1]] = lab_values.cells[0]
             return rows
         counts = sparse.csr_array(
             (
@@ -239,10 +335,20 @@ class Features:
                 np.fromiter(chain.from_iterable(p.columns for p in patients), np.int32),
                 np.cumsum([0, *(len(p.columns) for p in patients)]),
             ),
-            shape=(len(patients), len(self.codes)),
+            shape=(len(patients), len(self.columns)),
         )
         counts.sum_duplicates()
-        return counts
+        return counts + self._value_cells(lab_values, len(patients)) if lab_values else counts
+
+
+def _at_most_once(
+    columns: list[int], counts: list[float], limited: frozenset[int]
+) -> tuple[list[int], list[float]]:
+    present = limited.intersection(columns)
+    if not present:
+        return columns, counts
+    others = [pair for pair in zip(columns, counts, strict=True) if pair[0] not in present]
+    return [j for j, _ in others] + list(present), [n for _, n in others] + [1] * len(present)
 
 
 def parse_count(code: str, count: Any) -> float:

@@ -1,7 +1,7 @@
 """Select a model's codes from the training cohort, and find its anchors among them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -17,6 +17,9 @@ from score_ehr.features.code_lookup import CodeMap
 from score_ehr.features.code_mapping import apply_code_map
 from score_ehr.features.covariates import learn_covariate
 from score_ehr.features.encoding import Features
+from score_ehr.features.labs.anchors import AnchorRequest, select_lab_anchors, split_anchors
+from score_ehr.features.labs.encoder import LabEncoder
+from score_ehr.features.labs.learning import learn_analytes
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.context import ReadContext
 from score_ehr.spelling import Spellings, fold_code
@@ -32,7 +35,7 @@ class SelectedFeatures:
 
 
 def select_features(cohort: Cohort, context: ReadContext) -> SelectedFeatures:
-    """Select the codes and learn the covariates of a model.
+    """Select the codes, and learn the analytes and covariates of a model.
 
     Codes are sorted, and those that never occur are dropped, so that the model does not depend on a
     file's format or column order.
@@ -44,7 +47,8 @@ def select_features(cohort: Cohort, context: ReadContext) -> SelectedFeatures:
         code_map = {**code_map, **dict.fromkeys(sources, ())}
     patients = _patients_by_code(cohort, code_map, context)
     ignored = set(map(Spellings.of(patients, case_sensitive).get, options.ignore))
-    anchors = select_anchors(patients, cohort, context)
+    code_anchors, lab_requests = split_anchors(options.anchors, cohort)
+    anchors = select_anchors(code_anchors, patients, cohort, context, bool(lab_requests))
     context.account.skip(ALL_FILES, "codes", sorted(filter(None, ignored)), "listed in `ignore`")
     patients = {code: n for code, n in patients.items() if code not in ignored}
     min_patients = options.min_patients or _default_min_patients(
@@ -86,7 +90,30 @@ def select_features(cohort: Cohort, context: ReadContext) -> SelectedFeatures:
         codes, covariates, code_map, anchors.patterns, options, counting, anchors.rules
     )
     _warn_about_ambiguous_targets(features, context)
-    return SelectedFeatures(features, list(anchor_columns.values()), rare)
+    selection = SelectedFeatures(features, list(anchor_columns.values()), rare)
+    return _with_lab_values(selection, lab_requests, cohort, context)
+
+
+def _with_lab_values(
+    selection: SelectedFeatures, requests: list[AnchorRequest], cohort: Cohort, context: ReadContext
+) -> SelectedFeatures:
+    features = selection.features
+
+    def model_code(code: str) -> str | None:
+        return next((c for c in features.model_codes(code) if c not in features.patterns), None)
+
+    analytes = learn_analytes(cohort, model_code, context)
+    anchors = []
+    if requests:
+        columns = set(chain.from_iterable(selection.anchors))
+        is_anchor = [not columns.isdisjoint(features.code_lookup.columns_of(c)) for c in cohort.codes]
+        has_code_anchor = cohort.counts @ np.array(is_anchor, float) > 0
+        encoder = LabEncoder(analytes, (), features.model_codes)
+        anchors = select_lab_anchors(requests, encoder, cohort, has_code_anchor, context)
+    features = features.with_labs(analytes, anchors)
+    context.limits.check("max_codes", len(features.columns), "cohort")
+    selecting = [[features.columns.index(a.name)] for a in anchors if a.limit is not None]
+    return replace(selection, features=features, anchors=[*selection.anchors, *selecting])
 
 
 def _aliases_of_common_codes(

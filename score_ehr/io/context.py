@@ -52,6 +52,7 @@ class TrainedInputs:
     # The names of the training file's columns, by option. The new file may use them too.
     column_names: Mapping[str, str] = field(default_factory=dict)
     uses_values: bool = False
+    has_values: Callable[[str], bool] = lambda code: False  # whether it uses this code's values
 
 
 @dataclass(frozen=True)

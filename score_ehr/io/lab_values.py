@@ -5,6 +5,8 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
+from typing_extensions import TypedDict
+
 # The unit of a result that is positive (1) or negative (0).
 QUALITATIVE = "positive or negative"
 BELOW, EXACT, ABOVE = -1, 0, 1
@@ -44,6 +46,24 @@ class LabValue(NamedTuple):
     unit: str | None = None  # if the text includes one
     mark: str | None = None  # the decimal mark that the text has or implies
     is_ambiguous: bool = False
+
+
+class ShownValue(TypedDict):
+    value: float | str  # text for a result such as ">60" or "positive"
+    unit: str | None
+
+
+def show_value(number: float, comparator: int, unit: str) -> ShownValue:
+    if unit == QUALITATIVE:
+        return ShownValue(value="positive" if number else "negative", unit=None)
+    text = f"{number:.10g}"
+    sign = {BELOW: "<", ABOVE: ">"}.get(comparator)
+    return ShownValue(value=sign + text if sign else float(text), unit=unit or None)
+
+
+def format_value(value: float | str, unit: str | None) -> str:
+    """Write a value with its unit, as in "7.9 %"."""
+    return " ".join(filter(None, [value if isinstance(value, str) else f"{value:.10g}", unit]))
 
 
 @lru_cache(maxsize=4096)

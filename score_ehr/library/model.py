@@ -70,8 +70,8 @@ class Model:
 
     @property
     def anchors(self) -> list[str]:
-        """The anchor codes and patterns that the model was trained with."""
-        return list(self._trained.anchors)
+        """The anchor codes, patterns and lab anchors that the model was trained with."""
+        return [*self._trained.anchors, *(anchor.name for anchor in self._trained.lab_anchors)]
 
     @overload
     def predict(
@@ -184,8 +184,9 @@ class Model:
         -------
         DataFrame
             One row for each effect, with each patient's largest effect first. The columns are the
-            id, `kind` (`code` or `covariate`), `name`, `value` as text, and `log_odds`. If the
-            model has names for its codes, `description` gives them.
+            id, `kind` (`code`, `measurement` or `covariate`), `name`, `value` as text, and
+            `log_odds`. The value of a measurement is the patient's median result, with its unit. If
+            the model has names for its codes, `description` gives them.
 
         Examples
         --------
@@ -223,8 +224,9 @@ class Model:
         Returns
         -------
         DataFrame
-            One row for each count, each covariate, and the start and end of the window. The columns
-            are the id, `kind` (`code`, `covariate` or `window`), `name` and `value`.
+            One row for each count, lab value and covariate, and for the start and end of the
+            window. The columns are the id, `kind` (`code`, `measurement`, `covariate` or `window`),
+            `name` and `value`.
 
         Examples
         --------

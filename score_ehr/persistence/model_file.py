@@ -26,6 +26,7 @@ from score_ehr.counting_rules import CountingRules
 from score_ehr.errors import CohortError, LimitError, quote
 from score_ehr.features.anchor_matching import AnchorRules
 from score_ehr.features.covariates import Covariate
+from score_ehr.features.labs.analyte import Analyte, LabAnchor
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import TrainingConfig
 from score_ehr.persistence.lineage import Lineage
@@ -64,6 +65,8 @@ class Manifest(BaseModel):
     counting: CountingRules | None = None
     names: dict[str, Code] = {}
     anchor_rules: AnchorRules | None = None
+    analytes: list[Analyte] = []
+    lab_anchors: list[LabAnchor] = []
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
@@ -75,6 +78,10 @@ class Manifest(BaseModel):
             raise ValueError("a pattern is not among the anchors")
         if self.anchor_rules and not set(self.anchor_rules.columns.values()) <= set(self.codes):
             raise ValueError("an anchor is counted in a code that the model does not have")
+        if not {analyte.code for analyte in self.analytes} <= set(self.codes):
+            raise ValueError("an analyte is not among the codes")
+        if any(anchor.analyte >= len(self.analytes) for anchor in self.lab_anchors):
+            raise ValueError("a lab anchor has no analyte")
         if [covariate.name for covariate in self.covariates] != self.config.covariate_names:
             raise ValueError("the covariates do not match the config")
         return self

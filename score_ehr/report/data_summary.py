@@ -1,8 +1,8 @@
 """The parts of a report that describe the training data."""
 
-from typing import NotRequired
+from typing import Annotated, NotRequired
 
-from pydantic import NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveInt
 from typing_extensions import TypedDict
 
 from model_core.report.schema import MatchedAnchor, Proportion
@@ -31,6 +31,7 @@ class DataSummary(AnswerCounts):
     nonzero_counts: int  # entries of the count matrix that are above zero
     blank_counts: int  # blank cells that were read as zero
     rare_codes: NotRequired[int]  # codes left out because too few patients have them
+    analytes: NotRequired[int]  # codes whose lab values are used
 
 
 class TrainingTotals(TypedDict):
@@ -39,3 +40,5 @@ class TrainingTotals(TypedDict):
     rows: PositiveInt
     anchors: dict[str, NonNegativeInt]  # the number of rows that have each anchor
     unknown_share: Proportion  # of the codes that the rows have, those not in the model
+    # For each analyte that affects the scores: the rows with a value, a high one and a low one.
+    lab_values: NotRequired[dict[str, Annotated[list[NonNegativeInt], Field(min_length=3, max_length=3)]]]

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from model_core.scoring.fitted_model import FittedModel
 from score_ehr.features.encoding import Features
+from score_ehr.io.lab_values import ShownValue
 from score_ehr.scoring.patient_score import CodeEffect, CovariateEffect, ScoreExplanation
 
 _MAX_CODES = 20
@@ -19,11 +20,12 @@ def explain_patient(
     names: Mapping[str, str],
     counts: np.ndarray | sparse.csr_array,
     covariates: np.ndarray,
+    lab_values: Mapping[str, ShownValue],
 ) -> ScoreExplanation:
     """Explain the score of the single row in `counts` and `covariates`."""
     counts = sparse.csr_array(counts).toarray()
-    effects = model.explain(counts, covariates)
-    present = np.flatnonzero(counts[0])
+    effects = model.explain(counts, covariates, features.code_of_each_column())
+    present = np.flatnonzero(counts[0, : len(features.codes)])
     largest = present[np.argsort(-np.abs(effects.codes[present]), kind="stable")[:_MAX_CODES]]
     codes = [
         CodeEffect(
@@ -31,8 +33,11 @@ def explain_patient(
         )
         for j in largest
     ]
-    for code in (code for code in codes if code["code"] in names):
-        code["name"] = names[code["code"]]
+    for code in codes:
+        if name := names.get(code["code"]):
+            code["name"] = name
+        if shown := lab_values.get(code["code"]):
+            code["value"], code["unit"] = shown["value"], shown["unit"]
     covariate_effects, start = [], 0
     for covariate in features.covariates:
         columns = slice(start, start + len(covariate.means))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from score_ehr.cohort.windows import Window
 from score_ehr.features.encoding import EncodedPatient, Features
 from score_ehr.features.patient import Derivation
+from score_ehr.io.lab_values import ShownValue
 from score_ehr.options import CohortOptions
 from score_ehr.scoring.patient_score import Counted, CountedWindow
 
@@ -15,6 +16,7 @@ def list_counted_inputs(
     options: CohortOptions,
     patient: EncodedPatient,
     derivation: Derivation | None,
+    lab_values: dict[str, ShownValue],
 ) -> Counted:
     counts: Counter[str] = Counter()
     for column, count in sorted(zip(patient.columns, patient.counts, strict=True)):
@@ -30,6 +32,8 @@ def list_counted_inputs(
             days_after=0 if days_after is None and features.counting.stops_at_index else days_after,
         ),
     )
+    if features.uses_values:
+        counted["measurements"] = lab_values
     if derivation:
         counted["resources_counted"] = derivation["resources_counted"]
         counted["resources_not_counted"] = derivation["resources_not_counted"]

@@ -1,11 +1,14 @@
 """The result of scoring one patient."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, NamedTuple, NotRequired
 
 from typing_extensions import TypedDict
 
 from score_ehr.cohort.windows import Window
+from score_ehr.io.lab_values import ShownValue
 
 
 class CodeEffect(TypedDict):
@@ -13,6 +16,9 @@ class CodeEffect(TypedDict):
     count: int
     log_odds: float
     name: NotRequired[str]
+    # For a lab test, the patient's median result. The effect is that of the tests and their values.
+    value: NotRequired[float | str]
+    unit: NotRequired[str | None]
 
 
 class CovariateEffect(TypedDict):
@@ -44,6 +50,7 @@ class Counted(TypedDict):
     counts: dict[str, int]
     covariates: dict[str, float | str | None]
     window: CountedWindow
+    measurements: NotRequired[dict[str, ShownValue]]  # the median result of each code
     resources_counted: NotRequired[int]
     resources_not_counted: NotRequired[dict[str, int]]
 
@@ -56,6 +63,7 @@ class DriftContribution(NamedTuple):
     codes: int
     unknown_codes: int
     anchor_columns: frozenset[int]
+    lab_tails: Mapping[str, int] = MappingProxyType({})  # 1 for a high value, -1 for a low one
 
 
 @dataclass(slots=True)

@@ -6,12 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
+from itertools import chain
 from typing import Any, NotRequired
 
 import numpy as np
+from itertools import chain
 from typing_extensions import TypedDict
 
 import model_core
+from model_core.datatypes import Counts
 from model_core.diagnostics import ModelWarning
 from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.serialisation import import_model, import_threshold
@@ -21,6 +24,8 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
 from score_ehr.features.covariates import CovariateDescription
 from score_ehr.features.encoding import EncodedPatient, Features
+from score_ehr.features.labs.analyte import AnalyteDescription, LabAnchor
+from score_ehr.features.labs.encoder import EncodedValues
 from score_ehr.features.patient import Patient
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import TrainingConfig
@@ -32,6 +37,7 @@ from score_ehr.scoring.explanation import explain_patient
 from score_ehr.scoring.fhir_bundle import read_bundle
 from score_ehr.scoring.inputs_used import list_counted_inputs
 from score_ehr.scoring.patient_score import DriftContribution, PatientScore, ScoreExplanation
+from score_ehr.scoring.value_watch import ValueWatch
 
 NOT_VALIDATED = (
     "This model has not been validated on reviewed charts: γ ranks patients, and is not yet a risk."
@@ -58,7 +64,10 @@ class ExpectedInputs(TypedDict):
     counting: NotRequired[dict[str, Any]]
     more_counting: NotRequired[dict[str, Any]]  # release 0.2.0 stored none
     names: NotRequired[dict[str, str]]
-    # Release 0.2.0 stored neither of these.
+    # Release 0.2.0 stored none of these.
+    measurements: NotRequired[list[AnalyteDescription]]
+    measurement_columns: NotRequired[list[str]]  # the option `measurements` in training
+    lab_anchors: NotRequired[list[str]]
     anchor_rules: NotRequired[dict[str, Any] | None]
     case_sensitive_codes: NotRequired[bool]
 
@@ -135,11 +144,21 @@ class PhenotypeModel:
     @cached_property
     def anchor_columns(self) -> dict[str, list[int]]:
         """The columns that each anchor adds up."""
-        sums = np.arange(len(self.codes)) if self.fitted.sums is None else self.fitted.sums
+        columns = self.features.columns
+        sums = np.arange(len(columns)) if self.fitted.sums is None else self.fitted.sums
+        selecting = [anchor.name for anchor in self.lab_anchors if anchor.limit is not None]
         return {
-            anchor: np.flatnonzero(sums == self.codes.index(anchor)).tolist()
-            for anchor in self.anchors
+            anchor: np.flatnonzero(sums == columns.index(anchor)).tolist()
+            for anchor in (*self.anchors, *selecting)
         }
+
+    @property
+    def lab_anchors(self) -> Sequence[LabAnchor]:
+        return self.features.labs.anchors if self.features.labs else ()
+
+    @cached_property
+    def value_watch(self) -> ValueWatch:
+        return ValueWatch(self.features, self.report.get("feed"))
 
     @cached_property
     def _all_anchor_columns(self) -> frozenset[int]:
@@ -168,6 +187,9 @@ class PhenotypeModel:
             names=dict(self.names),
             anchor_rules=rules.model_dump() if (rules := self.features.anchor_rules) else None,
             case_sensitive_codes=self.config.case_sensitive_codes,
+            measurements=self.features.describe_analytes(),
+            measurement_columns=self.config.measurements,
+            lab_anchors=[anchor.name for anchor in self.lab_anchors],
         )
 
     def describe(self) -> ModelDescription:
@@ -196,26 +218,32 @@ class PhenotypeModel:
             except CohortError as error:
                 results[position] = error
         if valid:
-            ids = [patients[position].patient_id for position in valid]
-            scores = self._score(list(valid.values()), ids, explain, uncertainty)
+            ids, encoded = [patients[position].patient_id for position in valid], [*valid.values()]
+            lab_values = self.features.encode_values(encoded)
+            scores = self._score(encoded, lab_values, ids, explain, uncertainty)
             results.update(zip(valid, scores, strict=True))
-        for position, encoded in valid.items():
-            derivation, score = patients[position].derivation, results[position]
-            if (counted or derivation) and isinstance(score, PatientScore):
-                score.counted = list_counted_inputs(self.features, self.config, encoded, derivation)
+            for row, (position, score) in enumerate(zip(valid, scores, strict=True)):
+                derivation = patients[position].derivation
+                if (counted or derivation) and isinstance(score, PatientScore):
+                    shown = self.features.values_of(lab_values, row)
+                    score.counted = list_counted_inputs(
+                        self.features, self.config, encoded[row], derivation, shown
+                    )
         return [results[position] for position in range(len(patients))]
 
     def _score(
         self,
         patients: list[EncodedPatient],
+        lab_values: EncodedValues | None,
         ids: list[str | None],
         explain: bool,
         uncertainty: bool,
     ) -> list[PatientScore | CohortError]:
         covariates = np.array([patient.covariates for patient in patients])
-        phenotypes = self.fitted.phenotype(
-            self.features.stack(patients), covariates, uncertainty, None
-        )
+        inputs = self.features.stack(patients, lab_values)
+        phenotypes = self.fitted.phenotype(inputs, covariates, uncertainty, None)
+        tails = self.value_watch.check_patients(patients, lab_values)
+        met = self.value_watch.anchors_met(lab_values, len(patients))
         gammas, embeddings = phenotypes.gamma.tolist(), phenotypes.embedding.tolist()
         flags = self.cutoff.flags(phenotypes.log_odds).tolist()
         embedding_sds = (
@@ -239,6 +267,9 @@ class PhenotypeModel:
                 patient.warnings.append(ModelWarning.not_converged(NOT_CONVERGED))
             if phenotypes.unusual[row]:
                 patient.warnings.append(CohortWarning.unusual_patients(UNUSUAL))
+            explanation = None
+            if explain:
+                explanation = self.explain(inputs[[row]], covariates[[row]], lab_values, row)
             scores.append(
                 PatientScore(
                     ids[row],
@@ -249,20 +280,24 @@ class PhenotypeModel:
                     patient.unknown_codes,
                     [warning["message"] for warning in patient.warnings],
                     embedding_sd,
-                    self._explain(patient) if explain else None,
+                    explanation,
                     drift_contribution=DriftContribution(
                         gamma,
                         flags[row],
                         *patient.presence_counts,
-                        self._all_anchor_columns.intersection(patient.columns),
+                        self._all_anchor_columns.intersection(chain(patient.columns, met[row])),
+                        tails[row],
                     ),
                 )
             )
         return scores
 
-    def _explain(self, patient: EncodedPatient) -> ScoreExplanation:
-        counts, covariates = self.features.stack([patient]), np.array([patient.covariates])
-        return explain_patient(self.fitted, self.features, self.names, counts, covariates)
+    def explain(
+        self, inputs: Counts, covariates: np.ndarray, lab_values: EncodedValues | None, row: int
+    ) -> ScoreExplanation:
+        """Explain the score of one row of inputs, which is `row` of `lab_values`."""
+        shown = self.features.values_of(lab_values, row)
+        return explain_patient(self.fitted, self.features, self.names, inputs, covariates, shown)
 
     def patient_from_bundle(
         self,
@@ -274,7 +309,7 @@ class PhenotypeModel:
     ) -> Patient:
         """Count a FHIR Bundle. `covariates` adds to or overrides those derived from it."""
         options = self.config.model_copy(update={"time_zone": time_zone or self.config.time_zone})
-        anchors = [self.codes[column] for column in self._all_anchor_columns]
+        anchors = [self.codes[column] for column in self._all_anchor_columns if column < len(self.codes)]
         return read_bundle(bundle, self.features, anchors, options, index_date, covariates or {})
 
     def to_bytes(self) -> bytes:
@@ -294,6 +329,8 @@ class PhenotypeModel:
             counting=self.features.counting,
             names=dict(self.names),
             anchor_rules=self.features.anchor_rules,
+            analytes=list(self.features.labs.analytes) if self.features.labs else [],
+            lab_anchors=list(self.lab_anchors),
         )
         return pack(manifest, arrays)
 
@@ -309,7 +346,7 @@ class PhenotypeModel:
             manifest.counting
             or CountingRules.from_format_1(manifest.report["data"]["layout"], manifest.config),
             manifest.anchor_rules,
-        )
+        ).with_labs(manifest.analytes, manifest.lab_anchors)
         blank = Patient({}, dict.fromkeys(covariate.name for covariate in manifest.covariates))
         try:
             # Model format 1 stores only the names of the anchors.

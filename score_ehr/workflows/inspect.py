@@ -13,6 +13,7 @@ from score_ehr.cohort.cohort import Cohort
 from score_ehr.errors import CohortError, LimitError
 from score_ehr.features.code_names import find_code_names
 from score_ehr.features.covariates import CovariateDescription
+from score_ehr.features.labs.analyte import AnalyteDescription
 from score_ehr.features.selection import select_features
 from score_ehr.io.accounting import AccountEntry
 from score_ehr.io.cells import UNLABELLED
@@ -57,6 +58,7 @@ class InspectionSummary(AnswerCounts):
     nonzero_counts: int | None
     blank_counts: int | None
     rare_codes: int | None
+    analytes: NotRequired[int]
     problem: NotRequired[str]  # why the files were rejected
 
 
@@ -71,6 +73,7 @@ class Inspection(TypedDict):
     summary: InspectionSummary
     codes: list[CodeSummary]
     anchors: list[MatchedAnchor]
+    measurements: list[AnalyteDescription]  # the codes whose values are used, with their units
     covariates: list[CovariateDescription]
     embedding_coverage: EmbeddingCoverage | None
     account: list[AccountEntry]
@@ -97,6 +100,7 @@ def inspect_files(
         summary=_partial_summary(None, None),
         codes=[],
         anchors=[],
+        measurements=[],
         covariates=[],
         embedding_coverage=None,
         account=[],
@@ -161,13 +165,14 @@ def _prepare_and_describe(
     """Prepare the training input, and add what it shows to `inspection`."""
     data = prepare_training_input(cohort, files, context)
     inspection["summary"] = cast(InspectionSummary, data.summary)
-    inspection["codes"] = _summarise_codes(data.features.codes, data.encoded.counts, data.names)
+    inspection["codes"] = _summarise_codes(data.features.codes, data.encoded.code_counts, data.names)
     inspection["anchors"] = data.matched_anchors()
+    inspection["measurements"] = data.features.describe_analytes()
     inspection["covariates"] = [covariate.describe() for covariate in data.features.covariates]
     if data.embeddings is not None:
         covered = int(np.isfinite(data.embeddings[:, 0]).sum())
         inspection["embedding_coverage"] = EmbeddingCoverage(
-            covered=covered, codes=len(data.embeddings)
+            covered=covered, codes=len(data.features.codes)
         )
     return data
 
@@ -192,7 +197,7 @@ def _codes_of_rejected_files(
     features = select_features(cohort, lenient_context).features
     names = find_code_names(features.codes, files.code_names, cohort, lenient_context)
     return _summarise_codes(
-        features.codes, features.encode_cohort(cohort, lenient_context).counts, names
+        features.codes, features.encode_cohort(cohort, lenient_context).code_counts, names
     )
 
 

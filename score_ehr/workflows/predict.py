@@ -12,11 +12,11 @@ from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.windows import window_dates
 from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
+from score_ehr.io.lab_values import format_value
 from score_ehr.io.writing import table_format, write_table
 from score_ehr.options import FileOptions
 from score_ehr.progress import Progress
 from score_ehr.scoring.drift import ScoreTotals
-from score_ehr.scoring.explanation import explain_patient
 from score_ehr.scoring.inputs_used import covariate_values
 from score_ehr.scoring.patient_score import CodeEffect
 from score_ehr.scoring.phenotype_model import PhenotypeModel
@@ -119,7 +119,7 @@ def score_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
 
 def explain_rows(data: ScoringInput, ids: Sequence[str] | None) -> pl.DataFrame:
     """Return the effect of each code and covariate on the log-odds, for `ids` or for all rows."""
-    keys, model, encoded = data.patient_rows.keys(), data.model, data.encoded
+    keys, model = data.patient_rows.keys(), data.model
     rows = np.arange(len(keys))
     if ids is not None:
         if absent := sorted(set(ids) - set(data.patient_rows.ids)):
@@ -127,13 +127,15 @@ def explain_rows(data: ScoringInput, ids: Sequence[str] | None) -> pl.DataFrame:
         rows = rows[data.patient_rows.ids.is_in(ids).to_numpy()]
     effects = []
     for row in rows.tolist():
-        counts, covariates = encoded.counts[[row]], encoded.covariates[[row]]
-        explanation = explain_patient(model.fitted, model.features, model.names, counts, covariates)
+        explanation = data.explain(row)
         row_effects: list[tuple[str, str, str | None, float]] = [
-            ("code", c["code"], str(c["count"]), c["log_odds"]) for c in explanation["codes"]
+            ("measurement", c["code"], format_value(c["value"], c["unit"]), c["log_odds"])
+            if "value" in c
+            else ("code", c["code"], str(c["count"]), c["log_odds"])
+            for c in explanation["codes"]
         ]
         row_effects += [
-            ("covariate", c["name"], _format_value(c["value"]), c["log_odds"])
+            ("covariate", c["name"], _format_covariate(c["value"]), c["log_odds"])
             for c in explanation["covariates"]
         ]
         effects += [
@@ -143,24 +145,18 @@ def explain_rows(data: ScoringInput, ids: Sequence[str] | None) -> pl.DataFrame:
     table = pl.DataFrame(effects, schema, orient="row")
     if model.names:
         descriptions = pl.col("name").replace_strict(dict(model.names), default=None)
-        table = table.with_columns(description=pl.when(pl.col("kind") == "code").then(descriptions))
+        table = table.with_columns(description=pl.when(pl.col("kind") != "covariate").then(descriptions))
     return _with_keys(keys[table["row"]], table.drop("row"))
 
 
 def flagged_with_reasons(data: ScoringInput, scored: pl.DataFrame, limit: int) -> list[FlaggedRow]:
     """Return the flagged rows, highest γ first, each with the codes that raise its score most."""
-    model, encoded, dates = data.model, data.encoded, data.patient_rows.index_dates()
+    dates = data.patient_rows.index_dates()
     gamma, rows = scored["gamma"].to_numpy(), np.flatnonzero(scored["predicted_label"])
     rows = rows[np.argsort(-gamma[rows], kind="stable")[:limit]]
     flagged: list[FlaggedRow] = []
     for row in rows.tolist():
-        explanation = explain_patient(
-            model.fitted,
-            model.features,
-            model.names,
-            encoded.counts[[row]],
-            encoded.covariates[[row]],
-        )
+        explanation = data.explain(row)
         flagged.append(
             {
                 "patient_id": data.patient_rows.ids[row],
@@ -175,18 +171,22 @@ def flagged_with_reasons(data: ScoringInput, scored: pl.DataFrame, limit: int) -
 
 
 def counted_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
-    """Yield blocks of rows, with a row for each count, covariate and window bound of a score."""
+    """Yield blocks of rows, with a row for each count, value, covariate and window bound."""
     keys, features, encoded = data.patient_rows.keys(), data.model.features, data.encoded
-    bounds = data.cohort.window_bounds(data.context)
+    bounds, matrix = data.cohort.window_bounds(data.context), encoded.code_counts
     for start in range(0, len(keys), _BLOCK_ROWS):
         entries: list[tuple[int, str, str, str | None]] = []
         for row in range(start, min(start + _BLOCK_ROWS, len(keys))):
-            cells = slice(encoded.counts.indptr[row], encoded.counts.indptr[row + 1])
-            counts = zip(encoded.counts.indices[cells], encoded.counts.data[cells], strict=True)
+            cells = slice(matrix.indptr[row], matrix.indptr[row + 1])
+            counts = zip(matrix.indices[cells], matrix.data[cells], strict=True)
             entries += [(row, "code", features.codes[j], str(int(count))) for j, count in counts]
+            entries += [
+                (row, "measurement", code, format_value(**shown))
+                for code, shown in features.values_of(encoded.lab_values, row).items()
+            ]
             values = covariate_values(features, encoded.covariates[row].tolist())
             entries += [
-                (row, "covariate", name, _format_value(value)) for name, value in values.items()
+                (row, "covariate", name, _format_covariate(value)) for name, value in values.items()
             ]
             if bounds is not None:
                 days = window_dates(int(bounds[0][row]), int(bounds[1][row]))
@@ -200,7 +200,7 @@ def counted_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
         yield _with_keys(keys[table["row"]], table.drop("row"))
 
 
-def _format_value(value: float | str | None) -> str | None:
+def _format_covariate(value: float | str | None) -> str | None:
     return f"{value:.12g}" if isinstance(value, float) else value
 
 

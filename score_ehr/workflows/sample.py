@@ -98,6 +98,7 @@ def read_records(files: CohortFiles, options: CohortOptions, limits: ReadLimits)
         cohort.codes,
         find_code_names(present, files.code_names, cohort, context),
         ignored=set(map(Spellings.of(cohort.codes).get, options.ignore)),
+        lab_results=cohort.lab_results,
     )
 
 
@@ -121,5 +122,6 @@ def _score_by_anchors(
             data.encoded.covariates,
             anchors=data.anchors,
             prevalence=config.prevalence,
+            **data.value_arguments,
         )
     return cohort, context, gamma

@@ -15,12 +15,15 @@ from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.diagnostics import CATALOGUE, CohortWarning
 from score_ehr.errors import CohortError, format_examples, quote
 from score_ehr.features.encoding import EncodedCohort
+from score_ehr.features.labs.findings import warn_of_findings
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.context import ReadContext, TrainedInputs
 from score_ehr.options import CohortOptions, FileOptions
 from score_ehr.progress import Progress, ProgressMeter
-from score_ehr.scoring.drift import ScoreTotals, drift_warnings, missing_anchors, training_rates
+from score_ehr.scoring.drift import ScoreTotals, drift_warnings, missing_analytes, missing_anchors, training_rates
+from score_ehr.scoring.patient_score import ScoreExplanation
 from score_ehr.scoring.phenotype_model import NOT_FINITE, PhenotypeModel
+from score_ehr.scoring.value_watch import missing_values_warning
 from score_ehr.sources.wide import warn_of_absent_codes
 from score_ehr.spelling import fold_code, fold_column
 from score_ehr.workflows.read_cohort import read_cohort
@@ -97,6 +100,10 @@ class ScoringInput:
         self.context.log.warnings.extend(drift_warnings(training_rates(self.model.report), totals))
         return totals
 
+    def explain(self, row: int) -> ScoreExplanation:
+        encoded = self.encoded
+        return self.model.explain(encoded.counts[[row]], encoded.covariates[[row]], encoded.lab_values, row)
+
     def gamma(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate([phenotypes.gamma for _, phenotypes in self.blocks(rows)])
 
@@ -123,10 +130,11 @@ def read_for_scoring(
     )
     cohort = read_cohort(files, context)
     encoded = model.features.encode_cohort(cohort, context)
-    totals = ScoreTotals.of_cohort(encoded, model.anchor_columns)
+    totals = ScoreTotals.of_cohort(encoded, model.anchor_columns, model.value_watch.watched)
     scoring_progress = meter.stage("Scoring", _READING_SHARE, 1)
     data = ScoringInput(model, cohort, encoded, totals, context, scoring_progress)
     _warn_about_codes(data)
+    _warn_about_values(data)
     return data
 
 
@@ -141,6 +149,7 @@ def _scoring_context(
     config, features = model.config, model.features
     counting = {name: getattr(config, name) for name in CohortOptions.model_fields}
     layout = {name: getattr(options, name) for name in FileOptions.model_fields}
+    layout["measurements"] = options.measurements or config.measurements
     layout["time_zone"] = options.time_zone or config.time_zone
     if not (options.case_values or options.control_values):
         layout |= {"case_values": config.case_values, "control_values": config.control_values}
@@ -165,6 +174,7 @@ def _scoring_context(
             features.model_codes,
             text_options,
             features.uses_values,
+            features.has_values,
         ),
         progress=progress,
     )
@@ -190,6 +200,21 @@ def _warn_about_codes(data: ScoringInput) -> None:
         context.warn(
             CohortWarning.empty_rows, f"{empty:,} rows have no known code with a count above zero."
         )
+
+
+def _warn_about_values(data: ScoringInput) -> None:
+    model, context = data.model, data.context
+    warn_of_findings(data.encoded.lab_values, model.features.labs, context)
+    missing = missing_analytes(model.report, data.totals)
+    if data.cohort.lab_results is None:
+        missing = list(model.value_watch.watched.values())
+    if missing:
+        advice = (
+            "If the table has columns of values, list them in `measurements`."
+            if data.cohort.is_precounted
+            else "Check that the export includes the results and their values."
+        )
+        context.log.warnings.append(missing_values_warning(missing, advice))
 
 
 def _check_unknown_codes(data: ScoringInput) -> None:

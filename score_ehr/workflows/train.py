@@ -6,6 +6,7 @@ from warnings import catch_warnings, filterwarnings
 import model_core
 from model_core.diagnostics import most_severe_first
 from score_ehr.diagnostics import CATALOGUE
+from score_ehr.features.code_names import column_descriptions
 from score_ehr.io.cells import UNLABELLED
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.context import ReadContext
@@ -40,7 +41,7 @@ def train_model(
     check_classes(data, config)
     lineage = lineage_of(files, config)
     score = model_core.Score(
-        embeddings=data.embeddings, threads=threads, dask_scheduler=dask_scheduler
+        embeddings=data.embeddings, threads=threads, dask_scheduler=dask_scheduler, **data.value_arguments
     )
     # Every option that `Score` has a parameter for is passed on. The config's anchors are names,
     # so they are replaced by their columns.
@@ -58,16 +59,15 @@ def train_model(
             ),
             **data.row_arguments,
         )
-    matched = data.matched_anchors()
+    top_codes = score.report_["top_codes"]
+    names = column_descriptions(data.features, data.names)
     report = {
         **score.report_,
-        "anchors": matched,
+        "anchors": data.matched_anchors(),
         "data": data.summary,
         "warnings": most_severe_first([*score.report_["warnings"], *context.warnings], CATALOGUE),
-        "top_codes": [
-            {**code, "name": data.names.get(code["code"])} for code in score.report_["top_codes"]
-        ],
-        "feed": training_totals(data.encoded, data.features, data.anchors),
+        "top_codes": [{**code, "name": names.get(code["code"])} for code in top_codes],
+        "feed": training_totals(data.encoded, data.features, data.anchors, top_codes),
     }
     labelled_ids = data.patient_rows.ids.filter(data.labels != UNLABELLED)
     sketches = [ChartSketch.of(labelled_ids, lineage["data_sha256"])] if len(labelled_ids) else []
@@ -75,7 +75,7 @@ def train_model(
     return PhenotypeModel(
         state=score.to_state(),
         features=data.features,
-        anchors=[match["anchor"] for match in matched],
+        anchors=[match["anchor"] for match in data.code_anchors()],
         config=config,
         report=cast(Report, report),
         lineage=lineage,

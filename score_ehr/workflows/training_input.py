@@ -12,6 +12,7 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, quote
 from score_ehr.features.code_names import find_code_names
 from score_ehr.features.encoding import EncodedCohort, Features
+from score_ehr.features.labs.findings import warn_of_findings
 from score_ehr.features.selection import SelectedFeatures, select_features
 from score_ehr.features.subgroups import subgroup_levels
 from score_ehr.io.cells import UNLABELLED, UNSURE
@@ -40,6 +41,13 @@ class RowArguments(TypedDict):
     subgroups: dict[str, NDArray[np.str_]]
 
 
+class ValueArguments(TypedDict):
+    """The parameters of `Score` that say which columns describe lab values."""
+
+    value_columns: tuple[int, ...]
+    graded_anchors: tuple[int, ...]
+
+
 @dataclass(frozen=True)
 class TrainingInput:
     features: Features
@@ -55,14 +63,31 @@ class TrainingInput:
     def labels(self) -> NDArray[np.int8]:
         return self.patient_rows.known_labels()
 
-    def matched_anchors(self) -> list[MatchedAnchor]:
-        anchor_codes = (
-            [self.features.codes[column] for column in columns] for columns in self.anchors
+    @property
+    def value_arguments(self) -> ValueArguments:
+        features, labs = self.features, self.features.labs
+        graded = (labs.column(a.analyte, a.direction) for a in labs.anchors) if labs else ()
+        return ValueArguments(
+            value_columns=tuple(range(len(features.codes), len(features.columns))),
+            graded_anchors=tuple(len(features.codes) + column for column in graded),
         )
+
+    def code_anchors(self) -> list[MatchedAnchor]:
+        codes, patterns = self.features.codes, self.features.patterns
+        groups = ([codes[j] for j in columns] for columns in self.anchors if columns[0] < len(codes))
         return [
-            MatchedAnchor(anchor=first, codes=rest if first in self.features.patterns else [first])
-            for first, *rest in anchor_codes
+            MatchedAnchor(anchor=first, codes=rest if first in patterns else [first])
+            for first, *rest in groups
         ]
+
+    def matched_anchors(self) -> list[MatchedAnchor]:
+        matched = self.code_anchors()
+        if labs := self.features.labs:
+            for anchor in labs.anchors:
+                analyte = labs.analytes[anchor.analyte]
+                meaning = anchor.explain(analyte)
+                matched.append(MatchedAnchor(anchor=anchor.name, codes=[analyte.code], meaning=meaning))
+        return matched
 
 
 def prepare_training_input(
@@ -71,6 +96,7 @@ def prepare_training_input(
     selected = select_features(cohort, context)
     features, patient_rows = selected.features, cohort.patient_rows
     encoded = features.encode_cohort(cohort, context)
+    warn_of_findings(encoded.lab_values, features.labs, context)
     embeddings = (
         None
         if files.embeddings is None
@@ -90,11 +116,13 @@ def prepare_training_input(
         codes=len(features.codes),
         labelled=int((labels != UNLABELLED).sum()),
         positives=int((labels == 1).sum()),
-        nonzero_counts=encoded.counts.nnz,
+        nonzero_counts=encoded.code_counts.nnz,
         blank_counts=cohort.blank_counts,
         rare_codes=len(selected.rare_codes),
         **count_answers(cohort, context),
     )
+    if features.labs:
+        summary["analytes"] = len(features.labs.by_code)
     arguments = row_arguments(patient_rows, features, context)
     names = find_code_names(features.codes, files.code_names, cohort, context)
     return TrainingInput(
@@ -107,7 +135,7 @@ def row_arguments(
 ) -> RowArguments:
     return {
         "groups": patient_rows.groups(),
-        "code_names": list(features.codes),
+        "code_names": list(features.columns),
         "covariate_names": features.covariate_titles,
         "sampling_weight": _weights_of_started_rounds(patient_rows),
         "sampling_stratum": patient_rows.strata,
@@ -186,4 +214,5 @@ def _read_code_embeddings(
             CohortWarning.embeddings_unused, "The embeddings cover only codes too rare to be kept."
         )
         return None
-    return vectors
+    n_value_columns = len(selected.features.columns) - len(codes)
+    return np.pad(vectors, ((0, n_value_columns), (0, 0)), constant_values=np.nan)

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
 from typing_extensions import TypedDict
 
 from score_ehr.cohort.lab_results import NO_UNIT
-from score_ehr.io.lab_values import QUALITATIVE
+from score_ehr.io.lab_values import QUALITATIVE, format_value
 
 Direction = Literal["high", "low"]
 # The normal score beyond which a value is among the highest or the lowest 10%.
@@ -106,6 +106,17 @@ class LabAnchor(BaseModel):
     includes_limit: bool = False
     # A stated limit is met by any one result. Otherwise the patient's median must meet it.
     any_result: bool = False
+
+    def explain(self, analyte: Analyte) -> str:
+        """Say in words which patients the anchor selects."""
+        if self.limit is None:
+            return f"a {self.direction} value raises the score, but selects no patient"
+        if analyte.is_qualitative:
+            return "a positive result" if self.direction == "high" else "only negative results"
+        exclusive, inclusive = ("above", "at least") if self.sign > 0 else ("below", "at most")
+        limit = format_value(float(f"{self.limit:.4g}"), analyte.shown_unit)
+        subject = "any result" if self.any_result else "a median result"
+        return f"{subject} that is {inclusive if self.includes_limit else exclusive} {limit}"
 
     @property
     def sign(self) -> int:

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from model_core.datatypes import MIN_GROUP_SIZE
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples, quote
-from score_ehr.features.labs.analyte import OUTER_TENTH, Direction, LabAnchor
+from score_ehr.features.labs.analyte import Direction, LabAnchor
 from score_ehr.features.labs.encoder import EncodedValues, LabEncoder
 from score_ehr.features.labs.learning import MIN_PATIENTS
 from score_ehr.features.labs.units import find_conversion
@@ -25,6 +26,7 @@ _COMPARISON = re.compile(r"(?P<code>.+?)\s*(?P<operator>[<>]=?|[≤≥])\s*(?P<l
 # them. With few patients to compare, the odds ratio is assumed to be twice this.
 _MIN_ODDS_RATIO = 3.0
 _ASSUMED_OVERLAP = 0.5
+_SELECTED_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ def select_lab_anchors(
     values = encoder.encode_cohort(cohort.lab_results).values
     measured = [values.rows[values.analytes == analyte] for analyte in analytes]
     anchors = [
-        _with_limit(request, analyte, encoder, float(has_code_anchor[rows].mean()))
+        _with_limit(request, analyte, encoder, has_code_anchor[rows])
         for request, analyte, rows in zip(requests, analytes, measured, strict=True)
     ]
     encoded = encoder.with_anchors(anchors).encode_cohort(cohort.lab_results)
@@ -93,8 +95,8 @@ def select_lab_anchors(
         np.isin(rows, _rows_with(column, encoded))
         for column, rows in enumerate(measured, first_column)
     ]
-    if not (has_code_anchor.any() or any(selected.any() for selected in selections)):
-        raise CohortError(_selects_nobody(anchors[0], encoder), "config.anchors")
+    if not (has_code_anchor.any() or any(s.sum() >= MIN_GROUP_SIZE for s in selections)):
+        raise CohortError(_selects_too_few(anchors[0], encoder), "config.anchors")
     return [
         _checked(anchor, selected, has_code_anchor[rows], encoder, context)
         for anchor, selected, rows in zip(anchors, selections, measured, strict=True)
@@ -148,7 +150,7 @@ def _find_analyte(request: AnchorRequest, encoder: LabEncoder, context: ReadCont
 
 
 def _with_limit(
-    request: AnchorRequest, position: int, encoder: LabEncoder, code_share: float
+    request: AnchorRequest, position: int, encoder: LabEncoder, has_code: NDArray[np.bool_]
 ) -> LabAnchor:
     """Without a stated limit, select the outer 10%, or as many as have a code anchor if fewer."""
     analyte, limit = encoder.analytes[position], request.limit
@@ -156,8 +158,9 @@ def _with_limit(
     if analyte.is_qualitative:
         return anchor.model_copy(update={"limit": 0.5})
     if limit is None:
-        score = max(OUTER_TENTH, -ndtri(code_share)) if code_share else OUTER_TENTH
-        limit = analyte.value_at(anchor.sign * score)
+        share = min(has_code.mean() or _SELECTED_SHARE, _SELECTED_SHARE)
+        share = max(share, min(MIN_PATIENTS / len(has_code), 0.5))
+        limit = analyte.value_at(-anchor.sign * ndtri(share))
         # At the end of the line, many patients may have the same value.
         is_last = limit == analyte.values[-1 if anchor.sign > 0 else 0] != analyte.value_at(0)
         return anchor.model_copy(update={"limit": limit, "includes_limit": is_last})
@@ -174,15 +177,15 @@ def _checked(
     encoder: LabEncoder,
     context: ReadContext,
 ) -> LabAnchor:
-    """Remove the limit of an anchor that selects nobody, or that disagrees with the codes."""
+    """Remove the limit of an anchor that selects too few, or that disagrees with the codes."""
     (neither, only_code), (only_value, both) = np.bincount(
         2 * selected + has_code, minlength=4
     ).reshape(2, 2)
     overlap_by_chance = only_code * only_value / max(neither, 1)
     assumed = 2 * _MIN_ODDS_RATIO * _ASSUMED_OVERLAP
     odds_ratio = (both + assumed) / (overlap_by_chance + _ASSUMED_OVERLAP)
-    if not selected.any():
-        context.warn(CohortWarning.absent_anchors, _selects_nobody(anchor, encoder))
+    if selected.sum() < MIN_GROUP_SIZE:
+        context.warn(CohortWarning.absent_anchors, _selects_too_few(anchor, encoder))
     elif odds_ratio >= _MIN_ODDS_RATIO:
         return anchor
     else:
@@ -195,10 +198,10 @@ def _checked(
     return anchor.model_copy(update={"limit": None})
 
 
-def _selects_nobody(anchor: LabAnchor, encoder: LabEncoder) -> str:
+def _selects_too_few(anchor: LabAnchor, encoder: LabEncoder) -> str:
     analyte = encoder.analytes[anchor.analyte]
     unit = f" {analyte.shown_unit}" if analyte.shown_unit else ""
     return (
-        f"No patient meets the anchor {quote(anchor.name)}. Most values are between "
+        f"Fewer than {MIN_GROUP_SIZE} patients meet the anchor {quote(anchor.name)}, so it cannot select any. Most values are between "
         f"{analyte.values[0]:.3g} and {analyte.values[-1]:.3g}{unit}."
     )

@@ -18,7 +18,7 @@ from score_ehr.features.labs.analyte import OUTER_TENTH, Analyte, Direction, Lab
 from score_ehr.features.labs.screening import Finding, screen
 from score_ehr.features.labs.units import Conversion, find_conversion
 from score_ehr.io.cells import MISSING
-from score_ehr.io.lab_values import ABOVE, BELOW, QUALITATIVE
+from score_ehr.io.lab_values import ABOVE, BELOW, QUALITATIVE, ShownValue, show_value
 
 # A value one standard deviation from the median then weighs a little less than one count of a code.
 _WEIGHT = 0.7
@@ -135,6 +135,15 @@ class LabEncoder:
         if numeric == [units.get(NO_UNIT)]:  # training had no units, so only the range can tell
             return Route(numeric[0], is_unit_known=False)
         return Route(numeric[0], 0.0)
+
+    def describe(self, values: PatientValues, row: int) -> dict[str, ShownValue]:
+        """Return the median of each code that has one in this row."""
+        part, shown = values.of_row(row), {}
+        columns = values.analytes[part], values.medians[part], values.comparators[part]
+        for position, median, comparator in zip(*(c[::-1].tolist() for c in columns), strict=True):
+            analyte = self.analytes[position]
+            shown[analyte.code] = show_value(median, comparator, analyte.unit)
+        return dict(sorted(shown.items()))
 
     def encode_cohort(self, results: LabResults) -> EncodedValues:
         rows, numbers = results.pairs()

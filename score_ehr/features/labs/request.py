@@ -19,7 +19,7 @@ SentResult = tuple[int, float, float, bool, float, int]
 
 
 def read_results(
-    measurements: Mapping[str, Any], encoder: LabEncoder, warnings: list[Diagnostic]
+    measurements: Mapping[str, Any], encoder: LabEncoder | None, warnings: list[Diagnostic]
 ) -> tuple[list[SentResult], dict[str, int]]:
     """Return the results of the model's analytes, and the number of results of every code."""
     results: list[SentResult] = []
@@ -27,6 +27,8 @@ def read_results(
     for code, sent in measurements.items():
         entries = sent if isinstance(sent, list | tuple) else [] if sent is None else [sent]
         tests[code] = len(entries)
+        if encoder is None:
+            continue
         for entry in entries:
             value, unit, comparator = entry, None, EXACT
             if isinstance(entry, dict):

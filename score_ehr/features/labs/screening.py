@@ -1,4 +1,4 @@
-"""Decide which lab values can be used, and describe those that cannot."""
+"""Decide which lab values can be used."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from enum import IntEnum
@@ -53,33 +53,3 @@ def screen(
     return findings
 
 
-def describe_findings(
-    numbers: Mapping[tuple[int, int], int], analytes: Sequence[Analyte]
-) -> Iterator[Diagnostic]:
-    """`numbers` gives the number of values for each finding and analyte."""
-    for finding in sorted({finding for finding, _ in numbers}):
-        found = {analyte: n for (kind, analyte), n in sorted(numbers.items()) if kind == finding}
-        total, codes = sum(found.values()), format_examples(analytes[k].code for k in found)
-        subject = f"1 value of {codes} is" if total == 1 else f"{total:,} values of {codes} are"
-        if finding == Finding.EXTREME:
-            yield CohortWarning.extreme_lab_values(
-                f"{subject} far outside the range in training, and counted as very high or very "
-                "low. Check the unit."
-            )
-        elif finding == Finding.IMPOSSIBLE:
-            yield CohortWarning.lab_values_left_out(
-                f"{subject} left out as impossible, or as a placeholder such as 9999."
-            )
-        else:
-            cause = (
-                "the unit cannot be converted exactly"
-                if finding == Finding.OTHER_UNIT
-                else "such a value is far outside the range in training, and may be in another unit"
-            )
-            expected = _expected_units([analytes[k] for k in found])
-            yield CohortWarning.lab_units(f"{subject} left out, because {cause}.{expected}")
-
-
-def _expected_units(analytes: Sequence[Analyte]) -> str:
-    units = [f"{quote(a.unit)} for {quote(a.code)}" for a in analytes[:5] if a.unit]
-    return f" The model expects {', '.join(units)}." if units else ""
