@@ -22,7 +22,14 @@ from model_core.report import training_report
 
 Figures = dict[str, float]
 _MAX_CACHED_FITS = 4
-_PHENOTYPE_OPTIONS = ("anchors", "anchor_columns", "anchor_codes", "prevalence", "target")
+_PHENOTYPE_OPTIONS = (
+    "anchors",
+    "anchor_columns",
+    "anchor_codes",
+    "graded_anchors",
+    "prevalence",
+    "target",
+)
 
 
 def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:

@@ -103,7 +103,13 @@ def anchor_gamma(
     from model_core.training import prepare
 
     names = ColumnNames.of("counts", X, code_names).names
-    parameters = Score(anchors=anchors, prevalence=prevalence, seed=seed, value_columns=value_columns, graded_anchors=graded_anchors).get_params()
+    parameters = Score(
+        anchors=anchors,
+        prevalence=prevalence,
+        seed=seed,
+        value_columns=value_columns,
+        graded_anchors=graded_anchors,
+    ).get_params()
     cohort = checks.check_cohort(X, None, covariates, code_names=names, value_columns=value_columns)
     cohort, options, _ = prepare(cohort, parameters, names or ())
     with single_threaded_blas():

@@ -324,7 +324,10 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
     def _check_patients(self, X: CountsLike, covariates: ArrayLike | None) -> tuple[Counts, Array]:
         n_covariates = len(self._fitted_model().scale.mean)
         counts = checks.check_counts(
-            self._codes.reorder(X), self.n_features_in_, self._codes.names, self._model.value_columns
+            self._codes.reorder(X),
+            self.n_features_in_,
+            self._codes.names,
+            self._model.value_columns,
         )
         covariates = self._covariates.reorder(covariates)
         return counts, checks.check_covariates(covariates, counts.shape[0], n_covariates)
@@ -526,7 +529,12 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
             "covariate_names": self._covariates.names,
         }
         return checks.check_cohort(
-            counts, y, covariates, classes=self.classes_, value_columns=self._model.value_columns, **names | rows
+            counts,
+            y,
+            covariates,
+            classes=self.classes_,
+            value_columns=self._model.value_columns,
+            **names | rows,
         )
 
     def to_state(self) -> tuple[dict[str, Array], dict[str, Any]]:

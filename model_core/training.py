@@ -87,7 +87,9 @@ def _separate_counts(
     set to zero.
     """
     anchor_only = [
-        j for j in options.anchors if cohort.code_names[j].endswith("*") or j in options.value_columns
+        j
+        for j in options.anchors
+        if cohort.code_names[j].endswith("*") or j in options.value_columns
     ]
     if not anchor_only:
         return None if sums is None else cohort.counts

@@ -122,7 +122,7 @@ class CohortWarning(WarningType):
     extreme_lab_values = (
         "data",
         "medium",
-        "Lab values lie far outside the range in training, and were used as very high or very low.",
+        "Lab values lie far outside the range in training, and were used as very high or low.",
     )
     weak_lab_anchor = (
         "data",
@@ -295,8 +295,8 @@ class CohortWarning(WarningType):
     drift = (
         "scoring",
         "high",
-        "The patients differ clearly from the training cohort in their anchors, lab values, unknown "
-        "codes or scores.",
+        "The patients differ clearly from the training cohort in their anchors, lab values, "
+        "unknown codes or scores.",
     )
     missing_source = (
         "scoring",

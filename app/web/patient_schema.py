@@ -29,7 +29,18 @@ Counts = Annotated[
     PlainValidator(_json_object),  # pydantic's validator would copy every entry
     WithJsonSchema({"type": "object", "additionalProperties": {"type": "integer", "minimum": 0}}),
 ]
-Covariate = Annotated[Any, WithJsonSchema({"type": ["number", "string", "boolean", "null"]})]
+_VALUE = {"type": ["number", "string", "boolean", "null"]}
+_RESULT = {
+    "type": "object",
+    "properties": {"value": _VALUE, "unit": {"type": ["string", "null"]}},
+    "additionalProperties": False,
+}
+Measurements = Annotated[
+    dict[str, Any],
+    PlainValidator(_json_object),
+    WithJsonSchema({"type": "object", "additionalProperties": {"type": "array", "items": _RESULT}}),
+]
+Covariate = Annotated[Any, WithJsonSchema(_VALUE)]
 
 
 class PatientRecord(StrictModel):
@@ -42,9 +53,17 @@ class PatientRecord(StrictModel):
         max_length=MAX_COVARIATES,
         description="A value for every covariate of the model. A null is imputed, with a warning.",
     )
+    measurements: Measurements = Field(
+        default_factory=dict,
+        description="The lab results of each code, within the model's window. A value may be text "
+        'such as ">60" or "positive". A code that has no count is counted once for each result.',
+    )
 
     def patient(self, max_codes: int) -> Patient:
-        if len(self.counts) > max_codes:
-            detail = f"counts has more than {max_codes:,} codes (SCORE_MAX_CODES)."
-            raise Problem(413, detail, field="counts")
-        return Patient(self.counts, self.covariates, self.patient_id)
+        for field, codes in (("counts", self.counts), ("measurements", self.measurements)):
+            if len(codes) > max_codes:
+                detail = f"{field} has more than {max_codes:,} codes (SCORE_MAX_CODES)."
+                raise Problem(413, detail, field=field)
+        return Patient(
+            self.counts, self.covariates, self.patient_id, measurements=self.measurements
+        )

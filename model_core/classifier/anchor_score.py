@@ -86,7 +86,15 @@ def anchor_score(data: AnchoredData, options: FitOptions, known_cases: Array) ->
     on_design[0] = shift_to_prevalence(calibration.prevalence, log_odds)
     log_odds += on_design[0]
     return AnchorScore(
-        on_codes, on_design, terms, count, covariate_part, anchored, log_odds, calibration, options.graded_anchors
+        on_codes,
+        on_design,
+        terms,
+        count,
+        covariate_part,
+        anchored,
+        log_odds,
+        calibration,
+        options.graded_anchors,
     )
 
 

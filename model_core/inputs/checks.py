@@ -39,7 +39,10 @@ def as_floats(values: Any, what: str) -> Array:
 
 
 def check_counts(
-    values: Any, n_codes: int | None = None, names: Sequence[str] | None = None, value_columns: Sequence[int] = ()
+    values: Any,
+    n_codes: int | None = None,
+    names: Sequence[str] | None = None,
+    value_columns: Sequence[int] = (),
 ) -> Counts:
     """Return non-negative counts as a float matrix, in CSR format if they were sparse.
 
@@ -74,8 +77,11 @@ def check_counts(
         valid = np.minimum(np.abs(np.rint(chunk)), MAX_COUNT) == chunk
         if value_columns:
             places = np.arange(start, start + len(chunk))
-            is_dense = isinstance(counts, np.ndarray)
-            columns = places % counts.shape[1] if is_dense else counts.indices[places]
+            columns = (
+                places % counts.shape[1]
+                if isinstance(counts, np.ndarray)
+                else counts.indices[places]
+            )
             valid |= np.isin(columns, value_columns) & (chunk >= 0) & (chunk <= MAX_COUNT)
         if not valid.all():
             raise _invalid_count_error(counts, entries, start + int(valid.argmin()), names)

@@ -88,9 +88,9 @@ class PrevalenceSummary(TypedDict):
 
 
 class MatchedAnchor(TypedDict):
-    meaning: NotRequired[str]  # for a lab anchor, the patients that it selects
     anchor: str  # a code, or a pattern such as `I50*`
     codes: list[str]  # the codes whose counts it adds up
+    meaning: NotRequired[str]  # for a lab anchor, the patients that it selects
 
 
 class EmStepMetrics(TypedDict):

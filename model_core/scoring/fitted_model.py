@@ -158,7 +158,9 @@ class FittedModel:
         """Return whether any value is so far outside the training range that it may be an error."""
         return bool(counts.max() > self.count_limit or self.scale.has_extremes(covariates))
 
-    def explain(self, counts: Counts, covariates: Array, owners: Array | None = None) -> Explanation:
+    def explain(
+        self, counts: Counts, covariates: Array, owners: Array | None = None
+    ) -> Explanation:
         """Score one patient again without each code, and with each covariate at its mean.
 
         Column j is left out together with the code `owners[j]`, which gets their joint effect.

@@ -109,8 +109,8 @@ class Client:
         Parameters
         ----------
         patients
-            One patient or several. Each is a dict with `counts`, `covariates` and an optional
-            `patient_id`.
+            One patient or several. Each is a dict with `counts` and `covariates`, and optionally
+            `patient_id` and `measurements`, such as `{"LAB:hba1c": [{"value": 7.9, "unit": "%"}]}`.
         model
             The name of the model. It may be left out if the service has only one.
         version

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from score_ehr.cohort.cohort import Cohort
+from score_ehr.cohort.lab_results import LabResults
 from score_ehr.counting_rules import CountingRules
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.features.anchor_matching import AnchorRules
@@ -12,8 +13,9 @@ from score_ehr.features.covariates import covariate_numbers
 from score_ehr.io.cells import Column
 from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.io.context import ReadContext, TrainedInputs
+from score_ehr.io.lab_values import ShownValue
 from score_ehr.options import CohortOptions, FileOptions
-from score_ehr.sources.wide import warn_of_absent_codes
+from score_ehr.sources.wide.source import warn_of_absent_codes
 from score_ehr.spelling import Spellings
 from score_ehr.vocabularies import vocabulary_of
 from score_ehr.workflows.read_cohort import read_cohort
@@ -33,6 +35,7 @@ def read_patients(
     rules = AnchorRules(**inputs["anchor_rules"]) if inputs.get("anchor_rules") else None
     # A dump hides the queries in `sources`.
     stated = file_options.model_dump(exclude_defaults=True) | {"sources": file_options.sources}
+    stated.setdefault("measurements", inputs.get("measurement_columns", []))
     options = CohortOptions(
         **counting_options | stated,
         covariates=list(covariates),
@@ -51,9 +54,15 @@ def read_patients(
         return bool(inputs["mapped_codes"]) or lookup.is_known(code)
 
     vocabularies = frozenset(map(vocabulary_of, inputs["codes"]))
-    context = ReadContext(
-        options, labels="unread", trained=TrainedInputs(counting, is_known, vocabularies)
+    analytes = Spellings.of(analyte["code"] for analyte in inputs.get("measurements", ()))
+    trained = TrainedInputs(
+        counting,
+        is_known,
+        vocabularies,
+        uses_values=bool(inputs.get("measurements")),
+        has_values=lambda code: analytes.get(code) is not None,
     )
+    context = ReadContext(options, labels="unread", trained=trained)
     cohort = read_cohort(files, context)
     if cohort.is_precounted and not inputs["mapped_codes"]:
         warn_of_absent_codes(
@@ -73,18 +82,29 @@ def read_patients(
     ignored = set(map(Spellings.of(cohort.codes).get, options.ignore))
 
     def patients() -> Iterator[dict[str, Any]]:
-        counts = cohort.counts
+        counts, results = cohort.counts, cohort.lab_results and cohort.lab_results.without(ignored)
         for row, patient_id in enumerate(cohort.patient_rows.ids):
             cells = slice(counts.indptr[row], counts.indptr[row + 1])
             codes = (cohort.codes[column] for column in counts.indices[cells])
             pairs = zip(codes, counts.data[cells].tolist(), strict=True)
-            yield {
+            patient = {
                 "patient_id": patient_id,
                 "counts": {code: int(count) for code, count in pairs if code not in ignored},
                 "covariates": {name: column[row] for name, column in values.items()},
             }
+            # A service whose model uses no values may be of a release that rejects this field.
+            if results and (measurements := _measurements(results, row)):
+                patient["measurements"] = measurements
+            yield patient
 
     return cohort, context, patients()
+
+
+def _measurements(results: LabResults, row: int) -> dict[str, list[ShownValue]]:
+    by_code: dict[str, list[ShownValue]] = {}
+    for code, shown, _ in results.of_row(row):
+        by_code.setdefault(code, []).append(shown)
+    return by_code
 
 
 def _covariate_values(column: Column, kind: str) -> list[Any]:

@@ -14,7 +14,7 @@ from score_ehr.cohort.read_patient_rows import read_patient_rows
 from score_ehr.cohort.sorted_events import EventLog
 from score_ehr.cohort.source import EventTotals, Source, SourceSummary
 from score_ehr.cohort.training_mismatch import warn_of_different_counting
-from score_ehr.cohort.value_log import ValueLog
+from score_ehr.cohort.value_log import NO_RESULT, ValueLog
 from score_ehr.counting_rules import CURRENT_VERSION
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.context import ReadContext
@@ -55,6 +55,7 @@ def _summarise(source: Source, totals: EventTotals, layout: str) -> SourceSummar
 def _from_precounted(source: Source, layout: str) -> Cohort:
     """The events name their rows, so they go straight into the matrix without being sorted."""
     blocks, codes, height, size = [], pl.Series(dtype=pl.String), 0, 0
+    values, measured = ValueLog(source.context), []
     for events in source.events():
         assert events.row is not None
         assert events.code is not None
@@ -62,18 +63,22 @@ def _from_precounted(source: Source, layout: str) -> Cohort:
         rows, columns = events.row - height, events.code.to_physical().cast(pl.Int32).to_numpy()
         shape = rows.max(initial=-1) + 1, len(codes)
         blocks.append(sparse.csr_array((events.count, (rows, columns)), shape))
+        if np.any(has_value := values.add(events) != NO_RESULT):
+            measured.append(np.array([events.row[has_value], columns[has_value]]))
         height, size = height + shape[0], size + len(rows)
         source.context.limits.check("max_counts", size, "cohort")
     counts = sparse.vstack(blocks, format="csr")
     totals = dict(zip(codes, counts.sum(axis=0).tolist(), strict=True))
     summary = _summarise(source, EventTotals(height, totals), layout)
     assert summary.patient_rows is not None
-    # The last rows of the table may have no counts.
-    if summary.count_rows is None:
-        counts.resize(len(summary.patient_rows.ids), len(codes))
-    else:
-        counts.resize(summary.count_rows.max() + 1, len(codes))
-        counts = counts[summary.count_rows]
+    counts, lab_results = _for_patient_rows(counts, summary), None
+    if measured:
+        rows, columns = np.hstack(measured)
+        numbers = np.arange(len(rows), dtype=np.int32)
+        by_row = _for_patient_rows(
+            sparse.csr_array((np.ones(len(rows), bool), (rows, numbers))), summary
+        )
+        lab_results = values.results(by_row, numbers, columns, None, codes.to_list())
     return Cohort(
         summary.patient_rows,
         codes.to_list(),
@@ -83,7 +88,19 @@ def _from_precounted(source: Source, layout: str) -> Cohort:
         blank_counts=summary.blank_counts,
         unread_columns=summary.unread_columns,
         unread_counts=summary.unread_counts,
+        lab_results=lab_results,
     )
+
+
+def _for_patient_rows(by_table_row: sparse.csr_array, summary: SourceSummary) -> sparse.csr_array:
+    """Give a matrix a row for each row of the cohort. The table's last rows may have no entries."""
+    assert summary.patient_rows is not None
+    width = by_table_row.shape[1]
+    if summary.count_rows is None:
+        by_table_row.resize(len(summary.patient_rows.ids), width)
+        return by_table_row
+    by_table_row.resize(summary.count_rows.max() + 1, width)
+    return by_table_row[summary.count_rows]
 
 
 def _without_held_out(

@@ -1,13 +1,14 @@
 """The lab results in each row's window."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from score_ehr.io.dates import Times
+from score_ehr.io.dates import UNDATED, Times
+from score_ehr.io.lab_values import ShownValue, show_value
 
 NO_UNIT = ""
 
@@ -49,9 +50,18 @@ class LabResults:
     def kinds(self) -> tuple[list[tuple[str, str]], NDArray[np.intp]]:
         """Return the distinct pairs of a code and a unit, and the number of each result's pair."""
         width = len(self.unit_names)
-        keys, numbers = np.unique(self.codes.astype(np.int64) * width + self.units, return_inverse=True)
+        keys, numbers = np.unique(
+            self.codes.astype(np.int64) * width + self.units, return_inverse=True
+        )
         pairs = (divmod(key, width) for key in keys.tolist())
         return [(self.code_names[code], self.unit_names[unit]) for code, unit in pairs], numbers
 
-    def of_row(self, row: int) -> NDArray[np.integer]:
-        return self.by_row.indices[self.by_row.indptr[row] : self.by_row.indptr[row + 1]]
+    def of_row(self, row: int) -> Iterator[tuple[str, ShownValue, int]]:
+        """Yield the code, value and time of each of a row's results, the earliest first."""
+        for k in self.by_row.indices[
+            self.by_row.indptr[row] : self.by_row.indptr[row + 1]
+        ].tolist():
+            unit = self.unit_names[self.units[k]]
+            shown = show_value(float(self.values[k]), int(self.comparators[k]), unit)
+            time = UNDATED if self.times is None else int(self.times[k])
+            yield self.code_names[self.codes[k]], shown, time

@@ -16,7 +16,13 @@ from score_ehr.io.categories import Numbering
 from score_ehr.io.cells import MISSING
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import Times
-from score_ehr.io.lab_values import AMBIGUOUS_NUMBER, EXACT, MAX_UNIT_LENGTH, LabValue, parse_lab_value
+from score_ehr.io.lab_values import (
+    AMBIGUOUS_NUMBER,
+    EXACT,
+    MAX_UNIT_LENGTH,
+    LabValue,
+    parse_lab_value,
+)
 
 NO_RESULT = -1
 _PARSED = pl.Schema(

@@ -42,7 +42,11 @@ class SelectedAnchors:
 
 
 def select_anchors(
-    names: Sequence[str], patients: Mapping[str, int], cohort: Cohort, context: ReadContext, has_lab_anchors: bool
+    names: Sequence[str],
+    patients: Mapping[str, int],
+    cohort: Cohort,
+    context: ReadContext,
+    has_lab_anchors: bool,
 ) -> SelectedAnchors:
     """`patients` gives the number of patients with each code, after any code map."""
     anchors = list(dict.fromkeys(anchor.strip() for anchor in names))
@@ -214,7 +218,11 @@ def _warn_of_undotted_codes(
 
 
 def _check_absent(
-    absent: list[str], anchors: list[str], has_others: bool, codes: CohortCodes, context: ReadContext
+    absent: list[str],
+    anchors: list[str],
+    has_others: bool,
+    codes: CohortCodes,
+    context: ReadContext,
 ) -> None:
     if not absent:
         return

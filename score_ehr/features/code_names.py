@@ -70,7 +70,9 @@ def column_descriptions(features: Features, names: Mapping[str, str]) -> dict[st
     """Add to the names of the codes those of the columns that describe their values."""
     codes = (features.codes[j] for j in features.code_of_each_column())
     return {
-        column: names[code] + column.removeprefix(code) if column.startswith(f"{code} ") else names[code]
+        column: names[code] + column.removeprefix(code)
+        if column.startswith(f"{code} ")
+        else names[code]
         for column, code in zip(features.columns, codes, strict=True)
         if code in names
     }

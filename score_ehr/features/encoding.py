@@ -63,7 +63,9 @@ class EncodedCohort:
     @property
     def code_counts(self) -> sparse.csr_array:
         """The counts without the columns that describe lab values."""
-        return self.counts[:, : self.n_codes] if self.counts.shape[1] > self.n_codes else self.counts
+        return (
+            self.counts[:, : self.n_codes] if self.counts.shape[1] > self.n_codes else self.counts
+        )
 
 
 class Features:
@@ -108,7 +110,9 @@ class Features:
         features, columns = copy(self), self.code_lookup.model_columns
         features.labs = LabEncoder(analytes, anchors, self.model_codes)
         features.columns = (*self.codes, *features.labs.column_names)
-        features._tested_once = frozenset(columns[a.code][0] for a in analytes if not a.counts_tests)
+        features._tested_once = frozenset(
+            columns[a.code][0] for a in analytes if not a.counts_tests
+        )
         return features
 
     @property
@@ -131,7 +135,9 @@ class Features:
         codes = np.arange(len(self.codes))
         if self.labs is None:
             return codes
-        by_analyte = np.array([self.code_lookup.model_columns[a.code][0] for a in self.labs.analytes])
+        by_analyte = np.array(
+            [self.code_lookup.model_columns[a.code][0] for a in self.labs.analytes]
+        )
         return np.r_[codes, by_analyte[self.labs.analyte_of_column]]
 
     @property

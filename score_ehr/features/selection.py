@@ -106,7 +106,9 @@ def _with_lab_values(
     anchors = []
     if requests:
         columns = set(chain.from_iterable(selection.anchors))
-        is_anchor = [not columns.isdisjoint(features.code_lookup.columns_of(c)) for c in cohort.codes]
+        is_anchor = [
+            not columns.isdisjoint(features.code_lookup.columns_of(c)) for c in cohort.codes
+        ]
         has_code_anchor = cohort.counts @ np.array(is_anchor, float) > 0
         encoder = LabEncoder(analytes, (), features.model_codes)
         anchors = select_lab_anchors(requests, encoder, cohort, has_code_anchor, context)

@@ -195,10 +195,12 @@ def describe_answers(answers: AnswerCounts) -> list[str]:
 
 
 def describe_anchors(anchors: Iterable[MatchedAnchor]) -> list[str]:
-    """List the codes of each anchor that is a pattern."""
+    """List the codes of each anchor that is a pattern, and say what each lab anchor means."""
     lines = []
     for anchor in anchors:
-        if anchor["anchor"] == CODE_LIST:
+        if "meaning" in anchor:
+            lines.append(f"{anchor['anchor']}: {anchor['meaning']}.")
+        elif anchor["anchor"] == CODE_LIST:
             lines.append(
                 "The listed codes are added up as one anchor: "
                 f"{format_examples(anchor['codes'], 20)}, and any rarer code of the list."

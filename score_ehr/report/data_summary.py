@@ -41,4 +41,6 @@ class TrainingTotals(TypedDict):
     anchors: dict[str, NonNegativeInt]  # the number of rows that have each anchor
     unknown_share: Proportion  # of the codes that the rows have, those not in the model
     # For each analyte that affects the scores: the rows with a value, a high one and a low one.
-    lab_values: NotRequired[dict[str, Annotated[list[NonNegativeInt], Field(min_length=3, max_length=3)]]]
+    lab_values: NotRequired[
+        dict[str, Annotated[list[NonNegativeInt], Field(min_length=3, max_length=3)]]
+    ]

@@ -78,10 +78,20 @@ class ScoreTotals:
         for name, tail in (item for patient in tails for item in patient.items()):
             by_analyte[name].append(tail)
         values = {name: lab_drift.count_tails(found) for name, found in by_analyte.items()}
-        return cls(len(contributions), sum(gammas), sum(flags), sum(codes), sum(unknown), anchor_counts, values)
+        return cls(
+            len(contributions),
+            sum(gammas),
+            sum(flags),
+            sum(codes),
+            sum(unknown),
+            anchor_counts,
+            values,
+        )
 
     @classmethod
-    def of_cohort(cls, cohort: EncodedCohort, anchors: Mapping[str, Sequence[int]], watched: Mapping[int, str]) -> Self:
+    def of_cohort(
+        cls, cohort: EncodedCohort, anchors: Mapping[str, Sequence[int]], watched: Mapping[int, str]
+    ) -> Self:
         """Total a cohort's codes. `gamma` and `flagged` are zero until it has been scored."""
         anchor_counts = {
             name: int(np.count_nonzero(cohort.counts[:, list(columns)].sum(axis=1)))
@@ -122,7 +132,10 @@ def _value_rates(totals: lab_drift.ValueTotals, patients: int) -> dict[str, Valu
 
 
 def training_totals(
-    cohort: EncodedCohort, features: Features, anchors: list[list[int]], weights: list[CodeWeight]
+    cohort: EncodedCohort,
+    features: Features,
+    anchors: list[list[int]],
+    weights: Sequence[CodeWeight],
 ) -> TrainingTotals:
     watched = lab_drift.influential_analytes(features.labs, weights) if features.labs else {}
     by_name = {features.columns[columns[0]]: columns for columns in anchors}
@@ -228,12 +241,14 @@ def _describe_value_shifts(
 ) -> Iterator[str]:
     after = after or ValueRates(measured=0, high=0, low=0)
     if _has_shifted(before["measured"], after["measured"], *sizes):
-        yield f"{after['measured']:.1%} have a value of {quote(name)}, against {before['measured']:.1%}"
+        share, usual = after["measured"], before["measured"]
+        yield f"{share:.1%} have a value of {quote(name)}, against {usual:.1%}"
     tested = round(before["measured"] * sizes[0]), round(after["measured"] * sizes[1])
     for side in ("high", "low"):
         # A share of zero in training may stand for a number that was too small to store.
-        if before[side] and min(tested) and _has_shifted(before[side], after[side], *tested):
-            yield f"{after[side]:.1%} of the values of {quote(name)} are {side}, against {before[side]:.1%}"
+        share, usual = after[side], before[side]
+        if usual and min(tested) and _has_shifted(usual, share, *tested):
+            yield f"{share:.1%} of the values of {quote(name)} are {side}, against {usual:.1%}"
 
 
 def _has_shifted(before: float, after: float, size_before: int, size_after: int) -> bool:

@@ -37,4 +37,6 @@ def count_tails(tails: Sequence[int] | np.ndarray) -> list[int]:
 
 def without_small_groups(totals: ValueTotals) -> ValueTotals:
     """A model stores no number that describes fewer than five patients."""
-    return {name: [n if n >= MIN_GROUP_SIZE else 0 for n in numbers] for name, numbers in totals.items()}
+    return {
+        name: [n if n >= MIN_GROUP_SIZE else 0 for n in numbers] for name, numbers in totals.items()
+    }

@@ -10,7 +10,6 @@ from itertools import chain
 from typing import Any, NotRequired
 
 import numpy as np
-from itertools import chain
 from typing_extensions import TypedDict
 
 import model_core
@@ -309,7 +308,9 @@ class PhenotypeModel:
     ) -> Patient:
         """Count a FHIR Bundle. `covariates` adds to or overrides those derived from it."""
         options = self.config.model_copy(update={"time_zone": time_zone or self.config.time_zone})
-        anchors = [self.codes[column] for column in self._all_anchor_columns if column < len(self.codes)]
+        anchors = [
+            self.codes[column] for column in self._all_anchor_columns if column < len(self.codes)
+        ]
         return read_bundle(bundle, self.features, anchors, options, index_date, covariates or {})
 
     def to_bytes(self) -> bytes:

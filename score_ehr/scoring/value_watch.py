@@ -65,6 +65,8 @@ class ValueWatch:
         if encoded is not None and self._labs is not None:
             rows, columns = encoded.cells[1]
             is_anchor = columns >= 2 * len(self._labs.analytes)
-            for row, column in zip(rows[is_anchor].tolist(), columns[is_anchor].tolist(), strict=True):
+            for row, column in zip(
+                rows[is_anchor].tolist(), columns[is_anchor].tolist(), strict=True
+            ):
                 met[row] += (self._n_codes + column,)
         return met

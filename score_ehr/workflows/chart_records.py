@@ -13,7 +13,7 @@ from score_ehr.cohort.lab_results import LabResults
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.cohort.windows import Bounds, Window, window_dates
 from score_ehr.io.dates import DAY, UNDATED
-from score_ehr.io.lab_values import ShownValue, show_value
+from score_ehr.io.lab_values import ShownValue
 
 _MAX_CODES = 2000
 _MAX_RESULTS = 50
@@ -79,10 +79,7 @@ class CohortRecords:
 
 def _results_by_code(results: LabResults, row: int) -> dict[str, list[RecordedResult]]:
     by_code = defaultdict(list)
-    for k in results.of_row(row)[::-1].tolist():
-        time = UNDATED if results.times is None else int(results.times[k])
-        unit = results.unit_names[results.units[k]]
-        shown = show_value(float(results.values[k]), int(results.comparators[k]), unit)
+    for code, shown, time in reversed(list(results.of_row(row))):
         date = None if time == UNDATED else str(np.datetime64(time // DAY, "D"))
-        by_code[results.code_names[results.codes[k]]].append(RecordedResult(**shown, date=date))
+        by_code[code].append(RecordedResult(**shown, date=date))
     return by_code

@@ -165,7 +165,9 @@ def _prepare_and_describe(
     """Prepare the training input, and add what it shows to `inspection`."""
     data = prepare_training_input(cohort, files, context)
     inspection["summary"] = cast(InspectionSummary, data.summary)
-    inspection["codes"] = _summarise_codes(data.features.codes, data.encoded.code_counts, data.names)
+    inspection["codes"] = _summarise_codes(
+        data.features.codes, data.encoded.code_counts, data.names
+    )
     inspection["anchors"] = data.matched_anchors()
     inspection["measurements"] = data.features.describe_analytes()
     inspection["covariates"] = [covariate.describe() for covariate in data.features.covariates]

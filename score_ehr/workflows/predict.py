@@ -145,7 +145,9 @@ def explain_rows(data: ScoringInput, ids: Sequence[str] | None) -> pl.DataFrame:
     table = pl.DataFrame(effects, schema, orient="row")
     if model.names:
         descriptions = pl.col("name").replace_strict(dict(model.names), default=None)
-        table = table.with_columns(description=pl.when(pl.col("kind") != "covariate").then(descriptions))
+        table = table.with_columns(
+            description=pl.when(pl.col("kind") != "covariate").then(descriptions)
+        )
     return _with_keys(keys[table["row"]], table.drop("row"))
 
 

@@ -21,6 +21,7 @@ from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DateParser
 from score_ehr.io.tables.base import Table
 from score_ehr.options import FileOptions
+from score_ehr.sources.wide.value_columns import listed_value_columns
 from score_ehr.spelling import (
     ID_NAMES,
     ROW_NUMBERS,
@@ -32,7 +33,16 @@ from score_ehr.workflows.open_files import OpenFiles, open_cohort
 
 Kind = Literal["id", "label", "count", "number", "category", "date", "text", "empty"]
 Role = Literal[
-    "id", "label", "covariate", "code", "ignored", "index_date", "sampling", "subgroup", "unused"
+    "id",
+    "label",
+    "covariate",
+    "code",
+    "ignored",
+    "index_date",
+    "sampling",
+    "subgroup",
+    "unused",
+    "measurement",
 ]
 _PROFILED_ROWS = 2000
 _COMMON_COVARIATE_NAMES = re.compile(
@@ -139,6 +149,10 @@ def _profile_table(table: Table, opened: OpenFiles, context: ReadContext) -> lis
         for position in bookkeeping_columns(table, unassigned)
         if table is opened.table
     }
+    if opened.source_type.is_precounted and table is opened.table:
+        free = [position for position in unassigned if position not in roles]
+        for column in listed_value_columns(table, free, options.measurements):
+            roles |= dict.fromkeys((column.position, column.unit_position), "measurement")
     skipped = {table.find(name) for name in options.ignore if table.header_row is None}
     if table is opened.table:
         skipped |= set(opened.source_type.event_columns(table))

@@ -20,11 +20,17 @@ from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.context import ReadContext, TrainedInputs
 from score_ehr.options import CohortOptions, FileOptions
 from score_ehr.progress import Progress, ProgressMeter
-from score_ehr.scoring.drift import ScoreTotals, drift_warnings, missing_analytes, missing_anchors, training_rates
+from score_ehr.scoring.drift import (
+    ScoreTotals,
+    drift_warnings,
+    missing_analytes,
+    missing_anchors,
+    training_rates,
+)
 from score_ehr.scoring.patient_score import ScoreExplanation
 from score_ehr.scoring.phenotype_model import NOT_FINITE, PhenotypeModel
 from score_ehr.scoring.value_watch import missing_values_warning
-from score_ehr.sources.wide import warn_of_absent_codes
+from score_ehr.sources.wide.source import warn_of_absent_codes
 from score_ehr.spelling import fold_code, fold_column
 from score_ehr.workflows.read_cohort import read_cohort
 
@@ -102,7 +108,9 @@ class ScoringInput:
 
     def explain(self, row: int) -> ScoreExplanation:
         encoded = self.encoded
-        return self.model.explain(encoded.counts[[row]], encoded.covariates[[row]], encoded.lab_values, row)
+        return self.model.explain(
+            encoded.counts[[row]], encoded.covariates[[row]], encoded.lab_values, row
+        )
 
     def gamma(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate([phenotypes.gamma for _, phenotypes in self.blocks(rows)])

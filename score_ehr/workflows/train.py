@@ -41,7 +41,10 @@ def train_model(
     check_classes(data, config)
     lineage = lineage_of(files, config)
     score = model_core.Score(
-        embeddings=data.embeddings, threads=threads, dask_scheduler=dask_scheduler, **data.value_arguments
+        embeddings=data.embeddings,
+        threads=threads,
+        dask_scheduler=dask_scheduler,
+        **data.value_arguments,
     )
     # Every option that `Score` has a parameter for is passed on. The config's anchors are names,
     # so they are replaced by their columns.

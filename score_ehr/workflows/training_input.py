@@ -74,7 +74,9 @@ class TrainingInput:
 
     def code_anchors(self) -> list[MatchedAnchor]:
         codes, patterns = self.features.codes, self.features.patterns
-        groups = ([codes[j] for j in columns] for columns in self.anchors if columns[0] < len(codes))
+        groups = (
+            [codes[j] for j in columns] for columns in self.anchors if columns[0] < len(codes)
+        )
         return [
             MatchedAnchor(anchor=first, codes=rest if first in patterns else [first])
             for first, *rest in groups
@@ -86,7 +88,9 @@ class TrainingInput:
             for anchor in labs.anchors:
                 analyte = labs.analytes[anchor.analyte]
                 meaning = anchor.explain(analyte)
-                matched.append(MatchedAnchor(anchor=anchor.name, codes=[analyte.code], meaning=meaning))
+                matched.append(
+                    MatchedAnchor(anchor=anchor.name, codes=[analyte.code], meaning=meaning)
+                )
         return matched
 
 

@@ -112,11 +112,13 @@ class LabAnchor(BaseModel):
         if self.limit is None:
             return f"a {self.direction} value raises the score, but selects no patient"
         if analyte.is_qualitative:
-            return "a positive result" if self.direction == "high" else "only negative results"
+            results = "a positive result" if self.direction == "high" else "only negative results"
+            return f"selects patients with {results}"
         exclusive, inclusive = ("above", "at least") if self.sign > 0 else ("below", "at most")
         limit = format_value(float(f"{self.limit:.4g}"), analyte.shown_unit)
         subject = "any result" if self.any_result else "a median result"
-        return f"{subject} that is {inclusive if self.includes_limit else exclusive} {limit}"
+        relation = inclusive if self.includes_limit else exclusive
+        return f"selects patients with {subject} that is {relation} {limit}"
 
     @property
     def sign(self) -> int:

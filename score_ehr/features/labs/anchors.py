@@ -164,7 +164,11 @@ def _with_limit(
         # At the end of the line, many patients may have the same value.
         is_last = limit == analyte.values[-1 if anchor.sign > 0 else 0] != analyte.value_at(0)
         return anchor.model_copy(update={"limit": limit, "includes_limit": is_last})
-    if request.unit and analyte.unit and (conversion := find_conversion(request.unit, analyte.unit)):
+    if (
+        request.unit
+        and analyte.unit
+        and (conversion := find_conversion(request.unit, analyte.unit))
+    ):
         limit = float(f"{limit * conversion.factor + conversion.offset:.10g}")
     stated = {"limit": limit, "includes_limit": request.includes_limit, "any_result": True}
     return anchor.model_copy(update=stated)
@@ -202,6 +206,7 @@ def _selects_too_few(anchor: LabAnchor, encoder: LabEncoder) -> str:
     analyte = encoder.analytes[anchor.analyte]
     unit = f" {analyte.shown_unit}" if analyte.shown_unit else ""
     return (
-        f"Fewer than {MIN_GROUP_SIZE} patients meet the anchor {quote(anchor.name)}, so it cannot select any. Most values are between "
+        f"Fewer than {MIN_GROUP_SIZE} patients meet the anchor {quote(anchor.name)}, so it cannot "
+        "select any. Most values are between "
         f"{analyte.values[0]:.3g} and {analyte.values[-1]:.3g}{unit}."
     )

@@ -98,13 +98,16 @@ class LabEncoder:
         self._medians = np.array([analyte.value_at(0) for analyte in analytes])
         self._is_qualitative = np.array([analyte.is_qualitative for analyte in analytes])
         # NumPy orders complex numbers by their real part first, so one search serves all analytes.
-        points = [(k, *p) for k, a in enumerate(analytes) for p in zip(a.values, a.scores, strict=True)]
+        points = [
+            (k, *p) for k, a in enumerate(analytes) for p in zip(a.values, a.scores, strict=True)
+        ]
         owners, self._values, self._scores = np.array(points).reshape(-1, 3).T
         self._points = owners + 1j * self._values
         same_analyte = np.diff(owners, append=-1) == 0
         self._slopes = np.zeros(len(points))
         self._slopes[same_analyte] = (
-            np.diff(self._scores, append=0)[same_analyte] / np.diff(self._values, append=0)[same_analyte]
+            np.diff(self._scores, append=0)[same_analyte]
+            / np.diff(self._values, append=0)[same_analyte]
         )
 
     def with_anchors(self, anchors: Sequence[LabAnchor]) -> "LabEncoder":
@@ -129,7 +132,9 @@ class LabEncoder:
             return Route(units.get(NO_UNIT, numeric[0]), is_unit_known=False)
         for position in numeric:
             target = self.analytes[position].unit
-            conversion = Conversion() if unit == target else target and find_conversion(unit, target)
+            conversion = (
+                Conversion() if unit == target else target and find_conversion(unit, target)
+            )
             if conversion:
                 return Route(position, *conversion)
         if numeric == [units.get(NO_UNIT)]:  # training had no units, so only the range can tell
@@ -209,7 +214,9 @@ class LabEncoder:
         )
 
     def _normal_scores(self, analytes: Integers, values: Floats) -> Floats:
-        values = np.minimum(np.maximum(values, self._limits[0, analytes]), self._limits[1, analytes])
+        values = np.minimum(
+            np.maximum(values, self._limits[0, analytes]), self._limits[1, analytes]
+        )
         points = np.searchsorted(self._points, analytes + 1j * values, "right") - 1
         return self._scores[points] + self._slopes[points] * (values - self._values[points])
 
@@ -228,7 +235,9 @@ def convert(values: Floats, factors: Floats, offsets: Floats) -> Floats:
     return values
 
 
-def middle_positions(keys: Integers, values: Floats) -> tuple[Integers, Integers, Integers, Integers]:
+def middle_positions(
+    keys: Integers, values: Floats
+) -> tuple[Integers, Integers, Integers, Integers]:
     """Return the order by key and value, and each key's two middle and last positions in it."""
     order = np.lexsort((values, keys))
     sorted_keys = keys[order]

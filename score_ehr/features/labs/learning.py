@@ -75,7 +75,9 @@ def learn_analytes(
             split.append(code)
     used = list(dict.fromkeys(analyte.code for analyte in analytes))
     context.account.use(ALL_FILES, "codes", used, "their values are used")
-    reason = f"their values are not used: they are constant, or under {MIN_PATIENTS} patients have one"
+    reason = (
+        f"their values are not used: they are constant, or under {MIN_PATIENTS} patients have one"
+    )
     context.account.skip(ALL_FILES, "codes", too_few, reason)
     if split:
         context.warn(

@@ -37,7 +37,9 @@ def read_results(
                     raise _error(code, f"has the unknown field {extra}")
                 value, unit = entry.get("value"), entry.get("unit")
             if unit is not None and (type(unit) is not str or len(unit) > MAX_UNIT_LENGTH):
-                raise _error(code, f"has a unit that is not text of at most {MAX_UNIT_LENGTH} characters")
+                raise _error(
+                    code, f"has a unit that is not text of at most {MAX_UNIT_LENGTH} characters"
+                )
             if type(value) is not float or not math.isfinite(value):
                 if (parsed := _parse(code, value)) is None:
                     if not _is_blank(value) and encoder.analytes_of(code):

@@ -1,15 +1,11 @@
 """Decide which lab values can be used."""
 
-from collections.abc import Iterator, Mapping, Sequence
 from enum import IntEnum
 
 import numpy as np
 from numpy.typing import NDArray
 
-from model_core.diagnostics import Diagnostic
-from score_ehr.diagnostics import CohortWarning
-from score_ehr.errors import format_examples, quote
-from score_ehr.features.labs.analyte import Analyte, Limits
+from score_ehr.features.labs.analyte import Limits
 
 # Numbers that systems write in place of a result. The first kind is a placeholder wherever it is
 # outside the usual range, and the second only where it is far outside.
@@ -51,5 +47,3 @@ def screen(
         findings[is_far & np.logical_not(is_unit_known)] = Finding.UNIT_IN_DOUBT
     findings[is_placeholder] = Finding.IMPOSSIBLE
     return findings
-
-

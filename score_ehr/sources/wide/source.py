@@ -1,4 +1,4 @@
-"""A wide table: a row for each patient or visit, a column for each code."""
+"""Read the counts of a wide table, and the patients that its other columns describe."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -20,9 +20,13 @@ from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.cells import Column, has_labelled_counts, to_counts
 from score_ehr.io.context import ReadContext
 from score_ehr.io.tables.base import RowBatch, Table, as_text
+from score_ehr.sources.wide.value_columns import ValueColumn, find_value_columns, read_value_cells
 
 _UNKNOWN_TO_MODEL = "unknown to the model"
-_NON_CODE_ADVICE = " If the column is not a code count, list it in `covariates` or `ignore`."
+_NON_CODE_ADVICE = (
+    " If the column is not a code count, list it in `covariates` or `ignore`. If it holds lab "
+    "values, list it in `measurements`."
+)
 
 
 class WideSource(Source):
@@ -55,8 +59,10 @@ class WideSource(Source):
     def _read(self, table: Table) -> Iterator[EventBatch]:
         builder = self._rows = PatientRowsBuilder(table, self.context, (), self.charts)
         patient_columns = {*builder.positions, *builder.review_columns}
-        positions, self._unread_columns = _code_columns(table, self.context, patient_columns)
-        names = [table.header[position] for position in positions]
+        positions, value_columns, self._unread_columns = _code_columns(
+            table, self.context, patient_columns
+        )
+        names = [*(table.header[p] for p in positions), *(c.code for c in value_columns)]
         codes = pl.Series(names, dtype=pl.Enum(names))
         unnamed = [
             p for p, name in enumerate(table.header) if not name and p not in (0, builder.id)
@@ -67,7 +73,10 @@ class WideSource(Source):
             if position is not None and reason == _UNKNOWN_TO_MODEL and table.is_plain(position)
         ]
         self._rows_with_counts, first_row = [], 0
-        for batch in table.batches([*builder.positions, *positions, *unnamed, *unknown]):
+        of_values = [p for column in value_columns for p in (column.position, column.unit_position)]
+        for batch in table.batches(
+            [*builder.positions, *positions, *of_values, *unnamed, *unknown]
+        ):
             ids = builder.add(batch)
             self._unread_counts += _cells_above_zero(batch, unknown)
             for position in unnamed if isinstance(table.header_row, int) else ():
@@ -75,13 +84,26 @@ class WideSource(Source):
                 column.reject(column.text.is_not_null(), "is in a column that has no name.")
             block, blanks = _count_block(batch, positions)
             self._blank_counts += blanks
-            self._rows_with_counts.append(np.diff(block.indptr) > 0)
             cells = block.tocoo(copy=False)
+            rows, columns, counts, values, units = cells.row, cells.col, cells.data, None, None
+            if value_columns:  # each value also counts as one test
+                filled = read_value_cells(batch, value_columns)
+                none = pl.repeat(None, len(rows), dtype=pl.String, eager=True)
+                values, units = pl.concat([none, filled.values]), pl.concat([none, filled.units])
+                rows, columns = (
+                    np.r_[rows, filled.rows],
+                    np.r_[columns, filled.columns + len(positions)],
+                )
+                counts = np.r_[counts, np.ones(len(filled.rows))]
+            self._rows_with_counts.append(np.bincount(rows, minlength=len(ids)) > 0)
             yield EventBatch(
-                ids.gather(cells.row),
-                codes.gather(cells.col),
-                count=cells.data,
-                row=cells.row + first_row,
+                ids.gather(rows),
+                codes.gather(columns),
+                None,
+                counts,
+                values,
+                units,
+                row=rows + first_row,
             )
             first_row += len(ids)
             self.context.progress(table.file.fraction_read)
@@ -139,8 +161,8 @@ def warn_of_absent_codes(absent: list[str], context: ReadContext) -> None:
 
 def _code_columns(
     table: Table, context: ReadContext, reserved: set[int | None]
-) -> tuple[list[int], list[str]]:
-    """Return the positions of the columns to count, and the names unknown to the model."""
+) -> tuple[list[int], list[ValueColumn], list[str]]:
+    """Return the positions of counts, the columns of values, and the names unknown to a model."""
     reserved = reserved | {table.find(name) for name in context.options.ignore}
     candidates = [p for p, name in enumerate(table.header) if name and p not in reserved]
     for position, description in bookkeeping_columns(table, candidates).items():
@@ -148,6 +170,12 @@ def _code_columns(
         if not (context.trained and context.trained.is_known(table.header[position])):
             table.skip_reasons[position] = description
     codes = {p: table.header[p] for p in candidates if p not in table.skip_reasons}
+    value_columns = find_value_columns(table, list(codes), context)
+    for column in value_columns:
+        codes[column.position] = column.code
+        if column.unit_position is not None:
+            del codes[column.unit_position]
+    of_values = {column.position for column in value_columns}
     if table.header[0] == "":
         table.skip_reasons[0] = "row numbers"
     for name, occurrences in Counter(codes.values()).items():
@@ -157,13 +185,14 @@ def _code_columns(
         known = [p for p, name in codes.items() if context.trained.is_known(name)]
         unknown = sorted(set(codes) - set(known))
         table.skip_reasons |= dict.fromkeys(unknown, _UNKNOWN_TO_MODEL)
-        return known, [codes[p] for p in unknown]
+        value_columns = [column for column in value_columns if column.position not in unknown]
+        return [p for p in known if p not in of_values], value_columns, [codes[p] for p in unknown]
     if absent := [name for name in context.options.ignore if table.find(name) is None]:
         context.warn(
             CohortWarning.ignored_absent,
             f"No column matches these in `ignore`: {format_examples(absent)}.",
         )
-    return list(codes), []
+    return [p for p in codes if p not in of_values], value_columns, []
 
 
 @dataclass(frozen=True)
