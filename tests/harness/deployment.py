@@ -92,7 +92,8 @@ class Server(Process):
 class Deployment:
     """A deployment, used as a context manager. Keyword arguments of all methods are settings.
 
-    With `forked`, its commands come from the fork server instead of from new interpreters.
+    With `forked`, its commands come from the fork server instead of from new interpreters. So do
+    the tasks of a server or a worker, unless it is started with `fork_tasks=False`.
     """
 
     def __init__(self, folder, *, program=PROGRAM, forked=False, **settings):
@@ -175,7 +176,6 @@ class Deployment:
         return self._cleanup.enter_context(closing(process))
 
     def serve(self, *flags, wait=True, fork_tasks=True, **settings):
-        """Start a server. Without `fork_tasks`, its tasks are its children, as a worker's are."""
         port = free_port()
         command = [self._program, "serve", "--port", str(port), *flags]
         env = self.environment(**settings)
@@ -185,9 +185,9 @@ class Deployment:
         )
         return server.wait_until_ready() if wait else server
 
-    def worker(self, *, wait=True, **settings):
-        command = [self._program, "worker"]
-        process = self.start(command, self.environment(**settings), launch=self._launcher())
+    def worker(self, *, wait=True, fork_tasks=True, **settings):
+        env, launch = self.environment(**settings), self._launcher(fork_tasks)
+        process = self.start([self._program, "worker"], env, launch=launch)
         if wait:
             process.wait_for_event("worker started")
         return process

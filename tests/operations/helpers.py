@@ -48,6 +48,8 @@ def library_gammas(model, patients):
 
 
 def job_process(worker):
+    """Wait for the task of a worker or server that was started with `fork_tasks=False`."""
+
     def find():
         running = (child for child in worker.descendants() if not has_ended(child))
         return next(

@@ -29,7 +29,7 @@ def site(deploy):
 
 @pytest.fixture(scope="module")
 def worker(site):
-    return site.worker()
+    return site.worker(fork_tasks=False)
 
 
 def assert_nothing_left(deployment, worker):
@@ -78,7 +78,7 @@ def test_a_killed_computation_fails_its_job_with_the_reason(
 )
 def test_a_limit_stops_the_computation(sqlite_deployment, slow_cohort, limit, code, setting):
     job_id = submit(sqlite_deployment, slow_cohort)
-    worker = sqlite_deployment.worker(**limit)
+    worker = sqlite_deployment.worker(fork_tasks=False, **limit)
 
     job = finished(sqlite_deployment, job_id)
 
@@ -136,7 +136,7 @@ def test_a_bad_cohort_is_refused_by_name(site, worker, cohort, tmp_path, spoil, 
 
 def test_the_computation_yields_the_processor_and_holds_no_password(postgres_deployment, cohort):
     submit(postgres_deployment, cohort)
-    computation = job_process(postgres_deployment.worker(job_nice=5))
+    computation = job_process(postgres_deployment.worker(fork_tasks=False, job_nice=5))
 
     wait_until(lambda: computation.nice() == min(19, os.nice(0) + 5), "the priority to fall")
     assert not any("postgresql://" in value for value in computation.environ().values())

@@ -22,7 +22,7 @@ QUICK_TAKEOVER = {"job_lease_seconds": 2.5, "job_max_attempts": 10, "database_ti
 def test_another_worker_finishes_the_job_of_a_killed_one(new_deployment, slow_cohort):
     deployment = new_deployment("postgres", **QUICK_TAKEOVER)
     job_id = submit(deployment, slow_cohort)
-    doomed = deployment.worker()
+    doomed = deployment.worker(fork_tasks=False)
     computation, workspace = freeze_mid_training(doomed)
 
     computation.resume()
@@ -54,7 +54,7 @@ def test_a_lone_server_on_sqlite_finishes_its_job_after_a_restart(new_deployment
 def test_a_paused_worker_that_comes_back_adds_no_second_version(new_deployment, slow_cohort):
     deployment = new_deployment("postgres", **QUICK_TAKEOVER)
     job_id = submit(deployment, slow_cohort, promote=True)
-    sleeper = deployment.worker()
+    sleeper = deployment.worker(fork_tasks=False)
     computation, workspace = freeze_mid_training(sleeper)
 
     sleeper.pause()
@@ -75,7 +75,7 @@ def test_a_job_outlasts_a_database_restart_on_its_first_attempt(
 ):
     deployment = new_deployment(private_postgres)
     job_id = submit(deployment, slow_cohort)
-    worker = deployment.worker()
+    worker = deployment.worker(fork_tasks=False)
     computation, _ = freeze_mid_training(worker)
 
     private_postgres.stop(crash=True)
@@ -92,7 +92,7 @@ def test_a_job_outlasts_a_database_restart_on_its_first_attempt(
 
 def test_a_stopping_worker_hands_its_job_back(deployment, cohort):
     job_id = submit(deployment, cohort)
-    worker = deployment.worker()
+    worker = deployment.worker(fork_tasks=False)
     computation = job_process(worker)
     computation.suspend()
 
@@ -108,7 +108,7 @@ def test_a_stopping_worker_hands_its_job_back(deployment, cohort):
 def test_a_worker_stops_while_the_database_is_down(private_postgres, new_deployment, cohort):
     deployment = new_deployment(private_postgres, database_timeout_seconds=2)
     submit(deployment, cohort)
-    worker = deployment.worker()
+    worker = deployment.worker(fork_tasks=False)
     computation = job_process(worker)
     computation.suspend()
     private_postgres.stop()

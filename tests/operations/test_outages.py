@@ -71,7 +71,8 @@ def test_with_audit_in_the_log_scoring_goes_on(site, private_postgres, cohort, m
 def test_a_read_only_database_is_an_outage_and_costs_no_training(
     site, private_postgres, slow_cohort
 ):
-    server, worker = site.serve("--no-jobs"), site.worker(job_lease_seconds=2)
+    server = site.serve("--no-jobs")
+    worker = site.worker(fork_tasks=False, job_lease_seconds=2)
     job_id = server.submit(slow_cohort.path, **slow_cohort.config)
     process, _ = freeze_mid_training(worker)
 
