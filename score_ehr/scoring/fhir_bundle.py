@@ -45,7 +45,7 @@ def read_bundle(
     index_date: date | None,
     covariates: Mapping[str, Any],
 ) -> Patient:
-    resources = ResourceIndex(options.time_zone, features.counting.version)
+    resources = ResourceIndex(options.time_zone, features.counting.version, features.uses_values)
     person = _only_person(bundle, resources)
     skipped = SkippedResources(resources.skipped)
     warnings = [CohortWarning.incomplete_export(gap) for gap in resources.gaps]
@@ -85,7 +85,21 @@ def read_bundle(
         if options.count_days
         else Counter(c for e in events for c in e.codes)
     )
-    return Patient(counts, values, person.id, warnings, options.count_days, derivation)
+    return Patient(
+        counts, values, person.id, warnings, options.count_days, derivation, _measurements(events)
+    )
+
+
+def _measurements(events: list[FhirEvent]) -> dict[str, list[dict[str, float | str]]]:
+    """Return the results of each code, in order of time."""
+    measurements: dict[str, list[dict[str, float | str]]] = {}
+    measured = (event for event in events if event.fact.results)
+    for event in sorted(measured, key=lambda e: UNDATED if e.fact.time is None else e.fact.time):
+        for code, result in zip(event.codes, event.results, strict=True):
+            if result:
+                fields = {key: v for key, v in result._asdict().items() if v is not None}
+                measurements.setdefault(code, []).append(fields)
+    return measurements
 
 
 def _only_person(bundle: Any, resources: ResourceIndex) -> Person:

@@ -16,16 +16,23 @@ from score_ehr.counting_rules import CountingRules
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples
 from score_ehr.io.accounting import ALL_FILES
+from score_ehr.io.cells import to_numbers
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import UNDATED, DateParser
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.tables.base import RowBatch
 from score_ehr.io.tables.formats import open_table
 from score_ehr.io.tables.shards import is_data, without_copies
+from score_ehr.sources.lab_text import numbers_as_text
 
 SPLITS = ("train", "tuning", "held_out")
 _HELD_OUT = SPLITS[-1]
 _FOLDERS_WITHOUT_EVENTS = {"metadata", "labels", "tasks"}
 _FIELDS = ("subject_id", "time", "code")
+_RESULT_FIELDS = ("numeric_value", "text_value", "unit")
+# MEDS has no field for the unit, so extractions often put it in the code: LAB//50912//mg/dL.
+_UNIT_IN_CODE = r"^[^/]+//[0-9][0-9-]*//(/?[^/]+(?:/[^/]+)*)$"
+_NOT_A_UNIT = r"^(UNK$|value_)"
 _BIRTH = r"^MEDS_BIRTH(//.*)?$"
 # MEDS does not define a code for sex. These are the spellings that common extractions use.
 _SEX = r"(?i)^(?:gender|sex)(?://|/|:)(f|m)(?:emale|ale)?$"
@@ -82,7 +89,8 @@ class MedsSource(Source):
         counted = ~is_birth & sex.is_null()
         self.context.account.use(ALL_FILES, "events", int((~counted).sum()), "used for age or sex")
         counts, micros = counted.cast(pl.Float64).to_numpy(), frame["micros"].to_numpy()
-        return EventBatch(ids, codes.set(~counted, None), times, counts, microsecond=micros)
+        value, unit = (frame.get_column(name, default=None) for name in ("value", "unit"))
+        return EventBatch(ids, codes.set(~counted, None), times, counts, value, unit, micros)
 
     def summary(self, totals: EventTotals) -> SourceSummary:
         context, unexpected = self.context, []
@@ -130,9 +138,11 @@ def _event_shards(members: list[InputFile]) -> list[InputFile]:
 def _read_shard(shard: InputFile, context: ReadContext) -> Iterator[pl.DataFrame]:
     table, dates = open_table(shard, context), DateParser(context.options)
     subject, time, code = (table.require(name, "a MEDS field") for name in _FIELDS)
-    for batch in table.batches([subject, time, code]):
+    found = {name: table.find(name) for name in _RESULT_FIELDS if context.reads_values}
+    results = {name: p for name, p in found.items() if p is not None and table.is_scalar(p)}
+    for batch in table.batches([subject, time, code, *results.values()]):
         times, micros = dates.parse_with_microseconds(batch.column(time))
-        yield pl.DataFrame(
+        events = pl.DataFrame(
             {
                 "id": batch.column(subject).ids(),
                 "code": batch.column(code).names("code"),
@@ -140,6 +150,22 @@ def _read_shard(shard: InputFile, context: ReadContext) -> Iterator[pl.DataFrame
                 "micros": np.zeros(len(times), np.int32) if micros is None else micros,
             }
         )
+        yield events.hstack(_read_results(batch, results, code)) if results else events
+
+
+def _read_results(batch: RowBatch, positions: Mapping[str, int], code: int) -> pl.DataFrame:
+    """Return each event's `value` and `unit`, as text."""
+    distinct, places = batch.distinct(code)
+    in_code = distinct.column(code).text.str.extract(_UNIT_IN_CODE)
+    rows = pl.DataFrame({"in_code": in_code.set(in_code.str.contains(_NOT_A_UNIT), None)[places]})
+    numeric, text, unit = (
+        pl.lit(batch.column(positions[name]).text if name in positions else None, pl.String)
+        for name in _RESULT_FIELDS
+    )
+    if "numeric_value" in positions:
+        numbers = pl.lit(to_numbers(batch.column(positions["numeric_value"])))
+        text = pl.coalesce(numbers_as_text(numbers, text), text, numeric)
+    return rows.with_columns(value=text, unit=pl.coalesce(unit, "in_code")).drop("in_code")
 
 
 def _read_held_out_ids(file: InputFile, context: ReadContext) -> Iterator[pl.Series]:

@@ -4,11 +4,12 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from itertools import zip_longest
 from typing import get_args
 
 from score_ehr.counting_rules import CountingRules, DrugRecord
 from score_ehr.sources.fhir.elements import Codes
-from score_ehr.sources.fhir.facts import Fact, FactRole, count_resources
+from score_ehr.sources.fhir.facts import Fact, FactRole, Result, count_resources
 from score_ehr.sources.fhir.parts import counts_parts, parts_that_add
 from score_ehr.vocabularies import VOCABULARIES, vocabulary_of
 
@@ -22,6 +23,7 @@ class FhirEvent:
 
     codes: list[str]
     fact: Fact
+    results: Sequence[Result | None] = ()  # one for each code, or empty
 
 
 @dataclass
@@ -52,9 +54,7 @@ class EventRules:
     model_codes: Callable[[str], Sequence[str]] = lambda code: ()  # the model's codes for a code
 
     def events(self, facts: list[Fact], not_counted: SkippedResources) -> list[FhirEvent]:
-        events = [
-            FhirEvent(self._codes(fact), fact) for fact in self._with_parts(facts, not_counted)
-        ]
+        events = list(map(self._event, self._with_parts(facts, not_counted)))
         trained = list(filter(self._was_counted_in_training, events))
         events = not_counted.keep(events, trained, _KIND_NOT_IN_TRAINING)
         return self._one_record_of_each_drug(
@@ -81,12 +81,12 @@ class EventRules:
         return kept
 
     def _could_count(self, fact: Fact) -> bool:
-        return self.is_known is None or any(map(self.is_known, self._codes(fact)))
+        return self.is_known is None or any(map(self.is_known, self._event(fact).codes))
 
     def _names_to_compare(self, fact: Fact) -> set[str]:
         """Return a fact's codes and their targets. Claims often leave out the dot of ICD codes."""
         # Many orders can share a Medication, so comparing all of its codings would be slow.
-        own = self._codes(fact) if fact.medication else [*fact.codes, *fact.visit_types]
+        own = self._event(fact).codes if fact.medication else [*fact.codes, *fact.visit_types]
         return {name.replace(".", "") for code in own for name in (code, *self._targets(code))}
 
     def _targets(self, code: str) -> Sequence[str]:
@@ -108,12 +108,17 @@ class EventRules:
         known = self.known_vocabularies - {"SNOMED"}
         return cache(lambda codes: not known.isdisjoint(map(vocabulary_of, codes)))
 
-    def _codes(self, fact: Fact) -> list[str]:
-        """Return the codes to count: those of a panel and its components that the model knows."""
-        chosen = [self._best_coding(codes) for codes in (fact.codes, *fact.components) if codes]
-        if self.is_known is None or len(chosen) < 2:
-            return chosen
-        return list(filter(self.is_known, chosen)) or chosen[:1]
+    def _event(self, fact: Fact) -> FhirEvent:
+        """Choose the codes to count: those of a panel and its components that the model knows."""
+        if not fact.components:
+            if not fact.codes:
+                return FhirEvent([], fact)
+            return FhirEvent([self._best_coding(fact.codes)], fact, fact.results)
+        concepts = zip_longest((fact.codes, *fact.components), fact.results)
+        chosen = [(self._best_coding(codes), result) for codes, result in concepts if codes]
+        if self.is_known:
+            chosen = [pair for pair in chosen if self.is_known(pair[0])] or chosen[:1]
+        return FhirEvent([code for code, _ in chosen], fact, [result for _, result in chosen])
 
     def _choose_coding(self, codes: Codes) -> str:
         if len(codes) == 1:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import NamedTuple
 
 from score_ehr.counting_rules import DrugRecord, EventKind
 from score_ehr.sources.fhir.elements import Codes
@@ -28,6 +29,13 @@ class Drug:
     ingredients: tuple["Drug | str", ...] = ()
 
 
+class Result(NamedTuple):
+    """The value of an Observation: a number, or text such as ">60" or "positive"."""
+
+    value: float | str
+    unit: str | None = None
+
+
 @dataclass(slots=True)
 class Fact:
     """The content of one resource, or of one coded part of it.
@@ -43,6 +51,8 @@ class Fact:
     encounter: str | None = field(compare=False)
     codes: Codes = ()
     components: tuple[Codes, ...] = ()
+    # The results for `codes` and for each component. Empty if there are none, or none are needed.
+    results: tuple[Result | None, ...] = ()
     medication: Drug | str | None = None
     # The Conditions that an Encounter lists, or other references to the same claim.
     related: tuple[str, ...] = field(default=(), compare=False)

@@ -31,12 +31,16 @@ _CONDITIONAL_DELETE = "A DELETE request names no id, so what it deletes may have
 
 class ResourceIndex:
     def __init__(
-        self, time_zone: str | None, counting_version: int, names: dict[str, str] | None = None
+        self,
+        time_zone: str | None,
+        counting_version: int,
+        reads_values: bool,
+        names: dict[str, str] | None = None,
     ) -> None:
         self.skipped: Counter[str] = Counter()
         self.gaps: dict[str, None] = {}  # signs that the record is incomplete, or misread
         zone = ZoneInfo(time_zone) if time_zone else None
-        self._reader = ResourceReader(zone, names, counts_parts(counting_version))
+        self._reader = ResourceReader(zone, names, counts_parts(counting_version), reads_values)
         self._patients: list[Record] = []
         self._others: list[Record] = []
 

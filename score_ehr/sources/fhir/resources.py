@@ -23,6 +23,7 @@ from score_ehr.sources.fhir.medications import DRUG_RESOURCES, read_drug, refere
 from score_ehr.sources.fhir.patients import read_person
 from score_ehr.sources.fhir.references import contained_resources, normalise_reference, read_subject
 from score_ehr.sources.fhir.statuses import is_not_asserted, is_retracted
+from score_ehr.sources.fhir.values import read_result
 
 NOT_ASSERTED = "not asserted, or did not happen"
 _EFFECTIVE = ("effectiveDateTime", "effectivePeriod.start")
@@ -63,6 +64,7 @@ class ResourceReader:
     names: dict[str, str] | None  # collects the display text of each code
     # If claims and reasons do not count, they are read only for a warning, and cannot be at fault.
     counts_parts: bool
+    reads_values: bool
 
     def read(self, resource: Resource) -> Content:
         """Read a resource whose type is one of `READ_RESOURCES`."""
@@ -117,14 +119,7 @@ class ResourceReader:
                 resource.get("vaccineCode" if name == "Immunization" else "code"), names
             )
         if name == "Observation":
-            parts = (
-                part
-                for part in items(resource, "component")
-                if isinstance(part, dict) and not is_not_asserted(part)
-            )
-            fact.components = tuple(
-                filter(None, (codes(part.get("code"), names) for part in parts))
-            )
+            self._set_components_and_results(fact, resource)
         elif name == "Condition":
             _set_condition_status(fact, resource)
         elif name == "Encounter" or ("reasonCode" in resource and name != "Immunization"):
@@ -134,6 +129,18 @@ class ResourceReader:
                 if self.counts_parts:
                     raise
         return fact
+
+    def _set_components_and_results(self, fact: Fact, observation: Resource) -> None:
+        components = [
+            (found, part)
+            for part in items(observation, "component")
+            if isinstance(part, dict) and not is_not_asserted(part)
+            if (found := codes(part.get("code"), self.names))
+        ]
+        fact.components = tuple(found for found, _ in components)
+        if self.reads_values:
+            results = (read_result(observation), *(read_result(part) for _, part in components))
+            fact.results = results if any(results) else ()
 
     def _set_reasons(
         self, fact: Fact, resource: Resource, contained: Mapping[str, Resource]

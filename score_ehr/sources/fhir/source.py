@@ -4,7 +4,7 @@ import gc
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
+from itertools import chain, zip_longest
 
 import numpy as np
 import polars as pl
@@ -28,13 +28,15 @@ from score_ehr.sources.fhir.event_rules import (
     has_problem_list_only,
     resources_of,
 )
-from score_ehr.sources.fhir.facts import Fact, Person, count_resources
+from score_ehr.sources.fhir.facts import Fact, Person, Result, count_resources
 from score_ehr.sources.fhir.json_files import holds_resources, read_resources
 from score_ehr.sources.fhir.manifest import manifest_warnings, read_manifest
 from score_ehr.sources.fhir.resource_index import ResourceIndex
+from score_ehr.sources.lab_text import number_text
 from score_ehr.vocabularies import VOCABULARIES, vocabulary_of
 
 _BATCH_EVENTS = 100_000
+_Row = tuple[str, str | None, int, Result | None]  # an event's patient, code, time and result
 
 
 @contextmanager
@@ -144,7 +146,9 @@ def _index_resources(
     context.log.files["cohort"] = FileDescription(
         role="cohort", format="FHIR JSON", encoding="utf-8", delimiter=None, header_row=None
     )
-    index = ResourceIndex(context.options.time_zone, context.counting_version, code_names)
+    index = ResourceIndex(
+        context.options.time_zone, context.counting_version, context.reads_values, code_names
+    )
     types_by_file = {member.part: Counter[str]() for member in others if not member.head(1)}
     for done, file in enumerate(files):
         types = types_by_file[file.part] = Counter()
@@ -175,7 +179,7 @@ def _event_batches(
     people: list[Person], rules: EventRules, not_counted: SkippedResources, context: ReadContext
 ) -> Iterator[EventBatch]:
     yield EventBatch(pl.Series([person.id for person in people], dtype=pl.String), count=0)
-    rows: list[tuple[str, str | None, int]] = []
+    rows: list[_Row] = []
     uncoded = 0
     for person in people:
         assert person.id is not None
@@ -183,11 +187,11 @@ def _event_batches(
         context.account.use(ALL_FILES, "resources", resources_of(events), "read as events")
         for event in events:
             time = UNDATED if event.fact.time is None else event.fact.time
-            rows += [(person.id, code, time) for code in event.codes] or [(person.id, None, time)]
+            coded = zip_longest(event.codes, event.results) if event.codes else [(None, None)]
+            rows += [(person.id, code, time, result) for code, result in coded]
             uncoded += not event.codes and event.fact.kind != "visits"
         if rows and (len(rows) > _BATCH_EVENTS or person is people[-1]):
-            ids, codes, times = zip(*rows, strict=True)
-            yield EventBatch(pl.Series(ids), pl.Series(codes, dtype=pl.String), np.array(times))
+            yield _to_batch(rows)
             rows = []
     context.account.use(ALL_FILES, "resources", len(people), "read as patients")
     if uncoded:
@@ -195,6 +199,18 @@ def _event_batches(
             CohortWarning.unmapped_events,
             f"{uncoded:,} resources have no coding, or refer to an absent Medication.",
         )
+
+
+def _to_batch(rows: list[_Row]) -> EventBatch:
+    ids, codes, times, results = zip(*rows, strict=True)
+    value = unit = None
+    if any(results):
+        values = (result and result.value for result in results)
+        texts = [number_text(v) if isinstance(v, float) else v for v in values]
+        value = pl.Series(texts, dtype=pl.String)
+        unit = pl.Series([result and result.unit for result in results], dtype=pl.String)
+    code = pl.Series(codes, dtype=pl.String)
+    return EventBatch(pl.Series(ids), code, np.array(times), value=value, unit=unit)
 
 
 def _warn_of_export_problems(

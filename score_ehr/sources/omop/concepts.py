@@ -14,6 +14,7 @@ from score_ehr.features.anchor_matching import AnchorMatcher, AnchorRules, ancho
 from score_ehr.io.cells import Column, to_counts
 from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.tables.base import RowBatch
 from score_ehr.io.tables.formats import open_table
 from score_ehr.sources.omop.tables import CDM_FIELD
 from score_ehr.vocabularies import vocabulary_of
@@ -24,6 +25,26 @@ _SEPARATOR = " "
 
 def concept_ids(column: Column) -> pl.Series:
     return pl.Series(to_counts(column)[0]).cast(pl.Int64).cast(pl.String)
+
+
+class ConceptTable:
+    """One file of the concept table."""
+
+    def __init__(self, file: InputFile, context: ReadContext) -> None:
+        # Athena's files are tab-separated, with bare quotation marks in concept names.
+        table = self.table = open_table(file, context, quoted=file.head(1) == b'"')
+        fields = ("concept_id", "vocabulary_id", "concept_code")
+        self.positions = [table.require(name, CDM_FIELD) for name in fields]
+        if (name := table.find("concept_name")) is not None:
+            self.positions.append(name)
+
+    def rows(self, batch: RowBatch) -> pl.DataFrame:
+        """Return each concept's id, vocabulary, code and name."""
+        ids, vocabularies, codes, *names = map(batch.column, self.positions)
+        rows = pl.DataFrame(
+            {"id": concept_ids(ids), "vocabulary": vocabularies.text, "code": codes.text}
+        )
+        return rows.with_columns(name=names[0].text if names else pl.lit(None, pl.String))
 
 
 def event_concepts(events: pl.DataFrame, context: ReadContext) -> pl.Series:
@@ -151,21 +172,10 @@ def _read_concepts(
     names: dict[str, str] = {}
     descriptions: dict[str, str] = {}
     for file in files:
-        # Athena's files are tab-separated, with bare quotation marks in concept names.
-        table = open_table(file, context, quoted=file.head(1) == b'"')
-        fields = ("concept_id", "vocabulary_id", "concept_code")
-        concept, vocabulary, code = (table.require(name, CDM_FIELD) for name in fields)
-        name_column = table.find("concept_name")
-        for batch in table.batches([concept, vocabulary, code, name_column]):
-            ids = concept_ids(batch.column(concept))
-            qualified_codes = batch.column(vocabulary).text + ":" + batch.column(code).text
-            is_wanted = ids.is_in(wanted) & qualified_codes.is_not_null()
-            names.update(zip(ids.filter(is_wanted), qualified_codes.filter(is_wanted), strict=True))
-            if name_column is not None:
-                concept_names = zip(
-                    qualified_codes.filter(is_wanted),
-                    batch.column(name_column).text.filter(is_wanted),
-                    strict=True,
-                )
-                descriptions.update((name, text) for name, text in concept_names if text)
+        concepts = ConceptTable(file, context)
+        for batch in concepts.table.batches(concepts.positions):
+            rows = concepts.rows(batch).filter(pl.col("id").is_in(wanted))
+            rows = rows.with_columns(code=pl.col("vocabulary") + ":" + pl.col("code"))
+            names.update(rows["id", "code"].drop_nulls().rows())
+            descriptions.update(rows["code", "name"].drop_nulls().rows())
     return names, descriptions

@@ -26,6 +26,7 @@ from score_ehr.sources.omop.concepts import (
     name_concepts,
 )
 from score_ehr.sources.omop.tables import CDM_FIELD, DOMAINS, is_omop, omop_tables
+from score_ehr.sources.omop.values import ValueReader, value_columns
 
 _SEXES = {"8507": "male", "8532": "female"}
 _NO_CONCEPT = "0"
@@ -71,7 +72,8 @@ class OmopSource(Source):
             for periods in _observation_periods(file, context)
         ]
         n_files = sum(len(tables.get(name, [])) for name in DOMAINS)
-        self._reader = _EventReader(pl.concat(person_ids), context, n_files)
+        values = ValueReader(tables.get("concept", []), context)
+        self._reader = _EventReader(pl.concat(person_ids), values, context, n_files)
         for name in DOMAINS:
             yield from self._reader.read(name, tables.get(name, []))
 
@@ -112,9 +114,11 @@ class OmopSource(Source):
 class _EventReader:
     """Reads the clinical tables, and counts the events that are used and skipped."""
 
-    def __init__(self, person_ids: pl.Series, context: ReadContext, files: int) -> None:
+    def __init__(
+        self, person_ids: pl.Series, values: ValueReader, context: ReadContext, files: int
+    ) -> None:
         self.source_concepts = SourceConcepts()
-        self._context, self._persons = context, person_ids.implode()
+        self._context, self._persons, self._values = context, person_ids.implode(), values
         self._n_files, self._files_read = files, 0
         self._events_by_kind: Counter[EventKind] = Counter()
         self._without_person = self._without_concept = 0
@@ -136,7 +140,10 @@ class _EventReader:
             source_concept = table.find(f"{domain.prefix}_source_concept_id")
         key, drug_type = table.find(f"{name}_id"), table.find("drug_type_concept_id")
         dates = DateParser(self._context.options)
-        for batch in table.batches([person, day, standard, source_concept, key, drug_type]):
+        reads_values = self._context.reads_values and domain.kind == "observations"
+        results = value_columns(table) if reads_values else {}
+        positions = [person, day, standard, source_concept, key, drug_type, *results.values()]
+        for batch in table.batches(positions):
             columns = {
                 "id": batch.column(person).ids(),
                 "standard": _concept_column(batch, standard),
@@ -145,7 +152,11 @@ class _EventReader:
             }
             if drug_type is not None:
                 self._drug_types.update(batch.column(drug_type).text.unique())
-            yield pl.DataFrame(columns | ({} if key is None else {KEY: batch.column(key).text}))
+            if key is not None:
+                columns[KEY] = batch.column(key).text
+            if results:
+                columns |= self._values.read(batch, results).to_dict()
+            yield pl.DataFrame(columns)
             self._context.progress((self._files_read + file.fraction_read) / self._n_files)
 
     def _to_events(self, name: str, rows: pl.DataFrame) -> Iterator[EventBatch]:
@@ -162,7 +173,8 @@ class _EventReader:
             self._without_concept += concepts.null_count()
         if self._context.is_training:
             self.source_concepts.add(events)
-        yield EventBatch(events["id"], concepts, events["time"].to_numpy())
+        value, unit = (events.get_column(name, default=None) for name in ("value", "unit"))
+        yield EventBatch(events["id"], concepts, events["time"].to_numpy(), value=value, unit=unit)
 
     def event_kinds(self) -> list[EventKind]:
         return sorted(+self._events_by_kind)
