@@ -164,7 +164,9 @@ def _fit_line(sample: _Sample) -> tuple[list[float], list[float]] | None:
 def _are_possible(values: Floats) -> NDArray[np.bool_]:
     """Screen the values by the limits of those that are unlikely to be errors."""
     ordinary = values[~np.isin(values, PLACEHOLDERS) & (np.abs(values) < 1e100)]
-    if len(np.unique(ordinary)) < MIN_GROUP_SIZE:  # a grade or a count, of which 0 is a real value
+    lowest = np.unique(np.abs(ordinary))[:MIN_GROUP_SIZE]
+    if len(lowest) < 2 or lowest[0] <= 1.5 * np.median(np.diff(lowest)):
+        # Zero is the next step below the other values, as in a grade or a rounded count.
         ordinary = np.r_[ordinary, values[values == 0]]
     if not len(ordinary):
         return np.zeros(len(values), bool)

@@ -77,20 +77,21 @@ def find_conversion(source: str, target: str) -> Conversion | None:
     if _ANALYTE_SPECIFIC.findall(source) != _ANALYTE_SPECIFIC.findall(target):
         return None
     with _parsing:
+        registry = _registry()
         try:
-            return _convert(source, target)
+            return _convert(registry, source, target)
         except Exception:  # the parser and Pint have many kinds of error for text that is no unit
             return None
 
 
-def _convert(source: str, target: str) -> Conversion | None:
-    registry = _registry()
-    numerators = [registry.from_ucum(unit.partition("/")[0] or "1") for unit in (source, target)]
-    if len({(numerator * registry.Quantity(1)).dimensionality for numerator in numerators}) > 1:
-        return None
+def _convert(registry: Any, source: str, target: str) -> Conversion | None:
     old, new = (registry.from_ucum(unit) for unit in (source, target))
+    quantity = type(old)
+    numerators = (registry.from_ucum(unit.partition("/")[0] or "1") for unit in (source, target))
+    if len({quantity(numerator).dimensionality for numerator in numerators}) > 1:
+        return None
     zero, one = (
-        registry.Quantity(number * old.magnitude, old.units).m_as(new.units) / new.magnitude
+        quantity(number * old.magnitude, old.units).m_as(new.units) / new.magnitude
         for number in (0, 1)
     )
     return Conversion(float(f"{one - zero:.12g}"), float(f"{zero:.12g}"))

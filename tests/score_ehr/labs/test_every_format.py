@@ -42,7 +42,8 @@ def events_in(table, unit):
         .select(
             "patient_id",
             "code",
-            value=pl.col("value").cast(float) * pl.when(is_creatinine).then(FACTORS[unit]).otherwise(1),
+            value=pl.col("value").cast(float)
+            * pl.when(is_creatinine).then(FACTORS[unit]).otherwise(1),
             unit=pl.when(is_creatinine).then(pl.lit(unit)).otherwise("unit"),
         )
     )
@@ -81,7 +82,11 @@ def as_omop(table, unit, folder):
         "measurement": ("LOINC", "measurement_concept_id", "measurement_date"),
     }
     for name, (vocabulary, concept, day) in tables.items():
-        columns = {"person_id": "patient_id", concept: pl.col("code").replace(ids), day: pl.lit(DAY)}
+        columns = {
+            "person_id": "patient_id",
+            concept: pl.col("code").replace(ids),
+            day: pl.lit(DAY),
+        }
         if name == "measurement":
             unit_id = ("UCUM:" + pl.col("unit")).replace(ids)
             columns |= {"value_as_number": "value", "unit_concept_id": unit_id}
@@ -112,10 +117,19 @@ def bundles(table, unit):
             quantity = {"value": value, "system": "http://unitsofmeasure.org", "code": code_unit}
             kind, fields = {
                 "SNOMED": ("Condition", {"code": concept, "recordedDate": DAY}),
-                "RXNORM": ("MedicationRequest", {"medicationCodeableConcept": concept, "authoredOn": DAY}),
-                "LOINC": ("Observation", {"code": concept, "effectiveDateTime": DAY, "valueQuantity": quantity}),
+                "RXNORM": (
+                    "MedicationRequest",
+                    {"medicationCodeableConcept": concept, "authoredOn": DAY},
+                ),
+                "LOINC": (
+                    "Observation",
+                    {"code": concept, "effectiveDateTime": DAY, "valueQuantity": quantity},
+                ),
             }[vocabulary]
-            about = {"id": f"{patient}-{len(resources)}", "subject": {"reference": f"Patient/{patient}"}}
+            about = {
+                "id": f"{patient}-{len(resources)}",
+                "subject": {"reference": f"Patient/{patient}"},
+            }
             resources.append({"resourceType": kind, **about, **fields})
         entries = [{"resource": resource} for resource in resources]
         yield {"resourceType": "Bundle", "type": "collection", "entry": entries}
@@ -132,7 +146,9 @@ def as_requests(table, unit):
     for row in table.to_dicts():
         results = events.filter(patient_id=row["patient_id"]).drop_nulls().iter_rows()
         measurements = {code: [{"value": value, "unit": u}] for _, code, value, u in results}
-        yield Patient({code: row[code] for code in (ANCHOR, *OTHER_CODES)}, measurements=measurements)
+        yield Patient(
+            {code: row[code] for code in (ANCHOR, *OTHER_CODES)}, measurements=measurements
+        )
 
 
 WRITERS = [as_wide, as_long, as_tables, as_omop, as_meds, as_fhir]

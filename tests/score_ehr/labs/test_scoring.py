@@ -69,12 +69,14 @@ def test_an_extreme_value_in_the_right_unit_is_used(model):
 
 
 def test_a_result_above_a_limit_is_never_low(model):
-    censored, low, typical = (score(model, {A1C: sent}) for sent in (">4", 4.5, 5.7))
+    censored, low, typical = (score(model, {A1C: sent}) for sent in (">4", 4.5, wide()[A1C].median()))
     assert censored.counted["measurements"][A1C]["value"] == ">4"
     assert abs(censored.gamma - typical.gamma) < 0.2 * abs(censored.gamma - low.gamma)
 
 
-@pytest.mark.parametrize("sent", [[{"value": [7]}], [{"valeu": 7}], [{"value": 7, "unit": 1}], [[7]]])
+@pytest.mark.parametrize(
+    "sent", [[{"value": [7]}], [{"valeu": 7}], [{"value": 7, "unit": 1}], [[7]]]
+)
 def test_a_malformed_result_is_rejected(model, sent):
     with pytest.raises(score_ehr.CohortError, match="A result of") as error:
         score(model, {A1C: sent})
@@ -142,7 +144,9 @@ def test_requests_and_files_give_the_same_drift_totals(model, tmp_path):
     long(table).write_csv(tmp_path / "cohort.csv")
     from_file = read_for_scoring(trained, CohortFiles(tmp_path / "cohort.csv"), None).totals
     rows = table.drop("patient_id", "truth").to_dicts()
-    patients = [Patient(row, measurements={c: row.pop(c) for c in (A1C, CREATININE)}) for row in rows]
+    patients = [
+        Patient(row, measurements={c: row.pop(c) for c in (A1C, CREATININE)}) for row in rows
+    ]
     contributions = [scored.drift_contribution for scored in trained.score_patients(patients)]
     totals = ScoreTotals.of_patients(contributions, trained.anchor_columns)
     assert (totals.anchors, totals.lab_values) == (from_file.anchors, from_file.lab_values)

@@ -132,7 +132,11 @@ def test_positive_and_negative_results():
     words = pl.when(pl.col(A1C) >= 6.5).then(pl.lit("Positive")).otherwise(pl.lit("neg"))
     trained, warned = train(wide().with_columns(words.alias(A1C)), [f"{A1C}:positive"])
     assert not warned
-    assert [score(trained, {A1C: r}).predicted_label for r in ("neg", "detected", True)] == [0, 1, 1]
+    assert [score(trained, {A1C: r}).predicted_label for r in ("neg", "detected", True)] == [
+        0,
+        1,
+        1,
+    ]
     mixed = score(trained, {A1C: ["negative", "negative", "positive"]})
     assert mixed.counted["measurements"][A1C] == {"value": "positive", "unit": None}
     assert "cannot be converted" in score(trained, {A1C: 1.0}).warnings[0]
@@ -197,7 +201,8 @@ def test_labels_recalibration_sampling_and_saving_work_with_values(tmp_path):
     charts = score_ehr.sample(cohort, anchors=anchors, count=60).drop("label")
     charts = charts.join(wide().select("patient_id", label="truth"), "patient_id")
     trained, _ = train(cohort, anchors, patients=charts, cross_validate=True)
-    assert trained.report["performance"]["auc"]["value"] > 0.9
+    estimate = trained.report["performance"]["auc"]
+    assert max(estimate["low"], 0.85) < auc(trained) < estimate["high"]
     labels = wide(seed=1).select("patient_id", label="truth")
     changed_model, _ = with_warnings(trained.recalibrate, long(wide(seed=1)), patients=labels)
     changed_model.save(tmp_path / "a.model")

@@ -34,7 +34,8 @@ def test_results_are_read_as_laboratories_write_them(text, expected):
 
 
 @pytest.mark.parametrize(
-    "text", ["haemolysed", "see note", "120/80", "1:160", "5-10", "2024-01-01", "1e999", "1.2.3", ""]
+    "text",
+    ["haemolysed", "see note", "120/80", "1:160", "5-10", "2024-01-01", "1e999", "1.2.3", ""],
 )
 def test_other_text_gives_no_value(text):
     assert parse_lab_value(text) is None
