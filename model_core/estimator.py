@@ -1,7 +1,8 @@
 """`Score`, the public estimator. It follows scikit-learn's conventions."""
 
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self, TypedDict, Unpack
@@ -32,6 +33,7 @@ from model_core.inputs.anchors import AnchorSpec
 from model_core.inputs.column_names import ColumnNames, as_row
 from model_core.inputs.options import Covariance, Method, check_proportion, check_target
 from model_core.latent.backends import FitRunner, open_backend
+from model_core.latent.label_free_fit import LabelFreeFit
 from model_core.parallel import single_threaded_blas
 from model_core.report import recalibration
 from model_core.report.evaluation import ReviewedCohort, evaluate_model
@@ -40,7 +42,7 @@ from model_core.sampling.active_learning import choose_charts
 from model_core.scoring import serialisation
 from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.threshold import Threshold, threshold_from_report
-from model_core.training import prepare, train
+from model_core.training import fit_label_free, prepare, train
 
 
 class RowMetadata(TypedDict, total=False):
@@ -58,6 +60,7 @@ class FitKeywords(RowMetadata, total=False):
     """All keyword-only arguments of `Score.fit`."""
 
     progress: Progress | None
+    label_free: LabelFreeFit | None
 
 
 @dataclass(eq=False, repr=False)
@@ -211,6 +214,7 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
         sampling_weight: ArrayLike | None = None,
         sampling_stratum: ArrayLike | None = None,
         subgroups: Subgroups | None = None,
+        label_free: LabelFreeFit | None = None,
     ) -> Self:
         """Fit the model to a cohort.
 
@@ -233,6 +237,8 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
             The sampling design of the charts, as `sample_charts` returns it.
         subgroups : DataFrame or mapping, optional
             Categorical columns. The report gives metrics for each of their categories.
+        label_free : LabelFreeFit, optional
+            The result of `fit_label_free`, to use instead of repeating that part of the fit.
 
         Returns
         -------
@@ -265,15 +271,37 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
         cohort, options, sums = prepare(cohort, self.get_params(), code_columns.names or ())
         if options.anchors and classes.tolist() != [0, 1]:
             raise InputError("when there are anchors, label cases 1 and controls 0")
-        with single_threaded_blas(), open_backend(self.threads, self.dask_scheduler) as backend:
-            runner = FitRunner(backend, progress or (lambda stage, fraction: None))
-            model, report = train(cohort, options, sums, runner)
+        with self._runner(progress) as runner:
+            model, report = train(cohort, options, sums, runner, label_free)
         for warning in report["warnings"]:
             if warning["code"] == ModelWarning.not_converged.name:
                 warnings.warn(warning["message"], ConvergenceWarning, stacklevel=2)
         return self._set_fitted_state(
             model, report, threshold_from_report(report), classes, (code_columns, covariate_columns)
         )
+
+    def fit_label_free(
+        self,
+        X: CountsLike,
+        covariates: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        progress: Progress | None = None,
+    ) -> LabelFreeFit:
+        """Fit only the part that all phenotypes of a cohort share. This estimator is unchanged.
+
+        The arguments are those of `fit`, which takes the result as `label_free`.
+        """
+        cohort = checks.check_cohort(
+            X, None, covariates, groups=groups, value_columns=self.value_columns
+        )
+        with self._runner(progress) as runner:
+            return fit_label_free(cohort, self.get_params(), runner)
+
+    @contextmanager
+    def _runner(self, progress: Progress | None) -> Iterator[FitRunner]:
+        with single_threaded_blas(), open_backend(self.threads, self.dask_scheduler) as backend:
+            yield FitRunner(backend, progress or (lambda stage, fraction: None))
 
     def fit_transform(
         self,

@@ -17,6 +17,9 @@ from model_core.inputs.anchors import find_anchors, sum_columns
 from model_core.inputs.checks import require_both_classes
 from model_core.inputs.options import FitOptions, check_options
 from model_core.latent.backends import FitRunner
+from model_core.latent.input_transforms import transform_counts
+from model_core.latent.label_free_fit import LabelFreeFit
+from model_core.latent.latent_model import fit_latent_model
 from model_core.report.cohort_summary import summarise_cohort
 from model_core.report.recalibration import sampled_scores
 from model_core.report.schema import FitReport
@@ -33,11 +36,8 @@ def prepare(
     Returns the cohort with each anchor's codes summed, the options, and the column to which each
     code was added.
     """
-    n_rows, n_codes = cohort.counts.shape
-    if n_rows < 2:
-        raise InputError(f"training needs at least two rows, not {n_rows} (n_samples={n_rows})")
-    if not cohort.counts.sum():
-        raise InputError("the cohort has no counts at all: every one is zero")
+    _require_counts(cohort)
+    n_codes = cohort.counts.shape[1]
     anchors = find_anchors(parameters["anchors"], n_codes, names)
     options, sums = (
         check_options(parameters, anchors, cohort.code_names),
@@ -55,9 +55,19 @@ def prepare(
 
 
 def train(
-    cohort: CohortArrays, options: FitOptions, sums: Array | None, runner: FitRunner
+    cohort: CohortArrays,
+    options: FitOptions,
+    sums: Array | None,
+    runner: FitRunner,
+    label_free: LabelFreeFit | None = None,
 ) -> tuple[FittedModel, FitReport]:
-    fit = (fit_paper if options.method == "paper" else fit_guarded)(cohort, options, runner)
+    if label_free is not None:
+        _require_guarded(options)
+        label_free.check_fits(cohort)
+    if options.method == "paper":
+        fit = fit_paper(cohort, options, runner)
+    else:
+        fit = fit_guarded(cohort, options, runner, label_free)
     runner.progress("report", 0.95)
     reviewed = fit.design.conditions if fit.design else ()
     fit = replace(fit, model=replace(fit.model, anchors=options.anchors, reviewed=reviewed))
@@ -75,6 +85,29 @@ def train(
         fit.model, surprise_limit=summary.surprise_limit, count_limit=summary.count_limit
     )
     return replace(model, sums=sums, value_columns=options.value_columns), report
+
+
+def fit_label_free(
+    cohort: CohortArrays, parameters: Mapping[str, Any], runner: FitRunner
+) -> LabelFreeFit:
+    """Fit the part of a model that depends on no label and no anchor."""
+    _require_counts(cohort)
+    options = check_options(parameters, (), cohort.code_names)
+    _require_guarded(options)
+    latent = fit_latent_model(transform_counts(cohort, options), options, runner)
+    return LabelFreeFit(latent.model, latent.converged)
+
+
+def _require_guarded(options: FitOptions) -> None:
+    if options.method != "guarded" or options.basis is not None:
+        raise InputError("only the method `guarded`, without a basis, can share a label-free fit")
+
+
+def _require_counts(cohort: CohortArrays) -> None:
+    if (n_rows := cohort.counts.shape[0]) < 2:
+        raise InputError(f"training needs at least two rows, not {n_rows} (n_samples={n_rows})")
+    if not cohort.counts.sum():
+        raise InputError("the cohort has no counts at all: every one is zero")
 
 
 def _separate_counts(

@@ -56,4 +56,4 @@ def detach_anchors(
     offset, columns = shared.model.loadings.offset.copy(), list(options.anchor_columns)
     offset[columns] = log_mean_counts(data.values.sum(axis=0)[columns], len(data.design))
     loadings = replace(shared.model.loadings.without(columns), offset=offset)
-    return AnchoredLatentModel(data, replace(shared.model, loadings=loadings), shared.trace)
+    return AnchoredLatentModel(data, replace(shared.model, loadings=loadings), shared.converged)

@@ -15,7 +15,8 @@ from model_core.inputs.options import FitOptions
 from model_core.latent.backends import FitRunner
 from model_core.latent.em import EmTrace
 from model_core.latent.input_transforms import transform_counts
-from model_core.latent.latent_model import fit_latent_model
+from model_core.latent.label_free_fit import LabelFreeFit
+from model_core.latent.latent_model import LatentModel, fit_latent_model
 from model_core.sampling.design_detection import find_design
 from model_core.sampling.selection_bias import Trait, score_trait
 from model_core.scoring.fitted_model import Fallback, FittedModel
@@ -33,14 +34,23 @@ MAX_REGRESSED_ROWS = 20_000
 EM_ROWS = 1000
 
 
-def fit_guarded(cohort: CohortArrays, options: FitOptions, runner: FitRunner) -> FitResult:
-    shared = fit_latent_model(transform_counts(cohort, options), options, runner)
+def fit_guarded(
+    cohort: CohortArrays,
+    options: FitOptions,
+    runner: FitRunner,
+    label_free: LabelFreeFit | None = None,
+) -> FitResult:
+    if label_free is None:
+        shared = fit_latent_model(transform_counts(cohort, options), options, runner)
+    else:
+        data = transform_counts(cohort, options, like=label_free.model)
+        shared = LatentModel(data, label_free.model, label_free.converged)
     latent = detach_anchors(shared, cohort, options)
     score = anchor_score(latent.data, options, cohort.known_cases)
     runner.progress("supervised start", 0.55)
     labelled = sample_labelled(cohort.labels, MAX_REGRESSED_ROWS, options.seed)
     starter = SupervisedStart(latent, score, labelled, options)
-    unconverged = [] if latent.trace.converged else ["the fit without labels"]
+    unconverged = [] if latent.converged else ["the fit without labels"]
     if score is not None and not len(labelled):
         model = starter.without_labels(score)
         sample = with_unlabelled(cohort, labelled, EM_ROWS, options.seed)

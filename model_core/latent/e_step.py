@@ -27,7 +27,7 @@ class Shard:
     @classmethod
     def of(cls, values: Counts, loadings: Loadings, design: Array, labels: Array) -> "Shard":
         effects = values @ loadings.effects
-        return cls(values @ loadings.basis, design, labels, effects, np.zeros(len(design)))
+        return cls(loadings.project(values), design, labels, effects, np.zeros(len(design)))
 
     def take(self, rows: Array | slice) -> "Shard":
         return Shard(*(part[rows] for part in vars(self).values()))

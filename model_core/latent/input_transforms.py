@@ -11,6 +11,7 @@ from model_core.inputs.options import FitOptions
 from model_core.latent.em import flat_start
 from model_core.scoring import gva
 from model_core.scoring.covariate_scale import CovariateScale
+from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.loadings import Loadings
 from model_core.validation.folds import sample_rows
 
@@ -32,12 +33,17 @@ class TransformedData:
     common: Array
 
 
-def transform_counts(cohort: CohortArrays, options: FitOptions) -> TransformedData:
-    """Transform each code separately. The result does not depend on anchors or labels."""
+def transform_counts(
+    cohort: CohortArrays, options: FitOptions, like: FittedModel | None = None
+) -> TransformedData:
+    """Transform each code separately. The result does not depend on anchors or labels.
+
+    The transform and the covariates' scale are chosen for this cohort, or are those of `like`.
+    """
     counts = cohort.counts if cohort.separate_counts is None else cohort.separate_counts
-    count_transform = _choose_transform(counts, options)
+    count_transform = like.count_transform if like else _choose_transform(counts, options)
     values = transform(count_transform, sparse.csr_array(counts))
-    scale = CovariateScale.of(cohort.covariates, True, cohort.groups)
+    scale = like.scale if like else CovariateScale.of(cohort.covariates, True, cohort.groups)
     common = common_codes(counts, cohort.groups)[0]
     design = scale.design(cohort.covariates)
     return TransformedData(count_transform, values, column_sds(values), scale, design, common)

@@ -53,12 +53,12 @@ class LatentModel:
 
     data: TransformedData
     model: FittedModel
-    trace: EmTrace
+    converged: bool
 
     def infer(self, rows: Array, model: FittedModel | None = None) -> Inference:
         """Solve the variational problems of these rows, under this model or under `model`."""
         model = model or self.model
-        design, totals = self.data.design[rows], self.data.values[rows] @ model.loadings.basis
+        design, totals = self.data.design[rows], model.loadings.project(self.data.values[rows])
         priors = model.theta.control_means(design)[None]
         solved = posterior(model.loadings, model.constants, totals, priors, 0.005)
         return Inference(design, solved.means[0] - priors[0], solved)
@@ -71,7 +71,7 @@ def fit_latent_model(data: TransformedData, options: FitOptions, runner: FitRunn
     all_rows = Shard.of(data.values, loadings, data.design, unlabelled)
     trace = _fit_in_stages(loadings, all_rows, options, runner)
     model = FittedModel(loadings, trace.theta, data.count_transform, data.scale)
-    return LatentModel(data, model, trace)
+    return LatentModel(data, model, trace.converged)
 
 
 def _fit_in_stages(

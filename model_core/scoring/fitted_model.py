@@ -73,7 +73,7 @@ class FittedModel:
     def solve(self, values: Counts, design: Array) -> tuple[Posterior, Array]:
         """Return both classes' solutions and the log-odds Q_1 - Q_0, for transformed counts."""
         loadings, priors = self.loadings, class_priors(self.theta, design)
-        solved = posterior(loadings, self.constants, values @ loadings.basis, priors)
+        solved = posterior(loadings, self.constants, loadings.project(values), priors)
         if loadings.code_effects is not None:
             solved = with_code_effects(solved, values @ loadings.code_effects)
         return solved, solved.log_ratios + design @ self.theta.b + self.prior_offsets(values)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from model_core.datatypes import Array
+from model_core.datatypes import Array, Counts
 from model_core.kernel.elbo_steps import Constants
 from model_core.kernel.packed_matrices import pack, unpack
 
@@ -26,7 +26,10 @@ class Loadings:
     mean_bound: float | None = None  # on |V_j · m|
     pools: Array | None = None  # (p,); None gives each code its own row
     code_effects: Array | None = None  # β, (p,); None for zeros
-    own_rows: Array | None = None  # (p, q); None gives each code the row of its pool
+    own_rows: Array | None = None  # None gives each code the row of its pool
+    # Code j has row `row_of_code[j]` of `own_rows`, or zeros if that is -1. Models with different
+    # codes can therefore share one array. None gives code j row j.
+    row_of_code: Array | None = None
 
     @property
     def rank(self) -> int:
@@ -39,19 +42,45 @@ class Loadings:
     @cached_property
     def basis(self) -> Array:
         """V, (p, q)."""
-        if self.own_rows is not None:
+        if self.own_rows is None:
+            return self.rows if self.pools is None else self.rows[self.pools]
+        if self.row_of_code is None:
             return self.own_rows
-        return self.rows if self.pools is None else self.rows[self.pools]
+        return np.asarray(self.own_rows[self.row_of_code] * (self.row_of_code >= 0)[:, None])
+
+    def project(self, values: Counts) -> Array:
+        """Return Vᵀx for each row, (n, q), without making a copy of shared rows."""
+        if self.own_rows is None or self.row_of_code is None:
+            return np.asarray(values @ self.basis)
+        if isinstance(values, np.ndarray):
+            codes = np.flatnonzero(values.any(axis=0) & (self.row_of_code >= 0))
+            return np.asarray(values[:, codes] @ self.own_rows[self.row_of_code[codes]])
+        rows = self.row_of_code[values.indices]
+        cells = values.data * (rows >= 0), np.maximum(rows, 0), values.indptr
+        shape = values.shape[0], len(self.own_rows)
+        return np.asarray(sparse.csr_array(cells, shape) @ self.own_rows)
+
+    def take(self, codes: Array) -> "Loadings":
+        """Return the loadings of these codes. A code of -1 is new, and is detached."""
+        own = np.arange(len(self.offset)) if self.row_of_code is None else self.row_of_code
+        return replace(
+            self,
+            offset=np.where(codes < 0, self.offset.min(), self.offset[codes]),
+            pools=np.where(codes < 0, 0, self.pool_of_code[codes]),
+            code_effects=None if self.code_effects is None else self.effects[codes] * (codes >= 0),
+            row_of_code=None if self.own_rows is None else np.where(codes < 0, -1, own[codes]),
+        )
 
     def without(self, codes: Collection[int]) -> "Loadings":
         """Return a copy with `codes` detached from the factors. Pool 0 must be a row of zeros."""
         if not codes:
             return self
-        is_attached = ~np.isin(np.arange(len(self.offset)), list(codes))
-        own_rows = None if self.own_rows is None else self.own_rows * is_attached[:, None]
-        pools = self.pool_of_code * is_attached
-        is_used = np.bincount(pools, minlength=len(self.rows)) > 0
-        return replace(self, rows=self.rows * is_used[:, None], pools=pools, own_rows=own_rows)
+        attached = np.arange(len(self.offset))
+        attached[list(codes)] = -1
+        taken = self.take(attached)
+        is_used = np.bincount(taken.pool_of_code, minlength=len(self.rows)) > 0
+        rows = self.rows * is_used[:, None]
+        return replace(self, rows=rows, pools=taken.pools, row_of_code=taken.row_of_code)
 
     @cached_property
     def effects(self) -> Array:

@@ -64,7 +64,7 @@ def _export_parameters(model: FittedModel, prefix: str) -> dict[str, Array | Non
     loadings = model.loadings
     parameters = {"basis": loadings.rows, "offset": loadings.offset, "pools": loadings.pools}
     parameters |= {"code_effects": loadings.code_effects, "own_rows": loadings.own_rows}
-    parameters |= vars(model.theta)
+    parameters |= {"row_of_code": loadings.row_of_code, **vars(model.theta)}
     if terms := model.anchor_terms:
         parameters |= {"anchor_weights": terms.weights, "proxy_weights": terms.proxy_weights}
         parameters["proxy_centre"] = np.array([terms.proxy_centre])
@@ -121,7 +121,11 @@ def _import_parameters(
     _require(eigenvalues[0] > 1e-14 * eigenvalues[-1] > 0, "Lambda is not positive definite")
     bound = None if values.get("mean_bound") is None else _number(values, "mean_bound")
     _require(bound is None or bound > 0, "mean_bound is not positive")
-    effects, own_rows = f"{prefix}code_effects", f"{prefix}own_rows"
+    effects, own_rows, row_of_code = f"{prefix}code_effects", None, None
+    if f"{prefix}own_rows" in arrays:
+        is_indexed = f"{prefix}row_of_code" in arrays
+        own_rows = _array(arrays, f"{prefix}own_rows", None if is_indexed else n_codes, rank)
+        row_of_code = _indices(arrays, f"{prefix}row_of_code", n_codes, len(own_rows), lowest=-1)
     loadings = Loadings(
         rows,
         _array(arrays, f"{prefix}offset", n_codes),
@@ -129,7 +133,8 @@ def _import_parameters(
         bound,
         _indices(arrays, f"{prefix}pools", n_codes, len(rows)),
         _array(arrays, effects, n_codes) if effects in arrays else None,
-        _array(arrays, own_rows, n_codes, rank) if own_rows in arrays else None,
+        own_rows,
+        row_of_code,
     )
     coefficients = _array(arrays, f"{prefix}B", rank, n_covariates + 2)
     return loadings, Theta(coefficients, covariance, _array(arrays, f"{prefix}b", n_covariates + 1))
@@ -221,15 +226,17 @@ def _array(arrays: Mapping[str, Array], name: str, *shape: int | None) -> Array:
     )
     _require(fits, f"the array {name} has the wrong shape, {array.shape}")
     _require(array.dtype.kind == "f" and bool(np.isfinite(array).all()), f"{name} is not finite")
-    return np.array(array, dtype=float, order="C")
+    return np.ascontiguousarray(array, dtype=float)  # not a copy, since models may share it
 
 
-def _indices(arrays: Mapping[str, Array], name: str, length: int, limit: int) -> Array | None:
+def _indices(
+    arrays: Mapping[str, Array], name: str, length: int, limit: int, lowest: int = 0
+) -> Array | None:
     if name not in arrays:
         return None
     array = np.asarray(arrays[name])
     is_vector = array.shape == (length,) and array.dtype.kind == "i"
-    _require(is_vector and 0 <= array.min() <= array.max() < limit, f"{name} is out of range")
+    _require(is_vector and lowest <= array.min() <= array.max() < limit, f"{name} is out of range")
     return array.astype(int)
 
 

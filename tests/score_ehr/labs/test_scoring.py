@@ -69,7 +69,9 @@ def test_an_extreme_value_in_the_right_unit_is_used(model):
 
 
 def test_a_result_above_a_limit_is_never_low(model):
-    censored, low, typical = (score(model, {A1C: sent}) for sent in (">4", 4.5, wide()[A1C].median()))
+    censored, low, typical = (
+        score(model, {A1C: sent}) for sent in (">4", 4.5, wide()[A1C].median())
+    )
     assert censored.counted["measurements"][A1C]["value"] == ">4"
     assert abs(censored.gamma - typical.gamma) < 0.2 * abs(censored.gamma - low.gamma)
 
