@@ -4,6 +4,7 @@ It is the Gaussian N(ξ̂, S) that maximises the evidence lower bound (ELBO).
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,9 +46,9 @@ def solve(
     else:
         means, covariances = (np.array(part, order="C") for part in start)
     elbos, log_ratios, converged = newton.solve(
-        constants,
-        np.ascontiguousarray(totals),
-        np.ascontiguousarray(priors),
+        Constants(*map(_as_compiled, constants)),
+        _as_compiled(totals),
+        _as_compiled(priors),
         means,
         covariances,
         start is not None,
@@ -55,6 +56,16 @@ def solve(
         max(_BLOCK_ENTRIES // len(constants.offset), 64),
     )
     return Posterior(means, covariances, elbos, log_ratios, converged)
+
+
+def _as_compiled(value: Any) -> Any:
+    """Copy an array that is read-only or not contiguous, as after loading with a memory map.
+
+    To Numba such an array has another type, for which it would compile the whole kernel again.
+    """
+    if isinstance(value, np.ndarray) and not value.flags.carray:
+        return np.array(value, order="C")
+    return value
 
 
 def expected_counts(

@@ -2,6 +2,7 @@
 
 import json
 
+import joblib
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -13,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from model_core import InputError, Score, auc_scorer, simulate_ehr
+from model_core.kernel import newton
 
 QUICK = {"rank": 4, "cross_validate": False}
 CANNOT_APPLY = {
@@ -79,6 +81,15 @@ def test_names_survive_the_stored_form(fit, frames):
     restored = Score.from_state(arrays, json.loads(json.dumps(values)))
     embedding = restored.transform(counts.iloc[:, ::-1], covariates.iloc[:, ::-1])
     np.testing.assert_allclose(embedding, fit.transform(counts, covariates))
+
+
+def test_a_memory_mapped_model_needs_no_new_compilation(fit, frames, tmp_path):
+    counts, _, covariates = frames
+    expected = fit.predict_proba(counts, covariates)
+    joblib.dump(fit, tmp_path / "model")
+    mapped = joblib.load(tmp_path / "model", mmap_mode="r")
+    np.testing.assert_array_equal(mapped.predict_proba(counts, covariates), expected)
+    assert len(newton.solve.signatures) == 1
 
 
 def test_one_row_of_a_frame_is_explained_by_name(fit, frames):

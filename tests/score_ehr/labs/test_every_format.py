@@ -173,9 +173,14 @@ def test_every_format_and_unit_gives_the_same_gamma(model, seed, unit):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("write", WRITERS)
-def test_every_format_trains_the_same_model(model, write, tmp_path):
+def test_every_format_trains_the_same_model(write, tmp_path):
+    # The folds of a fit depend on the order of the rows, which the patients file fixes.
+    patients = wide().select("patient_id")
+    model, _ = train(long(wide()), patients=patients)
     cohort = write(wide(), "g/L", tmp_path)
-    trained, _ = train(cohort, measurements=["LOINC:*"] if write is as_wide else [])
+    trained, _ = train(
+        cohort, patients=patients, measurements=["LOINC:*"] if write is as_wide else []
+    )
     for value in (5.2, 8.8):
         sent = {A1C: value, CREATININE: [{"value": value / 6, "unit": "mg/dL"}]}
-        assert score(trained, sent).gamma == pytest.approx(score(model, sent).gamma, abs=1e-3)
+        assert score(trained, sent).gamma == pytest.approx(score(model, sent).gamma, abs=1e-6)
