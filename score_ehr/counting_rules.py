@@ -17,7 +17,7 @@ DrugRecord = Literal["orders", "dispensings", "administrations", "statements"]
 
 CURRENT_VERSION = 2
 # The client of release 0.2.0 rejects unknown fields, so the service sends these separately.
-LATER_FIELDS = {"version", "tables"}
+LATER_FIELDS = {"version", "tables", "queries", "has_claims"}
 
 
 class CountingRules(BaseModel):
@@ -34,12 +34,21 @@ class CountingRules(BaseModel):
     # A long table had rows with a date and no code, which mark a visit.
     marks_visits: bool = False
     problem_list_only: bool = False
+    # A FHIR export had Claims or ExplanationOfBenefits.
+    has_claims: bool = False
     # If a FHIR resource had several codings, these vocabularies were preferred.
     vocabularies: list[str] = []
     # Other names for the cohort's codes: OMOP source concepts and MEDS parent codes.
     aliases: dict[str, list[str]] = {}
     # How each raw table was read, by its name.
     tables: dict[str, TableMapping] = {}
+    # The names of the queries that selected OMOP or MEDS tables from a database.
+    queries: list[str] = []
+
+    @property
+    def counts_claims(self) -> bool:
+        """Only a FHIR export shows whether the training data included claims."""
+        return self.version >= 2 and (self.has_claims or self.layout != "fhir")
 
     @classmethod
     def from_format_1(cls, layout: str, options: CohortOptions) -> Self:

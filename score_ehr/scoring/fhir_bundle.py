@@ -163,8 +163,7 @@ def _window_bounds(
         warnings.append(
             CohortWarning.window_not_over(
                 f"The window ends on {window_dates(0, int(end[0]))['end']}, {days_left:,} days "
-                f"from "
-                "today, so the counts are lower than in training."
+                "from today, so the counts are lower than in training."
             )
         )
     return int(start[0]), int(end[0])
@@ -231,7 +230,7 @@ def _diagnosis_warnings(
             code for code in reached if any(starts_with(code, pattern) for pattern in patterns)
         }
 
-    facts = list(countable(person.facts, features.counting.version))
+    facts = list(countable(person.facts, features.counting))
     if has_problem_list_only(facts) and not features.counting.problem_list_only:
         yield CohortWarning.problem_list_only(training_mismatch.PROBLEM_LIST_WARNING)
     active_problems = [e.codes for e in all_events if e.fact.is_problem and e.fact.is_active]

@@ -29,7 +29,7 @@ def risk_assessment(
 ) -> dict[str, Any]:
     """Return a score as a RiskAssessment, with its window and totals.
 
-    With `counted`, it also lists item count and covariate.
+    With `counted`, it also lists each count and covariate.
     """
     side = "at or above" if score.predicted_label else "below"
     notes = list(score.warnings)

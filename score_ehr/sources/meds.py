@@ -18,6 +18,7 @@ from score_ehr.errors import file_error, format_examples
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import to_numbers
 from score_ehr.io.context import ReadContext
+from score_ehr.io.database.member import query_names
 from score_ehr.io.dates import UNDATED, DateParser
 from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.base import RowBatch
@@ -60,7 +61,8 @@ class MedsSource(Source):
         shards = _event_shards(members) if self.files.are_several else members
         if not shards:
             raise file_error("cohort", "MEDS needs Parquet files under data/, and there are none.")
-        self._other_files = [m for m in members if all(m is not shard for shard in shards)]
+        shard_ids = set(map(id, shards))
+        self._other_files = [member for member in members if id(member) not in shard_ids]
         self._birth_times: dict[str, int] = {}
         self._sexes: dict[str, str] = {}
         self._held_out = [pl.Series(dtype=pl.String)]
@@ -116,7 +118,7 @@ class MedsSource(Source):
                 f"{format_examples(unexpected)}.",
             )
         return SourceSummary(
-            CountingRules(aliases=aliases),
+            CountingRules(aliases=aliases, queries=query_names(self.files.members)),
             code_names=names,
             birth_times=self._birth_times,
             sexes=self._sexes,

@@ -1,7 +1,7 @@
 """A table, view or query of a database, which takes the place of a file in a folder."""
 
 import hashlib
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -57,3 +57,7 @@ class DatabaseMember(InputFile):
         noun, at_fault = ("query", "config.sources") if self.is_named_query else ("table", "cohort")
         message = f"The {noun} {quote(self.part)} could not be read: {cause.rstrip('.')}."
         return CohortError(message, at_fault)
+
+
+def query_names(members: Iterable[InputFile]) -> list[str]:
+    return [m.part for m in members if isinstance(m, DatabaseMember) and m.is_named_query]

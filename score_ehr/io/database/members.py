@@ -16,7 +16,7 @@ from score_ehr.io.database.member import DatabaseMember
 from score_ehr.io.database.reference import DatabaseReference
 from score_ehr.table_mapping import QUERY_NOT_STORED, queries_in
 
-_FINAL_SEMICOLON = re.compile(r";\s*(--[^\n']*\s*)*\Z")
+_FINAL_SEMICOLON = re.compile(r";\s*(--[^\n']*+\s*+)*\Z")
 
 
 @contextmanager
@@ -60,7 +60,8 @@ def _named_queries(context: ReadContext) -> dict[str, str]:
     queries = queries_in(context.options.sources)
     missing = [name for name, query in queries.items() if query == QUERY_NOT_STORED]
     if context.trained and not queries:
-        missing = list(queries_in(context.trained.counting.tables))
+        counting = context.trained.counting
+        missing = counting.queries or list(queries_in(counting.tables))
     if missing:
         raise CohortError(
             f"The model was trained on the queries {format_examples(missing)}, and a model does "

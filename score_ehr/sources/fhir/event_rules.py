@@ -9,11 +9,12 @@ from typing import get_args
 
 from score_ehr.counting_rules import CountingRules, DrugRecord
 from score_ehr.sources.fhir.elements import Codes
-from score_ehr.sources.fhir.facts import Fact, FactRole, Result, count_resources
+from score_ehr.sources.fhir.facts import CLAIM_ROLES, Fact, FactRole, Result, count_resources
 from score_ehr.sources.fhir.parts import counts_parts, parts_that_add
 from score_ehr.vocabularies import VOCABULARIES, vocabulary_of
 
 UNCODED = "no coding"
+CLAIM_NOT_COUNTED = "a claim, which this model does not count"
 _KIND_NOT_IN_TRAINING = "of a kind that training did not count"
 
 
@@ -34,6 +35,7 @@ class SkippedResources:
     # The numbers of codes that were left out, although no other resource records them.
     lost_indications: int = 0
     lost_to_older_rules: int = 0
+    lost_in_claims: int = 0
 
     def keep(self, events: list[FhirEvent], kept: list[FhirEvent], reason: str) -> list[FhirEvent]:
         """Return `kept`, and record why the resources of the other events were skipped."""
@@ -67,16 +69,23 @@ class EventRules:
         if len(kept) == len(facts):
             return kept
         parts = parts_that_add(facts, self._names_to_compare)
+        if counts_parts(self.counting.version) and not self.counting.counts_claims:
+            lost = (part for part in parts if part.role in CLAIM_ROLES)
+            not_counted.lost_in_claims += sum(map(self._could_count, lost))
+            clinical = [fact for fact in facts if fact.role not in CLAIM_ROLES]
+            if len(clinical) < len(facts):
+                parts = parts_that_add(clinical, self._names_to_compare)
         indications = [part for part in parts if part.role is FactRole.INDICATION]
         parts = [part for part in parts if part.role is not FactRole.INDICATION]
         not_counted.lost_indications += sum(map(self._could_count, indications))
         if counts_parts(self.counting.version):
             mixtures = {id(part.part_of) for part in parts if part.role is FactRole.INGREDIENT}
             kept = [fact for fact in kept if id(fact) not in mixtures] + parts
-            reason = "a claim with no code that is not already counted"
         else:
             not_counted.lost_to_older_rules += sum(map(self._could_count, parts))
-            reason = "a claim, which this model does not count"
+        reason = "a claim with no code that is not already counted"
+        if not self.counting.counts_claims:
+            reason = CLAIM_NOT_COUNTED
         not_counted.skipped[reason] += count_resources(facts) - count_resources(kept)
         return kept
 
@@ -195,11 +204,14 @@ class EventRules:
         )
 
 
-def countable(facts: Iterable[Fact], version: int) -> Iterator[Fact]:
-    """Yield the facts of the sorts that this version of the counting rules can count."""
-    if counts_parts(version):
-        return (fact for fact in facts if fact.role not in (FactRole.CLAIM, FactRole.INDICATION))
-    return (fact for fact in facts if fact.role is FactRole.RESOURCE)
+def countable(facts: Iterable[Fact], trained: CountingRules | None) -> Iterator[Fact]:
+    """Yield the facts of the sorts that a model can count. `trained` is None in training."""
+    roles = [FactRole.RESOURCE]
+    if trained is None or counts_parts(trained.version):
+        roles += [FactRole.REASON, FactRole.INGREDIENT]
+    if trained is None or trained.counts_claims:
+        roles += [FactRole.ADJUDICATED, FactRole.SUBMITTED]
+    return (fact for fact in facts if fact.role in roles)
 
 
 def has_problem_list_only(facts: Iterable[Fact]) -> bool:

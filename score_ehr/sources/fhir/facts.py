@@ -21,6 +21,9 @@ class FactRole(Enum):
     INGREDIENT = auto()  # of a Medication that has no code of its own
 
 
+CLAIM_ROLES = frozenset({FactRole.CLAIM, FactRole.ADJUDICATED, FactRole.SUBMITTED})
+
+
 @dataclass(frozen=True, slots=True)
 class Drug:
     """A Medication or Substance. Each ingredient is a drug, or a reference to one."""

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 from score_ehr.sources.fhir.completeness import completeness_warnings
 from score_ehr.sources.fhir.elements import Resource, at, items, text
+from score_ehr.sources.fhir.event_rules import CLAIM_NOT_COUNTED
 from score_ehr.sources.fhir.facts import (
     DELETED,
     Content,
@@ -129,7 +130,7 @@ class ResourceIndex:
                 fact.subject = owner if isinstance(owner, str) else None
                 without_patient.append(fact)
             elif fact.role is FactRole.CLAIM:
-                self.skipped["a claim, which this model does not count"] += 1
+                self.skipped[CLAIM_NOT_COUNTED] += 1
         return list(people.values()), without_patient
 
     def _current(self, patients: Patients) -> list[Record]:

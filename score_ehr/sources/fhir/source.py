@@ -1,6 +1,7 @@
 """Read a cohort's events from a Bulk Data export or a folder of Bundles."""
 
 import gc
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,7 +29,7 @@ from score_ehr.sources.fhir.event_rules import (
     has_problem_list_only,
     resources_of,
 )
-from score_ehr.sources.fhir.facts import Fact, Person, Result, count_resources
+from score_ehr.sources.fhir.facts import CLAIM_ROLES, Fact, Person, Result, count_resources
 from score_ehr.sources.fhir.json_files import holds_resources, read_resources
 from score_ehr.sources.fhir.manifest import manifest_warnings, read_manifest
 from score_ehr.sources.fhir.resource_index import ResourceIndex
@@ -36,6 +37,7 @@ from score_ehr.sources.lab_text import number_text
 from score_ehr.vocabularies import VOCABULARIES, vocabulary_of
 
 _BATCH_EVENTS = 100_000
+_LOG_FILE = re.compile(r"(?i)(?<![a-z])logs?(?![a-z])")  # but not pathology.csv
 _Row = tuple[str, str | None, int, Result | None]  # an event's patient, code, time and result
 
 
@@ -77,9 +79,8 @@ class FhirSource(Source):
             raise file_error("cohort", "it holds no FHIR Patient with an id. Export that type too.")
 
         def facts() -> Iterator[Fact]:
-            return countable(
-                (f for person in people for f in person.facts), context.counting_version
-            )
+            trained = context.trained.counting if context.trained else None
+            return countable((f for person in people for f in person.facts), trained)
 
         counting = CountingRules(
             layout="fhir",
@@ -87,6 +88,7 @@ class FhirSource(Source):
             vocabularies=_preferred_vocabularies(context),
             kinds=sorted({fact.kind for fact in facts()}),
             problem_list_only=has_problem_list_only(facts()),
+            has_claims=any(fact.role in CLAIM_ROLES for fact in facts()),
         )
         self._summary = SourceSummary(
             counting,
@@ -135,7 +137,7 @@ def _index_resources(
         ALL_FILES, "files", [member.place for member in others], "no FHIR resources"
     )
     if unexpected := [
-        m.place for m in others if is_data(m) and "log" not in m.part.lower() and m.head(1)
+        m.place for m in others if is_data(m) and not _LOG_FILE.search(m.part) and m.head(1)
     ]:
         context.warn(
             CohortWarning.files_not_read,
@@ -232,12 +234,14 @@ def _warn_of_export_problems(
     trained, options = context.trained.counting, context.options
     if counting.problem_list_only and not trained.problem_list_only:
         context.warn(CohortWarning.problem_list_only, training_mismatch.PROBLEM_LIST_WARNING)
+    if trained.has_claims and not counting.has_claims:
+        context.warn(CohortWarning.missing_source, training_mismatch.MISSING_CLAIMS_WARNING)
     depends_on_dates = (
         options.windowed
         or options.count_days
         or UTILIZATION in map(derived_kind, options.covariate_names)
     )
-    facts = countable((f for person in people for f in person.facts), counting.version)
+    facts = countable((f for person in people for f in person.facts), trained)
     in_utc = any(fact.in_utc and (fact.time or 0) % DAY for fact in facts)
     if depends_on_dates and in_utc and trained.layout != "fhir":
         context.warn(CohortWarning.time_zone_unknown, training_mismatch.UTC_WARNING)

@@ -11,6 +11,9 @@ PROBLEM_LIST_WARNING = (
     "but training counted it at every visit. The score may be too low: send the Conditions of "
     "category encounter-diagnosis too."
 )
+MISSING_CLAIMS_WARNING = (
+    "Training counted claims, and this export has none, so the scores may be too low."
+)
 UTC_WARNING = (
     "Times are in UTC and no time zone is set, so evening events may count on the wrong "
     "day. Set `time_zone` to the hospital's time zone, or to UTC if the training dates were in UTC."
@@ -36,6 +39,11 @@ def uncounted_warnings(not_counted: SkippedResources) -> Iterator[str]:
             f"{not_counted.lost_to_older_rules:,} codes in claims, reasons for Encounters or "
             "ingredients of Medications were not counted, because the model was trained by a "
             "release that did not read them. Train it again to count them."
+        )
+    if not_counted.lost_in_claims:
+        yield (
+            f"{not_counted.lost_in_claims:,} codes occur only in claims, and were not counted, "
+            "because the training export had no claims. To count them, train with claims."
         )
     if not_counted.lost_indications:
         yield (

@@ -1,7 +1,7 @@
 """Name OMOP concepts, and record which source concepts map to each standard concept."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import polars as pl
@@ -12,7 +12,7 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.features.anchor_matching import AnchorMatcher, AnchorRules, anchor_stand_ins
 from score_ehr.io.cells import Column, to_counts
-from score_ehr.io.context import ReadContext
+from score_ehr.io.context import ReadContext, ReadLog
 from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.base import RowBatch
 from score_ehr.io.tables.formats import open_table
@@ -47,10 +47,14 @@ class ConceptTable:
         return rows.with_columns(name=names[0].text if names else pl.lit(None, pl.String))
 
 
+def anchors_use_sources(context: ReadContext) -> bool:
+    return bool(context.options.anchors) and context.counting_version >= 2
+
+
 def event_concepts(events: pl.DataFrame, context: ReadContext) -> pl.Series:
     """Return each event's concept id, followed by that of its source if an anchor may need it."""
     concepts = events["standard"].fill_null(events["source"])
-    if not context.options.anchors or context.counting_version < 2:
+    if not anchors_use_sources(context):
         return concepts
     return (concepts + _SEPARATOR + events["source"]).fill_null(concepts)
 
@@ -119,6 +123,20 @@ def name_concepts(
             without_source[standard] += totals.codes[key]
     _warn_of_missing_sources(without_source, {standard for standard, _ in anchored}, context)
     return NamedConcepts(codes, descriptions, aliases)
+
+
+def anchored_concept_ids(
+    pairs: set[tuple[str, str]], files: list[InputFile], context: ReadContext
+) -> set[tuple[str, str]]:
+    """Return those (source, standard) pairs of ids that are counted under their source."""
+    # The account lists the concept table when it is read again, to name all the events.
+    names, _ = _read_concepts(files, set(chain(*pairs)), replace(context, log=ReadLog()))
+    named = {
+        (source, standard): (names.get(standard, f"OMOP:{standard}"), names.get(source))
+        for source, standard in pairs
+    }
+    anchored = _anchored_by_source(set(named.values()), context)
+    return {pair for pair, codes in named.items() if codes in anchored}
 
 
 def _anchored_by_source(

@@ -14,6 +14,7 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.context import ReadContext
+from score_ehr.io.database.member import query_names
 from score_ehr.io.dates import DAY, UNDATED, DateParser
 from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.base import RowBatch
@@ -21,10 +22,13 @@ from score_ehr.io.tables.formats import open_table
 from score_ehr.sources.omop.births import BirthDates
 from score_ehr.sources.omop.concepts import (
     SourceConcepts,
+    anchored_concept_ids,
+    anchors_use_sources,
     concept_ids,
     event_concepts,
     name_concepts,
 )
+from score_ehr.sources.omop.split_events import SplitEvents
 from score_ehr.sources.omop.tables import CDM_FIELD, DOMAINS, is_omop, omop_tables
 from score_ehr.sources.omop.values import ValueReader, value_columns
 
@@ -72,10 +76,11 @@ class OmopSource(Source):
             for periods in _observation_periods(file, context)
         ]
         n_files = sum(len(tables.get(name, [])) for name in DOMAINS)
-        values = ValueReader(tables.get("concept", []), context)
-        self._reader = _EventReader(pl.concat(person_ids), values, context, n_files)
+        concept_files = tables.get("concept", [])
+        self._reader = _EventReader(pl.concat(person_ids), concept_files, context, n_files)
         for name in DOMAINS:
             yield from self._reader.read(name, tables.get(name, []))
+        yield from self._reader.held_back()
 
     def summary(self, totals: EventTotals) -> SourceSummary:
         reader = self._reader
@@ -88,6 +93,7 @@ class OmopSource(Source):
                 kinds=reader.event_kinds(),
                 drug_records=reader.drug_records(),
                 aliases=concepts.aliases,
+                queries=query_names(self.files.members),
             ),
             renamed_codes=concepts.codes,
             code_names=concepts.descriptions,
@@ -115,11 +121,17 @@ class _EventReader:
     """Reads the clinical tables, and counts the events that are used and skipped."""
 
     def __init__(
-        self, person_ids: pl.Series, values: ValueReader, context: ReadContext, files: int
+        self,
+        person_ids: pl.Series,
+        concept_files: list[InputFile],
+        context: ReadContext,
+        n_files: int,
     ) -> None:
         self.source_concepts = SourceConcepts()
-        self._context, self._persons, self._values = context, person_ids.implode(), values
-        self._n_files, self._files_read = files, 0
+        self._context, self._persons = context, person_ids.implode()
+        self._concept_files, self._split_events = concept_files, SplitEvents()
+        self._values = ValueReader(concept_files, context)
+        self._n_files, self._files_read = n_files, 0
         self._events_by_kind: Counter[EventKind] = Counter()
         self._without_person = self._without_concept = 0
         self._drug_types: set[str] = set()
@@ -130,6 +142,16 @@ class _EventReader:
             for frame in duplicates.without_duplicates(file.part, self._read_frames(name, file)):
                 yield from self._to_events(name, frame)
             self._files_read += 1
+
+    def held_back(self) -> Iterator[EventBatch]:
+        """Yield the remaining events, after the last table."""
+        rows = self._split_events.further_parts(
+            lambda pairs: anchored_concept_ids(pairs, self._concept_files, self._context)
+        )
+        if rows is not None:
+            reason = "a further standard concept of an event that an anchor counts"
+            self._context.account.skip(ALL_FILES, "events", self._split_events.n_skipped, reason)
+            yield self._to_batch(rows)
 
     def _read_frames(self, name: str, file: InputFile) -> Iterator[pl.DataFrame]:
         table, domain = open_table(file, self._context), DOMAINS[name]
@@ -168,13 +190,18 @@ class _EventReader:
             reason = f"training counted no {domain.kind}"
             self._context.account.skip(ALL_FILES, "events", len(events), reason)
             return
-        concepts = event_concepts(events, self._context)
         if domain.prefix:
-            self._without_concept += concepts.null_count()
+            self._without_concept += events["standard"].fill_null(events["source"]).null_count()
         if self._context.is_training:
             self.source_concepts.add(events)
+        if anchors_use_sources(self._context):
+            events = self._split_events.first_parts(events)
+        yield self._to_batch(events)
+
+    def _to_batch(self, events: pl.DataFrame) -> EventBatch:
+        concepts = event_concepts(events, self._context)
         value, unit = (events.get_column(name, default=None) for name in ("value", "unit"))
-        yield EventBatch(events["id"], concepts, events["time"].to_numpy(), value=value, unit=unit)
+        return EventBatch(events["id"], concepts, events["time"].to_numpy(), value=value, unit=unit)
 
     def event_kinds(self) -> list[EventKind]:
         return sorted(+self._events_by_kind)

@@ -381,6 +381,18 @@ def test_only_the_same_content_is_taken_for_the_training_data(database):
     assert "training_data" not in warnings()
 
 
+def test_a_model_from_omop_queries_asks_for_them_again(request):
+    tables = {**clinic.omop_tables(PERSONS), "labels": LABELS}
+    sources = {name: {"query": f'SELECT * FROM "{name}"'} for name in tables}
+    # A semicolon before a ruled line once took exponential time to tell from the final one.
+    sources["person"]["query"] = f"-- all;\n{'-' * 80}\nSELECT * FROM person; -- end"
+    with new_database("sqlite", tables, request):
+        model = score_ehr.train(ARGUMENT, sources=sources, **OPTIONS)
+        assert len(model.predict(ARGUMENT, sources=sources)) == len(PERSONS)
+        with pytest.raises(CohortError, match="Give the `sources` file again"):
+            model.predict(ARGUMENT)
+
+
 def test_the_client_sends_no_database_or_query(tmp_path):
     cohort = clinic.save(tmp_path / "cohort.parquet", as_parquet(EVENTS))
     with score_ehr.Client(f"http://127.0.0.1:{free_port()}", "key", patience=0) as client:

@@ -192,12 +192,49 @@ RECORDS = {
 }
 
 
+def with_rules(model, **changes):
+    copy = PhenotypeModel.from_bytes(model.to_bytes())
+    copy.features.counting = copy.features.counting.model_copy(update=changes)
+    return PhenotypeModel.from_bytes(copy.to_bytes())
+
+
+@pytest.fixture(scope="module")
+def claims_model(trained):
+    return with_rules(trained("fhir"), has_claims=True)
+
+
+def test_a_model_that_was_trained_without_claims_does_not_count_them(
+    trained, claims_model, tmp_path
+):
+    model, repeat = trained("fhir"), claim(EOB, "a", ASTHMA)
+    assert count(model, bundle(patient(), condition(), repeat)) == ({ASTHMA: 1}, "")
+    resources = [patient(), visit("v", ASTHMA), claim(EOB, "b", ASTHMA, DEPRESSION)]
+    counts, warnings = count(model, bundle(*resources))
+    assert (counts, "train with claims" in warnings) == ({ASTHMA: 1}, True)
+    patients = clinic.save(tmp_path / "p.csv", f"mrn,index_date\n1,{DAY}\n")
+    scores, notes = clinic.scored(model, CohortFiles(export(tmp_path, a=resources), patients))
+    assert (scores["1"][0], "uncounted_resources" in notes) == ({ASTHMA: 1}, True)
+
+    everything = clinic.people(20, seed=2)
+    lines = [line for person in everything for line in clinic.resources(person)]
+    files = CohortFiles(export(tmp_path, a=lines), clinic.labels(everything, tmp_path / "p.csv"))
+    assert "missing_source" not in clinic.scored(model, files)[1]
+    assert "missing_source" in clinic.scored(claims_model, files)[1]
+
+
+def test_a_table_among_the_resources_is_a_warning_but_a_log_is_not(files):
+    folder = export(files.folder, a=[patient(), condition()], log=[{"eventId": "kickoff"}])
+    assert "files_not_read" not in files.read(folder).warnings
+    clinic.save(folder / "pathology.csv", "id,code\n1,a\n")
+    assert "pathology.csv" in files.read(folder).warnings["files_not_read"]
+
+
 @pytest.mark.parametrize(("resources", "expected"), RECORDS.values(), ids=RECORDS)
-def test_each_event_counts_once(trained, files, resources, expected):
+def test_each_event_counts_once(claims_model, files, resources, expected):
     body = bundle(patient(), *resources)
-    assert count(trained("fhir"), body) == (expected, "")
+    assert count(claims_model, body) == (expected, "")
     assert read(files, a=[patient(), *resources]) == ({"1": expected}, {})
-    account = clinic.score_bundle(trained("fhir"), body).counted
+    account = clinic.score_bundle(claims_model, body).counted
     assert account["resources_counted"] + sum(account["resources_not_counted"].values()) == sum(
         each["resourceType"] not in ("Medication", "Substance") for each in resources
     )
@@ -218,9 +255,7 @@ def test_a_code_that_is_left_out_is_a_warning(trained, resources, words):
 
 @pytest.fixture(scope="module")
 def older_model(trained):
-    model = PhenotypeModel.from_bytes(trained("fhir").to_bytes())
-    model.features.counting = model.features.counting.model_copy(update={"version": 1})
-    return PhenotypeModel.from_bytes(model.to_bytes())
+    return with_rules(trained("fhir"), version=1)
 
 
 @pytest.mark.parametrize(

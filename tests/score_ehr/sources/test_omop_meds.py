@@ -94,3 +94,31 @@ def test_meds_static_events_hold_at_all_times(files):
     assert files.read(as_parquet(events), as_parquet(labels)).counts == [{"RACE//A": 1, "X": 1}]
     labels[1][1] = None
     assert len(files.read(as_parquet(events), as_parquet(labels)).counts[0]) == 3
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_source_event_with_several_standard_concepts_counts_once_in_an_anchor(files, order):
+    # The person, the day, the standard concept and the source concept.
+    conditions = [(1, 1, 10, 1), (1, 1, 11, 1), (1, 1, 10, 1), (1, 1, 11, 1), (1, 2, 11, 1)]
+    conditions += [(2, 1, 11, 1), (2, 1, 10, 2), (2, 1, 11, 2)]
+    observations = [(1, 1, 12, 1), (2, 1, 12, 1), (2, 3, 12, 1)]
+    tables = {
+        "person": [["person_id", "gender_concept_id", "year_of_birth"], [1, 0, 1980], [2, 0, 1980]],
+        "concept": [
+            ["concept_id", "vocabulary_id", "concept_code"],
+            *([1, "ICD10CM", "I11.0"], [2, "ICD10CM", "I13.0"]),
+            *([number, "SNOMED", number] for number in (10, 11, 12)),
+        ],
+    }
+    for name, prefix, day, rows in (
+        ("condition_occurrence", "condition", "condition_start_date", conditions),
+        ("observation", "observation", "observation_date", observations),
+    ):
+        tables[name] = [["person_id", day, f"{prefix}_concept_id", f"{prefix}_source_concept_id"]]
+        tables[name] += [[p, f"2020-01-0{d}", *concepts] for p, d, *concepts in rows[::order]]
+    for name, rows in tables.items():
+        (files.folder / f"{name}.csv").write_text(as_csv(rows))
+    assert files.read(files.folder, anchors=["ICD10CM:I11.0"]).counts == [
+        {"ICD10CM:I11.0": 3},
+        {"ICD10CM:I11.0": 2, "SNOMED:10": 1, "SNOMED:11": 1},
+    ]
