@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from score_ehr.io.lab_values import MAX_UNIT_LENGTH
 from score_ehr.sources.fhir.elements import Resource, at, codes, items, text
 from score_ehr.sources.fhir.facts import Result
 from score_ehr.sources.lab_text import NEGATIVE, POSITIVE, number_text, qualitative_result
@@ -45,7 +46,8 @@ def _quantity(quantity: Any) -> Result | None:
         value = comparator + (value if isinstance(value, str) else number_text(value))
     code, name = text(quantity, "code"), text(quantity, "unit")
     is_ucum = _UCUM in (text(quantity, "system") or _UCUM)
-    return Result(value, (code or name) if is_ucum else (name or code))
+    unit = (code or name) if is_ucum else (name or code)
+    return Result(value, unit and unit[:MAX_UNIT_LENGTH])
 
 
 def _number_or_text(value: Any) -> float | str | None:

@@ -6,6 +6,7 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
+import score_ehr
 from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.io.context import ReadContext
 from score_ehr.io.lab_values import QUALITATIVE
@@ -13,6 +14,7 @@ from score_ehr.options import TrainingConfig
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.sources.omop.values import COMMON_UNITS
 from score_ehr.workflows.read_cohort import read_cohort
+from score_ehr.workflows.train import train_model
 from tests.score_ehr.exports import clinic
 from tests.score_ehr.exports.clinic import DIASTOLIC, INDEX, PANEL, SYSTOLIC, concept
 from tests.score_ehr.exports.databases import KINDS, new_database
@@ -38,7 +40,7 @@ def results_of(cohort):
             found.values[k],
             found.unit_names[found.units[k]],
         )
-        for k in found.of_row(0)
+        for k in found.by_row[[0]].indices
     )
 
 
@@ -154,11 +156,42 @@ def answer(*codings, **fields):
     return {"valueCodeableConcept": {"coding": list(codings), **fields}}
 
 
+def with_pressures(person):
+    """Return a person's resources, with a value in each Observation and component."""
+    resources, rng = clinic.resources(person), np.random.default_rng(person.id)
+    for found in (r for r in resources if r["resourceType"] == "Observation"):
+        for element in found.get("component") or [found]:
+            element |= quantity(round(rng.normal(100 + 20 * person.label, 9), 3), code="mm[Hg]")
+    return resources
+
+
+def measured_files(persons, folder):
+    lines = [line for person in persons for line in with_pressures(person)]
+    return CohortFiles(export(folder, a=lines), clinic.labels(persons, folder / "p.csv"))
+
+
 @pytest.fixture(scope="module")
-def model(trained):
-    copy = PhenotypeModel.from_bytes(trained("fhir").to_bytes())
-    copy.features.uses_values = True
-    return copy
+def model(tmp_path_factory):
+    files = measured_files(clinic.people(80, seed=1), tmp_path_factory.mktemp("measured"))
+    config = TrainingConfig(
+        anchors=[clinic.ANCHOR],
+        log_covariates=["utilization"],
+        rank=2,
+        max_em_steps=0,
+        **clinic.WINDOW,
+    )
+    return PhenotypeModel.from_bytes(train_model(files, config, threads=1).to_bytes())
+
+
+@pytest.mark.slow
+def test_an_export_and_a_bundle_give_the_same_score(model, tmp_path):
+    persons = clinic.people(5, seed=2)
+    files = measured_files(persons, tmp_path)
+    scores = score_ehr.Model(model).predict(files.cohort, patients=files.patients)
+    for person, gamma in zip(persons, scores["gamma"], strict=True):
+        score = clinic.score_bundle(model, bundle(*with_pressures(person)))
+        assert score.gamma == pytest.approx(gamma, abs=1e-6)
+    assert score.counted["measurements"].keys() == {SYSTOLIC, DIASTOLIC}
 
 
 def from_bundle(model, *resources):
@@ -170,6 +203,7 @@ FHIR_VALUES = [
     (quantity(0, code="77", system="urn:local", unit="mmHg"), (0, "mmHg"), ("=", 0, "mmHg")),
     (quantity(1.234, comparator="<="), ("<=1.2340",), ("<", 1.234, "")),
     (quantity("7,5", unit=5), ("7,5",), ("=", 7.5, "")),
+    (quantity(1, unit="u" * 99), (1, "u" * 60), ("=", 1, "u" * 60)),
     ({"valueInteger": 0}, (0,), ("=", 0, "")),
     ({"valueString": ">60 mL/min"}, (">60 mL/min",), (">", 60, "mL/min")),
     ({"valueBoolean": True}, ("positive",), YES),
@@ -188,12 +222,14 @@ FHIR_VALUES = [
 ]
 
 
+@pytest.mark.slow
 def test_fhir_values_in_a_bundle(model):
     for fields, expected, _ in FHIR_VALUES:
         found = from_bundle(model, observation(**fields))
         result = dict(zip(("value", "unit"), expected or (), strict=False))
         assert found.measurements == ({SYSTOLIC: [result]} if expected else {}), fields
         assert found.counts == {SYSTOLIC: 1}
+        assert 0 < model.score_patients([found])[0].gamma < 1
 
 
 def test_fhir_values_in_an_export(tmp_path):
@@ -204,6 +240,7 @@ def test_fhir_values_in_an_export(tmp_path):
     assert cohort.counts.sum() == len(cases)
 
 
+@pytest.mark.slow
 def test_fhir_values_follow_the_counts(model, tmp_path):
     def version(day, value):
         return observation("amended", meta={"lastUpdated": day}, **quantity(value))
@@ -233,10 +270,9 @@ def test_fhir_values_follow_the_counts(model, tmp_path):
     assert [(code, value) for code, _, value, _ in results_of(cohort)] == expected
 
 
-def test_versions_that_differ_in_value_matter_only_to_a_model_that_uses_values(model):
+@pytest.mark.slow
+def test_versions_that_differ_in_value_matter_only_to_a_model_that_uses_values(model, trained):
     versions = observation(**quantity(1)), observation(**quantity(2))
     assert "which is the newest" in str(from_bundle(model, *versions).warnings)
-    without = PhenotypeModel.from_bytes(model.to_bytes())
-    without.features.uses_values = False
-    found = from_bundle(without, *versions)
+    found = from_bundle(trained("fhir"), *versions)
     assert (found.measurements, found.warnings) == ({}, [])
