@@ -1,9 +1,11 @@
 """Count a source's events for each row of the cohort, within the row's window."""
 
 from dataclasses import replace
+from typing import SupportsInt
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 from scipy import sparse
 
 from score_ehr.cohort.cohort import Cohort
@@ -22,6 +24,9 @@ from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import EARLIEST, LATEST, UNDATED
 from score_ehr.io.placeholder_dates import are_placeholders
 
+_FROM_DATES = (UTILIZATION, "age")
+_NOT_IN_COHORT = "the patient is not in the cohort"
+
 
 def count_events(
     log: EventLog,
@@ -32,6 +37,20 @@ def count_events(
 ) -> Cohort:
     context = source.context
     patients = log.patient_numbers(patient_rows.ids)
+    if not (summary.has_dates or log.has_results or _needs_sorted_events(patient_rows, source)):
+        derived = {
+            name: _demographic_column(name, summary, patient_rows)
+            for name in _derived_names(patient_rows, source)
+        }
+        return Cohort(
+            _with_derived(patient_rows, derived),
+            log.codes(),
+            _count_all(log, patients, context),
+            summary.counting,
+            code_names=summary.code_names,
+            blank_counts=summary.blank_counts,
+        )
+
     events = log.sorted()
     bounds = row_bounds(patient_rows, context) if summary.has_dates else None
     if summary.has_dates:
@@ -52,12 +71,9 @@ def count_events(
 
     derived = {
         name: _derived_column(name, summary, events, dated, all_dated, patient_rows, context)
-        for name in context.options.describing_columns
-        if name not in patient_rows.covariates and derived_kind(name) in source.derivable
+        for name in _derived_names(patient_rows, source)
     }
-    patient_rows = replace(
-        patient_rows, covariates=patient_rows.covariates | derived, derived=tuple(derived)
-    )
+    patient_rows = _with_derived(patient_rows, derived)
 
     days = events.by_day(counted, context) if context.options.count_days else None
     if days is not None:
@@ -79,6 +95,24 @@ def count_events(
         days=days,
         lab_results=_lab_results(events, counted, values, log.codes(), context),
     )
+
+
+def _needs_sorted_events(rows: PatientRows, source: Source) -> bool:
+    kinds = set(map(derived_kind, _derived_names(rows, source)))
+    return source.context.options.count_days or not kinds.isdisjoint(_FROM_DATES)
+
+
+def _count_all(
+    log: EventLog, patients: NDArray[np.int64], context: ReadContext
+) -> sparse.csr_array:
+    """Give each row all of its patient's events."""
+    counts, n_events, n_uncoded = log.count_all()
+    is_listed = np.zeros(len(n_events), bool)
+    is_listed[patients] = True
+    _account_for_counted(n_events[is_listed].sum(), n_uncoded[is_listed].sum(), context)
+    context.account.skip(ALL_FILES, "events", n_events[~is_listed].sum(), _NOT_IN_COHORT)
+    context.limits.check("max_counts", int(np.diff(counts.indptr)[patients].sum()), "cohort")
+    return counts if np.array_equal(patients, np.arange(len(n_events))) else counts[patients]
 
 
 def _lab_results(
@@ -125,6 +159,15 @@ def _in_window(
     )
 
 
+def _account_for_counted(
+    n_events: SupportsInt, n_uncoded: SupportsInt, context: ReadContext
+) -> None:
+    outcome = "counted, each code once a day" if context.options.count_days else "counted"
+    context.account.use(ALL_FILES, "events", int(n_events) - int(n_uncoded), outcome)
+    reason = "no code, so used only to count days for utilization"
+    context.account.skip(ALL_FILES, "events", n_uncoded, reason)
+
+
 def _account_for_events(
     events: SortedEvents,
     counted: list[Ranges],
@@ -137,24 +180,27 @@ def _account_for_events(
     without_date, outside = (
         np.count_nonzero(events.within(r) & ~used) for r in (undated, all_dated)
     )
-    outcome = "counted, each code once a day" if context.options.count_days else "counted"
-    account.use(ALL_FILES, "events", used.sum() - uncoded, outcome)
-    account.skip(
-        ALL_FILES, "events", uncoded, "no code, so used only to count days for utilization"
-    )
+    _account_for_counted(used.sum(), uncoded, context)
     account.skip(ALL_FILES, "events", without_date, "no date")
     account.skip(ALL_FILES, "events", outside, "outside the window")
-    account.skip(
-        ALL_FILES,
-        "events",
-        (~used).sum() - without_date - outside,
-        "the patient is not in the cohort",
-    )
+    account.skip(ALL_FILES, "events", (~used).sum() - without_date - outside, _NOT_IN_COHORT)
     if without_date:
         context.warn(
             CohortWarning.undated_events,
             f"{without_date:,} events have no date and are not counted.",
         )
+
+
+def _derived_names(rows: PatientRows, source: Source) -> list[str]:
+    return [
+        name
+        for name in source.context.options.describing_columns
+        if name not in rows.covariates and derived_kind(name) in source.derivable
+    ]
+
+
+def _with_derived(rows: PatientRows, derived: dict[str, Column]) -> PatientRows:
+    return replace(rows, covariates=rows.covariates | derived, derived=tuple(derived))
 
 
 def _derived_column(
@@ -166,17 +212,25 @@ def _derived_column(
     rows: PatientRows,
     context: ReadContext,
 ) -> Column:
+    kind = derived_kind(name)
+    if name in summary.patient_columns or kind not in _FROM_DATES:
+        return _demographic_column(name, summary, rows)
+    if kind == UTILIZATION:
+        return _as_column(name, pl.Series(events.active_days(dated)))
+    birth_times = np.array([summary.birth_times.get(patient, UNDATED) for patient in rows.ids])
+    reference_times = events.last_times(dated) if rows.index_times is None else rows.index_times
+    values, warnings = ages(birth_times, reference_times, events.last_times(all_dated))
+    context.log.warnings.extend(warnings)
+    return _as_column(name, values)
+
+
+def _demographic_column(name: str, summary: SourceSummary, rows: PatientRows) -> Column:
     if name in summary.patient_columns:
         return summary.patient_columns[name].for_patients(rows.ids)
-    kind = derived_kind(name)
-    if kind == UTILIZATION:
-        values = pl.Series(events.active_days(dated))
-    elif kind == "age":
-        birth_times = np.array([summary.birth_times.get(patient, UNDATED) for patient in rows.ids])
-        reference_times = events.last_times(dated) if rows.index_times is None else rows.index_times
-        values, warnings = ages(birth_times, reference_times, events.last_times(all_dated))
-        context.log.warnings.extend(warnings)
-    else:
-        sexes = pl.Series([summary.sexes.get(patient) for patient in rows.ids], dtype=pl.String)
-        values = sexes if kind == "sex" else (sexes == "female").cast(pl.Int8)
+    sexes = pl.Series([summary.sexes.get(patient) for patient in rows.ids], dtype=pl.String)
+    is_sex = derived_kind(name) == "sex"
+    return _as_column(name, sexes if is_sex else (sexes == "female").cast(pl.Int8))
+
+
+def _as_column(name: str, values: pl.Series) -> Column:
     return Column(name, values.cast(pl.String), None, CellOrigin("cohort"))

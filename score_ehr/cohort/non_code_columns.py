@@ -78,7 +78,8 @@ def without_non_codes(cohort: Cohort, context: ReadContext) -> Cohort:
         option_names = "`covariates` or `ignore`"
     else:
         # An event can have a code such as BMI, so both the name and the values must be unusual.
-        suspects = _named_as_non_codes(cohort.codes) & _measurement_like_columns(cohort.counts)
+        if suspects := _named_as_non_codes(cohort.codes):
+            suspects &= _measurement_like_columns(cohort.counts)
         suspects.update(non_codes)
         option_names = "`ignore`"
     exempt = anchors | set(map(spellings.get, context.options.ignore))
@@ -149,10 +150,9 @@ def _evident_non_codes(counts: sparse.csr_array) -> dict[int, str]:
     rows, width = counts.shape
     if rows < _MIN_ROWS or width < 2:
         return {}
-    descriptions = {
-        j: "row numbers" for j, span in _all_distinct_columns(counts).items() if span == rows - 1
-    }
-    totals = np.bincount(counts.indices, counts.data, width)
+    totals = counts.sum(axis=0)
+    spans = _all_distinct_columns(counts, totals)
+    descriptions = {j: "row numbers" for j, span in spans.items() if span == rows - 1}
     totals[list(descriptions)] = 0
     largest = int(totals.argmax())
     is_half = np.count_nonzero(totals) > 3 and 2 * totals[largest] == totals.sum()
@@ -161,11 +161,15 @@ def _evident_non_codes(counts: sparse.csr_array) -> dict[int, str]:
     return descriptions
 
 
-def _all_distinct_columns(counts: sparse.csr_array) -> dict[int, float]:
+def _all_distinct_columns(
+    counts: sparse.csr_array, totals: NDArray[np.floating]
+) -> dict[int, float]:
     """Return the range (maximum minus minimum) of each column whose values are all distinct."""
-    rows, width = counts.shape
-    totals = np.bincount(counts.indices, counts.data, width)
-    full = np.flatnonzero((_count_nonzero(counts) >= rows - 1) & (2 * totals >= rows * (rows - 1)))
+    rows = counts.shape[0]
+    is_large_enough = 2 * totals >= rows * (rows - 1)
+    if not is_large_enough.any():
+        return {}
+    full = np.flatnonzero(is_large_enough & (_count_nonzero(counts) >= rows - 1))
     steps = np.diff(np.sort(counts[:, full].toarray(), axis=0), axis=0)
     distinct = steps.all(axis=0)
     return dict(zip(full[distinct].tolist(), steps.sum(axis=0)[distinct].tolist(), strict=True))
@@ -191,7 +195,7 @@ def _measurement_like_columns(counts: sparse.csr_array) -> set[int]:
     is_never_zero = (n_nonzero == counts.shape[0]) & (sums > n_nonzero)
     is_never_small = _count_nonzero(counts, _MIN_UNDERDISPERSED_VALUE) == 0
     is_suspect |= is_underdispersed & (is_never_zero | is_never_small)
-    is_suspect[list(_all_distinct_columns(counts))] = True
+    is_suspect[list(_all_distinct_columns(counts, sums))] = True
     suspects = np.flatnonzero(is_suspect & (n_nonzero >= _MIN_ROWS))
     # If most columns look like this, the patients simply have long records.
     return set(suspects.tolist()) if 2 * len(suspects) <= np.count_nonzero(n_nonzero) else set()

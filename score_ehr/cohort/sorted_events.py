@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from score_ehr.cohort.events import EventBatch
@@ -24,7 +24,6 @@ NO_CODE = -1  # the number that `Numbering` gives a null
 KEYS_PER_PATIENT = 2**39
 TIME_OFFSET = -(EARLIEST - EARLIEST % DAY) + DAY
 _BLOCK_EVENTS = 2_000_000
-_CACHED_EVENTS = 50_000  # few enough that temporary arrays stay in the CPU cache
 
 
 class EventLog:
@@ -33,42 +32,35 @@ class EventLog:
     def __init__(self, limits: ReadLimits) -> None:
         self._limits = limits
         self._patient_numbers, self._code_numbers = Numbering(), Numbering()
-        self._size, self._has_times = 0, False
-        self._keys = [np.empty(0, np.int64)]
+        self._size = 0
+        self._patients = [np.empty(0, np.int32)]
+        self._offsets = [np.empty(0, np.int64)]  # the part of each key that is the time
         self._codes = [np.empty(0, np.int32)]
         self._counts = [np.empty(0, np.float64)]
         self._micros = [np.empty(0, np.int32)]
         self._results = [np.empty(0, np.int32)]
-        self._has_results = False
+        self.has_results = False
 
     def add(self, events: EventBatch, results: NDArray[np.int32] | int = NO_RESULT) -> None:
         """`results` numbers the events' lab results, as `ValueLog.add` does."""
-        self._has_results |= bool(np.any(results != NO_RESULT))
-        keys = self._patient_numbers.encode(events.patient_id) * np.int64(KEYS_PER_PATIENT)
-        if events.time is not None and len(keys):
-            self._has_times = True
-            keys += np.where(events.time == UNDATED, 0, events.time + TIME_OFFSET)
-        # A broadcast constant takes no memory.
-        codes, counts, micros, results = (
-            np.broadcast_to(np.asarray(values, kind), len(keys))
-            for values, kind in (
-                (
-                    NO_CODE if events.code is None else self._code_numbers.encode(events.code),
-                    np.int32,
-                ),
-                (events.count, np.float64),
-                (0 if events.microsecond is None else events.microsecond, np.int32),
-                (results, np.int32),
-            )
-        )
-        is_positive = counts > 0
+        self.has_results |= bool(np.any(results != NO_RESULT))
+        patients, times = self._patient_numbers.encode(events.patient_id), events.time
+        codes = NO_CODE if events.code is None else self._code_numbers.encode(events.code)
+        is_positive = np.broadcast_to(np.asarray(events.count) > 0, len(patients))
         kept = slice(None) if is_positive.all() else is_positive
-        self._keys.append(keys[kept])
-        self._codes.append(codes[kept])
-        self._counts.append(counts[kept])
-        self._micros.append(micros[kept])
-        self._results.append(results[kept])
-        self._size += len(self._keys[-1])
+        for parts, values in (
+            (self._patients, patients),
+            (
+                self._offsets,
+                0 if times is None else np.where(times == UNDATED, 0, times + TIME_OFFSET),
+            ),
+            (self._codes, codes),
+            (self._counts, events.count),
+            (self._micros, 0 if events.microsecond is None else events.microsecond),
+            (self._results, results),
+        ):
+            _append(parts, values, len(patients), kept)
+        self._size += len(self._patients[-1])
         self._limits.check("max_rows", len(self._patient_numbers), "cohort")
         max_codes = max(self._limits.max_codes, MAX_DISTINCT_CODES)
         if len(self._code_numbers) > max_codes:
@@ -107,7 +99,13 @@ class EventLog:
             return
         self._limits.check("max_counts", sum(int(sizes[c].sum()) for c in self._codes), "cohort")
         starts = np.cumsum(sizes) - sizes
-        columns: list[list[Any]] = [self._keys, self._counts, self._micros, self._results]
+        columns: list[list[Any]] = [
+            self._patients,
+            self._offsets,
+            self._counts,
+            self._micros,
+            self._results,
+        ]
         for part, codes in enumerate(self._codes):
             events = np.repeat(np.arange(len(codes)), sizes[codes])
             places = np.arange(len(events)) - np.searchsorted(events, events)
@@ -120,11 +118,8 @@ class EventLog:
     def sorted(self) -> "SortedEvents":
         """Return the events sorted by patient and time. This empties the log, to save memory."""
         width = len(self._code_numbers)
-        if not (self._has_times or self._has_results) and (
-            events := self._sorted_without_times(width)
-        ):
-            return events
-        keys = _concatenate_and_clear(self._keys)
+        keys = _concatenate_and_clear(self._offsets)
+        keys += _concatenate_and_clear(self._patients) * np.int64(KEYS_PER_PATIENT)
         micros = (
             _concatenate_and_clear(self._micros)
             if any(part.any() for part in self._micros)
@@ -135,38 +130,39 @@ class EventLog:
         codes = _concatenate_and_clear(self._codes)[order]
         counts = _concatenate_and_clear(self._counts)[order]
         micros = None if micros is None else micros[order]
-        results = _concatenate_and_clear(self._results)[order] if self._has_results else None
+        results = _concatenate_and_clear(self._results)[order] if self.has_results else None
         return SortedEvents(keys, codes, counts, micros, width, results)
 
-    def _sorted_without_times(self, width: int) -> "SortedEvents | None":
-        """Keep each code and count where its key has room for a time, if they fit there.
+    def count_all(self) -> tuple[sparse.csr_array, NDArray[np.intp], NDArray[np.intp]]:
+        """Count every event of each patient, which needs no sorting. This empties the log.
 
-        Sorting one array in place is several times faster than ordering three arrays.
+        Returns the counts, and each patient's number of events and of those without a code.
         """
-        code_bits = width.bit_length()
-        count_bits = int(max(part.max(initial=0) for part in self._counts)).bit_length()
-        if 2 ** (code_bits + count_bits) > KEYS_PER_PATIENT or any(
-            (np.trunc(part) != part).any() for part in self._counts
-        ):
-            return None
-        for keys, codes, counts in zip(self._keys, self._codes, self._counts, strict=True):
-            keys += ((codes.astype(np.int64) + 1) << count_bits) + counts.astype(np.int64)
-        for parts in (self._codes, self._counts, self._micros):
-            parts.clear()
-        keys = _concatenate_and_clear(self._keys)
-        keys.sort()
-        codes, counts = np.empty(len(keys), np.int32), np.empty(len(keys))
-        for start in range(0, len(keys), _CACHED_EVENTS):
-            block = slice(start, start + _CACHED_EVENTS)
-            codes[block] = ((keys[block] >> count_bits) & (2**code_bits - 1)) - 1
-            counts[block] = keys[block] & (2**count_bits - 1)
-            keys[block] &= -KEYS_PER_PATIENT
-        return SortedEvents(keys, codes, counts, None, width)
+        shape = len(self._patient_numbers), len(self._code_numbers)
+        for parts in (self._offsets, self._micros, self._results):
+            del parts[1:]
+        patients, codes, counts = map(
+            _concatenate_and_clear, (self._patients, self._codes, self._counts)
+        )
+        is_uncoded = codes == NO_CODE
+        n_uncoded = np.bincount(patients[is_uncoded], minlength=shape[0])
+        if n_uncoded.any():
+            patients, codes, counts = patients[~is_uncoded], codes[~is_uncoded], counts[~is_uncoded]
+        n_events = n_uncoded.copy()
+        np.add.at(n_events, patients, 1)
+        return sparse.csr_array((counts, (patients, codes)), shape), n_events, n_uncoded
+
+
+def _append(
+    parts: list[Any], values: ArrayLike, size: int, kept: slice | NDArray[np.bool_]
+) -> None:
+    # A broadcast constant takes no memory.
+    parts.append(np.broadcast_to(np.asarray(values, parts[0].dtype), size)[kept])
 
 
 def _concatenate_and_clear(parts: list[NDArray]) -> NDArray:
     joined = np.concatenate(parts)
-    parts.clear()
+    parts[:] = [np.empty(0, joined.dtype)]
     return joined
 
 
@@ -220,13 +216,15 @@ class SortedEvents:
         positions[order] = np.searchsorted(self.keys, keys[order])
         return positions
 
+    def _days(self) -> NDArray[np.int64]:
+        """Return a number that is the same for the events of one patient on one day."""
+        offsets = self.keys % KEYS_PER_PATIENT
+        return self.keys - offsets + offsets // DAY
+
     def active_days(self, dated: Ranges) -> NDArray[np.int64]:
         """Return the number of distinct days with an event in each range."""
         first, stop = dated
-        days = (
-            self.keys % KEYS_PER_PATIENT // DAY + self.keys // KEYS_PER_PATIENT * KEYS_PER_PATIENT
-        )
-        new_days = np.concatenate([[0], np.cumsum(np.diff(days, prepend=-1) != 0)])
+        new_days = np.concatenate([[0], np.cumsum(np.diff(self._days(), prepend=-1) != 0)])
         return new_days[stop] - new_days[first]
 
     def span(self) -> tuple[int, int] | None:
@@ -254,9 +252,7 @@ class SortedEvents:
 
         A patient's undated events are treated as one more day.
         """
-        days = (
-            self.keys % KEYS_PER_PATIENT // DAY + self.keys // KEYS_PER_PATIENT * KEYS_PER_PATIENT
-        )
+        days = self._days()
         edges = np.append(np.flatnonzero(np.diff(days, prepend=-1)), len(days))
         first, stop = (np.column_stack(ends).ravel() for ends in zip(*ranges, strict=True))
         start = np.searchsorted(edges, first, "right") - 1

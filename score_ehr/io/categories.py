@@ -52,9 +52,11 @@ class CategoryCache:
         if (size := int(numbers.max(initial=0)) + 1) > len(self._values):
             self._values = np.pad(self._values, (0, size), constant_values=_UNSEEN)
         values = self._values.take(numbers)
-        unseen = np.flatnonzero(values == _UNSEEN)
-        if not len(unseen):
+        is_unseen = values == _UNSEEN
+        if not is_unseen.any():
             return values
+        is_unseen[1:] &= numbers[1:] != numbers[:-1]  # in a sorted file, this leaves few cells
+        unseen = np.flatnonzero(is_unseen)
         new_numbers = numbers[unseen]
         # Until its integer is known, a category's place holds its first position, made negative.
         marks = (-1 - unseen).astype(np.int32)

@@ -98,11 +98,11 @@ class Column:
         self, is_bad: pl.Series | NDArray[np.bool_], cause: str | Callable[[str], str]
     ) -> None:
         """Raise an error for the first bad cell, if any. The message is the cell, then `cause`."""
-        positions = np.flatnonzero(is_bad.to_numpy() if isinstance(is_bad, pl.Series) else is_bad)
-        if len(positions):
-            cell = self.text[int(positions[0])] or ""
+        if is_bad.any():
+            position = int(pl.Series(is_bad).arg_true()[0])
+            cell = self.text[position] or ""
             reason = cause if isinstance(cause, str) else cause(cell)
-            raise self.error(positions[0], f"{quote(cell) if cell else 'a blank cell'} {reason}")
+            raise self.error(position, f"{quote(cell) if cell else 'a blank cell'} {reason}")
 
     def missing(self) -> pl.Series:
         return self.text.str.to_lowercase().is_in(MISSING).fill_null(True)
@@ -114,7 +114,8 @@ class Column:
 
     def names(self, noun: str) -> pl.Series:
         """Return the cells as ids or codes, and reject any that is blank or malformed."""
-        self.reject(self.text.is_null(), f"is not a valid {noun}.")
+        if self.text.has_nulls():
+            self.reject(self.text.is_null(), f"is not a valid {noun}.")
         self.check_names(noun)
         return self.text
 
@@ -138,12 +139,22 @@ class Column:
 
     def check_names(self, noun: str) -> None:
         self.reject(
-            self.text.str.contains(r"[\n\x00]").fill_null(False),
+            self.text.str.contains(r"[\n\x00]"),
             f"is not a valid {noun}: it contains a line break or a NUL character. Check for an "
             "unclosed quotation mark.",
         )
-        too_long = (self.text.str.len_bytes() > MAX_NAME_LENGTH).fill_null(False)
+        too_long = self.text.str.len_bytes() > MAX_NAME_LENGTH
         self.reject(too_long, f"is too long for {'an' if noun == 'id' else 'a'} {noun}.")
+
+
+def without(cells: pl.Series, is_removed: pl.Series) -> pl.Series:
+    """Return the cells with null where `is_removed` is true."""
+    return cells.set(is_removed.fill_null(False), None) if is_removed.any() else cells
+
+
+def without_missing(text: pl.Series) -> pl.Series:
+    """Return the text with null in place of markers such as NA."""
+    return without(text, text.str.to_lowercase().is_in(MISSING))
 
 
 def to_numbers(column: Column) -> pl.Series:
@@ -152,7 +163,7 @@ def to_numbers(column: Column) -> pl.Series:
     numbers = text.cast(pl.Float64, strict=False)
     if (origin.decimal or origin.usual_decimal) != "." or numbers.null_count() > text.null_count():
         numbers = _localised_numbers(text, origin.decimal, origin.usual_decimal)
-    return numbers.set(~numbers.is_finite().fill_null(True), None)
+    return without(numbers, ~numbers.is_finite())
 
 
 def _localised_numbers(

@@ -39,7 +39,7 @@ from score_ehr.sources.tables.detection import (
 )
 from score_ehr.sources.tables.event_reader import EventReader
 from score_ehr.sources.tables.mappings import choose_mappings, has_columns_of
-from score_ehr.sources.tables.needs import missing_covariates, needs_dates
+from score_ehr.sources.tables.needs import missing_covariates, needs_dates, use_of_dates
 from score_ehr.sources.tables.sample import TableSample
 from score_ehr.sources.tables.value_columns import detect_value_columns
 from score_ehr.sources.tables.visits import VisitIndex
@@ -108,17 +108,12 @@ class LongSource(Source):
         sample = TableSample(SINGLE_TABLE, table)
         self._mapping = mapping = self._choose_mapping(sample)
         self._demographics = self._read_demographics(sample)
-        derives_age = "age" in self._demographics.derivable
-        visits = (
-            self._read_visits(sample)
-            if mapping.date is None and needs_dates(self, derives_age)
-            else None
-        )
+        wants_dates = needs_dates(self, derives_age="age" in self._demographics.derivable)
+        visits = self._read_visits(sample) if wants_dates and mapping.date is None else None
         can_be_dated = mapping.date is not None or visits is not None
-        if not can_be_dated and (context.options.windowed or context.options.count_days):
-            purpose = "the window" if context.options.windowed else "`count_days`"
+        if not can_be_dated and (purpose := use_of_dates(context.options)):
             table.require("date", f"event dates, for {purpose}; set `date_column`")
-        self._has_dates = can_be_dated and needs_dates(self, derives_age)
+        self._has_dates = can_be_dated and wants_dates
         self.derivable = (*self._demographics.derivable, *([UTILIZATION] if can_be_dated else ()))
 
         self._reader = EventReader(table, self._mapping, context, self._has_dates, visits)

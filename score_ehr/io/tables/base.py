@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 
 from score_ehr.errors import format_examples, quote
 from score_ehr.io.categories import Categories, CategoryCache
-from score_ehr.io.cells import CellOrigin, Column
+from score_ehr.io.cells import CellOrigin, Column, without
 from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
 from score_ehr.spelling import ID_NAMES, fold_column
 from score_ehr.table_mapping import TableMapping
 
 HEADER_SEARCH_ROWS = 50
+SAMPLE_ROWS = 2000
 BATCH_CELLS = 4_000_000
 BATCH_ROWS = 250_000
 # If so many first cells are nearly all different, looking for repeats costs more than it saves.
@@ -43,7 +44,7 @@ def as_text(cells: pa.ChunkedArray | pa.Array) -> pl.Series:
     text = series.cast(pl.String).str.strip_chars(_SPACES)
     if text.str.starts_with('="').any():  # exports use this to make Excel keep leading zeros
         text = text.str.replace(r'^="(.*)"$', "$1")
-    return text.replace("", None) if (text == "").any() else text
+    return without(text, text == "")
 
 
 class EncodedCells(UserDict[int, pa.ChunkedArray]):
@@ -186,6 +187,7 @@ class Table(ABC):
         self.origin = CellOrigin(file.role, file.part)
         self.skip_reasons: dict[int | None, str] = {}  # reasons for the account, by position
         self.skipped_lines = 0
+        self._samples: dict[tuple[int, ...], RowBatch | None] = {}
 
     @abstractmethod
     def _read(self, positions: list[int]) -> Iterator[RowBatch]: ...
@@ -226,6 +228,13 @@ class Table(ABC):
     def peek(self, positions: Iterable[int]) -> RowBatch | None:
         """Return the first batch of rows, without recording it in the account."""
         return next(self.scan(positions), None)
+
+    def sample(self, positions: Iterable[int]) -> RowBatch | None:
+        """Return the first SAMPLE_ROWS rows. They are kept, as each layout may ask for them."""
+        if (key := tuple(positions)) not in self._samples:
+            batch = self.peek(key)
+            self._samples[key] = batch and batch.take(np.arange(min(len(batch.rows), SAMPLE_ROWS)))
+        return self._samples[key]
 
     def _account_for_columns(self, wanted: set[int]) -> None:
         account, place = self.context.account, self.file.place

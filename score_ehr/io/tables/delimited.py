@@ -22,6 +22,8 @@ from score_ehr.io.tables.base import HEADER_SEARCH_ROWS, RowBatch, Table, find_h
 from score_ehr.io.text_encoding import MAX_LINE, TextFile
 
 BLOCK_SIZE = 4 * 2**20
+# Every batch has a fixed cost. Only the first block is small, because it is also read as a sample.
+_LATER_BLOCK_FACTOR = 3
 _MAX_QUOTED_LENGTH = 2**17
 # The comma is last so that it loses a tie: a file with semicolons can have decimal commas in
 # every row.
@@ -107,12 +109,12 @@ class DelimitedTable(Table):
             raise self.origin.error(cause, row) from None
 
     def _read(self, positions: list[int]) -> Iterator[RowBatch]:
-        row = (self.header_row or 0) + 1
+        row, size = (self.header_row or 0) + 1, BLOCK_SIZE
         with self._text.open() as stream:
             for _ in range(self._header_lines):
                 self._text.line(stream)
-            while block := self._next_block(stream, row):
-                block = self._text.decoded(block)
+            while block := self._next_block(stream, size, row):
+                block, size = self._text.decoded(block), _LATER_BLOCK_FACTOR * BLOCK_SIZE
                 batch = self._parse_regular(block, positions, row)
                 if batch is None:
                     batch, row = self._parse_irregular(block, positions, row)
@@ -121,9 +123,9 @@ class DelimitedTable(Table):
                 yield batch
         self._log_description()
 
-    def _next_block(self, stream: io.TextIOWrapper, first_row: int) -> str:
+    def _next_block(self, stream: io.TextIOWrapper, size: int, first_row: int) -> str:
         """Read a block of complete records, which never ends inside a quoted cell."""
-        block = stream.read(BLOCK_SIZE) + self._text.line(stream)
+        block = stream.read(size) + self._text.line(stream)
         if not self._quoted or '"' not in block:
             return block
         block = _escape_stray_quotes(block, self.delimiter, len(self.header))
@@ -135,7 +137,11 @@ class DelimitedTable(Table):
         end = 0
         while (end := closed.match(block, end).end()) < len(block):  # type: ignore[union-attr]
             more = stream.read(_MAX_QUOTED_LENGTH) + self._text.line(stream)
-            if not more or len(block) - end > _MAX_QUOTED_LENGTH or len(block) > 2 * MAX_LINE:
+            if (
+                not more
+                or len(block) - end > _MAX_QUOTED_LENGTH
+                or len(block) > size + 2 * MAX_LINE
+            ):
                 row = first_row + block.count("\n", 0, end)
                 raise self.origin.error("a quotation mark is never closed.", row)
             block += more

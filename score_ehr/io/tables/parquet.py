@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
 from typing import IO
 
 import numpy as np
@@ -16,6 +15,7 @@ from score_ehr.io.input_files import InputFile
 from score_ehr.io.tables.base import BATCH_CELLS, BATCH_ROWS, EncodedCells, RowBatch, Table, trim
 
 MAX_BATCH_BYTES = 2**29
+_ENOUGH_BYTES = 2**25  # no more rows are added to a batch of this size
 _PANDAS_ROW_NUMBERS = "__index_level_0__"
 
 
@@ -54,27 +54,40 @@ class ParquetTable(Table):
         self._reject_nested_columns(positions)
         size = 1000 if self.list_columns else max(1, min(BATCH_ROWS, BATCH_CELLS // len(names)))
         flat = [n for p, n in zip(positions, names, strict=True) if p not in self.list_columns]
-        row, expanded = 1, 0
+        row = 1
         with self._open() as stream:
             parquet = pq.ParquetFile(stream, read_dictionary=flat, pre_buffer=False)
-            for batch in chain.from_iterable(
-                parquet.iter_batches(size, groups, columns=names, use_threads=False)
-                for groups in _row_groups_by_batch(parquet.metadata, size)
-            ):
+            for parts in self._checked_batches(parquet, names, size):
+                cells = {
+                    position: _join([self._to_numbers_or_text(part[name], name) for part in parts])
+                    for position, name in zip(positions, names, strict=True)
+                }
+                rows = np.arange(row, row + sum(map(len, parts)))
+                row += len(rows)
+                self.file.fraction_read = min(1.0, row / max(parquet.metadata.num_rows, 1))
+                yield RowBatch(self, EncodedCells(cells), rows)
+
+    def _checked_batches(
+        self, parquet: pq.ParquetFile, names: list[str], size: int
+    ) -> Iterator[list[pa.RecordBatch]]:
+        """Yield Arrow's batches in lists of about `size` rows. Arrow ends one at each row group."""
+        parts: list[pa.RecordBatch] = []
+        expanded = yielded = n_rows = 0
+        for groups in _row_groups_by_batch(parquet.metadata, size):
+            for batch in parquet.iter_batches(size, groups, columns=names, use_threads=False):
                 batch.validate(full=True)
                 batch_bytes = sum(map(_expanded_size, batch.columns))
                 if batch_bytes > MAX_BATCH_BYTES:
                     raise LimitError("The Parquet file's cells are too long.", self.file.role)
                 expanded += batch_bytes
                 self.file.record_size(expanded)
-                cells = {
-                    position: pa.chunked_array([self._to_numbers_or_text(batch.column(name), name)])
-                    for position, name in zip(positions, names, strict=True)
-                }
-                rows = np.arange(row, row + batch.num_rows)
-                row += batch.num_rows
-                self.file.fraction_read = min(1.0, row / max(parquet.metadata.num_rows, 1))
-                yield RowBatch(self, EncodedCells(cells), rows)
+                parts.append(batch)
+                n_rows += len(batch)
+                if n_rows >= size or expanded - yielded > _ENOUGH_BYTES:
+                    yield parts
+                    parts, yielded, n_rows = [], expanded, 0
+        if parts:
+            yield parts
 
     def is_scalar(self, position: int) -> bool:
         return not pa.types.is_nested(self.schema.types[position])
@@ -102,7 +115,9 @@ class ParquetTable(Table):
             cells = cells.dictionary_encode()
         if pa.types.is_dictionary(cells.type):
             values = self._converted(cells.dictionary, name)
-            return pa.DictionaryArray.from_arrays(cells.indices, values, safe=False)
+            return pa.DictionaryArray.from_arrays(
+                cells.indices.cast(pa.int32()), values, safe=False
+            )
         return self._converted(cells, name)
 
     def _converted(self, cells: pa.Array, name: str) -> pa.Array:
@@ -114,6 +129,16 @@ class ParquetTable(Table):
             return cells.cast(pa.string())
         except pa.ArrowException:
             raise self._unsupported_type_error(cells.type, name) from None
+
+
+def _join(parts: list[pa.Array]) -> pa.ChunkedArray:
+    """Join a column's parts. Merging their dictionaries is worthwhile only if they are small."""
+    if len(parts) == 1:
+        return pa.chunked_array(parts)
+    is_encoded = pa.types.is_dictionary(parts[0].type)
+    if is_encoded and 4 * sum(len(part.dictionary) for part in parts) > sum(map(len, parts)):
+        parts = [part.dictionary_decode() for part in parts]
+    return pa.chunked_array([pa.concat_arrays(parts)])
 
 
 def _row_groups_by_batch(metadata: pq.FileMetaData, size: int) -> Iterator[list[int]]:

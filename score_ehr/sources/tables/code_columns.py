@@ -80,6 +80,14 @@ def code_positions(table: Table, mapping: TableMapping) -> dict[int, str]:
     return positions
 
 
+def sampled_columns(entry: str, sample: TableSample) -> list[str]:
+    """The columns of the sample that an entry of `code` selects. There may be none."""
+    header = sample.table.header
+    return sample.named(re.escape(fold_column(entry))) or [
+        header[p] for p in matching_columns(entry, header) if header[p] in sample.columns
+    ]
+
+
 def candidate_code_columns(sample: TableSample, taken: Collection[str | None]) -> list[CodeColumns]:
     """The columns that may hold codes, with the strongest evidence first."""
     series: dict[str, list[str]] = defaultdict(list)

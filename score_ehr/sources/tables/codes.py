@@ -13,7 +13,7 @@ from score_ehr.cohort.events import EventBatch
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.cells import MISSING_NAMES, Column
+from score_ehr.io.cells import MISSING_NAMES, Column, without
 from score_ehr.io.context import ReadContext
 from score_ehr.io.tables.base import RowBatch
 from score_ehr.spelling import (
@@ -55,7 +55,7 @@ def code_column(batch: RowBatch, position: int, context: ReadContext) -> Column:
     codes.check_names("code")
     if codes.text.str.contains("+", literal=True).any():
         codes.reject(
-            codes.text.str.contains(_ROUNDED_NUMBER).fill_null(False),
+            codes.text.str.contains(_ROUNDED_NUMBER),
             "is a code that has been rounded, as a spreadsheet does, so different codes have "
             "become one. Export the codes again, as text.",
         )
@@ -65,7 +65,7 @@ def code_column(batch: RowBatch, position: int, context: ReadContext) -> Column:
             "The codes are stored as numbers, so 008.5 has become 8.5 and 250.10 has become "
             "250.1. If that matters, store them as text.",
         )
-    return replace(codes, text=codes.text.replace(_MISSING_CODE_MARKERS, None))
+    return replace(codes, text=without(codes.text, codes.text.is_in(_MISSING_CODE_MARKERS)))
 
 
 def with_vocabulary(codes: pl.Series, versions: pl.Series | None, prefix: str) -> pl.Series:

@@ -48,10 +48,10 @@ class Demographics:
         kinds = {derived_kind(name) for name in wanted if name not in named | self.columns}
         birth = sex = None
         if mapping.birth_date and "age" in kinds:
-            birth = table.require(mapping.birth_date, "set as `birth_date`")
+            birth = table.named_in(mapping, "birth_date")
             self.derivable.add("age")
         if mapping.sex and kinds & {"sex", "female"}:
-            sex = table.require(mapping.sex, "set as `sex`")
+            sex = table.named_in(mapping, "sex")
             self.derivable |= {"sex", "female"}
         positions = [p for p in (birth, sex, *named.values()) if p is not None]
         if not positions:

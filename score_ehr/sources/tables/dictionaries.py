@@ -22,11 +22,7 @@ def read_code_descriptions(
         by_bare_code[split_vocabulary(code)[1]].append(code)
     wanted = pl.Series(list(by_bare_code), dtype=pl.String).implode()
     description = table.require(mapping.description or "description", "set as `description`")
-    version = (
-        None
-        if mapping.vocabulary is None
-        else table.require(mapping.vocabulary, "set as `vocabulary`")
-    )
+    version = table.named_in(mapping, "vocabulary")
     positions, descriptions = code_positions(table, mapping), {}
     for batch in table.batches([*positions, description, version]):
         for position, prefix in positions.items():

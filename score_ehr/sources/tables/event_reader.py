@@ -12,7 +12,7 @@ from score_ehr.cohort.events import EventBatch
 from score_ehr.errors import quote
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.categories import Categories
-from score_ehr.io.cells import MISSING, to_counts
+from score_ehr.io.cells import to_counts, without, without_missing
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import UNDATED, DateParser, Times
 from score_ehr.io.tables.base import RowBatch, Table
@@ -69,7 +69,7 @@ class EventReader:
         patients, times, micros = self._patients_and_times(batch)
         counts = self._counts(batch)
         is_excluded = self._is_excluded(batch)
-        if self._visit is not None and patients.has_nulls():
+        if self._visit is not None:
             self.without_patient += patients.null_count()
         rows = EventBatch(patients, None, times, counts, microsecond=micros)
         if is_excluded is not None:
@@ -177,11 +177,8 @@ class EventReader:
 
 
 def _usable_descriptions(text: pl.Series) -> pl.Series:
-    text = text.str.replace_all(r"[\s\x00]+", " ")
-    is_unusable = text.str.to_lowercase().is_in(MISSING) | (
-        text.str.len_bytes() > _LONGEST_DESCRIPTION
-    )
-    return text.set(is_unusable.fill_null(False), None)
+    text = without_missing(text.str.replace_all(r"[\s\x00]+", " "))
+    return without(text, text.str.len_bytes() > _LONGEST_DESCRIPTION)
 
 
 class CodeDescriptions:

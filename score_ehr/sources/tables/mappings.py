@@ -1,13 +1,12 @@
 """Decide how each table is read: as the caller says, as in training, or as detected."""
 
-import re
 from collections.abc import Mapping
 
 from score_ehr.errors import CohortError, format_examples, quote
 from score_ehr.io.context import ReadContext, TableDescription
 from score_ehr.io.tables.base import Table
 from score_ehr.io.tables.folders import table_name
-from score_ehr.sources.tables.code_columns import matching_columns, prefix_for
+from score_ehr.sources.tables.code_columns import matching_columns, prefix_for, sampled_columns
 from score_ehr.sources.tables.detection import DetectedTable
 from score_ehr.sources.tables.sample import TableSample
 from score_ehr.sources.tables.value_columns import with_value_columns
@@ -60,12 +59,8 @@ def _corrected(
     mapping = mapping.amended_by(correction)
     if not correction.code or correction.prefix is not None or sample.name == SINGLE_TABLE:
         return mapping
-    header, prefixes = sample.table.header, []
-    for entry, _ in mapping.code_entries:
-        columns = sample.named(re.escape(fold_column(entry))) or [
-            header[p] for p in matching_columns(entry, header) if header[p] in sample.columns
-        ]
-        prefixes.append(prefix_for(sample, columns) if columns else "")
+    groups = [sampled_columns(entry, sample) for entry, _ in mapping.code_entries]
+    prefixes = [prefix_for(sample, columns) if columns else "" for columns in groups]
     return mapping.model_copy(update={"prefix": prefixes[0] if len(prefixes) == 1 else prefixes})
 
 

@@ -6,11 +6,10 @@ from functools import cached_property
 
 import polars as pl
 
-from score_ehr.io.cells import MISSING
-from score_ehr.io.tables.base import RowBatch, Table, as_text
+from score_ehr.io.cells import without_missing
+from score_ehr.io.tables.base import RowBatch, Table
 from score_ehr.spelling import fold_column
 
-_SAMPLE_ROWS = 2000
 # With fewer rows, a column may have no repeated value by chance.
 _ENOUGH_ROWS = 50
 _DATE = (
@@ -40,21 +39,19 @@ class TableSample:
 
     @cached_property
     def _batch(self) -> RowBatch | None:
-        return self.table.peek(self._positions.values()) if self._positions else None
+        return self.table.sample(self._positions.values()) if self._positions else None
 
     @property
     def n_rows(self) -> int:
-        return 0 if self._batch is None else min(len(self._batch.rows), _SAMPLE_ROWS)
+        return 0 if self._batch is None else len(self._batch.rows)
 
     def cells(self, column: str) -> pl.Series:
         """The column's first cells, with null for a missing value."""
         if column not in self._cells:
             text = pl.Series(dtype=pl.String)
             if self._batch is not None:
-                text = as_text(self._batch.cells[self._positions[column]][:_SAMPLE_ROWS])
-            self._cells[column] = text.set(
-                text.str.to_lowercase().is_in(MISSING).fill_null(False), None
-            )
+                text = self._batch.column(self._positions[column]).text
+            self._cells[column] = without_missing(text)
         return self._cells[column]
 
     def values(self, *columns: str) -> pl.Series:

@@ -21,7 +21,7 @@ from score_ehr.sources.tables.detection import detect_tables
 from score_ehr.sources.tables.dictionaries import read_code_descriptions
 from score_ehr.sources.tables.event_reader import EventReader
 from score_ehr.sources.tables.mappings import choose_mappings, remembered_mappings
-from score_ehr.sources.tables.needs import missing_covariates, needs_dates
+from score_ehr.sources.tables.needs import missing_covariates, needs_dates, use_of_dates
 from score_ehr.sources.tables.sample import TableSample
 from score_ehr.sources.tables.visits import VisitIndex
 from score_ehr.spelling import ID_NAMES, fold_column
@@ -60,12 +60,9 @@ class TablesSource(Source):
         self._tables = self.files.tables
         self.files.account_for_other_files()
         samples = [TableSample(name, table) for name, table in self._tables.items()]
-        detected, remembered = (
-            detect_tables(samples, context),
-            remembered_mappings(samples, context),
-        )
+        detected = detect_tables(samples, context)
+        remembered = remembered_mappings(samples, context)
         self._mappings = choose_mappings(samples, detected, context, remembered)
-        del samples
         self._readers: list[EventReader] = []
         self._ids: dict[str, list[pl.Series]] = defaultdict(list)
         self._skip_unused_tables()
@@ -240,16 +237,14 @@ class TablesSource(Source):
                 "config.sources",
             )
         if self._has_dates and mapping.code and mapping.date is None and visits is None:
-            self._handle_undated(name)
+            self._require_dates(name)
         reader = EventReader(table, mapping, self.context, self._has_dates, visits)
         self._readers.append(reader)
         for batch in table.batches(reader.positions):
             yield from reader.events(batch)
 
-    def _handle_undated(self, name: str) -> None:
-        options = self.context.options
-        if options.windowed or options.count_days:
-            purpose = "the window" if options.windowed else "`count_days`"
+    def _require_dates(self, name: str) -> None:
+        if purpose := use_of_dates(self.context.options):
             raise CohortError(
                 f"Table {quote(name)}: it has no dates, which {purpose} needs. Set its `date` or "
                 "its `visit` in `sources`, or set its `role` to 'ignore'.",

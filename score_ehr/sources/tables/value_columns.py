@@ -5,11 +5,11 @@ import re
 import polars as pl
 
 from score_ehr.io.lab_values import parse_lab_value
-from score_ehr.sources.tables.code_columns import code_positions, prefix_for
+from score_ehr.sources.tables.code_columns import prefix_for, sampled_columns
 from score_ehr.sources.tables.sample import ICD10, TableSample
 from score_ehr.sources.tables.value_reader import COMPARATORS, NOT_A_LAB_UNIT
 from score_ehr.spelling import fold_column
-from score_ehr.table_mapping import UNDECIDED, VALUE_FIELDS, TableMapping
+from score_ehr.table_mapping import VALUE_FIELDS, TableMapping
 from score_ehr.vocabularies import kind_of
 
 # A name may have only these words, which leaves out dose_value, claim_value and ref_low_value.
@@ -108,7 +108,7 @@ def _holds_results(
     # In a table that mixes kinds of event, the first result may come after the sample.
     if not (values.is_empty() or has_units or any(map(parse_lab_value, values.unique()))):
         return False
-    codes = _code_columns(sample, mapping)
+    codes = [c for entry, _ in mapping.code_entries for c in sampled_columns(entry, sample)]
     kinds = {kind_of(prefix_for(sample, [code])) for code in codes}
     if "LAB" in kinds or re.search(_LAB_WORD, fold_column(column)):
         return True
@@ -118,11 +118,6 @@ def _holds_results(
         return sample.share(NOT_A_LAB_UNIT, unit) < 1
     are_counts = sample.share(r"^\d+(\.0+)?$", column) == 1 and sample.share(r"^\d\d", column) < 0.5
     return not (are_counts or _belongs_to_diagnoses(sample, column, codes))
-
-
-def _code_columns(sample: TableSample, mapping: TableMapping) -> list[str]:
-    positions = () if mapping.code == UNDECIDED else code_positions(sample.table, mapping)
-    return [name for p in positions if (name := sample.table.header[p]) in sample.columns]
 
 
 def _belongs_to_diagnoses(sample: TableSample, column: str, codes: list[str]) -> bool:

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from score_ehr.cohort.events import EventBatch
 from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.cells import MISSING
+from score_ehr.io.cells import without_missing
 from score_ehr.io.tables.base import RowBatch, Table
 from score_ehr.table_mapping import VALUE_FIELDS, TableMapping
 from score_ehr.vocabularies import kind_of
@@ -74,8 +74,7 @@ class ValueReader:
 
 def _filled_text(batch: RowBatch, position: int) -> pl.Series:
     distinct, places = batch.distinct(position)
-    text = distinct.column(position).text
-    return text.set(text.str.to_lowercase().is_in(MISSING).fill_null(False), None)[places]
+    return without_missing(distinct.column(position).text)[places]
 
 
 def _can_have_value(codes: pl.Series | None, units: pl.Series | None) -> np.ndarray:

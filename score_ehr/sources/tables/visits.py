@@ -25,7 +25,7 @@ class VisitIndex:
     def read(self, table: Table, mapping: TableMapping, with_dates: bool) -> None:
         patient = table.require(mapping.id, "set as `id`") if mapping.id else find_id(table)
         visit = table.require(mapping.visit or "visit", "set as `visit`")
-        date = table.require(mapping.date, "set as `date`") if mapping.date and with_dates else None
+        date = table.named_in(mapping, "date") if with_dates else None
         dates, size = DateParser(self._context.options), 0
         for batch in table.scan(p for p in (patient, visit, date) if p is not None):
             times = UNDATED if date is None else dates.parse(batch.column(date))

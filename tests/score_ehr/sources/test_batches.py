@@ -77,3 +77,11 @@ def test_an_error_names_the_first_bad_row(files, in_batches, column, cell, cause
     error = files.refusal(in_batches([HEADER, *rows]))
     assert cause in error.message
     assert error.row == (103 if in_batches is as_csv else 102)
+
+
+@pytest.mark.parametrize("n_codes", [2, 300])
+def test_small_row_groups_with_different_dictionaries_are_joined(files, n_codes):
+    rows = [[f"p{k // 30}", f"C{k // 20}x{k % n_codes}"] for k in range(300)]
+    table = [["patient_id", "code"], *rows]
+    joined = files.read(as_parquet(table, row_group_size=20), min_patients=1)
+    assert joined.content() == files.read(as_csv(table), min_patients=1).content()
