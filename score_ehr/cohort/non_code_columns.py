@@ -161,9 +161,7 @@ def _evident_non_codes(counts: sparse.csr_array) -> dict[int, str]:
     return descriptions
 
 
-def _all_distinct_columns(
-    counts: sparse.csr_array, totals: NDArray[np.floating]
-) -> dict[int, float]:
+def _all_distinct_columns(counts: sparse.csr_array, totals: NDArray) -> dict[int, float]:
     """Return the range (maximum minus minimum) of each column whose values are all distinct."""
     rows = counts.shape[0]
     is_large_enough = 2 * totals >= rows * (rows - 1)

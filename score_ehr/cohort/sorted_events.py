@@ -139,11 +139,8 @@ class EventLog:
         Returns the counts, and each patient's number of events and of those without a code.
         """
         shape = len(self._patient_numbers), len(self._code_numbers)
-        for parts in (self._offsets, self._micros, self._results):
-            del parts[1:]
-        patients, codes, counts = map(
-            _concatenate_and_clear, (self._patients, self._codes, self._counts)
-        )
+        patients = _concatenate_and_clear(self._patients)
+        codes, counts = _concatenate_and_clear(self._codes), _concatenate_and_clear(self._counts)
         is_uncoded = codes == NO_CODE
         n_uncoded = np.bincount(patients[is_uncoded], minlength=shape[0])
         if n_uncoded.any():
@@ -162,7 +159,7 @@ def _append(
 
 def _concatenate_and_clear(parts: list[NDArray]) -> NDArray:
     joined = np.concatenate(parts)
-    parts[:] = [np.empty(0, joined.dtype)]
+    parts.clear()
     return joined
 
 

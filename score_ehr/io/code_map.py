@@ -98,4 +98,6 @@ def _find_code_columns(table: Table) -> tuple[int, int]:
             f"its columns are {format_examples(table.header)}. It needs exactly two columns "
             "(the cohort's code, then the model's code), or columns named `source` and `target`."
         )
-    return named_columns[0], named_columns[1]
+    first, second = named_columns
+    # One name is enough to show that the order is reversed.
+    return (second, first) if source_column == second or target_column == first else (first, second)
