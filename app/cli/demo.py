@@ -32,6 +32,9 @@ def demo(
     labels: Annotated[
         bool, typer.Option(help="Include 100 labels in the file that --write-cohort writes.")
     ] = True,
+    lab_values: Annotated[
+        bool, typer.Option(help="Include NT-proBNP results in the file that --write-cohort writes.")
+    ] = False,
     review: Annotated[
         Path | None,
         typer.Option(help="Fill in simulated labels in this file from `sample`, and exit."),
@@ -43,14 +46,15 @@ def demo(
     if review is not None:
         _fill_in_labels(review)
         return
-    cohort = simulated_cohort(labels=labels or write_cohort is None)
     if write_cohort is not None:
+        cohort = simulated_cohort(labels=labels, lab_values=lab_values)
         try:
             _write_without_overwriting(write_cohort, cohort)
         except OSError as error:
             fail(f"Cannot write {write_cohort}: {error.strerror}.")
         typer.echo(f"Wrote a simulated cohort to {write_cohort}", err=True)
         return
+    cohort = simulated_cohort(lab_values=True)
     # Closing the terminal must trigger the same clean-up as Ctrl-C.
     signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGINT))
     with suppress(KeyboardInterrupt), tempfile.TemporaryDirectory(prefix="score-ehr-demo-") as name:

@@ -13,7 +13,7 @@ from urllib.request import getproxies
 
 import typer
 
-from app.cli.demo_cohort import answer_first_half, code_names
+from app.cli.demo_cohort import NT_PROBNP, NT_PROBNP_UNIT, answer_first_half, code_names
 from app.cli.terminal import progress_bar
 
 MODEL = "heart-failure"
@@ -21,7 +21,8 @@ CONFIG = {
     "model": MODEL,
     "covariates": ["age", "female", "utilization"],
     "log_covariates": ["utilization"],
-    "anchors": ["PheCode:428.1", "PheCode:428.2"],
+    "measurements": [NT_PROBNP],
+    "anchors": ["PheCode:428.1", "PheCode:428.2", f"{NT_PROBNP}:high"],
     "promote": True,
 }
 PATIENT = json.dumps(
@@ -29,11 +30,12 @@ PATIENT = json.dumps(
         "model": MODEL,
         "patient_id": "p1",
         "counts": {"PheCode:428.1": 2, "PheCode:428.2": 3, "RXNORM:4603": 5},
+        "measurements": {NT_PROBNP: [{"value": 2400, "unit": NT_PROBNP_UNIT}]},
         "covariates": {"age": 71, "female": 1, "utilization": 4},
     }
 )
 ROUND = {
-    "definition": "Heart failure of any type. The patients are simulated: judge by their codes.",
+    "definition": "Heart failure of any type. The patients are simulated: judge by the record.",
     "reviewers": ["demo", "simulated-reviewer"],
     "count": 60,
 }

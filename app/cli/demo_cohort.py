@@ -5,18 +5,36 @@ import io
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
+import numpy as np
+
 from model_core import simulate_ehr
 
+NT_PROBNP, NT_PROBNP_UNIT = "LOINC:33762-6", "pg/mL"
 
-def simulated_cohort(*, labels: bool = True) -> bytes:
-    """Return the cohort as a wide CSV table. It is identical on every call."""
+
+def simulated_cohort(*, labels: bool = True, lab_values: bool = False) -> bytes:
+    """Return the cohort as a wide CSV table. It is identical on every call.
+
+    With `lab_values`, the column of NT-proBNP holds a result instead of the number of tests.
+    """
     ehr = simulate_ehr()
     table = [["patient_id", "label", *ehr.covariate_names, *ehr.codes]]
     rows = zip(ehr.labels, ehr.covariates.astype(int), ehr.counts.toarray(), strict=True)
     for row, (label, covariates, counts) in enumerate(rows):
         cells = [*covariates.tolist(), *counts.tolist()]
         table.append([_patient_id(row), label if labels and label >= 0 else "", *cells])
+    if lab_values:
+        column = table[0].index(NT_PROBNP)
+        table[0][column] = f"{NT_PROBNP} ({NT_PROBNP_UNIT})"
+        for cells, result in zip(table[1:], _nt_probnp_results(ehr.true_labels), strict=True):
+            cells[column] = result if cells[column] else ""
     return _to_csv(table)
+
+
+def _nt_probnp_results(is_case: np.ndarray) -> list[str]:
+    """Draw log-normal values, with a median of 1,200 pg/mL in cases and 150 in controls."""
+    values = np.random.default_rng(0).lognormal(np.log(np.where(is_case, 1200, 150)), 1.0)
+    return ["<20" if value < 20 else f"{value:.1f}" for value in values]
 
 
 def code_names() -> bytes:
@@ -26,7 +44,7 @@ def code_names() -> bytes:
         "RXNORM:4603": "Furosemide",
         "RXNORM:20352": "Carvedilol",
         "RXNORM:9997": "Spironolactone",
-        "LOINC:33762-6": "NT-proBNP in serum or plasma",
+        NT_PROBNP: "NT-proBNP in serum or plasma",
         "PheCode:427.2": "Atrial fibrillation and flutter",
         "PheCode:401.1": "Essential hypertension",
     }

@@ -97,7 +97,7 @@ def predict(
     ] = False,
     counted: Annotated[
         Path | None,
-        typer.Option(help="Also write the counts, covariates and window used to this file."),
+        typer.Option(help="Also write the counts, lab values, covariates and window used here."),
     ] = None,
 ) -> None:
     """Score every row of a cohort, and write each row's id, gamma and embedding."""

@@ -1,5 +1,7 @@
 """Format and print reports as tables for a terminal."""
 
+import csv
+import io
 import json
 import shlex
 from collections.abc import Callable, Iterable, Mapping
@@ -75,6 +77,7 @@ def inspection_card(inspection: "Inspection") -> Card:
         _questions_table(inspection),
         _columns_table(inspection),
         _covariates_table(inspection),
+        _analytes_table(inspection),
         _codes_table(inspection),
         _account_table(inspection),
     ]
@@ -99,9 +102,16 @@ def _suggested_flags(inspection: "Inspection") -> str | None:
     for name, value in inspection["suggested_config"].items():
         is_absent_label = name == "label" and all(c["name"] != value for c in inspection["columns"])
         if value and not is_absent_label:
-            text = ",".join(value) if isinstance(value, list) else str(value)
+            text = _comma_separated(value) if isinstance(value, list) else str(value)
             flags.append(f"{flag_name(name)} {shlex.quote(text)}")
     return "Suggested flags: " + " ".join(flags)
+
+
+def _comma_separated(names: list[str]) -> str:
+    """Quote a name that has a comma, such as `Glucose, serum`, as the flags expect."""
+    line = io.StringIO()
+    csv.writer(line).writerow(names)
+    return line.getvalue().removesuffix("\r\n")
 
 
 def _files_table(inspection: "Inspection") -> CardTable:
@@ -124,7 +134,7 @@ def _questions_table(inspection: "Inspection") -> CardTable:
 
 def _columns_table(inspection: "Inspection") -> CardTable:
     rows = [
-        [column["name"], column["role"], column["kind"], column["blank"]]
+        [column["name"], column["role"], column["kind"].replace("_", " "), column["blank"]]
         for column in inspection["columns"]
         if column["role"] != "code" or column["kind"] != "count"
     ]
@@ -138,6 +148,18 @@ def _covariates_table(inspection: "Inspection") -> CardTable:
         read_as = "log(1 + value)" if covariate["log"] else covariate["kind"]
         rows.append([covariate["name"], read_as, ", ".join(covariate["levels"])])
     return CardTable.of("Covariates", ["covariate", "read as", "categories"], rows)
+
+
+def _analytes_table(inspection: "Inspection") -> CardTable:
+    names = {code["code"]: code["name"] for code in inspection["codes"]}
+    rows = [
+        [analyte["code"], analyte["unit"] or "not stated", names.get(analyte["code"]) or ""]
+        for analyte in inspection["measurements"]
+    ]
+    title = "Codes whose lab values are used"
+    if len(rows) > MAX_COLUMNS:
+        title += f" (the first {MAX_COLUMNS}; --json lists all)"
+    return CardTable.of(title, ["code", "unit", "name"], rows[:MAX_COLUMNS])
 
 
 def _codes_table(inspection: "Inspection") -> CardTable:

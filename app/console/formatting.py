@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Callable, Mapping
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from typing import Any
 
 from markupsafe import Markup, escape
 
 from app.web.uploads import COHORT_PARTS
 from model_core.validation.schema import Estimate
+from score_ehr.io.lab_values import format_value
 from score_ehr.options import SERVICE_OPTIONS, TrainingConfig
 from score_ehr.report import card, raw_tables
 from score_ehr.table_mapping import TableMapping
@@ -102,10 +103,14 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def day(at: date) -> str:
+    return f"{at.day} {at:%b %Y}"
+
+
 def timestamp(at: datetime, seconds: bool = False) -> str:
     at = at.astimezone(UTC)
     time_format = "%H:%M:%S" if seconds else "%H:%M"
-    return f"{at.day} {at:%b %Y}, {at:{time_format}} UTC"
+    return f"{day(at)}, {at:{time_format}} UTC"
 
 
 def plain(value: Any) -> str:
@@ -171,7 +176,9 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "signed": signed,
     "percent": percent,
     "counted": counted,
+    "day": day,
     "timestamp": timestamp,
+    "lab_value": lambda result: format_value(result["value"], result["unit"]),
     "plain": plain,
     "setting": setting,
     "mappings_table": raw_tables.mappings_table,

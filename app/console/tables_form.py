@@ -30,8 +30,10 @@ COLUMN_FIELDS = {
     "vocabulary": "Vocabulary",
     "description": "Description",
     "count": "Count",
-    "value": "Measured value",
+    "value": "Lab value",
     "unit": "Unit",
+    "text_value": "Lab value as text",
+    "comparator": "Comparator (< or >)",
     "birth_date": "Date of birth",
     "sex": "Sex",
 }

@@ -90,7 +90,8 @@ def _record_score(
     caller: Caller, served: LoadedVersion, patient: Patient, score: PatientScore
 ) -> Entry:
     """Add a score to the metrics and the drift totals, and return its audit entry."""
-    served.metrics.observe(score.gamma, len(patient.counts), len(score.unknown_codes))
+    codes = len(patient.counts) + sum(code not in patient.counts for code in patient.measurements)
+    served.metrics.observe(score.gamma, codes, len(score.unknown_codes))
     if score.drift_contribution is not None:
         served.drift_contributions.append(score.drift_contribution)
     return Entry(caller.name, "score", served.name, served.version, patient.patient_id)

@@ -168,6 +168,8 @@ def describe_data(data: DataSummary | None, coverage: EmbeddingCoverage | None) 
             f"{data['rows']:,} rows of {data['patients']:,} patients, {data['codes']:,} codes "
             f"({data['layout']}); {labels}."
         )
+        if analytes := data.get("analytes"):
+            lines.append(f"The lab values of {analytes:,} of the codes are used.")
         if data.get("rare_codes"):
             lines.append(f"{data['rare_codes']:,} codes are too rare to be kept.")
     if coverage is not None:
@@ -194,7 +196,7 @@ def describe_answers(answers: AnswerCounts) -> list[str]:
     return lines
 
 
-def describe_anchors(anchors: Iterable[MatchedAnchor]) -> list[str]:
+def describe_anchors(anchors: Sequence[MatchedAnchor]) -> list[str]:
     """List the codes of each anchor that is a pattern, and say what each lab anchor means."""
     lines = []
     for anchor in anchors:
@@ -208,6 +210,8 @@ def describe_anchors(anchors: Iterable[MatchedAnchor]) -> list[str]:
         elif anchor["codes"] != [anchor["anchor"]]:
             codes = [*anchor["codes"], "any rarer code with the same prefix"]
             lines.append(f"{anchor['anchor']} adds up {', '.join(codes)}.")
+    if any("meaning" in anchor for anchor in anchors):
+        lines.append("A patient whom a lab anchor selects counts as having an anchor code.")
     return lines
 
 

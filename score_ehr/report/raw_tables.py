@@ -20,6 +20,8 @@ _OTHER_FIELDS = (
     "count",
     "value",
     "unit",
+    "text_value",
+    "comparator",
     "birth_date",
     "sex",
 )

@@ -129,7 +129,7 @@ def inspect_files(
         inspection["suggested_config"] = suggest_config(inspection["columns"], context, layout)
     if not inspection["ok"] and not inspection["codes"]:
         with suppress(CohortError):
-            inspection["codes"] = _codes_of_rejected_files(cohort, files, context, inspection)
+            _list_codes_of_rejected_files(cohort, files, context, inspection)
     inspection["warnings"] = context.warnings
     inspection["account"] = context.account.entries()
     inspection["files"] = list(context.log.files.values())
@@ -179,14 +179,15 @@ def _prepare_and_describe(
     return data
 
 
-def _codes_of_rejected_files(
+def _list_codes_of_rejected_files(
     cohort: Cohort | None, files: CohortFiles, context: ReadContext, inspection: Inspection
-) -> list[CodeSummary]:
-    """List the codes of rejected files, so that a user can choose anchors while fixing them."""
+) -> None:
+    """List the codes and analytes, so that a user can choose anchors while fixing the files."""
     suggested = inspection["suggested_config"]
     lenient = {
         "id": suggested["id"],
         "ignore": [*suggested["ignore"], *suggested["covariates"], suggested["label"]],
+        "measurements": suggested.get("measurements", []),
         **{
             name: []
             for name in ("anchors", "covariates", "log_covariates", "text_covariates", "subgroups")
@@ -198,7 +199,8 @@ def _codes_of_rejected_files(
     cohort = cohort or read_cohort(files, lenient_context)
     features = select_features(cohort, lenient_context).features
     names = find_code_names(features.codes, files.code_names, cohort, lenient_context)
-    return _summarise_codes(
+    inspection["measurements"] = features.describe_analytes()
+    inspection["codes"] = _summarise_codes(
         features.codes, features.encode_cohort(cohort, lenient_context).code_counts, names
     )
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, NotRequired
 
 import numpy as np
 import polars as pl
@@ -29,9 +29,12 @@ from score_ehr.spelling import (
     SAMPLING_WEIGHT,
     fold_column,
 )
+from score_ehr.workflows.guess_value_columns import holds_lab_values
 from score_ehr.workflows.open_files import OpenFiles, open_cohort
 
-Kind = Literal["id", "label", "count", "number", "category", "date", "text", "empty"]
+Kind = Literal[
+    "id", "label", "count", "number", "category", "date", "text", "empty", "lab_value", "unit"
+]
 Role = Literal[
     "id",
     "label",
@@ -68,6 +71,7 @@ class SuggestedConfig(TypedDict):
     covariates: list[str]
     log_covariates: list[str]
     ignore: list[str]
+    measurements: NotRequired[list[str]]  # if a wide table has columns of lab values
 
 
 def profile_columns(files: CohortFiles, context: ReadContext) -> tuple[str, list[ColumnProfile]]:
@@ -149,10 +153,10 @@ def _profile_table(table: Table, opened: OpenFiles, context: ReadContext) -> lis
         for position in bookkeeping_columns(table, unassigned)
         if table is opened.table
     }
-    if opened.source_type.is_precounted and table is opened.table:
-        free = [position for position in unassigned if position not in roles]
-        for column in listed_value_columns(table, free, options.measurements):
-            roles |= dict.fromkeys((column.position, column.unit_position), "measurement")
+    is_wide = opened.source_type.is_precounted and table is opened.table
+    free = [position for position in unassigned if is_wide and position not in roles]
+    for column in listed_value_columns(table, free, options.measurements):
+        roles |= dict.fromkeys((column.position, column.unit_position), "measurement")
     skipped = {table.find(name) for name in options.ignore if table.header_row is None}
     if table is opened.table:
         skipped |= set(opened.source_type.event_columns(table))
@@ -167,14 +171,16 @@ def _profile_table(table: Table, opened: OpenFiles, context: ReadContext) -> lis
     batch = table.peek(positions) if positions else None
     if batch is None:
         return []
-    default_role: Role = (
-        "code" if opened.source_type.is_precounted and table is opened.table else "unused"
-    )
+    default_role: Role = "code" if is_wide else "unused"
     first_rows = np.arange(min(_PROFILED_ROWS, len(batch.rows)))
-    return [
-        _profile_column(batch.column(p).take(first_rows), roles.get(p, default_role))
-        for p in positions
-    ]
+    columns = {p: batch.column(p).take(first_rows) for p in positions}
+    profiles = {p: _profile_column(columns[p], roles.get(p, default_role)) for p in positions}
+    for column in listed_value_columns(table, [p for p in free if p in columns], ["*"]):
+        if column.position in roles or holds_lab_values(column, columns[column.position]):
+            profiles[column.position]["kind"] = "lab_value"
+            if column.unit_position is not None:
+                profiles[column.unit_position]["kind"] = "unit"
+    return list(profiles.values())
 
 
 def _profile_column(column: Column, role: Role) -> ColumnProfile:
@@ -241,7 +247,7 @@ def suggest_config(
     )
     label = by_role.get("label") or next(possible_labels, options.label)
     covariates = [column["name"] for column in columns if column["role"] == "covariate"]
-    ignore = list(options.ignore)
+    ignore, measurements = list(options.ignore), list(options.measurements)
     # Beside counts, a column of yes and no is more likely a label than a code.
     are_flags = all(c["binary"] for c in unassigned if c["kind"] == "count" and c["name"] != label)
     for column in (column for column in unassigned if column["name"] != label):
@@ -252,8 +258,10 @@ def suggest_config(
             continue  # it would repeat that column
         if usable and _COMMON_COVARIATE_NAMES.fullmatch(name):
             covariates.append(name)
+        elif kind == "lab_value":
+            measurements.append(name)
         elif column["role"] == "code" and (
-            not (kind in ("count", "empty") or (are_flags and column["binary"]))
+            not (kind in ("count", "empty", "unit") or (are_flags and column["binary"]))
             or NON_CODE_NAME.fullmatch(name)
         ):
             ignore.append(name)
@@ -265,6 +273,9 @@ def suggest_config(
         if fold_column(name) in logged
         or (name in count_columns and re.search("(?i)utili[sz]", name))
     ]
-    return SuggestedConfig(
+    suggested = SuggestedConfig(
         id=id_column, label=label, covariates=covariates, log_covariates=log, ignore=ignore
     )
+    if measurements:
+        suggested["measurements"] = measurements
+    return suggested

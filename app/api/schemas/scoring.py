@@ -19,6 +19,7 @@ EXAMPLE_CHOICE = {"model": EXAMPLE_MODEL, "version": PRODUCTION}
 EXAMPLE_PATIENT: dict[str, Any] = {
     "patient_id": "p1",
     "counts": {"PheCode:428.2": 3, "RXNORM:4603": 5},
+    "measurements": {"LOINC:33762-6": [{"value": 2400, "unit": "pg/mL"}]},
     "covariates": {"age": 71, "female": 1, "utilization": 4},
 }
 
@@ -34,7 +35,7 @@ class ScoringOptions(ModelChoice):
     )
     uncertainty: bool = Field(False, description="Add the embedding's standard deviations.")
     counted: bool = Field(
-        False, description="Add the counts, covariates and window that were used."
+        False, description="Add the counts, lab values, covariates and window that were used."
     )
 
 

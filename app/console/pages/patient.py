@@ -12,13 +12,15 @@ from app.console.form_protection import Fields, Submitted, console_router
 from app.console.forms import FORM_ERRORS, form_error
 from app.console.plots import bar_extents
 from app.console.rendering import page
+from app.console.typed_results import read_results
 from app.service.registry_cache import LoadedVersion
 from app.service.scoring import score_one
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.http_errors import Problem, validated
 from app.web.parameters import NameInPath, VersionInPath
 from app.web.patient_schema import PatientRecord
-from score_ehr.scoring.patient_score import PatientScore
+from score_ehr.io.lab_values import QUALITATIVE, format_value
+from score_ehr.scoring.patient_score import CodeEffect, PatientScore
 
 PATH = "/models/{name}/versions/{version}/try"
 _COUNT_AT_END = re.compile(r"[\s,;]([-+]?[0-9.]{1,20})$")
@@ -81,12 +83,19 @@ def _record(served: LoadedVersion, fields: Fields) -> PatientRecord:
         "counts": read_counts(
             fields.get("counts", ""), [*inputs["codes"], *served.model.features.code_map]
         ),
+        "measurements": read_results(
+            fields.get("measurements", ""), served.model.features.has_values
+        ),
         "covariates": {
             covariate["name"]: fields.get(f"covariate-{position}", "").strip() or None
             for position, covariate in enumerate(inputs["covariates"])
         },
     }
     return validated(PatientRecord, record)
+
+
+def _value_or_count(code: CodeEffect) -> str | int:
+    return format_value(code["value"], code["unit"]) if "value" in code else code["count"]
 
 
 async def _page(
@@ -100,7 +109,7 @@ async def _page(
     if result is not None and result.explanation is not None:
         codes, covariates = result.explanation["codes"], result.explanation["covariates"]
         effects = [
-            *((code["code"], code["count"], code["log_odds"]) for code in codes),
+            *((code["code"], _value_or_count(code), code["log_odds"]) for code in codes),
             *((term["name"], term["value"], term["log_odds"]) for term in covariates),
         ]
         effects.sort(key=lambda effect: -abs(effect[2]))
@@ -111,6 +120,7 @@ async def _page(
         "patient",
         served=served,
         inputs=served.model.expected_inputs(),
+        qualitative=QUALITATIVE,
         fields=fields,
         result=result,
         effects=effects,

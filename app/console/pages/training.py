@@ -171,6 +171,7 @@ async def _settings_page(
         mappings={table["name"]: table["mapping"] for table in tables},
         wants_answers=wants_answers,
         inspection=inspection,
+        code_names={code["code"]: code["name"] for code in inspection["codes"]},
         is_checked=form_problem is None,
         wants_anchors=wants_anchors,
         models=list(await services.read(registry.catalog)),

@@ -13,13 +13,21 @@ function lines(textarea) {
   return textarea.value.split("\n").filter((line) => line.trim());
 }
 
-// An ARIA combobox over a datalist. Enter selects the highlighted match, or else the text as typed.
-function searchBox(textarea, source, choose) {
-  const names = Array.from(document.getElementById(source).options, (option) => ({
+// `sources` has the ids of one or more datalists, separated by spaces.
+function optionsOf(sources) {
+  return sources.split(" ").flatMap((id) => Array.from(document.getElementById(id).options));
+}
+
+// An ARIA combobox over datalists. Enter selects the highlighted match, or else the text as typed.
+function searchBox(textarea, sources, choose) {
+  const [source] = sources.split(" ");
+  const size = optionsOf(source).length;
+  const names = optionsOf(sources).map((option) => ({
     value: option.value.replaceAll("\n", " "),
     name: option.dataset.name ?? "",
     searchText: `${option.value} ${option.dataset.name ?? ""}`.toLowerCase(),
     note: option.textContent,
+    unit: option.dataset.unit,
   }));
   const list = element("ul", { id: `${textarea.id}-matches`, role: "listbox", ariaLabel: source, hidden: true });
   const input = element("input", {
@@ -29,7 +37,7 @@ function searchBox(textarea, source, choose) {
     ariaExpanded: "false",
     autocomplete: "off",
     spellcheck: false,
-    placeholder: names.length > 1 ? `Search ${names.length.toLocaleString("en")} ${source}` : "Type a name",
+    placeholder: size > 1 ? `Search ${size.toLocaleString("en")} ${source}` : "Type a name",
   });
   input.setAttribute("aria-controls", list.id);
   let matches = [];
@@ -47,10 +55,10 @@ function searchBox(textarea, source, choose) {
     if (matches.length) input.setAttribute("aria-activedescendant", list.children[highlighted].id);
   }
 
-  function select(name) {
+  function select(name, unit) {
     input.value = "";
     show(false);
-    choose(name);
+    choose(name, unit);
   }
 
   function search() {
@@ -60,10 +68,10 @@ function searchBox(textarea, source, choose) {
     allMatches.sort((a, b) => (b.value.toLowerCase() === typed) - (a.value.toLowerCase() === typed));
     matches = allMatches.slice(0, MAX_MATCHES);
     list.replaceChildren(
-      ...matches.map(({ value, name, note }, index) =>
+      ...matches.map(({ value, name, note, unit }, index) =>
         element(
           "li",
-          { id: `${list.id}-${index}`, role: "option", onclick: () => select(value) },
+          { id: `${list.id}-${index}`, role: "option", onclick: () => select(value, unit) },
           element("div", {}, element("span", {}, value), name && element("small", {}, name)),
           element("small", {}, note),
         ),
@@ -88,8 +96,8 @@ function searchBox(textarea, source, choose) {
       if (list.hidden) search();
       else highlight(highlighted + step);
     } else if (event.key === "Enter") {
-      const name = (!list.hidden && matches[highlighted]?.value) || input.value.trim();
-      if (name) select(name);
+      const { value, unit } = (!list.hidden && matches[highlighted]) || { value: input.value.trim() };
+      if (value) select(value, unit);
     } else if (event.key === "Escape") show(false);
     else return;
     event.preventDefault();
@@ -105,7 +113,7 @@ function pickNames(textarea) {
     setNames([...new Set([...lines(textarea), name])]),
   );
 
-  const options = Array.from(document.getElementById(textarea.dataset.pickFrom).options);
+  const options = optionsOf(textarea.dataset.pickFrom);
   const meaning = (name) => options.find((option) => option.value === name)?.dataset.name;
 
   function setNames(names) {
@@ -143,5 +151,18 @@ function appendCounts(textarea) {
   input.ariaLabel = "Search for a code to add";
 }
 
+// Adds the selected test and its unit on a new line, and puts the cursor where the result belongs.
+function appendResults(textarea) {
+  const input = searchBox(textarea, textarea.dataset.resultsFrom, (name, unit) => {
+    const ending = unit ? `, ${unit}` : "";
+    textarea.value = [...lines(textarea), `${name}, ${ending}`].join("\n");
+    textarea.focus();
+    const cursor = textarea.value.length - ending.length;
+    textarea.setSelectionRange(cursor, cursor);
+  });
+  input.ariaLabel = "Search for a lab test to add";
+}
+
+document.querySelectorAll("[data-results-from]").forEach(appendResults);
 document.querySelectorAll("[data-pick-from]").forEach(pickNames);
 document.querySelectorAll("[data-append-from]").forEach(appendCounts);
