@@ -97,7 +97,7 @@ def predict(
     ] = False,
     counted: Annotated[
         Path | None,
-        typer.Option(help="Also write the counts, lab values, covariates and window used here."),
+        typer.Option(help="Also write the counts, values, covariates and window to this file."),
     ] = None,
 ) -> None:
     """Score every row of a cohort, and write each row's id, gamma and embedding."""

@@ -15,12 +15,14 @@ VALUES = {
     "Glucose, serum": [f"{80 + n}" if n % 3 else "" for n in ROWS],
     "egfr": [">60" if n % 2 else f"{n}" for n in ROWS],
     "LAB:hiv": ["positive" if n % 5 else "negative" for n in ROWS],
-    "x1 (mg/dL)": [f"{n % 7}" for n in ROWS],
+    "x1 (mg/dL)": [f"{3 + n % 7}" for n in ROWS],
     "x2": [f"{n % 9}" for n in ROWS],
 }
 OTHERS = {
     "x2_unit": ["U/L"] * 60,
     "LAB:sodium": [f"{n % 4 or ''}" for n in ROWS],  # the number of tests
+    "RX:lidocaine (2%)": [f"{3 + n % 4}" for n in ROWS],
+    "Injury (head/neck)": [f"{n % 3}" for n in ROWS],
     "E11": [f"{int(n > 45)}" for n in ROWS],
     "risk_score": [f"{n / 70}" for n in ROWS],
     "lab_site": ["north", "south"] * 30,
