@@ -10,14 +10,14 @@ from typer.testing import CliRunner
 
 from app.cli import cli
 from model_core import simulate_ehr
-from tests.app.console.support import Visitor, text_of
+from tests.app.console.support import CARD, Visitor, text_of
 from tests.harness.deployment import PROGRAM
 from tests.harness.processes import has_ended, wait_until
 from tests.shared_data import unavailable
 
 
-def write_cohort(path):
-    return CliRunner().invoke(cli, ["demo", "--write-cohort", str(path)])
+def write_cohort(path, *flags):
+    return CliRunner().invoke(cli, ["demo", "--write-cohort", str(path), *flags])
 
 
 def test_the_demo_runs_again_on_a_taken_port_beside_a_real_database(sqlite_deployment):
@@ -25,7 +25,8 @@ def test_the_demo_runs_again_on_a_taken_port_beside_a_real_database(sqlite_deplo
     deployment = sqlite_deployment
     real, cohort = deployment.folder / "real.db", deployment.folder / "simulated-cohort.csv"
     real.write_bytes(b"not the demo's")
-    assert write_cohort(cohort).exit_code == 0  # the only file that an earlier run leaves
+    # This is the only file that an earlier run leaves.
+    assert write_cohort(cohort, "--lab-values").exit_code == 0
     environment = deployment.environment(database_url=f"sqlite:///{real}", path_prefix="/other")
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
@@ -39,11 +40,13 @@ def test_the_demo_runs_again_on_a_taken_port_beside_a_real_database(sqlite_deplo
     command = re.search(r"curl .*?\n\n", output, re.DOTALL)[0]
     score = json.loads(subprocess.check_output(command, shell=True, env=environment))
     assert (score["model"], score["version"], score["warnings"]) == ("heart-failure", 1, [])
+    assert '"unit": "pg/mL"' in command
     assert f"gamma {score['gamma']:.4f}" in output
 
     url, key = re.search(r"Console: +(\S+)/console\nSign in with: +(\S+)", output).groups()
     with Visitor(base_url=url, follow_redirects=True, timeout=60, trust_env=False) as visitor:
         assert "heart-failure Version 1 production" in text_of(visitor.sign_in(key))
+        assert "(1 with lab values)" in text_of(visitor.get(CARD))
 
     descendants = demo.descendants()
     os.kill(demo.pid, signal.SIGINT)

@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+from app.api.schemas.scoring import EXAMPLE_PATIENT
 from tests.app.api.support import install, ok, replica
 from tests.shared_data import ROOT, unavailable
 
@@ -41,7 +42,7 @@ def test_the_curl_lines_run(demo, cohort_file, tmp_path):
     script = strict_curl + "".join(examples("sh"))
     output = subprocess.check_output(["sh", "-c", script], cwd=tmp_path)
     scored, accepted, listed, alias = map(json.loads, output.splitlines())
-    assert scored == ok(demo.score())
+    assert scored == ok(demo.score(measurements=EXAMPLE_PATIENT["measurements"]))
     assert listed["jobs"][0]["id"] == accepted["job_id"]
     assert alias["version"] == 1
 
