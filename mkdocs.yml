@@ -16,6 +16,7 @@ nav:
   - Guides:
       - first-model.md
       - raw-export.md
+      - anchors.md
       - python.md
       - console.md
       - operations.md

@@ -18,6 +18,7 @@ __all__ = [
     "Report",
     "ScoreWarning",
     "ServiceError",
+    "find_anchors",
     "inspect",
     "load",
     "sample",
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from score_ehr.client.client import Client
     from score_ehr.client.transport import ServiceError
     from score_ehr.errors import CohortError
+    from score_ehr.library.anchors import find_anchors
     from score_ehr.library.argument_conversion import ScoreWarning
     from score_ehr.library.functions import inspect, load, sample, sample_precision, train
     from score_ehr.library.model import Model
@@ -37,7 +39,7 @@ if TYPE_CHECKING:
 else:
     # Each name is imported on first use, so that `score-ehr --help` starts quickly. Type checkers
     # must not see `__getattr__`, or they would accept any misspelt name.
-    _CLASS_MODULES = {
+    _MODULES = {
         "Client": "client.client",
         "CohortError": "errors",
         "Evaluation": "report.schema",
@@ -46,12 +48,13 @@ else:
         "Report": "report.schema",
         "ScoreWarning": "library.argument_conversion",
         "ServiceError": "client.transport",
+        "find_anchors": "library.anchors",
     }
 
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        module = _CLASS_MODULES.get(name, "library.functions")
+        module = _MODULES.get(name, "library.functions")
         return getattr(import_module(f"{__name__}.{module}"), name)
 
 

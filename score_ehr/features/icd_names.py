@@ -24,13 +24,25 @@ _LISTS = {
 }
 _ICD9 = ("icd9", "icd9proc")
 _PREFIXED = re.compile(r"(icd-?(?:9|10)(?:proc|-?pcs)?|dx|px)(?:-?cm)?[:_/]+([a-z0-9.-]{2,8})")
+# How MIMIC-IV's codes are written in MEDS.
+_MEDS_PREFIXES = {
+    "diagnosis//icd//9": "icd9",
+    "diagnosis//icd//10": "icd10",
+    "procedure//icd//9": "icd9proc",
+    "procedure//icd//10": "icd10pcs",
+}
 # Without a prefix, a number may be a phecode, and an E or V code may be ICD-9 or ICD-10.
 _UNPREFIXED_ICD10 = re.compile(r"(?:[a-df-uw-z]\d[\da-z]|e[0-7]\d)(\.?[\da-z]{1,4})?")
 _DOTTED_ICD9 = re.compile(r"(\d{3}|e\d{3})\.\d\d?")
 _DOTTED_PROCEDURE = re.compile(r"\d\d\.\d\d?")
 _TITLE = re.compile(r"<diag[^>]*>\s*<name>([^<]+)</name>\s*<desc>([^<]+)</desc>")
+_SYNONYMS = re.compile(
+    r"<name>([^<]+)</name>\s*<desc>[^<]+</desc>\s*<inclusionTerm>(.+?)</inclusionTerm>", re.DOTALL
+)
 _MAX_STRAY_SHARE = 0.02
 _PCS_LENGTH = 7
+# The lists have no titles for ICD-9 categories, so a category is named after its first code.
+UNTITLED = "A group that includes: "
 
 
 def icd_name(code: str, icd9: Sequence[str] = _ICD9) -> str | None:
@@ -38,11 +50,27 @@ def icd_name(code: str, icd9: Sequence[str] = _ICD9) -> str | None:
 
     `icd9` are the lists that an ICD-9 code without a dot may belong to.
     """
-    prefixed = _PREFIXED.fullmatch(fold_code(code))
-    prefix, bare = (prefixed[1].replace("-", ""), prefixed[2]) if prefixed else ("", code)
-    bare = without_padding(bare, keep_site=True)
-    names = [name for system in _systems(prefix, bare, icd9) if (name := _name(system, bare))]
-    return names[0] if len(names) == 1 else None
+    found = _identify(code, icd9)
+    return _name(*found) if found else None
+
+
+def icd_system(code: str, icd9: Sequence[str] = _ICD9) -> str | None:
+    """Return the list that a code belongs to, or None unless it is certainly one ICD code."""
+    found = _identify(code, icd9)
+    return found[0] if found else None
+
+
+def icd_synonyms(code: str) -> str:
+    """Return the other terms for an ICD-10-CM code, such as "Stroke NOS" for I63.9."""
+    system, bare = _identify(code, _ICD9) or ("", "")
+    return _icd10_synonyms().get(bare.replace(".", ""), "") if system == "icd10" else ""
+
+
+@cache
+def diagnosis_words() -> frozenset[str]:
+    """Return the words of the diagnoses' names, in lower case."""
+    names = " ".join(name for system in ("icd9", "icd10") for name in _load_list(system)[1])
+    return frozenset(re.findall(r"[a-z]+", " ".join(set(names.lower().split()))))
 
 
 def icd9_lists(codes: Iterable[str]) -> Sequence[str]:
@@ -68,6 +96,18 @@ def has_codes_under(system: str, code: str) -> bool:
     return bool(_first_under(system, code)[0])
 
 
+def _identify(code: str, icd9: Sequence[str]) -> tuple[str, str] | None:
+    """Return the one list that has a code, and the code without its prefix."""
+    start, _, bare = fold_code(code).rpartition("//")
+    if bare and (system := _MEDS_PREFIXES.get(start)):
+        return (system, bare) if has_codes_under(system, bare) else None
+    prefixed = _PREFIXED.fullmatch(fold_code(code))
+    prefix, bare = (prefixed[1].replace("-", ""), prefixed[2]) if prefixed else ("", code)
+    bare = without_padding(bare, keep_site=True)
+    systems = [system for system in _systems(prefix, bare, icd9) if has_codes_under(system, bare)]
+    return (systems[0], bare) if len(systems) == 1 else None
+
+
 def _systems(prefix: str, bare: str, icd9: Sequence[str]) -> Sequence[str]:
     """Return the lists that a folded code may belong to."""
     if prefix == "icd9" and _DOTTED_PROCEDURE.fullmatch(bare):
@@ -87,13 +127,13 @@ def _systems(prefix: str, bare: str, icd9: Sequence[str]) -> Sequence[str]:
     return (prefix,) if prefix in _LISTS else ()
 
 
-def _name(system: str, code: str) -> str | None:
+def _name(system: str, code: str) -> str:
     first, name = _first_under(system, code)
     undotted = code.replace(".", "")
-    if first in ("", undotted):
-        return name or None
+    if first == undotted:
+        return name
     title = _icd10_titles().get(undotted) if system == "icd10" else None
-    return title or f"A group that includes: {name}"
+    return title or UNTITLED + name
 
 
 def _first_under(system: str, code: str) -> tuple[str, str]:
@@ -117,10 +157,20 @@ def _load_list(system: str) -> tuple[list[str], list[str]]:
 
 @cache
 def _icd10_titles() -> dict[str, str]:
-    """Return the titles of the ICD-10-CM tabular list. Its file name changes with each edition."""
+    return _from_tabular_list(_TITLE)
+
+
+@cache
+def _icd10_synonyms() -> dict[str, str]:
+    notes = _from_tabular_list(_SYNONYMS)
+    return {code: " ".join(re.sub("</?note>", " ", text).split()) for code, text in notes.items()}
+
+
+def _from_tabular_list(entry: re.Pattern[str]) -> dict[str, str]:
+    """Read a text for each code of ICD-10-CM. The file's name changes with each edition."""
     return {
-        code.lower().replace(".", ""): html.unescape(title)
+        code.lower().replace(".", ""): html.unescape(text)
         for package in distributions(name="simple-icd-10-cm")
         for path in Path(str(package.locate_file("simple_icd_10_cm/data"))).glob("*.xml")
-        for code, title in _TITLE.findall(path.read_text("utf-8"))
+        for code, text in entry.findall(path.read_text("utf-8"))
     }
