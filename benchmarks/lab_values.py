@@ -21,7 +21,7 @@ from score_ehr.features.patient import Patient
 from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.io.context import ReadContext
 from score_ehr.workflows.train import train_model
-from score_ehr.workflows.training_input import prepare_training_input
+from score_ehr.workflows.training_input import prepare_training_input, value_arguments
 
 RESULTS_PER_PATIENT = 30
 # The lab anchors on which the settings were chosen. They are model-chosen, and the last six are
@@ -50,7 +50,7 @@ def _fitter_with_values(panel: str, phenotype: str, lab_anchor: str | None) -> F
         counts=data.encoded.counts.toarray(),
         anchors=tuple(columns[0] for columns in data.anchors),
     )
-    return Fitter(task, False, cross_validate=False, **data.value_arguments)
+    return Fitter(task, False, cross_validate=False, **value_arguments(data.features))
 
 
 def run_task(panel: str, phenotype: str, lab_anchor: str | None, draws: int) -> Figures:

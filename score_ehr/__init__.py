@@ -15,6 +15,7 @@ __all__ = [
     "Evaluation",
     "Inspection",
     "Model",
+    "Panel",
     "Report",
     "ScoreWarning",
     "ServiceError",
@@ -24,6 +25,7 @@ __all__ = [
     "sample",
     "sample_precision",
     "train",
+    "train_panel",
 ]
 
 if TYPE_CHECKING:
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from score_ehr.library.argument_conversion import ScoreWarning
     from score_ehr.library.functions import inspect, load, sample, sample_precision, train
     from score_ehr.library.model import Model
+    from score_ehr.library.panel import Panel, train_panel
     from score_ehr.report.schema import Evaluation, Report
     from score_ehr.workflows.inspect import Inspection
 else:
@@ -45,10 +48,12 @@ else:
         "Evaluation": "report.schema",
         "Inspection": "workflows.inspect",
         "Model": "library.model",
+        "Panel": "library.panel",
         "Report": "report.schema",
         "ScoreWarning": "library.argument_conversion",
         "ServiceError": "client.transport",
         "find_anchors": "library.anchors",
+        "train_panel": "library.panel",
     }
 
     def __getattr__(name: str) -> object:

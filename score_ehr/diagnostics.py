@@ -30,6 +30,11 @@ class CohortWarning(WarningType):
         "low",
         "An option that only the service uses was passed to a local function.",
     )
+    phenotype_failed = (
+        "data",
+        "high",
+        "A phenotype of a panel could not be trained. The other phenotypes are not affected.",
+    )
     no_label_column = (
         "charts",
         "medium",
@@ -307,6 +312,11 @@ class CohortWarning(WarningType):
         "scoring",
         "high",
         "No reviewed chart is like these patients, so their scores have not been validated.",
+    )
+    not_eligible = (
+        "scoring",
+        "low",
+        "A patient does not meet the model's restriction, such as `sex=female`, so their γ is 0.",
     )
     unknown_codes = ("scoring", "medium", "Codes that the model does not know were ignored.")
     absent_codes = (

@@ -232,6 +232,13 @@ class CohortOptions(EvaluationOptions):
         "are added up as one. A lab anchor is written `LAB:hba1c:high`, `LAB:hba1c:low` or "
         "`LAB:hba1c>=6.5`.",
     )
+    restrict: list[Name] = Field(
+        [],
+        max_length=10,
+        title="Only patients who meet",
+        description="Conditions on covariates that every case must meet, such as `sex=female` or "
+        "`age>=18`. Other patients are left out of training, and get γ = 0.",
+    )
     window_days_before: Days | None = Field(
         None,
         title="Days before the index date",

@@ -25,6 +25,7 @@ from app.cli.file_arguments import (
     load_model,
 )
 from app.cli.flags import flag_name, with_flags
+from app.cli.panel_commands import fit_panel, predict_panel
 from app.cli.report_tables import inspection_card, print_result
 from app.cli.terminal import exit_on_input_error, fail, progress_bar, warn
 from score_ehr.errors import CohortError
@@ -53,6 +54,15 @@ def fit(
     charts: Charts = None,
     code_names: CodeNames = None,
     anchors_file: AnchorsFile = None,
+    phenotypes: Annotated[
+        Path | None,
+        typer.Option(help="A table with a row for each phenotype: its name, anchors and label "
+ "column. All are trained, as one panel."),
+    ] = None,
+    add_to: Annotated[
+        Path | None,
+        typer.Option(help="Add --phenotypes to this panel, whose label-free fit is used again."),
+    ] = None,
     dask: Annotated[
         str | None,
         typer.Option(envvar="SCORE_DASK_SCHEDULER", help="The address of a Dask scheduler."),
@@ -62,7 +72,7 @@ def fit(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Train a model and print its model card."""
+    """Train a model and print its model card, or train a panel of many phenotypes."""
     from score_ehr.io.writing import atomic_write
     from score_ehr.workflows.train import train_model
 
@@ -74,8 +84,12 @@ def fit(
         charts=charts,
         code_names=code_names,
     )
-    check_output_path(out, anchors_file, *vars(files).values())
+    check_output_path(out, anchors_file, phenotypes, *vars(files).values())
     config = add_anchors(config, anchors_file)
+    if phenotypes is not None:
+        return fit_panel(files, config, phenotypes, add_to, out, threads, dask, as_json)
+    if add_to is not None:
+        fail("--add-to needs --phenotypes, the table of the phenotypes to add.")
     with exit_on_input_error(), atomic_write(out) as stream, progress_bar() as progress:
         model = train_model(files, config, progress=progress, threads=threads, dask_scheduler=dask)
         stream.write(model.to_bytes())
@@ -100,8 +114,12 @@ def predict(
         typer.Option(help="Also write the counts, values, covariates and window to this file."),
     ] = None,
 ) -> None:
-    """Score every row of a cohort, and write each row's id, gamma and embedding."""
+    """Score every row of a cohort, and write each row's id, gamma and embedding.
+
+    For a panel, write the id and each phenotype's gamma.
+    """
     from score_ehr.io.writing import table_format
+    from score_ehr.scoring.panel import PanelModel, load_model_or_panel
     from score_ehr.workflows.predict import score_file
 
     check_output_path(out, model, cohort, patients)
@@ -109,9 +127,15 @@ def predict(
         check_output_path(counted, model, cohort, patients, flag="--counted")
         if counted.resolve() == out.resolve():
             fail("--counted and --out must be different files.")
+    with exit_on_input_error():
+        loaded = load_model_or_panel(model.read_bytes())
+    if isinstance(loaded, PanelModel):
+        if counted is not None:
+            fail("--counted needs one model. Extract it from the panel with `score-ehr panel`.")
+        return predict_panel(loaded, cohort_files(cohort, patients), config, out, details)
     with exit_on_input_error(), progress_bar() as progress:
         summary = score_file(
-            load_model(model),
+            loaded,
             cohort_files(cohort, patients),
             out,
             format=table_format(out),

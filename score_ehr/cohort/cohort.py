@@ -46,11 +46,13 @@ class Cohort:
     def take(self, rows: NDArray[np.integer]) -> "Cohort":
         """Return the cohort with only these rows."""
         days = self.days and (self.days[0][rows], self.days[1])
+        reviewed = np.flatnonzero(np.isin(rows, list(self.reviews))).tolist()
         return replace(
             self,
             patient_rows=self.patient_rows.take(rows),
             counts=self.counts[rows],
             days=days,
+            reviews={row: self.reviews[int(rows[row])] for row in reviewed},
             lab_results=self.lab_results and self.lab_results.take(rows),
         )
 

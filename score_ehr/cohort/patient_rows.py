@@ -1,6 +1,6 @@
 """The rows of a cohort, with their ids, labels, index dates and covariates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class PatientRows:
     index_micros: NDArray[np.int32] | None = None  # microseconds of the prediction times
     repeats_records: bool = False  # a record has a row for each of its forms, as in REDCap
     charts: NDArray[np.int64] | None = None  # rows with the same number are reviews of one chart
+    label_columns: dict[str, Column] = field(default_factory=dict)  # of a panel, not yet parsed
 
     def take(self, rows: NDArray[np.integer]) -> "PatientRows":
         arrays = {
@@ -36,6 +37,7 @@ class PatientRows:
             self,
             ids=self.ids.gather(rows),
             covariates={name: column.take(rows) for name, column in self.covariates.items()},
+            label_columns={name: column.take(rows) for name, column in self.label_columns.items()},
             **{name: array[rows] for name, array in arrays.items() if array is not None},
         )
 
@@ -52,6 +54,14 @@ class PatientRows:
             name: np.pad(array, (0, len(ids)), constant_values=fill)  # type: ignore[call-overload]
             for name, fill in fill_values.items()
             if (array := getattr(self, name)) is not None
+        }
+        padded["label_columns"] = {
+            name: replace(
+                column,
+                text=column.text.extend_constant(None, len(ids)),
+                rows=None if column.rows is None else np.pad(column.rows, (0, len(ids))),
+            )
+            for name, column in self.label_columns.items()
         }
         return replace(self, ids=pl.concat([self.ids, ids]), **padded)
 

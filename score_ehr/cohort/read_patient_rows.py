@@ -25,7 +25,8 @@ REDCAP_NAMES = ("redcap_repeat_instrument", "redcap_repeat_instance", "redcap_ev
 
 
 def find_label(table: Table) -> int | None:
-    return table.find(*table.context.column_names("label", [_MEDS_LABEL])[0])
+    context = table.context
+    return table.find(*context.label_columns, *context.column_names("label", [_MEDS_LABEL])[0])
 
 
 def find_index_date(table: Table) -> int | None:
@@ -54,7 +55,9 @@ class PatientRowsBuilder:
         options = context.options
         self._table, self._context = table, context
         self.id = find_id(table)
-        self.label = find_label(table)
+        self.label = None if context.label_columns else find_label(table)
+        found = {name: table.find(name) for name in context.label_columns}
+        self._label_columns = {name: p for name, p in found.items() if p is not None}
         if (
             context.needs_labels
             and self.label is None
@@ -73,10 +76,9 @@ class PatientRowsBuilder:
                 purpose = "a covariate" if name in options.covariate_names else "a subgroup"
                 self.covariates[name] = table.require(name, purpose)
         self.weight, self.stratum = table.find(SAMPLING_WEIGHT), table.find(SAMPLING_STRATUM)
-        self.review_columns = {self.label, self.weight, self.stratum}
-        review_positions = (
-            () if context.labels == "unread" else (self.label, self.weight, self.stratum)
-        )
+        self.review_columns = {self.label, self.weight, self.stratum, table.find(options.label)}
+        labels = self.label, *self._label_columns.values()
+        review_positions = () if context.labels == "unread" else (*labels, self.weight, self.stratum)
         wanted = (self.id, *review_positions, self.index_date, *self.covariates.values())
         self.positions = list(dict.fromkeys(p for p in wanted if p is not None))
         self.is_redcap = table.find(*REDCAP_NAMES) is not None
@@ -150,6 +152,7 @@ class PatientRowsBuilder:
             *self._weights_and_strata(),
             micros,
             repeats_records=self.is_redcap,
+            label_columns={name: self.column(p) for name, p in self._label_columns.items()},
         )
 
     def _weights_and_strata(self) -> tuple[NDArray[np.float64] | None, NDArray[np.str_] | None]:

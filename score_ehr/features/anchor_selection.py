@@ -43,14 +43,12 @@ class SelectedAnchors:
 
 def select_anchors(
     names: Sequence[str],
-    patients: Mapping[str, int],
+    codes: CohortCodes,
     cohort: Cohort,
     context: ReadContext,
     has_lab_anchors: bool,
 ) -> SelectedAnchors:
-    """`patients` gives the number of patients with each code, after any code map."""
     anchors = list(dict.fromkeys(anchor.strip() for anchor in names))
-    codes = CohortCodes(patients, cohort, context.options)
     if not anchors:
         return SelectedAnchors({}, set(), [], codes.rules)
     is_list = len(anchors) > MAX_SEPARATE_ANCHORS
@@ -81,7 +79,7 @@ def select_anchors(
         kept.update(code for a, found in matches.items() if not is_pattern(a) for code in found)
         # An anchor within a wider pattern is counted in that pattern.
         most_common = {
-            a: max(sorted(found), key=patients.__getitem__) for a, found in matches.items()
+            a: max(sorted(found), key=codes.patients.__getitem__) for a, found in matches.items()
         }
         columns = {a: sums.get(a) or sums.get(code, code) for a, code in most_common.items()}
     patterns = sorted(set(sums.values()))

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.cohort import Cohort
+from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.counting_rules import CountingRules
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples, quote
@@ -180,12 +181,6 @@ class Features:
         if self.labs and cohort.lab_results:
             lab_values = self.labs.encode_cohort(cohort.lab_results.without(ignored))
             counts += self._value_cells(lab_values, counts.shape[0])
-        columns = [np.empty((counts.shape[0], 0))]
-        for covariate in self.covariates:
-            column = cohort.patient_rows.covariates[covariate.name]
-            if covariate.name in cohort.patient_rows.derived and not covariate.derived:
-                context.warn(CohortWarning.covariate_derived, covariate.derivation_warning)
-            columns.append(covariate.encode_column(column, context))
         pairs = zip(cohort.codes, targets, strict=True)
         unknown = [code for code, found in pairs if not found and code not in ignored]
         rows_by_code = dict(
@@ -201,12 +196,21 @@ class Features:
         )
         return EncodedCohort(
             counts,
-            np.hstack(columns),
+            self.encode_covariates(cohort.patient_rows, context),
             sorted([*unknown, *cohort.unread_columns]),
             (present, present_unknown),
             len(self.codes),
             lab_values,
         )
+
+    def encode_covariates(self, rows: PatientRows, context: ReadContext) -> NDArray[np.float64]:
+        columns = [np.empty((len(rows.ids), 0))]
+        for covariate in self.covariates:
+            column = rows.covariates[covariate.name]
+            if covariate.name in rows.derived and not covariate.derived:
+                context.warn(CohortWarning.covariate_derived, covariate.derivation_warning)
+            columns.append(covariate.encode_column(column, context))
+        return np.hstack(columns)
 
     def _value_cells(self, lab_values: EncodedValues, n_rows: int) -> sparse.csr_array:
         entries, (rows, columns) = lab_values.cells

@@ -63,6 +63,8 @@ class ReadContext:
     limits: ReadLimits = field(default_factory=ReadLimits)
     labels: Literal["required", "optional", "unread"] = "optional"
     optional_columns: Sequence[str] = ()  # covariates and subgroups that a file may lack
+    # The label columns of a panel. They are kept as text, and the option `label` is not read.
+    label_columns: Sequence[str] = ()
     trained: TrainedInputs | None = None
     code_map: Mapping[str, Sequence[str]] = field(default_factory=dict)
     progress: Callable[[float], None] = lambda fraction: None

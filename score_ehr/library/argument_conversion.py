@@ -9,12 +9,13 @@ from typing import TypeVar, get_origin
 from pydantic import BaseModel, ValidationError
 
 from model_core.diagnostics import Diagnostic
+from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
 from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.io.option_errors import first_cause
 from score_ehr.io.option_files import is_read_from_file, read_option_file
 from score_ehr.library.dataframes import Data, to_file
-from score_ehr.options import TrainingConfig
+from score_ehr.options import SERVICE_OPTIONS, TrainingConfig
 from score_ehr.workflows.listed_anchors import with_listed_anchors
 
 Options = TypeVar("Options", bound=BaseModel)
@@ -73,3 +74,13 @@ def collect_files(cohort: Data, **tables: Data | None) -> CohortFiles:
     """Convert the cohort and the tables that accompany it to files."""
     files = {role: to_file(table, role) for role, table in tables.items() if table is not None}
     return CohortFiles(to_file(cohort, "cohort"), **files)
+
+
+def service_option_warnings(config: TrainingConfig) -> list[Diagnostic]:
+    return [
+        CohortWarning.unused_option(f"`{name}` is ignored, because only a service uses it.")
+        for name in SERVICE_OPTIONS
+        if getattr(config, name)
+    ]
+
+

@@ -17,12 +17,14 @@ from score_ehr.library.argument_conversion import (
     collect_files,
     issue_warnings,
     parse_with_anchors_file,
+    service_option_warnings,
 )
 from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_type
 from score_ehr.library.keyword_types import SamplingKeywords, TableKeywords, TrainingKeywords
 from score_ehr.library.model import Model
 from score_ehr.options import SERVICE_OPTIONS, SamplingConfig, TrainingConfig
-from score_ehr.scoring.phenotype_model import PhenotypeModel
+from score_ehr.scoring.panel import PanelModel, load_model_or_panel
+from score_ehr.library.panel import Panel
 from score_ehr.workflows.chart_draw import DrawnCharts
 from score_ehr.workflows.inspect import Inspection, inspect_files
 from score_ehr.workflows.sample import sample_file
@@ -116,18 +118,10 @@ def train(
         code_names=code_names,
     )
     config, list_warnings = parse_with_anchors_file(TrainingConfig, options, anchors_file)
-    issue_warnings([*list_warnings, *_service_option_warnings(config)])
+    issue_warnings([*list_warnings, *service_option_warnings(config)])
     trained = train_model(files, config, threads=threads, dask_scheduler=dask_scheduler)
     issue_warnings(trained.report["warnings"])
     return Model(trained)
-
-
-def _service_option_warnings(config: TrainingConfig) -> list[Diagnostic]:
-    return [
-        CohortWarning.unused_option(f"`{name}` is ignored, because only a service uses it.")
-        for name in SERVICE_OPTIONS
-        if getattr(config, name)
-    ]
 
 
 def inspect(
@@ -296,7 +290,8 @@ def _draw_charts(cohort: Data, model: Model | None, arguments: Mapping[str, Any]
     return replace(drawn, warnings=[*list_warnings, *drawn.warnings])
 
 
-def load(path: str | os.PathLike[str]) -> Model:
+# With `Any`, a type checker accepts code that expects a `Model`. `Panel.load` is typed for a panel.
+def load(path: str | os.PathLike[str]) -> Model | Any:
     """Load a model file. The file holds only data, so loading it executes no code.
 
     Parameters
@@ -308,7 +303,7 @@ def load(path: str | os.PathLike[str]) -> Model:
     Returns
     -------
     Model
-        The trained model, with its report.
+        The trained model, with its report. For the file of a panel, it is a `Panel`.
 
     Examples
     --------
@@ -317,4 +312,5 @@ def load(path: str | os.PathLike[str]) -> Model:
     >>> model.anchors
     ['PheCode:428*']
     """
-    return Model(PhenotypeModel.from_bytes(Path(path).expanduser().read_bytes()))
+    loaded = load_model_or_panel(Path(path).expanduser().read_bytes())
+    return Panel(loaded) if isinstance(loaded, PanelModel) else Model(loaded)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import bdtr, expit
 from typing_extensions import TypedDict
 
@@ -90,15 +91,19 @@ class ScoreTotals:
 
     @classmethod
     def of_cohort(
-        cls, cohort: EncodedCohort, anchors: Mapping[str, Sequence[int]], watched: Mapping[int, str]
+        cls,
+        cohort: EncodedCohort,
+        anchors: Mapping[str, Sequence[int]],
+        watched: Mapping[int, str],
+        is_included: NDArray[np.bool_],
     ) -> Self:
-        """Total a cohort's codes. `gamma` and `flagged` are zero until it has been scored."""
+        """Total some rows. `gamma` and `flagged` are zero until they have been scored."""
         anchor_counts = {
-            name: int(np.count_nonzero(cohort.counts[:, list(columns)].sum(axis=1)))
+            name: int(np.count_nonzero(cohort.counts[:, list(columns)].sum(axis=1)[is_included]))
             for name, columns in anchors.items()
         }
-        values = lab_drift.cohort_totals(cohort.lab_values, watched)
-        return cls(cohort.counts.shape[0], 0.0, 0, *cohort.presence_counts, anchor_counts, values)
+        values = lab_drift.cohort_totals(cohort.lab_values, watched, is_included)
+        return cls(int(is_included.sum()), 0.0, 0, *cohort.presence_counts, anchor_counts, values)
 
     @classmethod
     def total(cls, parts: Iterable["ScoreTotals"]) -> Self:
@@ -139,7 +144,7 @@ def training_totals(
 ) -> TrainingTotals:
     watched = lab_drift.influential_analytes(features.labs, weights) if features.labs else {}
     by_name = {features.columns[columns[0]]: columns for columns in anchors}
-    totals = ScoreTotals.of_cohort(cohort, by_name, watched)
+    totals = ScoreTotals.of_cohort(cohort, by_name, watched, np.ones(len(cohort.covariates), bool))
     stored = TrainingTotals(
         rows=totals.patients,
         anchors=totals.anchors,

@@ -23,10 +23,11 @@ def influential_analytes(labs: LabEncoder, weights: Iterable[CodeWeight]) -> dic
     return {position: labs.names[position] for position in sorted(positions)}
 
 
-def cohort_totals(encoded: EncodedValues | None, watched: Mapping[int, str]) -> ValueTotals:
+def cohort_totals(encoded: EncodedValues | None, watched: Mapping[int, str], is_included: np.ndarray) -> ValueTotals:
     if encoded is None:
         return {name: [0, 0, 0] for name in watched.values()}
-    analytes, tails = encoded.values.analytes, encoded.values.tails
+    is_kept = is_included[encoded.values.rows]
+    analytes, tails = encoded.values.analytes[is_kept], encoded.values.tails[is_kept]
     return {name: count_tails(tails[analytes == k]) for k, name in watched.items()}
 
 

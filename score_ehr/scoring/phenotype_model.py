@@ -13,7 +13,7 @@ import numpy as np
 from typing_extensions import TypedDict
 
 import model_core
-from model_core.datatypes import Counts
+from model_core.datatypes import Counts, Phenotypes
 from model_core.diagnostics import ModelWarning
 from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.serialisation import import_model, import_threshold
@@ -26,10 +26,13 @@ from score_ehr.features.encoding import EncodedPatient, Features
 from score_ehr.features.labs.analyte import AnalyteDescription, LabAnchor
 from score_ehr.features.labs.encoder import EncodedValues
 from score_ehr.features.patient import Patient
+from score_ehr.features.restriction import Restriction
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import TrainingConfig
 from score_ehr.persistence.lineage import Lineage
-from score_ehr.persistence.model_file import FORMAT, Manifest, damaged, pack, unpack
+from score_ehr.persistence.archive import FORMAT, damaged, has_member, pack, unpack
+from score_ehr.persistence.model_file import MANIFEST, PANEL_INDEX, Manifest, read_manifest
+from score_ehr.persistence.shared_part import SharedPart
 from score_ehr.report.schema import Report
 from score_ehr.review.training_overlap import ChartSketch
 from score_ehr.scoring.explanation import explain_patient
@@ -47,6 +50,7 @@ UNREVIEWED = (
 )
 UNUSUAL = "This patient looks unlike the training cohort, so the score is less certain."
 NOT_CONVERGED = "The computation did not converge for this patient, so the score is approximate."
+NOT_ELIGIBLE = "The phenotype is restricted to {}, so γ is 0 for this patient."
 NOT_FINITE = "The counts or covariates are too extreme for this model to give a score."
 
 
@@ -95,6 +99,7 @@ class PhenotypeModel:
     chart_sketches: Sequence[ChartSketch] = ()  # of the ids of the charts it was fitted to
     names: Mapping[str, str] = field(default_factory=dict)  # the names of its codes, where known
     file_sha256: str | None = None  # if it was read from a file
+    shared: SharedPart | None = None  # if it is a member of a panel
 
     @cached_property
     def caveat(self) -> str | None:
@@ -154,6 +159,10 @@ class PhenotypeModel:
     @property
     def lab_anchors(self) -> Sequence[LabAnchor]:
         return self.features.labs.anchors if self.features.labs else ()
+
+    @cached_property
+    def restriction(self) -> Restriction:
+        return Restriction(self.config.restrict, self.features.covariates)
 
     @cached_property
     def value_watch(self) -> ValueWatch:
@@ -230,6 +239,17 @@ class PhenotypeModel:
                     )
         return [results[position] for position in range(len(patients))]
 
+    def phenotype(
+        self, inputs: Counts, covariates: np.ndarray, uncertainty: bool = False
+    ) -> tuple[Phenotypes, np.ndarray]:
+        """Score encoded rows, and say which meet the restriction. γ is zero for the others."""
+        scores = self.fitted.phenotype(inputs, covariates, uncertainty, None)
+        is_eligible = self.restriction.eligible(covariates)
+        if self.restriction:
+            scores.gamma[~is_eligible], scores.log_odds[~is_eligible] = 0, -np.inf
+            scores.unusual[~is_eligible] = scores.unreviewed[~is_eligible] = False
+        return scores, is_eligible
+
     def _score(
         self,
         patients: list[EncodedPatient],
@@ -240,7 +260,7 @@ class PhenotypeModel:
     ) -> list[PatientScore | CohortError]:
         covariates = np.array([patient.covariates for patient in patients])
         inputs = self.features.stack(patients, lab_values)
-        phenotypes = self.fitted.phenotype(inputs, covariates, uncertainty, None)
+        phenotypes, is_eligible = self.phenotype(inputs, covariates, uncertainty)
         tails = self.value_watch.check_patients(patients, lab_values)
         met = self.value_watch.anchors_met(lab_values, len(patients))
         gammas, embeddings = phenotypes.gamma.tolist(), phenotypes.embedding.tolist()
@@ -254,7 +274,11 @@ class PhenotypeModel:
             if not math.isfinite(gamma + sum(embeddings[row]) + sum(embedding_sd or ())):
                 scores.append(CohortError(NOT_FINITE, "counts"))
                 continue
-            if self.caveat:
+            if not is_eligible[row]:
+                patient.warnings.append(
+                    CohortWarning.not_eligible(NOT_ELIGIBLE.format(self.restriction.description))
+                )
+            elif self.caveat:
                 patient.warnings.append(ModelWarning.not_validated(self.caveat))
             if phenotypes.unreviewed[row]:
                 patient.warnings.append(
@@ -286,7 +310,7 @@ class PhenotypeModel:
                         *patient.presence_counts,
                         self._all_anchor_columns.intersection(chain(patient.columns, met[row])),
                         tails[row],
-                    ),
+                    ) if is_eligible[row] else None,
                 )
             )
         return scores
@@ -295,6 +319,8 @@ class PhenotypeModel:
         self, inputs: Counts, covariates: np.ndarray, lab_values: EncodedValues | None, row: int
     ) -> ScoreExplanation:
         """Explain the score of one row of inputs, which is `row` of `lab_values`."""
+        if not self.restriction.eligible(covariates)[0]:
+            return ScoreExplanation(codes=[], covariates=[])
         shown = self.features.values_of(lab_values, row)
         return explain_patient(self.fitted, self.features, self.names, inputs, covariates, shown)
 
@@ -314,8 +340,17 @@ class PhenotypeModel:
         return read_bundle(bundle, self.features, anchors, options, index_date, covariates or {})
 
     def to_bytes(self) -> bytes:
-        arrays, settings = self.state
-        manifest = Manifest(
+        """Return a complete model file."""
+        return pack(MANIFEST, self._manifest().model_dump(), self.state[0])
+
+    def to_member_bytes(self) -> bytes:
+        """Return the model without the part that it shares with its panel."""
+        assert self.shared is not None
+        return pack(MANIFEST, *self.shared.remove_from(self._manifest(), self.state[0]))
+
+    def _manifest(self) -> Manifest:
+        settings = self.state[1]
+        return Manifest(
             format=FORMAT,
             config=self.config,
             codes=list(self.codes),
@@ -333,11 +368,21 @@ class PhenotypeModel:
             analytes=list(self.features.labs.analytes) if self.features.labs else [],
             lab_anchors=list(self.lab_anchors),
         )
-        return pack(manifest, arrays)
 
     @classmethod
-    def from_bytes(cls, data: bytes, limits: ReadLimits = ReadLimits()) -> "PhenotypeModel":  # noqa: B008
-        manifest, arrays = unpack(data, limits)
+    def from_bytes(cls, data: bytes, limits: ReadLimits = ReadLimits(),  # noqa: B008
+        shared: SharedPart | None = None) -> "PhenotypeModel":
+        """Load a model file or, given its panel's `shared` part, the result of `to_member_bytes`."""
+        if has_member(data, PANEL_INDEX):
+            raise CohortError(
+                "This file holds a panel of models, and one model is needed. Save one of its "
+                "members by itself, as with `score-ehr panel FILE --extract NAME --out ONE.model`.",
+                "model",
+            )
+        fields, arrays = unpack(MANIFEST, data, limits)
+        if shared is not None:
+            fields, arrays = shared.add_to(fields, arrays)
+        manifest = read_manifest(fields, limits)
         features = Features(
             manifest.codes,
             manifest.covariates,
@@ -363,7 +408,8 @@ class PhenotypeModel:
                 manifest.lineage,
                 manifest.sketches,
                 manifest.names,
-                hashlib.sha256(data).hexdigest(),
+                None if shared else hashlib.sha256(data).hexdigest(),
+                shared,
             )
             # A trial score checks that the arrays match the features and give a finite result.
             (trial,) = model.score_patients([blank])

@@ -21,7 +21,7 @@ from score_ehr.workflows.chart_records import CohortRecords
 from score_ehr.workflows.input_errors import as_cohort_errors
 from score_ehr.workflows.read_cohort import read_cohort
 from score_ehr.workflows.scoring_input import read_for_scoring
-from score_ehr.workflows.training_input import prepare_training_input
+from score_ehr.workflows.training_input import prepare_training_input, value_arguments
 
 _RESOLVED_BY_REVIEW = (ModelWarning.not_validated.name, CohortWarning.unreviewed_patients.name)
 
@@ -122,6 +122,6 @@ def _score_by_anchors(
             data.encoded.covariates,
             anchors=data.anchors,
             prevalence=config.prevalence,
-            **data.value_arguments,
+            **value_arguments(data.features),
         )
-    return cohort, context, gamma
+    return data.cohort, context, gamma

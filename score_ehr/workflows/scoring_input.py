@@ -1,7 +1,7 @@
 """Read a cohort for a trained model, and score it in blocks."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -33,6 +33,7 @@ from score_ehr.scoring.value_watch import missing_values_warning
 from score_ehr.sources.wide.source import warn_of_absent_codes
 from score_ehr.spelling import fold_code, fold_column
 from score_ehr.workflows.read_cohort import read_cohort
+from score_ehr.workflows.training_input import only_eligible
 
 # In any cohort, including the training cohort, a few rows in a thousand are unusual.
 _MAX_UNUSUAL_SHARE = 0.01
@@ -72,13 +73,14 @@ class ScoringInput:
         for start in range(0, len(rows), _BLOCK_ROWS):
             block = rows[start : start + _BLOCK_ROWS]
             inputs = self.encoded.counts[block], self.encoded.covariates[block]
-            phenotypes = self.model.fitted.phenotype(*inputs, False, None)
+            phenotypes, is_eligible = self.model.phenotype(*inputs)
             not_finite = block[~np.isfinite(phenotypes.gamma + phenotypes.embedding.sum(axis=1))]
             if len(not_finite):
                 patient = quote(self.patient_rows.ids[int(not_finite[0])])
                 raise CohortError(f"Patient {patient}: {NOT_FINITE}", "cohort")
             unusual += int(phenotypes.unusual.sum())
-            has_extremes |= self.model.fitted.has_extremes(*inputs)
+            if is_eligible.any():
+                has_extremes |= self.model.fitted.has_extremes(*(part[is_eligible] for part in inputs))
             unreviewed += int(phenotypes.unreviewed.sum())
             unconverged += int((~phenotypes.converged).sum())
             yield block, phenotypes
@@ -125,37 +127,52 @@ def read_for_scoring(
     labels: LabelUse = "unread",
 ) -> ScoringInput:
     """Read and encode a cohort. The model decides what is counted, and `options` the layout."""
+    reject_model_inputs(files)
+    meter = ProgressMeter(progress)
+    reading = meter.stage("Reading the file", 0, _READING_SHARE)
+    context = scoring_context([model], options or FileOptions(), limits, labels, reading)
+    cohort = read_cohort(files, context)
+    if labels != "unread":  # charts are drawn from the eligible patients, and represent only them
+        cohort = only_eligible(cohort, model.features, context)
+    return encode_for_scoring(model, cohort, context, meter.stage("Scoring", _READING_SHARE, 1))
+
+
+def reject_model_inputs(files: CohortFiles) -> None:
     for role in ("embeddings", "code_map", "code_names"):
         if getattr(files, role) is not None:
             raise CohortError(f"The model already includes its {role.replace('_', ' ')}.", role)
-    meter = ProgressMeter(progress)
-    context = _scoring_context(
-        model,
-        options or FileOptions(),
-        limits,
-        labels,
-        meter.stage("Reading the file", 0, _READING_SHARE),
-    )
-    cohort = read_cohort(files, context)
+
+
+def encode_for_scoring(
+    model: PhenotypeModel,
+    cohort: Cohort,
+    context: ReadContext,
+    progress: Callable[[float], None] = lambda fraction: None,
+) -> ScoringInput:
     encoded = model.features.encode_cohort(cohort, context)
-    totals = ScoreTotals.of_cohort(encoded, model.anchor_columns, model.value_watch.watched)
-    scoring_progress = meter.stage("Scoring", _READING_SHARE, 1)
-    data = ScoringInput(model, cohort, encoded, totals, context, scoring_progress)
+    rows = model.restriction.eligible(encoded.covariates)
+    totals = ScoreTotals.of_cohort(encoded, model.anchor_columns, model.value_watch.watched, rows)
+    data = ScoringInput(model, cohort, encoded, totals, context, progress)
     _warn_about_codes(data)
     _warn_about_values(data)
     return data
 
 
-def _scoring_context(
-    model: PhenotypeModel,
+def scoring_context(
+    models: Sequence[PhenotypeModel],
     options: FileOptions,
     limits: ReadLimits,
     labels: LabelUse,
     progress: Callable[[float], None],
 ) -> ReadContext:
-    """Combine the model's options for counting with the caller's options for the file."""
-    config, features = model.config, model.features
+    """Combine the options for counting with the caller's options for the file.
+
+    Several models must be members of one panel, and so count in the same way.
+    """
+    config, features = models[0].config, [model.features for model in models]
     counting = {name: getattr(config, name) for name in CohortOptions.model_fields}
+    anchors = (anchor for model in models for anchor in model.config.anchors)
+    counting["anchors"] = features[0].counting.panel_anchors or list(dict.fromkeys(anchors))
     layout = {name: getattr(options, name) for name in FileOptions.model_fields}
     layout["measurements"] = options.measurements or config.measurements
     layout["time_zone"] = options.time_zone or config.time_zone
@@ -166,7 +183,7 @@ def _scoring_context(
     # A column that was only a subgroup variable in training must not be read as an unknown code.
     used = set(map(fold_column, [*config.covariate_names, *layout["subgroups"]]))
     unused = [name for name in config.subgroups if fold_column(name) not in used]
-    layout["ignore"] = [*config.ignore, *options.ignore, *unused]
+    layout["ignore"] = [*dict.fromkeys(name for m in models for name in m.config.ignore), *options.ignore, *unused]
     only_subgroups = [name for name in config.subgroups if name not in config.covariate_names]
     # `ReadContext.column_names` picks the options that name a column from among these.
     text_options = {name: value for name, value in counting.items() if isinstance(value, str)}
@@ -176,13 +193,13 @@ def _scoring_context(
         labels,
         optional_columns=[] if requested_subgroups else only_subgroups,
         trained=TrainedInputs(
-            features.counting,
-            features.is_known,
-            features.vocabularies,
-            features.model_codes,
+            features[0].counting,
+            lambda code: any(each.is_known(code) for each in features),
+            frozenset().union(*(each.vocabularies for each in features)),
+            lambda code: next(filter(None, (each.model_codes(code) for each in features)), []),
             text_options,
-            features.uses_values,
-            features.has_values,
+            features[0].uses_values,
+            features[0].has_values,
         ),
         progress=progress,
     )

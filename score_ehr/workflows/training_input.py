@@ -13,7 +13,10 @@ from score_ehr.errors import CohortError, quote
 from score_ehr.features.code_names import find_code_names
 from score_ehr.features.encoding import EncodedCohort, Features
 from score_ehr.features.labs.findings import warn_of_findings
-from score_ehr.features.selection import SelectedFeatures, select_features
+from score_ehr.features.selection import SelectedFeatures, add_anchors, select_features
+from score_ehr.features.shared import CodeCensus, SharedFeatures
+from score_ehr.features.restriction import Restriction
+from score_ehr.io.accounting import ALL_FILES
 from score_ehr.features.subgroups import subgroup_levels
 from score_ehr.io.cells import UNLABELLED, UNSURE
 from score_ehr.io.cohort_files import CohortFiles, File
@@ -52,7 +55,7 @@ class ValueArguments(TypedDict):
 class TrainingInput:
     features: Features
     encoded: EncodedCohort
-    patient_rows: PatientRows
+    cohort: Cohort  # without any rows that the option `restrict` excludes
     anchors: list[list[int]]
     embeddings: NDArray[np.float64] | None
     summary: DataSummary
@@ -60,17 +63,12 @@ class TrainingInput:
     names: dict[str, str]
 
     @property
-    def labels(self) -> NDArray[np.int8]:
-        return self.patient_rows.known_labels()
+    def patient_rows(self) -> PatientRows:
+        return self.cohort.patient_rows
 
     @property
-    def value_arguments(self) -> ValueArguments:
-        features, labs = self.features, self.features.labs
-        graded = (labs.column(a.analyte, a.direction) for a in labs.anchors) if labs else ()
-        return ValueArguments(
-            value_columns=tuple(range(len(features.codes), len(features.columns))),
-            graded_anchors=tuple(len(features.codes) + column for column in graded),
-        )
+    def labels(self) -> NDArray[np.int8]:
+        return self.patient_rows.known_labels()
 
     def code_anchors(self) -> list[MatchedAnchor]:
         codes, patterns = self.features.codes, self.features.patterns
@@ -94,20 +92,31 @@ class TrainingInput:
         return matched
 
 
+@dataclass(frozen=True)
+class CohortSurvey:
+    """What the phenotypes of a panel have in common, so that it is worked out only once."""
+
+    census: CodeCensus
+    shared: SharedFeatures
+    names: dict[str, str]
+
+
 def prepare_training_input(
-    cohort: Cohort, files: CohortFiles, context: ReadContext
+    cohort: Cohort, files: CohortFiles, context: ReadContext, survey: CohortSurvey | None = None
 ) -> TrainingInput:
-    selected = select_features(cohort, context)
-    features, patient_rows = selected.features, cohort.patient_rows
-    encoded = features.encode_cohort(cohort, context)
+    if survey is None:
+        selected = select_features(cohort, context)
+        names = find_code_names(selected.features.codes, files.code_names, cohort, context)
+    else:
+        selected = add_anchors(survey.shared, survey.census, context)
+        names = {c: survey.names[c] for c in selected.features.codes if c in survey.names}
+    features = selected.features
+    cohort = only_eligible(cohort, features, context)
+    patient_rows, encoded = cohort.patient_rows, features.encode_cohort(cohort, context)
     warn_of_findings(encoded.lab_values, features.labs, context)
-    embeddings = (
-        None
-        if files.embeddings is None
-        else _read_code_embeddings(files.embeddings, selected, context)
-    )
+    embeddings = read_code_embeddings(files, selected, context)
     labels = patient_rows.known_labels()
-    if patient_rows.labels is None and (cohort.blank_counts or files.patients or files.charts):
+    if patient_rows.labels is None and _may_have_labels(cohort, context):
         context.warn(
             CohortWarning.no_label_column,
             f"No column is named {quote(context.options.label)}, so no labels were read. If one "
@@ -128,9 +137,41 @@ def prepare_training_input(
     if features.labs:
         summary["analytes"] = len(features.labs.by_code)
     arguments = row_arguments(patient_rows, features, context)
-    names = find_code_names(features.codes, files.code_names, cohort, context)
     return TrainingInput(
-        features, encoded, patient_rows, selected.anchors, embeddings, summary, arguments, names
+        features, encoded, cohort, selected.anchors, embeddings, summary, arguments, names
+    )
+
+
+def only_eligible(cohort: Cohort, features: Features, context: ReadContext) -> Cohort:
+    """Leave out the rows that do not meet the option `restrict`."""
+    restriction = Restriction(context.options.restrict, features.covariates)
+    if not restriction:
+        return cohort
+    is_eligible = restriction.eligible(features.encode_covariates(cohort.patient_rows, context))
+    if not is_eligible.any():
+        message = f"No patient meets the restriction {quote(restriction.description)}."
+        raise CohortError(message, "config.restrict")
+    context.account.skip(ALL_FILES, "rows", (~is_eligible).sum(), "excluded by `restrict`")
+    return cohort.take(np.flatnonzero(is_eligible))
+
+
+def _may_have_labels(cohort: Cohort, context: ReadContext) -> bool:
+    """Whether a column that was not read, or that was read as counts with blanks, may be labels."""
+    return context.labels != "unread" and (
+        cohort.blank_counts > 0
+        or any(
+            entry["file"] in ("patients", "charts") and entry["unit"] == "columns" and not entry["used"]
+            for entry in context.account.entries()
+        )
+    )
+
+
+def value_arguments(features: Features) -> ValueArguments:
+    labs = features.labs
+    graded = (labs.column(a.analyte, a.direction) for a in labs.anchors) if labs else ()
+    return ValueArguments(
+        value_columns=tuple(range(len(features.codes), len(features.columns))),
+        graded_anchors=tuple(len(features.codes) + column for column in graded),
     )
 
 
@@ -208,9 +249,11 @@ def _weights_of_started_rounds(patient_rows: PatientRows) -> NDArray[np.float64]
     return np.where(is_pending, np.nan, scale * patient_rows.weights)
 
 
-def _read_code_embeddings(
-    file: File, selected: SelectedFeatures, context: ReadContext
+def read_code_embeddings(
+    files: CohortFiles, selected: SelectedFeatures, context: ReadContext
 ) -> NDArray[np.float64] | None:
+    if (file := files.embeddings) is None:
+        return None
     codes = selected.features.codes
     vectors = read_embeddings(file, [*codes, *selected.rare_codes], context)[: len(codes)]
     if np.isnan(vectors[:, 0]).all():

@@ -1,7 +1,7 @@
 """Learn each analyte's unit and usual values from a training cohort."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,11 +52,11 @@ class _Sample:
 
 
 def learn_analytes(
-    cohort: Cohort, model_code: Callable[[str], str | None], context: ReadContext
+    cohort: Cohort, model_codes: Callable[[str], Sequence[str]], context: ReadContext
 ) -> list[Analyte]:
-    """`model_code` returns the model's code that takes the values of a code of the cohort."""
+    """`model_codes` returns the model's codes for a cohort's code. The first gets its values."""
     analytes, too_few, split = [], [], []
-    for code, samples in sorted(_samples_by_code(cohort, model_code).items()):
+    for code, samples in sorted(_samples_by_code(cohort, model_codes).items()):
         found = [
             Analyte(
                 code=code,
@@ -89,7 +89,7 @@ def learn_analytes(
 
 
 def _samples_by_code(
-    cohort: Cohort, model_code: Callable[[str], str | None]
+    cohort: Cohort, model_codes: Callable[[str], Sequence[str]]
 ) -> dict[str, list[_Sample]]:
     samples: dict[str, list[_Sample]] = defaultdict(list)
     if (results := cohort.lab_results) is None:
@@ -103,8 +103,8 @@ def _samples_by_code(
     order = np.argsort(kind_of_result[numbers], kind="stable")
     ends = np.cumsum(np.bincount(kind_of_result[numbers], minlength=len(kinds)))
     for (code, unit), part in zip(kinds, np.split(order, ends), strict=False):
-        if len(part) and (target := model_code(code)):
-            samples[target].append(_Sample(unit, rows[part], results.values[numbers[part]]))
+        if len(part) and (targets := model_codes(code)):
+            samples[targets[0]].append(_Sample(unit, rows[part], results.values[numbers[part]]))
     return samples
 
 

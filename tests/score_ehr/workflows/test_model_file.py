@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from score_ehr.errors import CohortError, LimitError
 from score_ehr.io.cohort_files import ReadLimits
-from score_ehr.persistence.model_file import FORMAT
+from score_ehr.persistence.archive import FORMAT
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from tests.score_ehr.workflows.support import patient
 
