@@ -17,7 +17,7 @@ DrugRecord = Literal["orders", "dispensings", "administrations", "statements"]
 
 CURRENT_VERSION = 2
 # The client of release 0.2.0 rejects unknown fields, so the service sends these separately.
-LATER_FIELDS = {"version", "tables", "queries", "has_claims"}
+LATER_FIELDS = {"version", "tables", "queries", "has_claims", "panel_anchors"}
 
 
 class CountingRules(BaseModel):
@@ -44,6 +44,8 @@ class CountingRules(BaseModel):
     tables: dict[str, TableMapping] = {}
     # The names of the queries that selected OMOP or MEDS tables from a database.
     queries: list[str] = []
+    # The anchors of a whole panel, if they decided which OMOP events count as their source concept.
+    panel_anchors: list[str] = []
 
     @property
     def counts_claims(self) -> bool:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from app.cli import anchor_commands, demo, model_commands, review_commands, service_commands
+from app.cli import anchor_commands, demo, model_commands, panel_commands, review_commands, service_commands
 from app.python_gc_tuning import reduce_garbage_collection
 
 # A traceback with local variables would print patient data.
@@ -13,6 +13,7 @@ cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 cli.add_typer(demo.commands)
 cli.add_typer(model_commands.commands)
 cli.add_typer(anchor_commands.commands)
+cli.add_typer(panel_commands.commands)
 cli.add_typer(review_commands.commands)
 cli.add_typer(service_commands.commands)
 

@@ -22,7 +22,6 @@ from app.cli.file_arguments import (
     add_anchors,
     check_output_path,
     cohort_files,
-    load_model,
 )
 from app.cli.flags import flag_name, with_flags
 from app.cli.panel_commands import fit_panel, predict_panel
@@ -56,8 +55,10 @@ def fit(
     anchors_file: AnchorsFile = None,
     phenotypes: Annotated[
         Path | None,
-        typer.Option(help="A table with a row for each phenotype: its name, anchors and label "
- "column. All are trained, as one panel."),
+        typer.Option(
+            help="A table with a row for each phenotype: its name, anchors and label "
+            "column. All are trained, as one panel."
+        ),
     ] = None,
     add_to: Annotated[
         Path | None,
@@ -87,7 +88,8 @@ def fit(
     check_output_path(out, anchors_file, phenotypes, *vars(files).values())
     config = add_anchors(config, anchors_file)
     if phenotypes is not None:
-        return fit_panel(files, config, phenotypes, add_to, out, threads, dask, as_json)
+        fit_panel(files, config, phenotypes, add_to, out, threads, dask, as_json)
+        return
     if add_to is not None:
         fail("--add-to needs --phenotypes, the table of the phenotypes to add.")
     with exit_on_input_error(), atomic_write(out) as stream, progress_bar() as progress:
@@ -132,7 +134,8 @@ def predict(
     if isinstance(loaded, PanelModel):
         if counted is not None:
             fail("--counted needs one model. Extract it from the panel with `score-ehr panel`.")
-        return predict_panel(loaded, cohort_files(cohort, patients), config, out, details)
+        predict_panel(loaded, cohort_files(cohort, patients), config, out, details)
+        return
     with exit_on_input_error(), progress_bar() as progress:
         summary = score_file(
             loaded,

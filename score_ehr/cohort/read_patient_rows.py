@@ -78,7 +78,9 @@ class PatientRowsBuilder:
         self.weight, self.stratum = table.find(SAMPLING_WEIGHT), table.find(SAMPLING_STRATUM)
         self.review_columns = {self.label, self.weight, self.stratum, table.find(options.label)}
         labels = self.label, *self._label_columns.values()
-        review_positions = () if context.labels == "unread" else (*labels, self.weight, self.stratum)
+        review_positions = (
+            () if context.labels == "unread" else (*labels, self.weight, self.stratum)
+        )
         wanted = (self.id, *review_positions, self.index_date, *self.covariates.values())
         self.positions = list(dict.fromkeys(p for p in wanted if p is not None))
         self.is_redcap = table.find(*REDCAP_NAMES) is not None

@@ -1,7 +1,7 @@
 """Find the anchors among a training cohort's codes, and warn of any that may select wrongly."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, combinations
 

@@ -1,29 +1,26 @@
 """Select a model's features: those of its cohort, and the columns that its anchors add."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
-from scipy import sparse
 
-from model_core.datatypes import MIN_GROUP_SIZE, TINY_COHORT
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.errors import file_error, format_examples
-from score_ehr.features.anchor_matching import anchor_stand_ins
+from score_ehr.errors import format_examples
 from score_ehr.features.anchor_selection import SelectedAnchors, select_anchors
-from score_ehr.features.code_lookup import CodeMap
-from score_ehr.features.code_mapping import apply_code_map
-from score_ehr.features.covariates import learn_covariate
 from score_ehr.features.encoding import Features
-from score_ehr.features.labs.anchors import AnchorRequest, select_lab_anchors, split_anchors
+from score_ehr.features.labs.anchors import select_lab_anchors, split_anchors
 from score_ehr.features.labs.encoder import LabEncoder
-from score_ehr.features.labs.learning import learn_analytes
-from score_ehr.features.shared import CodeCensus, SharedFeatures, counting_for, in_model_order, select_shared_features
+from score_ehr.features.shared import (
+    CodeCensus,
+    SharedFeatures,
+    counting_for,
+    in_model_order,
+    select_shared_features,
+)
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.context import ReadContext
-from score_ehr.spelling import Spellings, fold_code
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,9 @@ def select_features(cohort: Cohort, context: ReadContext) -> SelectedFeatures:
     return add_anchors(select_shared_features(census, context), census, context)
 
 
-def add_anchors(shared: SharedFeatures, census: CodeCensus, context: ReadContext) -> SelectedFeatures:
+def add_anchors(
+    shared: SharedFeatures, census: CodeCensus, context: ReadContext
+) -> SelectedFeatures:
     """Find the anchors, and add the columns that only they need."""
     cohort, options = census.cohort, context.options
     code_anchors, lab_requests = split_anchors(options.anchors, cohort)
@@ -57,7 +56,13 @@ def add_anchors(shared: SharedFeatures, census: CodeCensus, context: ReadContext
             members.insert(0 if code == anchor else len(members), column)
     counting = counting_for(census, codes)
     features = Features(
-        codes, shared.covariates, shared.code_map, anchors.patterns, options, counting, anchors.rules
+        codes,
+        shared.covariates,
+        shared.code_map,
+        anchors.patterns,
+        options,
+        counting,
+        anchors.rules,
     )
     _warn_about_ambiguous_targets(features, context)
     groups, lab_anchors = list(anchor_columns.values()), []
@@ -116,5 +121,3 @@ def _warn_about_ambiguous_targets(features: Features, context: ReadContext) -> N
             f"{format_examples(clashes)}. Callers must then send only source codes. To accept "
             "both, give the targets a prefix such as PheCode:.",
         )
-
-

@@ -88,7 +88,9 @@ def select_shared_features(census: CodeCensus, context: ReadContext) -> SharedFe
     context.limits.check("max_codes", len(codes), "cohort")
     shared = SharedFeatures.model_construct(
         codes=codes,
-        covariates=[learn_covariate(c, cohort.patient_rows, context) for c in options.covariate_names],
+        covariates=[
+            learn_covariate(c, cohort.patient_rows, context) for c in options.covariate_names
+        ],
         code_map=census.code_map,
         counting=counting_for(census, codes),
     )

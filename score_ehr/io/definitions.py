@@ -54,13 +54,21 @@ def read_definitions(file: File, context: ReadContext) -> dict[str, dict[str, An
 
 def _find_columns(table: Table) -> tuple[int, dict[str, int]]:
     name = table.find("name", "phenotype")
-    found = {field: table.find(field, *others) for field, others in (LIST_FIELDS | SINGLE_FIELDS).items()}
-    fields = {field: p for field, p in (found | {"sex": table.find("sex")}).items() if p is not None}
+    found = {
+        field: table.find(field, *others) for field, others in (LIST_FIELDS | SINGLE_FIELDS).items()
+    }
+    fields = {
+        field: p for field, p in (found | {"sex": table.find("sex")}).items() if p is not None
+    }
     known = {name, *fields.values(), *map(table.find, _NOTES)}
     # A misspelt column, such as a restriction, must not be dropped in silence.
-    unknown = [title for position, title in enumerate(table.header) if title and position not in known]
+    unknown = [
+        title for position, title in enumerate(table.header) if title and position not in known
+    ]
     if name is None or unknown:
-        cause = f"the column {format_examples(unknown)} is unknown" if unknown else "it has no names"
+        cause = (
+            f"the column {format_examples(unknown)} is unknown" if unknown else "it has no names"
+        )
         raise table.origin.error(
             f"{cause}. It needs the column `name`, and may have {', '.join(found)}, sex and "
             "description."

@@ -82,5 +82,3 @@ def service_option_warnings(config: TrainingConfig) -> list[Diagnostic]:
         for name in SERVICE_OPTIONS
         if getattr(config, name)
     ]
-
-

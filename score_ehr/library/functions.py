@@ -10,8 +10,6 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import polars as pl
 
-from model_core.diagnostics import Diagnostic
-from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
 from score_ehr.library.argument_conversion import (
     collect_files,
@@ -22,9 +20,9 @@ from score_ehr.library.argument_conversion import (
 from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_type
 from score_ehr.library.keyword_types import SamplingKeywords, TableKeywords, TrainingKeywords
 from score_ehr.library.model import Model
-from score_ehr.options import SERVICE_OPTIONS, SamplingConfig, TrainingConfig
-from score_ehr.scoring.panel import PanelModel, load_model_or_panel
 from score_ehr.library.panel import Panel
+from score_ehr.options import SamplingConfig, TrainingConfig
+from score_ehr.scoring.panel import PanelModel, load_model_or_panel
 from score_ehr.workflows.chart_draw import DrawnCharts
 from score_ehr.workflows.inspect import Inspection, inspect_files
 from score_ehr.workflows.sample import sample_file

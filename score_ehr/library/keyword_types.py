@@ -36,7 +36,7 @@ class FileKeywords(TypedDict, total=False):
     measurements: str | Iterable[str]
     """The columns of a wide table that hold lab values instead of counts. `LAB:*` means all columns
     whose names start with LAB:."""
-    layout: Literal["fhir", "long", "meds", "omop", "tables", "wide"] | None
+    layout: Literal["fhir", "lab_text", "long", "meds", "omop", "tables", "wide"] | None
     """The layout of the cohort. By default it is detected from the files."""
     sources: str | PathLike[str] | Mapping[str, Mapping[str, object]] | None
     """How to read each raw table, where that is not detected correctly. `inspect --write-sources`
@@ -108,6 +108,9 @@ class _FitKeywords(RecalibrationKeywords, total=False):
     `I50*` is the sum of all codes that start with I50. Write `ICD10CM:I50*` or `DX:428*` to choose
     a vocabulary or a table. More than 50 anchors are added up as one. A lab anchor is written
     `LAB:hba1c:high`, `LAB:hba1c:low` or `LAB:hba1c>=6.5`."""
+    restrict: str | Iterable[str]
+    """Conditions on covariates that every case must meet, such as `sex=female` or `age>=18`. Other
+    patients are left out of training, and get γ = 0."""
     window_days_before: int | None
     """Start counting events this many days before the index date. By default the window has no
     start."""

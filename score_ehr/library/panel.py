@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, Union, Unpack, overload
 
 import polars as pl
 
-from model_core.diagnostics import Diagnostic
 from score_ehr.errors import CohortError, format_examples, quote
 from score_ehr.io.context import ReadContext
 from score_ehr.io.definitions import ROLE, Definitions, read_definitions
@@ -217,7 +215,10 @@ class Panel(Mapping[str, Model]):
         >>> panel.predict("cohort.csv", details=True).columns
         ['patient_id', 'heart-failure', 'heart-failure_predicted_label']
         """
-        files, parsed = collect_files(cohort, patients=patients), parse_options(FileOptions, options)
+        files, parsed = (
+            collect_files(cohort, patients=patients),
+            parse_options(FileOptions, options),
+        )
         scores = score_panel(self._trained.members, files, parsed, details=details)
         issue_warnings(scores.warnings)
         return match_frame_type(cohort, scores.table, row_for_row=scores.is_row_for_row)
@@ -252,9 +253,16 @@ class Panel(Mapping[str, Model]):
         >>> list(panel.add("cohort.csv", reviewed))
         ['heart-failure', 'reviewed']
         """
-        files, shared = collect_files(cohort, patients=patients, charts=charts), self._trained.shared
-        config = config_for_adding(shared, parse_options(FileOptions, options), self._trained.non_code_columns)
-        added = train_panel_model(files, config, as_definitions(phenotypes), shared=shared, threads=threads)
+        files, shared = (
+            collect_files(cohort, patients=patients, charts=charts),
+            self._trained.shared,
+        )
+        config = config_for_adding(
+            shared, parse_options(FileOptions, options), self._trained.non_code_columns
+        )
+        added = train_panel_model(
+            files, config, as_definitions(phenotypes), shared=shared, threads=threads
+        )
         issue_warnings(added.training_warnings())
         return Panel(self._trained.with_members(added))
 

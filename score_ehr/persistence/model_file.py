@@ -1,29 +1,17 @@
 """The manifest of a model file: everything about a model except its arrays."""
 
-import io
-import json
-import math
-import re
-import tokenize
-import zipfile
-import zlib
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-import numpy as np
-import pydantic_core
-from numpy.lib import format as npy
 from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
     GetPydanticSchema,
-    ValidationError,
     model_validator,
 )
 
 from score_ehr.counting_rules import CountingRules
-from score_ehr.errors import CohortError, LimitError, quote
 from score_ehr.features.anchor_matching import AnchorRules
 from score_ehr.features.covariates import Covariate
 from score_ehr.features.labs.analyte import Analyte, LabAnchor

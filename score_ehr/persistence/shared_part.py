@@ -1,7 +1,6 @@
 """The part of a panel that all its models share, and that is stored only once."""
 
 import hashlib
-import json
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -83,7 +82,9 @@ class SharedPart:
         same = {name for name in _FIELDS if getattr(manifest, name) == getattr(self.features, name)}
         fields = manifest.model_dump(exclude={"codes", "names", *same})
         fields["codes"] = in_model_order(set(manifest.codes) - set(self.features.codes))
-        fields["names"] = {c: text for c, text in manifest.names.items() if self.names.get(c) != text}
+        fields["names"] = {
+            c: text for c, text in manifest.names.items() if self.names.get(c) != text
+        }
         rows = self.fit.model.loadings.own_rows
         own_arrays = {
             name: array

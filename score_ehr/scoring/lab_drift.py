@@ -23,7 +23,9 @@ def influential_analytes(labs: LabEncoder, weights: Iterable[CodeWeight]) -> dic
     return {position: labs.names[position] for position in sorted(positions)}
 
 
-def cohort_totals(encoded: EncodedValues | None, watched: Mapping[int, str], is_included: np.ndarray) -> ValueTotals:
+def cohort_totals(
+    encoded: EncodedValues | None, watched: Mapping[int, str], is_included: np.ndarray
+) -> ValueTotals:
     if encoded is None:
         return {name: [0, 0, 0] for name in watched.values()}
     is_kept = is_included[encoded.values.rows]

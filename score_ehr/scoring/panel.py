@@ -1,11 +1,9 @@
 """A panel: the models of several phenotypes that were built on one label-free fit."""
 
-import io
-import json
-import zipfile
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Self
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -15,12 +13,22 @@ from score_ehr.diagnostics import CATALOGUE, CohortWarning
 from score_ehr.errors import CohortError, format_examples, quote
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.io.definitions import MAX_PHENOTYPES
-from score_ehr.persistence.archive import FORMAT, as_damage, damaged, has_member, read_fields, read_members, write_members
+from score_ehr.persistence.archive import (
+    FORMAT,
+    as_damage,
+    damaged,
+    has_member,
+    read_fields,
+    read_members,
+    write_members,
+)
 from score_ehr.persistence.model_file import MANIFEST, PANEL_INDEX
 from score_ehr.persistence.shared_part import SharedPart
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 
 _SHARED = "shared"
+# With more versions of one warning than this, only the first is given in full.
+_MAX_VARIANTS = 3
 
 
 class _Index(BaseModel):
@@ -58,7 +66,9 @@ class PanelModel:
     def with_members(self, added: "PanelModel") -> "PanelModel":
         """Return the panel with these members too. They replace any of the same name."""
         failures = {n: reason for n, reason in self.failures.items() if n not in added.members}
-        return PanelModel(self.shared, {**self.members, **added.members}, {**failures, **added.failures})
+        return PanelModel(
+            self.shared, {**self.members, **added.members}, {**failures, **added.failures}
+        )
 
     def to_bytes(self) -> bytes:
         """Return a zip of the shared part and of each member's own part."""
@@ -80,7 +90,8 @@ class PanelModel:
             raise damaged("its files are not those that its list of phenotypes names")
         shared = SharedPart.from_bytes(files[_SHARED], limits)
         members = {
-            name: PhenotypeModel.from_bytes(files[path], limits, shared) for name, path in paths.items()
+            name: PhenotypeModel.from_bytes(files[path], limits, shared)
+            for name, path in paths.items()
         }
         return cls(shared, members)
 
@@ -95,15 +106,18 @@ def load_model_or_panel(
 
 def merge_warnings(by_phenotype: Mapping[str, Sequence[Diagnostic]]) -> list[Diagnostic]:
     """Give each warning once, and name its phenotypes unless it applies to all of them."""
-    names: dict[tuple[str, str], list[str]] = defaultdict(list)
+    by_code: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for name, warnings in by_phenotype.items():
         for warning in warnings:
-            names[warning["code"], warning["message"]].append(name)
-    merged = [
-        Diagnostic(
-            code=code,
-            message=text if len(found) == len(by_phenotype) > 1 else f"{format_examples(found)}: {text}",
-        )
-        for (code, text), found in names.items()
-    ]
+            by_code[warning["code"]][warning["message"]].append(name)
+    merged = []
+    for code, names_by_text in by_code.items():
+        texts = [
+            text if len(names) == len(by_phenotype) > 1 else f"{format_examples(names)}: {text}"
+            for text, names in names_by_text.items()
+        ]
+        if len(texts) > _MAX_VARIANTS:
+            others = chain.from_iterable(list(names_by_text.values())[1:])
+            texts = [f"{texts[0]} A similar warning applies to {format_examples(others, 50)}."]
+        merged += [Diagnostic(code=code, message=text) for text in texts]
     return most_severe_first(merged, CATALOGUE)

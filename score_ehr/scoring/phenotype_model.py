@@ -29,8 +29,8 @@ from score_ehr.features.patient import Patient
 from score_ehr.features.restriction import Restriction
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import TrainingConfig
-from score_ehr.persistence.lineage import Lineage
 from score_ehr.persistence.archive import FORMAT, damaged, has_member, pack, unpack
+from score_ehr.persistence.lineage import Lineage
 from score_ehr.persistence.model_file import MANIFEST, PANEL_INDEX, Manifest, read_manifest
 from score_ehr.persistence.shared_part import SharedPart
 from score_ehr.report.schema import Report
@@ -310,7 +310,9 @@ class PhenotypeModel:
                         *patient.presence_counts,
                         self._all_anchor_columns.intersection(chain(patient.columns, met[row])),
                         tails[row],
-                    ) if is_eligible[row] else None,
+                    )
+                    if is_eligible[row]
+                    else None,
                 )
             )
         return scores
@@ -370,9 +372,13 @@ class PhenotypeModel:
         )
 
     @classmethod
-    def from_bytes(cls, data: bytes, limits: ReadLimits = ReadLimits(),  # noqa: B008
-        shared: SharedPart | None = None) -> "PhenotypeModel":
-        """Load a model file or, given its panel's `shared` part, the result of `to_member_bytes`."""
+    def from_bytes(
+        cls,
+        data: bytes,
+        limits: ReadLimits = ReadLimits(),  # noqa: B008
+        shared: SharedPart | None = None,
+    ) -> "PhenotypeModel":
+        """Load a model file or, with its panel's `shared` part, the result of `to_member_bytes`."""
         if has_member(data, PANEL_INDEX):
             raise CohortError(
                 "This file holds a panel of models, and one model is needed. Save one of its "

@@ -1,16 +1,14 @@
 """Score every row of a cohort for each phenotype of a panel, from one reading of the files."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from model_core.diagnostics import Diagnostic, most_severe_first
+from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.cohort import Cohort
-from score_ehr.diagnostics import CATALOGUE
-from score_ehr.errors import format_examples
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.context import ReadContext, ReadLog
 from score_ehr.options import FileOptions
@@ -79,5 +77,3 @@ def _read_for_each(
         cohort = read_cohort(files, context)
         for name in names:
             yield name, cohort, replace(context, log=ReadLog(warnings=context.warnings))
-
-

@@ -10,10 +10,10 @@ from score_ehr.cohort.read_patient_rows import read_patient_rows
 from score_ehr.cohort.windows import stops_at_index
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, quote
-from score_ehr.io.labels import LabelCoding
 from score_ehr.io.code_map import read_code_map
 from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.io.context import ReadContext
+from score_ehr.io.labels import LabelCoding
 from score_ehr.review.agreement import merge_reviews, with_chart_numbers
 from score_ehr.review.chart_labels import with_charts
 from score_ehr.workflows.cached_counts import count_or_reuse
@@ -64,12 +64,16 @@ def for_phenotype(counted: CountedFiles, context: ReadContext) -> CountedFiles:
         rows, *charts = (replace(table, weights=None, strata=None) for table in tables)
     elif any(name in table.label_columns for table in tables):
         rows, *charts = (
-            replace(table, labels=coding.read(column)) if (column := table.label_columns.get(name)) else table
+            replace(table, labels=coding.read(column))
+            if (column := table.label_columns.get(name))
+            else table
             for table in tables
         )
     else:
         raise CohortError(f"No file has its label column {quote(name)}.", "config.label")
-    return CountedFiles(replace(counted.cohort, patient_rows=rows), dict(zip(counted.charts, charts, strict=True)))
+    return CountedFiles(
+        replace(counted.cohort, patient_rows=rows), dict(zip(counted.charts, charts, strict=True))
+    )
 
 
 def with_labels(counted: CountedFiles, context: ReadContext) -> Cohort:

@@ -80,7 +80,9 @@ class ScoringInput:
                 raise CohortError(f"Patient {patient}: {NOT_FINITE}", "cohort")
             unusual += int(phenotypes.unusual.sum())
             if is_eligible.any():
-                has_extremes |= self.model.fitted.has_extremes(*(part[is_eligible] for part in inputs))
+                has_extremes |= self.model.fitted.has_extremes(
+                    *(part[is_eligible] for part in inputs)
+                )
             unreviewed += int(phenotypes.unreviewed.sum())
             unconverged += int((~phenotypes.converged).sum())
             yield block, phenotypes
@@ -183,7 +185,11 @@ def scoring_context(
     # A column that was only a subgroup variable in training must not be read as an unknown code.
     used = set(map(fold_column, [*config.covariate_names, *layout["subgroups"]]))
     unused = [name for name in config.subgroups if fold_column(name) not in used]
-    layout["ignore"] = [*dict.fromkeys(name for m in models for name in m.config.ignore), *options.ignore, *unused]
+    layout["ignore"] = [
+        *dict.fromkeys(name for m in models for name in m.config.ignore),
+        *options.ignore,
+        *unused,
+    ]
     only_subgroups = [name for name in config.subgroups if name not in config.covariate_names]
     # `ReadContext.column_names` picks the options that name a column from among these.
     text_options = {name: value for name, value in counting.items() if isinstance(value, str)}

@@ -20,7 +20,12 @@ from score_ehr.scoring.drift import training_totals
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.input_errors import as_cohort_errors
 from score_ehr.workflows.read_cohort import read_cohort
-from score_ehr.workflows.training_input import TrainingInput, check_classes, prepare_training_input, value_arguments
+from score_ehr.workflows.training_input import (
+    TrainingInput,
+    check_classes,
+    prepare_training_input,
+    value_arguments,
+)
 
 _READING_SHARE = 0.15
 
@@ -81,7 +86,7 @@ def fit_model(
             data.labels,
             covariates=data.encoded.covariates,
             progress=progress,
-            label_free=shared and shared.fit_for(data.features),
+            label_free=shared.fit_for(data.features) if shared else None,
             **data.row_arguments,
         )
     top_codes = score.report_["top_codes"]

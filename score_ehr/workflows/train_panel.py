@@ -2,17 +2,12 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
 from pydantic import ValidationError
 
-import model_core
-from model_core.diagnostics import Diagnostic
 from model_core.parallel import map_in_threads
-from score_ehr.cohort.cohort import Cohort
-from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, LimitError, format_examples, quote
 from score_ehr.features.code_names import find_code_names
 from score_ehr.features.selection import SelectedFeatures
@@ -106,7 +101,9 @@ class PanelTrainer:
         self._files, self._config, self._meter = files, config, meter
         self._label_columns = list(dict.fromkeys(label_columns))
         earlier = shared.features.counting.panel_anchors if shared else []
-        anchors = list(dict.fromkeys([*earlier, *(a for member in members for a in member.anchors)]))
+        anchors = list(
+            dict.fromkeys([*earlier, *(a for member in members for a in member.anchors)])
+        )
         # Some sources name their events by the anchors, so all of them are given.
         self._context = context = ReadContext(
             config.model_copy(update={"anchors": anchors}),
@@ -139,7 +136,9 @@ class PanelTrainer:
             raise survey.census.no_common_code()
         encoded = features.encode_cohort(self.cohort, context)
         rare = sorted(survey.census.patients.keys() - set(features.codes))
-        embeddings = read_code_embeddings(self._files, SelectedFeatures(features, [], rare), context)
+        embeddings = read_code_embeddings(
+            self._files, SelectedFeatures(features, [], rare), context
+        )
         score = new_estimator(self._config, threads, dask_scheduler)
         score.set_params(embeddings=embeddings, **value_arguments(features))
         on_progress = self._meter.stage("Fitting the model without labels", _READ, _FITTED)
@@ -157,7 +156,9 @@ class PanelTrainer:
         """Train one member. Its report also has the warnings about the files."""
         # At scoring, the other label columns must not be taken for unknown codes.
         other_labels = [
-            name for name in self._label_columns if name != config.label and name not in self.survey.census.patients
+            name
+            for name in self._label_columns
+            if name != config.label and name not in self.survey.census.patients
         ]
         config = config.model_copy(update={"ignore": [*config.ignore, *other_labels]})
         context = ReadContext(
@@ -166,7 +167,11 @@ class PanelTrainer:
             "required" if has_labels else "unread",
             log=ReadLog(warnings=self._context.warnings),
         )
-        cohort = with_labels(for_phenotype(self._counted, context), context) if has_labels else self.cohort
+        cohort = (
+            with_labels(for_phenotype(self._counted, context), context)
+            if has_labels
+            else self.cohort
+        )
         files = replace(self._files, embeddings=None)  # they have shaped the shared part
         data = prepare_training_input(cohort, files, context, self.survey)
         lineage = self._lineage.copy()
@@ -175,7 +180,9 @@ class PanelTrainer:
         return fit_model(score, data, config, lineage, context, shared=shared)
 
 
-def config_for_adding(shared: SharedPart, files: FileOptions, ignore: Iterable[str] = ()) -> TrainingConfig:
+def config_for_adding(
+    shared: SharedPart, files: FileOptions, ignore: Iterable[str] = ()
+) -> TrainingConfig:
     """Return the panel's options, with those that say how to read new files.
 
     `ignore` are further columns that are not codes, such as the labels of the earlier members.
@@ -216,12 +223,20 @@ def _member_configs(
     return configs, failures
 
 
-def _member_config(config: TrainingConfig, name: str, definition: Mapping[str, Any]) -> TrainingConfig:
+def _member_config(
+    config: TrainingConfig, name: str, definition: Mapping[str, Any]
+) -> TrainingConfig:
     fields = LIST_FIELDS.keys() | SINGLE_FIELDS.keys()
-    if not isinstance(name, str) or not name.strip() or name in ("patient_id", "index_date", config.id):
+    if (
+        not isinstance(name, str)
+        or not name.strip()
+        or name in ("patient_id", "index_date", config.id)
+    ):
         raise CohortError("Its name must be text, and must differ from the id and date columns.")
     if not isinstance(definition, Mapping) or not definition.keys() <= fields:
-        raise CohortError(f"A definition is a dict that may have only: {', '.join(sorted(fields))}.")
+        raise CohortError(
+            f"A definition is a dict that may have only: {', '.join(sorted(fields))}."
+        )
     own = {
         field: [value] if field in LIST_FIELDS and isinstance(value, str) else value
         for field, value in definition.items()

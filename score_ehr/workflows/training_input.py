@@ -13,13 +13,13 @@ from score_ehr.errors import CohortError, quote
 from score_ehr.features.code_names import find_code_names
 from score_ehr.features.encoding import EncodedCohort, Features
 from score_ehr.features.labs.findings import warn_of_findings
+from score_ehr.features.restriction import Restriction
 from score_ehr.features.selection import SelectedFeatures, add_anchors, select_features
 from score_ehr.features.shared import CodeCensus, SharedFeatures
-from score_ehr.features.restriction import Restriction
-from score_ehr.io.accounting import ALL_FILES
 from score_ehr.features.subgroups import subgroup_levels
+from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import UNLABELLED, UNSURE
-from score_ehr.io.cohort_files import CohortFiles, File
+from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.io.context import ReadContext
 from score_ehr.io.embeddings import read_embeddings
 from score_ehr.options import TrainingConfig
@@ -160,7 +160,9 @@ def _may_have_labels(cohort: Cohort, context: ReadContext) -> bool:
     return context.labels != "unread" and (
         cohort.blank_counts > 0
         or any(
-            entry["file"] in ("patients", "charts") and entry["unit"] == "columns" and not entry["used"]
+            entry["file"] in ("patients", "charts")
+            and entry["unit"] == "columns"
+            and not entry["used"]
             for entry in context.account.entries()
         )
     )

@@ -21,6 +21,7 @@ def class_and_methods(cls):
 
 FUNCTIONS = list(filter(inspect.isfunction, (getattr(score_ehr, n) for n in score_ehr.__all__)))
 LOCAL = [*FUNCTIONS, *class_and_methods(score_ehr.Model)]
+PANEL = [*class_and_methods(score_ehr.Panel), score_ehr.Panel.load]
 REMOTE = [item for item in class_and_methods(score_ehr.Client) if item.__name__ != "close"]
 
 
@@ -71,6 +72,13 @@ def model(example_folder):
 def test_the_examples_run(item, model):
     is_method = "." in item.__qualname__
     run_examples(item, {"score_ehr": score_ehr, "model": model} if is_method else {})
+
+
+@pytest.mark.slow
+def test_the_examples_of_a_panel_run(example_folder):
+    variables = {}
+    for item in PANEL:
+        variables = run_examples(item, variables)
 
 
 def test_the_examples_of_the_client_run(example_folder, sqlite_deployment, monkeypatch):

@@ -19,13 +19,16 @@ _SPELLINGS = [
     (r"\bgms?\b", "g"),
     (r"\^", ""),
     (r"^percent$", "%"),
+    (r"^10\*-3\.(?=eq|\[iu)", "m"),  # OMOP's spellings
+    (r"\[u\]", "u"),
+    (r"/\(173\.10\*-2\.m2\)$", "/{1.73_m2}"),
     (r"^(seconds?|secs?)$", "s"),
     (r"\bhr\b", "h"),
     (r"^mm ?\[?hg\]?$", "mm[Hg]"),
     (r"^kpa$", "kPa"),
     (r"^(cel|°c|deg ?c)$", "Cel"),
     (r"^(°f|\[?deg ?f\]?)$", "[degF]"),
-    (r"^lbs?$", "[lb_av]"),
+    (r"^(lbs?|\[lb_us\])$", "[lb_av]"),
     (r"\b([mku]?)(?:\[iu\]|iu\b)", r"\1[IU]"),
     (r"\b([mku]?)(?:u|units?)(?=/)", r"\1U"),
 ]

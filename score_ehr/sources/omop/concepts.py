@@ -163,7 +163,7 @@ def _anchored_by_source(
         for standard, source in mapped
         if matcher.anchors_of(source)
         and not matcher.anchors_of(standard)
-        and (trained is None or trained.is_known(source))
+        and (trained is None or trained.counting.panel_anchors or trained.is_known(source))
     }
 
 

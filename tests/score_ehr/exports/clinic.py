@@ -393,6 +393,7 @@ def train(layout, folder, varied=(), without=(), **options):
         "covariates": ["age", "female"],
         "log_covariates": ["utilization"],
         "anchors": [ANCHOR],
+        "lab_values": False,  # only the raw tables have values here; tests/score_ehr/labs has more
     }
     config = TrainingConfig(**{**usual, **WINDOW, "rank": 2, "max_em_steps": 0, **options})
     return PhenotypeModel.from_bytes(train_model(files, config, threads=1).to_bytes())

@@ -110,7 +110,9 @@ def test_count_days_counts_a_mapped_code_once_a_day(tmp_path, layout):
     pairs = clinic.save(
         tmp_path / "map.csv", f"source,target\n{clinic.SYSTOLIC},BP\n{clinic.DIASTOLIC},BP\n"
     )
-    config = TrainingConfig(count_days=True, rank=2, max_em_steps=0, **clinic.WINDOW)
+    config = TrainingConfig(
+        count_days=True, lab_values=False, rank=2, max_em_steps=0, **clinic.WINDOW
+    )
     model = train_model(
         CohortFiles(written.cohort, written.patients, code_map=pairs), config, threads=1
     )

@@ -167,7 +167,7 @@ def test_every_format_and_unit_gives_the_same_gamma(model, seed, unit):
     for write in WRITERS:
         with tempfile.TemporaryDirectory() as folder:
             scores, warned = with_warnings(model.predict, write(table, unit, Path(folder)))
-        assert scores.sort("patient_id")["gamma"].to_list() == pytest.approx(expected, abs=1e-7)
+        assert scores.sort(pl.first())["gamma"].to_list() == pytest.approx(expected, abs=1e-7)
         assert not [code for code in warned if "lab" in code]
 
 

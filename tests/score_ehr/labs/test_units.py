@@ -59,6 +59,10 @@ def test_other_text_gives_no_value(text):
         ("lbs", "kg", 100, 45.359237),
         ("mL/min/1.73m2", "mL/min/{1.73_m2}", 60, 60),
         ("mg/g", "ug/mg", 30, 30),
+        ("10*-3.eq/L", "mEq/L", 4, 4),
+        ("[U]/L", "U/L", 30, 30),
+        ("10*-3.[iU]/L", "uIU/mL", 2, 2),
+        ("mL/min/(173.10*-2.m2)", "mL/min/1.73 m2", 60, 60),
         ("mEq/L", "meq/l", 4, 4),
     ],
 )
