@@ -17,11 +17,13 @@ nav:
       - first-model.md
       - raw-export.md
       - anchors.md
+      - panels.md
       - python.md
       - console.md
       - operations.md
   - Reference:
       - formats.md
+      - lab-values.md
       - fhir.md
       - options.md
       - report.md

@@ -5,7 +5,14 @@ from typing import Annotated
 
 import typer
 
-from app.cli import anchor_commands, demo, model_commands, panel_commands, review_commands, service_commands
+from app.cli import (
+    anchor_commands,
+    demo,
+    model_commands,
+    panel_commands,
+    review_commands,
+    service_commands,
+)
 from app.python_gc_tuning import reduce_garbage_collection
 
 # A traceback with local variables would print patient data.

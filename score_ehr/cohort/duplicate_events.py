@@ -31,7 +31,8 @@ class DuplicateFilter:
         keyless_hashes, dropped, possible_repeats = [np.empty(0, np.uint64)], 0, 0
         held_back: list[pl.DataFrame] | None = []  # held back while every row is a repeat
         for frame in frames:
-            hashes = frame.hash_rows().to_numpy()
+            # The counts must not depend on whether lab values are read.
+            hashes = frame.drop("value", "unit", strict=False).hash_rows().to_numpy()
             is_repeat = self._was_seen(hashes)
             if KEY in frame.columns:
                 is_repeat |= ~pl.Series(hashes).is_first_distinct().to_numpy()

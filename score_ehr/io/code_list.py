@@ -35,6 +35,10 @@ _FILLER_WORDS = re.compile(r"(?i)codes?|diagnos[ei]s|dx|concept|id$")
 _CODE = re.compile(r"\S*\d\S*")
 # Papers write 428.x or 428.2x, and SQL writes I50%, for all codes that start in this way.
 _WILDCARD = re.compile(r"(?<=\d)\.[xX]{1,2}$|(?<=\d\d\d\.\d)[xX]$|(?<=\.\d)x$|%$")
+# Such as `LAB:crp:high` or `LAB:hba1c >= 48 mmol/mol`, but not `P07.1 Birth weight < 1500 g`.
+_LAB_ANCHOR = re.compile(
+    r"(?i)(lab:[^<>]+?|[^\s<>]+?)(:(high|low|positive)|\s*([<>]=?|[≤≥])\s*[-+.]?\d[^<>=]*)"
+)
 
 Row = list[str]
 
@@ -110,6 +114,18 @@ def _codes(rows: list[Row], file: InputFile) -> Iterator[str]:
             break
         if columns := _code_columns(row, file):
             return _codes_under_header(row, columns, rows[number + 1 :])
+    lab_rows = [row for row in rows if _lab_anchors(row)]
+    other_rows = [row for row in rows if not _lab_anchors(row)]
+    return chain(_codes_without_header(other_rows), *map(_codes_of_row, lab_rows))
+
+
+def _lab_anchors(row: Row) -> list[str]:
+    """Beside other cells, a lab anchor needs a prefix, because `BMI>30` may describe a code."""
+    is_alone = sum(map(bool, row)) == 1
+    return [cell for cell in row if (is_alone or ":" in cell) and _LAB_ANCHOR.fullmatch(cell)]
+
+
+def _codes_without_header(rows: list[Row]) -> Iterator[str]:
     with_codes = [row for row in rows if any(map(_is_code, " ".join(row).split()))]
     if 2 * len(with_codes) < len(rows):  # the codes are words, such as the targets of a code map
         return filter(None, chain.from_iterable(rows))
@@ -158,6 +174,9 @@ def _vocabulary_or_kind(cell: str) -> str | None:
 def _codes_of_row(row: Row) -> Iterator[str]:
     """Yield a row's codes: all of them, or only the first if the row also describes it."""
     cells = [cell for cell in row if cell and cell not in MISSING_NAMES]
+    if anchors := _lab_anchors(cells):
+        rest = [cell for cell in cells if cell not in anchors and _is_code(cell)]
+        return chain(anchors, _codes_of_row(rest))
     words = [word.strip("'\"():") for cell in cells for word in re.split(r"[\s,;|]+", cell)]
     words = [word for word in words if word not in ("", "and", "or")]
     codes = list(filter(_is_code, words))

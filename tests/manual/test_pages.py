@@ -132,6 +132,13 @@ def test_the_python_page_runs(sqlite_deployment):
     assert (sqlite_deployment.folder / "roc.png").stat().st_size
 
 
+def test_the_panels_page_runs(sqlite_deployment):
+    output = shell(sqlite_deployment, code_blocks("docs/panels.md", "sh"), PATH=PATH)
+    assert "3 phenotypes" in output
+    assert "has no model" not in output
+    run(sqlite_deployment, sys.executable, "-c", code_blocks("docs/panels.md", "python"))
+
+
 def test_links_lead_to_files_and_headings_that_exist():
     links = [
         (page, file, anchor)
