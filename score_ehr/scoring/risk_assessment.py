@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from score_ehr.errors import format_examples
+from score_ehr.io.lab_values import ShownValue
 from score_ehr.scoring.patient_score import Counted, PatientScore
 
 COUNTED = "urn:score-ehr:counted"
@@ -29,7 +30,7 @@ def risk_assessment(
 ) -> dict[str, Any]:
     """Return a score as a RiskAssessment, with its window and totals.
 
-    With `counted`, it also lists each count and covariate.
+    With `counted`, it also lists each count, lab value and covariate.
     """
     side = "at or above" if score.predicted_label else "below"
     notes = list(score.warnings)
@@ -84,6 +85,12 @@ def _counted_extensions(counted: Counted, list_values: bool) -> list[dict[str, A
             parts.append({"url": "value", kind: value})
         return {"url": url, "extension": parts}
 
+    def measurement(code: str, shown: ShownValue) -> dict[str, Any]:
+        entry = named_value("measurement", code, shown["value"])
+        if shown["unit"]:
+            entry["extension"].append({"url": "unit", "valueString": shown["unit"]})
+        return entry
+
     window, counts = counted["window"], counted["counts"]
     period = {
         side: day for side, day in (("start", window["start"]), ("end", window["end"])) if day
@@ -103,6 +110,7 @@ def _counted_extensions(counted: Counted, list_values: bool) -> list[dict[str, A
     ]
     if list_values:
         parts += [named_value("count", *item) for item in counts.items()]
+        parts += [measurement(*item) for item in counted.get("measurements", {}).items()]
         parts += [named_value("covariate", *item) for item in counted["covariates"].items()]
     return parts
 

@@ -99,7 +99,9 @@ class Catalogue:
         names, requests = split_anchors(anchors, self._cohort)
         codes, positions = self._patients_by_code, []
         if names:
-            selected = select_anchors(names, codes, self._cohort, context, has_lab_anchors=True)
+            selected = select_anchors(
+                names, self._spelling, self._cohort, context, has_lab_anchors=True
+            )
             positions = [self._positions[code] for code in selected.by_code if code in codes]
         patients = self.having_any(positions)
         for code, mask in (self._select_by_value(request, context) for request in requests):

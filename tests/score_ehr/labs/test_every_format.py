@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from score_ehr.features.patient import Patient
+from score_ehr.scoring.risk_assessment import risk_assessment
 from tests.score_ehr.labs.support import (
     A1C,
     ANCHOR,
@@ -169,6 +170,20 @@ def test_every_format_and_unit_gives_the_same_gamma(model, seed, unit):
             scores, warned = with_warnings(model.predict, write(table, unit, Path(folder)))
         assert scores.sort(pl.first())["gamma"].to_list() == pytest.approx(expected, abs=1e-7)
         assert not [code for code in warned if "lab" in code]
+
+
+def test_a_risk_assessment_lists_the_values_in_the_models_units(model):
+    table, trained = wide().drop_nulls().head(1), model._trained
+    (scored,) = trained.score_patients([trained.patient_from_bundle(*bundles(table, "mg/L"))])
+    assessment = risk_assessment(scored, model="diabetes", version=1, counted=True)
+    entries = [
+        e["extension"] for e in assessment["extension"][0]["extension"] if e["url"] == "measurement"
+    ]
+    listed = [
+        (name["valueString"], value["valueDecimal"], unit["valueString"])
+        for name, value, unit in entries
+    ]
+    assert listed == [(code, table[code][0], UNITS[code]) for code in (CREATININE, A1C)]
 
 
 @pytest.mark.slow
