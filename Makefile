@@ -61,6 +61,7 @@ bench-accuracy: bench
 	$(BIN)/python -m benchmarks.raw_export
 	$(BIN)/python -m benchmarks.lab_values
 	$(BIN)/python -m benchmarks.finding_anchors
+	$(BIN)/python -m benchmarks.graded
 	$(BIN)/python -m benchmarks.designs
 	$(BIN)/python -m benchmarks.robustness
 	$(BIN)/python -m benchmarks.hard_cases

@@ -27,6 +27,9 @@ _PHENOTYPE_OPTIONS = (
     "anchor_columns",
     "anchor_codes",
     "graded_anchors",
+    "levels",
+    "max_em_steps",
+    "cross_validate",
     "prevalence",
     "target",
 )

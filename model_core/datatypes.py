@@ -19,6 +19,7 @@ UNLABELLED = -1
 MIN_GROUP_SIZE = 5
 # In a cohort smaller than this, that rule would remove nearly everything. A warning replaces it.
 TINY_COHORT = 50
+MAX_LEVELS = 20  # of a graded phenotype
 
 
 class SparseMatrix(Protocol):
@@ -100,6 +101,8 @@ class Phenotypes:
     unreviewed : ndarray of bool
         Whether the patient is in a group that no reviewed chart represents. The report's metrics
         do not apply to such a patient.
+    level_probabilities : ndarray of shape (n, levels) or None
+        The probability of each level, lowest first, if the model has `levels`.
     """
 
     gamma: Array
@@ -109,6 +112,7 @@ class Phenotypes:
     unusual: NDArray[np.bool_]
     converged: NDArray[np.bool_]
     unreviewed: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    level_probabilities: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -138,6 +142,9 @@ class CohortArrays:
     `known_cases` are the rows of a list of cases that came with no controls. They are treated as
     unlabelled. If an anchor's codes have been summed in `counts`, `separate_counts` holds the
     counts before that.
+
+    `labels` are binary. For a graded phenotype, `graded_labels` holds each row's level, counted
+    from 0, and a row is a case if its level is above 0.
     """
 
     counts: Counts
@@ -151,6 +158,12 @@ class CohortArrays:
     subgroups: dict[str, Array] = field(default_factory=dict)
     known_cases: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     separate_counts: Counts | None = None
+    graded_labels: Array | None = None
+
+    @property
+    def levels(self) -> Array:
+        """Each row's level. A binary phenotype has the levels 0 and 1."""
+        return self.labels if self.graded_labels is None else self.graded_labels
 
     @property
     def labelled(self) -> Array:

@@ -104,6 +104,12 @@ class ModelWarning(WarningType):
         "medium",
         "There are fewer than 50 charts, or fewer than 10 cases or 10 controls.",
     )
+    too_few_at_level = (
+        "charts",
+        "medium",
+        "Fewer than five reviewed patients have one of the `levels`. If none has it, its "
+        "probability comes from a prior.",
+    )
     not_validated = (
         "performance",
         "high",

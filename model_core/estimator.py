@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Self, TypedDict, Unpack
+from dataclasses import replace
+from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,72 +29,24 @@ from model_core.datatypes import (
 )
 from model_core.diagnostics import ModelWarning
 from model_core.inputs import checks
-from model_core.inputs.anchors import AnchorSpec
 from model_core.inputs.column_names import ColumnNames, as_row
-from model_core.inputs.options import Covariance, Method, check_proportion, check_target
+from model_core.inputs.options import check_proportion, check_target
 from model_core.latent.backends import FitRunner, open_backend
 from model_core.latent.label_free_fit import LabelFreeFit
 from model_core.parallel import single_threaded_blas
+from model_core.parameters import FitKeywords, RowMetadata, ScoreParameters
 from model_core.report import recalibration
 from model_core.report.evaluation import ReviewedCohort, evaluate_model
 from model_core.report.schema import FitReport, ModelEvaluation
 from model_core.sampling.active_learning import choose_charts
 from model_core.scoring import serialisation
 from model_core.scoring.fitted_model import FittedModel
+from model_core.scoring.levels import predicted_levels
 from model_core.scoring.threshold import Threshold, threshold_from_report
 from model_core.training import fit_label_free, prepare, train
 
 
-class RowMetadata(TypedDict, total=False):
-    """The keywords that describe a cohort's rows and columns. `Score.fit` explains each."""
-
-    groups: ArrayLike | None
-    code_names: Sequence[str] | None
-    covariate_names: Sequence[str] | None
-    sampling_weight: ArrayLike | None
-    sampling_stratum: ArrayLike | None
-    subgroups: Subgroups | None
-
-
-class FitKeywords(RowMetadata, total=False):
-    """All keyword-only arguments of `Score.fit`."""
-
-    progress: Progress | None
-    label_free: LabelFreeFit | None
-
-
-@dataclass(eq=False, repr=False)
-class _ScoreParameters:
-    """The parameters of `Score`, and the `__init__` that stores them, as scikit-learn requires.
-
-    This is a separate class because mypy accepts any keyword for a dataclass with untyped bases.
-    """
-
-    method: Method = "guarded"
-    _: KW_ONLY
-    basis: ArrayLike | None = None
-    embeddings: ArrayLike | None = None
-    anchors: Sequence[AnchorSpec] = ()
-    rank: int | None = None
-    max_em_steps: int = 20
-    covariance: Covariance | None = None
-    k_m: float | None = None
-    k_b: float | None = None
-    target_specificity: float | None = None
-    cross_validate: bool | None = None
-    seed: int = 0
-    threads: int | None = None
-    dask_scheduler: str | None = None
-    prevalence: float | None = None
-    threshold: float | None = None
-    target_ppv: float | None = None
-    target_sensitivity: float | None = None
-    pooling: bool = True
-    value_columns: Sequence[int] = ()
-    graded_anchors: Sequence[int] = ()
-
-
-class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
+class Score(ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
     """Semi-supervised phenotyping with a Poisson latent factor mixture.
 
     The model gives each patient γ, the probability of being a case, and an embedding Ê. In the
@@ -147,6 +99,9 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
     graded_anchors : sequence of int, default=()
         Value columns that support the anchors: the larger the entry, the more likely the
         phenotype. Unlike an anchor, an entry above zero is not in itself a sign of a case.
+    levels : sequence of str, optional
+        The names of a graded phenotype's levels, lowest first. A label is then the number of a
+        level, counted from 0, and γ is the probability of any level above the lowest.
 
     Attributes
     ----------
@@ -165,8 +120,10 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
         A patient whose γ is at least this value is predicted to be a case.
     report_ : FitReport
         A dict of the fit's metrics and warnings. It can be written as JSON.
-    classes_ : ndarray of shape (2,)
-        The label of a control and the label of a case.
+    classes_ : ndarray
+        The label of a control and the label of a case, or the numbers of the `levels`.
+    levels_ : Levels or None
+        The `names` of the levels, and the `cut_points` of those above the lowest.
     n_features_in_ : int
         The number of codes.
     feature_names_in_ : ndarray of shape (p,)
@@ -225,6 +182,7 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
         y : array-like of shape (n,), optional
             1 for a case, 0 for a control, and -1 or NaN for an unlabelled row. It may be omitted
             if there are anchors. Cases without any controls are treated as a list of known cases.
+            With `levels`, it holds the number of each row's level.
         covariates : array-like of shape (n, r), optional
             Numeric covariates, such as age.
         groups : array-like of shape (n,), optional
@@ -252,7 +210,8 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
         """
         if y is not None and np.asarray(y).shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
-        classes = checks.find_classes(y)
+        n_levels = len(checks.check_level_names(self.levels))
+        classes = np.arange(n_levels) if n_levels else checks.find_classes(y)
         code_columns = ColumnNames.of("counts", X, code_names)
         covariate_columns = ColumnNames.of("covariates", covariates, covariate_names)
         cohort = checks.check_cohort(
@@ -260,6 +219,7 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
             y,
             covariates,
             classes=classes,
+            n_levels=n_levels,
             groups=groups,
             code_names=code_columns.names if code_names is None else code_names,
             covariate_names=covariate_columns.names if covariate_names is None else covariate_names,
@@ -269,7 +229,7 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
             value_columns=self.value_columns,
         )
         cohort, options, sums = prepare(cohort, self.get_params(), code_columns.names or ())
-        if options.anchors and classes.tolist() != [0, 1]:
+        if options.anchors and classes[:2].tolist() != [0, 1]:
             raise InputError("when there are anchors, label cases 1 and controls 0")
         with self._runner(progress) as runner:
             model, report = train(cohort, options, sums, runner, label_free)
@@ -334,7 +294,8 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
         self.anchor_terms_ = model.anchor_terms
         self._fitted_threshold, self.threshold_ = threshold, threshold.value
         self.report_ = report
-        self.classes_ = classes
+        self.levels_ = model.levels
+        self.classes_ = classes if model.levels is None else np.arange(len(model.levels.names))
         self.n_features_in_ = len(self.basis_)
         return self
 
@@ -390,13 +351,20 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
         return scored
 
     def predict_proba(self, X: CountsLike, covariates: ArrayLike | None = None) -> Array:
-        """Return the class probabilities (1 - γ, γ) of each row, with shape (n, 2)."""
-        gamma = self._phenotype_or_warn(X, covariates).gamma
-        return np.column_stack([1 - gamma, gamma])
+        """Return each row's class probabilities: (1 - γ, γ), or one for each of the `levels`."""
+        scored = self._phenotype_or_warn(X, covariates)
+        if scored.level_probabilities is not None:
+            return scored.level_probabilities
+        return np.column_stack([1 - scored.gamma, scored.gamma])
 
     def predict(self, X: CountsLike, covariates: ArrayLike | None = None) -> Array:
-        """Return each row's predicted class, which is a case if γ is at least `threshold_`."""
+        """Return each row's predicted class, which is a case if γ is at least `threshold_`.
+
+        With more than two `levels`, it is the level that is nearest to the expected level.
+        """
         log_odds = self._phenotype_or_warn(X, covariates).log_odds
+        if self.levels_ is not None and len(self.classes_) > 2:
+            return predicted_levels(log_odds, self.levels_.cut_points)
         return self.classes_[self._threshold().flags(log_odds).astype(int)]
 
     def score(
@@ -410,14 +378,15 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
 
         For a parameter search, `auc_scorer` is a better criterion.
         """
-        is_case = self.predict(X, covariates) == self.classes_[1]
-        labels = checks.check_labels(np.ravel(y), len(is_case), self.classes_)
+        predicted = self.predict(X, covariates)
+        predicted = np.searchsorted(self.classes_, predicted)
+        labels = checks.class_numbers(np.ravel(y), len(predicted), self.classes_)
         is_labelled = labels != UNLABELLED
         if not is_labelled.any():
             raise InputError("there are no labels to score against")
         weights = None if sample_weight is None else np.asarray(sample_weight)[is_labelled]
         return float(
-            accuracy_score(labels[is_labelled], is_case[is_labelled], sample_weight=weights)
+            accuracy_score(labels[is_labelled], predicted[is_labelled], sample_weight=weights)
         )
 
     def transform(self, X: CountsLike, covariates: ArrayLike | None = None) -> Array:
@@ -511,7 +480,7 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
     ) -> Self:
         """Return a copy that is calibrated to new charts or a prevalence, or has a new threshold.
 
-        The model is not refitted.
+        The model is not refitted, except that new charts also give new cut points for `levels`.
 
         Parameters
         ----------
@@ -561,6 +530,7 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
             y,
             covariates,
             classes=self.classes_,
+            n_levels=len(self.levels_.names) if self.levels_ else 0,
             value_columns=self._model.value_columns,
             **names | rows,
         )
@@ -571,7 +541,7 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
         for columns in (self._codes, self._covariates):
             if columns.required:
                 values[f"{columns.table_name}_columns"] = list(columns.names or ())
-        if self.classes_.tolist() != [0, 1]:
+        if self.classes_[:2].tolist() != [0, 1]:
             values["classes"] = self.classes_.tolist()
         return arrays, {
             **values,
@@ -591,6 +561,6 @@ class Score(_ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
             serialisation.import_columns(values, "covariates", len(model.scale.mean)),
         )
         classes = checks.find_classes(values.get("classes"))
-        return cls(values["method"])._set_fitted_state(
+        return cls(values["method"], levels=values.get("levels"))._set_fitted_state(
             model, values["report"], threshold, classes, columns
         )

@@ -20,4 +20,4 @@ def warm_up() -> None:
     one = np.ones(1)
     prior = gibbs.GibbsPrior(one, one, np.zeros(1, dtype=int), one, one, one)
     features = gibbs.SparseFeatures.of(np.ones((1, 1)), sparse.csr_array((1, 0)))
-    gibbs.sample(features, one, prior, 20, np.random.default_rng(0))
+    gibbs.sample(features, one, prior, np.zeros(0, dtype=int), 20, np.random.default_rng(0))

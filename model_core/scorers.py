@@ -1,5 +1,6 @@
 """An AUC scorer for scikit-learn's model selection tools."""
 
+from statistics import fmean
 from typing import Any, TypedDict, Unpack
 
 from numpy.typing import ArrayLike
@@ -7,7 +8,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from model_core.datatypes import UNLABELLED, CountsLike
-from model_core.inputs.checks import check_labels
+from model_core.inputs.checks import class_numbers
 
 
 class _ScorerMetadata(TypedDict, total=False):
@@ -17,7 +18,8 @@ class _ScorerMetadata(TypedDict, total=False):
 class _AucScorer:
     """Compute the AUC of γ on the labelled rows. Pass it as `scoring` to a scikit-learn search.
 
-    scikit-learn's own scorers do not pass covariates to the model, and treat -1 as a class.
+    scikit-learn's own scorers do not pass covariates to the model, and treat -1 as a class. For a
+    model with `levels`, the result is the mean AUC over the cuts that have labels on both sides.
 
     Parameters
     ----------
@@ -47,10 +49,11 @@ class _AucScorer:
     def __call__(
         self, estimator: Any, X: CountsLike, y: ArrayLike, **metadata: Unpack[_ScorerMetadata]
     ) -> float:
-        gamma = estimator.predict_proba(X, **metadata)[:, 1]
-        labels = check_labels(y, len(gamma), estimator.classes_)
-        is_labelled = labels != UNLABELLED
-        return float(roc_auc_score(labels[is_labelled], gamma[is_labelled]))
+        gamma = estimator.predict_proba(X, **metadata)[:, 1:].sum(axis=1)
+        levels = class_numbers(y, len(gamma), estimator.classes_)
+        levels, gamma = levels[levels != UNLABELLED], gamma[levels != UNLABELLED]
+        cuts = range(levels.min(), levels.max()) or [0]
+        return fmean(roc_auc_score(levels > cut, gamma) for cut in cuts)
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner="auc_scorer")

@@ -21,6 +21,7 @@ from model_core.latent.input_transforms import transform_counts
 from model_core.latent.label_free_fit import LabelFreeFit
 from model_core.latent.latent_model import fit_latent_model
 from model_core.report.cohort_summary import summarise_cohort
+from model_core.report.graded import fit_levels
 from model_core.report.recalibration import sampled_scores
 from model_core.report.schema import FitReport
 from model_core.report.training_report import build_report
@@ -79,6 +80,9 @@ def train(
         # The charts were selected by outcome, so they cannot estimate the prevalence.
         fit = _calibrate_to_prevalence(fit, fit.level, cohort, options)
     summary = summarise_cohort(fit.model, cohort, fit.without_labels, options)
+    if options.levels:
+        levels = fit_levels(fit, summary.scores, cohort, options)
+        fit = replace(fit, model=replace(fit.model, levels=levels))
     report = build_report(fit, summary, cohort, options)
     runner.progress("report", 1.0)
     model = replace(
@@ -139,12 +143,12 @@ def _with_usable_labels(cohort: CohortArrays, options: FitOptions) -> CohortArra
     labels = cohort.labels[cohort.labelled]
     has_anchors = bool(cohort.total_count(options.anchors).any())
     if options.method == "paper" or options.basis is not None:
-        require_both_classes(labels)
+        require_both_classes(cohort)
     elif 0 < labels.sum() == len(labels) < len(cohort.labels):
         unlabelled = np.full(len(cohort.labels), UNLABELLED)
         return replace(cohort, labels=unlabelled, known_cases=cohort.labelled)
     elif not has_anchors or labels.any():
-        require_both_classes(labels)
+        require_both_classes(cohort)
     if options.method == "guarded" and not len(labels) and not has_anchors:
         raise InputError(
             "no row has a label, and none has an anchor. Name a few codes that indicate the "

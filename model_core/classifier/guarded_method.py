@@ -40,6 +40,8 @@ def fit_guarded(
     runner: FitRunner,
     label_free: LabelFreeFit | None = None,
 ) -> FitResult:
+    if options.n_levels > 2:
+        options = replace(options, max_em_steps=0)
     if label_free is None:
         shared = fit_latent_model(transform_counts(cohort, options), options, runner)
     else:
@@ -64,7 +66,7 @@ def fit_guarded(
     )
 
     def start(rows: Array) -> StartingFit:
-        return starter.fit(rows, cohort.labels[rows], design.weights[rows])
+        return starter.fit(rows, cohort.levels[rows], design.weights[rows])
 
     final = start(labelled)
     validated = labelled[sample_labelled(cohort.labels[labelled], MAX_VALIDATED_ROWS, options.seed)]
@@ -75,7 +77,7 @@ def fit_guarded(
         labels,
         cohort.groups[validated],
         options.seed,
-        strata=design.strata[validated],
+        strata=cohort.levels[validated] * (design.strata.max() + 1) + design.strata[validated],
         both_classes=score is None,
     )
     out_of_fold, steps = None, 0
@@ -131,6 +133,8 @@ def _run_em(
 
 
 def _stop_reason(steps: int, out_of_fold: OutOfFold | None, options: FitOptions) -> str:
+    if options.n_levels > 2:
+        return "it would fit two classes, and ignore the differences between the higher levels"
     if steps == options.max_em_steps:
         return "it reached max_em_steps"
     if out_of_fold is None:

@@ -117,19 +117,18 @@ class Predictors:
         """Return the prior that trusts the anchors, or the one that treats them as other codes."""
         scales = PRIORS.trusting if trusting else PRIORS.distrusting
         parts = [
-            _prior(1, sd=0.0 if trusting else PRIORS.intercept),
-            _prior(self._data.design.shape[1] - 1, sd=scales.covariates),
+            block_prior(1, sd=0.0 if trusting else PRIORS.intercept),
+            block_prior(self._data.design.shape[1] - 1, sd=scales.covariates),
             self._latent_prior(scales),
         ]
         parts += [
-            _prior(1, **vars(normal)) if trusting else _prior(1) for normal in self._anchor_priors()
+            block_prior(1, **vars(normal)) if trusting else block_prior(1)
+            for normal in self._anchor_priors()
         ]
         if len(self._codes):
             parts.append(self._code_prior(scales))
-        return RegressionPrior(
-            GibbsPrior(*map(np.concatenate, zip(*parts, strict=True))),
-            [self._first_part, self._first_part + 1] if trusting else [0],
-        )
+        intercepts = [self._first_part, self._first_part + 1] if trusting else [0]
+        return RegressionPrior(join_priors(*parts), intercepts)
 
     def _anchor_priors(self) -> list[Normal]:
         """Return priors for the parts of the anchor score, centred on the model with no labels."""
@@ -153,7 +152,7 @@ class Predictors:
         Any axis may have a large weight, but the first few are the most likely to. This has the
         effect of averaging over ranks.
         """
-        return _prior(
+        return block_prior(
             len(self._variances),
             sd=scales.latent * np.sqrt(self._variances / self._variances.sum()),
             group=_LATENT_GROUP,
@@ -182,7 +181,7 @@ class Predictors:
         strong = scales.strong_size / (spreads + 0.03)
         # Very rare codes get lower odds, because a hundred charts cannot show their effect.
         relative_odds = relevance * sds * np.minimum(sds / _SD_OF_A_RARE_CODE, 1)
-        return _prior(
+        return block_prior(
             len(sds),
             sd=scales.codes * np.sqrt(relevance) / max(float(np.linalg.norm(spreads)), 0.03),
             group=_CODE_GROUP,
@@ -192,7 +191,12 @@ class Predictors:
         )
 
 
-def _prior(count: int, **fields: Any) -> GibbsPrior:
+def join_priors(*parts: GibbsPrior) -> GibbsPrior:
+    return GibbsPrior(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def block_prior(count: int, **fields: Any) -> GibbsPrior:
+    """Return the prior of `count` weights. A field that is not given is zero, or has no group."""
     defaults = dict.fromkeys(GibbsPrior._fields, 0.0) | {"group": NO_GROUP}
     return GibbsPrior(
         **{name: np.full(count, value) for name, value in (defaults | fields).items()}

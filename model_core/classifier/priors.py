@@ -88,5 +88,9 @@ class Priors:
     # dominate.
     weight_power: float = 0.7
 
+    # For a graded phenotype. The distance between two cut points is also known to be positive.
+    cut_distance: Normal = Normal(1.0, 2.0)
+    charts_per_level: float = 0.5  # added to the number of charts at each level above the lowest
+
 
 PRIORS = Priors()

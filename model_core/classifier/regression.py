@@ -1,9 +1,15 @@
-"""Bayesian logistic regression of the labels."""
+"""Bayesian logistic regression of the labels, with proportional odds if they are graded."""
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit
 
-from model_core.classifier.predictors import PredictorRows, RegressionPrior
+from model_core.classifier.predictors import (
+    PredictorRows,
+    RegressionPrior,
+    block_prior,
+    join_priors,
+)
 from model_core.classifier.prevalence import shift_to_prevalence
 from model_core.classifier.priors import PRIORS
 from model_core.counts import dense
@@ -18,7 +24,8 @@ _MIN_CLASS_COUNT = 0.5
 
 def regress(
     charts: PredictorRows,
-    labels: Array,
+    levels: Array,
+    n_levels: int,
     sampling_weights: Array,
     reference: PredictorRows,
     prior: RegressionPrior,
@@ -26,10 +33,12 @@ def regress(
 ) -> Array:
     """Return weights whose predicted probabilities approximate the posterior mean probabilities.
 
+    The probability is that of any level above 0, but the slopes are fitted to all the levels.
     `reference` is a sample of the patients in each intercept's group. The intercepts are calibrated
     to the labels, using the charts' `sampling_weights`.
     """
-    mean, draws = _sample_posterior(charts, labels, reference, prior, seed)
+    mean, draws = _sample_posterior(charts, levels, n_levels, reference, prior, seed)
+    labels = np.minimum(levels, 1)
     chart_weights = (
         sampling_weights**PRIORS.weight_power if sampling_weights.any() else np.ones(len(labels))
     )
@@ -72,7 +81,8 @@ def _shift_to_labels(log_odds: Array, labels: Array, chart_weights: Array) -> fl
 
 def _sample_posterior(
     charts: PredictorRows,
-    labels: Array,
+    levels: Array,
+    n_levels: int,
     reference: PredictorRows,
     prior: RegressionPrior,
     seed: int,
@@ -85,7 +95,7 @@ def _sample_posterior(
     charts_per_code = np.bincount(charts.codes.indices, minlength=charts.codes.shape[1])
     general = np.flatnonzero(full_prior.sd[:n_general])
     # Centring in each group helps the sampler to mix, and only common codes need it.
-    common = np.flatnonzero(4 * charts_per_code > len(labels))
+    common = np.flatnonzero(4 * charts_per_code > len(levels))
     rare = np.setdiff1d(np.flatnonzero(charts_per_code), common)
     block, reference_block = (
         np.hstack([rows.general[:, general], dense(rows.codes[:, common])])
@@ -95,17 +105,11 @@ def _sample_posterior(
     members = reference_block[:, intercepts]
     centres = members.T @ reference_block / np.maximum(members.sum(axis=0), 1)[:, None]
     centres[:, intercepts] = 0
-    features = gibbs.SparseFeatures.of(
-        block - block[:, intercepts] @ centres, charts.codes[:, rare]
-    )
+    centred = block - block[:, intercepts] @ centres
     used = np.concatenate([general, n_general + common, n_general + rare])
     used_prior = gibbs.GibbsPrior(*(field[used] for field in full_prior))
     used_prior.mean[intercepts] += centres @ used_prior.mean[: block.shape[1]]
-    # With more labels each sweep is slower and the posterior is narrower, so fewer are used.
-    sweeps = int(np.clip(1e6 / len(labels), 300, SWEEPS))
-    mean, draws = gibbs.sample(
-        features, 2.0 * labels - 1, used_prior, sweeps, np.random.default_rng(seed)
-    )
+    mean, draws = sample_slopes(centred, charts.codes[:, rare], levels, n_levels, used_prior, seed)
 
     expected = full_prior.mean + full_prior.strong_mean * full_prior.strong_odds / (
         1 + full_prior.strong_odds
@@ -114,3 +118,31 @@ def _sample_posterior(
     weights[used] = np.column_stack([mean, (draws - draws.mean(axis=0) + mean).T])
     weights[prior.intercepts] -= centres @ weights[used[: block.shape[1]]]
     return weights[:, 0], weights[:, 1:]
+
+
+def sample_slopes(
+    general: Array,
+    codes: sparse.csr_array,
+    levels: Array,
+    n_levels: int,
+    prior: gibbs.GibbsPrior,
+    seed: int,
+) -> tuple[Array, Array]:
+    """Return the posterior mean (d,) and draws (k, d) of a proportional odds regression's weights.
+
+    The lowest cut point is zero. The others are sampled too, but are not returned.
+    """
+    # Each chart gives a binary label at the cut below its level, and at the cut above it.
+    n_distances, all_cuts = n_levels - 2, np.arange(n_levels - 1)
+    rows, cuts = np.nonzero(np.isin(levels[:, None] - all_cuts, (0, 1)))
+    on_distances = -1.0 * (cuts[:, None] > np.arange(n_distances))
+    mean, draws = gibbs.sample(
+        gibbs.SparseFeatures.of(np.hstack([on_distances, general[rows]]), codes[rows]),
+        np.where(levels[rows] > cuts, 1.0, -1.0),
+        join_priors(block_prior(n_distances, **vars(PRIORS.cut_distance)), prior),
+        np.bincount(levels, minlength=n_levels)[1:-1],
+        # With more labels each sweep is slower and the posterior is narrower, so fewer are used.
+        int(np.clip(1e6 / len(levels), 300, SWEEPS)),
+        np.random.default_rng(seed),
+    )
+    return mean[n_distances:], draws[:, n_distances:]

@@ -41,6 +41,7 @@ class SupervisedStart:
         options: FitOptions,
     ) -> None:
         self._score, self._labelled, self._seed = score, labelled, options.seed
+        self._n_levels = options.n_levels
         anchored = score.anchored if score else np.zeros(len(latent.data.design), dtype=bool)
         self._reference = np.union1d(
             sample_rows(np.flatnonzero(~anchored), _REFERENCE_ROWS, options.seed),
@@ -56,11 +57,13 @@ class SupervisedStart:
         log_odds = score.log_odds[self._reference]
         return self._class_effect.build_model(log_odds, score.on_codes, score.terms)
 
-    def fit(self, rows: Array, labels: Array, sampling_weights: Array) -> StartingFit:
-        """Regress the labels of any subset of the labelled rows, and build the matching model."""
+    def fit(self, rows: Array, levels: Array, sampling_weights: Array) -> StartingFit:
+        """Regress the levels of any subset of the labelled rows, and build the matching model."""
+        labels = np.minimum(levels, 1)
         trust = 0.0 if self._score is None else trust_in_anchors(self._score, rows, labels)
         charts = self._labelled_predictors.take(np.searchsorted(self._labelled, rows))
-        weights = self._regress(charts, labels, sampling_weights, trust)
+        share = self._share_of_trusting_fit(labels, trust)
+        weights = self._regress(charts, levels, sampling_weights, share)
         log_odds = self._reference_predictors @ weights
         model = self._class_effect.build_model(
             log_odds,
@@ -70,14 +73,15 @@ class SupervisedStart:
         return StartingFit(model, self._reference, np.sort(log_odds))
 
     def _regress(
-        self, charts: PredictorRows, labels: Array, sampling_weights: Array, trust: float
+        self, charts: PredictorRows, levels: Array, sampling_weights: Array, share: float
     ) -> Array:
-        share = self._share_of_trusting_fit(labels, trust)
+        """Mix two regressions. The one that trusts the anchors has this `share`."""
         fits = [
             mixing_weight
             * regress(
                 charts,
-                labels,
+                levels,
+                self._n_levels,
                 sampling_weights,
                 self._reference_predictors,
                 self._predictors.prior(trusting),

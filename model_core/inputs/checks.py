@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from model_core.datatypes import UNLABELLED, Array, CohortArrays, Counts, InputError
+from model_core.datatypes import MAX_LEVELS, UNLABELLED, Array, CohortArrays, Counts, InputError
 
 MAX_COUNT = 1e15
 MAX_COVARIATE = 1e100  # so that its square is finite
@@ -23,8 +23,6 @@ _ROUTING_ADVICE = (
 
 class _NonNumericError(InputError, TypeError):
     """Also a `TypeError`, which scikit-learn expects for non-numeric input."""
-
-    pass
 
 
 def as_floats(values: Any, what: str) -> Array:
@@ -152,23 +150,69 @@ def check_labels(values: Any, n_rows: int, classes: Array = CONTROL_AND_CASE) ->
     """Return the labels as 1, 0 and `UNLABELLED`."""
     if values is None:
         return np.full(n_rows, UNLABELLED)
-    raw_labels, unlabelled = _label_vector(values), _is_unlabelled(values)
-    if raw_labels.shape != (n_rows,):
-        raise InputError(f"labels have shape {raw_labels.shape}, but there are {n_rows} rows")
+    raw_labels, unlabelled = _label_rows(values, n_rows)
     labels = np.where(unlabelled, UNLABELLED, raw_labels == classes[1])
     valid = (labels != 0) | (raw_labels == classes[0])
     if not valid.all():
         raise InputError(
             f"the label in row {valid.argmin()} is not {classes[1]}, {classes[0]}, or -1/NaN for "
-            "unlabelled. Only binary classification is supported, not a continuous outcome"
+            "unlabelled. Only binary classification is supported, not a continuous outcome. For "
+            "ordered grades, set `levels`"
         )
     return labels
 
 
-def require_both_classes(labels: Array) -> None:
-    classes = np.unique(labels[labels != UNLABELLED])
-    if len(classes) == 1:
-        raise InputError(f"the labels have one class only: every one is {classes[0]}")
+def check_level_names(names: Any) -> tuple[str, ...]:
+    """Return the names of a graded phenotype's levels, or no names for a binary one."""
+    if names is None:
+        return ()
+    levels = tuple(names) if np.iterable(names) and not isinstance(names, str) else (None,)
+    if not all(isinstance(name, str) and name for name in levels):
+        raise InputError("levels must be a list of names, as text, with the lowest level first")
+    if len(levels) == 1 or len(levels) > MAX_LEVELS or len(set(levels)) < len(levels):
+        raise InputError(f"levels must be from 2 to {MAX_LEVELS} different names")
+    return tuple(map(str, levels))
+
+
+def check_levels(values: Any, n_rows: int, n_levels: int) -> Array:
+    """Return each row's level, counted from 0, or `UNLABELLED`."""
+    if values is None:
+        return np.full(n_rows, UNLABELLED)
+    raw_levels, unlabelled = _label_rows(values, n_rows)
+    valid = unlabelled | np.isin(raw_levels, np.arange(n_levels))
+    if not valid.all():
+        raise InputError(
+            f"the label in row {valid.argmin()} is not the number of a level, from 0 to "
+            f"{n_levels - 1}, or -1/NaN for unlabelled"
+        )
+    levels = np.full(n_rows, UNLABELLED)
+    levels[~unlabelled] = raw_levels[~unlabelled]
+    return levels
+
+
+def class_numbers(values: Any, n_rows: int, classes: Array) -> Array:
+    """Return the position of each label among a fitted model's `classes`, or `UNLABELLED`."""
+    if len(classes) > 2:
+        return check_levels(values, n_rows, len(classes))
+    return check_labels(values, n_rows, classes)
+
+
+def require_both_classes(cohort: CohortArrays) -> None:
+    classes = np.unique(cohort.labels[cohort.labelled])
+    if len(classes) != 1:
+        return
+    every_label = str(classes[0])
+    if cohort.graded_labels is not None:
+        every_label = "above the lowest level" if classes[0] else "the lowest level"
+    raise InputError(f"the labels have one class only: every one is {every_label}")
+
+
+def _label_rows(values: Any, n_rows: int) -> tuple[Array, Array]:
+    """Return a label for each row, and whether it is missing."""
+    labels = _label_vector(values)
+    if labels.shape != (n_rows,):
+        raise InputError(f"labels have shape {labels.shape}, but there are {n_rows} rows")
+    return labels, _is_unlabelled(values)
 
 
 def _label_vector(values: Any) -> Array:
@@ -254,6 +298,7 @@ def check_cohort(
     covariates: Any,
     *,
     classes: Array = CONTROL_AND_CASE,
+    n_levels: int = 0,
     groups: Any = None,
     code_names: Sequence[str] | None = None,
     covariate_names: Sequence[str] | None = None,
@@ -265,15 +310,17 @@ def check_cohort(
     counts = check_counts(X, names=code_names, value_columns=value_columns)
     n_rows, n_codes = counts.shape
     covariates = check_covariates(covariates, n_rows)
+    levels = check_levels(y, n_rows, n_levels) if n_levels else None
     return CohortArrays(
         counts,
         covariates,
-        check_labels(y, n_rows, classes),
+        check_labels(y, n_rows, classes) if levels is None else np.minimum(levels, 1),
         check_groups(groups, n_rows),
         check_names(code_names, n_codes, "code"),
         check_names(covariate_names, covariates.shape[1], "covariate"),
         *check_design(sampling_weight, sampling_stratum, n_rows),
         check_subgroups(subgroups, n_rows),
+        graded_labels=levels,
     )
 
 

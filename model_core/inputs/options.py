@@ -9,7 +9,7 @@ import numpy as np
 
 from model_core.datatypes import Array, InputError
 from model_core.inputs.anchors import Anchor
-from model_core.inputs.checks import as_floats, check_columns, covered_codes
+from model_core.inputs.checks import as_floats, check_columns, check_level_names, covered_codes
 from model_core.scoring.loadings import Loadings
 from model_core.scoring.paper_coefficient_bound import CoefficientBound
 from model_core.scoring.posterior_mean_bound import bound_scale
@@ -105,6 +105,11 @@ class FitOptions:
     pooling: bool
     prevalence: float | None
     target: ThresholdTarget
+    levels: tuple[str, ...]  # empty for a binary phenotype
+
+    @property
+    def n_levels(self) -> int:
+        return max(len(self.levels), 2)
 
     def loadings(self, rows: Array, offset: Array, pools: Array | None = None) -> Loadings:
         unbounded = Loadings(rows, offset, self.diagonal, None, pools)
@@ -127,7 +132,11 @@ def check_options(
     _check_combinations(parameters, len(anchors))
     is_paper = parameters["method"] == "paper"
     covariance, cross_validate = parameters["covariance"], parameters["cross_validate"]
+    levels = check_level_names(parameters["levels"])
+    if is_paper and len(levels) > 2:
+        raise InputError("the paper method is for binary labels. For `levels`, use guarded")
     converted = {
+        "levels": levels,
         "basis": _check_basis(parameters["basis"], len(code_names)),
         "embeddings": _check_embeddings(parameters["embeddings"], len(code_names)),
         "anchors": tuple(anchor.columns[0] for anchor in anchors),

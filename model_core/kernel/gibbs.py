@@ -1,4 +1,9 @@
-"""A Gibbs sampler for logistic regression with a spike-and-slab prior on the weights."""
+"""A Gibbs sampler for logistic regression with a spike-and-slab prior on the weights.
+
+It also fits the proportional odds model. There, the probability of a level between two cut points
+is expit(a) − expit(a − d) = expit(a) × expit(d − a) × (1 − exp(−d)), where d is their distance.
+Such a chart therefore counts as two binary labels, and the last factor concerns only d.
+"""
 
 import math
 from typing import NamedTuple
@@ -93,10 +98,43 @@ def _weight_given_others(
 
 
 @compiled()
+def _log_density_of_distance(distance: float, mean: float, precision: float, count: int) -> float:
+    return count * math.log(-math.expm1(-distance)) - precision * (distance - mean) ** 2 / 2
+
+
+@compiled()
+def _draw_distance(
+    old: float, mean: float, precision: float, count: int, rng: np.random.Generator
+) -> float:
+    """Draw the distance between two cut points that have `count` charts between them.
+
+    This is one step of a slice sampler, on a range that ends ten standard deviations past the mode.
+    """
+    low, high = 0.0, max(mean, 0.0) + (math.sqrt(count) + 10) / math.sqrt(precision)
+    if not low < old < high:
+        old = high / 2
+    height = _log_density_of_distance(old, mean, precision, count) - rng.standard_exponential()
+    while True:
+        new = low + (high - low) * rng.random()
+        if _log_density_of_distance(new, mean, precision, count) >= height:
+            return new
+        low, high = (new, high) if new < old else (low, new)
+
+
+@compiled()
 def sample(
-    features: SparseFeatures, signs: Array, prior: GibbsPrior, sweeps: int, rng: np.random.Generator
+    features: SparseFeatures,
+    signs: Array,
+    prior: GibbsPrior,
+    between_cuts: Array,
+    sweeps: int,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """Return the posterior mean of the weights and thinned draws, for labels coded as ±1."""
+    """Return the posterior mean of the weights and thinned draws, for labels coded as ±1.
+
+    The first weights are distances between cut points, one for each count of charts in
+    `between_cuts`. It is empty for a binary label.
+    """
     dense, starts, charts, values = features
     means, sds, groups, odds, extra_means, extra_sds = prior
     n_weights, n, n_dense = len(means), len(signs), len(dense)
@@ -132,12 +170,15 @@ def sample(
                 information,
                 gradient + information * old,
             )
+            scale_group, expected = groups[j], mean + chance * (strong_mean - mean)
+            if j < len(between_cuts):
+                new = expected = _draw_distance(old, mean, precision, between_cuts[j], rng)
+            else:
+                if rng.random() < chance:
+                    mean, precision, scale_group = strong_mean, strong_precision, NO_GROUP
+                new = mean + rng.standard_normal() / math.sqrt(precision)
             if sweep >= burn_in:
-                average[j] += (mean + chance * (strong_mean - mean)) / (sweeps - burn_in)
-            scale_group = groups[j]
-            if rng.random() < chance:
-                mean, precision, scale_group = strong_mean, strong_precision, NO_GROUP
-            new = mean + rng.standard_normal() / math.sqrt(precision)
+                average[j] += expected / (sweeps - burn_in)
             weights[j], scale_groups[j] = new, scale_group
             if j < n_dense:
                 row, part = dense[j], parts[scale_group]

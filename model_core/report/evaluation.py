@@ -12,12 +12,14 @@ from model_core.inputs import checks
 from model_core.inputs.options import ThresholdTarget, check_proportion
 from model_core.report import chart_metrics
 from model_core.report.chart_warnings import design_warnings
+from model_core.report.graded import measure_levels
 from model_core.report.performance_warnings import list_warnings
 from model_core.report.schema import GammaEvaluation, ModelEvaluation, ThresholdReport
 from model_core.sampling.design import SamplingDesign, declared_design, equal_weights
 from model_core.sampling.design_detection import find_design
 from model_core.sampling.selection_bias import proportion_differs, score_trait
 from model_core.scoring.fitted_model import FittedModel
+from model_core.scoring.levels import Levels
 from model_core.scoring.threshold import finite_logit, threshold_from_report
 from model_core.scoring.unreviewed_groups import Measure
 from model_core.validation.bootstrap import ScoredCharts
@@ -95,6 +97,7 @@ class ReviewedCohort:
     log_odds: Array
     design: SamplingDesign
     anchors: tuple[int, ...]
+    levels: Levels | None
 
     @classmethod
     def of(
@@ -112,7 +115,7 @@ class ReviewedCohort:
         cohort = replace(cohort, counts=sum_into(cohort.counts, model.sums))
         score = score_trait("γ", Measure("log_odds", np.ones(1)), log_odds, log_odds)
         design = find_design(cohort, model.anchors, prevalence, score)
-        return cls(cohort, log_odds, design, model.anchors)
+        return cls(cohort, log_odds, design, model.anchors, model.levels)
 
     def charts(self, shift: float = 0.0) -> tuple[Array, ScoredCharts]:
         """Return the charts' rows, and the charts with `shift` added to their log-odds."""
@@ -155,7 +158,7 @@ def evaluate_model(
     rules_and_subgroups = chart_metrics.rules_and_subgroups(
         review.cohort, rows, charts, review.anchors, threshold_from_report(report)
     )
-    return {
+    evaluation: ModelEvaluation = {
         **_gamma_evaluation(report),
         **rules_and_subgroups,
         "f1_gain": report["f1_gain"],
@@ -165,12 +168,15 @@ def evaluate_model(
             *list_warnings({**report, **rules_and_subgroups}, patient_list=None),
         ],
     }
+    if review.levels is not None:
+        evaluation["graded"] = measure_levels(review.levels, charts, review.cohort.levels[rows])
+    return evaluation
 
 
 def _require_labels(cohort: CohortArrays) -> None:
     if not len(cohort.labelled):
         raise InputError("there are no labels to evaluate against")
-    checks.require_both_classes(cohort.labels)
+    checks.require_both_classes(cohort)
 
 
 def _gamma_evaluation(report: ThresholdReport) -> GammaEvaluation:

@@ -14,6 +14,7 @@ from model_core.report.chart_warnings import (
     known_case_warnings,
     label_count_warnings,
 )
+from model_core.report.graded import level_warnings
 from model_core.report.performance_warnings import performance_warnings
 from model_core.report.schema import FitReport
 from model_core.validation.label_leaks import copies_of_the_label, filled_only_where_labelled
@@ -36,6 +37,7 @@ def training_warnings(
         *known_case_warnings(cohort, options.anchors),
         *_comparison_warnings(report, options),
         *label_count_warnings(cohort),
+        *level_warnings(cohort, options.levels),
         *_convergence_warnings(fit),
         *_code_warnings(report, cohort, options),
         *_covariate_warnings(cohort),

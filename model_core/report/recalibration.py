@@ -1,6 +1,7 @@
 """Recalibrate a model to new charts, another prevalence or another threshold.
 
-Only the intercept of b and the threshold change, so the ranking of patients stays the same.
+Only the intercept of b, the threshold and any cut points change, so the ranking of patients stays
+the same.
 """
 
 from collections.abc import Iterable
@@ -9,12 +10,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logit
 
+from model_core.classifier.cut_points import fit_cut_points
 from model_core.classifier.prevalence import Prevalence, shift_to_prevalence
 from model_core.counts import sum_into
 from model_core.datatypes import CohortArrays, InputError
 from model_core.diagnostics import Diagnostic, ModelWarning, most_severe_first
 from model_core.inputs.options import ThresholdTarget
-from model_core.report import binned_scores, chart_metrics
+from model_core.report import binned_scores, chart_metrics, graded
 from model_core.report.chart_warnings import label_count_warnings
 from model_core.report.evaluation import ReviewedCohort
 from model_core.report.patient_list import CohortScores
@@ -23,6 +25,7 @@ from model_core.report.schema import BinnedScores, FitReport
 from model_core.report.training_report import describe_prevalence
 from model_core.sampling.schema import DesignSummary
 from model_core.scoring.fitted_model import FittedModel
+from model_core.scoring.levels import Levels
 from model_core.scoring.threshold import Threshold, threshold_from_report
 from model_core.validation.folds import sample_rows
 from model_core.validation.rates import rate_estimates
@@ -120,6 +123,13 @@ def _with_new_charts(
         report["binned"]["cohort"] = None  # charts selected by outcome are not a drift baseline
     if design.kind != "drawn" and not has_other_rows:  # the size of their cohort is unknown
         report["patient_list"] = report["binned"]["patients"] = None
+    if model.levels is not None:
+        names, levels = model.levels.names, cohort.levels[rows]
+        refitted = Levels(
+            names, fit_cut_points(levels, charts.log_odds, charts.weights, len(names))
+        )
+        report["graded"] = graded.measure_levels(refitted, charts, levels)
+        model = replace(model, levels=refitted)
     anchored_in_training = parent["level"]["share_with_anchor"] if "level" in parent else None
     report["warnings"] = _replace_warnings(
         parent["warnings"],
@@ -128,6 +138,7 @@ def _with_new_charts(
             *review.selection_warnings(anchored_in_training),
             *performance_warnings(report),
             *label_count_warnings(cohort),
+            *graded.level_warnings(cohort, model.levels.names if model.levels else ()),
         ],
     )
     return replace(model, reviewed=design.conditions).shifted(shift), report
@@ -152,6 +163,8 @@ def _without_charts(
         }
     report = _measure_again(report, scores, shift, target or _same_list_target(parent, shift))
     report["binned"] = _update_bins(parent["binned"], shift, scores, new_scores is not None)
+    if shift and model.levels is not None:  # the bins do not record levels
+        report["graded"] = graded.describe_levels(model.levels)
     report["patient_list"] = None
     if scores is not None and report["binned"]["patients"]:
         size = scores.list_size(threshold_from_report(report))

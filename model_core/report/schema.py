@@ -17,6 +17,8 @@ from typing_extensions import ReadOnly, TypedDict
 from model_core.diagnostics import Diagnostic
 from model_core.sampling.schema import DesignSummary
 from model_core.validation.schema import (
+    CalibrationPoint,
+    Estimate,
     Estimates,
     Interval,
     OperatingPoint,
@@ -158,6 +160,27 @@ class BinnedScores(TypedDict):
     charts: Annotated[list[ChartBin], Field(max_length=2000)] | None
 
 
+class CutMetrics(TypedDict):
+    """How well a graded model predicts "this level or a higher one".
+
+    The metrics are None without charts, or if very few patients are on one side of the cut. All but
+    `auc` also need the prevalence.
+    """
+
+    level: str
+    cut_point: float  # the probability is expit(the log-odds of γ − cut_point)
+    auc: Interval | None
+    predicted: Proportion | None  # the mean probability of the charts
+    observed: Estimate | None  # the proportion of patients at this level or a higher one
+    calibration: list[CalibrationPoint]
+
+
+class GradedPerformance(TypedDict):
+    levels: list[str]  # lowest first
+    cuts: list[CutMetrics]  # one for each level above the lowest
+    kappa: Interval | None  # between the predicted and the reviewed level, with quadratic weights
+
+
 class RecalibrationSummary(TypedDict):
     by: Literal["charts", "prevalence", "threshold"]
     shift: float  # what was added to every patient's log-odds
@@ -193,6 +216,7 @@ class FitReport(ThresholdReport):
     top_codes: ReadOnly[Sequence[CodeWeight]]  # the largest absolute weight first
     embedding_map: EmbeddingMap
     binned: NotRequired[BinnedScores]
+    graded: NotRequired[GradedPerformance]  # only for a model with `levels`
     warnings: list[Diagnostic]  # read these first
     recalibration: ReadOnly[NotRequired[RecalibrationSummary]]  # only after a recalibration
 
@@ -214,4 +238,5 @@ class ModelEvaluation(GammaEvaluation):
     subgroups: dict[str, list[SubgroupMetrics]]
     f1_gain: Interval | None
     design: DesignSummary
+    graded: NotRequired[GradedPerformance]
     warnings: list[Diagnostic]

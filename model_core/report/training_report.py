@@ -9,7 +9,7 @@ from model_core.classifier.prevalence import Prevalence
 from model_core.datatypes import Array, CohortArrays
 from model_core.inputs.checks import covered_codes
 from model_core.inputs.options import FitOptions
-from model_core.report import chart_metrics
+from model_core.report import chart_metrics, graded
 from model_core.report.binned_scores import bin_charts, bin_scores
 from model_core.report.cohort_summary import CohortSummary, embedding_map
 from model_core.report.fit_warnings import training_warnings
@@ -21,6 +21,7 @@ from model_core.report.schema import (
     EmbeddingCoverage,
     EmStepMetrics,
     FitReport,
+    GradedPerformance,
     PrevalenceSummary,
     ThresholdReport,
 )
@@ -44,6 +45,7 @@ class _ValidationResults:
     chart_bins: list[ChartBin] | None = None
     comparison: dict[str, ComparedModel] = field(default_factory=dict)
     em_steps: list[EmStepMetrics] = field(default_factory=list)
+    graded: GradedPerformance | None = None
 
 
 def build_report(
@@ -86,6 +88,8 @@ def build_report(
         "binned": bin_scores(scores, results.chart_bins),
         "warnings": [],
     }
+    if fit.model.levels is not None:
+        report["graded"] = results.graded or graded.describe_levels(fit.model.levels)
     report["warnings"] = training_warnings(report, fit, cohort, options)
     return report
 
@@ -139,7 +143,12 @@ def _measure_out_of_fold(
         _em_step_metrics(steps, replace(charts, log_odds=log_odds[has_weight]))
         for steps, log_odds in held_out.by_steps.items()
     ]
-    return _ValidationResults(report, chart_bins, comparison, em_steps)
+    by_cut = None
+    if fit.model.levels is not None:
+        levels = cohort.levels[rows]
+        cut_points = graded.out_of_fold_cut_points(fit, charts, levels, options.n_levels)
+        by_cut = graded.measure_levels(fit.model.levels, charts, levels, cut_points)
+    return _ValidationResults(report, chart_bins, comparison, em_steps, by_cut)
 
 
 def _em_step_metrics(steps: int, charts: ScoredCharts) -> EmStepMetrics:

@@ -14,6 +14,7 @@ from model_core.parallel import map_in_threads, row_slices, single_threaded_blas
 from model_core.scoring.anchor_terms import AnchorTerms
 from model_core.scoring.covariate_scale import CovariateScale
 from model_core.scoring.gva import Posterior
+from model_core.scoring.levels import Levels
 from model_core.scoring.loadings import Loadings
 from model_core.scoring.posterior import class_priors, posterior, with_code_effects
 from model_core.scoring.unreviewed_groups import Condition, fails_any
@@ -51,6 +52,7 @@ class FittedModel:
     fallback: Fallback | None = None
     anchor_terms: AnchorTerms | None = None
     value_columns: tuple[int, ...] = ()  # those that describe lab values, and may be fractional
+    levels: Levels | None = None  # None for a binary phenotype whose labels have no names
 
     @cached_property
     def constants(self) -> Constants:
@@ -115,7 +117,13 @@ class FittedModel:
         )
 
     def _phenotype(self, counts: Counts, covariates: Array, uncertainty: bool) -> Phenotypes:
-        counts = sum_into(counts, self.sums)
+        scores = self._score_by_group(sum_into(counts, self.sums), covariates, uncertainty)
+        if self.levels is None:
+            return scores
+        return replace(scores, level_probabilities=self.levels.probabilities(scores.log_odds))
+
+    def _score_by_group(self, counts: Counts, covariates: Array, uncertainty: bool) -> Phenotypes:
+        """Score the rows, with the fallback for those that the charts do not represent."""
         scores = self._score(counts, covariates, uncertainty)
         if not (self.reviewed or self.fallback):
             return scores

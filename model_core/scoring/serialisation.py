@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from model_core.counts import TRANSFORMS
-from model_core.datatypes import Array, InputError, Theta
+from model_core.datatypes import MAX_LEVELS, Array, InputError, Theta
 from model_core.inputs.column_names import ColumnNames
 from model_core.scoring.anchor_terms import AnchorTerms
 from model_core.scoring.covariate_scale import CovariateScale
 from model_core.scoring.fitted_model import Fallback, FittedModel
+from model_core.scoring.levels import Levels
 from model_core.scoring.loadings import Loadings
 from model_core.scoring.threshold import Threshold
 from model_core.scoring.unreviewed_groups import Condition, Measure
@@ -42,6 +43,8 @@ def export_model(model: FittedModel) -> tuple[dict[str, Array], dict[str, Any]]:
     }
     if model.value_columns:
         values["value_columns"] = list(model.value_columns)
+    if model.levels is not None:
+        values["levels"], arrays["cut_points"] = list(model.levels.names), model.levels.cut_points
     conditions = {"reviewed": model.reviewed}
     if model.fallback is not None:
         arrays |= _export_parameters(model.fallback.model, "fallback_")
@@ -101,7 +104,21 @@ def import_model(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Fitt
             conditions, replace(model, loadings=loadings, theta=theta, anchor_terms=terms)
         )
     reviewed = _import_conditions(arrays, values, "reviewed", widths | {"log_odds": 1})
-    return replace(model, reviewed=reviewed, fallback=fallback)
+    return replace(
+        model, reviewed=reviewed, fallback=fallback, levels=_import_levels(arrays, values)
+    )
+
+
+def _import_levels(arrays: Mapping[str, Array], values: Mapping[str, Any]) -> Levels | None:
+    if "levels" not in values and "cut_points" not in arrays:
+        return None
+    names = values.get("levels", [])
+    is_text = isinstance(names, list) and all(isinstance(name, str) for name in names)
+    _require(is_text and 2 <= len(set(names)) == len(names) <= MAX_LEVELS, "its levels are invalid")
+    cut_points = _array(arrays, "cut_points", len(names) - 1)
+    is_ordered = cut_points[0] == 0 and (np.diff(cut_points) >= 0).all()
+    _require(bool(is_ordered), "its cut points do not increase from zero")
+    return Levels(tuple(names), cut_points)
 
 
 def _import_parameters(

@@ -35,7 +35,7 @@ def performance(charts: ScoredCharts, threshold: Threshold) -> Performance:
         "beats_chance": _is_above_chance(metrics) or _beats_chance_unweighted(charts),
         "roc": _roc_curve(charts),
         "precision_recall": [] if charts.lacks_prevalence else _precision_recall_curve(charts),
-        "calibration": [] if charts.lacks_prevalence else _calibration_curve(charts),
+        "calibration": [] if charts.lacks_prevalence else calibration_curve(charts),
         "thresholds": [_operating_point(charts, thresholds[value]) for value in sorted(thresholds)],
     }
 
@@ -184,7 +184,7 @@ def _thin_curve(x: Array, y: Array) -> Iterator[tuple[float, float]]:
         yield float(x[k]), float(y[k])
 
 
-def _calibration_curve(charts: ScoredCharts) -> list[CalibrationPoint]:
+def calibration_curve(charts: ScoredCharts) -> list[CalibrationPoint]:
     """Group the charts into at most ten bins of about 20 or more. Tied charts share a bin."""
     gamma, n_bins = charts.gamma, int(np.clip(len(charts.gamma) // 20, 1, 10))
     bins = np.searchsorted(np.quantile(gamma, np.arange(1, n_bins) / n_bins), gamma)

@@ -39,7 +39,8 @@ def test_the_sampler_matches_importance_sampling_from_the_prior():
     draws += prior.mean
     likelihood = expit(draws @ features * signs).prod(axis=1)
     dense_then_sparse = gibbs.SparseFeatures.of(features[:2].T, sparse.csr_array(features[2:].T))
-    mean, posterior_draws = gibbs.sample(dense_then_sparse, signs, prior, 60_000, rng)
+    no_cuts = np.zeros(0, dtype=int)
+    mean, posterior_draws = gibbs.sample(dense_then_sparse, signs, prior, no_cuts, 60_000, rng)
     np.testing.assert_allclose(mean, likelihood @ draws / likelihood.sum(), atol=0.03)
     np.testing.assert_allclose(
         posterior_draws.T @ posterior_draws[:, 2] / len(posterior_draws),
