@@ -10,7 +10,7 @@ from app.store import audit, files
 from app.store.column_types import new_id, now
 from app.store.database import lock
 from app.store.errors import Conflict, NotFound
-from app.store.tables import flagged_patients, jobs
+from app.store.tables import flagged_patients, jobs, model_versions
 
 if TYPE_CHECKING:
     from score_ehr.scoring.patient_score import CodeEffect
@@ -31,6 +31,15 @@ class JobFailure(TypedDict):
     field: str | None
     row: int | None
     column: str | None
+
+
+class PhenotypeOutcome(TypedDict):
+    """What a panel's job made of one definition: a version of a model, or else an `error`."""
+
+    name: str
+    model: str | None
+    version: int | None
+    error: str | None
 
 
 class RankedPatient(TypedDict):
@@ -65,6 +74,7 @@ class JobRecord:
     attempts: int
     delivery: int
     heartbeats: int
+    phenotypes: list[PhenotypeOutcome] | None
 
 
 def lock_queue(connection: sa.Connection) -> None:
@@ -100,8 +110,11 @@ def search(
     offset: int = 0,
 ) -> list[JobRecord]:
     """Return a page of matching jobs, newest first."""
-    filters = {"status": status, "kind": kind, "model": model}
+    filters = {"status": status, "kind": kind}
     query = jobs.select().filter_by(**{k: v for k, v in filters.items() if v is not None})
+    if model is not None:
+        panel_jobs = sa.select(model_versions.c.panel_job_id).filter_by(model=model)
+        query = query.where((jobs.c.model == model) | jobs.c.id.in_(panel_jobs))
     query = query.order_by(jobs.c.created_at.desc(), jobs.c.id).limit(limit).offset(offset)
     return [JobRecord(**row) for row in connection.execute(query).mappings()]
 
@@ -180,14 +193,19 @@ def redact_messages(connection: sa.Connection, dataset_id: str) -> None:
 
     A message can quote a cell, and the unknown codes of a misread file can be any values.
     """
-    query = sa.select(jobs.c.id, jobs.c.error, jobs.c.summary).filter_by(dataset_id=dataset_id)
-    for job_id, error, summary in connection.execute(query).all():
+    query = sa.select(jobs.c.id, jobs.c.error, jobs.c.summary, jobs.c.phenotypes)
+    rows = connection.execute(query.filter_by(dataset_id=dataset_id)).all()
+    for job_id, error, summary, phenotypes in rows:
         if error and error["code"] in ("invalid_input", "limit_exceeded"):
             error |= {"message": _REDACTED, "column": None}
         if summary:
             warnings = [warning | {"message": _REDACTED} for warning in summary["warnings"]]
             summary |= {"unknown_codes": [], "warnings": warnings}
-        connection.execute(jobs.update().filter_by(id=job_id).values(error=error, summary=summary))
+        for phenotype in phenotypes or ():
+            if phenotype["error"]:
+                phenotype["error"] = _REDACTED
+        update = jobs.update().filter_by(id=job_id)
+        connection.execute(update.values(error=error, summary=summary, phenotypes=phenotypes))
 
 
 def detach_results_before(connection: sa.Connection, moment: datetime) -> list[str]:

@@ -11,6 +11,7 @@ _READ_WRITE = "SELECT, INSERT, UPDATE, DELETE"
 _RESTRICTED = {
     "audit": "SELECT, INSERT",
     "model_versions": "SELECT, INSERT",
+    "shared_parts": "SELECT, INSERT",
     "alias_moves": "SELECT, INSERT",
     "review_answers": "SELECT, INSERT",
     "api_keys": "SELECT, INSERT, UPDATE",

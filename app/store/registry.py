@@ -41,6 +41,7 @@ class Version:
     created_by: str
     job_id: str | None
     dataset_id: str | None
+    shared_sha256: str | None  # identifies its panel, if it is a member of one
 
 
 @dataclass
@@ -63,7 +64,10 @@ class AliasMoveRecord:
     previous_version: int | None
 
 
-_VERSIONS = sa.select(*(model_versions.c[column.name] for column in fields(Version)))
+_JOB_ID = sa.func.coalesce(model_versions.c.job_id, model_versions.c.panel_job_id)
+_VERSIONS = sa.select(
+    *(_JOB_ID if f.name == "job_id" else model_versions.c[f.name] for f in fields(Version))
+)
 _CATALOG = (
     sa.select(model_versions.c.model, model_versions.c.version, aliases.c.alias)
     .select_from(model_versions.outerjoin(aliases))
@@ -97,6 +101,7 @@ def add_version(
     job_id: str | None = None,
     dataset_id: str | None = None,
     parent: int | None = None,
+    shared_sha256: str | None = None,
 ) -> int:
     """Store a model file under the model's next number. With no job or parent, it is an import."""
     lock(connection, f"model:{model}")
@@ -107,7 +112,9 @@ def add_version(
             model=model,
             version=version,
             created_by=actor,
-            job_id=job_id,
+            job_id=None if shared_sha256 else job_id,
+            panel_job_id=job_id if shared_sha256 else None,
+            shared_sha256=shared_sha256,
             dataset_id=dataset_id,
             content=content,
             **vars(description),
@@ -142,7 +149,7 @@ def describe(connection: sa.Connection, model: str, version: int) -> Description
 
 
 def content(connection: sa.Connection, model: str, version: int) -> bytes:
-    """Return the model file, in the format that `score-ehr fit` writes."""
+    """Return the model file or, for a member of a panel, the part that it does not share."""
     return _version_row(connection, sa.select(model_versions.c.content), model, version).content
 
 

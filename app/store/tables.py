@@ -85,6 +85,14 @@ cache_entries = Table(
     Column("used_at", Instant, nullable=False, default=now),
 )
 
+# What the members of a panel have in common. Like a version, it is never changed or deleted.
+shared_parts = Table(
+    "shared_parts",
+    metadata,
+    Column("sha256", Text, primary_key=True),
+    Column("content", sa.LargeBinary, nullable=False),
+)
+
 # dataset_id and job_id below are history, not foreign keys: a version outlives its cohort.
 model_versions = Table(
     "model_versions",
@@ -100,6 +108,11 @@ model_versions = Table(
     Column("report", sa.JSON, nullable=False),
     Column("lineage", sa.JSON, nullable=False),
     Column("content", sa.LargeBinary, nullable=False),
+    # For a member of a panel, `content` leaves out this shared part.
+    Column("shared_sha256", Text),
+    # Replaces `job_id` for a job that trains a panel, and so makes one version of each model.
+    Column("panel_job_id", Text),
+    Index(None, "panel_job_id", "model", unique=True),
 )
 
 aliases = Table(
@@ -148,6 +161,7 @@ jobs = Table(
     Column("attempts", Number, nullable=False, default=0),
     Column("delivery", Number, nullable=False, default=1),
     Column("heartbeats", Number, nullable=False, default=0),
+    Column("phenotypes", sa.JSON(none_as_null=True)),
     sa.UniqueConstraint("created_by", "idempotency_key"),
 )
 
