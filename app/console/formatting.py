@@ -33,6 +33,7 @@ ACTIONS = {
     "cancel": "Cancelled a job",
     "upload": "Uploaded a cohort",
     "inspect": "Inspected a cohort",
+    "find_anchors": "Searched a cohort for anchors",
     "delete": "Deleted a cohort",
     "evaluate": "Evaluated a version",
     "suggest": "Requested chart suggestions",

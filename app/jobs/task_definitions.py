@@ -18,6 +18,7 @@ from score_ehr.options import (
     SamplingConfig,
     TrainingConfig,
 )
+from score_ehr.workflows.anchor_query import AnchorQuery
 
 # An explanation rescores the patient once per code, so a job explains only its top patients.
 MAX_FLAGGED_PATIENTS = 1000
@@ -49,6 +50,11 @@ class ScoreTask(Task[task_outputs.BulkScores]):
 class InspectTask(Task[task_outputs.InspectedCohort]):
     kind: Literal["inspect"] = "inspect"
     options: TrainingConfig
+
+
+class FindAnchorsTask(Task[task_outputs.PossibleAnchors]):
+    kind: Literal["find_anchors"] = "find_anchors"
+    options: AnchorQuery
 
 
 class EvaluateTask(Task[task_outputs.EvaluatedModel]):

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from score_ehr.review.worksheet import WorksheetRow
     from score_ehr.scoring.drift import ScoreRates
     from score_ehr.scoring.phenotype_model import ModelDescription
+    from score_ehr.workflows.anchor_query import FoundAnchors
     from score_ehr.workflows.chart_records import ChartRecord
     from score_ehr.workflows.inspect import Inspection
     from score_ehr.workflows.predict import FlaggedRow, ScoringSummary
@@ -37,6 +38,10 @@ class BulkScores(TypedDict):
 
 class InspectedCohort(TypedDict):
     inspection: Inspection
+
+
+class PossibleAnchors(TypedDict):
+    found: FoundAnchors
 
 
 class EvaluatedModel(TypedDict):

@@ -102,6 +102,18 @@ def _inspect(
     return {"inspection": inspect_files(context.files, task.options, limits=context.limits)}
 
 
+@_runs(task_definitions.FindAnchorsTask)
+def _find_anchors(
+    task: task_definitions.FindAnchorsTask, context: TaskContext
+) -> task_outputs.PossibleAnchors:
+    from score_ehr.workflows.find_anchors import find_anchors_in_files
+
+    found = find_anchors_in_files(
+        context.files, task.options, limits=context.limits, hide_small_groups=True
+    )
+    return {"found": found}
+
+
 @_runs(task_definitions.EvaluateTask)
 def _evaluate(
     task: task_definitions.EvaluateTask, context: TaskContext

@@ -1,10 +1,11 @@
-"""Inspect a cohort, evaluate on it or draw charts from it, within the request and with no job."""
+"""Inspect or search a cohort, evaluate on it or draw charts from it, with no queued job."""
 
 from functools import partial
 from typing import Any
 
 from app.jobs.task_definitions import (
     EvaluateTask,
+    FindAnchorsTask,
     InspectTask,
     Outcome,
     SampleTask,
@@ -18,6 +19,7 @@ from app.service.registry_cache import LoadedVersion
 from app.service.subprocess_tasks import run_task
 from app.store import audit
 from score_ehr.options import SamplingConfig, TrainingConfig
+from score_ehr.workflows.anchor_query import AnchorQuery, FoundAnchors
 from score_ehr.workflows.inspect import Inspection
 
 
@@ -27,6 +29,13 @@ async def inspect(
     task = InspectTask(options=config)
     outcome = await _run_and_audit(services, caller, task, uploaded, config.dataset_id)
     return outcome["inspection"]
+
+
+async def find_anchors(
+    services: Services, caller: Caller, uploaded: UploadedFiles, query: AnchorQuery
+) -> FoundAnchors:
+    task = FindAnchorsTask(options=query)
+    return (await _run_and_audit(services, caller, task, uploaded, query.dataset_id))["found"]
 
 
 async def evaluate(

@@ -12,12 +12,10 @@ from score_ehr.library.argument_conversion import (
     ScoreWarning,
     collect_files,
     issue_warnings,
-    parse_options,
     parse_with_anchors_file,
 )
 from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_type
 from score_ehr.library.keyword_types import TableKeywords, TrainingKeywords
-from score_ehr.options import TrainingConfig
 from score_ehr.workflows.anchor_query import DEFAULT_LIMIT, AnchorQuery
 from score_ehr.workflows.find_anchors import find_anchors_in_files
 
@@ -111,9 +109,9 @@ def find_anchors(
     keywords: dict[str, Any] = dict(options)
     tables = {role: keywords.pop(role, None) for role in TableKeywords.__annotations__}
     files, anchors_file = collect_files(cohort, **tables), keywords.pop("anchors_file", None)
-    config, list_warnings = parse_with_anchors_file(TrainingConfig, keywords, anchors_file)
-    question = {"anchors": config.anchors, "search": search, "like": like, "limit": limit}
-    found = find_anchors_in_files(files, parse_options(AnchorQuery, keywords | question))
+    keywords |= {"search": search, "like": like, "limit": limit}
+    query, list_warnings = parse_with_anchors_file(AnchorQuery, keywords, anchors_file)
+    found = find_anchors_in_files(files, query)
     issue_warnings([*list_warnings, *found["warnings"]])
     for note in found["notes"]:
         warnings.warn(ScoreWarning(note), stacklevel=2)

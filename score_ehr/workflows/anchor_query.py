@@ -1,8 +1,8 @@
 """The question that `find_anchors` answers, and its answer. This module must be quick to import."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, StringConstraints, model_validator
+from pydantic import Field, StringConstraints
 from typing_extensions import TypedDict
 
 from model_core.diagnostics import Diagnostic
@@ -26,12 +26,6 @@ class AnchorQuery(TrainingConfig):
     @property
     def chosen(self) -> list[str]:
         return list(dict.fromkeys(anchor.strip() for anchor in (*self.anchors, *self.like)))
-
-    @model_validator(mode="after")
-    def _check_question(self) -> Self:
-        if not (self.search or self.chosen):
-            raise ValueError("give words to `search` for, or chosen anchors as `like`")
-        return self
 
 
 class FoundAnchor(TypedDict):

@@ -26,6 +26,10 @@ def find_anchors_in_files(
     hide_small_groups: bool = False,
 ) -> FoundAnchors:
     """With `hide_small_groups`, no code or number in the answer describes one to four patients."""
+    if not (query.search or query.chosen):
+        raise CohortError(
+            "Give words to `search` for, or chosen anchors as `like`.", "config.search"
+        )
     context = ReadContext(query.model_copy(update={"anchors": query.chosen}), limits, "unread")
     catalogue = read_catalogue(files, context)
     if hide_small_groups:  # the warnings about the files give examples, which may be rare codes

@@ -18,6 +18,7 @@ from app.web.parameters import Limit, Offset
 from app.web.uploads import COHORT_PARTS, receive_form
 from app.web.urls import link
 from score_ehr.options import TrainingConfig
+from score_ehr.workflows.anchor_query import AnchorQuery, FoundAnchors
 from score_ehr.workflows.inspect import Inspection
 
 router = admin_router("Cohorts")
@@ -70,4 +71,18 @@ async def inspect_a_cohort(
     async with receive_form(request, COHORT_PARTS, TrainingConfig) as (uploaded, config):
         return await while_connected(
             request, cohort_analysis.inspect(services, caller, uploaded, config)
+        )
+
+
+@router.post("/anchors", openapi_extra=form_body(COHORT_PARTS, AnchorQuery, '{"search": "428"}'))
+async def find_anchors(
+    request: Request, services: CurrentServices, caller: CurrentCaller
+) -> FoundAnchors:
+    """Search a cohort for possible anchors, or list the codes that go with those in `like`.
+
+    No code or number in the response describes one to four patients. Such an `overlap` is null.
+    """
+    async with receive_form(request, COHORT_PARTS, AnchorQuery) as (uploaded, query):
+        return await while_connected(
+            request, cohort_analysis.find_anchors(services, caller, uploaded, query)
         )

@@ -7,6 +7,7 @@ from typing import Any
 
 from fastapi import Request, Response
 
+from app.console.anchor_finder import AnchorResults, find_from_form, with_ticked_anchors
 from app.console.form_protection import Fields, Submitted, console_router
 from app.console.forms import FORM_ERRORS, form_error
 from app.console.rendering import page, redirect
@@ -83,7 +84,7 @@ async def check_or_train(
     fields: Submitted,
 ) -> Response:
     dataset = await services.read(datasets.get, dataset_id)
-    inspection = None
+    inspection, fields = None, with_ticked_anchors(fields)
     try:
         config = config_from_form(fields, dataset.id)
         async with stored_cohorts.scratch_folder() as folder:
@@ -103,7 +104,15 @@ async def check_or_train(
         return await _settings_page(
             request, services, dataset, fields, inspection, to_problem(error)
         )
-    return await _settings_page(request, services, dataset, fields, inspection)
+    results = await find_from_form(request, fields, dataset.id)
+    return await _settings_page(request, services, dataset, fields, inspection, results=results)
+
+
+@router.post("/cohorts/{dataset_id}/anchors")
+async def find_anchors(dataset_id: str, request: Request, fields: Submitted) -> Response:
+    """Render only the results, which anchor_finder.js puts into the settings page."""
+    results = await find_from_form(request, fields, dataset_id)
+    return page(request, "parts/anchor_results", results=results, fields=fields)
 
 
 @router.get("/cohorts/{dataset_id}/delete")
@@ -149,6 +158,7 @@ async def _settings_page(
     fields: Fields,
     inspection: Inspection,
     form_problem: Problem | None = None,
+    results: AnchorResults | None = None,
 ) -> Response:
     problem, wants_anchors = form_problem, False
     tables = inspection["tables"]
@@ -174,6 +184,7 @@ async def _settings_page(
         code_names={code["code"]: code["name"] for code in inspection["codes"]},
         is_checked=form_problem is None,
         wants_anchors=wants_anchors,
+        results=results,
         models=list(await services.read(registry.catalog)),
         option_groups=option_groups(),
         submission=secrets.token_hex(16),

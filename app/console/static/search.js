@@ -127,6 +127,7 @@ function pickNames(textarea) {
       return element("button", { type: "button", ariaLabel: `Remove ${text}`, onclick }, text);
     };
     chips.replaceChildren(...names.map((name) => element("li", {}, chip(name))));
+    textarea.dispatchEvent(new Event("input"));
   }
 
   textarea.labels[0].htmlFor = input.id;
@@ -135,6 +136,7 @@ function pickNames(textarea) {
   textarea.hidden = true;
   textarea.after(chips);
   setNames(lines(textarea));
+  textarea.addEventListener("change", () => setNames(lines(textarea)));
   // Include a name that was typed but not confirmed with Enter.
   textarea.form.addEventListener("submit", () => {
     if (input.value.trim()) setNames([...lines(textarea), input.value.trim()]);

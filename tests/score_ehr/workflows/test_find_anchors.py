@@ -209,7 +209,7 @@ def test_labels_are_not_read_and_a_pandas_frame_gives_one():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"search": " "}, "give words to `search` for"),
+        ({"search": " "}, "Give words to `search` for"),
         ({"like": "J45*"}, "No patient has 'J45"),
         ({"like": "LAB:8:high"}, "needs varying values of 'LAB:8'"),
         ({"search": "heart", "limit": 0}, "limit: "),
