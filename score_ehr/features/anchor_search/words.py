@@ -18,6 +18,9 @@ _ACCENTS_AND_POSSESSIVES = re.compile(r"[\u0300-\u036f]|['’`]s\b")
 # British spellings, as in anaemia, oedema and tumour.
 _BRITISH = re.compile(r"[ao](?=e[a-z]{2})|(?<=[a-z]{3}o)u(?=r)")
 _FILLERS = frozenset({"an", "and", "for", "in", "of", "or", "the", "to"})
+# ICD's names rarely have the word "cancer", and they have either "kidney" or "renal".
+_USUAL_WORDS = {"malignant neoplasm": "cancer", "renal": "kidney", "kidney": "renal"}
+_TERMS = re.compile(rf"\b(?:{'|'.join(_USUAL_WORDS)})")
 _MIN_START = 3
 # Two stems are forms of one word if they share this many letters, and then end within two.
 _MIN_SHARED, _MAX_ENDING = 5, 2
@@ -51,7 +54,8 @@ class WordIndex:
     def __init__(self, texts: Iterable[str]) -> None:
         self._texts_of: dict[str, set[int]] = defaultdict(set)
         for position, text in enumerate(texts):
-            for word in split_words(text):
+            usual = (_USUAL_WORDS[term] for term in _TERMS.findall(text.lower()))
+            for word in (*split_words(text), *usual):
                 self._texts_of[word].add(position)
 
     def find(self, word: str) -> dict[int, Distance]:
@@ -83,6 +87,7 @@ def _distance(word: str, known: str) -> Distance | None:
     if first == second:
         return Distance.SAME
     shared = Prefix.similarity(first, second)
-    is_start = len(word) >= _MIN_START and known.startswith(word)
+    is_code = word[0].isalpha() and word[-1].isdigit()
+    is_start = (len(word) >= _MIN_START or is_code) and known.startswith(word)
     is_form = shared >= _MIN_SHARED and max(len(first), len(second)) - shared <= _MAX_ENDING
     return Distance.SIMILAR if is_start or (is_form and word.isalpha()) else None
