@@ -1,6 +1,6 @@
 """The command anchors, which needs no server. Slow imports are inside it, so --help is fast."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from pydantic import ValidationError
@@ -22,7 +22,10 @@ from app.cli.terminal import exit_on_input_error, fail
 from score_ehr.io.option_errors import first_cause
 from score_ehr.options import SERVICE_OPTIONS, TrainingConfig
 from score_ehr.report.card import Card, CardTable
-from score_ehr.workflows.anchor_query import DEFAULT_LIMIT, AnchorQuery, FoundAnchors
+from score_ehr.workflows.anchor_query import DEFAULT_LIMIT, AnchorQuery
+
+if TYPE_CHECKING:
+    from score_ehr.workflows.find_anchors import FoundAnchors
 
 commands = typer.Typer()
 
@@ -65,7 +68,7 @@ def anchors(
     print_result(found, _card, as_json)
 
 
-def _card(found: FoundAnchors) -> Card:
+def _card(found: "FoundAnchors") -> Card:
     chosen, lines = found["chosen_patients"], list(found["notes"])
     if chosen is not None:
         lines.append(

@@ -12,7 +12,8 @@ from app.service.operation_arguments import UploadedFiles
 from app.web.dependencies import get_services
 from app.web.disconnects import while_connected
 from app.web.http_errors import to_problem, validated
-from score_ehr.workflows.anchor_query import AnchorQuery, FoundAnchors
+from score_ehr.workflows.anchor_query import AnchorQuery
+from score_ehr.workflows.find_anchors import FoundAnchors
 
 _TICKED = "add_anchor."
 _LIMIT = 15

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from score_ehr.review.worksheet import WorksheetRow
     from score_ehr.scoring.drift import ScoreRates
     from score_ehr.scoring.phenotype_model import ModelDescription
-    from score_ehr.workflows.anchor_query import FoundAnchors
     from score_ehr.workflows.chart_records import ChartRecord
+    from score_ehr.workflows.find_anchors import FoundAnchors
     from score_ehr.workflows.inspect import Inspection
     from score_ehr.workflows.predict import FlaggedRow, ScoringSummary
     from score_ehr.workflows.suggest import Suggestions

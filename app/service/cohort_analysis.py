@@ -19,7 +19,8 @@ from app.service.registry_cache import LoadedVersion
 from app.service.subprocess_tasks import run_task
 from app.store import audit
 from score_ehr.options import SamplingConfig, TrainingConfig
-from score_ehr.workflows.anchor_query import AnchorQuery, FoundAnchors
+from score_ehr.workflows.anchor_query import AnchorQuery
+from score_ehr.workflows.find_anchors import FoundAnchors
 from score_ehr.workflows.inspect import Inspection
 
 

@@ -1,11 +1,9 @@
-"""The question that `find_anchors` answers, and its answer. This module must be quick to import."""
+"""The question that `find_anchors` answers. The command line imports it at start-up."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import Field, StringConstraints
-from typing_extensions import TypedDict
 
-from model_core.diagnostics import Diagnostic
 from score_ehr.options import Name, TrainingConfig
 
 DEFAULT_LIMIT = 20
@@ -26,22 +24,3 @@ class AnchorQuery(TrainingConfig):
     @property
     def chosen(self) -> list[str]:
         return list(dict.fromkeys(anchor.strip() for anchor in (*self.anchors, *self.like)))
-
-
-class FoundAnchor(TypedDict):
-    anchor: str  # as it is written in `anchors`
-    name: str | None
-    kind: Literal["code", "pattern", "lab"]
-    patients: int
-    # How many of these also have a chosen anchor. None if there is none, or the number is withheld.
-    overlap: int | None
-    reason: str | None  # the strongest evidence for a suggestion; None in a search
-
-
-class FoundAnchors(TypedDict):
-    anchors: list[FoundAnchor]  # the best first
-    more: int  # the matches of a search that are beyond the limit
-    patients: int  # in the whole cohort
-    chosen_patients: int | None  # those who have a chosen anchor
-    notes: list[str]  # about the search itself, such as a corrected spelling
-    warnings: list[Diagnostic]

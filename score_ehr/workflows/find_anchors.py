@@ -3,19 +3,41 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from typing_extensions import TypedDict
+
 from model_core.datatypes import MIN_GROUP_SIZE
+from model_core.diagnostics import Diagnostic
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples, quote
-from score_ehr.features.anchor_search.catalogue import Candidate, Catalogue, Chosen
+from score_ehr.features.anchor_search.catalogue import Candidate, Catalogue, Chosen, Kind
 from score_ehr.features.anchor_search.search import search_catalogue
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
 from score_ehr.io.context import ReadContext, ReadLog
-from score_ehr.workflows.anchor_query import AnchorQuery, FoundAnchor, FoundAnchors
+from score_ehr.workflows.anchor_query import AnchorQuery
 from score_ehr.workflows.open_files import open_cohort
 from score_ehr.workflows.read_cohort import read_cohort
 
 # In these layouts the anchors decide which of an event's codings is counted.
 _LAYOUTS_READ_BY_ANCHORS = ("fhir", "omop")
+
+
+class FoundAnchor(TypedDict):
+    anchor: str  # as it is written in `anchors`
+    name: str | None
+    kind: Kind
+    patients: int
+    # How many of these also have a chosen anchor. None if there is none, or the number is withheld.
+    overlap: int | None
+    reason: str | None  # the strongest evidence for a suggestion; None in a search
+
+
+class FoundAnchors(TypedDict):
+    anchors: list[FoundAnchor]  # the best first
+    more: int  # the matches of a search that are beyond the limit
+    patients: int  # in the whole cohort
+    chosen_patients: int | None  # those who have a chosen anchor
+    notes: list[str]  # about the search itself, such as a corrected spelling
+    warnings: list[Diagnostic]
 
 
 def find_anchors_in_files(

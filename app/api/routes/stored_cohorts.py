@@ -18,7 +18,8 @@ from app.web.parameters import Limit, Offset
 from app.web.uploads import COHORT_PARTS, receive_form
 from app.web.urls import link
 from score_ehr.options import TrainingConfig
-from score_ehr.workflows.anchor_query import AnchorQuery, FoundAnchors
+from score_ehr.workflows.anchor_query import AnchorQuery
+from score_ehr.workflows.find_anchors import FoundAnchors
 from score_ehr.workflows.inspect import Inspection
 
 router = admin_router("Cohorts")
