@@ -63,7 +63,7 @@ class Catalogue:
         self._labs, self._values = features.labs, encoded.lab_values
         groups = cohort.patient_rows.groups()
         self._patient_of_row = np.arange(cohort.counts.shape[0]) if groups is None else groups
-        lab_anchors, tails = self._outer_tenths()
+        lab_anchors, tails = self._outer_tenths(set(features.codes))
         self.presence = self._by_patient(sparse.hstack([encoded.code_counts, tails]))
         self.patients = np.diff(self.presence.indptr)
 
@@ -151,7 +151,7 @@ class Catalogue:
         mask[self._patient_of_row[rows[columns == len(labs.column_names)]]] = True
         return labs.analytes[anchors[0].analyte].code, mask
 
-    def _outer_tenths(self) -> tuple[list[tuple[str, str]], sparse.csc_array]:
+    def _outer_tenths(self, codes: set[str]) -> tuple[list[tuple[str, str]], sparse.csc_array]:
         """Return the code and side of each lab anchor, and a column of the rows in that tail."""
         n_rows = len(self._patient_of_row)
         if self._labs is None or self._values is None:
@@ -164,8 +164,10 @@ class Catalogue:
         # An anchor without a unit means the analyte that the most patients have.
         for code, (analyte, *_) in labs.by_code.items():
             sides = ["positive"] if labs.analytes[analyte].is_qualitative else ["high", "low"]
-            anchors += [(code, side) for side in sides]
-            columns += range(2 * analyte, 2 * analyte + len(sides))
+            for column, side in enumerate(sides, 2 * analyte):
+                if f"{code}:{side}" not in codes:  # in `anchors`, a code's name means that code
+                    anchors.append((code, side))
+                    columns.append(column)
         return anchors, in_tail[:, columns]
 
     def _by_patient(self, by_row: sparse.sparray) -> sparse.csc_array:

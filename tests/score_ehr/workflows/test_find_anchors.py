@@ -205,6 +205,12 @@ def test_the_code_map_and_ignored_codes_apply_as_in_training():
     assert find(search="I50", ignore=["I50.9"])["patients"].max() == 32
 
 
+def test_a_code_that_is_spelt_like_a_lab_anchor_is_a_code():
+    cohort = COHORT.rename({"RX:2": "LAB:7:high"})
+    found = find(cohort, search="7 high", measurements=["LAB:7"])
+    assert found.select("anchor", "kind", "patients").rows() == [("LAB:7:high", "code", 6)]
+
+
 def test_labels_are_not_read_and_a_pandas_frame_gives_one():
     labelled = COHORT.with_columns(label=pl.lit("not a label")).to_pandas()
     assert list(find(labelled, like="I50.9")["anchor"]) == find(like="I50.9")["anchor"].to_list()
