@@ -6,14 +6,25 @@ its label in the console, and is needed only if its name would make a poor label
 run `make generate` to update the typed keywords and the manual.
 """
 
+from collections.abc import Callable, Set
+from numbers import Real
 from pathlib import Path
 from pkgutil import iter_modules
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
-from score_ehr.spelling import fold_column
+from score_ehr.spelling import fold_answer, fold_column
 from score_ehr.table_mapping import Sources
 
 MODEL_NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
@@ -41,6 +52,28 @@ def _check_time_zone(name: str) -> str:
 
 
 TimeZone = Annotated[str, Field(max_length=64), AfterValidator(_check_time_zone)]
+
+
+def _check_levels(value: object, parse: Callable[[object], list[str]]) -> list[str]:
+    if isinstance(value, Set):
+        raise ValueError("give a list, because a set has no order")
+    names = parse(value)
+    folded = [fold_answer(name) for name in names]
+    if len(names) == 1:
+        raise ValueError("give at least two levels, with the lowest first")
+    for position, (name, key) in enumerate(zip(names, folded, strict=True)):
+        if key in folded[:position]:
+            raise ValueError(f"the level {name!r} is listed twice")
+        if key in ("", "unsure", "na", "n/a", "nan", "null") or str(key).startswith("settled"):
+            raise ValueError(f"{name!r} already has a meaning as an answer, so cannot be a level")
+    return names
+
+
+LevelName = Annotated[
+    str,
+    Field(max_length=100, pattern=r"^[^\x00-\x1f]*$"),
+    BeforeValidator(lambda name: str(name).strip() if isinstance(name, str | Real) else name),
+]
 
 
 class FileOptions(BaseModel):
@@ -207,6 +240,13 @@ class RecalibrationOptions(ThresholdOptions, EvaluationOptions):
 class CohortOptions(EvaluationOptions):
     """How to read the files and what to count. Scoring counts in the same way as training."""
 
+    levels: Annotated[list[LevelName], WrapValidator(_check_levels)] = Field(
+        [],
+        max_length=20,
+        title="Levels of a graded label",
+        description="The levels of a graded label, lowest first, such as none, mild and severe. "
+        "Scores then give the probability of each level. By default the label is yes or no.",
+    )
     covariates: list[Name] = Field(
         [], max_length=100, description="Columns to use as covariates, such as age and sex."
     )

@@ -46,6 +46,18 @@ def fold_code(text: str) -> str:
     return "".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
+def fold_answer(text: str) -> str | float:
+    """Fold a reviewer's answer, or the name of a level. A number is compared as a number.
+
+    The apostrophe that escapes a formula in CSV is dropped. A hyphen is dropped only inside a word,
+    because 1-2 and 12 are different levels.
+    """
+    folded = fold_code(text).removeprefix("'").replace("_", "")
+    if re.fullmatch(r"[+-]?[0-9]+(\.[0-9]*)?", folded):
+        return float(folded)
+    return re.sub(r"(?<=[^\W\d])-(?=[^\W\d])", "", folded)
+
+
 def fold_column(text: str) -> str:
     """Remove case, spaces and separators, so that `Patient ID` and `patient-id` are equal."""
     return re.sub(r"[_\-.]", "", fold_code(text))

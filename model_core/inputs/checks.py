@@ -4,7 +4,7 @@ Error messages name rows and columns but never their values, which are patient d
 the standard phrase that scikit-learn's estimator checks look for.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -166,7 +166,8 @@ def check_level_names(names: Any) -> tuple[str, ...]:
     """Return the names of a graded phenotype's levels, or no names for a binary one."""
     if names is None:
         return ()
-    levels = tuple(names) if np.iterable(names) and not isinstance(names, str) else (None,)
+    is_list = np.iterable(names) and not isinstance(names, str | Set)  # a set has no order
+    levels = tuple(names) if is_list else (None,)
     if not all(isinstance(name, str) and name for name in levels):
         raise InputError("levels must be a list of names, as text, with the lowest level first")
     if len(levels) == 1 or len(levels) > MAX_LEVELS or len(set(levels)) < len(levels):

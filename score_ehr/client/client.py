@@ -34,6 +34,7 @@ from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_
 from score_ehr.library.keyword_types import FileKeywords, TrainingKeywords
 from score_ehr.options import FileOptions, TrainingConfig
 from score_ehr.report.schema import Report
+from score_ehr.scoring.patient_score import level_column
 from score_ehr.table_mapping import queries_in
 
 if TYPE_CHECKING:
@@ -438,9 +439,11 @@ class Client:
 
 def _score_columns(results: list[PhenotypeResult]) -> list[pl.Series]:
     dimensions = zip(*(result["embedding"] for result in results), strict=True)
+    levels = results[0].get("levels", {}) if results else {}
     return [
         pl.Series("gamma", [result["gamma"] for result in results]),
         pl.Series("predicted_label", [result["predicted_label"] for result in results], pl.Int8),
+        *(pl.Series(level_column(name), [r["levels"][name] for r in results]) for name in levels),
         *(pl.Series(f"e{k}", values) for k, values in enumerate(dimensions, 1)),
     ]
 

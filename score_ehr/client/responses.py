@@ -17,6 +17,7 @@ class PhenotypeResult(TypedDict):
     embedding: list[float]
     unknown_codes: list[str]
     warnings: list[str]
+    levels: NotRequired[dict[str, float]]
     embedding_sd: NotRequired[list[float]]
     explanation: NotRequired[ScoreExplanation]
     counted: NotRequired[Counted]

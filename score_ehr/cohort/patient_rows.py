@@ -16,7 +16,9 @@ class PatientRows:
 
     id_column: str
     ids: pl.Series
-    labels: NDArray[np.int8] | None  # 1, 0, UNLABELLED or UNSURE; None without a label column
+    labels: (
+        NDArray[np.int8] | None
+    )  # 0, 1 or a higher level, UNLABELLED or UNSURE; None if no column
     index_times: NDArray[np.int64] | None  # seconds since 1970
     covariates: dict[str, Column]  # including the subgroup columns
     derived: tuple[str, ...] = ()  # the covariates that were computed from events

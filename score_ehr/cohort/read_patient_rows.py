@@ -14,7 +14,7 @@ from score_ehr.io.cells import MISSING, Column, to_weights
 from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import UNDATED, DateParser, Times
 from score_ehr.io.id_columns import find_id
-from score_ehr.io.labels import LabelCoding
+from score_ehr.io.labels import label_coding
 from score_ehr.io.placeholder_dates import are_placeholders
 from score_ehr.io.tables.base import RowBatch, Table
 from score_ehr.spelling import ID_NAMES, SAMPLING_STRATUM, SAMPLING_WEIGHT
@@ -138,7 +138,7 @@ class PatientRowsBuilder:
         ids = self.column(self.id)
         labels = None
         if self.label is not None and self._context.labels != "unread":
-            labels = LabelCoding(self._context.options).read(self.column(self.label))
+            labels = label_coding(self._context.options).read(self.column(self.label))
         times, micros = self._index_times()
         covariates = {name: self.column(position) for name, position in self.covariates.items()}
         is_prediction_time = times is not None and has_prediction_time(self._table)

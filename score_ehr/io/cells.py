@@ -15,8 +15,8 @@ MAX_COUNT = 10**12
 MAX_NAME_LENGTH = 500
 UNLABELLED, UNSURE = -1, -2
 # Added to a settled label, which overrides the chart's other answers. It is removed when the
-# answers are merged into one label.
-SETTLED = 10
+# answers are merged into one label. The sum must exceed the number of any level.
+SETTLED = 64
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n", "."})
 # How programs write a missing id or code. The match is case-sensitive, because "Na" may be a real
 # code.
@@ -238,9 +238,13 @@ def to_flags(column: Column) -> pl.Series:
     return to_numbers(replace(column, text=text.set(flags.is_not_null(), None))).fill_null(flags)
 
 
+def is_settled(labels: NDArray[np.int8]) -> NDArray[np.bool_]:
+    return labels >= SETTLED + UNSURE
+
+
 def without_settled_offset(labels: NDArray[np.int8]) -> NDArray[np.int8]:
     """Convert settled labels to ordinary labels."""
-    return np.where(labels > 1, labels - SETTLED, labels)
+    return np.where(is_settled(labels), labels - SETTLED, labels)
 
 
 def to_weights(column: Column) -> NDArray[np.float64]:

@@ -97,6 +97,9 @@ class RecalibrationKeywords(EvaluationKeywords, ThresholdKeywords, total=False):
 class _FitKeywords(RecalibrationKeywords, total=False):
     """How to read the cohort, and how to fit the model."""
 
+    levels: str | Iterable[str]
+    """The levels of a graded label, lowest first, such as none, mild and severe. Scores then give
+    the probability of each level. By default the label is yes or no."""
     covariates: str | Iterable[str]
     """Columns to use as covariates, such as age and sex."""
     log_covariates: str | Iterable[str]

@@ -19,6 +19,7 @@ from score_ehr.persistence.lineage import Lineage
 from score_ehr.report import plots
 from score_ehr.report.card import report_card
 from score_ehr.report.schema import Evaluation, Report
+from score_ehr.scoring.patient_score import level_column
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.evaluate import evaluate_file
 from score_ehr.workflows.predict import counted_frames, explain_rows, score_frames
@@ -121,7 +122,8 @@ class Model:
         -------
         DataFrame
             The id, the index date if there is one, `gamma` (the probability of being a case),
-            `predicted_label`, and the patient's embedding in `e1`, `e2` and so on.
+            `predicted_label`, and the patient's embedding in `e1`, `e2` and so on. A model with
+            `levels` also gives the probability of each, as `p_<level>`.
 
         Examples
         --------
@@ -135,7 +137,8 @@ class Model:
         issue_warnings(data.warnings)
         key_columns = scores.columns[: scores.columns.index("gamma")]
         embedding_columns = [f"e{k}" for k in range(1, self._trained.rank + 1)]
-        columns = [*key_columns, "gamma", "predicted_label", *embedding_columns]
+        level_columns = map(level_column, self._trained.config.levels)
+        columns = [*key_columns, "gamma", "predicted_label", *level_columns, *embedding_columns]
         if details:
             columns += scores.columns[scores.columns.index("unusual") :]
         return match_frame_type(cohort, scores[columns], row_for_row=data.is_row_for_row)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from model_core.report.schema import (
         ChosenThreshold,
         EmbeddingCoverage,
+        GradedPerformance,
         MatchedAnchor,
         RuleName,
         SubgroupMetrics,
@@ -92,7 +93,7 @@ class Card:
 def report_card(report: Report) -> Card:
     lines = [
         *describe_data(report["data"], report["embedding_coverage"]),
-        *describe_answers(report["data"]),
+        *describe_answers(report["data"], "graded" in report),
         *describe_anchors(report.get("anchors", [])),
         f"Method {report['method']}, rank {report['cohort']['rank']}.",
         f"EM steps kept: {report['em']['steps']} ({report['em']['stopped']}).",
@@ -114,6 +115,9 @@ def report_card(report: Report) -> Card:
     elif report["performance"] is not None:  # model format 1 has rates without intervals
         threshold = report["threshold"]
         tables.append(_threshold_table("At the threshold", [(threshold["value"], threshold)]))
+    if "graded" in report:
+        lines += describe_levels(report["graded"])
+        tables += _cut_tables(report["graded"])
     rows = [
         [code["code"], code["weight"], "anchor" if code["anchor"] else "", code.get("name") or ""]
         for code in report["top_codes"][:_MAX_CODES]
@@ -125,7 +129,7 @@ def report_card(report: Report) -> Card:
 def evaluation_card(evaluation: Evaluation) -> Card:
     lines = [
         f"{evaluation['rows']:,} labelled rows, of which {evaluation['positives']:,} are cases.",
-        *describe_answers(evaluation),
+        *describe_answers(evaluation, "graded" in evaluation),
         evaluation["design"]["description"],
         f"The model's threshold is {evaluation['at_threshold']['threshold']:.3f}.",
         *describe_list(evaluation),
@@ -137,6 +141,9 @@ def evaluation_card(evaluation: Evaluation) -> Card:
         *_estimate_tables(evaluation["estimates"], evaluation),
         _threshold_table("At other thresholds", points),
     ]
+    if "graded" in evaluation:
+        lines += describe_levels(evaluation["graded"])
+        tables += _cut_tables(evaluation["graded"])
     return Card(lines, tables, evaluation["warnings"])
 
 
@@ -179,7 +186,7 @@ def describe_data(data: DataSummary | None, coverage: EmbeddingCoverage | None) 
     return lines
 
 
-def describe_answers(answers: AnswerCounts) -> list[str]:
+def describe_answers(answers: AnswerCounts, is_graded: bool = False) -> list[str]:
     """Describe the charts that gave no label, and the agreement between reviewers."""
     lines = []
     unsure, unanswered = answers.get("unsure", 0), answers.get("unanswered", 0)
@@ -188,12 +195,44 @@ def describe_answers(answers: AnswerCounts) -> list[str]:
             f"Left out: {unsure:,} charts marked unsure, and {unanswered:,} drawn but blank."
         )
     if agreement := answers.get("agreement"):
-        kappa = "" if agreement["kappa"] is None else f" (κ = {agreement['kappa']:.2f})"
+        name = "weighted κ" if is_graded else "κ"
+        kappa = "" if agreement["kappa"] is None else f" ({name} = {agreement['kappa']:.2f})"
         lines.append(
             f"Reviewers agree on {agreement['agreed']:,} of {agreement['charts']:,} charts with "
             f"several labels{kappa}."
         )
     return lines
+
+
+def describe_levels(graded: GradedPerformance) -> list[str]:
+    """Say what a case is for a graded model, and how well it predicts the level."""
+    levels = graded["levels"]
+    lines = [
+        f"The levels are {format_examples(levels, len(levels))}. A case is a patient above the "
+        "lowest level, and γ is the probability of that."
+    ]
+    if kappa := graded["kappa"]:
+        lines.append(
+            f"The predicted level agrees with the reviewed one with a weighted κ of "
+            f"{kappa['value']:.2f} (95% interval {kappa['low']:.2f} to {kappa['high']:.2f})."
+        )
+    return lines
+
+
+def _cut_tables(graded: GradedPerformance) -> list[CardTable]:
+    if not any(cut["auc"] for cut in graded["cuts"]):
+        return []
+    rows = [
+        [
+            cut["level"],
+            "too few charts" if cut["auc"] is None else _format_interval(cut["auc"]),
+            None if cut["predicted"] is None else f"{100 * cut['predicted']:.0f}",
+            _format_percentage(cut["observed"]),
+        ]
+        for cut in graded["cuts"]
+    ]
+    header = ["at least", "AUC", "predicted %", "observed %"]
+    return [CardTable.of("By level, with 95% intervals", header, rows)]
 
 
 def describe_anchors(anchors: Sequence[MatchedAnchor]) -> list[str]:
@@ -286,9 +325,10 @@ def describe_recalibration(report: Report) -> list[str]:
     if not recalibration:
         return []
     if recalibration["by"] == "charts":
+        changed = "γ and of the levels," if "graded" in report else "γ"
         return [
             f"Recalibrated on {recalibration.get('labelled', 0):,} new charts, which give the "
-            "results below. They changed only the calibration of γ and the threshold."
+            f"results below. They changed only the calibration of {changed} and the threshold."
         ]
     line = f"Recalibrated to another {recalibration['by']}."
     if report.get("estimates"):

@@ -12,16 +12,18 @@ from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.cells import SETTLED, UNLABELLED, UNSURE, without_settled_offset
+from score_ehr.io.cells import SETTLED, UNLABELLED, UNSURE, is_settled, without_settled_offset
 from score_ehr.io.context import ReadContext
 
 _POOR_KAPPA = 0.6
 
 
 class Agreement(TypedDict):
-    """Agreement on the charts with two or more yes/no answers. `kappa` is Fleiss' kappa.
+    """Agreement on the charts with two or more answers other than unsure.
 
-    Settling a chart removes it from `tied`, and changes nothing else.
+    `kappa` is Fleiss' kappa, with quadratic weights if the label is graded. A chart is `tied` if
+    half of its answers say that it is a case. Settling a chart removes it from `tied`, and
+    changes nothing else.
     """
 
     charts: int
@@ -66,7 +68,8 @@ def _repeats_are_reviews(rows: PatientRows, identical: NDArray[np.int64]) -> boo
 def merge_reviews(cohort: Cohort, context: ReadContext) -> Cohort:
     """Merge the rows that `with_chart_numbers` found to be reviews of the same chart.
 
-    A settled label takes priority. Otherwise the majority decides, and a tie is unsure.
+    A settled label takes priority. Otherwise the median decides, which for a binary label is the
+    majority. A tie between case and control is unsure.
     """
     patient_rows, raw_answers = cohort.patient_rows, cohort.patient_rows.answers()
     if patient_rows.labels is not None:
@@ -123,40 +126,40 @@ def _once_for_each_chart(reviews: dict[int, list[int]], rows: PatientRows) -> di
 
 
 def agreement(reviews: Iterable[list[int]]) -> Agreement | None:
-    multiply_reviewed = [
-        chart_answers
-        for chart_answers in reviews
-        if chart_answers.count(1) + chart_answers.count(0) > 1
-    ]
-    if not multiply_reviewed:
+    charts = [np.array(answers, np.int8) for answers in reviews]
+    compared = [(chart, votes) for chart in charts if len(votes := _votes(chart)) > 1]
+    if not compared:
         return None
-    votes = np.array(
-        [(chart_answers.count(1), chart_answers.count(0)) for chart_answers in multiply_reviewed]
-    )
-    sizes = votes.sum(axis=1)
-    observed = ((votes * (votes - 1)).sum(axis=1) / (sizes * (sizes - 1))).mean()
-    expected = ((votes.sum(axis=0) / sizes.sum()) ** 2).sum()
+    # With quadratic weights, κ is 1 minus the variance within charts over the total variance.
+    within = [votes.var(ddof=1) for _, votes in compared]
+    total = np.concatenate([votes for _, votes in compared]).var()
     return Agreement(
-        charts=len(votes),
-        agreed=int((votes.min(axis=1) == 0).sum()),
+        charts=len(compared),
+        agreed=within.count(0),
         tied=sum(
-            chart_answers.count(1) == chart_answers.count(0) and not _settled_labels(chart_answers)
-            for chart_answers in multiply_reviewed
+            _median(votes) == UNSURE and not is_settled(chart).any() for chart, votes in compared
         ),
-        kappa=float((observed - expected) / (1 - expected)) if expected < 1 else None,
+        kappa=float(1 - np.mean(within) / total) if total else None,
     )
 
 
-def _settled_labels(answers: list[int]) -> list[int]:
-    return [answer - SETTLED for answer in answers if answer > 1]
+def _votes(answers: NDArray[np.int8]) -> NDArray[np.int8]:
+    """Return the answers that name a level, and are not a settlement."""
+    return answers[(answers >= 0) & ~is_settled(answers)]
 
 
-def _final_label(answers: list[int]) -> int:
-    answers = _settled_labels(answers) or answers
-    cases, controls = answers.count(1), answers.count(0)
-    if cases != controls:
-        return int(cases > controls)
-    return UNSURE if answers else UNLABELLED
+def _median(votes: NDArray[np.int8]) -> int:
+    """Return the median level, rounded down. It is UNSURE if half of the votes are for level 0."""
+    if 2 * np.count_nonzero(votes) == len(votes):
+        return UNSURE
+    return int(np.median(votes))
+
+
+def _final_label(reviews: list[int]) -> int:
+    answers = np.array(reviews, np.int8)
+    if is_settled(answers).any():
+        answers = answers[is_settled(answers)] - SETTLED
+    return _median(_votes(answers)) if reviews else UNLABELLED
 
 
 def _warn_of_disagreement(summary: Agreement | None, context: ReadContext) -> None:

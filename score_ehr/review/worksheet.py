@@ -6,7 +6,7 @@ from score_ehr.io.cells import UNLABELLED, to_counts, without_settled_offset
 from score_ehr.io.cohort_files import File
 from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import open_single
-from score_ehr.io.labels import LabelCoding
+from score_ehr.io.labels import label_coding
 from score_ehr.io.tables.formats import open_table
 
 MAX_ANSWERS = 20_000
@@ -30,7 +30,7 @@ def read_worksheet(file: File, context: ReadContext) -> list[WorksheetRow]:
             table.require(name, "a column of the original worksheet") for name in names
         )
         note = table.find("note")
-        coding = LabelCoding(context.options)
+        coding = label_coding(context.options)
         answered: list[WorksheetRow] = []
         for batch in table.batches([chart, patient, reviewer, answer, note]):
             notes = [None] * len(batch.rows) if note is None else batch.column(note).text

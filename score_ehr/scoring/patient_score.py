@@ -66,6 +66,11 @@ class DriftContribution(NamedTuple):
     lab_tails: Mapping[str, int] = MappingProxyType({})  # 1 for a high value, -1 for a low one
 
 
+def level_column(level: str) -> str:
+    """Return the name of the column that holds a level's probability."""
+    return f"p_{level}"
+
+
 @dataclass(slots=True)
 class PatientScore:
     patient_id: str | None
@@ -79,6 +84,7 @@ class PatientScore:
     explanation: ScoreExplanation | None = None
     counted: Counted | None = None
     drift_contribution: DriftContribution | None = field(default=None, compare=False)
+    levels: dict[str, float] | None = None  # the probability of each level, if the label is graded
 
     def to_dict(self) -> dict[str, Any]:
         result: dict[str, Any] = {
@@ -90,6 +96,8 @@ class PatientScore:
             "unknown_codes": self.unknown_codes,
             "warnings": self.warnings,
         }
+        if self.levels is not None:
+            result["levels"] = self.levels
         if self.embedding_sd is not None:
             result["embedding_sd"] = self.embedding_sd
         if self.explanation is not None:

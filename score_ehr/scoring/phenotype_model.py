@@ -248,6 +248,8 @@ class PhenotypeModel:
         if self.restriction:
             scores.gamma[~is_eligible], scores.log_odds[~is_eligible] = 0, -np.inf
             scores.unusual[~is_eligible] = scores.unreviewed[~is_eligible] = False
+            if (by_level := scores.level_probabilities) is not None:
+                by_level[~is_eligible] = np.arange(by_level.shape[1]) == 0
         return scores, is_eligible
 
     def _score(
@@ -290,7 +292,10 @@ class PhenotypeModel:
                 patient.warnings.append(ModelWarning.not_converged(NOT_CONVERGED))
             if phenotypes.unusual[row]:
                 patient.warnings.append(CohortWarning.unusual_patients(UNUSUAL))
-            explanation = None
+            explanation, levels = None, None
+            if phenotypes.level_probabilities is not None:
+                by_level = phenotypes.level_probabilities[row].tolist()
+                levels = dict(zip(self.config.levels, by_level, strict=True))
             if explain:
                 explanation = self.explain(inputs[[row]], covariates[[row]], lab_values, row)
             scores.append(
@@ -313,6 +318,7 @@ class PhenotypeModel:
                     )
                     if is_eligible[row]
                     else None,
+                    levels=levels,
                 )
             )
         return scores
@@ -417,6 +423,8 @@ class PhenotypeModel:
                 None if shared else hashlib.sha256(data).hexdigest(),
                 shared,
             )
+            if values.get("levels", []) != manifest.config.levels:
+                raise ValueError("its levels differ from those of its options")
             # A trial score checks that the arrays match the features and give a finite result.
             (trial,) = model.score_patients([blank])
             if isinstance(trial, CohortError):

@@ -56,7 +56,7 @@ class SamplingFrame:
     earlier_charts: NDArray[np.intp]
     earlier_answers: NDArray[np.int8]
     label_column: str
-    has_own_coding: bool  # `case_values` or `control_values` may give 1 and 0 another meaning
+    label_names: list[str]  # how to write the labels 0, 1 and so on; empty to write the numbers
     warnings: list[Diagnostic]
 
     def after_drawing(self, charts: Sequence[EarlierChart]) -> "SamplingFrame":
@@ -102,13 +102,14 @@ class SamplingFrame:
         table = self.keys[charts].with_columns(
             pl.Series(SAMPLING_STRATUM, drawn.sampling_stratum[charts]).replace("", None),
             pl.Series(SAMPLING_WEIGHT, drawn.sampling_weight[charts]).fill_nan(None),
-            _label_column(answers, self.has_own_coding).alias(self.label_column),
+            _label_column(answers, self.label_names).alias(self.label_column),
         )
         return DrawnCharts(table, len(drawn.rows), drawn.precision, warnings)
 
 
-def _label_column(answers: np.ndarray, in_words: bool) -> pl.Series:
+def _label_column(answers: np.ndarray, names: list[str]) -> pl.Series:
     labels = pl.Series(answers, dtype=pl.Int8).replace(UNLABELLED, None)
-    if in_words:
-        return labels.cast(pl.String).replace({"1": "case", "0": "control", str(UNSURE): "unsure"})
-    return labels.cast(pl.String).replace(str(UNSURE), "unsure") if UNSURE in answers else labels
+    if not names and UNSURE not in answers:
+        return labels
+    words = {str(label): name for label, name in [*enumerate(names), (UNSURE, "unsure")]}
+    return labels.cast(pl.String).replace(words)

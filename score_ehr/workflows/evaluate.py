@@ -67,7 +67,7 @@ def check_charts(data: ScoringInput, files: CohortFiles) -> None:
     unsure = (data.patient_rows.answers() == UNSURE).sum()
     column = context.column_names("label")[0][0]
     require_both_classes(
-        int(is_labelled.sum()), int(labels[is_labelled].sum()), int(unsure), column
+        int(is_labelled.sum()), int((labels > 0).sum()), int(unsure), column, model.config.levels
     )
     ids = data.patient_rows.ids.filter(is_labelled)
     if repeated := max(

@@ -154,7 +154,7 @@ def _partial_summary(layout: str | None, cohort: Cohort | None) -> InspectionSum
         labels = cohort.patient_rows.known_labels()
         summary["rows"], summary["patients"] = len(labels), cohort.patient_rows.ids.n_unique()
         summary["labelled"] = int((labels != UNLABELLED).sum())
-        summary["positives"] = int((labels == 1).sum())
+        summary["positives"] = int((labels > 0).sum())
         summary["blank_counts"] = cohort.blank_counts
     return summary
 

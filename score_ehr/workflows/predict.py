@@ -18,7 +18,7 @@ from score_ehr.options import FileOptions
 from score_ehr.progress import Progress
 from score_ehr.scoring.drift import ScoreTotals
 from score_ehr.scoring.inputs_used import covariate_values
-from score_ehr.scoring.patient_score import CodeEffect
+from score_ehr.scoring.patient_score import CodeEffect, level_column
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.scoring_input import ScoringInput, read_for_scoring
 
@@ -57,7 +57,7 @@ def score_file(
     on_ids: Callable[[Sequence[str]], None] | None = None,
     on_done: Callable[[ScoringInput, pl.DataFrame, ScoreTotals], None] | None = None,
 ) -> ScoringSummary:
-    """Write the id, gamma and e1 … eq of each row to `out`, and return a summary.
+    """Write the id, gamma, e1 … eq and any p_<level> of each row to `out`, and return a summary.
 
     `details` adds the columns predicted_label and unusual. `counted` is a path for the inputs that
     each score used. `on_ids` is called with the ids of each block that is written. `on_done` is
@@ -102,7 +102,8 @@ def score_file(
 def score_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
     """Yield blocks of rows: the id, any index date, gamma, e1 … eq, predicted_label and unusual.
 
-    A model whose charts represent only part of the cohort adds the column unreviewed.
+    A graded model adds p_<level> for each level, after predicted_label. A model whose charts
+    represent only part of the cohort adds the column unreviewed.
     """
     keys = data.patient_rows.keys()
     for rows, phenotypes in data.blocks(np.arange(len(keys))):
@@ -110,8 +111,11 @@ def score_frames(data: ScoringInput) -> Iterator[pl.DataFrame]:
             "gamma": phenotypes.gamma,
             **{f"e{k}": values for k, values in enumerate(phenotypes.embedding.T, 1)},
             "predicted_label": data.model.cutoff.flags(phenotypes.log_odds).astype(np.int8),
-            "unusual": phenotypes.unusual.astype(np.int8),
         }
+        if phenotypes.level_probabilities is not None:
+            names = map(level_column, data.model.config.levels)
+            columns.update(zip(names, phenotypes.level_probabilities.T, strict=True))
+        columns["unusual"] = phenotypes.unusual.astype(np.int8)
         if data.model.not_covered:
             columns["unreviewed"] = phenotypes.unreviewed.astype(np.int8)
         yield _with_keys(keys[rows], pl.DataFrame(columns))

@@ -13,7 +13,7 @@ from score_ehr.errors import CohortError, quote
 from score_ehr.io.code_map import read_code_map
 from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.io.context import ReadContext
-from score_ehr.io.labels import LabelCoding
+from score_ehr.io.labels import label_coding
 from score_ehr.review.agreement import merge_reviews, with_chart_numbers
 from score_ehr.review.chart_labels import with_charts
 from score_ehr.workflows.cached_counts import count_or_reuse
@@ -58,7 +58,7 @@ def count_files(files: CohortFiles, context: ReadContext) -> CountedFiles:
 
 def for_phenotype(counted: CountedFiles, context: ReadContext) -> CountedFiles:
     """Take the labels from the one of a panel's `label_columns` that the option `label` names."""
-    name, coding = context.options.label, LabelCoding(context.options)
+    name, coding = context.options.label, label_coding(context.options)
     tables = [counted.cohort.patient_rows, *counted.charts.values()]
     if context.labels == "unread":
         rows, *charts = (replace(table, weights=None, strata=None) for table in tables)

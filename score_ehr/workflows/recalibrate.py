@@ -53,7 +53,7 @@ def recalibrate_model(
             sketches.append(ChartSketch.of(reviewed, parent["sha256"]))
             chart_counts = {
                 "labelled": len(reviewed),
-                "positives": int((labels == 1).sum()),
+                "positives": int((labels > 0).sum()),
                 **count_answers(data.cohort, data.context),
             }
         arguments |= cohort_arguments(data)

@@ -81,9 +81,16 @@ def read_sampling_frame(
         ),
         earlier_answers=np.array([a for given in earlier_answers.values() for a in given], np.int8),
         label_column=context.column_names("label")[0][0],
-        has_own_coding=bool(context.options.case_values or context.options.control_values),
+        label_names=_label_names(context.options),
         warnings=[w for w in context.warnings if w["code"] not in _RESOLVED_BY_REVIEW],
     )
+
+
+def _label_names(options: CohortOptions) -> list[str]:
+    """Labels are written as words if the options may give numbers another meaning."""
+    if options.case_values or options.control_values:
+        return ["control", "case"]
+    return options.levels
 
 
 def read_records(files: CohortFiles, options: CohortOptions, limits: ReadLimits) -> CohortRecords:

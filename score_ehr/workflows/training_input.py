@@ -128,7 +128,7 @@ def prepare_training_input(
         patients=patient_rows.ids.n_unique(),
         codes=len(features.codes),
         labelled=int((labels != UNLABELLED).sum()),
-        positives=int((labels == 1).sum()),
+        positives=int((labels > 0).sum()),
         nonzero_counts=encoded.code_counts.nnz,
         blank_counts=cohort.blank_counts,
         rare_codes=len(selected.rare_codes),
@@ -218,20 +218,27 @@ def check_classes(data: TrainingInput, config: TrainingConfig) -> None:
     else:
         needs_both = not (0 < positives < data.summary["rows"] or (data.anchors and not positives))
     if needs_both:
-        require_both_classes(labelled, positives, data.summary["unsure"], config.label)
+        require_both_classes(
+            labelled, positives, data.summary["unsure"], config.label, config.levels
+        )
 
 
-def require_both_classes(labelled: int, positives: int, unsure: int, column: str) -> None:
+def require_both_classes(
+    labelled: int, positives: int, unsure: int, column: str, levels: list[str]
+) -> None:
+    control, case = (quote(levels[0]), f"above {quote(levels[0])}") if levels else ("0", "1")
     if not labelled:
         cause = "No row has a label"
     elif positives in (0, labelled):
-        cause = f"The labels have one class only: all {labelled:,} are {int(positives > 0)}"
+        cause = (
+            f"The labels have one class only: all {labelled:,} are {case if positives else control}"
+        )
     else:
         return
     if unsure:
         cause += f", leaving out {unsure:,} marked unsure or labelled both ways"
     raise CohortError(
-        f"{cause}. Both cases (1) and controls (0) are needed.", "cohort", None, column
+        f"{cause}. Both cases ({case}) and controls ({control}) are needed.", "cohort", None, column
     )
 
 

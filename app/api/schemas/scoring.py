@@ -58,6 +58,9 @@ class Phenotype(BaseModel):
         description="Codes that were ignored because the model does not have them."
     )
     warnings: list[str]
+    levels: dict[str, float] | None = Field(
+        None, description="The probability of each level, lowest first. Only for a graded model."
+    )
     embedding_sd: list[float] | None = None
     explanation: ScoreExplanation | None = None
     counted: Counted | None = None

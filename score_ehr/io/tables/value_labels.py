@@ -12,7 +12,7 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import quote
 from score_ehr.io.cells import BOOLEAN_WORDS
 from score_ehr.io.context import ReadContext
-from score_ehr.io.labels import LabelCoding, word_label
+from score_ehr.io.labels import LabelCoding, LevelCoding, word_label
 
 _MISSING_LABEL = re.compile(
     r"(?i)[\W\d]*((.* )?missing( data| values?)?|unknown|refus(ed|al)|declined|do ?n.?t know|dk"
@@ -53,6 +53,8 @@ class LabelledColumn:
 
     def as_review_answers(self, context: ReadContext) -> pl.Series:
         """Read the label column, in which 1 means a case only if the value labels agree."""
+        if context.options.levels:
+            return self._as_levels(LevelCoding(context.options))
         coding = LabelCoding(context.options)
         meanings = {value: _yes_or_no(label) for value, label in self._answers.items()}
         is_usual = all(meaning is None or str(meaning) == v for v, meaning in meanings.items())
@@ -79,6 +81,25 @@ class LabelledColumn:
                 "set `case_values` and `control_values`.",
             )
         return self._replace(answers)
+
+    def _as_levels(self, coding: LevelCoding) -> pl.Series:
+        """Read a graded label by its value labels, or by its values if they are levels' names."""
+        is_usual = all(
+            coding.declared(label) in (None, coding.label(value, float(value)))
+            for value, label in self._answers.items()
+            if value.isdigit()
+        )
+
+        def answer(value: str) -> str | None:
+            label = self.labels.get(value)
+            if label is None:
+                return value if is_usual or value == "-1" else f"{value} (no value label)"
+            if coding.declared(label) is None and coding.declared(value) is not None:
+                return value
+            is_missing = value in self._missing_codes and coding.label(label, None) is None
+            return None if is_missing else label
+
+        return self._replace({value: answer(value) for value in (*self.labels, *self._unlabelled)})
 
     def as_data(self, is_covariate: bool, context: ReadContext) -> pl.Series:
         """Read a column of numbers: as text if they stand for categories, and else as they are."""
