@@ -75,7 +75,7 @@ def without_non_codes(cohort: Cohort, context: ReadContext) -> Cohort:
     if cohort.is_precounted:
         cohort = _drop_columns(non_codes, cohort, context)
         suspects = _named_as_non_codes(cohort.codes) | _measurement_like_columns(cohort.counts)
-        option_names = "`covariates` or `ignore`"
+        option_names = "`covariates` or `ignore`, or in `measurements` if they are lab values"
     else:
         # An event can have a code such as BMI, so both the name and the values must be unusual.
         if suspects := _named_as_non_codes(cohort.codes):

@@ -36,6 +36,8 @@ def row_for_each_patient(ids: pl.Series, source: Source) -> PatientRows:
 def match_patients(recorded: pl.Series, patient_rows: PatientRows, source: Source) -> PatientRows:
     """Reconcile the rows of the patients file with the patients `recorded` in the source."""
     context = source.context
+    if patient_rows.ids.equals(recorded, check_names=False):
+        return patient_rows
     has_record = patient_rows.ids.is_in(recorded.implode()).to_numpy()
     unlisted = recorded.filter(~recorded.is_in(patient_rows.ids.implode()))
     if not has_record.any():

@@ -1,6 +1,7 @@
 """The rows of a cohort, with their ids, labels, index dates and covariates."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -81,9 +82,11 @@ class PatientRows:
 
     def groups(self) -> NDArray[np.int64] | None:
         """Return a patient number for each row, or None if every patient has one row."""
-        if self.ids.n_unique() == len(self.ids):
-            return None
-        return self.ids.rank("dense").to_numpy().astype(np.int64)
+        return self.ids.rank("dense").to_numpy().astype(np.int64) if self._has_repeats else None
+
+    @cached_property
+    def _has_repeats(self) -> bool:
+        return self.ids.n_unique() < len(self.ids)
 
     def keys(self) -> pl.DataFrame:
         """Return the columns that identify a row: the id, and the index date if there is one."""

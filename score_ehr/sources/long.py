@@ -126,7 +126,8 @@ class LongSource(Source):
         for batch in table.batches(positions):
             yield from self._reader.events(batch)
             if self._rows and repeats and len((new_rows := repeats.apply(batch)).rows):
-                self._rows.add(new_rows, distinct=True)
+                # With only an id, the filter leaves no repeats.
+                self._rows.add(new_rows, distinct=len(self._rows.positions) > 1)
             context.progress(batch.table.file.fraction_read)
 
     def summary(self, totals: EventTotals) -> SourceSummary:
@@ -303,6 +304,8 @@ def _with_usual_columns(mapping: TableMapping, table: Table) -> TableMapping:
 
 
 def _distinct_patient_rows(builder: PatientRowsBuilder) -> PatientRows:
+    if len(builder.positions) == 1:
+        return builder.build()
     builder.merge_repeats()
     keys = [position for position in (builder.id, builder.index_date) if position is not None]
     rows = pl.DataFrame({str(position): builder.column(position).text for position in keys})

@@ -5,6 +5,7 @@ from collections import UserDict, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from statistics import median_high
 
 import numpy as np
@@ -312,14 +313,13 @@ def find_header(rows: Sequence[Sequence[str]], table: Table) -> int:
     has_ids = table.file.role in ("cohort", "patients", "charts", "worksheet")
     id_names = (*table.context.column_names("id")[0], *ID_NAMES)
     ids = set(map(fold_column, id_names if has_ids else ()))
-    rows_with_id = [
+    rows_with_id = (
         position
         for position in non_blank
         if 2 * len(filled[position]) > width
         and any(fold_column(cell) in ids for cell in rows[position])
-    ]
+    )
     # The column of row names may have no name in the header.
     full_rows = [p for p in non_blank if len(filled[p]) >= width - (width > 3 or not rows[p][0])]
-    if candidates := rows_with_id or full_rows:
-        return candidates[0]
-    return max(non_blank, key=lambda position: len(filled[position]))
+    fullest = max(non_blank, key=lambda position: len(filled[position]))
+    return next(chain(rows_with_id, full_rows), fullest)

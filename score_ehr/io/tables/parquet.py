@@ -56,7 +56,9 @@ class ParquetTable(Table):
         flat = [n for p, n in zip(positions, names, strict=True) if p not in self.list_columns]
         row = 1
         with self._open() as stream:
-            parquet = pq.ParquetFile(stream, read_dictionary=flat, pre_buffer=False)
+            plain = _plainly_encoded(pq.read_metadata(stream), flat)
+            encoded = [name for name in flat if name not in plain]
+            parquet = pq.ParquetFile(stream, read_dictionary=encoded, pre_buffer=False)
             for parts in self._checked_batches(parquet, names, size):
                 cells = {
                     position: _join([self._to_numbers_or_text(part[name], name) for part in parts])
@@ -141,6 +143,26 @@ def _join(parts: list[pa.Array]) -> pa.ChunkedArray:
     return pa.chunked_array([pa.concat_arrays(parts)])
 
 
+def _plainly_encoded(metadata: pq.FileMetaData, names: list[str]) -> set[str]:
+    """Return the columns of text that are stored in full, and in small pieces.
+
+    They cannot expand when they are read, and building a dictionary for them would be slow.
+    """
+    wanted, groups = set(names), [metadata.row_group(k) for k in range(metadata.num_row_groups)]
+    columns = (metadata.schema.column(k) for k in range(metadata.num_columns))
+    return {
+        column.path
+        for k, column in enumerate(columns)
+        if column.path in wanted
+        and column.physical_type == "BYTE_ARRAY"
+        and all(
+            set(chunk.encodings) <= {"PLAIN", "RLE"}
+            and chunk.total_uncompressed_size < _ENOUGH_BYTES
+            for chunk in (group.column(k) for group in groups)
+        )
+    }
+
+
 def _row_groups_by_batch(metadata: pq.FileMetaData, size: int) -> Iterator[list[int]]:
     """Yield runs of row groups that fit in one batch, and larger groups one at a time.
 
@@ -165,6 +187,8 @@ def _is_vector(kind: pa.DataType) -> bool:
 
 
 def _expanded_size(cells: pa.Array) -> int:
+    if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type):
+        return int(cells.nbytes)
     if not pa.types.is_dictionary(cells.type) or pa.types.is_primitive(cells.type.value_type):
         return len(cells)
     lengths = pc.binary_length(cells.dictionary).take(cells.indices)

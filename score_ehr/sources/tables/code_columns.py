@@ -35,6 +35,9 @@ TEST_NAMES = r"(lab|test|labtest|analyte|component|measurement)(name)?"
 _DRUG_OR_TEST_NAME = rf"drug|medication|ingredient|(drug|med|medication|generic)name|{TEST_NAMES}"
 _ANY_CODE = r".*(code|cd)s?"
 DESCRIPTION_NAMES = r"(?!reason).*(desc|description|display|title|term|string)|(code|concept)name"
+_SUGGESTIVE_NAME = "|".join(
+    (_STANDARD_VOCABULARY, _CLINICAL_CODE, _DRUG_OR_TEST_NAME, _ANY_CODE, DESCRIPTION_NAMES)
+)
 _NOT_A_CODE = re.compile(
     r"version|vrsn|system|vocab|type|flag|ind$|status|seq|rank|priority|poa|desc|title|text"
     r"|date|time|dt$|unit|route|dose|qty|quantity|amount|amt|cost|zip|post|reason|modif|mdfr|value"
@@ -163,6 +166,9 @@ def _without_number(column: str) -> str:
 def _evidence(sample: TableSample, name: str, columns: list[str]) -> int:
     if name in map(fold_column, CODE_NAMES) and len(columns) == 1:
         return _EXACT
+    is_named = re.fullmatch(_SUGGESTIVE_NAME, name)
+    if not is_named and all(map(sample.starts_with_small_numbers, columns)):
+        return 0
     is_key = name.endswith(("id", "key")) and sample.is_row_key(columns[0])
     if is_key or sample.values(*columns).is_empty() or sample.holds_small_numbers(*columns):
         return 0

@@ -18,6 +18,7 @@ _DATE = (
     r"|(19|2[0-2])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4,6})?)($|[T :,+-])"
 )
 ICD10 = r"^[A-Z]\d[0-9A-Z](\.?[0-9A-Z]{1,4})?($|[,;| ])"
+_SMALL_NUMBER = re.compile(r"\d\d?(\.0)?")
 _SEX = r"(?i)^(f|m|female|male|woman|man)$"
 
 
@@ -74,6 +75,13 @@ class TableSample:
 
     def holds_sexes(self, column: str) -> bool:
         return self.share(_SEX, column) > 0.6
+
+    def starts_with_small_numbers(self, column: str) -> bool:
+        """A quick test for the hundreds of columns of counts in a wide table."""
+        if self._batch is None:
+            return False
+        first = self._batch.cells[self._positions[column]][:_ENOUGH_ROWS].to_pylist()
+        return all(_SMALL_NUMBER.fullmatch(str(cell)) for cell in set(first))
 
     def holds_small_numbers(self, *columns: str) -> bool:
         """Whether the values look like counts or flags, which are mostly below 100."""
