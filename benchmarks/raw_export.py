@@ -26,6 +26,7 @@ def score_without_labels(cohort: Path, anchors: list[str]) -> pl.DataFrame:
             anchors=anchors,
             covariates=["age", "female"],
             log_covariates=["utilization"],
+            lab_values=False,  # the prepared counts have none
             threads=1,
         )
         return model.predict(cohort).select("patient_id", "gamma")

@@ -55,7 +55,7 @@ class ValueWatch:
                     tails[row][self.watched[analyte]] = tail
         for patient in (patient for patient in patients if not patient.results):
             if self._is_always_measured or not self._code_columns.isdisjoint(patient.columns):
-                advice = "Send the results in `measurements`."
+                advice = "`POST /phenotype` takes them in `measurements`."
                 patient.warnings.append(missing_values_warning(self.watched.values(), advice))
         return [tails.get(row, _NONE) for row in range(len(patients))]
 

@@ -23,6 +23,7 @@ from score_ehr.io.lab_values import ABOVE, BELOW, QUALITATIVE, ShownValue, show_
 # A value one standard deviation from the median then weighs a little less than one count of a code.
 _WEIGHT = 0.7
 _SIGNIFICANT_DIGITS = 10
+_SIDES, _QUALITATIVE_SIDES = ("high values", "low values"), ("positive", "negative")
 Integers = NDArray[np.intp]
 Floats = NDArray[np.float64]
 
@@ -87,7 +88,11 @@ class LabEncoder:
         ]
         self.limited = [anchor for anchor in anchors if anchor.limit is not None]
         self.column_names = [
-            *(f"{name} ({side} values)" for name in self.names for side in ("high", "low")),
+            *(
+                f"{name} ({side})"
+                for name, analyte in zip(self.names, analytes, strict=True)
+                for side in (_QUALITATIVE_SIDES if analyte.is_qualitative else _SIDES)
+            ),
             *(anchor.name for anchor in self.limited),
         ]
         self.analyte_of_column = np.array(

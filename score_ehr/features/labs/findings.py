@@ -13,8 +13,8 @@ from score_ehr.features.labs.screening import Finding
 from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.context import ReadContext
 
-# Any large cohort has a few extreme values that are real.
-_TOLERATED_SHARE = 0.01
+# Any large cohort has a few values that are extreme or mistyped. The account still lists them.
+_TOLERATED_SHARES = {Finding.EXTREME: 0.01, Finding.IMPOSSIBLE: 0.001, Finding.UNIT_IN_DOUBT: 0.001}
 
 
 def warn_of_findings(
@@ -30,7 +30,7 @@ def warn_of_findings(
     notable = {
         (finding, analyte): number
         for (finding, analyte), number in numbers.items()
-        if finding != Finding.EXTREME or number > _TOLERATED_SHARE * patients[analyte]
+        if number > _TOLERATED_SHARES.get(Finding(finding), 0) * patients[analyte]
     }
     context.log.warnings.extend(describe_findings(notable, labs.analytes))
 

@@ -30,7 +30,7 @@ from score_ehr.sources.omop.concepts import (
 )
 from score_ehr.sources.omop.split_events import SplitEvents
 from score_ehr.sources.omop.tables import CDM_FIELD, DOMAINS, is_omop, omop_tables
-from score_ehr.sources.omop.values import ValueReader, value_columns
+from score_ehr.sources.omop.values import OmopValues, value_columns
 
 _SEXES = {"8507": "male", "8532": "female"}
 _NO_CONCEPT = "0"
@@ -130,7 +130,7 @@ class _EventReader:
         self.source_concepts = SourceConcepts()
         self._context, self._persons = context, person_ids.implode()
         self._concept_files, self._split_events = concept_files, SplitEvents()
-        self._values = ValueReader(concept_files, context)
+        self._values = OmopValues(concept_files, context)
         self._n_files, self._files_read = n_files, 0
         self._events_by_kind: Counter[EventKind] = Counter()
         self._without_person = self._without_concept = 0

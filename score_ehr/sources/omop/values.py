@@ -45,7 +45,7 @@ def value_columns(table: Table) -> dict[str, int]:
     return {field: p for field, p in positions.items() if p is not None and table.is_scalar(p)}
 
 
-class ValueReader:
+class OmopValues:
     def __init__(self, concept_files: list[InputFile], context: ReadContext) -> None:
         self._concept_files, self._context = concept_files, context
 

@@ -180,7 +180,10 @@ def _code_columns(
         table.skip_reasons[0] = "row numbers"
     for name, occurrences in Counter(codes.values()).items():
         if occurrences > 1:
-            raise table.origin.error("several columns have this name.", table.header_row, name)
+            cause = "several columns have this name."
+            if any(column.code == name and column.unit for column in value_columns):
+                cause = "several columns have this code, apart from its unit. Keep only one."
+            raise table.origin.error(cause, table.header_row, name)
     if context.trained is not None:
         known = [p for p, name in codes.items() if context.trained.is_known(name)]
         unknown = sorted(set(codes) - set(known))
