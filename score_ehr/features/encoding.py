@@ -29,7 +29,7 @@ from score_ehr.features.code_vocabularies import NONE, stripped_vocabularies
 from score_ehr.features.covariates import Covariate
 from score_ehr.features.labs.analyte import Analyte, AnalyteDescription, LabAnchor
 from score_ehr.features.labs.encoder import EncodedValues, LabEncoder
-from score_ehr.features.labs.request import SentResult, read_results
+from score_ehr.features.labs.patient_results import PatientResults, encode_results
 from score_ehr.features.patient import Patient
 from score_ehr.io.cells import MAX_COUNT, MISSING
 from score_ehr.io.context import ReadContext
@@ -49,7 +49,7 @@ class EncodedPatient:
     unknown_codes: list[str]
     warnings: list[Diagnostic]
     presence_counts: tuple[int, int]  # codes with a count: all of them, and the unknown ones
-    results: Sequence[SentResult] = ()
+    lab_results: PatientResults | None = None  # their cells are also in `columns` and `counts`
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,11 @@ class Features:
 
     def values_of(self, encoded: EncodedValues | None, row: int) -> dict[str, ShownValue]:
         """Return the median result of each code that has one in this row."""
-        return self.labs.describe(encoded.values, row) if self.labs and encoded else {}
+        return self.labs.describe(encoded.values.of_row(row)) if self.labs and encoded else {}
+
+    def values_sent(self, patient: EncodedPatient) -> dict[str, ShownValue]:
+        results = patient.lab_results
+        return self.labs.describe(results.medians) if self.labs and results else {}
 
     def has_values(self, code: str) -> bool:
         """Whether the model uses the values of an input code."""
@@ -218,10 +222,10 @@ class Features:
         return sparse.csr_array((entries, places), (n_rows, len(self.columns)))
 
     def encode_patient(self, patient: Patient) -> EncodedPatient:
-        warnings, results = list(patient.warnings), list[SentResult]()
+        warnings, results = list(patient.warnings), None
         if patient.measurements:
-            results, tests = read_results(patient.measurements, self.labs, warnings)
-            patient = self._with_tests_counted(patient, tests)
+            results = encode_results(patient.measurements, self.labs, warnings)
+            patient = self._with_tests_counted(patient, results.tests)
         columns, counts, unknown = self._encode_counts(patient, warnings)
         if self._tested_once:
             columns, counts = _at_most_once(columns, counts, self._tested_once)
@@ -242,6 +246,10 @@ class Features:
             else sum(map(_is_present, sent.values()))
         )
         present_unknown = sum(_is_present(sent[code]) for code in unknown) if unknown else 0
+        if results is not None:
+            first = len(self.codes)
+            columns += [first + column for column in results.cells]
+            counts += results.cells.values()
         return EncodedPatient(
             columns, counts, values, unknown, warnings, (present, present_unknown), results
         )
@@ -249,6 +257,8 @@ class Features:
     def _with_tests_counted(self, patient: Patient, tests: dict[str, int]) -> Patient:
         """Count the results of any code that has no count of its own."""
         if patient.derivation is not None:  # its counts were made from the same resources
+            return patient
+        if all(map(patient.counts.get, tests)):
             return patient
         counted = {code for code, count in patient.counts.items() if count}
         if not tests.keys() | counted <= self.code_lookup.model_columns.keys():
@@ -316,19 +326,7 @@ class Features:
             )
         return values
 
-    def encode_values(self, patients: Sequence[EncodedPatient]) -> EncodedValues | None:
-        """Encode the lab results of all the patients at once, which is much faster."""
-        sizes = [len(patient.results) for patient in patients]
-        if self.labs is None or not any(sizes):
-            return None
-        fields = chain.from_iterable(chain.from_iterable(p.results for p in patients))
-        results = np.fromiter(fields, np.float64).reshape(sum(sizes), -1)
-        rows = np.repeat(np.arange(len(patients)), sizes)
-        return self.labs.encode(rows, results[:, :4], results[:, 4], results[:, 5].astype(np.int8))
-
-    def stack(
-        self, patients: Sequence[EncodedPatient], lab_values: EncodedValues | None = None
-    ) -> NDArray[np.float64] | sparse.csr_array:
+    def stack(self, patients: Sequence[EncodedPatient]) -> NDArray[np.float64] | sparse.csr_array:
         """Stack the patients' inputs as rows. A small batch is dense, because that is faster."""
         if len(patients) * len(self.columns) <= _MAX_DENSE_CELLS:
             rows = np.empty((len(patients), len(self.columns)))
@@ -336,8 +334,6 @@ class Features:
                 columns = np.fromiter(patient.columns, np.intp, len(patient.columns))
                 values = np.fromiter(patient.counts, np.float64, len(columns))
                 row[:] = np.bincount(columns, values, len(row))
-            if lab_values:
-                rows[:, len(self.codes) :][lab_values.cells[1]] = lab_values.cells[0]
             return rows
         counts = sparse.csr_array(
             (
@@ -348,7 +344,7 @@ class Features:
             shape=(len(patients), len(self.columns)),
         )
         counts.sum_duplicates()
-        return counts + self._value_cells(lab_values, len(patients)) if lab_values else counts
+        return counts
 
 
 def _at_most_once(

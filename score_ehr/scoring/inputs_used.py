@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from score_ehr.cohort.windows import Window
 from score_ehr.features.encoding import EncodedPatient, Features
 from score_ehr.features.patient import Derivation
-from score_ehr.io.lab_values import ShownValue
 from score_ehr.options import CohortOptions
 from score_ehr.scoring.patient_score import Counted, CountedWindow
 
@@ -16,11 +15,11 @@ def list_counted_inputs(
     options: CohortOptions,
     patient: EncodedPatient,
     derivation: Derivation | None,
-    lab_values: dict[str, ShownValue],
 ) -> Counted:
     counts: Counter[str] = Counter()
     for column, count in sorted(zip(patient.columns, patient.counts, strict=True)):
-        counts[features.codes[column]] += int(count)
+        if column < len(features.codes):
+            counts[features.codes[column]] += int(count)
     days = derivation["window"] if derivation else Window(start=None, end=None)
     days_after = options.window_days_after
     counted = Counted(
@@ -33,7 +32,7 @@ def list_counted_inputs(
         ),
     )
     if features.uses_values:
-        counted["measurements"] = lab_values
+        counted["measurements"] = features.values_sent(patient)
     if derivation:
         counted["resources_counted"] = derivation["resources_counted"]
         counted["resources_not_counted"] = derivation["resources_not_counted"]

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
-from itertools import chain
 from typing import Any, NotRequired
 
 import numpy as np
@@ -24,10 +23,10 @@ from score_ehr.errors import CohortError
 from score_ehr.features.covariates import CovariateDescription
 from score_ehr.features.encoding import EncodedPatient, Features
 from score_ehr.features.labs.analyte import AnalyteDescription, LabAnchor
-from score_ehr.features.labs.encoder import EncodedValues
 from score_ehr.features.patient import Patient
 from score_ehr.features.restriction import Restriction
 from score_ehr.io.cohort_files import ReadLimits
+from score_ehr.io.lab_values import ShownValue
 from score_ehr.options import TrainingConfig
 from score_ehr.persistence.archive import FORMAT, damaged, has_member, pack, unpack
 from score_ehr.persistence.lineage import Lineage
@@ -226,17 +225,13 @@ class PhenotypeModel:
             except CohortError as error:
                 results[position] = error
         if valid:
-            ids, encoded = [patients[position].patient_id for position in valid], [*valid.values()]
-            lab_values = self.features.encode_values(encoded)
-            scores = self._score(encoded, lab_values, ids, explain, uncertainty)
+            ids = [patients[position].patient_id for position in valid]
+            scores = self._score(list(valid.values()), ids, explain, uncertainty)
             results.update(zip(valid, scores, strict=True))
-            for row, (position, score) in enumerate(zip(valid, scores, strict=True)):
-                derivation = patients[position].derivation
-                if (counted or derivation) and isinstance(score, PatientScore):
-                    shown = self.features.values_of(lab_values, row)
-                    score.counted = list_counted_inputs(
-                        self.features, self.config, encoded[row], derivation, shown
-                    )
+        for position, encoded in valid.items():
+            derivation, score = patients[position].derivation, results[position]
+            if (counted or derivation) and isinstance(score, PatientScore):
+                score.counted = list_counted_inputs(self.features, self.config, encoded, derivation)
         return [results[position] for position in range(len(patients))]
 
     def phenotype(
@@ -255,16 +250,13 @@ class PhenotypeModel:
     def _score(
         self,
         patients: list[EncodedPatient],
-        lab_values: EncodedValues | None,
         ids: list[str | None],
         explain: bool,
         uncertainty: bool,
     ) -> list[PatientScore | CohortError]:
         covariates = np.array([patient.covariates for patient in patients])
-        inputs = self.features.stack(patients, lab_values)
+        inputs = self.features.stack(patients)
         phenotypes, is_eligible = self.phenotype(inputs, covariates, uncertainty)
-        tails = self.value_watch.check_patients(patients, lab_values)
-        met = self.value_watch.anchors_met(lab_values, len(patients))
         gammas, embeddings = phenotypes.gamma.tolist(), phenotypes.embedding.tolist()
         flags = self.cutoff.flags(phenotypes.log_odds).tolist()
         embedding_sds = (
@@ -292,12 +284,14 @@ class PhenotypeModel:
                 patient.warnings.append(ModelWarning.not_converged(NOT_CONVERGED))
             if phenotypes.unusual[row]:
                 patient.warnings.append(CohortWarning.unusual_patients(UNUSUAL))
+            tails = self.value_watch.check(patient)
             explanation, levels = None, None
             if phenotypes.level_probabilities is not None:
                 by_level = phenotypes.level_probabilities[row].tolist()
                 levels = dict(zip(self.config.levels, by_level, strict=True))
             if explain:
-                explanation = self.explain(inputs[[row]], covariates[[row]], lab_values, row)
+                shown = self.features.values_sent(patient)
+                explanation = self.explain(inputs[[row]], covariates[[row]], shown)
             scores.append(
                 PatientScore(
                     ids[row],
@@ -313,8 +307,8 @@ class PhenotypeModel:
                         gamma,
                         flags[row],
                         *patient.presence_counts,
-                        self._all_anchor_columns.intersection(chain(patient.columns, met[row])),
-                        tails[row],
+                        self._all_anchor_columns.intersection(patient.columns),
+                        tails,
                     )
                     if is_eligible[row]
                     else None,
@@ -324,13 +318,14 @@ class PhenotypeModel:
         return scores
 
     def explain(
-        self, inputs: Counts, covariates: np.ndarray, lab_values: EncodedValues | None, row: int
+        self, inputs: Counts, covariates: np.ndarray, lab_values: Mapping[str, ShownValue]
     ) -> ScoreExplanation:
-        """Explain the score of one row of inputs, which is `row` of `lab_values`."""
+        """Explain the score of one encoded row."""
         if not self.restriction.eligible(covariates)[0]:
             return ScoreExplanation(codes=[], covariates=[])
-        shown = self.features.values_of(lab_values, row)
-        return explain_patient(self.fitted, self.features, self.names, inputs, covariates, shown)
+        return explain_patient(
+            self.fitted, self.features, self.names, inputs, covariates, lab_values
+        )
 
     def patient_from_bundle(
         self,

@@ -112,9 +112,8 @@ class ScoringInput:
 
     def explain(self, row: int) -> ScoreExplanation:
         encoded = self.encoded
-        return self.model.explain(
-            encoded.counts[[row]], encoded.covariates[[row]], encoded.lab_values, row
-        )
+        shown = self.model.features.values_of(encoded.lab_values, row)
+        return self.model.explain(encoded.counts[[row]], encoded.covariates[[row]], shown)
 
     def gamma(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate([phenotypes.gamma for _, phenotypes in self.blocks(rows)])

@@ -1,14 +1,14 @@
-"""Turn lab results into a model's columns, in the same way for a cohort and for single patients.
+"""Turn lab results into a model's columns.
 
 An analyte has a high and a low column, from the normal score of the patient's median result. The
 median does not grow with the number of tests, which the code's own column counts.
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,7 @@ from score_ehr.io.cells import MISSING
 from score_ehr.io.lab_values import ABOVE, BELOW, QUALITATIVE, ShownValue, show_value
 
 # A value one standard deviation from the median then weighs a little less than one count of a code.
-_WEIGHT = 0.7
+WEIGHT = 0.7
 _SIGNIFICANT_DIGITS = 10
 _SIDES, _QUALITATIVE_SIDES = ("high values", "low values"), ("positive", "negative")
 Integers = NDArray[np.intp]
@@ -47,25 +47,27 @@ class PatientValues:
     comparators: NDArray[np.int8]  # not zero if the median is a result such as ">60"
     scores: Floats  # normal scores
 
-    def of_row(self, row: int) -> slice:
-        return slice(*np.searchsorted(self.rows, [row, row + 1]).tolist())
+    def of_row(self, row: int) -> dict[int, tuple[float, int, float]]:
+        """Return the median, comparator and normal score of each analyte that the row has."""
+        part = slice(*np.searchsorted(self.rows, [row, row + 1]).tolist())
+        columns = (c[part].tolist() for c in (self.medians, self.comparators, self.scores))
+        return dict(zip(self.analytes[part].tolist(), zip(*columns, strict=True), strict=True))
 
     @property
     def tails(self) -> Integers:
-        """1 for a value among training's highest 10%, -1 among its lowest, and otherwise 0."""
-        return (np.sign(self.scores) * (np.abs(self.scores) > OUTER_TENTH)).astype(np.intp)
+        return np.asarray(tail_of(self.scores))
+
+
+def tail_of(scores: Any) -> Any:
+    """1 for a normal score among the highest 10%, -1 among the lowest, and otherwise 0."""
+    return 1 * (scores > OUTER_TENTH) - 1 * (scores < -OUTER_TENTH)
 
 
 @dataclass(frozen=True)
 class EncodedValues:
     values: PatientValues
     cells: tuple[Floats, tuple[Integers, Integers]]  # entries, rows and columns of the encoder
-    # The row, finding and analyte of each result that is not usual, with shape (n, 3).
-    findings: Integers
-
-    def findings_of(self, row: int | None = None) -> Counter[tuple[int, int]]:
-        found = self.findings if row is None else self.findings[self.findings[:, 0] == row]
-        return Counter(map(tuple, found[:, 1:].tolist()))
+    findings: Counter[tuple[int, int]]  # the number of results, by `Finding` and analyte
 
 
 class LabEncoder:
@@ -99,21 +101,13 @@ class LabEncoder:
             [*np.repeat(range(len(analytes)), 2), *(a.analyte for a in self.limited)], np.intp
         )
         self.route = lru_cache(maxsize=4096)(self._route)
-        self._limits = np.array([analyte.limits() for analyte in analytes]).T
-        self._medians = np.array([analyte.value_at(0) for analyte in analytes])
-        self._is_qualitative = np.array([analyte.is_qualitative for analyte in analytes])
-        # NumPy orders complex numbers by their real part first, so one search serves all analytes.
-        points = [
-            (k, *p) for k, a in enumerate(analytes) for p in zip(a.values, a.scores, strict=True)
+        self.limits = [analyte.limits() for analyte in analytes]
+        self.medians = [analyte.value_at(0) for analyte in analytes]
+        # The values, normal scores and slopes of each analyte's line. It is flat after its end.
+        self.lines = [
+            (a.values, a.scores, [*(np.diff(a.scores) / np.diff(a.values)).tolist(), 0.0])
+            for a in analytes
         ]
-        owners, self._values, self._scores = np.array(points).reshape(-1, 3).T
-        self._points = owners + 1j * self._values
-        same_analyte = np.diff(owners, append=-1) == 0
-        self._slopes = np.zeros(len(points))
-        self._slopes[same_analyte] = (
-            np.diff(self._scores, append=0)[same_analyte]
-            / np.diff(self._values, append=0)[same_analyte]
-        )
 
     def with_anchors(self, anchors: Sequence[LabAnchor]) -> "LabEncoder":
         return LabEncoder(self.analytes, anchors, self._model_codes)
@@ -146,69 +140,66 @@ class LabEncoder:
             return Route(numeric[0], is_unit_known=False)
         return Route(numeric[0], 0.0)
 
-    def describe(self, values: PatientValues, row: int) -> dict[str, ShownValue]:
-        """Return the median of each code that has one in this row."""
-        part, shown = values.of_row(row), {}
-        columns = values.analytes[part], values.medians[part], values.comparators[part]
-        for position, median, comparator in zip(*(c[::-1].tolist() for c in columns), strict=True):
+    def describe(self, medians: Mapping[int, tuple[float, int, float]]) -> dict[str, ShownValue]:
+        """Show one patient's medians by code. A code with several units shows the most common."""
+        shown: dict[str, ShownValue] = {}
+        for position, (median, comparator, _) in sorted(medians.items()):
             analyte = self.analytes[position]
-            shown[analyte.code] = show_value(median, comparator, analyte.unit)
-        return dict(sorted(shown.items()))
+            shown.setdefault(analyte.code, show_value(median, comparator, analyte.unit))
+        return shown
 
     def encode_cohort(self, results: LabResults) -> EncodedValues:
+        rows, analytes, values, comparators, findings = self._usable_results(results)
+        summary = self._summarise(rows, analytes, values, comparators)
+        is_entry = summary.scores != 0
+        sides = 2 * summary.analytes + (summary.scores < 0)
+        parts = [
+            (WEIGHT * np.abs(summary.scores[is_entry]), summary.rows[is_entry], sides[is_entry])
+        ]
+        each_result = rows, analytes, values, comparators
+        each_median = summary.rows, summary.analytes, summary.medians, summary.comparators
+        for column, anchor in enumerate(self.limited, 2 * len(self.analytes)):
+            owners, of_analyte, *judged = each_result if anchor.any_result else each_median
+            selected = np.unique(owners[(of_analyte == anchor.analyte) & meets(anchor, *judged)])
+            parts.append((np.ones(len(selected)), selected, np.full(len(selected), column)))
+        entries, entry_rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return EncodedValues(summary, (entries, (entry_rows, columns)), findings)
+
+    def _usable_results(
+        self, results: LabResults
+    ) -> tuple[Integers, Integers, Floats, NDArray[np.int8], Counter[tuple[int, int]]]:
+        """Return the row, analyte, value and comparator of each, and what screening found."""
         rows, numbers = results.pairs()
         kinds, kind_of_result = results.kinds()
         routes = np.array([self.route(*kind) or Route(-1) for kind in kinds], float).reshape(-1, 4)
         is_known = (routes[:, 0] >= 0)[kind_of_result[numbers]]
         rows, numbers = rows[is_known], numbers[is_known]
-        routes = routes[kind_of_result[numbers]]
-        return self.encode(rows, routes, results.values[numbers], results.comparators[numbers])
-
-    def encode(
-        self, rows: Integers, routes: Floats, values: Floats, comparators: NDArray[np.int8]
-    ) -> EncodedValues:
-        """Encode results, each of which has a row of `routes` with the fields of `Route`."""
-        analytes, factors, offsets = routes[:, 0].astype(np.intp), routes[:, 1], routes[:, 2]
-        converted = convert(values, factors, offsets)
-        findings = screen(converted, Limits(*self._limits[:, analytes]), routes[:, 3] > 0)
+        owners, factors, offsets, is_unit_known = routes.T[:, kind_of_result[numbers]]
+        analytes, values = (
+            owners.astype(np.intp),
+            convert(results.values[numbers], factors, offsets),
+        )
+        limits = Limits(*np.array(self.limits).reshape(-1, len(Limits._fields)).T[:, analytes])
+        findings = screen(values, limits, is_unit_known > 0)
         findings[factors == 0] = Finding.OTHER_UNIT
-        noted = np.flatnonzero(findings)
-        found = np.array([rows[noted], findings[noted], analytes[noted]]).T
-        if len(noted):
-            is_used = findings <= Finding.EXTREME
-            rows, analytes = rows[is_used], analytes[is_used]
-            converted, comparators = converted[is_used], comparators[is_used]
-        summary = self._summarise(rows, analytes, converted, comparators)
-        is_entry = summary.scores != 0
-        parts = [
-            (
-                _WEIGHT * np.abs(summary.scores[is_entry]),
-                summary.rows[is_entry],
-                (2 * summary.analytes + (summary.scores < 0))[is_entry],
-            )
-        ]
-        for column, anchor in enumerate(self.limited, 2 * len(self.analytes)):
-            if anchor.any_result:
-                selected = np.unique(rows[meets(anchor, analytes, converted, comparators)])
-            else:
-                inputs = summary.analytes, summary.medians, summary.comparators
-                selected = summary.rows[meets(anchor, *inputs)]
-            parts.append((np.ones(len(selected)), selected, np.full(len(selected), column)))
-        entries, entry_rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return EncodedValues(summary, (entries, (entry_rows, columns)), found)
+        found = Counter(
+            zip(findings[findings > 0].tolist(), analytes[findings > 0].tolist(), strict=True)
+        )
+        used = findings <= Finding.EXTREME
+        return rows[used], analytes[used], values[used], results.comparators[numbers[used]], found
 
     def _summarise(
         self, rows: Integers, analytes: Integers, values: Floats, comparators: NDArray[np.int8]
     ) -> PatientValues:
         ranked = values
         if comparators.any():  # ">60" is at least 60, so it is never evidence of a low value
-            medians = self._medians[analytes]
+            medians = np.array(self.medians)[analytes]
             ranked = np.where(comparators * (medians - values) > 0, medians, values)
         keys = rows * len(self.analytes) + analytes
         order, lower, upper, last = middle_positions(keys, ranked)
         rows, analytes = rows[order[last]], analytes[order[last]]
         # One positive result outweighs any number of negative ones.
-        is_qualitative = self._is_qualitative[analytes]
+        is_qualitative = np.array([a.is_qualitative for a in self.analytes], bool)[analytes]
         lower, upper = (order[np.where(is_qualitative, last, middle)] for middle in (lower, upper))
         return PatientValues(
             rows,
@@ -219,11 +210,11 @@ class LabEncoder:
         )
 
     def _normal_scores(self, analytes: Integers, values: Floats) -> Floats:
-        values = np.minimum(
-            np.maximum(values, self._limits[0, analytes]), self._limits[1, analytes]
-        )
-        points = np.searchsorted(self._points, analytes + 1j * values, "right") - 1
-        return self._scores[points] + self._slopes[points] * (values - self._values[points])
+        scores, order = np.empty(len(values)), np.argsort(analytes, kind="stable")
+        ends = np.cumsum(np.bincount(analytes, minlength=len(self.analytes)))
+        for analyte, part in zip(self.analytes, np.split(order, ends), strict=False):
+            scores[part] = np.interp(values[part], analyte.values, analyte.scores)
+        return scores
 
 
 def convert(values: Floats, factors: Floats, offsets: Floats) -> Floats:
@@ -254,14 +245,10 @@ def middle_positions(
     return order, (first + last) // 2, (first + last + 1) // 2, last
 
 
-def meets(
-    anchor: LabAnchor, analytes: Integers, values: Floats, comparators: NDArray[np.int8]
-) -> NDArray[np.bool_]:
-    """Whether each value is certainly beyond the anchor's limit. ">60" is not below 90."""
+def meets(anchor: LabAnchor, values: Any, comparators: Any) -> Any:
+    """Whether a value, or each in an array, is surely beyond the limit. ">60" is not below 90."""
     assert anchor.limit is not None
     towards, away = (ABOVE, BELOW) if anchor.direction == "high" else (BELOW, ABOVE)
     margins = anchor.sign * (values - anchor.limit)
     is_on_limit = (margins == 0) & (anchor.includes_limit | (comparators == towards))
-    return np.asarray(
-        (analytes == anchor.analyte) & (comparators != away) & ((margins > 0) | is_on_limit)
-    )
+    return (comparators != away) & ((margins > 0) | is_on_limit)

@@ -23,7 +23,7 @@ def warn_of_findings(
     if encoded is None or labs is None:
         return
     patients = np.bincount(encoded.values.analytes, minlength=len(labs.analytes))
-    numbers = encoded.findings_of()
+    numbers = encoded.findings
     left_out = sum(n for (finding, _), n in numbers.items() if finding != Finding.EXTREME)
     reason = "read, but impossible or in a unit that cannot be used"
     context.account.skip(ALL_FILES, "values", left_out, reason)

@@ -163,7 +163,7 @@ def _fit_line(sample: _Sample) -> tuple[list[float], list[float]] | None:
 
 def _are_possible(values: Floats) -> NDArray[np.bool_]:
     """Screen the values by the limits of those that are unlikely to be errors."""
-    ordinary = values[~np.isin(values, PLACEHOLDERS) & (np.abs(values) < 1e100)]
+    ordinary = values[~np.isin(values, list(PLACEHOLDERS)) & (np.abs(values) < 1e100)]
     lowest = np.unique(np.abs(ordinary))[:MIN_GROUP_SIZE]
     if len(lowest) < 2 or lowest[0] <= 1.5 * np.median(np.diff(lowest)):
         # Zero is the next step below the other values, as in a grade or a rounded count.

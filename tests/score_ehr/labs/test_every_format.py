@@ -172,6 +172,36 @@ def test_every_format_and_unit_gives_the_same_gamma(model, seed, unit):
         assert not [code for code in warned if "lab" in code]
 
 
+RESULTS = st.tuples(
+    st.sampled_from(["", "", "", "<", ">"]),
+    st.sampled_from([0, 0.4, 0.9, 1.3, 5.1, 6.5, 7.2, 13, 30, 88, 9999, -1]),
+    st.sampled_from([None, "%", "mg/dL", "mg/L", "umol/L"]),
+)
+
+
+@settings(max_examples=5)
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 39), st.sampled_from(list(UNITS)), RESULTS),
+        min_size=150,
+        max_size=150,
+    )
+)
+def test_a_file_and_a_request_agree_on_repeated_censored_and_unusable_results(model, results):
+    rows = [
+        (str(patient), code, f"{sign}{value}", unit)
+        for patient, code, (sign, value, unit) in results
+    ]
+    table = pl.DataFrame(
+        rows, dict.fromkeys(("patient_id", "code", "value", "unit"), pl.String), orient="row"
+    )
+    scores, _ = with_warnings(model.predict, table)
+    for patient, gamma in scores["patient_id", "gamma"].rows():
+        own = table.filter(patient_id=patient)
+        sent = {code: own.filter(code=code)["value", "unit"].to_dicts() for code in UNITS}
+        assert score(model, sent, {}).gamma == pytest.approx(gamma, abs=1e-7)
+
+
 def test_a_risk_assessment_lists_the_values_in_the_models_units(model):
     table, trained = wide().drop_nulls().head(1), model._trained
     (scored,) = trained.score_patients([trained.patient_from_bundle(*bundles(table, "mg/L"))])
