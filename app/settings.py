@@ -108,6 +108,7 @@ class Settings(BaseSettings):
     max_queued_jobs: PositiveInt = 100
     max_in_flight: PositiveInt = 256
     max_cached_models: PositiveInt = 16
+    model_cache_bytes: Size = GIB
 
     job_concurrency: PositiveInt = 1
     job_threads: PositiveInt | None = None

@@ -11,6 +11,7 @@ from app.api.routes import (
     inference,
     jobs,
     models,
+    panel_scoring,
     reviews,
     rounds,
     sample_and_evaluate,
@@ -23,8 +24,9 @@ from app.web.access_policies import STANDARD_POLICIES
 from app.web.authentication import Authenticator
 from app.web.middleware import RequestMiddleware, error_response
 
+SCORING_ROUTERS = scoring.router, panel_scoring.router
 ROUTERS = (
-    scoring.router,
+    *SCORING_ROUTERS,
     jobs.router,
     models.scorer_router,
     models.router,
@@ -55,7 +57,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.state.services = services
     app.state.authenticator = authenticator
     app.state.access_policies = STANDARD_POLICIES
-    app.add_middleware(RequestMiddleware, services=services, direct=scoring.router)
+    app.add_middleware(RequestMiddleware, services=services, direct=SCORING_ROUTERS)
     for router in ROUTERS:
         app.include_router(router)
     openapi.publish(app, services.settings.path_prefix)

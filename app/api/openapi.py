@@ -34,8 +34,10 @@ PARTS = {
     "sources": "How to read each raw table, as TOML or JSON. Send either this or "
     "`config.sources`, which takes a JSON object or TOML text.",
     "anchors_file": "A list of codes, as text, CSV or xlsx. They are added to `config.anchors`.",
+    "phenotypes": "A table that defines the phenotypes of a panel, as CSV or xlsx. Send either "
+    "this or `config.phenotypes`.",
     "worksheet": "A round's worksheet with its answers, as CSV or xlsx.",
-    "model": "A model file, from an export or from `score-ehr fit`.",
+    "model": "The file of a model or a panel, from an export or from `score-ehr fit`.",
 }
 _COMPONENT = "#/components/schemas/{model}"
 
@@ -134,10 +136,12 @@ def _describe_access_and_errors(path: str, operation: dict[str, Any]) -> None:
     operation["security"] = [] if is_public else [{"bearer": []}]
     responses = operation["responses"]
     responses.pop("422", None)  # FastAPI's own format, which is never sent
-    if FHIR_MEDIA_TYPE in responses.get("200", {}).get("content", {}):
-        content = {FHIR_MEDIA_TYPE: {"schema": {"type": "object", "required": ["issue"]}}}
-    else:
-        content = {MEDIA_TYPE: {"schema": _reference(ProblemDocument)}}
+    media_types = responses.get("200", {}).get("content", {}).keys()
+    content = {}
+    if media_types != {FHIR_MEDIA_TYPE}:
+        content[MEDIA_TYPE] = {"schema": _reference(ProblemDocument)}
+    if FHIR_MEDIA_TYPE in media_types:
+        content[FHIR_MEDIA_TYPE] = {"schema": {"type": "object", "required": ["issue"]}}
     if not is_public:
         responses["4XX"] = {
             "description": "The request was rejected. The response gives the reason.",

@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 from app.jobs import failures, store_results
 from app.jobs.queue import JobQueue
 from app.jobs.supervision import run_supervised
-from app.jobs.task_definitions import Outcome, Task, TrainTask, stored_task
-from app.jobs.task_inputs import TaskInputs
+from app.jobs.task_definitions import Outcome, Task, TrainPanelTask, TrainTask, stored_task
+from app.jobs.task_inputs import TaskInputs, copy_version
 from app.jobs.workspace import Workspace, new_workspace
-from app.store import Database, Unavailable, datasets, leases, registry
+from app.store import Database, Unavailable, datasets, leases, panels
 from app.store.jobs import JobFailure, JobRecord
 
 T = TypeVar("T")
@@ -57,6 +57,9 @@ class Attempt:
             task = stored_task(self._job.kind, self._job.config)
             if isinstance(task, TrainTask):
                 self._run_and_store(task, workspace, store_results.store_version)
+            elif isinstance(task, TrainPanelTask):
+                ready = self._retry_during_outage(lambda: self._fetch_panel(task, workspace))
+                self._run_and_store(ready, workspace, store_results.store_panel)
             else:
                 self._run_and_store(task, workspace, store_results.store_scores)
 
@@ -80,9 +83,20 @@ class Attempt:
         with self._database.read() as connection:
             stored = datasets.get(connection, job.dataset_id).files
             if job.version is not None:
-                workspace.model.write_bytes(registry.content(connection, job.model, job.version))
+                copy_version(connection, workspace, job.model, job.version)
         digests = {part: file.sha256 for part, file in stored.items()}
         return TaskInputs(self._database, workspace, paths, digests, cache_owner=job.dataset_id)
+
+    def _fetch_panel(self, task: TrainPanelTask, workspace: Workspace) -> TrainPanelTask:
+        """Supply what the task needs from the panel that it adds to, if there is one."""
+        options = task.options
+        if options.add_to is None:
+            return task
+        with self._database.read() as connection:
+            sha256 = panels.shared_sha256_of(connection, options.add_to, options.add_to_version)
+            workspace.shared_part.write_bytes(panels.shared_part(connection, sha256))
+            columns = panels.label_and_ignored_columns(connection, sha256)
+        return TrainPanelTask(options=options, earlier_columns=columns)
 
     def _fail(self, error: JobFailure, **details: Any) -> None:
         def record() -> bool:

@@ -2,14 +2,14 @@
 
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 
-from app.jobs.task_outputs import BulkScores, NewModel
+from app.jobs.task_outputs import BulkScores, NewModel, NewPanel
 from app.jobs.workspace import Workspace
-from app.store import Database, audit, files, jobs, leases, registry, score_totals
-from app.store.jobs import JobRecord
+from app.store import Database, audit, files, jobs, leases, panels, registry, score_totals
+from app.store.jobs import JobRecord, PhenotypeOutcome
 from score_ehr.scoring.drift import ScoreTotals
 
 AUDIT_ROWS_PER_COMMIT = 2000
@@ -38,6 +38,49 @@ def store_version(
                 connection, job.model, registry.PRODUCTION, version, actor=job.created_by
             )
     return True
+
+
+def store_panel(
+    database: Database, job: JobRecord, workspace: Workspace, outcome: NewPanel
+) -> bool:
+    """Store all the members or none. Return False if this worker no longer holds the job."""
+    models, failures = outcome["models"], outcome["failures"]
+    with database.write() as connection:
+        if not leases.succeed(connection, job):
+            return False
+        versions = panels.add_members(
+            connection,
+            outcome["shared_sha256"],
+            workspace.shared_part.read_bytes(),
+            _members(workspace, models.values()),
+            actor=job.created_by,
+            job_id=job.id,
+            dataset_id=job.dataset_id,
+        )
+        phenotypes = [
+            PhenotypeOutcome(
+                name=name,
+                model=models.get(name),
+                version=versions[models[name]] if name in models else None,
+                error=failures.get(name),
+            )
+            for name in job.config["phenotypes"]
+        ]
+        leases.attach(connection, job, phenotypes=phenotypes)
+        if job.config.get("promote"):
+            for model, version in versions.items():
+                registry.set_alias(
+                    connection, model, registry.PRODUCTION, version, actor=job.created_by
+                )
+    return True
+
+
+def _members(workspace: Workspace, models: Iterable[str]) -> Iterator[panels.Member]:
+    """Read one member at a time, because a panel may have thousands."""
+    for number, model in enumerate(models):
+        file, description = workspace.member_files(number)
+        fields = json.loads(description.read_text())
+        yield panels.Member(model, file.read_bytes(), registry.Description(**fields))
 
 
 def store_scores(

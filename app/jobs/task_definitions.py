@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Generic, Literal, TypeVar, Uni
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.jobs import task_outputs
+from app.jobs.panel_options import TrainOptions
 from score_ehr.io.cohort_files import ReadLimits
 from score_ehr.options import (
     EvaluationOptions,
@@ -38,6 +39,13 @@ class Task(BaseModel, Generic[Outcome]):
 class TrainTask(Task[task_outputs.NewModel]):
     kind: Literal["train"] = "train"
     options: TrainingConfig
+
+
+class TrainPanelTask(Task[task_outputs.NewPanel]):
+    kind: Literal["train_panel"] = "train_panel"
+    options: TrainOptions
+    # If it adds to a panel: the columns that the earlier members read as labels, or ignore.
+    earlier_columns: list[str] = []
 
 
 class ScoreTask(Task[task_outputs.BulkScores]):
@@ -122,14 +130,17 @@ class TaskRequest(BaseModel):
         return self.model_copy(update={"task": task}).model_dump_json(exclude_unset=True)
 
 
-def stored_config(task: TrainTask | ScoreTask) -> dict[str, Any]:
+QueuedTask = TrainTask | TrainPanelTask | ScoreTask
+
+
+def stored_config(task: QueuedTask) -> dict[str, Any]:
     """Return the `config` column of a queued job.
 
     Its format must not change: queued jobs outlive an upgrade, and idempotency keys are checked
     against a hash of it.
     """
     options = task.options.model_dump(mode="json", exclude_unset=True)
-    if isinstance(task, TrainTask):
+    if not isinstance(task, ScoreTask):
         return options
     config: dict[str, Any] = {"format": task.format, "options": options}
     if task.details:
@@ -137,10 +148,10 @@ def stored_config(task: TrainTask | ScoreTask) -> dict[str, Any]:
     return config
 
 
-def stored_task(
-    kind: Literal["train", "score"], config: Mapping[str, Any]
-) -> TrainTask | ScoreTask:
+def stored_task(kind: Literal["train", "score"], config: Mapping[str, Any]) -> QueuedTask:
     """Return the task of a queued job. This is the inverse of `stored_config`."""
+    if kind == "train" and "phenotypes" in config:
+        return TrainPanelTask(options=TrainOptions(**config))
     if kind == "train":
         return TrainTask(options=TrainingConfig(**config))
     return ScoreTask(

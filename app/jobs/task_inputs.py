@@ -10,8 +10,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import sqlalchemy as sa
+
 from app.jobs.workspace import STORED_FILES, Workspace
-from app.store import Database, Unavailable, cohort_cache, files
+from app.store import Database, Unavailable, cohort_cache, files, panels, registry
 
 log = logging.getLogger(__name__)
 
@@ -44,3 +46,11 @@ class TaskInputs:
                 cohort_cache.add(self.database, self.cache_owner, entries)
             except Unavailable:  # the task's outcome does not depend on it
                 log.warning("parsed cohort could not be cached")
+
+
+def copy_version(connection: sa.Connection, workspace: Workspace, model: str, version: int) -> None:
+    """Write a version into the workspace, with the shared part that it needs."""
+    content, shared_sha256 = registry.stored_file(connection, model, version)
+    workspace.model.write_bytes(content)
+    if shared_sha256:
+        workspace.shared_part.write_bytes(panels.shared_part(connection, shared_sha256))

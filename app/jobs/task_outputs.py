@@ -27,6 +27,14 @@ class NewModel(TypedDict):
     description: ModelDescription
 
 
+class NewPanel(TypedDict):
+    """The shared part, and each member's file and description, are in the workspace."""
+
+    shared_sha256: str
+    models: dict[str, str]  # the name of each trained phenotype's model
+    failures: dict[str, str]
+
+
 class BulkScores(TypedDict):
     """The summary of a scored cohort. The scores themselves are in the workspace."""
 

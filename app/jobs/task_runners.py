@@ -15,7 +15,7 @@ from app.jobs.task_context import TaskContext
 from app.jobs.task_definitions import MAX_FLAGGED_PATIENTS, Outcome, Task
 from score_ehr.errors import CohortError, LimitError
 from score_ehr.io.context import ReadContext
-from score_ehr.options import CohortOptions
+from score_ehr.options import SERVICE_OPTIONS, CohortOptions
 
 if TYPE_CHECKING:
     from score_ehr.workflows.chart_draw import SamplingFrame
@@ -54,6 +54,33 @@ def _train(task: task_definitions.TrainTask, context: TaskContext) -> task_outpu
         dask_scheduler=context.request.dask_scheduler,
     )
     return context.save_model(model)
+
+
+@_runs(task_definitions.TrainPanelTask)
+def _train_panel(
+    task: task_definitions.TrainPanelTask, context: TaskContext
+) -> task_outputs.NewPanel:
+    from score_ehr.workflows.train_panel import config_for_adding, train_panel_model
+
+    shared = context.shared_part
+    # `model` names only the job. The service's options are this job's, and never the panel's.
+    config = task.options.training_config()
+    config.model_fields_set.discard("model")
+    config.model_fields_set.update(SERVICE_OPTIONS)
+    if shared is not None:
+        columns = [c for c in task.earlier_columns if not shared.without_anchors.is_known(c)]
+        config = config_for_adding(shared, config, columns)
+    panel = train_panel_model(
+        context.files if shared is None else context.files_to_score,
+        config,
+        task.options.phenotypes or {},
+        shared=shared,
+        limits=context.limits,
+        progress=context.progress,
+        threads=context.request.threads,
+        dask_scheduler=context.request.dask_scheduler,
+    )
+    return context.save_panel(panel)
 
 
 @_runs(task_definitions.ScoreTask)

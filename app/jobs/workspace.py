@@ -37,11 +37,16 @@ class Workspace:
         self.progress = folder / "progress.json"
         self.outcome = folder / "outcome.json"
         self.model = folder / "model"
+        self.shared_part = folder / "shared-part"  # if the model is a member of a panel
         self.scores = folder / "scores"
         self.patient_ids = folder / "patient_ids.jsonl"
         self.wanted = folder / "wanted"  # has an empty file for each thing that the task waits for
         self.cached = folder / "cached"  # the cache entries that the task was given
         self.to_cache = folder / "to-cache"  # and those that it computed
+
+    def member_files(self, number: int) -> tuple[Path, Path]:
+        """Return the paths of the file and the description of a new panel's member."""
+        return self.folder / f"member-{number}", self.folder / f"member-{number}.json"
 
     def ask_for(self, name: str) -> None:
         """In the task's process, wait until the supervising process has supplied something."""

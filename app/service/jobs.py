@@ -7,15 +7,26 @@ from typing import Any
 from anyio import to_thread
 from pydantic import ValidationError
 
+from app.jobs.panel_options import TrainOptions
 from app.jobs.queue import Upload
-from app.jobs.task_definitions import ScoreTask, TrainTask, stored_config
+from app.jobs.task_definitions import (
+    QueuedTask,
+    ScoreTask,
+    TrainPanelTask,
+    TrainTask,
+    stored_config,
+)
 from app.service.errors import InvalidRequest
 from app.service.operation_arguments import BulkOptions, Caller, UploadedFiles
 from app.service.process_state import Services
 from app.service.rounds.training_labels import charts_file
 from app.service.stored_cohorts import check_source
-from app.store import audit, files, jobs, rounds
+from app.store import audit, files, jobs, panels, rounds
 from score_ehr.options import TrainingConfig
+
+PANEL_JOB_NAME = "panel"
+# The shared part of a panel was made with these files.
+_FIT_PARTS = ("embeddings", "code_map", "code_names")
 
 
 async def train(
@@ -29,6 +40,10 @@ async def train(
     if config.rank is not None and config.rank > limit:
         detail = f"config.rank: {config.rank} is more than {limit} (SCORE_MAX_RANK)."
         raise InvalidRequest(detail, field="config.rank")
+    if isinstance(config, TrainOptions):
+        if config.phenotypes or config.add_to:
+            return await _train_panel(services, caller, uploaded, config, idempotency_key)
+        config = config.training_config()
 
     async def submit(config: TrainingConfig, uploaded: UploadedFiles) -> jobs.JobRecord:
         task, cohort = TrainTask(options=config), _job_input(uploaded, config.dataset_id)
@@ -50,6 +65,28 @@ async def train(
     config = _merged_config(round_.config | overrides | {"dataset_id": round_.dataset_id})
     async with charts_file(round_, charts) as answers:
         return await submit(config, UploadedFiles(uploaded.paths | answers.paths))
+
+
+async def _train_panel(
+    services: Services,
+    caller: Caller,
+    uploaded: UploadedFiles,
+    options: TrainOptions,
+    idempotency_key: str | None,
+) -> jobs.JobRecord:
+    if not options.phenotypes:
+        raise InvalidRequest("`add_to` needs the `phenotypes` to add.", field="phenotypes")
+    if options.round_id is not None:
+        detail = "A review round has the charts of one phenotype, so it cannot train a panel."
+        raise InvalidRequest(detail, field="config.round_id")
+    if options.add_to is not None:
+        if part := next((part for part in _FIT_PARTS if part in uploaded.paths), None):
+            detail = f"Phenotypes that are added to a panel use its own `{part}`, so send none."
+            raise InvalidRequest(detail, field=part)
+        await services.read(panels.shared_sha256_of, options.add_to, options.add_to_version)
+    name = options.model if "model" in options.model_fields_set else PANEL_JOB_NAME
+    task, cohort = TrainPanelTask(options=options), _job_input(uploaded, options.dataset_id)
+    return await _submit(services, caller, task, cohort, name, None, idempotency_key)
 
 
 def _merged_config(values: dict[str, Any]) -> TrainingConfig:
@@ -105,7 +142,7 @@ async def flagged(
 async def _submit(
     services: Services,
     caller: Caller,
-    task: TrainTask | ScoreTask,
+    task: QueuedTask,
     cohort: Upload | str,
     model: str,
     version: int | None,
@@ -113,7 +150,7 @@ async def _submit(
 ) -> jobs.JobRecord:
     return await to_thread.run_sync(
         lambda: services.queue.submit(
-            task.kind,
+            "score" if isinstance(task, ScoreTask) else "train",
             cohort,
             model=model,
             version=version,

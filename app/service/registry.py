@@ -8,12 +8,13 @@ from anyio import to_thread
 
 from app.jobs.task_definitions import RecalibrateTask
 from app.service.errors import InvalidRequest, OperationError, RequestTooLarge
+from app.service.loaded_versions import LoadedVersion
 from app.service.operation_arguments import Caller, RecalibrateOptions, UploadedFiles
 from app.service.process_state import Services
-from app.service.registry_cache import LoadedVersion
 from app.service.subprocess_tasks import run_task
-from app.store import audit, registry
-from score_ehr.scoring.phenotype_model import PhenotypeModel
+from app.store import audit, panels, registry
+from score_ehr.scoring.panel import PanelModel, load_model_or_panel
+from score_ehr.workflows.train_panel import model_name
 
 # A model file is read into memory whole, and stored as a single database value.
 MAX_MODEL_BYTES = 2**28
@@ -36,27 +37,54 @@ async def delete_alias(services: Services, caller: Caller, name: str, alias: str
 
 
 async def export_version(services: Services, caller: Caller, name: str, version: int) -> bytes:
-    content = await services.read(registry.content, name, version)
+    """Return a complete model file, even for a member of a panel."""
+    content, shared_sha256 = await services.read(registry.stored_file, name, version)
+    if shared_sha256:
+        served = await services.catalog.loaded((name, version))
+        content = await services.run_on_files(served.model.to_bytes)
     await services.write(audit.record, audit.Entry(caller.name, "export", name, version))
     return content
 
 
-async def import_version(services: Services, caller: Caller, name: str, file: Path) -> int:
+async def import_file(services: Services, caller: Caller, name: str, file: Path) -> dict[str, int]:
+    """Import a model as `name`, or each member of a panel under its own name.
+
+    Return the number of each new version, by model.
+    """
     if file.stat().st_size > MAX_MODEL_BYTES:
         raise RequestTooLarge(
             f"The model file is larger than {MAX_MODEL_BYTES:,} bytes.", field="model"
         )
     content = await services.run_on_files(file.read_bytes)
-    model = await services.run_on_files(PhenotypeModel.from_bytes, content, services.limits)
-    if model.rank > services.settings.max_rank:
+    loaded = await services.run_on_files(load_model_or_panel, content, services.limits)
+    models = loaded.members.values() if isinstance(loaded, PanelModel) else [loaded]
+    if any(model.rank > services.settings.max_rank for model in models):
         detail = f"The model's rank is more than {services.settings.max_rank} (SCORE_MAX_RANK)."
         raise InvalidRequest(detail, field="model")
-    description = registry.Description.of(model)
-    version = await services.write(
-        registry.add_version, name, content, description, actor=caller.name
-    )
+    if isinstance(loaded, PanelModel):
+        members, shared = await services.run_on_files(_members_to_store, loaded), loaded.shared
+        versions = await services.write(
+            panels.add_members, shared.sha256, shared.content, members, actor=caller.name
+        )
+    else:
+        description = registry.Description.of(loaded)
+        version = await services.write(
+            registry.add_version, name, content, description, actor=caller.name
+        )
+        versions = {name: version}
     await _refresh_catalog(services)
-    return version
+    return versions
+
+
+def _members_to_store(panel: PanelModel) -> list[panels.Member]:
+    members: dict[str, panels.Member] = {}
+    for phenotype, model in panel.members.items():
+        name = model_name(phenotype)
+        if name in members:
+            detail = f"Two of the panel's phenotypes would both be the model {name!r}."
+            raise InvalidRequest(detail, field="model")
+        members[name] = panels.Member(name, model.to_member_bytes(), registry.Description.of(model))
+    return list(members.values())
 
 
 async def recalibrate_version(
@@ -80,6 +108,7 @@ async def recalibrate_version(
         description,
         actor=caller.name,
         parent=served.version,
+        shared_sha256=served.model.shared.sha256 if served.model.shared else None,
     )
     await _refresh_catalog(services)
     return version, dict(description.report)

@@ -3,9 +3,10 @@
 import asyncio
 import logging
 import math
-from collections import OrderedDict, deque
+import threading
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from weakref import WeakValueDictionary
 
 from app.service.batching import Batcher
 from app.service.drift_monitor import DriftMonitor
@@ -17,13 +18,14 @@ from app.service.errors import (
     UnknownModel,
     UnreadableVersion,
 )
-from app.service.metrics import Metrics, VersionMetrics
+from app.service.loaded_versions import LoadedVersion, LoadedVersions, VersionKey
+from app.service.metrics import Metrics
 from app.service.refreshing_cache import Snapshot
-from app.store import Database, Unavailable, registry
+from app.store import Database, Unavailable, panels, registry
 from app.store.registry import PRODUCTION
-from score_ehr.errors import CohortError
+from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.cohort_files import ReadLimits
-from score_ehr.scoring.patient_score import DriftContribution
+from score_ehr.persistence.shared_part import SharedPart
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 
 REFRESH_SECONDS = 0.5
@@ -31,21 +33,8 @@ MAX_AGE_SECONDS = 1.9  # an alias change must reach every process within 2 s
 OPEN_TIMEOUT_SECONDS = 20.0
 
 Models = dict[str, registry.ModelRecord]
-VersionKey = tuple[str, int]
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, slots=True)
-class LoadedVersion:
-    """A loaded model version. A request keeps a reference to it, so it never mixes two versions."""
-
-    name: str
-    version: int
-    model: PhenotypeModel
-    batcher: Batcher
-    metrics: VersionMetrics
-    drift_contributions: deque[DriftContribution]
 
 
 class Catalog:
@@ -53,10 +42,14 @@ class Catalog:
         self._drift_monitor = drift_monitor
         self._database = database
         self._metrics = metrics
-        self._capacity = database.settings.max_cached_models
-        self._opened: OrderedDict[VersionKey, LoadedVersion] = OrderedDict()
+        self._limits = ReadLimits(**database.settings.read_limits)
+        self._opened = LoadedVersions(database.settings)
+        # A panel's shared part stays in memory for as long as any of its members does.
+        self._shared_parts: WeakValueDictionary[str, SharedPart] = WeakValueDictionary()
+        self._reading_shared_part = threading.Lock()
         self._opening: dict[VersionKey, asyncio.Task[LoadedVersion]] = {}
         self._in_production: set[VersionKey] = set()
+        self._production_fits = True
         self._unreadable: set[VersionKey] = set()
         self.models = Snapshot(
             self._read_models,
@@ -79,14 +72,24 @@ class Catalog:
         except OperationError:  # another process may have just created it
             return _resolve(await self.models.refresh(), name, version)
 
+    async def resolve_all(
+        self, names: Sequence[str] | None, version: int | str
+    ) -> list[VersionKey]:
+        """Resolve these models, or else all that have the alias, from one copy of the registry."""
+        models = await self.models.get()
+        try:
+            return _resolve_all(models, names, version)
+        except UnknownModel:  # another process may have just created it
+            return _resolve_all(await self.models.refresh(), names, version)
+
     async def served(
         self, name: str | None, version: int | str, *, latest: bool = False
     ) -> LoadedVersion:
         key = await self.resolve(name, version, latest=latest)
-        if key in self._opened:
-            self._opened.move_to_end(key)
-            return self._opened[key]
-        return await self._open(key)
+        return self._opened.get(key) or await self._open(key)
+
+    async def loaded(self, key: VersionKey) -> LoadedVersion:
+        return self._opened.get(key) or await self._open(key)
 
     async def open_production(self) -> None:
         """Load the `production` versions before the first request or an outage needs them."""
@@ -94,15 +97,14 @@ class Catalog:
             models = await self.models.get()
         except OperationError:
             return
-        in_production = [
-            (name, model.aliases[PRODUCTION])
-            for name, model in models.items()
-            if PRODUCTION in model.aliases
-        ]
-        self._in_production = set(in_production[: self._capacity])
-        for key in self._in_production - self._opened.keys() - self._unreadable:
-            with suppress(OperationError):
-                await self._open(key)
+        in_production = set(_with_alias(models, PRODUCTION))
+        if in_production != self._in_production:
+            self._in_production, self._production_fits = in_production, True
+        for key in sorted(in_production - self._unreadable):
+            # Once the cache is full, loading one of them would only unload another.
+            if self._production_fits and key not in self._opened:
+                with suppress(OperationError):
+                    await self._open(key)
 
     async def keep_production_open(self) -> None:
         while True:
@@ -139,17 +141,19 @@ class Catalog:
         finally:
             del self._opening[key]
         self._unreadable.discard(key)
-        if len(self._opened) >= self._capacity:
-            # Evict the least recently used version, preferring one that is not in production.
-            del self._opened[min(self._opened, key=self._in_production.__contains__)]
-        self._opened[key] = LoadedVersion(
+        loaded = LoadedVersion(
             *key,
             model,
             Batcher(model),
             self._metrics.for_version(*key),
             self._drift_monitor.queue_for(*key, model),
         )
-        return self._opened[key]
+        unloaded = self._opened.add(loaded, self._in_production)
+        if self._production_fits and self._in_production.issuperset([key, *unloaded[-1:]]):
+            self._production_fits = not unloaded
+            if unloaded:
+                log.warning("the versions in production do not all fit in the model cache")
+        return loaded
 
     def _read_models(self) -> Models:
         with self._database.read() as connection:
@@ -157,8 +161,36 @@ class Catalog:
 
     def _read_model(self, key: VersionKey) -> PhenotypeModel:
         with self._database.read() as connection:
-            content = registry.content(connection, *key)
-        return PhenotypeModel.from_bytes(content, ReadLimits(**self._database.settings.read_limits))
+            content, sha256 = registry.stored_file(connection, *key)
+        shared = self._shared_part(sha256) if sha256 else None
+        return PhenotypeModel.from_bytes(content, self._limits, shared)
+
+    def _shared_part(self, sha256: str) -> SharedPart:
+        with self._reading_shared_part:
+            if (shared := self._shared_parts.get(sha256)) is None:
+                with self._database.read() as connection:
+                    content = panels.shared_part(connection, sha256)
+                shared = self._shared_parts[sha256] = SharedPart.from_bytes(content, self._limits)
+            return shared
+
+
+def _with_alias(models: Models, alias: str) -> list[VersionKey]:
+    return sorted((name, m.aliases[alias]) for name, m in models.items() if alias in m.aliases)
+
+
+def _resolve_all(
+    models: Models, names: Sequence[str] | None, version: int | str
+) -> list[VersionKey]:
+    if names is not None:
+        if unknown := [name for name in names if name not in models]:
+            detail = f"There is no model named {format_examples(unknown, 20)}."
+            raise UnknownModel(detail, field="models")
+        return [_resolve(models, name, version) for name in names]
+    if str(version).isdecimal():
+        raise InvalidRequest("To ask for a version by its number, list `models`.", field="version")
+    if not (keys := _with_alias(models, str(version))):
+        raise UnknownModel(f"No model has the alias {version!r}.", field="version")
+    return keys
 
 
 def _resolve(models: Models, name: str | None, version: int | str) -> VersionKey:

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 
 from app.service.errors import InvalidRequest, RequestTooLarge
+from app.service.loaded_versions import LoadedVersion
 from app.service.operation_arguments import Caller
 from app.service.process_state import Services
-from app.service.registry_cache import LoadedVersion
 from app.store.audit import Entry
 from score_ehr.errors import CohortError
 from score_ehr.features.patient import Patient
@@ -40,7 +40,7 @@ async def score_one(
             raise result
         return result
     result = await served.batcher.score(patient)
-    await services.audit_patients([_record_score(caller, served, patient, result)])
+    await services.audit_patients([record_score(caller, served, patient, result)])
     return result
 
 
@@ -64,7 +64,7 @@ async def score_all(
         if all_or_none:
             _raise_first_error(results)
         return results, [
-            _record_score(caller, served, patient, result)
+            record_score(caller, served, patient, result)
             for patient, result in zip(patients, results, strict=True)
             if isinstance(result, PatientScore)
         ]
@@ -75,8 +75,12 @@ async def score_all(
     return results
 
 
+def max_scores(services: Services, *, explain: bool) -> int:
+    return math.ceil(services.settings.max_batch / (EXPLANATION_COST if explain else 1))
+
+
 def check_batch_size(services: Services, size: int, field: str, *, explain: bool = False) -> None:
-    limit = math.ceil(services.settings.max_batch / (EXPLANATION_COST if explain else 1))
+    limit = max_scores(services, explain=explain)
     if size > limit:
         detail = (
             f"The request has {size:,} patients, but one request may "
@@ -86,7 +90,7 @@ def check_batch_size(services: Services, size: int, field: str, *, explain: bool
         raise RequestTooLarge(detail, field=field)
 
 
-def _record_score(
+def record_score(
     caller: Caller, served: LoadedVersion, patient: Patient, score: PatientScore
 ) -> Entry:
     """Add a score to the metrics and the drift totals, and return its audit entry."""

@@ -8,19 +8,16 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Generic
 
-from anyio import to_thread
-
 from app.jobs.failures import TaskFailed
 from app.jobs.supervision import run_supervised
 from app.jobs.task_definitions import Outcome, Task
-from app.jobs.task_inputs import TaskInputs
+from app.jobs.task_inputs import TaskInputs, copy_version
 from app.jobs.workspace import Workspace
 from app.service.errors import INTERNAL_ERROR, InternalFailure, RequestTooLarge
+from app.service.loaded_versions import LoadedVersion
 from app.service.operation_arguments import UploadedFiles
 from app.service.process_state import Services
-from app.service.registry_cache import LoadedVersion
 from app.service.stored_cohorts import scratch_folder, task_inputs
-from app.store import registry
 from score_ehr.errors import CohortError, LimitError
 
 log = logging.getLogger(__name__)
@@ -55,8 +52,7 @@ async def run_task(
         if uploaded is not None:
             inputs = await task_inputs(services, uploaded, dataset_id, workspace)
         if served is not None:
-            content = await services.read(registry.content, served.name, served.version)
-            await to_thread.run_sync(workspace.model.write_bytes, content)
+            await services.read(copy_version, workspace, served.name, served.version)
         try:
             async with services.cohort_task_slots:
                 outcome = await _run_cancellably(services, task, inputs)

@@ -153,6 +153,13 @@ def content(connection: sa.Connection, model: str, version: int) -> bytes:
     return _version_row(connection, sa.select(model_versions.c.content), model, version).content
 
 
+def stored_file(connection: sa.Connection, model: str, version: int) -> tuple[bytes, str | None]:
+    """Return the version's `content`, with the SHA-256 of the shared part that it needs."""
+    query = sa.select(model_versions.c.content, model_versions.c.shared_sha256)
+    row = _version_row(connection, query, model, version)
+    return row.content, row.shared_sha256
+
+
 def set_alias(
     connection: sa.Connection, model: str, alias: str, version: int, *, actor: str
 ) -> int | None:

@@ -52,6 +52,14 @@ def _fhir_error(request: Request, problem: Problem) -> Response:
     return _error_response(problem, outcome, FHIR_MEDIA_TYPE)
 
 
+def is_sent_as_fhir(request: Request) -> bool:
+    return request.headers.get("content-type", "").lower().startswith(FHIR_MEDIA_TYPE)
+
+
+def _error_like_request(request: Request, problem: Problem) -> Response:
+    return (_fhir_error if is_sent_as_fhir(request) else problem_document)(request, problem)
+
+
 def _error_response(problem: Problem, content: dict[str, Any], media_type: str) -> Response:
     return Response(json.dumps(content), problem.status_code, problem.headers, media_type)
 
@@ -69,6 +77,7 @@ class PathPolicy:
     render: Callable[[Request, Problem], Response] = problem_document
 
 
+FHIR_POLICY = PathPolicy("/phenotype/fhir", render=_fhir_error)
 # The first matching policy applies.
 STANDARD_POLICIES = (
     PathPolicy("/health", identify=allow_anonymous),
@@ -78,7 +87,8 @@ STANDARD_POLICIES = (
     PathPolicy("/reviews", identify=bearer_with(*REVIEWING_ROLES)),
     PathPolicy("/v2/health", identify=allow_anonymous, render=_inference_error),
     PathPolicy("/v2", render=_inference_error),
-    PathPolicy("/phenotype/fhir", render=_fhir_error),
+    FHIR_POLICY,
+    PathPolicy("/phenotype/panel", render=_error_like_request),
 )
 DEFAULT_POLICY = PathPolicy("")
 

@@ -4,6 +4,7 @@ import logging
 import random
 import re
 import time
+from collections.abc import Iterable
 from http import HTTPMethod
 
 from fastapi import APIRouter, Request, Response
@@ -30,11 +31,12 @@ class RequestMiddleware:
     cost about as much as scoring a patient.
     """
 
-    def __init__(self, app: ASGIApp, services: Services, direct: APIRouter) -> None:
+    def __init__(self, app: ASGIApp, services: Services, direct: Iterable[APIRouter]) -> None:
         self._app = app
         self._direct = {
             (method, services.settings.path_prefix + route.path): route
-            for route in direct.routes
+            for router in direct
+            for route in router.routes
             if isinstance(route, APIRoute)
             for method in route.methods or ()
         }

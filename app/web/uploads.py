@@ -17,7 +17,14 @@ from app.web.cohort_archives import pack_cohort
 from app.web.dependencies import get_services
 from app.web.http_errors import Problem, Schema, validated
 from app.web.request_bodies import parse_json
-from app.web.uploaded_options import ANCHORS_FILE, SOURCES, add_anchors, option_parts
+from app.web.uploaded_options import (
+    ANCHORS_FILE,
+    PHENOTYPES,
+    SOURCES,
+    add_anchors,
+    option_parts,
+    read_phenotypes,
+)
 from score_ehr.io.option_files import read_option_file
 from score_ehr.options import CohortOptions
 
@@ -85,11 +92,9 @@ async def receive_form(
             _check_names(form, [*parts, *option_parts(parts, schema), "config"])
             depth = get_services(request).settings.max_json_depth
             options = parse_json(await _config_text(form), depth, field="config")
-            if (sources := await _sources(form, folder, depth)) and isinstance(options, dict):
-                if options.get(SOURCES) is not None:
-                    detail = "Send either a `sources` part or config.sources, not both."
-                    raise Problem(422, detail, field=SOURCES)
-                options[SOURCES] = sources
+            _set_from_part(options, SOURCES, await _sources(form, folder, depth))
+            if table := await save_file(form, PHENOTYPES, folder):
+                _set_from_part(options, PHENOTYPES, await read_phenotypes(table))
             config = validated(schema, options, within="config")
             if isinstance(config, CohortOptions):
                 config = await add_anchors(config, await save_file(form, ANCHORS_FILE, folder))
@@ -97,6 +102,14 @@ async def receive_form(
         finally:
             await form.close()
         yield uploaded, config
+
+
+def _set_from_part(options: Any, name: str, value: Any) -> None:
+    if value and isinstance(options, dict):
+        if options.get(name) is not None:
+            detail = f"Send either a `{name}` part or config.{name}, not both."
+            raise Problem(422, detail, field=name)
+        options[name] = value
 
 
 async def _parse(request: Request) -> FormData:

@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
-import io
 import secrets
-import tempfile
 import time
-import zipfile
-from collections import Counter
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
-from itertools import islice
-from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, Self, Unpack, overload
+from typing import TYPE_CHECKING, Any, Self, Unpack, overload
 from urllib.parse import quote
 
 import httpx
 import polars as pl
+from pydantic_core import to_json
 
+from score_ehr.client.batches import add_warnings, score_columns, score_in_batches
 from score_ehr.client.cohort_rows import read_patients
 from score_ehr.client.responses import JobStatus, PhenotypeResult
 from score_ehr.client.transport import ServiceError, send
+from score_ehr.client.uploads import file_parts
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.errors import CohortError, format_examples
-from score_ehr.io.database.reference import DatabaseReference
+from score_ehr.errors import format_examples
+from score_ehr.errors import quote as quote_name
+from score_ehr.io.cohort_files import CohortFiles
 from score_ehr.library.argument_conversion import (
     collect_files,
     issue_warnings,
@@ -32,19 +29,14 @@ from score_ehr.library.argument_conversion import (
 )
 from score_ehr.library.dataframes import Data, Frame, PathOrPolars, match_frame_type
 from score_ehr.library.keyword_types import FileKeywords, TrainingKeywords
+from score_ehr.library.panel import Phenotypes, as_definitions
 from score_ehr.options import FileOptions, TrainingConfig
 from score_ehr.report.schema import Report
-from score_ehr.scoring.patient_score import level_column
-from score_ehr.table_mapping import queries_in
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _POLL_SECONDS = 0.5
-_NO_DATABASES = (
-    "The service does not read databases or run queries. Train with `score_ehr.train` and import "
-    "the model, or export the tables to files."
-)
 
 
 class Client:
@@ -149,30 +141,55 @@ class Client:
         }
         if counted:  # a service of release 0.1.0 rejects this field, so send it only if needed
             request["counted"] = True
-        remaining = iter([patients] if isinstance(patients, Mapping) else patients)
-        pending: list[Mapping[str, Any]] = []
-        results: list[PhenotypeResult] = []
-        while pending := pending or list(islice(remaining, max(batch_size, 1))):
-            batch = pending[:batch_size]
-            try:
-                response = self._send(
-                    "POST", "/phenotype/batch", json=request | {"patients": batch}
-                )
-            except ServiceError as error:
-                if error.status != 413 or len(batch) == 1:
-                    raise
-                batch_size = len(batch) // 2
-                continue
-            # Pin the version, because the alias may move before the next batch.
-            served_by = {"model": response["model"], "version": response["version"]}
-            request |= served_by
-            for result in response["results"]:
-                if problem := result.get("error"):
-                    message = f"Patient {len(results)}: {problem['detail']}"
-                    raise ServiceError(message, problem["status"], problem)
-                results.append(served_by | result)
-            del pending[: len(batch)]
-        return results
+        return score_in_batches(self._send, request, patients, batch_size)
+
+    def score_panel(
+        self,
+        patient: Mapping[str, Any],
+        models: Iterable[str] | None = None,
+        version: int | str = "production",
+        *,
+        explain: bool = False,
+        uncertainty: bool = False,
+        counted: bool = False,
+    ) -> dict[str, PhenotypeResult]:
+        """Score one patient for many models, in one request.
+
+        Parameters
+        ----------
+        patient
+            One patient, as for `score`.
+        models
+            The names of the models. By default, all that have the alias in `version`.
+        version, explain, uncertainty, counted
+            As for `score`.
+
+        Returns
+        -------
+        dict
+            The result of each model, by name. A model that cannot score the patient, for example
+            because a covariate is missing, is left out with a `ScoreWarning`.
+
+        Examples
+        --------
+        >>> covariates = {"age": 71, "female": 1, "utilization": 4}
+        >>> patient = {"counts": {"PheCode:428.2": 3}, "covariates": covariates}
+        >>> 0 < client.score_panel(patient)["heart-failure"]["gamma"] < 1
+        True
+        """
+        names = [models] if isinstance(models, str) else models
+        request = {"models": None if names is None else list(names), "version": version}
+        details = {"explain": explain, "uncertainty": uncertainty, "counted": counted}
+        response = self._send("POST", "/phenotype/panel", json={**patient, **request, **details})
+        results = {result["model"]: result for result in response["results"]}
+        issue_warnings(
+            [
+                CohortWarning.scoring(f"{quote_name(name)} gave no score. {error['detail']}")
+                for name, result in results.items()
+                if (error := result.get("error"))
+            ]
+        )
+        return {name: result for name, result in results.items() if "error" not in result}
 
     @overload
     def predict(
@@ -234,19 +251,9 @@ class Client:
         file_options = parse_options(FileOptions, options)
         parsed, context, records = read_patients(files, file_options, served["inputs"])
         results = self.score(records, name, served["version"])
-        messages = Counter(message for result in results for message in result["warnings"])
-        for message, rows in messages.items():
-            context.warn(CohortWarning.scoring, f"{rows:,} of {len(results):,} rows: {message}")
-        unknown_codes = {code for result in results for code in result["unknown_codes"]}
-        unknown_codes.update(parsed.unread_columns)
-        if unknown_codes:
-            context.warn(
-                CohortWarning.unknown_codes,
-                f"{len(unknown_codes):,} codes are unknown to the model and ignored: "
-                f"{format_examples(sorted(unknown_codes))}.",
-            )
+        add_warnings(context, results, parsed.unread_columns)
         issue_warnings(context.warnings)
-        scores = parsed.patient_rows.keys().with_columns(_score_columns(results))
+        scores = parsed.patient_rows.keys().with_columns(score_columns(results))
         return match_frame_type(cohort, scores, row_for_row=parsed.is_precounted)
 
     def train(
@@ -300,23 +307,66 @@ class Client:
         )
         parsed, list_warnings = parse_with_anchors_file(TrainingConfig, options, anchors_file)
         issue_warnings(list_warnings)
-        if queries_in(parsed.sources):
-            raise CohortError(_NO_DATABASES, "config.sources")
-        config = parsed.model_dump_json(exclude_unset=True)
-        with ExitStack() as stack:
-            parts = {}
-            for role, file in vars(files).items():
-                if isinstance(file, DatabaseReference):
-                    raise CohortError(_NO_DATABASES, role)
-                if file is not None:
-                    file_name = file.name if isinstance(file, Path) else role
-                    parts[role] = (file_name, stack.enter_context(_open_for_upload(file)))
-            # With this header, a retry cannot start a second job.
-            headers = {"Idempotency-Key": secrets.token_hex(16)}
-            response = self._send(
-                "POST", "/train", files=parts, data={"config": config}, headers=headers
-            )
-        return self.wait(response["job_id"]) if wait else self.job(response["job_id"])
+        return self._start_training(files, parsed, {}, wait)
+
+    def train_panel(
+        self,
+        cohort: Data,
+        phenotypes: Phenotypes,
+        *,
+        add_to: str | None = None,
+        patients: Data | None = None,
+        embeddings: Data | None = None,
+        code_map: Data | None = None,
+        code_names: Data | None = None,
+        charts: Data | None = None,
+        wait: bool = True,
+        **options: Unpack[TrainingKeywords],
+    ) -> JobStatus:
+        """Upload a cohort, and train a model for each of several phenotypes in one job.
+
+        Parameters
+        ----------
+        cohort, phenotypes, patients, embeddings, code_map, code_names, charts
+            As for `score_ehr.train_panel`. The cohort cannot be a database.
+        add_to
+            A model that is a member of a panel, whose label-free fit and options are reused.
+        wait
+            As for `train`.
+        **options
+            The training options that all the phenotypes share, as for `train`.
+
+        Returns
+        -------
+        JobStatus
+            The job. When it has succeeded, `phenotypes` lists each one's model and version, or its
+            `error`. If this call waits, each error also gets a `ScoreWarning`.
+
+        Examples
+        --------
+        >>> phenotypes = {"in-women": {"anchors": ["PheCode:428*"], "restrict": ["sex=female"]}}
+        >>> covariates = ["age", "female", "utilization"]
+        >>> client.train_panel("cohort.csv", phenotypes, covariates=covariates)["phenotypes"]
+        [{'name': 'in-women', 'model': 'in-women', 'version': 1, 'error': None}]
+        """
+        files = collect_files(
+            cohort,
+            patients=patients,
+            embeddings=embeddings,
+            code_map=code_map,
+            charts=charts,
+            code_names=code_names,
+        )
+        panel = {"phenotypes": dict(as_definitions(phenotypes)), "add_to": add_to}
+        job = self._start_training(files, parse_options(TrainingConfig, options), panel, wait)
+        issue_warnings(
+            [
+                CohortWarning.phenotype_failed(f"{quote_name(each['name'])} has no model. {error}")
+                for each in job.get("phenotypes") or ()
+                if (error := each["error"])
+            ]
+        )
+        return job
 
     def job(self, job_id: str) -> JobStatus:
         """Get the current state of a job.
@@ -425,6 +475,18 @@ class Client:
         )
         return response["previous_version"]
 
+    def _start_training(
+        self, files: CohortFiles, options: TrainingConfig, panel: Mapping[str, Any], wait: bool
+    ) -> JobStatus:
+        config = to_json({**options.model_dump(mode="json", exclude_unset=True), **panel}).decode()
+        # With this header, a retry cannot start a second job.
+        headers = {"Idempotency-Key": secrets.token_hex(16)}
+        with file_parts(files, options) as parts:
+            response = self._send(
+                "POST", "/train", files=parts, data={"config": config}, headers=headers
+            )
+        return self.wait(response["job_id"]) if wait else self.job(response["job_id"])
+
     def _only_model_name(self) -> str:
         names = [model["name"] for model in self._send("GET", "/models")["models"]]
         if len(names) != 1:
@@ -437,29 +499,5 @@ class Client:
         return send(self._http, self._patience, method, path, **request)
 
 
-def _score_columns(results: list[PhenotypeResult]) -> list[pl.Series]:
-    dimensions = zip(*(result["embedding"] for result in results), strict=True)
-    levels = results[0].get("levels", {}) if results else {}
-    return [
-        pl.Series("gamma", [result["gamma"] for result in results]),
-        pl.Series("predicted_label", [result["predicted_label"] for result in results], pl.Int8),
-        *(pl.Series(level_column(name), [r["levels"][name] for r in results]) for name in levels),
-        *(pl.Series(f"e{k}", values) for k, values in enumerate(dimensions, 1)),
-    ]
-
-
 def _url_path(*segments: object) -> str:
     return "".join(f"/{quote(str(segment), safe='')}" for segment in segments)
-
-
-def _open_for_upload(file: Path | bytes) -> IO[bytes]:
-    """Open a file for reading. A folder is first packed into a temporary zip file."""
-    if isinstance(file, bytes):
-        return io.BytesIO(file)
-    if not file.is_dir():
-        return file.open("rb")
-    packed = tempfile.TemporaryFile()  # noqa: SIM115
-    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
-        for member in sorted(file.rglob("*")):
-            archive.write(member, member.relative_to(file))
-    return packed

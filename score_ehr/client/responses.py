@@ -33,6 +33,15 @@ class JobErrorDetails(TypedDict):
     column: str | None
 
 
+class PhenotypeOutcome(TypedDict):
+    """What a panel's job made of one definition: a version of a model, or else an `error`."""
+
+    name: str
+    model: str | None
+    version: int | None
+    error: str | None
+
+
 class JobStatus(TypedDict):
     """The state of a job. Times are in ISO 8601 format."""
 
@@ -47,6 +56,7 @@ class JobStatus(TypedDict):
     dataset_id: str
     config: dict[str, Any]
     summary: dict[str, Any] | None
+    phenotypes: NotRequired[list[PhenotypeOutcome] | None]
     attempts: int
     created_by: str
     created_at: str

@@ -22,8 +22,8 @@ from app.api.schemas.inference import (
     ServerMetadata,
 )
 from app.logs import request_id
+from app.service.loaded_versions import LoadedVersion
 from app.service.process_state import Services
-from app.service.registry_cache import LoadedVersion
 from app.service.scoring import check_batch_size, score_all
 from app.store.registry import PRODUCTION
 from app.web.dependencies import CurrentServices, get_services

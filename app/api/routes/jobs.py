@@ -7,6 +7,7 @@ from fastapi import Header, Request, Response
 
 from app.api.openapi import file_response, form_body
 from app.api.schemas.jobs import EXAMPLE_CONFIG, Accepted, FlaggedList, Job, JobList
+from app.jobs.panel_options import TrainOptions
 from app.service import jobs as operations
 from app.service.operation_arguments import BulkOptions
 from app.service.process_state import Services
@@ -17,7 +18,6 @@ from app.web.dependencies import CurrentCaller, CurrentServices
 from app.web.parameters import Limit, NameInPath, Offset, VersionInPath
 from app.web.uploads import COHORT_PARTS, SCORING_PARTS, receive_form
 from app.web.urls import link
-from score_ehr.options import TrainingConfig
 
 IdempotencyKey = Annotated[
     str | None,
@@ -33,7 +33,7 @@ router = admin_router("Jobs")
 
 
 @router.post(
-    "/train", status_code=202, openapi_extra=form_body(COHORT_PARTS, TrainingConfig, EXAMPLE_CONFIG)
+    "/train", status_code=202, openapi_extra=form_body(COHORT_PARTS, TrainOptions, EXAMPLE_CONFIG)
 )
 async def train(
     request: Request,
@@ -42,9 +42,12 @@ async def train(
     caller: CurrentCaller,
     idempotency_key: IdempotencyKey = None,
 ) -> Accepted:
-    """Train a new version from the uploaded files, or from `config.dataset_id`."""
+    """Train a new version from the uploaded files, or from `config.dataset_id`.
+
+    With `phenotypes`, train a panel: a new version of one model for each phenotype.
+    """
     await _reject_if_queue_full(services, idempotency_key)
-    async with receive_form(request, COHORT_PARTS, TrainingConfig) as (uploaded, config):
+    async with receive_form(request, COHORT_PARTS, TrainOptions) as (uploaded, config):
         job = await operations.train(services, caller, uploaded, config, idempotency_key)
     return _accepted(request, response, job)
 

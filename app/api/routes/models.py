@@ -9,6 +9,7 @@ from app.api.schemas.registry import (
     Alias,
     AliasHistory,
     AliasTarget,
+    ImportedFile,
     ImportedVersion,
     ImportOptions,
     ModelDetail,
@@ -95,21 +96,34 @@ async def export_a_version(
     return await downloads.model_file(name, version, services, caller)
 
 
-@router.post("/models/{name}/versions", status_code=201, openapi_extra=form_body(["model"]))
+@router.post(
+    "/models/{name}/versions",
+    status_code=201,
+    response_model_exclude_unset=True,
+    openapi_extra=form_body(["model"]),
+)
 async def import_a_version(
     name: NameInPath,
     request: Request,
     response: Response,
     services: CurrentServices,
     caller: CurrentCaller,
-) -> ImportedVersion:
-    """Check a model file and add it as the next version. Aliases are not changed."""
+) -> ImportedFile:
+    """Check a model file and add it as the next version. Aliases are not changed.
+
+    Each member of a panel's file is added to the model that has the phenotype's name.
+    """
     async with receive_form(request, ["model"], ImportOptions) as (uploaded, _):
         if "model" not in uploaded.paths:
             raise Problem(422, "The `model` file is missing.", field="model")
-        version = await operations.import_version(services, caller, name, uploaded.paths["model"])
+        versions = await operations.import_file(services, caller, name, uploaded.paths["model"])
+    imported = [ImportedVersion(model=model, version=n) for model, n in versions.items()]
+    name = name if name in versions else imported[0].model
+    version = versions[name]
     response.headers["Location"] = link(request, f"/models/{name}/versions/{version}")
-    return ImportedVersion(model=name, version=version)
+    if len(imported) == 1:
+        return ImportedFile(model=name, version=version)
+    return ImportedFile(model=name, version=version, members=imported)
 
 
 @router.put("/models/{name}/aliases/{alias}", openapi_extra=json_body(AliasTarget, {"version": 1}))

@@ -95,7 +95,7 @@ async def score_a_fhir_bundle(request: Request) -> Response:
     `covariate.NAME`.
     """
     services = get_services(request)
-    query, covariates = fhir.parse_query(request.query_params)
+    query, covariates = fhir.parse_query(request.query_params, fhir.BundleQuery)
     served = await services.catalog.served(query.model, query.version)
     body = await read_body(request)
 

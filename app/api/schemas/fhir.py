@@ -6,21 +6,26 @@ from typing import Any
 from starlette.datastructures import QueryParams
 
 from app.api.schemas.scoring import ModelChoice
+from app.service.operation_arguments import StrictModel
 from app.web.access_policies import FHIR_MEDIA_TYPE
-from app.web.http_errors import Problem, validated
+from app.web.http_errors import Problem, Schema, validated
 from app.web.parameters import EXAMPLE_MODEL
 from score_ehr.options import TimeZone
 
 COVARIATE_PREFIX = "covariate."
 
 
-class BundleQuery(ModelChoice, strict=False):
+class BundleOptions(StrictModel, strict=False):
     index_date: date | None = None
     time_zone: TimeZone | None = None
     counted: bool = False
 
 
-def parse_query(query: QueryParams) -> tuple[BundleQuery, dict[str, str | None]]:
+class BundleQuery(BundleOptions, ModelChoice, strict=False):
+    pass
+
+
+def parse_query(query: QueryParams, schema: type[Schema]) -> tuple[Schema, dict[str, str | None]]:
     """Return the options and the covariates. A covariate with an empty value is imputed."""
     for name in query:
         if len(set(query.getlist(name))) > 1:
@@ -31,7 +36,7 @@ def parse_query(query: QueryParams) -> tuple[BundleQuery, dict[str, str | None]]
         if name.startswith(COVARIATE_PREFIX)
     }
     options = {name: query[name] for name in query if not name.startswith(COVARIATE_PREFIX)}
-    return validated(BundleQuery, options), covariates
+    return validated(schema, options), covariates
 
 
 def _parameter(name: str, description: str, example: str, **schema: str) -> dict[str, Any]:
@@ -65,6 +70,7 @@ EXAMPLE_BUNDLE = {
     "type": "collection",
     "entry": [{"resource": resource} for resource in _EXAMPLE_RESOURCES],
 }
+BUNDLE_CONTENT = {"schema": _resource("Bundle"), "example": EXAMPLE_BUNDLE}
 
 REQUEST = {
     "parameters": [
@@ -85,7 +91,7 @@ REQUEST = {
     ],
     "requestBody": {
         "required": True,
-        "content": {FHIR_MEDIA_TYPE: {"schema": _resource("Bundle"), "example": EXAMPLE_BUNDLE}},
+        "content": {FHIR_MEDIA_TYPE: BUNDLE_CONTENT},
     },
 }
 RESPONSES: dict[int | str, dict[str, Any]] = {

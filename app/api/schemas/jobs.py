@@ -32,6 +32,13 @@ class JobError(BaseModel):
     column: str | None = None
 
 
+class PhenotypeOutcome(BaseModel):
+    name: str
+    model: str | None
+    version: int | None
+    error: str | None = Field(description="Why the phenotype has no model.")
+
+
 class Job(BaseModel):
     id: str
     kind: Kind
@@ -44,6 +51,9 @@ class Job(BaseModel):
     dataset_id: str
     config: dict[str, Any]
     summary: dict[str, Any] | None = Field(description="The summary of a finished bulk job.")
+    phenotypes: list[PhenotypeOutcome] | None = Field(
+        None, description="The result of a job that trained a panel. Its `version` is null."
+    )
     attempts: int
     created_by: str
     created_at: datetime

@@ -39,6 +39,7 @@ class VersionDetail(VersionSummary):
     created_by: str | None = None
     job_id: str | None = None
     dataset_id: str | None = None
+    shared_sha256: str | None = Field(None, description="The same for all members of a panel.")
     config: dict[str, Any] | None = None
     report: dict[str, Any] | None = None
     lineage: dict[str, Any] | None = None
@@ -51,6 +52,14 @@ class ImportOptions(StrictModel):
 class ImportedVersion(BaseModel):
     model: str
     version: int
+
+
+class ImportedFile(ImportedVersion):
+    """For a panel, `model` is the member that the path names, or else the first."""
+
+    members: list[ImportedVersion] | None = Field(
+        None, description="All the new versions, if the file held several models."
+    )
 
 
 class RecalibratedVersion(ImportedVersion):

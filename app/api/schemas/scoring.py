@@ -29,7 +29,7 @@ class ModelChoice(StrictModel):
     version: VersionChoice = PRODUCTION
 
 
-class ScoringOptions(ModelChoice):
+class ScoreDetails(StrictModel):
     explain: bool = Field(
         False, description="Add the codes and covariates that affect the log-odds most."
     )
@@ -37,6 +37,10 @@ class ScoringOptions(ModelChoice):
     counted: bool = Field(
         False, description="Add the counts, lab values, covariates and window that were used."
     )
+
+
+class ScoringOptions(ScoreDetails, ModelChoice):
+    pass
 
 
 class PhenotypeRequest(PatientRecord, ScoringOptions):

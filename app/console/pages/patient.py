@@ -13,7 +13,7 @@ from app.console.forms import FORM_ERRORS, form_error
 from app.console.plots import bar_extents
 from app.console.rendering import page
 from app.console.typed_results import read_results
-from app.service.registry_cache import LoadedVersion
+from app.service.loaded_versions import LoadedVersion
 from app.service.scoring import score_one
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.http_errors import Problem, validated
