@@ -5,6 +5,7 @@ from fastapi.staticfiles import StaticFiles
 
 from app.console.authentication import require_admin, require_admin_or_reviewer
 from app.console.pages import (
+    add_phenotypes,
     audit,
     evaluate_and_score,
     jobs,
@@ -36,6 +37,7 @@ def add_console(app: FastAPI) -> None:
         patient,
         evaluate_and_score,
         training,
+        add_phenotypes,
         rounds,
         reviews,
         jobs,

@@ -7,6 +7,7 @@ from typing import Any
 
 from markupsafe import Markup, escape
 
+from app.store.jobs import JobRecord
 from app.web.uploads import COHORT_PARTS
 from model_core.validation.schema import Estimate
 from score_ehr.io.lab_values import format_value
@@ -168,7 +169,19 @@ def non_default_options(config: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def job_title(job: JobRecord) -> str:
+    if job.kind == "score":
+        return f"Score a file with {job.model}"
+    if not (phenotypes := job.config.get("phenotypes")):
+        return f"Train {job.model}"
+    subject = f"{len(phenotypes):,} phenotype{'' if len(phenotypes) == 1 else 's'}"
+    if member := job.config.get("add_to"):
+        return f"Add {subject} to the panel of {member}"
+    return f"Train {job.model}: {subject}"
+
+
 FILTERS: dict[str, Callable[..., Any]] = {
+    "job_title": job_title,
     "action": lambda name: ACTIONS.get(name, name),
     "layout": lambda name: _LAYOUTS.get(name, name),
     "transform": lambda name: _TRANSFORMS.get(name, name),

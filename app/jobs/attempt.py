@@ -93,7 +93,8 @@ class Attempt:
         if options.add_to is None:
             return task
         with self._database.read() as connection:
-            sha256 = panels.shared_sha256_of(connection, options.add_to, options.add_to_version)
+            sha256 = panels.member(connection, options.add_to, options.add_to_version).shared_sha256
+            assert sha256 is not None
             workspace.shared_part.write_bytes(panels.shared_part(connection, sha256))
             columns = panels.label_and_ignored_columns(connection, sha256)
         return TrainPanelTask(options=options, earlier_columns=columns)

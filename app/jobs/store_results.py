@@ -75,12 +75,12 @@ def store_panel(
     return True
 
 
-def _members(workspace: Workspace, models: Iterable[str]) -> Iterator[panels.Member]:
+def _members(workspace: Workspace, models: Iterable[str]) -> Iterator[panels.NewMember]:
     """Read one member at a time, because a panel may have thousands."""
     for number, model in enumerate(models):
         file, description = workspace.member_files(number)
         fields = json.loads(description.read_text())
-        yield panels.Member(model, file.read_bytes(), registry.Description(**fields))
+        yield panels.NewMember(model, file.read_bytes(), registry.Description(**fields))
 
 
 def store_scores(

@@ -83,7 +83,7 @@ async def _train_panel(
         if part := next((part for part in _FIT_PARTS if part in uploaded.paths), None):
             detail = f"Phenotypes that are added to a panel use its own `{part}`, so send none."
             raise InvalidRequest(detail, field=part)
-        await services.read(panels.shared_sha256_of, options.add_to, options.add_to_version)
+        await services.read(panels.member, options.add_to, options.add_to_version)
     name = options.model if "model" in options.model_fields_set else PANEL_JOB_NAME
     task, cohort = TrainPanelTask(options=options), _job_input(uploaded, options.dataset_id)
     return await _submit(services, caller, task, cohort, name, None, idempotency_key)

@@ -76,14 +76,16 @@ async def import_file(services: Services, caller: Caller, name: str, file: Path)
     return versions
 
 
-def _members_to_store(panel: PanelModel) -> list[panels.Member]:
-    members: dict[str, panels.Member] = {}
+def _members_to_store(panel: PanelModel) -> list[panels.NewMember]:
+    members: dict[str, panels.NewMember] = {}
     for phenotype, model in panel.members.items():
         name = model_name(phenotype)
         if name in members:
             detail = f"Two of the panel's phenotypes would both be the model {name!r}."
             raise InvalidRequest(detail, field="model")
-        members[name] = panels.Member(name, model.to_member_bytes(), registry.Description.of(model))
+        members[name] = panels.NewMember(
+            name, model.to_member_bytes(), registry.Description.of(model)
+        )
     return list(members.values())
 
 

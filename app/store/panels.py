@@ -12,7 +12,7 @@ from app.store.tables import model_versions, shared_parts
 
 
 @dataclass(frozen=True)
-class Member:
+class NewMember:
     """`content` is the result of `PhenotypeModel.to_member_bytes`."""
 
     model: str
@@ -24,7 +24,7 @@ def add_members(
     connection: sa.Connection,
     sha256: str,
     shared: bytes,
-    members: Iterable[Member],
+    members: Iterable[NewMember],
     *,
     actor: str,
     job_id: str | None = None,
@@ -35,17 +35,17 @@ def add_members(
     insert = upsert(connection, shared_parts).values(sha256=sha256, content=shared)
     connection.execute(insert.on_conflict_do_nothing())
     return {
-        member.model: registry.add_version(
+        new.model: registry.add_version(
             connection,
-            member.model,
-            member.content,
-            member.description,
+            new.model,
+            new.content,
+            new.description,
             actor=actor,
             job_id=job_id,
             dataset_id=dataset_id,
             shared_sha256=sha256,
         )
-        for member in members
+        for new in members
     }
 
 
@@ -54,8 +54,8 @@ def shared_part(connection: sa.Connection, sha256: str) -> bytes:
     return connection.execute(query).scalar_one()
 
 
-def shared_sha256_of(connection: sa.Connection, model: str, version: int | None) -> str:
-    """Identify the panel of this version, or else of the model's newest version that has one."""
+def member(connection: sa.Connection, model: str, version: int | None) -> registry.Version:
+    """Return this version, or else the model's newest one that is a member of a panel."""
     versions = (
         registry.list_versions(connection, model)
         if version is None
@@ -63,7 +63,7 @@ def shared_sha256_of(connection: sa.Connection, model: str, version: int | None)
     )
     for candidate in versions:
         if candidate.shared_sha256:
-            return candidate.shared_sha256
+            return candidate
     subject = f"Model {model!r}" if version is None else f"Version {version} of {model!r}"
     raise NotFound(f"{subject} is not a member of a panel, so phenotypes cannot be added to it.")
 

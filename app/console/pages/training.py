@@ -8,19 +8,21 @@ from typing import Any
 from fastapi import Request, Response
 
 from app.console.anchor_finder import AnchorResults, find_from_form, with_ticked_anchors
+from app.console.definitions_form import definitions_from_form, definitions_to_form
 from app.console.form_protection import Fields, Submitted, console_router
 from app.console.forms import FORM_ERRORS, form_error
 from app.console.rendering import page, redirect
 from app.console.tables_form import table_forms, tables_to_form, without_tables
 from app.console.training_form import config_from_form, config_to_form, option_groups
+from app.jobs.panel_options import TrainOptions
 from app.service import cohort_analysis, stored_cohorts
 from app.service.jobs import train
 from app.service.operation_arguments import Caller, DatasetOptions, UploadedFiles
 from app.service.process_state import Services
-from app.store import datasets, jobs, registry
+from app.store import datasets, jobs, panels, registry
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.disconnects import while_connected
-from app.web.http_errors import Problem, to_problem
+from app.web.http_errors import Problem, to_problem, validated
 from app.web.parameters import Offset
 from app.web.uploaded_options import ANCHORS_FILE, add_anchors
 from app.web.uploads import COHORT_PARTS, save_chosen_files, save_file
@@ -61,6 +63,7 @@ async def propose_settings(
 ) -> Response:
     """Show the settings of the job `like`, or else the settings that the files suggest."""
     dataset = await services.read(datasets.get, dataset_id)
+    definitions: dict[str, Any] = {}
     if like is None:
         config = TrainingConfig(model=_model_name(dataset.name or ""), dataset_id=dataset.id)
         inspection = await _inspect(request, config)
@@ -69,10 +72,16 @@ async def propose_settings(
         job = await services.read(jobs.get, like)
         if job.kind != "train":
             raise Problem(404, f"Job {job.id} is not a training job, so it has no settings.")
-        suggested = TrainingConfig(**job.config | {"dataset_id": dataset.id})
+        options = TrainOptions(**job.config | {"dataset_id": dataset.id})
+        if options.add_to is not None:
+            member = await services.read(panels.member, options.add_to, options.add_to_version)
+            path = f"/models/{member.model}/versions/{member.version}/add"
+            return redirect(request, f"{path}?like={job.id}")
+        suggested, definitions = options.training_config(), options.phenotypes or {}
     if like is not None or suggested != config:
         inspection = await _inspect(request, suggested)
-    return await _settings_page(request, services, dataset, config_to_form(suggested), inspection)
+    fields = config_to_form(suggested) | {"phenotypes": definitions_to_form(definitions)}
+    return await _settings_page(request, services, dataset, fields, inspection)
 
 
 @router.post("/cohorts/{dataset_id}")
@@ -90,12 +99,19 @@ async def check_or_train(
         async with stored_cohorts.scratch_folder() as folder:
             code_list = await save_file(await request.form(), ANCHORS_FILE, folder)
             config = await add_anchors(config, code_list)
+        definitions = await definitions_from_form(request, fields)
+        fields = fields | {"phenotypes": definitions_to_form(definitions)}
+        if definitions and fields.get("action") == "train":
+            # Only the job can check the definitions, and there each one fails alone.
+            panel = _panel_options(config, definitions)
+            job = await start_training(services, caller, panel, fields.get("submission", ""))
+            return redirect(request, f"/jobs/{job.id}")
         inspection = await _inspect(request, config)
         # A browser does not keep a chosen file, so its codes become part of the form's text.
         settled = config_to_form(config)
         fields = without_tables(fields) | {name: settled[name] for name in ("anchors", "sources")}
         if inspection["ok"] and fields.get("action") == "train":
-            job = await _start(services, caller, config, fields.get("submission", ""))
+            job = await start_training(services, caller, config, fields.get("submission", ""))
             return redirect(request, f"/jobs/{job.id}")
     except FORM_ERRORS as error:
         # The form still needs the columns and codes to choose from.
@@ -141,7 +157,18 @@ async def _inspect(request: Request, config: TrainingConfig) -> Inspection:
     return await while_connected(request, query)
 
 
-async def _start(
+def _panel_options(config: TrainingConfig, definitions: dict[str, Any]) -> TrainOptions:
+    if config.anchors:
+        detail = "In a panel, each phenotype has its own anchors. Move these into its row."
+        raise Problem(422, detail, field="config.anchors")
+    values = config.model_dump(exclude_unset=True)
+    # The form proposes a label column. It is not a code, even if no definition names it.
+    if (label := values.pop("label", None)) and label not in config.ignore:
+        values["ignore"] = [*config.ignore, label]
+    return validated(TrainOptions, values | {"phenotypes": definitions}, within="config")
+
+
+async def start_training(
     services: Services, caller: Caller, config: TrainingConfig, submission: str
 ) -> jobs.JobRecord:
     """Start training. Submitting the same form twice starts only one job."""
@@ -167,6 +194,8 @@ async def _settings_page(
         problem = form_problem or Problem(422, file_problem["message"], field=file_problem["field"])
         is_checking = form_problem is None and fields.get("action") != "train"
         wants_anchors = is_checking and file_problem["message"] == NO_LABELS_OR_ANCHORS
+        if wants_anchors and fields.get("phenotypes"):  # the definitions have them
+            problem, wants_anchors = None, False
     # Render in a thread, because listing thousands of codes would block scoring requests.
     return await services.run_batch(
         page,
