@@ -106,6 +106,7 @@ def test_a_bad_panel_request_names_its_cause(server, change, status, cause):
     assert cause in problem(answer, status)["detail"]
 
 
+@pytest.mark.filterwarnings("ignore::score_ehr.ScoreWarning")
 def test_an_exported_member_is_complete_and_a_bulk_job_agrees_with_it(server, cohort, tmp_path):
     (tmp_path / "one.model").write_bytes(server.admin.get(f"{FIRST}/export").content)
     expected = score_ehr.load(tmp_path / "one.model").predict(cohort)["gamma"]
