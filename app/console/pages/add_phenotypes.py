@@ -28,14 +28,15 @@ async def form(
     services: CurrentServices,
     like: str | None = None,
 ) -> Response:
-    """With `like`, start with that job's cohort and the definitions that failed in it."""
+    """With `like`, start with that job's cohort and definitions: only the failed ones, if any."""
     member = await _member(services, name, version)
     fields = {"dataset_id": member.dataset_id or ""}
     if like is not None:
         job = await services.read(jobs.get, like)
         trained = {each["name"] for each in job.phenotypes or () if not each["error"]}
-        failed = {n: d for n, d in job.config.get("phenotypes", {}).items() if n not in trained}
-        fields = {"dataset_id": job.dataset_id, "phenotypes": definitions_to_form(failed)}
+        sent = job.config.get("phenotypes", {})
+        failed = {phenotype: d for phenotype, d in sent.items() if phenotype not in trained}
+        fields = {"dataset_id": job.dataset_id, "phenotypes": definitions_to_form(failed or sent)}
     return await _page(request, services, member, fields)
 
 
