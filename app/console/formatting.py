@@ -206,6 +206,7 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "compared": lambda name: sentence(card.COMPARED.get(name) or name)[:-1],
     "describe_answers": card.describe_answers,
     "describe_anchors": card.describe_anchors,
+    "describe_levels": card.describe_levels,
     "describe_list": card.describe_list,
     "describe_threshold": card.describe_threshold,
     "describe_recalibration": card.describe_recalibration,

@@ -105,15 +105,31 @@ def _performance_plots(results: Sequence[_Results]) -> list[Plot]:
             [_precision_recall(result) for result in results],
             chance if len(prevalences) == 1 else [],
         ),
-        Plot(
-            "Calibration",
-            "A well-calibrated model has its points on the diagonal. Bars are 95% intervals.",
-            Axis("Predicted probability"),
-            Axis("Observed share of cases"),
-            [_calibration(result.performance["calibration"]) for result in results],
-            [(0, 0), (1, 1)],
+        _calibration_plot(
+            "Calibration", "cases", [result.performance["calibration"] for result in results]
         ),
     ]
+
+
+def level_plots(result: Report | Evaluation) -> list[Plot]:
+    """Return the calibration at each cut of a graded model. The lowest cut's is that of γ."""
+    cuts = result["graded"]["cuts"][1:] if "graded" in result else []
+    return [
+        _calibration_plot(f"Calibration: at least {cut['level']}", "patients", [cut["calibration"]])
+        for cut in cuts
+        if cut["calibration"]
+    ]
+
+
+def _calibration_plot(title: str, noun: str, curves: Iterable[Sequence[CalibrationPoint]]) -> Plot:
+    return Plot(
+        title,
+        "A well-calibrated model has its points on the diagonal. Bars are 95% intervals.",
+        Axis("Predicted probability"),
+        Axis(f"Observed share of {noun}"),
+        [_calibration(curve) for curve in curves],
+        [(0, 0), (1, 1)],
+    )
 
 
 def em_plots(report: Report) -> list[Plot]:

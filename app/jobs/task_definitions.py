@@ -94,6 +94,7 @@ class DrawRoundTask(Task[task_outputs.RoundDraw]):
 class ReadWorksheetTask(Task[task_outputs.WorksheetAnswers]):
     kind: Literal["read_worksheet"] = "read_worksheet"
     options: FileOptions
+    levels: list[str] = []
 
 
 class RecalibrateTask(Task[task_outputs.NewModel]):

@@ -243,8 +243,8 @@ def _read_worksheet(
 ) -> task_outputs.WorksheetAnswers:
     from score_ehr.review.worksheet import read_worksheet
 
-    read_context = ReadContext(CohortOptions(**task.options.model_dump()), context.limits)
-    return {"rows": read_worksheet(context.files.cohort, read_context)}
+    options = CohortOptions(**task.options.model_dump(), levels=task.levels)
+    return {"rows": read_worksheet(context.files.cohort, ReadContext(options, context.limits))}
 
 
 @_runs(task_definitions.RecalibrateTask)

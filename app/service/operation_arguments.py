@@ -8,7 +8,6 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from app.store.keys import Role
-from app.store.rounds import Verdict
 from score_ehr.options import (
     MODEL_NAME_PATTERN,
     EvaluationOptions,
@@ -138,5 +137,8 @@ class MoreCharts(StrictModel):
 
 
 class GivenAnswer(StrictModel):
-    answer: Verdict
+    answer: str = Field(
+        max_length=100,
+        description="`yes`, `no` or `unsure`. In a round with `levels`, a level or `unsure`.",
+    )
     note: str = Field("", max_length=MAX_NOTE)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import sqlalchemy as sa
 
@@ -16,8 +16,6 @@ from app.store.tables import review_answers, review_charts, review_rounds
 
 if TYPE_CHECKING:
     from score_ehr.workflows.chart_records import ChartRecord
-
-Verdict = Literal["yes", "no", "unsure"]
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ class Round:
 class Answer:
     number: int
     reviewer: str
-    answer: Verdict
+    answer: str  # yes, no or unsure. If the round has levels, the name of one, or unsure
     note: str
     settles: bool
     entered_by: str

@@ -84,6 +84,7 @@ async def evaluate(
         version,
         fields,
         evaluation={**evaluation, "threshold": threshold},
+        level_plots=plots.level_plots(cast(Evaluation, evaluation)),
         plots=plots.evaluation_plots(cast(Evaluation, evaluation)),
     )
 

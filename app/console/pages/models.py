@@ -123,6 +123,7 @@ async def _card(
         version=view,
         live=(await services.catalog.models.get())[name].aliases.get(PRODUCTION),
         plots=plots.performance_plots(report),
+        level_plots=plots.level_plots(report),
         em_plots=plots.em_plots(report),
         all_patients=plots.density_cells(report["embedding_map"]["all"]),
         cases=plots.density_cells(report["embedding_map"]["likely_cases"]),

@@ -5,6 +5,7 @@ from fastapi import Request, Response
 from app.console.form_protection import Submitted, console_router
 from app.console.forms import form_error, parse_options
 from app.console.rendering import REVIEWS, page, redirect
+from app.service.errors import InvalidRequest
 from app.service.operation_arguments import GivenAnswer
 from app.service.rounds import reviewing
 from app.web.dependencies import CurrentCaller, CurrentServices
@@ -55,10 +56,10 @@ async def answer(
 ) -> Response:
     try:
         submitted = parse_options(GivenAnswer, fields, "answer", "note")
-    except Problem as error:
+        next_chart = await services.write(reviewing.answer, caller, round_id, number, submitted)
+    except (Problem, InvalidRequest) as error:
         chart = await services.write(reviewing.open_chart, caller, round_id, number)
         return page(request, "review", chart=chart, fields=fields, **form_error(error))
-    next_chart = await services.write(reviewing.answer, caller, round_id, number, submitted)
     return redirect(
         request, f"{REVIEWS}/{round_id}" + (f"/charts/{next_chart}" if next_chart else "")
     )

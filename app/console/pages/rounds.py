@@ -9,6 +9,7 @@ from app.console.form_protection import Fields, Submitted, console_router
 from app.console.forms import FORM_ERRORS, form_error, parse_options, parse_percentage
 from app.console.model_version_view import read_versions
 from app.console.rendering import page, redirect
+from app.service.errors import InvalidRequest
 from app.service.jobs import train
 from app.service.operation_arguments import GivenAnswer, MoreCharts, RoundOptions, UploadedFiles
 from app.service.rounds import administration, drawing, worksheets
@@ -159,9 +160,9 @@ async def settle(
 ) -> Response:
     try:
         submitted = parse_options(GivenAnswer, fields, "answer", "note")
-    except Problem as error:
+        await services.write(administration.settle, caller, round_id, number, submitted)
+    except (Problem, InvalidRequest) as error:
         return await _chart_page(request, round_id, number, fields, **form_error(error))
-    await services.write(administration.settle, caller, round_id, number, submitted)
     disputed = (await services.read(administration.progress, round_id)).disputed
     return redirect(request, f"/rounds/{round_id}" + (f"/charts/{disputed[0]}" if disputed else ""))
 

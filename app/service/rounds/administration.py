@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import sqlalchemy as sa
 
 from app.service.operation_arguments import Caller, GivenAnswer
-from app.service.rounds.reviewing import VERDICT_LABELS, chart_link, find_chart
+from app.service.rounds.reviewing import chart_link, find_chart
+from app.service.rounds.verdicts import check_verdict, levels_of, verdict_labels
 from app.store import keys, rounds
 from app.store.rounds import Answer, Chart, Round
 from score_ehr.review.agreement import Agreement, agreement
@@ -27,7 +28,9 @@ class Progress(Round):
 
     charts: int
     done: int
+    levels: list[str]  # lowest first; empty if the answer is yes or no
     verdicts: dict[str, int]
+    cases: int  # the number of those charts whose answer is yes, or a level above the lowest
     workloads: list[Workload]
     agreement: Agreement | None
     disputed: list[int]
@@ -53,11 +56,14 @@ def progress(connection: sa.Connection, round_id: str) -> Progress:
         if not chart.is_disputed
     )
     verdicts = Counter(final.answer for final in final_answers if final)
+    labels = verdict_labels(round_)
     return Progress(
         **vars(round_),
         charts=len(charts),
         done=sum(not chart.waiting_for for chart in charts),
-        verdicts={verdict: verdicts[verdict] for verdict in VERDICT_LABELS},
+        levels=levels_of(round_),
+        verdicts={verdict: verdicts[verdict] for verdict in labels},
+        cases=sum(count for verdict, count in verdicts.items() if labels[verdict] > 0),
         workloads=[
             Workload(
                 name,
@@ -68,7 +74,7 @@ def progress(connection: sa.Connection, round_id: str) -> Progress:
             for name in round_.reviewers
         ],
         agreement=agreement(
-            [VERDICT_LABELS[answer.answer] for answer in chart.answers.values()] for chart in charts
+            [labels[answer.answer] for answer in chart.answers.values()] for chart in charts
         ),
         disputed=[chart.number for chart in charts if chart.is_disputed],
     )
@@ -96,9 +102,6 @@ def settle(
     """Record a chart's final answer, which overrides its reviewers' answers."""
     round_ = rounds.get(connection, round_id)
     chart = find_chart(rounds.charts(connection, round_id), number)
-    rounds.add_answer(
-        connection,
-        round_,
-        chart,
-        Answer(number, caller.name, submitted.answer, submitted.note, True, caller.name),
-    )
+    verdict = check_verdict(round_, submitted.answer)
+    entry = Answer(number, caller.name, verdict, submitted.note, True, caller.name)
+    rounds.add_answer(connection, round_, chart, entry)

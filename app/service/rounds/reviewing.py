@@ -6,12 +6,10 @@ from urllib.parse import quote
 import sqlalchemy as sa
 
 from app.service.operation_arguments import Caller, GivenAnswer
+from app.service.rounds.verdicts import check_verdict, levels_of
 from app.store import NotFound, rounds
-from app.store.rounds import Answer, Chart, Round, Verdict
-from score_ehr.io.cells import UNSURE
+from app.store.rounds import Answer, Chart, Round
 from score_ehr.workflows.chart_records import ChartRecord
-
-VERDICT_LABELS: dict[Verdict, int] = {"yes": 1, "no": 0, "unsure": UNSURE}
 
 
 @dataclass(frozen=True)
@@ -21,6 +19,7 @@ class Assignment:
     definition: str
     charts: int
     answered: int
+    levels: list[str]  # lowest first; empty if the answer is yes or no
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class OwnChart:
     number: int
     patient_id: str
     index_date: str | None
-    answer: Verdict | None
+    answer: str | None
     note: str
 
 
@@ -79,7 +78,8 @@ def answer(
 ) -> int | None:
     """Record the answer, and return the number of the reviewer's next unanswered chart, if any."""
     round_, charts = _assigned_charts(connection, caller, round_id)
-    entry = Answer(number, caller.name, submitted.answer, submitted.note, False, caller.name)
+    verdict = check_verdict(round_, submitted.answer)
+    entry = Answer(number, caller.name, verdict, submitted.note, False, caller.name)
     rounds.add_answer(connection, round_, find_chart(charts, number), entry)
     unanswered = [
         chart.number
@@ -114,7 +114,9 @@ def _assigned_charts(
 
 def _assignment(caller: Caller, round_: Round, charts: list[Chart]) -> Assignment:
     answered = sum(caller.name in chart.answers for chart in charts)
-    return Assignment(round_.id, round_.model, round_.definition, len(charts), answered)
+    return Assignment(
+        round_.id, round_.model, round_.definition, len(charts), answered, levels_of(round_)
+    )
 
 
 def _reviewer_view(caller: Caller, chart: Chart) -> OwnChart:

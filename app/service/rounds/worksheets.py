@@ -9,7 +9,8 @@ from app.jobs.task_definitions import ReadWorksheetTask
 from app.service.errors import InvalidRequest
 from app.service.operation_arguments import MAX_NOTE, Caller, UploadedFiles
 from app.service.process_state import Services
-from app.service.rounds.reviewing import VERDICT_LABELS, chart_link
+from app.service.rounds.reviewing import chart_link
+from app.service.rounds.verdicts import levels_of, verdict_labels
 from app.service.subprocess_tasks import run_task
 from app.store import NotFound, rounds
 from app.store.rounds import Answer, Chart
@@ -19,8 +20,7 @@ from score_ehr.options import FileOptions
 from score_ehr.review.worksheet import WorksheetRow
 
 Format = Literal["csv", "xlsx"]
-_VERDICTS = {label: verdict for verdict, label in VERDICT_LABELS.items()}
-_COLUMNS = ("chart", "patient_id", "index_date", "reviewer", "answer", "note", "link")
+_COLUMNS = ("chart", "patient_id", "index_date", "reviewer", "answer", "note", "link", "choices")
 
 
 async def export(
@@ -32,6 +32,7 @@ async def export(
         round_ = rounds.get(connection, round_id)
         if reviewer not in (None, *round_.reviewers):
             raise NotFound(f"This round has no reviewer {reviewer!r}.")
+        choices = " | ".join(verdict_labels(round_)) if levels_of(round_) else None
         rows: list[tuple[str | None, ...]] = [
             (
                 str(chart.number),
@@ -41,6 +42,7 @@ async def export(
                 None,
                 None,
                 chart_link(round_, chart),
+                choices,
             )
             for chart in rounds.charts(connection, round_id)
             for name in chart.waiting_for
@@ -52,7 +54,7 @@ async def export(
     table = pl.DataFrame(
         await services.write(unanswered_rows), dict.fromkeys(_COLUMNS, str), orient="row"
     )
-    unused = [name for name in ("index_date", "link") if table[name].is_null().all()]
+    unused = [name for name in ("index_date", "link", "choices") if table[name].is_null().all()]
     return await services.run_batch(sheet_bytes, table.drop(unused), format)
 
 
@@ -62,9 +64,10 @@ async def import_answers(
     """Store all of a worksheet's answers or none, and return how many were new or changed."""
     if "worksheet" not in uploaded.paths:
         raise InvalidRequest("The `worksheet` file is missing.", field="worksheet")
-    await services.read(rounds.get, round_id)
+    levels = levels_of(await services.read(rounds.get, round_id))
+    task = ReadWorksheetTask(options=options, levels=levels)
     worksheet = UploadedFiles({"cohort": uploaded.paths["worksheet"]})
-    async with run_task(services, ReadWorksheetTask(options=options), worksheet) as finished:
+    async with run_task(services, task, worksheet) as finished:
         return await services.write(_store_answers, caller, round_id, finished.outcome["rows"])
 
 
@@ -73,11 +76,12 @@ def _store_answers(
 ) -> int:
     round_ = rounds.get(connection, round_id)
     charts = {chart.number: chart for chart in rounds.charts(connection, round_id)}
+    verdicts = {label: verdict for verdict, label in verdict_labels(round_).items()}
     answers: dict[tuple[int, str], Answer] = {}
     for row in rows:
         reviewer = _check_row(row, charts.get(row["chart"]))
         answer = Answer(
-            row["chart"], reviewer, _VERDICTS[row["label"]], row["note"], False, caller.name
+            row["chart"], reviewer, verdicts[row["label"]], row["note"], False, caller.name
         )
         if answers.setdefault((row["chart"], reviewer), answer) != answer:
             raise _row_error(
