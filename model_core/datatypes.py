@@ -131,6 +131,11 @@ class Explanation:
     covariates: Array
 
 
+def count_patients(groups: Array) -> int:
+    """Count the patients of some rows, given each row's patient number."""
+    return len(np.unique(groups))
+
+
 @dataclass(frozen=True)
 class CohortArrays:
     """A cohort's checked data.

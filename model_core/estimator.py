@@ -460,10 +460,8 @@ class Score(ScoreParameters, ClassifierMixin, TransformerMixin, BaseEstimator):
         cohort = self._check_cohort(X, y, covariates, rows)
         prevalence = check_proportion(prevalence, "prevalence")
         review = ReviewedCohort.of(self._model, cohort, prevalence, self.threads)
-        calibration = self.report_.get("level")
-        share_with_anchor = calibration.get("share_with_anchor") if calibration else None
         target = replace(recalibration.threshold_target(self.report_), fixed=self._threshold())
-        return evaluate_model(review, target, share_with_anchor)
+        return evaluate_model(review, target, self.report_)
 
     def recalibrate(
         self,

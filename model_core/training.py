@@ -76,9 +76,9 @@ def train(
         fit = _calibrate_to_prevalence(
             fit, Prevalence(options.prevalence, "given"), cohort, options
         )
-    elif fit.design and fit.level:
+    elif fit.design and fit.prevalence:
         # The charts were selected by outcome, so they cannot estimate the prevalence.
-        fit = _calibrate_to_prevalence(fit, fit.level, cohort, options)
+        fit = _calibrate_to_prevalence(fit, fit.prevalence, cohort, options)
     summary = summarise_cohort(fit.model, cohort, fit.without_labels, options)
     if options.levels:
         levels = fit_levels(fit, summary.scores, cohort, options)
@@ -166,5 +166,5 @@ def _calibrate_to_prevalence(
         fit,
         model=fit.model.shifted(shift),
         out_of_fold=fit.out_of_fold and fit.out_of_fold.shifted(shift),
-        level=target,
+        prevalence=target,
     )

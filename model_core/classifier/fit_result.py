@@ -31,6 +31,6 @@ class FitResult:
     out_of_fold: OutOfFold | None
     design: SamplingDesign | None  # None with no labels
     unconverged: list[str]  # stages that ran out of steps
-    level: Prevalence | None = None  # what mean γ is calibrated to; None if the labels decide
+    prevalence: Prevalence | None = None  # what mean γ is calibrated to; None if the labels decide
     trust: float | None = None  # the probability that the anchors are related to the labels
     without_labels: Array | None = None  # each row's log-odds from the anchors alone

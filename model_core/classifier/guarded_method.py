@@ -59,7 +59,7 @@ def fit_guarded(
         trace = _run_em(latent, model, cohort, sample, 0, options, runner)
         stopped = "there are no labels with which to test whether a step helps"
         fit = FitResult(model, trace, stopped, None, None, unconverged)
-        return replace(fit, level=score.calibration, without_labels=score.log_odds)
+        return replace(fit, prevalence=score.calibration, without_labels=score.log_odds)
 
     design = find_design(
         cohort, options.anchors, options.prevalence, _selection_trait(score, latent)
@@ -96,8 +96,8 @@ def fit_guarded(
     if design.conditions:
         model = replace(model, fallback=Fallback(design.conditions, starter.without_labels(score)))
     trust = trust_in_anchors(score, labelled, cohort.labels[labelled])
-    calibration = score.calibration if design.lacks_prevalence else None
-    return replace(fit, model=model, level=calibration, trust=trust, without_labels=score.log_odds)
+    assumed = score.calibration if design.lacks_prevalence else None
+    return replace(fit, model=model, prevalence=assumed, trust=trust, without_labels=score.log_odds)
 
 
 def _selection_trait(score: AnchorScore | None, latent: AnchoredLatentModel) -> Trait | None:
@@ -134,7 +134,7 @@ def _run_em(
 
 def _stop_reason(steps: int, out_of_fold: OutOfFold | None, options: FitOptions) -> str:
     if options.n_levels > 2:
-        return "it would fit two classes, and ignore the differences between the higher levels"
+        return "EM fits only two classes, so it is not used for a graded label"
     if steps == options.max_em_steps:
         return "it reached max_em_steps"
     if out_of_fold is None:

@@ -10,7 +10,7 @@ from scipy.special import expit
 from typing_extensions import TypedDict
 
 from model_core.classifier.threshold_choice import threshold_for, with_best_expected_f1
-from model_core.datatypes import MIN_GROUP_SIZE, Array, CohortArrays, InputError
+from model_core.datatypes import MIN_GROUP_SIZE, Array, CohortArrays, InputError, count_patients
 from model_core.inputs.options import ThresholdTarget
 from model_core.report.patient_list import CohortScores
 from model_core.report.schema import (
@@ -163,10 +163,10 @@ def _subgroup_metrics(
     """
     entries = []
     for level in np.unique(levels[levels != ""]):
-        if len(np.unique(groups[levels == level])) < MIN_GROUP_SIZE:
+        if count_patients(groups[levels == level]) < MIN_GROUP_SIZE:
             continue
         members = levels[rows] == level
-        withheld = len(np.unique(charts.groups[members])) < _MIN_SUBGROUP_CHARTS
+        withheld = count_patients(charts.groups[members]) < _MIN_SUBGROUP_CHARTS
         entry = SubgroupMetrics(
             level=str(level), charts=None, auc=None, estimates=None, withheld=withheld
         )

@@ -2,9 +2,7 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
-from model_core.datatypes import CohortArrays
+from model_core.datatypes import CohortArrays, count_patients
 from model_core.diagnostics import Diagnostic, ModelWarning
 from model_core.sampling.design import SamplingDesign
 
@@ -25,9 +23,15 @@ def design_warnings(
         yield from _weight_warnings(design, cohort)
     if design.differences:
         differences = "; ".join(design.differences[:_MAX_LISTED_DIFFERENCES])
+        consequence = _describe_consequence(design, has_fallback)
+        if cohort.levels.max() > 1:
+            consequence += (
+                " If they were selected by their level, the probabilities of the levels are wrong "
+                "unless you give `sampling_weight`."
+            )
         yield ModelWarning.labels_not_random(
-            f"The reviewed charts are not a random sample: {differences}. "
-            f"{_describe_consequence(design, has_fallback)} {_USE_SAMPLE}"
+            f"The reviewed charts are not a random sample: {differences}. {consequence} "
+            f"{_USE_SAMPLE}"
         )
 
 
@@ -83,7 +87,7 @@ def known_case_warnings(cohort: CohortArrays, anchors: tuple[int, ...]) -> Itera
 
 
 def label_count_warnings(cohort: CohortArrays) -> Iterator[Diagnostic]:
-    cases, controls = (len(np.unique(cohort.groups[cohort.labels == y])) for y in (1, 0))
+    cases, controls = (count_patients(cohort.groups[cohort.labels == y]) for y in (1, 0))
     total = cases + controls
     if total and (min(cases, controls) < _MIN_PER_CLASS or total < _MIN_LABELS):
         yield ModelWarning.too_few_labels(

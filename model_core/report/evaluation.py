@@ -14,7 +14,7 @@ from model_core.report import chart_metrics
 from model_core.report.chart_warnings import design_warnings
 from model_core.report.graded import measure_levels
 from model_core.report.performance_warnings import list_warnings
-from model_core.report.schema import GammaEvaluation, ModelEvaluation, ThresholdReport
+from model_core.report.schema import FitReport, GammaEvaluation, ModelEvaluation, ThresholdReport
 from model_core.sampling.design import SamplingDesign, declared_design, equal_weights
 from model_core.sampling.design_detection import find_design
 from model_core.sampling.selection_bias import proportion_differs, score_trait
@@ -124,11 +124,10 @@ class ReviewedCohort:
             self.cohort, self.design, rows, self.log_odds[rows] + shift, self.anchors
         )
 
-    def selection_warnings(self, anchored_in_training: float | None) -> list[Diagnostic]:
-        """Warn if the charts are not representative.
-
-        `anchored_in_training` is the proportion of the training cohort with an anchor code.
-        """
+    def selection_warnings(self, trained: FitReport) -> list[Diagnostic]:
+        """Warn if the charts are not representative. `trained` is the model's own report."""
+        calibration = trained.get("level")  # model format 1 lacks it
+        anchored_in_training = calibration.get("share_with_anchor") if calibration else None
         warnings = list(design_warnings(self.design, self.cohort))
         has_only_charts = self.design.kind == "complete"
         if not has_only_charts or self.design.prevalence is not None or not anchored_in_training:
@@ -150,7 +149,7 @@ class ReviewedCohort:
 
 
 def evaluate_model(
-    review: ReviewedCohort, target: ThresholdTarget, anchored_in_training: float | None
+    review: ReviewedCohort, target: ThresholdTarget, trained: FitReport
 ) -> ModelEvaluation:
     """Evaluate a model. `target` holds its threshold, and the goal that it was chosen for."""
     rows, charts = review.charts()
@@ -164,7 +163,7 @@ def evaluate_model(
         "f1_gain": report["f1_gain"],
         "design": review.design.summary(),
         "warnings": [
-            *review.selection_warnings(anchored_in_training),
+            *review.selection_warnings(trained),
             *list_warnings({**report, **rules_and_subgroups}, patient_list=None),
         ],
     }

@@ -9,7 +9,7 @@ from model_core.classifier.cut_points import fit_cut_points, place_cut_points, s
 from model_core.classifier.fit_result import FitResult
 from model_core.classifier.guarded_method import MAX_REGRESSED_ROWS
 from model_core.classifier.priors import PRIORS
-from model_core.datatypes import MIN_GROUP_SIZE, UNLABELLED, Array, CohortArrays
+from model_core.datatypes import MIN_GROUP_SIZE, UNLABELLED, Array, CohortArrays, count_patients
 from model_core.diagnostics import Diagnostic, ModelWarning
 from model_core.inputs.options import FitOptions
 from model_core.report.chart_metrics import scored_charts
@@ -56,7 +56,7 @@ def out_of_fold_cut_points(
 
 def _fitting_weights(charts: ScoredCharts, fit: FitResult) -> Array:
     """Weight the charts as for the intercepts, and to the prevalence that γ is calibrated to."""
-    prevalence = fit.level.prevalence if charts.lacks_prevalence and fit.level else None
+    prevalence = fit.prevalence.prevalence if charts.lacks_prevalence and fit.prevalence else None
     return replace(
         charts,
         design_weights=charts.design_weights**PRIORS.weight_power,
@@ -86,18 +86,24 @@ def measure_levels(
     """Measure each cut, and κ. `cut_points`, with a row for each chart, replace the model's own."""
     report = describe_levels(levels)
     cut_points = levels.cut_points if cut_points is None else cut_points
+    above_last_share = chart_levels > 0  # the report already gives the share of cases
     for k, cut in enumerate(report["cuts"]):
         is_above = chart_levels > k
-        patients = [len(np.unique(charts.groups[side])) for side in (is_above, ~is_above)]
-        if min(patients) < MIN_GROUP_SIZE:
+        above, below, between = (
+            count_patients(charts.groups[rows])
+            for rows in (is_above, ~is_above, above_last_share & ~is_above)
+        )
+        if min(above, below) < MIN_GROUP_SIZE:
             continue
         at_cut = _at_cut(charts, is_above, cut_points[..., k]) if k else charts
         cut["auc"] = score_metrics(at_cut)["auc"]
-        if not charts.lacks_prevalence:
+        # The difference between two cuts' shares describes the patients between those cuts.
+        if not (charts.lacks_prevalence or 0 < between < MIN_GROUP_SIZE):
+            above_last_share = is_above
             cut["predicted"] = float(np.average(at_cut.gamma, weights=at_cut.weights))
             cut["observed"] = prevalence_estimate(at_cut)
             cut["calibration"] = calibration_curve(at_cut)
-    if any(cut["observed"] for cut in report["cuts"]):
+    if any(cut["auc"] for cut in report["cuts"]) and not charts.lacks_prevalence:
         predicted = predicted_levels(charts.log_odds, cut_points)
         report["kappa"] = weighted_kappa(charts, chart_levels, predicted)
     return report
@@ -124,7 +130,7 @@ def level_warnings(cohort: CohortArrays, names: tuple[str, ...]) -> Iterator[Dia
             "common. Do not use their probabilities until you have trained with reviewed charts."
         )
         return
-    patients = [len(np.unique(cohort.groups[cohort.levels == k])) for k in range(len(names))]
+    patients = [count_patients(cohort.groups[cohort.levels == k]) for k in range(len(names))]
     if not patients[0]:
         yield ModelWarning.too_few_at_level(
             f"No chart has the lowest level, {names[0]!r}, so the charts were treated as a list of "

@@ -25,22 +25,22 @@ def performance_warnings(report: FitReport) -> Iterator[Diagnostic]:
 def _validation_warnings(report: FitReport) -> Iterator[Diagnostic]:
     if report["estimates"] is not None:
         return
-    level = report["level"]
-    if report["design"] is not None or level["source"] == "labels":
+    calibration = report["level"]
+    if report["design"] is not None or calibration["source"] == "labels":
         yield ModelWarning.not_validated(
             "This model was not cross-validated, so the report does not show how well it works. "
             "Evaluate it on labelled charts before you use it."
         )
         return
-    if level["source"] == "given":
+    if calibration["source"] == "given":
         origin = "is the prevalence that you gave."
     else:
-        origin = f"assumes that {level['assumption']}. Give `prevalence` if you know it."
+        origin = f"assumes that {calibration['assumption']}. Give `prevalence` if you know it."
     labels = "known cases but no controls" if report["cohort"]["positives"] else "no labels"
     yield ModelWarning.not_validated(
         f"This model had {labels}, and has not been validated: γ ranks patients, and is not yet a "
-        f"risk. The mean γ of {level['prevalence']:.1%} {origin} Draw charts with `sample`, review "
-        "them and train again."
+        f"risk. The mean γ of {calibration['prevalence']:.1%} {origin} Draw charts with `sample`, "
+        "review them and train again."
     )
 
 

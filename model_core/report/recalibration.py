@@ -130,12 +130,11 @@ def _with_new_charts(
         )
         report["graded"] = graded.measure_levels(refitted, charts, levels)
         model = replace(model, levels=refitted)
-    anchored_in_training = parent["level"]["share_with_anchor"] if "level" in parent else None
     report["warnings"] = _replace_warnings(
         parent["warnings"],
         ModelWarning.codes_about("charts", "performance"),
         [
-            *review.selection_warnings(anchored_in_training),
+            *review.selection_warnings(parent),
             *performance_warnings(report),
             *label_count_warnings(cohort),
             *graded.level_warnings(cohort, model.levels.names if model.levels else ()),
@@ -193,11 +192,11 @@ def _shift_and_scores(
         return 0.0, scores
     # If representative charts calibrated the parent, another prevalence means another population,
     # which the parent's scores do not describe.
-    level, design = parent["level"], parent["design"]
+    calibration, design = parent["level"], parent["design"]
     is_representative = design is not None and design["kind"] in ("complete", "random", "drawn")
-    is_calibrated = level["source"] == "labels" and is_representative
+    is_calibrated = calibration["source"] == "labels" and is_representative
     if scores is None or (new_scores is None and is_calibrated):
-        return float(logit(prevalence) - logit(level["prevalence"])), None
+        return float(logit(prevalence) - logit(calibration["prevalence"])), None
     shift = shift_to_prevalence(prevalence, scores.log_odds, scores.weights)
     return shift, scores.shifted(shift)
 
@@ -229,11 +228,11 @@ def _measure_again(
 def _measure_on_bins(
     parent: FitReport, design: DesignSummary, shift: float, target: ThresholdTarget
 ) -> FitReport:
-    level = parent["level"]
-    is_known = level["source"] == "given" and not design["not_covered"]
+    calibration = parent["level"]
+    is_known = calibration["source"] == "given" and not design["not_covered"]
     charts = replace(
         binned_scores.unbinned_charts(parent["binned"]["charts"] or [], shift),
-        prevalence=level["prevalence"] if is_known else None,
+        prevalence=calibration["prevalence"] if is_known else None,
         lacks_prevalence=design["kind"] == "by_outcome" and not is_known,
     )
     # The bins do not record subgroups.

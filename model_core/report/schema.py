@@ -164,7 +164,7 @@ class CutMetrics(TypedDict):
     """How well a graded model predicts "this level or a higher one".
 
     The metrics are None without charts, or if very few patients are on one side of the cut. All but
-    `auc` also need the prevalence.
+    `auc` are also None if the prevalence is unknown, or very few patients have the level below.
     """
 
     level: str

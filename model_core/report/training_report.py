@@ -56,7 +56,7 @@ def build_report(
         results = _measure_out_of_fold(fit, fit.out_of_fold, fit.design, cohort, scores, options)
     else:
         results = _ValidationResults(chart_metrics.report_without_charts(scores, options.target))
-    prevalence = fit.level or Prevalence(scores.mean_gamma, "labels")
+    prevalence = fit.prevalence or Prevalence(scores.mean_gamma, "labels")
     report: FitReport = {
         "method": options.method,
         "cohort": {

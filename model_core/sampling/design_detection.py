@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import xlogy
 from scipy.stats import binom
 
-from model_core.datatypes import UNLABELLED, Array, CohortArrays
+from model_core.datatypes import UNLABELLED, Array, CohortArrays, count_patients
 from model_core.sampling.design import SamplingDesign, declared_design, equal_weights
 from model_core.sampling.selection_bias import (
     Trait,
@@ -55,7 +55,7 @@ def find_design(
     if len(charts) == len(labels):
         return equal_weights("complete", labels, prevalence)
 
-    n_patients, all_rows = len(np.unique(cohort.groups[charts])), np.arange(len(labels))
+    n_patients, all_rows = count_patients(cohort.groups[charts]), np.arange(len(labels))
     traits = _traits_to_compare(cohort, anchors, score, n_patients)
     differing = _differing_traits(traits, cohort, all_rows)
     differences = [trait.describe_difference(all_rows, charts) for trait in differing]
@@ -111,7 +111,7 @@ def _traits_to_compare(
 
 def _differing_traits(traits: list[Trait], cohort: CohortArrays, rows: Array) -> list[Trait]:
     charts = rows[cohort.labels[rows] != UNLABELLED]
-    n_patients = len(np.unique(cohort.groups[charts]))
+    n_patients = count_patients(cohort.groups[charts])
     balanced = _is_balanced(cohort.labels[charts])
     return [trait for trait in traits if trait.differs(rows, charts, n_patients, balanced)]
 
@@ -155,7 +155,7 @@ def _find_coverage(
     covered, answered = np.ones(len(cohort.labels), dtype=bool), cohort.labels != UNLABELLED
     while len(conditions) < _MAX_CONDITIONS:
         charts = covered & answered
-        n_patients = len(np.unique(cohort.groups[charts]))
+        n_patients = count_patients(cohort.groups[charts])
         gaps = [
             gap
             for trait in traits

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from model_core.datatypes import Array
+from model_core.datatypes import Array, count_patients
 from model_core.parallel import row_slices
 from model_core.validation.schema import Interval
 
@@ -112,7 +112,7 @@ class ScoredCharts:
 
     @cached_property
     def _n_draws(self) -> int:
-        return min(self.max_draws, 2000 if len(np.unique(self.groups)) <= 500 else 400)
+        return min(self.max_draws, 2000 if count_patients(self.groups) <= 500 else 400)
 
     def _patient_strata(self, patient: Array) -> tuple[Array, Array]:
         """Return each patient's stratum, and the gamma shape that makes its variance unbiased."""

@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.model_selection import StratifiedGroupKFold
 
-from model_core.datatypes import UNLABELLED, Array, CohortArrays
+from model_core.datatypes import UNLABELLED, Array, CohortArrays, count_patients
 
 FOLDS = 5
 MAX_VALIDATED_ROWS = 5000
@@ -48,8 +48,8 @@ def make_folds(
     With `both_classes`, every training set must contain both classes. The result is None if there
     are too few patients.
     """
-    n_patients = len(np.unique(groups))
-    smaller_class = min(len(np.unique(groups[labels == y])) for y in (0, 1))
+    n_patients = count_patients(groups)
+    smaller_class = min(count_patients(groups[labels == y]) for y in (0, 1))
     n_folds = min(limit, smaller_class if both_classes else n_patients)
     if n_folds < 2:
         return None

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.stats import hypergeom
 
 from model_core.counts import dense, map_entries
-from model_core.datatypes import UNLABELLED, Array, CohortArrays
+from model_core.datatypes import UNLABELLED, Array, CohortArrays, count_patients
 
 _SIGNIFICANCE = 1e-3  # for all columns together, with a Bonferroni correction
 _COPY_CORRELATION = 0.9  # a column this correlated with the label counts as a copy of it
@@ -60,11 +60,20 @@ def _rows_represented(cohort: CohortArrays) -> Array | None:
 def copies_of_the_label(
     cohort: CohortArrays, anchors: tuple[int, ...]
 ) -> tuple[set[int], set[int]]:
-    """Find the codes and the covariates that almost equal the label or its opposite."""
+    """Find the codes and the covariates that almost equal the label or its opposite.
+
+    A graded label is tested at each cut that has charts on both sides.
+    """
+    levels = cohort.levels[cohort.labelled]
+    copies = [_copies_at_cut(cohort, levels > cut, anchors) for cut in np.unique(levels)[:-1]]
+    return {j for codes, _ in copies for j in codes}, {k for _, others in copies for k in others}
+
+
+def _copies_at_cut(
+    cohort: CohortArrays, is_case: Array, anchors: tuple[int, ...]
+) -> tuple[set[int], set[int]]:
     charts = cohort.labelled
-    is_case, groups = cohort.labels[charts] == 1, cohort.groups[charts]
-    if is_case.all() or not is_case.any():
-        return set(), set()
+    groups = cohort.groups[charts]
     counts = sparse.csr_array(cohort.counts[charts])
     present = map_entries(np.sign, counts)
     limits = np.full(counts.shape[1], _COPY_CORRELATION)
@@ -109,7 +118,7 @@ def _overlap_p_values(overlaps: Array, sizes: Array, marked: Array, groups: Arra
 
     All counts are scaled from rows to patients, because a patient's rows are not independent.
     """
-    scale = len(np.unique(groups)) / len(groups)
+    scale = count_patients(groups) / len(groups)
     n_total, n_marked = round(scale * len(marked)), int(np.ceil(scale * marked.sum()))
     return np.asarray(
         hypergeom.sf(np.floor(scale * overlaps) - 1, n_total, n_marked, np.ceil(scale * sizes))

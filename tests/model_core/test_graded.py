@@ -16,8 +16,12 @@ from model_core.classifier.cut_points import fit_cut_points
 from model_core.classifier.predictors import block_prior
 from model_core.classifier.priors import PRIORS
 from model_core.classifier.regression import sample_slopes
+from model_core.inputs.checks import check_cohort
+from model_core.report.graded import measure_levels
 from model_core.report.schema import FitReport, ModelEvaluation
+from model_core.scoring.levels import Levels
 from model_core.validation.bootstrap import ScoredCharts
+from model_core.validation.label_leaks import copies_of_the_label
 from model_core.validation.level_agreement import weighted_kappa
 from tests.model_core.support import fit_to, gamma_of, population, showing, warnings_of
 
@@ -170,6 +174,21 @@ def test_a_level_that_few_charts_have_gets_a_warning_and_no_figures():
     assert 0 < probabilities(fit)[:, 2].mean() < 0.01
     has_figures = [bool(cut["auc"] or cut["calibration"]) for cut in fit.report_["graded"]["cuts"]]
     assert has_figures == [True, False, False]
+
+
+def test_no_share_shows_how_many_patients_have_a_rare_level():
+    levels = np.repeat(np.arange(4), [20, 3, 10, 10])
+    charts = ScoredCharts.unstratified(np.minimum(levels, 1), levels - 1.0, np.ones(43))
+    cuts = measure_levels(Levels(tuple("abcd"), np.arange(3.0)), charts, levels)["cuts"]
+    assert all(cut["auc"] for cut in cuts)
+    assert [bool(cut["observed"] or cut["calibration"]) for cut in cuts] == [True, False, True]
+
+
+def test_a_copy_of_a_higher_level_is_a_leak():
+    counts, _, covariates = population()
+    leaky = np.column_stack([covariates, true_levels() == 2])
+    cohort = check_cohort(counts, showing_levels(np.arange(200)), leaky, n_levels=3)
+    assert copies_of_the_label(cohort, ()) == (set(), {3})
 
 
 def test_with_no_labels_the_higher_levels_are_equally_common():
