@@ -77,6 +77,8 @@ bench-speed: bench
 	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.stored_cohort
 	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.panel
+	$(BIN)/python -m benchmarks.phenome
 
 # Some distributions ship Python with pip but without venv, and others with venv but without pip.
 .tools/bin/uv:

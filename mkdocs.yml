@@ -18,6 +18,7 @@ nav:
       - raw-export.md
       - anchors.md
       - panels.md
+      - phenome.md
       - python.md
       - console.md
       - operations.md

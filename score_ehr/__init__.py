@@ -16,6 +16,7 @@ __all__ = [
     "Inspection",
     "Model",
     "Panel",
+    "Phenome",
     "Report",
     "ScoreWarning",
     "ServiceError",
@@ -24,6 +25,7 @@ __all__ = [
     "load",
     "sample",
     "sample_precision",
+    "score_phenome",
     "train",
     "train_panel",
 ]
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
     from score_ehr.library.functions import inspect, load, sample, sample_precision, train
     from score_ehr.library.model import Model
     from score_ehr.library.panel import Panel, train_panel
+    from score_ehr.library.phenome import Phenome, score_phenome
     from score_ehr.report.schema import Evaluation, Report
     from score_ehr.workflows.inspect import Inspection
 else:
@@ -49,10 +52,12 @@ else:
         "Inspection": "workflows.inspect",
         "Model": "library.model",
         "Panel": "library.panel",
+        "Phenome": "library.phenome",
         "Report": "report.schema",
         "ScoreWarning": "library.argument_conversion",
         "ServiceError": "client.transport",
         "find_anchors": "library.anchors",
+        "score_phenome": "library.phenome",
         "train_panel": "library.panel",
     }
 

@@ -35,6 +35,7 @@ class CohortWarning(WarningType):
         "high",
         "A phenotype of a panel could not be trained. The other phenotypes are not affected.",
     )
+    slow_phenome = ("data", "low", "A phenome will take a long time, or much memory.")
     no_label_column = (
         "charts",
         "medium",

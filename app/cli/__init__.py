@@ -10,6 +10,7 @@ from app.cli import (
     demo,
     model_commands,
     panel_commands,
+    phenome_commands,
     review_commands,
     service_commands,
 )
@@ -21,6 +22,7 @@ cli.add_typer(demo.commands)
 cli.add_typer(model_commands.commands)
 cli.add_typer(anchor_commands.commands)
 cli.add_typer(panel_commands.commands)
+cli.add_typer(phenome_commands.commands)
 cli.add_typer(review_commands.commands)
 cli.add_typer(service_commands.commands)
 

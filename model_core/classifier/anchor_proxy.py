@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
+from model_core.classifier.detach_anchors import AnchoredData
 from model_core.classifier.priors import PRIORS
 from model_core.datatypes import Array
-from model_core.latent.input_transforms import TransformedData, code_weights
+from model_core.latent.input_transforms import code_weights
 from model_core.scoring.anchor_terms import PROXY_LIMIT
 
 _FOLDS = 4
@@ -17,9 +18,6 @@ _FOLDS = 4
 _DISCOUNT = 1.5
 # A code whose association has this z-score gets half of the maximum prior variance.
 _CLEAR_ASSOCIATION = 5.0
-# A covariate that correlates this strongly with the size of the record is assumed to measure
-# healthcare utilisation, not illness.
-_UTILISATION_CORRELATION = 0.5
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,8 @@ def fit_proxy(values: sparse.csr_array, in_group: Array, sds: Array, usable: Arr
         return Proxy(np.zeros(len(sds)), 0.0)
     # The penalty scales with a weighted mean of the variances, so many rare codes cannot lower it.
     penalty = PRIORS.ridge * (variances @ variances) / variances.sum()
-    means, by_code = values.sum(axis=0) / n_rows, values.T
+    by_code = values.T
+    means = by_code @ np.ones(n_rows) / n_rows
 
     def normal_equations(slopes: Array) -> Array:
         on_codes = scales * slopes
@@ -84,13 +83,12 @@ def proxy_reliability(
     return float(np.interp(separation, PRIORS.proxy_separation, (0, 1)))
 
 
-def predict_from_covariates(data: TransformedData, in_group: Array) -> Array:
+def predict_from_covariates(data: AnchoredData, in_group: Array) -> Array:
     """Regress `in_group` on (1, u), and return slopes whose prediction has about unit variance.
 
     The intercept, and the slopes of covariates that measure utilisation, are set to zero.
     """
-    design, sizes = data.design, np.log1p(data.values.sum(axis=1))
+    design = data.design
     slopes = np.linalg.lstsq(design.T @ design, in_group @ design, rcond=1e-9)[0]
-    size_correlation = np.abs((sizes - sizes.mean()) @ design) / (len(sizes) * sizes.std() + 1e-12)
-    slopes[size_correlation > _UTILISATION_CORRELATION] = slopes[0] = 0
+    slopes[data.measures_utilisation] = slopes[0] = 0
     return np.asarray(slopes / max((design @ slopes).std(), 0.05 * in_group.std() + 1e-12))

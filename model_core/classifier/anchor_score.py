@@ -26,13 +26,12 @@ _MAX_SHARE_OF_CASES = 0.9  # among patients with an anchor, or among those witho
 
 
 @dataclass(frozen=True)
-class AnchorScore:
-    """The score from the anchors: `log_odds` = x · `on_codes` + (1, u) · `on_design` + `terms`.
+class AnchorWeights:
+    """The weights of the log-odds x · `on_codes` + (1, u) · `on_design` + `terms`.
 
     `count` holds the weights on x that give the anchor count, and `covariate_part` the weights on
     (1, u) that give the covariates' prediction. Both are before the prior's weights are applied.
-    `calibration` is the prevalence that mean γ equals. With a list of known cases and no anchors,
-    `terms` is None and no row is `anchored`. `graded` are the columns of the graded anchors.
+    With a list of known cases and no anchors, `terms` is None.
     """
 
     on_codes: Array
@@ -40,6 +39,16 @@ class AnchorScore:
     terms: AnchorTerms | None
     count: Array
     covariate_part: Array
+
+
+@dataclass(frozen=True)
+class AnchorScore(AnchorWeights):
+    """Calibrated weights, with the `log_odds` that they give to each row of the cohort.
+
+    `calibration` is the prevalence that mean γ equals. `graded` are the columns of the graded
+    anchors.
+    """
+
     anchored: Array
     log_odds: Array
     calibration: Prevalence
@@ -48,20 +57,37 @@ class AnchorScore:
 
 def anchor_score(data: AnchoredData, options: FitOptions, known_cases: Array) -> AnchorScore | None:
     """Compute the score. Return None if no patient has an anchor and there are no known cases."""
-    values, design = data.values, data.design
+    values = data.values
+    totals = values @ np.isin(np.arange(values.shape[1]), options.anchors).astype(float)
+    if not totals.any() and not len(known_cases):
+        return None
+    weights = anchor_weights(data, options, totals, known_cases)
+    log_odds = values @ weights.on_codes + data.design @ weights.on_design
+    if weights.terms is not None:
+        log_odds += weights.terms.log_odds(values)
+    return calibrate(weights, log_odds, totals > 0, options, known_cases)
+
+
+def anchor_weights(
+    data: AnchoredData, options: FitOptions, totals: Array, known_cases: Array
+) -> AnchorWeights:
+    """Fit all the weights but the jump and the intercept. Only a sample of the counts is read.
+
+    `totals` is each row's sum of the anchors' transformed counts.
+    """
+    values, design, anchored = data.values, data.design, totals > 0
     is_anchor = np.isin(np.arange(values.shape[1]), options.anchors)
     is_graded = np.isin(np.arange(values.shape[1]), options.graded_anchors)
-    totals = values @ is_anchor.astype(float)
-    anchored = totals > 0
-    if not anchored.any() and not len(known_cases):
-        return None
     terms, count, covariate_part = None, np.zeros(len(is_anchor)), np.zeros(design.shape[1])
     if anchored.any():
         # If most patients have an anchor, the likely cases are those with a high anchor count.
-        in_group = totals > np.median(totals) if totals.max() > np.median(totals) else anchored
+        median = np.median(totals)
+        in_group = totals > median if totals.max() > median else anchored
         usable = data.common & ~is_anchor
+        # A code that counts an anchor's own events would predict the anchor trivially.
+        usable[data.overlaps[is_anchor[data.overlaps[:, 0]], 1]] = False
         if is_anchor[list(options.value_columns)].any():
-            usable &= ~is_graded  # a value that defines an anchor would predict it trivially
+            usable &= ~is_graded  # so would a value that defines an anchor
         terms = _proxy_terms(data, in_group, usable, options)
         count = is_anchor / max(totals[anchored].std() / 2, 1.0)
         covariate_part = predict_from_covariates(data, in_group)
@@ -74,25 +100,33 @@ def anchor_score(data: AnchoredData, options: FitOptions, known_cases: Array) ->
         proxy = fit_proxy(values[rows], listed[rows], data.sds, data.allows_class_effect)
         on_codes += share * PRIORS.known_cases * proxy.weights
         on_design += share * PRIORS.covariate_part.mean * predict_from_covariates(data, listed)
+    return AnchorWeights(on_codes, on_design, terms, count, covariate_part)
 
-    log_odds = values @ on_codes + design @ on_design + (terms.log_odds(values) if terms else 0)
-    calibration = _assumed_prevalence(anchored, known_cases)
+
+def calibrate(
+    weights: AnchorWeights,
+    log_odds: Array,
+    anchored: Array,
+    options: FitOptions,
+    known_cases: Array,
+) -> AnchorScore:
+    """Set the jump and the intercept, from the log-odds that the rows have without them."""
+    calibration, terms = _assumed_prevalence(anchored, known_cases), weights.terms
     if terms is not None:
         jump = _assumed_jump(log_odds, anchored, known_cases, calibration.prevalence)
         terms = replace(terms, weights=np.r_[jump, terms.weights[1:]])
-        log_odds += jump * anchored
+        log_odds = log_odds + jump * anchored
     if options.prevalence is not None:
         calibration = Prevalence(options.prevalence, "given")
-    on_design[0] = shift_to_prevalence(calibration.prevalence, log_odds)
-    log_odds += on_design[0]
+    intercept = shift_to_prevalence(calibration.prevalence, log_odds)
     return AnchorScore(
-        on_codes,
-        on_design,
+        weights.on_codes,
+        np.r_[intercept, weights.on_design[1:]],
         terms,
-        count,
-        covariate_part,
+        weights.count,
+        weights.covariate_part,
         anchored,
-        log_odds,
+        log_odds + intercept,
         calibration,
         options.graded_anchors,
     )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 from scipy import sparse
 
 from model_core.counts import column_sds, transform
@@ -12,12 +13,17 @@ from model_core.latent.input_transforms import TransformedData
 from model_core.latent.latent_model import LatentModel, log_mean_counts
 from model_core.scoring.fitted_model import FittedModel
 
+# A covariate that correlates this strongly with the size of the record is assumed to measure
+# healthcare utilisation, not illness.
+_UTILISATION_CORRELATION = 0.5
+
 
 @dataclass(frozen=True)
 class AnchoredData(TransformedData):
     """Transformed data in which the codes of each anchor are summed into one column."""
 
     allows_class_effect: Array  # (p,), true for the codes whose β may differ from zero
+    measures_utilisation: Array  # for each column of the design matrix
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,13 @@ def with_anchors(data: TransformedData, cohort: CohortArrays, options: FitOption
     if cohort.separate_counts is not None:
         values = transform(data.count_transform, sparse.csr_array(cohort.counts))
         data = replace(data, values=values, sds=column_sds(values))
-    return AnchoredData(**vars(data), allows_class_effect=allows_class_effect)
+    sizes = np.log1p(data.values.sum(axis=1))
+    correlations = (sizes - sizes.mean()) @ data.design / (len(sizes) * sizes.std() + 1e-12)
+    return AnchoredData(
+        **vars(data),
+        allows_class_effect=allows_class_effect,
+        measures_utilisation=np.abs(correlations) > _UTILISATION_CORRELATION,
+    )
 
 
 def detach_anchors(
@@ -52,8 +64,15 @@ def detach_anchors(
 
     For the other codes the result is the marginal of the fitted model, so nothing is refitted.
     """
-    data = with_anchors(shared.data, cohort, options)
-    offset, columns = shared.model.loadings.offset.copy(), list(options.anchor_columns)
-    offset[columns] = log_mean_counts(data.values.sum(axis=0)[columns], len(data.design))
+    data, columns = with_anchors(shared.data, cohort, options), list(options.anchor_columns)
+    return detach_columns(shared, data, columns, data.values.sum(axis=0)[columns])
+
+
+def detach_columns(
+    shared: LatentModel, data: AnchoredData, columns: list[int], totals: Array
+) -> AnchoredLatentModel:
+    """Detach these columns, whose transformed counts sum to `totals`."""
+    offset = shared.model.loadings.offset.copy()
+    offset[columns] = log_mean_counts(totals, len(data.design))
     loadings = replace(shared.model.loadings.without(columns), offset=offset)
     return AnchoredLatentModel(data, replace(shared.model, loadings=loadings), shared.converged)

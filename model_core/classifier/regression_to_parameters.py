@@ -37,7 +37,7 @@ class ClassEffect:
         options: FitOptions,
     ) -> None:
         self._latent, self._reference, self._options = latent, reference, options
-        self._values = latent.data.values[reference]
+        self._values, self._inferred = latent.data.values[reference], inferred
         loadings, rates = latent.model.loadings, _rates(latent.model, inferred)
         linear = inferred.latent @ (linalg.pinv(inferred.latent, rtol=1e-9) @ rates)
         pool_errors = (rates - linear).std(axis=0) / np.exp(latent.model.constants.offset)
@@ -73,9 +73,10 @@ class ClassEffect:
         return replace(self._match_prior(model, fitted[:width], log_odds), anchor_terms=terms)
 
     def _detach(self, codes: frozenset[int]) -> tuple[FittedModel, Inference, Array]:
-        model = self._latent.model
-        model = replace(model, loadings=model.loadings.without(codes))
-        inferred = self._latent.infer(self._reference, model)
+        model, inferred = self._latent.model, self._inferred
+        if codes:
+            model = replace(model, loadings=model.loadings.without(codes))
+            inferred = self._latent.infer(self._reference, model)
         return model, inferred, _rates(model, inferred)
 
     def _split_classes(self, model: FittedModel, on_counts: Array, shift: Array) -> FittedModel:

@@ -36,7 +36,14 @@ Backend = Callable[[EStepProblem, Shard], Sweep]
 def open_backend(threads: int | None, dask_scheduler: str | None) -> Iterator[Backend]:
     if dask_scheduler is None:
         yield partial(on_threads, threads=threads)
-        return
+    else:
+        with connect(dask_scheduler) as client:
+            yield partial(_on_cluster, client)
+
+
+@contextmanager
+def connect(dask_scheduler: str) -> Iterator[Any]:
+    """Return a client of a scheduler that has at least one worker."""
     try:
         from distributed import Client
     except ImportError:
@@ -47,7 +54,7 @@ def open_backend(threads: int | None, dask_scheduler: str | None) -> Iterator[Ba
         raise InputError(f"no Dask scheduler answers at {dask_scheduler}") from error
     with client:
         _require_workers(client)
-        yield partial(_on_cluster, client)
+        yield client
 
 
 def _require_workers(client: Any) -> None:
@@ -61,7 +68,7 @@ def _require_workers(client: Any) -> None:
         ) from None
 
 
-def _gather(client: Any, futures: list[Any]) -> list[Any]:
+def gather(client: Any, futures: list[Any]) -> list[Any]:
     from distributed import wait
 
     while True:
@@ -102,7 +109,7 @@ def _on_cluster(client: Any, problem: EStepProblem, cohort: Shard) -> Sweep:
             client.submit(_remote_e_step, shared, theta, shard, previous, pure=False)
             for shard, previous in zip(remote_shards, starts or [None] * len(shards), strict=True)
         ]
-        return reduce(add, _gather(client, client.map(itemgetter(0), results))), results
+        return reduce(add, gather(client, client.map(itemgetter(0), results))), results
 
     return sweep
 

@@ -1,6 +1,6 @@
 """Transform the counts and standardise the covariates for all later stages of the fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -18,11 +18,16 @@ from model_core.validation.folds import sample_rows
 _POISSON_DISPERSION = 1.5
 
 
+def no_overlaps() -> Array:
+    return np.zeros((0, 2), dtype=int)
+
+
 @dataclass(frozen=True)
 class TransformedData:
     """The transformed counts (`values`) and the standardised design matrix (1, u).
 
     `sds` are the standard deviations of `values`. Only `common` codes get their own parameters.
+    Each row of `overlaps` is a pair of columns that count some of the same events.
     """
 
     count_transform: str
@@ -31,6 +36,7 @@ class TransformedData:
     scale: CovariateScale
     design: Array
     common: Array
+    overlaps: Array = field(default_factory=no_overlaps, kw_only=True)
 
 
 def transform_counts(

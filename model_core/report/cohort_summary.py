@@ -17,6 +17,8 @@ _SAMPLED_ROWS = 2000
 # Up to this many more rows with an anchor code are scored, and as many likely cases without one.
 _ENRICHED_ROWS = 1000
 _MAP_BINS = 16
+# Rough log-odds replace exact ones if they are this close in every row of the random sample.
+_MAX_ROUGH_ERROR = 0.01
 
 
 @dataclass(frozen=True)
@@ -75,10 +77,15 @@ def _enriched_scores(
     unscored = (np.flatnonzero(is_unscored & (strata == stratum)) for stratum in (1, 2))
     extra = np.concatenate([sample_rows(part, _ENRICHED_ROWS, options.seed) for part in unscored])
     if len(extra):
-        scored = model.phenotype(
-            cohort.counts[extra], cohort.covariates[extra], False, options.threads
-        )
-        rows, log_odds = np.r_[rows, extra], np.r_[log_odds, scored.log_odds]
+        if (
+            rough_log_odds is not None
+            and np.ptp(errors := log_odds - rough_log_odds[rows]) < _MAX_ROUGH_ERROR
+        ):  # as it is with no labels
+            added = rough_log_odds[extra] + errors.mean()
+        else:
+            inputs = cohort.counts[extra], cohort.covariates[extra]
+            added = model.phenotype(*inputs, False, options.threads).log_odds
+        rows, log_odds = np.r_[rows, extra], np.r_[log_odds, added]
     weights = np.bincount(strata)[strata[rows]] / np.bincount(strata[rows])[strata[rows]]
     return CohortScores(log_odds, weights, anchored[rows] if model.anchors else None)
 

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
@@ -25,8 +26,10 @@ from score_ehr.features.code_vocabularies import (
 )
 from score_ehr.features.icd_names import has_codes_under
 from score_ehr.spelling import fold_code, icd_category, may_be_non_icd, without_padding
+from score_ehr.vocabularies import KIND_OF_VOCABULARY, kind_of
 
 _MAX_ICD9_DIGITS = 5
+_START_LENGTH = 3
 UndottedNumbers = Literal["icd", "probably_icd", "not_icd"]
 
 
@@ -106,8 +109,11 @@ class AnchorMatcher:
         rules: AnchorRules,
         ignored: Iterable[str] = (),
         case_sensitive: bool = False,
+        trained_codes: Mapping[str, Vocabularies] | None = None,
     ) -> None:
+        """`trained_codes` are a model's codes, with any vocabulary stripped from their names."""
         self.rules, self._case_sensitive = rules, case_sensitive
+        self._trained_codes = trained_codes or {}
         self._trained = frozenset(map(vocabulary_name, rules.prefixes))
         self._prefixes = STANDARD | self._trained
         self._always_prefixed = frozenset(rules.always_prefixed)
@@ -118,6 +124,7 @@ class AnchorMatcher:
             self._anchors[_key(anchor.text)].append(anchor)
         for anchor in (self._parse(name, False) for name in ignored):
             self._ignored[_key(anchor.text)].append(anchor)
+        self._starts = tuple({key[:_START_LENGTH] for key in self._anchors})
         self._pattern_lengths = sorted(
             {len(key) for key, found in self._anchors.items() if any(a.is_pattern for a in found)}
         )
@@ -135,6 +142,30 @@ class AnchorMatcher:
         `vocabularies` are those of a code that its source has named without a prefix.
         """
         return [anchor.name for anchor in self._matches(code, vocabularies)]
+
+    def anchors_of_new_code(self, code: str, vocabularies: Vocabularies = NONE) -> list[str]:
+        """Return the anchors of a code that a trained model has no column for.
+
+        A drug that first appears at scoring may have the number of a diagnosis. So an anchor takes
+        in only the kinds of code that it did in training.
+        """
+        anchors = self.anchors_of(code, vocabularies)
+        if anchors and (kinds := _kinds(self.split(code)[0] or vocabularies)):
+            return [a for a in anchors if kinds & self._trained_kinds.get(a, kinds)]
+        return anchors
+
+    @cached_property
+    def _trained_kinds(self) -> dict[str, set[str]]:
+        """The kinds of code, such as DX or RX, that each anchor without a prefix took in."""
+        kinds: dict[str, set[str]] = defaultdict(set)
+        of_unknown_kind = set()
+        for code, stripped in self._trained_codes.items():
+            stated = self.split(code)[0] or stripped
+            for anchor in self.anchors_of(code, stated):
+                kinds[anchor] |= _kinds(stated)
+                if not _kinds(stated) or self.split(anchor)[0]:
+                    of_unknown_kind.add(anchor)
+        return {anchor: found for anchor, found in kinds.items() if anchor not in of_unknown_kind}
 
     def differ(self, first: Vocabularies, second: Vocabularies) -> bool:
         """Whether these cannot be the vocabularies of the same code.
@@ -179,6 +210,9 @@ class AnchorMatcher:
             return []
         prefixed, bare = self.split(code)
         stated, text = prefixed or (vocabularies & self._prefixes), self._fold(bare)
+        # This rejects most codes quickly. No spelling of a code changes its first characters.
+        if not _key(text).startswith(self._starts) and not (prefixed and self._pattern_lengths):
+            return []
         spellings = [text] if self._case_sensitive else list({text, without_padding(text)})
 
         def matching(index: Mapping[str, list[_Anchor]], lengths: list[int]) -> list[_Anchor]:
@@ -257,3 +291,7 @@ class AnchorMatcher:
 
 def _key(text: str) -> str:
     return text.replace(".", "")
+
+
+def _kinds(vocabularies: Vocabularies) -> set[str]:
+    return set(map(kind_of, vocabularies)) & set(KIND_OF_VOCABULARY.values())

@@ -1,6 +1,5 @@
 """Find the columns of a model in which an input code is counted."""
 
-from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from itertools import chain
 
@@ -11,7 +10,6 @@ from score_ehr.errors import format_examples
 from score_ehr.features.anchor_matching import AnchorMatcher, AnchorRules, anchor_stand_ins
 from score_ehr.features.code_vocabularies import NONE, Vocabularies, stripped_vocabularies
 from score_ehr.spelling import Spellings, fold_code, may_be_non_icd, starts_with
-from score_ehr.vocabularies import KIND_OF_VOCABULARY, kind_of
 
 CodeMap = Mapping[str, Sequence[str]]
 Columns = tuple[int, ...]
@@ -39,15 +37,15 @@ class CodeLookup:
         self._targets = set(chain.from_iterable(code_map.values()))
         self._reads_padding = counting.version >= 2
         case_sensitive = exact and counting.version >= 2
+        own_codes = [code for code in codes if code not in self._targets] if anchor_rules else []
+        stripped = stripped_vocabularies(own_codes, counting.aliases)
+        self._vocabularies = {self.model_columns[code]: found for code, found in stripped.items()}
         self._anchors: AnchorMatcher | None = None
         if anchor_rules is not None:
-            self._anchors = AnchorMatcher(anchor_rules.columns, anchor_rules, ignored, exact)
-        own_codes = [code for code in codes if code not in self._targets] if anchor_rules else []
-        self._vocabularies: dict[Columns, Vocabularies] = {
-            self.model_columns[code]: vocabularies
-            for code, vocabularies in stripped_vocabularies(own_codes, counting.aliases).items()
-        }
-        self._anchor_kinds = self._kinds_by_anchor(own_codes)
+            trained = {code: stripped.get(code, NONE) for code in own_codes if code not in patterns}
+            self._anchors = AnchorMatcher(
+                anchor_rules.columns, anchor_rules, ignored, exact, trained
+            )
         by_target = {t: self.model_columns.get(t) or self._by_anchor(t) for t in self._targets}
         mapped = {
             source: tuple(j for target in targets for j in by_target[target])
@@ -121,28 +119,9 @@ class CodeLookup:
         )
         return next((columns for columns in matches if columns is not None), None)
 
-    def _kinds_by_anchor(self, codes: Sequence[str]) -> dict[str, set[str]]:
-        """The kinds of code, such as DX or RX, that each anchor without a prefix took in."""
-        if self._anchors is None:
-            return {}
-        kinds: dict[str, set[str]] = defaultdict(set)
-        of_unknown_kind = set()
-        for code in (code for code in codes if code not in self._patterns):
-            stated = self._anchors.split(code)[0] or self._vocabularies.get(
-                self.model_columns[code], NONE
-            )
-            for anchor in self._anchors.anchors_of(code, stated):
-                kinds[anchor] |= _kinds(stated)
-                if not _kinds(stated) or self._anchors.split(anchor)[0]:
-                    of_unknown_kind.add(anchor)
-        return {anchor: found for anchor, found in kinds.items() if anchor not in of_unknown_kind}
-
     def _by_anchor(self, code: str, vocabularies: Vocabularies = NONE) -> Columns:
         if self._anchors is not None:
-            anchors = self._anchors.anchors_of(code, vocabularies)
-            # A drug that first appears at scoring may have the number of a diagnosis.
-            if anchors and (kinds := _kinds(self._anchors.split(code)[0] or vocabularies)):
-                anchors = [a for a in anchors if kinds & self._anchor_kinds.get(a, kinds)]
+            anchors = self._anchors.anchors_of_new_code(code, vocabularies)
             return self.model_columns[self._anchors.rules.columns[anchors[0]]] if anchors else ()
         if not self._patterns or fold_code(code) in self._ignored:
             return ()
@@ -203,7 +182,3 @@ class CodeLookup:
             return []
         # If a code maps to itself and its parent, already mapped input would include the parent.
         return [code for code in ambiguous if code not in self._code_map[code]]
-
-
-def _kinds(vocabularies: Vocabularies) -> set[str]:
-    return set(map(kind_of, vocabularies)) & set(KIND_OF_VOCABULARY.values())

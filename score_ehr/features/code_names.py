@@ -27,6 +27,7 @@ _DESCRIPTION_COLUMNS = (
     "display",
     "long_title",
     "phenotype",
+    "phecode_string",
     "label",
 )
 

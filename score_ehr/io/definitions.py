@@ -30,7 +30,7 @@ SINGLE_FIELDS = {
     "target_specificity": (),
 }
 _NOTES = ("description", "note", "notes", "comment", "comments")
-_ANY_SEX = ("both", "all", "any")
+ANY_SEX = ("both", "all", "any")
 Definitions = Mapping[str, Mapping[str, Any]]
 
 
@@ -78,7 +78,7 @@ def _find_columns(table: Table) -> tuple[int, dict[str, int]]:
 
 def _add(definition: dict[str, Any], field: str, cell: str) -> bool:
     """Add a cell to a definition, and return whether it agrees with the earlier rows."""
-    if cell in ("NA", "NULL", "NaN") or (field == "sex" and cell.lower() in _ANY_SEX):
+    if cell in ("NA", "NULL", "NaN") or (field == "sex" and cell.lower() in ANY_SEX):
         return True
     if field == "sex":
         field, cell = "restrict", f"sex={cell}"

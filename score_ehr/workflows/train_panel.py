@@ -1,7 +1,7 @@
 """Train the models of many phenotypes from one reading of a cohort and one label-free fit."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from model_core.parallel import map_in_threads
 from score_ehr.errors import CohortError, LimitError, format_examples, quote
+from score_ehr.features.code_lookup import CodeMap
 from score_ehr.features.code_names import find_code_names
 from score_ehr.features.selection import SelectedFeatures
 from score_ehr.features.shared import CodeCensus, select_shared_features
@@ -33,7 +34,7 @@ from score_ehr.workflows.training_input import (
     value_arguments,
 )
 
-_READ, _FITTED = 0.15, 0.4  # the shares of the progress
+_READ, FITTED = 0.15, 0.4  # the shares of the progress
 # These would give every phenotype the same meaning.
 _ONLY_IN_DEFINITIONS = ("anchors", "label", "levels", "prevalence")
 
@@ -54,35 +55,22 @@ def train_panel_model(
     With `shared`, the models are built on that stored fit, and `config` must be made from its own
     by `config_for_adding`.
     """
-    _check_panel(config, definitions)
+    check_panel_size(len(definitions))
+    check_shared_options(config)
     if shared is not None:
         reject_model_inputs(files)
-    configs, failures = _member_configs(config, definitions)
+    configs, failures = member_configs(config, definitions)
     if not configs:
-        raise _all_failed(failures)
+        raise all_failed(failures)
     labels = {name: configs[name].label for name in configs if definitions[name].get("label")}
     meter = ProgressMeter(progress)
     trainer = PanelTrainer(files, config, configs.values(), labels.values(), shared, limits, meter)
     shared = shared or trainer.fit_shared_part(threads, dask_scheduler)
-    on_done, finished = meter.stage("Fitting the phenotypes", _FITTED, 1), []
-
-    def train(name: str) -> PhenotypeModel | CohortError:
-        try:
-            return trainer.train(shared, configs[name], name in labels)
-        except LimitError:
-            raise
-        except CohortError as error:
-            return error
-        finally:
-            finished.append(name)
-            on_done(len(finished) / len(configs))
-
-    results = dict(zip(configs, map_in_threads(train, list(configs), threads), strict=True))
-    failures |= {name: r.message for name, r in results.items() if isinstance(r, CohortError)}
-    members = {name: r for name, r in results.items() if isinstance(r, PhenotypeModel)}
+    on_done = meter.stage("Fitting the phenotypes", FITTED, 1)
+    members, failed = trainer.train_all(shared, configs, labels, threads, on_done)
     if not members:
-        raise _all_failed(failures)
-    return PanelModel(shared, members, failures)
+        raise all_failed(failures | failed)
+    return PanelModel(shared, members, failures | failed)
 
 
 class PanelTrainer:
@@ -97,7 +85,9 @@ class PanelTrainer:
         shared: SharedPart | None,
         limits: ReadLimits,
         meter: ProgressMeter,
+        code_map: CodeMap | None = None,
     ) -> None:
+        """A `code_map` is used in place of the one in `files`."""
         self._files, self._config, self._meter = files, config, meter
         self._label_columns = list(dict.fromkeys(label_columns))
         earlier = shared.features.counting.panel_anchors if shared else []
@@ -105,15 +95,15 @@ class PanelTrainer:
             dict.fromkeys([*earlier, *(a for member in members for a in member.anchors)])
         )
         # Some sources name their events by the anchors, so all of them are given.
-        self._context = context = ReadContext(
+        self.context = context = ReadContext(
             config.model_copy(update={"anchors": anchors}),
             limits,
             # With at least one name, no column is parsed as the label of a single phenotype.
             label_columns=self._label_columns or [config.label],
-            code_map=shared.features.code_map if shared else {},
+            code_map=shared.features.code_map if shared else code_map or {},
             progress=meter.stage("Reading the cohort", 0, _READ),
         )
-        counted = count_files(files, context)
+        counted = count_files(replace(files, code_map=None) if code_map else files, context)
         if counted.cohort.layout == "omop":
             counting = counted.cohort.counting.model_copy(update={"panel_anchors": anchors})
             counted = replace(counted, cohort=replace(counted.cohort, counting=counting))
@@ -130,18 +120,19 @@ class PanelTrainer:
             self.survey = CohortSurvey(census, shared.features, names | shared.names)
 
     def fit_shared_part(self, threads: int | None, dask_scheduler: str | None) -> SharedPart:
-        context, survey = self._context, self.survey
+        context, survey = self.context, self.survey
         features = survey.shared.without_anchors(self._config)
         if not features.codes:
             raise survey.census.no_common_code()
         encoded = features.encode_cohort(self.cohort, context)
+        self.survey = replace(survey, encoded=(features, encoded))
         rare = sorted(survey.census.patients.keys() - set(features.codes))
         embeddings = read_code_embeddings(
             self._files, SelectedFeatures(features, [], rare), context
         )
         score = new_estimator(self._config, threads, dask_scheduler)
         score.set_params(embeddings=embeddings, **value_arguments(features))
-        on_progress = self._meter.stage("Fitting the model without labels", _READ, _FITTED)
+        on_progress = self._meter.stage("Fitting the model without labels", _READ, FITTED)
         with as_cohort_errors():
             fit = score.fit_label_free(
                 encoded.counts,
@@ -151,6 +142,34 @@ class PanelTrainer:
             )
         names = {code: survey.names[code] for code in features.codes if code in survey.names}
         return SharedPart(self._config, survey.shared, names, fit)
+
+    def train_all(
+        self,
+        shared: SharedPart,
+        configs: Mapping[str, TrainingConfig],
+        labelled: Collection[str],
+        threads: int | None,
+        on_done: Callable[[float], None],
+    ) -> tuple[dict[str, PhenotypeModel], dict[str, str]]:
+        """Return the members that could be trained, and the fault of each other."""
+        finished = []
+
+        def train(name: str) -> PhenotypeModel | str:
+            try:
+                return self.train(shared, configs[name], name in labelled)
+            except LimitError:
+                raise
+            except CohortError as error:
+                return error.message
+            finally:
+                finished.append(name)
+                on_done(len(finished) / len(configs))
+
+        results = dict(zip(configs, map_in_threads(train, list(configs), threads), strict=True))
+        return (
+            {name: r for name, r in results.items() if isinstance(r, PhenotypeModel)},
+            {name: r for name, r in results.items() if isinstance(r, str)},
+        )
 
     def train(self, shared: SharedPart, config: TrainingConfig, has_labels: bool) -> PhenotypeModel:
         """Train one member. Its report also has the warnings about the files."""
@@ -163,9 +182,9 @@ class PanelTrainer:
         config = config.model_copy(update={"ignore": [*config.ignore, *other_labels]})
         context = ReadContext(
             config,
-            self._context.limits,
+            self.context.limits,
             "required" if has_labels else "unread",
-            log=ReadLog(warnings=self._context.warnings),
+            log=ReadLog(warnings=self.context.warnings),
         )
         cohort = (
             with_labels(for_phenotype(self._counted, context), context)
@@ -196,9 +215,12 @@ def config_for_adding(
     return shared.config.model_copy(update=changes)
 
 
-def _check_panel(config: TrainingConfig, definitions: Definitions) -> None:
-    if not 0 < len(definitions) <= MAX_PHENOTYPES:
+def check_panel_size(n_phenotypes: int) -> None:
+    if not 0 < n_phenotypes <= MAX_PHENOTYPES:
         raise CohortError(f"A panel needs between 1 and {MAX_PHENOTYPES:,} phenotypes.", ROLE)
+
+
+def check_shared_options(config: TrainingConfig) -> None:
     if config.method != "guarded":
         raise CohortError("Only the method `guarded` can train a panel.", "config.method")
     for name in config.model_dump(exclude_defaults=True).keys() & _ONLY_IN_DEFINITIONS:
@@ -206,18 +228,19 @@ def _check_panel(config: TrainingConfig, definitions: Definitions) -> None:
         raise CohortError(message, f"config.{name}")
 
 
-def _member_configs(
+def member_configs(
     config: TrainingConfig, definitions: Definitions
 ) -> tuple[dict[str, TrainingConfig], dict[str, str]]:
     """Return the options of each valid definition, and the fault of each other."""
     configs: dict[str, TrainingConfig] = {}
-    failures = {}
+    failures, model_names = {}, set()
     for name, definition in definitions.items():
         try:
             member = _member_config(config, name, definition)
-            if any(member.model.lower() == other.model.lower() for other in configs.values()):
+            if member.model.lower() in model_names:
                 raise CohortError(f"Another phenotype's model is also named {quote(member.model)}.")
             configs[name] = member
+            model_names.add(member.model.lower())
         except CohortError as error:
             failures[name] = error.message
     return configs, failures
@@ -273,7 +296,7 @@ def _require_similar_codes(census: CodeCensus, shared: SharedPart) -> None:
         )
 
 
-def _all_failed(failures: Mapping[str, str]) -> CohortError:
+def all_failed(failures: Mapping[str, str]) -> CohortError:
     name, reason = next(iter(failures.items()))
     others = f" The others are {format_examples(list(failures)[1:])}." if len(failures) > 1 else ""
     return CohortError(f"No phenotype could be trained. {quote(name)}: {reason}{others}", ROLE)

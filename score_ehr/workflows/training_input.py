@@ -99,6 +99,14 @@ class CohortSurvey:
     census: CodeCensus
     shared: SharedFeatures
     names: dict[str, str]
+    encoded: tuple[Features, EncodedCohort] | None = None  # all the rows, with no anchors
+
+    def encode(self, features: Features, cohort: Cohort, context: ReadContext) -> EncodedCohort:
+        """Use the shared encoding, unless a phenotype has other rows or columns."""
+        is_whole = cohort.counts is self.census.cohort.counts
+        if self.encoded and is_whole and features.columns == self.encoded[0].columns:
+            return self.encoded[1]
+        return features.encode_cohort(cohort, context)
 
 
 def prepare_training_input(
@@ -112,7 +120,8 @@ def prepare_training_input(
         names = {c: survey.names[c] for c in selected.features.codes if c in survey.names}
     features = selected.features
     cohort = only_eligible(cohort, features, context)
-    patient_rows, encoded = cohort.patient_rows, features.encode_cohort(cohort, context)
+    encode = survey.encode if survey else Features.encode_cohort
+    patient_rows, encoded = cohort.patient_rows, encode(features, cohort, context)
     warn_of_findings(encoded.lab_values, features.labs, context)
     embeddings = read_code_embeddings(files, selected, context)
     labels = patient_rows.known_labels()
