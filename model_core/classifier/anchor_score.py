@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from model_core.classifier.anchor_proxy import fit_proxy, predict_from_covariates, proxy_reliability
+from model_core.classifier.anchor_proxy import fit_proxy, predict_from_covariates
 from model_core.classifier.detach_anchors import AnchoredData
 from model_core.classifier.prevalence import Prevalence, shift_to_prevalence
 from model_core.classifier.priors import PRIORS
@@ -142,9 +142,8 @@ def _proxy_terms(
 ) -> AnchorTerms:
     """Return the anchor terms, with the weight of having any anchor (the jump) still zero."""
     rows = _proxy_rows(in_group, options.seed)
-    inputs = data.values[rows], in_group[rows], data.sds, usable
-    proxy, reliability = fit_proxy(*inputs), proxy_reliability(*inputs, options.seed)
-    weights = reliability * np.array([0.0, PRIORS.proxy.mean, PRIORS.proxy_if_anchored.mean])
+    proxy = fit_proxy(data.values[rows], in_group[rows], data.sds, usable, options.seed)
+    weights = proxy.reliability * np.array([0.0, PRIORS.proxy.mean, PRIORS.proxy_if_anchored.mean])
     return AnchorTerms(options.anchors, proxy.weights, proxy.centre, weights)
 
 

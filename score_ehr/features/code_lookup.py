@@ -39,7 +39,9 @@ class CodeLookup:
         case_sensitive = exact and counting.version >= 2
         own_codes = [code for code in codes if code not in self._targets] if anchor_rules else []
         stripped = stripped_vocabularies(own_codes, counting.aliases)
-        self._vocabularies = {self.model_columns[code]: found for code, found in stripped.items()}
+        self._vocabularies: dict[Columns, Vocabularies] = {
+            self.model_columns[code]: found for code, found in stripped.items()
+        }
         self._anchors: AnchorMatcher | None = None
         if anchor_rules is not None:
             trained = {code: stripped.get(code, NONE) for code in own_codes if code not in patterns}

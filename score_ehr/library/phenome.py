@@ -135,4 +135,4 @@ def score_phenome(
         dask_scheduler=dask_scheduler,
     )
     issue_warnings([*service_option_warnings(config), *result.warnings])
-    return Phenome(result.table(), result.error, result.panel and Panel(result.panel))
+    return Phenome(result.table(), result.error, Panel(result.panel) if result.panel else None)
