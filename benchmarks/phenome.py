@@ -129,8 +129,10 @@ def main(
                 rows.append({"step": f"{step} {anchor}", **figures})
                 seconds.append(figures["seconds"])
         if phetk:
-            # PheTK needs NumPy 1, which later releases of PyArrow reject.
-            python = peer_environment("phetk", ["phetk==0.3.6", "pyarrow<21"]) / "python"
+            # PheTK does not run with later releases of these two.
+            python = (
+                peer_environment("phetk", ["phetk==0.3.6", "pyarrow<21", "duckdb<2"]) / "python"
+            )
             script = Path(__file__).with_name("peers") / "phetk_counts.py"
             arguments = ["diagnoses.csv", "phetk_map.csv", "counts.tsv"]
             rows.append({"step": "PheTK's counts", **run([python, script, *arguments], folder)[0]})

@@ -13,10 +13,10 @@ def gram_products(values: sparse.csr_array, included: Array, vectors: Array) -> 
     padded[:, : vectors.shape[1]] = vectors
     # Each other type or layout would be compiled again.
     _add_products(
-        np.require(values.indptr, np.int64, "CW"),
-        np.require(values.indices, np.int32, "CW"),
-        np.require(values.data, float, "CW"),
-        np.require(included, float, "CW"),
+        np.require(values.indptr, np.int64, ["C", "W"]),
+        np.require(values.indices, np.int32, ["C", "W"]),
+        np.require(values.data, float, ["C", "W"]),
+        np.require(included, float, ["C", "W"]),
         padded.ravel(),
         products.ravel(),
     )
