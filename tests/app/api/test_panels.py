@@ -175,9 +175,16 @@ def test_the_console_lists_the_members_and_offers_to_correct_the_failures(server
         again = user.get(f"/console{FIRST}/add", params={"like": server.job["id"]}).text
         assert "NOWHERE:1" in again
         assert "in-women" not in again
-        typed = {"phenotypes": "name\tanchors\nA, b\tPheCode:428.1;PheCode:428.2"}
+        typed = "name\tanchors\tlabel\nA, b\tPheCode:428.1;PheCode:428.2\treviewed"
+        settings = {
+            "model": "m",
+            "label": "reviewed",
+            "rank": "4",
+            "covariates": "\n".join(COVARIATES),
+        }
         path = f"/console/cohorts/{server.job['dataset_id']}"
-        started = user.submit(path, model="m", label="reviewed", action="train", **typed)
-        job = ok(server.admin.post(f"/jobs/{started.url.path.rpartition('/')[2]}/cancel"))
-    assert job["config"]["phenotypes"] == {"A, b": {"anchors": ["PheCode:428.1", "PheCode:428.2"]}}
-    assert job["config"]["ignore"] == ["reviewed"]
+        started = user.submit(path, action="train", phenotypes=typed, **settings)
+    server.wait_for_job(started.url.path.rpartition("/")[2])
+    member = ok(server.admin.get("/models/A-b/versions/1"))
+    assert member["config"]["anchors"] == ["PheCode:428.1", "PheCode:428.2"]
+    assert member["report"]["data"]["labelled"] == 80
