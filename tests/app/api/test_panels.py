@@ -80,12 +80,16 @@ def test_a_panel_request_gives_and_audits_what_single_requests_give(server):
 
 
 def test_a_bundle_is_scored_as_for_one_model(server):
+    # Each model's account must list this resource once, although the models share the Bundle.
+    uncoded = {"resourceType": "Condition", "subject": {"reference": "Patient/p1"}}
+    sent = EXAMPLE_BUNDLE | {"entry": [*EXAMPLE_BUNDLE["entry"], {"resource": uncoded}]}
     query = {"models": "in-women,Heart-failure", "index_date": "2024-06-01"}
-    bundle = ok(server.admin.post("/phenotype/panel", json=EXAMPLE_BUNDLE, params=query))
+    bundle = ok(server.admin.post("/phenotype/panel", json=sent, params=query))
     for entry, name in zip(bundle["entry"], MEMBERS[::-1], strict=True):
         one = {"model": name, "index_date": "2024-06-01"}
-        alone = ok(server.admin.post("/phenotype/fhir", json=EXAMPLE_BUNDLE, params=one))
-        assert entry["resource"]["prediction"] == alone["prediction"]
+        alone = ok(server.admin.post("/phenotype/fhir", json=sent, params=one))
+        unstamped = {"occurrenceDateTime": None}
+        assert entry["resource"] | unstamped == alone | unstamped
     refused = ok(server.admin.post("/phenotype/panel", json={"resourceType": "Bundle"}), 422)
     assert "one Patient" in refused["issue"][0]["diagnostics"]
 

@@ -36,7 +36,9 @@ def test_a_config_survives_a_round_trip_through_the_form():
 def test_the_form_has_one_labelled_field_for_every_option(site, cohort):
     html = unescape(site.visitor.get(cohort).text)
     options = [name for name in TrainingConfig.model_fields if name not in SERVICE_OPTIONS]
-    assert sorted(re.findall(r'id="field-(\w+)"', html)) == sorted([*options, "anchors_file"])
+    assert sorted(re.findall(r'id="field-(\w+)"', html)) == sorted(
+        [*options, "anchors_file", "phenotypes", "phenotypes_file"]
+    )
     for name in options:
         assert f"{field_label(name)}</label>" in html
 
