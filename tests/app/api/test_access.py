@@ -26,6 +26,7 @@ FOR_SCORERS = {
     "POST /phenotype",
     "POST /phenotype/batch",
     "POST /phenotype/fhir",
+    "POST /phenotype/panel",
     "GET /models",
     "GET /models/{name}",
     "GET /models/{name}/versions/{version}",
