@@ -29,16 +29,16 @@ async def require_admin_or_reviewer(request: Request) -> Caller:
 async def require_admin(request: Request) -> Caller:
     # The user is stored before the role is checked, so that the error page shows their menu.
     caller = request.scope["user"] = await require_admin_or_reviewer(request)
-    if caller.role != "admin":
+    if not caller.is_admin:
         raise Problem(403, "This page needs the admin role. Reviewers can open only their charts.")
     return caller
 
 
 def check_console_role(caller: Caller) -> Caller:
-    if caller.role not in REVIEWING_ROLES:
+    if not caller.has_any(REVIEWING_ROLES):
         raise Problem(
             403,
-            f"The {caller.role} role may not sign in. The console needs the admin role or the "
+            f"{caller.describe_roles()} may not sign in. The console needs the admin role or the "
             "reviewer role.",
         )
     return caller

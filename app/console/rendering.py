@@ -71,7 +71,7 @@ def error_page(request: Request, problem: Problem) -> Response:
         )
     if (
         request.user
-        and request.user.role == "reviewer"
+        and not request.user.is_admin
         and request.scope["path"].rstrip("/") == console_url(request)
     ):
         return redirect(request, REVIEWS)

@@ -1,6 +1,7 @@
 """The arguments of an operation: the caller, the uploaded files and the options."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
@@ -26,10 +27,21 @@ class Caller:
     """An authenticated caller.
 
     `name` is the actor in the audit trail: an API key's name, or `jwt:` and a token's subject.
+    A key has one role, and a token may have several.
     """
 
     name: str
-    role: Role
+    roles: tuple[Role, ...]
+
+    @property
+    def is_admin(self) -> bool:
+        return "admin" in self.roles
+
+    def has_any(self, roles: Iterable[Role]) -> bool:
+        return any(role in self.roles for role in roles)
+
+    def describe_roles(self) -> str:
+        return f"The {' and '.join(self.roles)} role{'s' if len(self.roles) > 1 else ''}"
 
 
 @dataclass

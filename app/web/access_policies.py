@@ -25,8 +25,8 @@ def bearer_with(*roles: Role) -> Identify:
         caller = await get_authenticator(request).from_header(
             request.headers.get("authorization", "")
         )
-        if caller.role not in roles:
-            raise Problem(403, f"The {caller.role} role is not allowed to make this request.")
+        if not caller.has_any(roles):
+            raise Problem(403, f"{caller.describe_roles()} may not make this request.")
         return caller
 
     return identify

@@ -16,7 +16,7 @@ class AdminRoute(APIRoute):
         handler = super().get_route_handler()
 
         async def for_admins(request: Request) -> Response:
-            if request.user.role != "admin":
+            if not request.user.is_admin:
                 raise Problem(403, "This request requires the admin role.")
             return await handler(request)
 

@@ -55,7 +55,7 @@ class Authenticator:
     def _read_keys(self) -> dict[str, Caller]:
         with self._database.read() as connection:
             active = keys.active(connection)
-        return {key_hash: Caller(key.name, key.role) for key_hash, key in active.items()}
+        return {key_hash: Caller(key.name, (key.role,)) for key_hash, key in active.items()}
 
 
 def get_authenticator(request: Request) -> Authenticator:

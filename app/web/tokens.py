@@ -136,9 +136,8 @@ class Tokens:
             "reviewer": settings.jwt_reviewer_role,
             "metrics": settings.jwt_metrics_role,
         }
-        for role, value in role_names.items():
-            if value in roles:
-                return Caller(name, role)
+        if granted := tuple(role for role, value in role_names.items() if value in roles):
+            return Caller(name, granted)
         raise Problem(403, f"The token's {settings.jwt_role_claim} claim has no known role.")
 
 

@@ -59,7 +59,7 @@ async def read_a_version(
     model = (await services.catalog.models.get())[name]
     details = _with_aliases(await services.read(registry.get_version, *key), model)
     details |= vars(await services.read(registry.describe, *key))
-    if caller.role == "admin":
+    if caller.is_admin:
         return details
     return {
         field: details[field] for field in ("model", "version", "aliases", "created_at", "inputs")

@@ -133,6 +133,16 @@ def test_the_role_comes_from_the_configured_claim(deployed, claim, claims, on_mo
     assert [answer.status_code for answer in answers] == [on_models, on_jobs]
 
 
+def test_a_token_has_every_role_in_its_claim(service):
+    def statuses(*roles):
+        headers = token(roles=roles)
+        paths = "/models", "/reviews", "/metrics", "/jobs"
+        return [service.admin.get(path, headers=headers).status_code for path in paths]
+
+    assert statuses("scorer", "reviewer") == [200, 200, 403, 403]
+    assert statuses("metrics", "reviewer") == [403, 200, 200, 403]
+
+
 def test_keys_rotate_without_a_restart(gateway, behind_gateway):
     old, new = token(), token(EC_KEY, "ES256", "second")
     assert behind_gateway(old) == 200
