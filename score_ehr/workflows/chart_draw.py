@@ -13,7 +13,7 @@ from model_core.diagnostics import Diagnostic
 from model_core.sampling.schema import ExpectedPrecision
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
-from score_ehr.io.cells import UNLABELLED, UNSURE
+from score_ehr.io.cells import SETTLED, UNLABELLED, UNSURE
 from score_ehr.spelling import SAMPLING_STRATUM, SAMPLING_WEIGHT
 
 if TYPE_CHECKING:
@@ -109,7 +109,9 @@ class SamplingFrame:
 
 def _label_column(answers: np.ndarray, names: list[str]) -> pl.Series:
     labels = pl.Series(answers, dtype=pl.Int8).replace(UNLABELLED, None)
-    if not names and UNSURE not in answers:
+    if not names and np.isin(answers, (UNLABELLED, 0, 1)).all():
         return labels
-    words = {str(label): name for label, name in [*enumerate(names), (UNSURE, "unsure")]}
-    return labels.cast(pl.String).replace(words)
+    words = {**dict(enumerate(names)), UNSURE: "unsure"}
+    for label, word in ({0: "no", 1: "yes"} | words).items():
+        words[SETTLED + label] = f"settled {word}"
+    return labels.cast(pl.String).replace({str(label): word for label, word in words.items()})

@@ -228,6 +228,25 @@ def test_a_settled_label_decides_and_does_not_inflate_the_agreement(extract, opt
     assert (agreement["charts"], agreement["agreed"], agreement["tied"]) == (20, 10, 0)
 
 
+@pytest.mark.parametrize(
+    ("coding", "answers"),
+    [
+        ({}, ["0", "1", "settled yes", "1", "settled no", "1", "settled unsure"]),
+        (
+            {"levels": ["none", "mild", "severe"]},
+            ["none", "mild", "settled severe", "mild", "settled none", "mild", "settled unsure"],
+        ),
+    ],
+)
+def test_a_further_sample_keeps_the_settled_labels(extract, options, charts, coding, answers):
+    reviews = charts.iloc[[0, 0, 0, 1, 1, 2, 2]].assign(label=answers)
+
+    second = score_ehr.sample(extract, count=5, charts=reviews, **options, **coding)
+
+    kept = second.dropna(subset="label")[["patient_id", "label"]].to_numpy().tolist()
+    assert sorted(kept) == sorted(reviews[["patient_id", "label"]].to_numpy().tolist())
+
+
 @pytest.mark.slow
 def test_subgroups_need_not_be_covariates_and_are_not_codes(frame, options):
     wards = frame.assign(ward=["A", "b", "a", "B"] * 75, label=TRUTH.to_numpy())
