@@ -103,12 +103,15 @@ async def recalibrate_version(
     async with run_task(services, task, files, options.dataset_id, served) as finished:
         content = await to_thread.run_sync(finished.workspace.model.read_bytes)
     description = registry.Description(**finished.outcome["description"])
+    parent = await services.read(registry.get_version, served.name, served.version)
     version = await services.write(
         registry.add_version,
         served.name,
         content,
         description,
         actor=caller.name,
+        # The next review round continues from this cohort and its charts.
+        dataset_id=None if has_cohort else parent.dataset_id,
         parent=served.version,
         shared_sha256=served.model.shared.sha256 if served.model.shared else None,
     )

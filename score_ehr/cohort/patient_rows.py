@@ -17,9 +17,8 @@ class PatientRows:
 
     id_column: str
     ids: pl.Series
-    labels: (
-        NDArray[np.int8] | None
-    )  # 0, 1 or a higher level, UNLABELLED or UNSURE; None if no column
+    # 0, 1 or a higher level, UNLABELLED or UNSURE. None if there is no label column.
+    labels: NDArray[np.int8] | None
     index_times: NDArray[np.int64] | None  # seconds since 1970
     covariates: dict[str, Column]  # including the subgroup columns
     derived: tuple[str, ...] = ()  # the covariates that were computed from events

@@ -39,6 +39,10 @@ class ChartList(BaseModel):
 
 class Imported(BaseModel):
     answers: int = Field(description="The number of answers that were new or changed.")
+    outdated: int = Field(
+        description="The number of rows that were skipped, because their reviewer gave that answer "
+        "before and has changed it or its note since. To restore such an answer, add a new note."
+    )
 
 
 @router.post("/rounds", status_code=201, openapi_extra=json_body(RoundOptions, EXAMPLE_ROUND))
@@ -119,6 +123,5 @@ async def upload_a_worksheet(
 ) -> Imported:
     """Store the worksheet's answers. If any row is invalid, nothing is stored."""
     async with receive_form(request, ["worksheet"], FileOptions) as (uploaded, options):
-        return Imported(
-            answers=await worksheets.import_answers(services, caller, round_id, uploaded, options)
-        )
+        imported = await worksheets.import_answers(services, caller, round_id, uploaded, options)
+    return Imported(**vars(imported))

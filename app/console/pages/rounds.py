@@ -67,8 +67,10 @@ async def draw(
 
 
 @router.get(ROUND)
-async def show_round(round_id: str, request: Request, stored: int | None = None) -> Response:
-    return await _round_page(request, round_id, stored=stored)
+async def show_round(
+    round_id: str, request: Request, stored: int | None = None, outdated: int = 0
+) -> Response:
+    return await _round_page(request, round_id, stored=stored, outdated=outdated)
 
 
 @router.post(ROUND + "/charts")
@@ -123,12 +125,13 @@ async def upload_worksheet(
     try:
         async with scratch_folder() as folder:
             uploaded = await save_files(await request.form(), ["worksheet"], folder)
-            stored = await worksheets.import_answers(
+            imported = await worksheets.import_answers(
                 services, caller, round_id, uploaded, FileOptions()
             )
     except FORM_ERRORS as error:
         return await _round_page(request, round_id, **form_error(error))
-    return redirect(request, f"/rounds/{round_id}", stored=stored)
+    outdated = imported.outdated or None
+    return redirect(request, f"/rounds/{round_id}", stored=imported.answers, outdated=outdated)
 
 
 @router.get(ROUND + "/charts")
@@ -184,7 +187,11 @@ async def _new_round_page(
 
 
 async def _round_page(
-    request: Request, round_id: str, stored: int | None = None, **error_details: Any
+    request: Request,
+    round_id: str,
+    stored: int | None = None,
+    outdated: int = 0,
+    **error_details: Any,
 ) -> Response:
     progress = await get_services(request).read(administration.progress, round_id)
     return page(
@@ -192,6 +199,7 @@ async def _round_page(
         "round",
         round=progress,
         stored=stored,
+        outdated=outdated,
         fields={"count": "50"},
         submission=secrets.token_hex(16),
         **error_details,

@@ -6,10 +6,14 @@ from contextlib import asynccontextmanager
 import polars as pl
 
 from app.service.operation_arguments import UploadedFiles
+from app.service.rounds.verdicts import levels_of
 from app.service.stored_cohorts import scratch_folder
 from app.store.rounds import Chart, Round
 from score_ehr.options import TrainingConfig
 from score_ehr.spelling import SAMPLING_STRATUM, SAMPLING_WEIGHT
+
+# Release 0.2.0 stored the settlements of an earlier round as these numbers.
+_NUMBERED_SETTLEMENTS = {"8": "settled unsure", "10": "settled no", "11": "settled yes"}
 
 
 @asynccontextmanager
@@ -19,7 +23,7 @@ async def charts_file(round_: Round, charts: Sequence[Chart]) -> AsyncIterator[U
     rows = [
         (chart.patient_id, chart.index_date, chart.stratum, chart.weight, answer)
         for chart in charts
-        for answer in _labels(chart) or [None]
+        for answer in _labels(round_, chart) or [None]
     ]
     schema = {
         round_.id_column: str,
@@ -36,6 +40,9 @@ async def charts_file(round_: Round, charts: Sequence[Chart]) -> AsyncIterator[U
         yield UploadedFiles({"charts": folder / "charts"})
 
 
-def _labels(chart: Chart) -> Sequence[str | None]:
+def _labels(round_: Round, chart: Chart) -> Sequence[str | None]:
+    earlier = chart.earlier_labels
+    if not levels_of(round_):
+        earlier = [_NUMBERED_SETTLEMENTS.get(label, label) for label in earlier]
     settled = [f"settled {chart.settlement.answer}"] if chart.settlement else []
-    return [*chart.earlier_labels, *(answer.answer for answer in chart.answers.values()), *settled]
+    return [*earlier, *(answer.answer for answer in chart.answers.values()), *settled]

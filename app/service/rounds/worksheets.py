@@ -1,5 +1,7 @@
 """Export a round's unanswered charts as a worksheet, and import the completed worksheet."""
 
+from collections import Counter
+from dataclasses import dataclass
 from typing import Literal
 
 import polars as pl
@@ -21,6 +23,14 @@ from score_ehr.review.worksheet import WorksheetRow
 
 Format = Literal["csv", "xlsx"]
 _COLUMNS = ("chart", "patient_id", "index_date", "reviewer", "answer", "note", "link", "choices")
+
+
+@dataclass(frozen=True)
+class ImportedAnswers:
+    """`answers` were new or changed. `outdated` ones were skipped: they were corrected since."""
+
+    answers: int
+    outdated: int
 
 
 async def export(
@@ -60,8 +70,8 @@ async def export(
 
 async def import_answers(
     services: Services, caller: Caller, round_id: str, uploaded: UploadedFiles, options: FileOptions
-) -> int:
-    """Store all of a worksheet's answers or none, and return how many were new or changed."""
+) -> ImportedAnswers:
+    """Store a worksheet's answers. If any row is invalid, store none."""
     if "worksheet" not in uploaded.paths:
         raise InvalidRequest("The `worksheet` file is missing.", field="worksheet")
     levels = levels_of(await services.read(rounds.get, round_id))
@@ -73,7 +83,7 @@ async def import_answers(
 
 def _store_answers(
     connection: sa.Connection, caller: Caller, round_id: str, rows: list[WorksheetRow]
-) -> int:
+) -> ImportedAnswers:
     round_ = rounds.get(connection, round_id)
     charts = {chart.number: chart for chart in rounds.charts(connection, round_id)}
     verdicts = {label: verdict for verdict, label in verdict_labels(round_).items()}
@@ -87,14 +97,26 @@ def _store_answers(
             raise _row_error(
                 row, "an earlier row has a different answer by this reviewer for this chart"
             )
-    changed = 0
-    for (number, reviewer), answer in answers.items():
-        before = charts[number].answers.get(reviewer)
-        if before is None or (before.answer, before.note) != (answer.answer, answer.note):
+    statuses: Counter[str] = Counter()
+    for (number, _), answer in answers.items():
+        status = _compare_with_history(answer, charts[number])
+        statuses[status] += 1
+        if status == "new":
             rounds.add_answer(connection, round_, charts[number], answer)
-            changed += 1
-    rounds.audit_action(connection, caller.name, "round.import", round_, answers=changed)
-    return changed
+    rounds.audit_action(connection, caller.name, "round.import", round_, answers=statuses["new"])
+    return ImportedAnswers(statuses["new"], statuses["outdated"])
+
+
+def _compare_with_history(answer: Answer, chart: Chart) -> Literal["new", "current", "outdated"]:
+    """Find out whether the reviewer gave this answer before. A blank note matches any note."""
+    repeats = [
+        earlier.answer == answer.answer and answer.note in ("", earlier.note)
+        for earlier in chart.history
+        if earlier.reviewer == answer.reviewer and not earlier.settles
+    ]
+    if not any(repeats):
+        return "new"
+    return "current" if repeats[-1] else "outdated"
 
 
 def _check_row(row: WorksheetRow, chart: Chart | None) -> str:

@@ -132,6 +132,64 @@ def test_a_worksheet_is_imported_completely_or_not_at_all(service, table):
     assert len(service.admin.get(path).text.splitlines()) == 1 + 37
 
 
+def test_a_worksheet_that_is_sent_again_keeps_later_corrections(fresh, table):
+    round_ = start(fresh.admin, table, reviewers=["ana"], count=3)
+    (ana,), path = reviewers(fresh.deployment, fresh.admin, round_), f"/rounds/{round_['id']}"
+    header, *rows = csv.reader(
+        io.StringIO(fresh.admin.get(f"{path}/worksheet").text.strip("\ufeff"))
+    )
+
+    def send(note=""):
+        sheet = as_csv([header, *([*row[:3], "yes", note] for row in rows)]).encode()
+        return ok(fresh.admin.post(f"{path}/worksheet", files={"worksheet": sheet}))
+
+    def current():
+        return [(chart["answer"], chart["note"]) for chart in ana.charts().values()]
+
+    assert send() == {"answers": 3, "outdated": 0}
+    ok(ana.answer(1, "no"))
+    ok(ana.answer(2, "yes", "echo in May"))
+    assert send() == {"answers": 0, "outdated": 1}
+    assert current() == [("no", ""), ("yes", "echo in May"), ("yes", "")]
+    assert send("checked again") == {"answers": 3, "outdated": 0}
+
+
+@pytest.mark.parametrize("stored_as", [None, "11"], ids=["now", "release 0.2.0"])
+def test_a_second_round_keeps_a_settlement_after_a_change_of_threshold(
+    sqlite_deployment, table, stored_as
+):
+    server = sqlite_deployment.serve()
+    admin, first = server.admin, start(server.admin, table, reviewers=["ana"])
+    key = sqlite_deployment.create_key("ana", "reviewer")
+
+    def review_and_train(round_):
+        ana = Reviewer(admin, key, round_["id"])
+        for number, chart in ana.charts().items():
+            ok(ana.answer(number, TRUTH[chart["patient_id"]]))
+        accepted = ok(admin.post("/train", **form({"round_id": round_["id"]})), 202)
+        job = server.wait_for_job(accepted["job_id"])
+        return ok(admin.get(f"/models/{MODEL}/versions/{job['version']}"))["report"]["data"]
+
+    charts = ok(admin.get(f"/rounds/{first['id']}/charts"))["charts"]
+    control = next(chart for chart in charts if TRUTH[chart["patient_id"]] == "no")
+    settlement = f"/rounds/{first['id']}/charts/{control['number']}/settlement"
+    assert admin.put(settlement, json={"answer": "yes"}).is_success
+    review_and_train(first)
+    ok(admin.post(f"/models/{MODEL}/versions/1/recalibrate", **form({"threshold": 0.4})), 201)
+
+    options = {"model": MODEL, "version": 2, "definition": "Any", "reviewers": ["ana"], "count": 10}
+    second = ok(admin.post("/rounds", json=options), 201)
+    if stored_as:
+        change = tables.review_charts.update().values(earlier_labels=["0", stored_as])
+        with sqlite_deployment.database.write() as connection:
+            chosen = change.filter_by(round_id=second["id"], patient_id=control["patient_id"])
+            assert connection.execute(chosen).rowcount
+    data = review_and_train(second)
+
+    cases = sum(TRUTH[patient] == "yes" for patient in drawn_charts(admin, second))
+    assert (data["labelled"], data["positives"]) == (50, cases + 1)
+
+
 def test_a_round_grows_and_trains_with_its_weights(sqlite_deployment, table):
     server = sqlite_deployment.serve()
     admin, round_ = server.admin, start(server.admin, table)
