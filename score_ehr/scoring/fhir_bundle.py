@@ -37,6 +37,22 @@ from score_ehr.spelling import fold_column, starts_with
 from score_ehr.vocabularies import vocabulary_of
 
 
+class SharedBundle:
+    """A Bundle for several models. It is indexed once for those that read resources alike."""
+
+    def __init__(self, content: Any) -> None:
+        self._content = content
+        self._indexed: dict[tuple[str | None, int, bool], tuple[ResourceIndex, Person]] = {}
+
+    def indexed(self, features: Features, time_zone: str | None) -> tuple[ResourceIndex, Person]:
+        """Return the resources and their Patient, which the caller must not change."""
+        rules = time_zone, features.counting.version, features.uses_values
+        if rules not in self._indexed:
+            resources = ResourceIndex(*rules)
+            self._indexed[rules] = resources, _only_person(self._content, resources)
+        return self._indexed[rules]
+
+
 def read_bundle(
     bundle: Any,
     features: Features,
@@ -45,9 +61,9 @@ def read_bundle(
     index_date: date | None,
     covariates: Mapping[str, Any],
 ) -> Patient:
-    resources = ResourceIndex(options.time_zone, features.counting.version, features.uses_values)
-    person = _only_person(bundle, resources)
-    skipped = SkippedResources(resources.skipped)
+    shared = bundle if isinstance(bundle, SharedBundle) else SharedBundle(bundle)
+    resources, person = shared.indexed(features, options.time_zone)
+    skipped = SkippedResources(resources.skipped.copy())
     warnings = [CohortWarning.incomplete_export(gap) for gap in resources.gaps]
     all_events = EventRules(
         features.counting, features.is_known, features.vocabularies, features.model_codes

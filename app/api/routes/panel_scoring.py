@@ -19,6 +19,7 @@ from app.web.access_policies import FHIR_MEDIA_TYPE, FHIR_POLICY, is_sent_as_fhi
 from app.web.dependencies import get_services
 from app.web.http_errors import Problem, to_problem, validated
 from app.web.json_bodies import json_response, read_any_json
+from score_ehr.scoring.fhir_bundle import SharedBundle
 from score_ehr.scoring.patient_score import PatientScore
 from score_ehr.scoring.risk_assessment import operation_outcome, risk_assessment
 
@@ -38,7 +39,7 @@ async def score_a_patient_for_many_models(request: Request) -> Response:
     content = await read_any_json(request)
     if is_sent_as_fhir(request) or (isinstance(content, dict) and "resourceType" in content):
         request.scope["policy"] = FHIR_POLICY
-        return await _score_bundle(request, content)
+        return await _score_bundle(request, SharedBundle(content))
     if "models" in request.query_params:  # ignoring it would score every model
         raise Problem(422, "Give `models` in the body, unless it is a FHIR Bundle.", field="models")
     services, body = get_services(request), validated(PanelRequest, content)
@@ -57,7 +58,7 @@ async def score_a_patient_for_many_models(request: Request) -> Response:
     return json_response({"patient_id": patient.patient_id, "results": entries})
 
 
-async def _score_bundle(request: Request, bundle: Any) -> Response:
+async def _score_bundle(request: Request, bundle: SharedBundle) -> Response:
     services = get_services(request)
     query, supplied = fhir.parse_query(request.query_params, PanelQuery)
     results = await score_for_models(
