@@ -22,7 +22,9 @@ from score_ehr import Evaluation, Inspection, Report
 frame = pl.DataFrame()
 model = score_ehr.train("cohort.csv", anchors="I50*", covariates=("age", "sex"), rank=None)
 score_ehr.train(Path("events.csv"), patients=frame, anchors=["I50.9"], layout="long", threads=2)
-assert_type(score_ehr.load("a.model").recalibrate(target_ppv=0.9), score_ehr.Model)
+loaded: score_ehr.Model = score_ehr.load("a.model")
+assert_type(model.recalibrate(target_ppv=0.9), score_ehr.Model)
+assert_type(score_ehr.Panel.load("panel.model")["asthma"], score_ehr.Model)
 assert_type(score_ehr.inspect(frame, count_days=True), Inspection)
 assert_type(score_ehr.sample(frame, model=model, count=50, charts="charts.csv"), pl.DataFrame)
 assert_type(score_ehr.sample_precision("cohort.csv", anchors={"I50*"}, threads=1), pl.DataFrame)
@@ -49,6 +51,7 @@ MISTAKES = {
     'model.evaluate(frame)["acu"]': 'has no key "acu"',
     'score_ehr.inspect(frame)["problems"]': 'has no key "problems"',
     "client.train(frame, promot=True)": 'Unexpected keyword argument "promot"',
+    'score_ehr.load("a.model").predcit': 'has no attribute "predcit"',
     "score_ehr.trian": 'has no attribute "trian"',
 }
 
