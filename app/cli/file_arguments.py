@@ -41,6 +41,12 @@ AnchorsFile = Annotated[
 TableOut = Annotated[
     Path, typer.Option(help="The output file: Parquet if its name ends in .parquet, otherwise CSV.")
 ]
+Dask = Annotated[
+    str | None, typer.Option(envvar="SCORE_DASK_SCHEDULER", help="The address of a Dask scheduler.")
+]
+Threads = Annotated[
+    int | None, typer.Option(min=1, help="The number of cores to use. Default: all.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 
 

@@ -15,10 +15,12 @@ from app.cli.file_arguments import (
     CodeMap,
     CodeNames,
     Cohort,
+    Dask,
     Embeddings,
     Model,
     Patients,
     TableOut,
+    Threads,
     add_anchors,
     check_output_path,
     cohort_files,
@@ -64,13 +66,8 @@ def fit(
         Path | None,
         typer.Option(help="Add --phenotypes to this panel, whose label-free fit is used again."),
     ] = None,
-    dask: Annotated[
-        str | None,
-        typer.Option(envvar="SCORE_DASK_SCHEDULER", help="The address of a Dask scheduler."),
-    ] = None,
-    threads: Annotated[
-        int | None, typer.Option(min=1, help="The number of cores to use. Default: all.")
-    ] = None,
+    dask: Dask = None,
+    threads: Threads = None,
     as_json: AsJson = False,
 ) -> None:
     """Train a model and print its model card, or train a panel of many phenotypes."""

@@ -8,9 +8,11 @@ import typer
 from app.cli.file_arguments import (
     AsJson,
     Cohort,
+    Dask,
     Embeddings,
     Patients,
     TableOut,
+    Threads,
     check_output_path,
     cohort_files,
 )
@@ -57,13 +59,8 @@ def phenome(
     ] = None,
     patients: Patients = None,
     embeddings: Embeddings = None,
-    dask: Annotated[
-        str | None,
-        typer.Option(envvar="SCORE_DASK_SCHEDULER", help="The address of a Dask scheduler."),
-    ] = None,
-    threads: Annotated[
-        int | None, typer.Option(min=1, help="The number of cores to use. Default: all.")
-    ] = None,
+    dask: Dask = None,
+    threads: Threads = None,
     as_json: AsJson = False,
 ) -> None:
     """Score every patient for every phenotype of a code map, without labels."""
