@@ -17,7 +17,7 @@ from benchmarks.tasks import COHORTS, CONFIRMATION, DATA, DEVELOPMENT
 from model_core.datatypes import MIN_GROUP_SIZE
 from score_ehr.features.anchor_search.catalogue import Catalogue
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import TrainingConfig
 from score_ehr.workflows.anchor_query import AnchorQuery
 from score_ehr.workflows.find_anchors import answer_query, read_catalogue

@@ -19,7 +19,7 @@ from benchmarks.patient_list import TASKS, ReviewPlan, accuracy_figures, random_
 from model_core.datatypes import UNLABELLED
 from score_ehr.features.patient import Patient
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.workflows.train import train_model
 from score_ehr.workflows.training_input import prepare_training_input, value_arguments
 

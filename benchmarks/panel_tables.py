@@ -10,7 +10,7 @@ import polars as pl
 from benchmarks.tasks import DATA
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import TrainingConfig
 from score_ehr.workflows.read_cohort import read_cohort
 

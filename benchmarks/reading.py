@@ -24,7 +24,7 @@ from scipy import sparse
 
 from benchmarks.results import save, show
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import TrainingConfig
 from score_ehr.workflows.read_cohort import read_cohort
 

@@ -18,7 +18,7 @@ from app.api.routes import (
     scoring,
     stored_cohorts,
 )
-from app.service.process_state import Services
+from app.service.shared_resources import Services
 from app.settings import Settings
 from app.web.access_policies import STANDARD_POLICIES
 from app.web.authentication import Authenticator

@@ -61,7 +61,7 @@ def check_output_path(out: Path, *inputs: object, flag: str = "--out") -> None:
 
 def cohort_files(cohort: Path, patients: Path | None, **others: Path | None) -> "CohortFiles":
     from score_ehr.io.cohort_files import CohortFiles
-    from score_ehr.io.database.reference import path_or_database
+    from score_ehr.io.database.address_variable import path_or_database
 
     with exit_on_input_error():
         paths = {"cohort": cohort, "patients": patients, **others}
@@ -77,7 +77,7 @@ def load_model(path: Path) -> "PhenotypeModel":
 
 
 def add_anchors(config: Config, anchors_file: Path | None) -> Config:
-    from score_ehr.workflows.listed_anchors import with_listed_anchors
+    from score_ehr.workflows.anchors_from_file import with_listed_anchors
 
     with exit_on_input_error():
         config, warnings = with_listed_anchors(config, anchors_file)

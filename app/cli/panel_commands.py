@@ -62,8 +62,8 @@ def fit_panel(
     dask: str | None,
     as_json: bool,
 ) -> None:
-    from score_ehr.io.context import ReadContext
     from score_ehr.io.definitions import read_definitions
+    from score_ehr.io.read_context import ReadContext
     from score_ehr.io.writing import atomic_write
     from score_ehr.workflows.train_panel import config_for_adding, train_panel_model
 

@@ -18,7 +18,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from app.web.http_errors import Problem
-from score_ehr.io.context import TableDescription
+from score_ehr.io.read_context import TableDescription
 from score_ehr.table_mapping import SINGLE_TABLE, UNDECIDED, TableMapping
 from score_ehr.workflows.sources_file import described_table
 

@@ -14,7 +14,7 @@ from app.jobs import failures, task_definitions, task_outputs
 from app.jobs.task_context import TaskContext
 from app.jobs.task_definitions import MAX_FLAGGED_PATIENTS, Outcome, Task
 from score_ehr.errors import CohortError, LimitError
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import SERVICE_OPTIONS, CohortOptions
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from app.jobs.task_definitions import (
 from app.jobs.task_outputs import SampledCharts
 from app.service.loaded_versions import LoadedVersion
 from app.service.operation_arguments import Caller, EvaluateOptions, SuggestOptions, UploadedFiles
-from app.service.process_state import Services
+from app.service.shared_resources import Services
 from app.service.subprocess_tasks import run_task
 from app.store import audit
 from score_ehr.options import SamplingConfig, TrainingConfig

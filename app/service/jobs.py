@@ -18,8 +18,8 @@ from app.jobs.task_definitions import (
 )
 from app.service.errors import InvalidRequest
 from app.service.operation_arguments import BulkOptions, Caller, UploadedFiles
-from app.service.process_state import Services
 from app.service.rounds.training_labels import charts_file
+from app.service.shared_resources import Services
 from app.service.stored_cohorts import check_source
 from app.store import audit, files, jobs, panels, rounds
 from score_ehr.options import TrainingConfig

@@ -7,8 +7,8 @@ from typing import Any
 from app.service.errors import RequestTooLarge, UnreadableVersion
 from app.service.loaded_versions import LoadedVersion, VersionKey
 from app.service.operation_arguments import Caller
-from app.service.process_state import Services
 from app.service.scoring import max_scores, record_score
+from app.service.shared_resources import Services
 from app.store.audit import Entry
 from score_ehr.errors import CohortError
 from score_ehr.features.patient import Patient

@@ -10,7 +10,7 @@ from app.jobs.task_definitions import RecalibrateTask
 from app.service.errors import InvalidRequest, OperationError, RequestTooLarge
 from app.service.loaded_versions import LoadedVersion
 from app.service.operation_arguments import Caller, RecalibrateOptions, UploadedFiles
-from app.service.process_state import Services
+from app.service.shared_resources import Services
 from app.service.subprocess_tasks import run_task
 from app.store import audit, panels, registry
 from score_ehr.scoring.panel import PanelModel, load_model_or_panel

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from app.service.errors import InvalidRequest, RequestTooLarge
 from app.service.loaded_versions import LoadedVersion
 from app.service.operation_arguments import Caller
-from app.service.process_state import Services
+from app.service.shared_resources import Services
 from app.store.audit import Entry
 from score_ehr.errors import CohortError
 from score_ehr.features.patient import Patient

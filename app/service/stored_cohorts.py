@@ -11,7 +11,7 @@ from app.jobs.task_inputs import TaskInputs
 from app.jobs.workspace import Workspace, new_workspace
 from app.service.errors import InvalidRequest
 from app.service.operation_arguments import Caller, DatasetOptions, UploadedFiles
-from app.service.process_state import Services
+from app.service.shared_resources import Services
 from app.store import datasets, files
 from score_ehr.persistence.cohort_cache import UNCOUNTED_ROLES
 

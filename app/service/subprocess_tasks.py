@@ -16,7 +16,7 @@ from app.jobs.workspace import Workspace
 from app.service.errors import INTERNAL_ERROR, InternalFailure, RequestTooLarge
 from app.service.loaded_versions import LoadedVersion
 from app.service.operation_arguments import UploadedFiles
-from app.service.process_state import Services
+from app.service.shared_resources import Services
 from app.service.stored_cohorts import scratch_folder, task_inputs
 from score_ehr.errors import CohortError, LimitError
 

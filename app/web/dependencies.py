@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import Depends, Request
 
 from app.service.operation_arguments import Caller
-from app.service.process_state import Services
+from app.service.shared_resources import Services
 
 
 def get_services(request: Request) -> Services:

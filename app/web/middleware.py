@@ -12,7 +12,7 @@ from fastapi.routing import APIRoute
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.logs import request_id
-from app.service.process_state import Services
+from app.service.shared_resources import Services
 from app.web.access_policies import policy_for
 from app.web.http_errors import RETRY_SOON, Problem, to_problem
 from app.web.request_bodies import LimitedBody

@@ -10,12 +10,12 @@ from pydantic import BaseModel
 from app.web.http_errors import Problem
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.cohort_files import ReadLimits
-from score_ehr.io.context import ReadContext
 from score_ehr.io.definitions import read_definitions
 from score_ehr.io.input_files import PARQUET, open_single
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.sas_stata_spss import statistical_format
 from score_ehr.options import CohortOptions
-from score_ehr.workflows.listed_anchors import with_listed_anchors
+from score_ehr.workflows.anchors_from_file import with_listed_anchors
 
 SOURCES, ANCHORS_FILE, PHENOTYPES = "sources", "anchors_file", "phenotypes"
 MAX_CODE_LIST_BYTES = 2**20

@@ -11,7 +11,7 @@ from score_ehr.client.responses import PhenotypeResult
 from score_ehr.client.transport import ServiceError
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.scoring.patient_score import level_column
 
 

@@ -12,8 +12,8 @@ from score_ehr.features.code_lookup import CodeLookup
 from score_ehr.features.covariates import covariate_numbers
 from score_ehr.io.cells import Column
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import ReadContext, TrainedInputs
 from score_ehr.io.lab_values import ShownValue
+from score_ehr.io.read_context import ReadContext, TrainedInputs
 from score_ehr.options import CohortOptions, FileOptions
 from score_ehr.sources.wide.source import warn_of_absent_codes
 from score_ehr.spelling import Spellings

@@ -10,7 +10,7 @@ from typing import IO
 
 from score_ehr.errors import CohortError
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.database.reference import DatabaseReference
+from score_ehr.io.database.address_variable import DatabaseReference
 from score_ehr.options import FileOptions
 from score_ehr.table_mapping import queries_in
 

@@ -12,7 +12,7 @@ from score_ehr.cohort.lab_results import LabResults
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.cohort.windows import Bounds, row_bounds
 from score_ehr.counting_rules import CountingRules
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import quote
-from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import ReadContext
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import ReadContext
 
 KEY = "key"
 

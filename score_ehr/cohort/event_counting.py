@@ -12,17 +12,17 @@ from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.derived_covariates import UTILIZATION, ages, derived_kind
 from score_ehr.cohort.lab_results import LabResults
 from score_ehr.cohort.patient_rows import PatientRows
+from score_ehr.cohort.remove_placeholder_dates import without_placeholder_dates
 from score_ehr.cohort.sorted_events import NO_CODE, EventLog, Ranges, SortedEvents
 from score_ehr.cohort.source import Source, SourceSummary
-from score_ehr.cohort.undating import without_placeholder_dates
 from score_ehr.cohort.value_log import NO_RESULT, ValueLog
 from score_ehr.cohort.windows import Bounds, row_bounds, stops_at_index, warn_of_incomplete_windows
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import CellOrigin, Column
-from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import EARLIEST, LATEST, UNDATED
+from score_ehr.io.input_usage import ALL_FILES
 from score_ehr.io.placeholder_dates import are_placeholders
+from score_ehr.io.read_context import ReadContext
 
 _FROM_DATES = (UTILIZATION, "age")
 _NOT_IN_COHORT = "the patient is not in the cohort"

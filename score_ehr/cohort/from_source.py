@@ -17,7 +17,7 @@ from score_ehr.cohort.training_mismatch import warn_of_different_counting
 from score_ehr.cohort.value_log import NO_RESULT, ValueLog
 from score_ehr.counting_rules import CURRENT_VERSION
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 
 
 def build_cohort(source: Source, layout: str, patients_were_given: bool) -> Cohort:

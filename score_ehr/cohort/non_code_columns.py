@@ -13,9 +13,9 @@ from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.read_patient_rows import REDCAP_NAMES
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples, quote
-from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import to_numbers
-from score_ehr.io.context import ReadContext
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import Table
 from score_ehr.spelling import ID_NAMES, ROW_NUMBERS, Spellings, fold_column, starts_with
 

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 
 # These are seldom real, so they are suspect even in the record of a single patient.
 LONG_MISSING_CODES = frozenset(sign * (10**n - 1) for n in range(3, 10) for sign in (1, -1))

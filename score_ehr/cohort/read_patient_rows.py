@@ -11,11 +11,11 @@ from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.counting_rules import PREDICTION_TIME
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.cells import MISSING, Column, to_weights
-from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import UNDATED, DateParser, Times
 from score_ehr.io.id_columns import find_id
 from score_ehr.io.labels import label_coding
 from score_ehr.io.placeholder_dates import are_placeholders
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import RowBatch, Table
 from score_ehr.spelling import ID_NAMES, SAMPLING_STRATUM, SAMPLING_WEIGHT
 

@@ -16,8 +16,8 @@ from score_ehr.cohort.value_log import NO_RESULT
 from score_ehr.errors import LimitError
 from score_ehr.io.categories import Numbering
 from score_ehr.io.cohort_files import MAX_DISTINCT_CODES, ReadLimits
-from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DAY, EARLIEST, UNDATED, Times
+from score_ehr.io.read_context import ReadContext
 
 NO_CODE = -1  # the number that `Numbering` gives a null
 # An event's key sorts by patient and then by time, with the undated ones first.

@@ -16,10 +16,10 @@ from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.counting_rules import CountingRules
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, file_error, format_examples
-from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import Column
-from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import Table
 from score_ehr.io.tables.folders import open_named_tables
 from score_ehr.io.tables.formats import open_shards

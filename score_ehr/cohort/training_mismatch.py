@@ -7,7 +7,7 @@ from score_ehr.cohort.derived_covariates import UTILIZATION, derived_kind
 from score_ehr.counting_rules import CountingRules, EventKind
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import quote
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 
 
 def warn_of_different_counting(cohort: Cohort, has_dates: bool, context: ReadContext) -> None:

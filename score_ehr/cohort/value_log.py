@@ -11,11 +11,10 @@ from scipy import sparse
 from score_ehr.cohort.events import EventBatch
 from score_ehr.cohort.lab_results import NO_UNIT, LabResults
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.categories import Numbering
 from score_ehr.io.cells import MISSING
-from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import Times
+from score_ehr.io.input_usage import ALL_FILES
 from score_ehr.io.lab_values import (
     AMBIGUOUS_NUMBER,
     EXACT,
@@ -23,6 +22,7 @@ from score_ehr.io.lab_values import (
     LabValue,
     parse_lab_value,
 )
+from score_ehr.io.read_context import ReadContext
 
 NO_RESULT = -1
 _PARSED = pl.Schema(

@@ -10,9 +10,9 @@ from typing_extensions import TypedDict
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError
-from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DAY, EARLIEST, LATEST, Times, seconds
 from score_ehr.io.placeholder_dates import DATE_SHIFT_THRESHOLD
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import CohortOptions
 
 Bounds = tuple[Times, Times]

@@ -21,7 +21,7 @@ from score_ehr.features.code_vocabularies import (
 )
 from score_ehr.features.cohort_codes import CohortCodes
 from score_ehr.features.icd_names import is_billable
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.spelling import CODE_LIST, fold_code, may_be_non_icd
 from score_ehr.vocabularies import vocabulary_of
 

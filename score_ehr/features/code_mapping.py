@@ -6,8 +6,8 @@ from itertools import chain
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples
 from score_ehr.features.code_lookup import CodeMap
-from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import ReadContext
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import ReadContext
 from score_ehr.spelling import Spellings, without_dot
 
 

@@ -12,8 +12,8 @@ from score_ehr.features.code_vocabularies import NONE, stripped_vocabularies
 from score_ehr.features.encoding import Features
 from score_ehr.features.icd_names import icd9_lists, icd_name
 from score_ehr.io.cohort_files import File
-from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import open_single
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.formats import open_table
 from score_ehr.spelling import Spellings
 from score_ehr.vocabularies import VOCABULARY_COLUMN_NAMES, parse_vocabulary_cell

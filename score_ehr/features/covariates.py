@@ -20,7 +20,7 @@ from score_ehr.cohort.placeholder_values import LONG_MISSING_CODES, outlying_mis
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, quote
 from score_ehr.io.cells import BOOLEAN_WORDS, MISSING, Column, explain_invalid_number, to_numbers
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.spelling import fold_code, fold_column, most_common_spellings
 
 MAX_LEVELS = 50

@@ -32,8 +32,8 @@ from score_ehr.features.labs.encoder import EncodedValues, LabEncoder
 from score_ehr.features.labs.patient_results import PatientResults, encode_results
 from score_ehr.features.patient import Patient
 from score_ehr.io.cells import MAX_COUNT, MISSING
-from score_ehr.io.context import ReadContext
 from score_ehr.io.lab_values import ShownValue
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import CohortOptions
 from score_ehr.spelling import Spellings, fold_column
 from score_ehr.vocabularies import vocabulary_of

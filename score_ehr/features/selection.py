@@ -19,8 +19,8 @@ from score_ehr.features.shared import (
     in_model_order,
     select_shared_features,
 )
-from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import ReadContext
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import ReadContext
 
 
 @dataclass(frozen=True)

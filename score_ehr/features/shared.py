@@ -20,8 +20,8 @@ from score_ehr.features.covariates import Covariate, learn_covariate
 from score_ehr.features.encoding import Features
 from score_ehr.features.labs.analyte import Analyte
 from score_ehr.features.labs.learning import learn_analytes
-from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import ReadContext
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import CohortOptions
 from score_ehr.spelling import Spellings, fold_code
 

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.features.covariates import MAX_LEVELS, covariate_numbers
 from score_ehr.io.cells import Column
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.spelling import fold_column, most_common_spellings
 
 _MAX_NUMERIC_LEVELS = 10

@@ -11,8 +11,8 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.io.cells import BOOLEAN_WORDS, MAX_NAME_LENGTH, MISSING_NAMES
 from score_ehr.io.cohort_files import File
-from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import PARQUET, ZIP, InputFile, open_single
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import HEADER_SEARCH_ROWS, trim
 from score_ehr.io.tables.formats import open_table
 from score_ehr.io.tables.sas_stata_spss import statistical_format

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from score_ehr.errors import LimitError
-from score_ehr.io.database.reference import DatabaseReference
+from score_ehr.io.database.address_variable import DatabaseReference
 
 # A file or folder on disk, or a file's content. The cohort may also be a database.
 File = Path | bytes | DatabaseReference

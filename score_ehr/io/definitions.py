@@ -6,8 +6,8 @@ from typing import Any
 
 from score_ehr.errors import format_examples, quote
 from score_ehr.io.cohort_files import File
-from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import open_single
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import Table
 from score_ehr.io.tables.formats import open_table
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from score_ehr.errors import format_examples, quote
 from score_ehr.io.cells import CellOrigin, Column, explain_invalid_number, to_numbers
 from score_ehr.io.cohort_files import File
-from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.io.input_files import PARQUET, ZIP, InputFile, open_single
+from score_ehr.io.read_context import FileDescription, ReadContext
 from score_ehr.io.tables.base import RowBatch, Table
 from score_ehr.io.tables.formats import open_table
 from score_ehr.io.text_encoding import TextFile

@@ -6,7 +6,7 @@ import polars as pl
 
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, quote
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import Table
 from score_ehr.spelling import ID_NAMES, ROW_KEY_NAMES, fold_column
 

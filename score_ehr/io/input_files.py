@@ -16,7 +16,7 @@ from typing import IO, Any
 
 from score_ehr.errors import CohortError, file_error
 from score_ehr.io.cohort_files import File, ReadLimits
-from score_ehr.io.database.reference import DatabaseReference
+from score_ehr.io.database.address_variable import DatabaseReference
 
 GZIP, ZIP, PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
 # zipfile raises RuntimeError for an encrypted member, and its subclass for an unknown method.

@@ -4,9 +4,9 @@ import re
 
 from score_ehr.io.cells import MISSING
 from score_ehr.io.cohort_files import File
-from score_ehr.io.context import ReadContext
 from score_ehr.io.definitions import ANY_SEX
 from score_ehr.io.input_files import open_single
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.formats import open_table
 from score_ehr.spelling import fold_code
 

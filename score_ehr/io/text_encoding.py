@@ -9,8 +9,8 @@ from contextlib import contextmanager
 import charset_normalizer
 
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.read_context import ReadContext
 
 MAX_LINE = 16 * 2**20
 _BYTE_ORDER_MARKS = (

@@ -16,7 +16,7 @@ from score_ehr.io.option_errors import first_cause
 from score_ehr.io.option_files import is_read_from_file, read_option_file
 from score_ehr.library.dataframes import Data, to_file
 from score_ehr.options import SERVICE_OPTIONS, TrainingConfig
-from score_ehr.workflows.listed_anchors import with_listed_anchors
+from score_ehr.workflows.anchors_from_file import with_listed_anchors
 
 Options = TypeVar("Options", bound=BaseModel)
 Config = TypeVar("Config", bound=TrainingConfig)

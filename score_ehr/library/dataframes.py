@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 
 from score_ehr.errors import CohortError
 from score_ehr.io.cohort_files import File
-from score_ehr.io.database.reference import path_or_database
+from score_ehr.io.database.address_variable import path_or_database
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias, Union, Unpack, overload
 import polars as pl
 
 from score_ehr.errors import CohortError, format_examples, quote
-from score_ehr.io.context import ReadContext
 from score_ehr.io.definitions import ROLE, Definitions, read_definitions
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.writing import atomic_write
 from score_ehr.library.argument_conversion import (
     collect_files,

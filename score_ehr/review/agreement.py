@@ -11,9 +11,9 @@ from typing_extensions import TypedDict
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import SETTLED, UNLABELLED, UNSURE, is_settled, without_settled_offset
-from score_ehr.io.context import ReadContext
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import ReadContext
 
 _POOR_KAPPA = 0.6
 

@@ -11,8 +11,8 @@ from score_ehr.cohort.patient_rows import PatientRows
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples
 from score_ehr.io.cells import UNLABELLED, Column, without_settled_offset
-from score_ehr.io.context import ReadContext
 from score_ehr.io.id_columns import reject_reformatted_ids
+from score_ehr.io.read_context import ReadContext
 
 _NO_CHART = -1
 

@@ -4,9 +4,9 @@ from typing_extensions import TypedDict
 
 from score_ehr.io.cells import UNLABELLED, to_counts, without_settled_offset
 from score_ehr.io.cohort_files import File
-from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import open_single
 from score_ehr.io.labels import label_coding
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.formats import open_table
 
 MAX_ANSWERS = 20_000

@@ -10,7 +10,7 @@ import numpy as np
 
 from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.derived_covariates import UTILIZATION, ages, derived_kind
-from score_ehr.cohort.undating import UNDATING_VERSION, placeholder_warning
+from score_ehr.cohort.remove_placeholder_dates import UNDATING_VERSION, placeholder_warning
 from score_ehr.cohort.windows import future_days_in_window, window_around, window_dates
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples, quote
@@ -30,7 +30,7 @@ from score_ehr.sources.fhir.event_rules import (
     has_problem_list_only,
     resources_of,
 )
-from score_ehr.sources.fhir.facts import FactRole, Person, count_resources
+from score_ehr.sources.fhir.parsed_resources import FactRole, Person, count_resources
 from score_ehr.sources.fhir.references import referenced_type
 from score_ehr.sources.fhir.resource_index import ResourceIndex
 from score_ehr.spelling import fold_column, starts_with

@@ -15,7 +15,7 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.io.id_columns import find_id
 from score_ehr.io.tables.base import Table
-from score_ehr.io.tables.repeats import RepeatFilter
+from score_ehr.io.tables.repeated_patient_rows import RepeatFilter
 from score_ehr.sources.tables.code_columns import (
     CODE_NAMES,
     STRONG,
@@ -39,7 +39,7 @@ from score_ehr.sources.tables.detection import (
 )
 from score_ehr.sources.tables.event_reader import EventReader
 from score_ehr.sources.tables.mappings import choose_mappings, has_columns_of
-from score_ehr.sources.tables.needs import missing_covariates, needs_dates, use_of_dates
+from score_ehr.sources.tables.required_data import missing_covariates, needs_dates, use_of_dates
 from score_ehr.sources.tables.sample import TableSample
 from score_ehr.sources.tables.value_columns import detect_value_columns
 from score_ehr.sources.tables.visits import VisitIndex

@@ -12,7 +12,7 @@ from score_ehr.cohort.read_patient_rows import find_label
 from score_ehr.cohort.windows import future_days_in_window
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import ReadContext, ReadLog
+from score_ehr.io.read_context import ReadContext, ReadLog
 from score_ehr.options import CohortOptions
 from score_ehr.persistence.cohort_cache import UNCOUNTED_ROLES, StoredFiles
 from score_ehr.workflows.open_files import OpenFiles

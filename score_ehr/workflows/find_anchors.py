@@ -12,7 +12,7 @@ from score_ehr.errors import CohortError, format_examples, quote
 from score_ehr.features.anchor_search.catalogue import Candidate, Catalogue, Chosen, Kind
 from score_ehr.features.anchor_search.search import search_catalogue
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import ReadContext, ReadLog
+from score_ehr.io.read_context import ReadContext, ReadLog
 from score_ehr.workflows.anchor_query import AnchorQuery
 from score_ehr.workflows.open_files import open_cohort
 from score_ehr.workflows.read_cohort import read_cohort

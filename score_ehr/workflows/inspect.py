@@ -15,10 +15,10 @@ from score_ehr.features.code_names import find_code_names
 from score_ehr.features.covariates import CovariateDescription
 from score_ehr.features.labs.analyte import AnalyteDescription
 from score_ehr.features.selection import select_features
-from score_ehr.io.accounting import AccountEntry
 from score_ehr.io.cells import UNLABELLED
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import FileDescription, ReadContext, TableDescription
+from score_ehr.io.input_usage import AccountEntry
+from score_ehr.io.read_context import FileDescription, ReadContext, TableDescription
 from score_ehr.options import TrainingConfig
 from score_ehr.report.data_summary import AnswerCounts, MatchedAnchor
 from score_ehr.report.schema import EmbeddingCoverage

@@ -8,12 +8,12 @@ from pathlib import PurePosixPath
 from score_ehr.cohort.source import Source, SourceFiles
 from score_ehr.errors import CohortError, file_error, format_examples
 from score_ehr.io.cohort_files import CohortFiles, File
-from score_ehr.io.context import ReadContext
-from score_ehr.io.database.member import DatabaseMember
-from score_ehr.io.database.members import open_database
-from score_ehr.io.database.reference import DatabaseReference
+from score_ehr.io.database.address_variable import DatabaseReference
+from score_ehr.io.database.open_as_cohort import open_database
+from score_ehr.io.database.table_or_query import DatabaseMember
 from score_ehr.io.id_columns import choose_id_columns
 from score_ehr.io.input_files import InputFile, open_members
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import Table
 from score_ehr.io.tables.formats import open_shards
 from score_ehr.io.tables.shards import is_data

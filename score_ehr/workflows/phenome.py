@@ -23,8 +23,8 @@ from score_ehr.errors import CohortError, format_examples
 from score_ehr.features.phecodes import PREFIX, overlapping_columns, unroll
 from score_ehr.io.code_map import read_code_map
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import ReadContext
 from score_ehr.io.phecode_sexes import phecode_key, read_sexes
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.writing import table_format, write_table
 from score_ehr.options import TrainingConfig
 from score_ehr.progress import Progress, ProgressMeter

@@ -10,7 +10,7 @@ import polars as pl
 from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import ReadContext, ReadLog
+from score_ehr.io.read_context import ReadContext, ReadLog
 from score_ehr.options import FileOptions
 from score_ehr.progress import Progress, ProgressMeter
 from score_ehr.scoring.panel import merge_warnings

@@ -14,11 +14,11 @@ from score_ehr.cohort.non_code_columns import NON_CODE_NAME, bookkeeping_columns
 from score_ehr.cohort.read_patient_rows import find_index_date, find_label
 from score_ehr.errors import CohortError
 from score_ehr.features.covariates import MAX_LEVELS, is_numeric
-from score_ehr.io.accounting import Account
 from score_ehr.io.cells import MAX_COUNT, CellOrigin, Column, to_flags, to_numbers
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DateParser
+from score_ehr.io.input_usage import Account
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import Table
 from score_ehr.options import FileOptions
 from score_ehr.sources.wide.value_columns import listed_value_columns

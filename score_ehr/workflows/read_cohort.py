@@ -12,8 +12,8 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, quote
 from score_ehr.io.code_map import read_code_map
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import ReadContext
 from score_ehr.io.labels import label_coding
+from score_ehr.io.read_context import ReadContext
 from score_ehr.review.agreement import merge_reviews, with_chart_numbers
 from score_ehr.review.chart_labels import with_charts
 from score_ehr.workflows.cached_counts import count_or_reuse

@@ -11,7 +11,7 @@ from score_ehr.errors import CohortError
 from score_ehr.features.code_names import find_code_names
 from score_ehr.io.cells import UNLABELLED
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import CohortOptions, SamplingConfig
 from score_ehr.progress import Progress, ProgressMeter
 from score_ehr.scoring.phenotype_model import PhenotypeModel

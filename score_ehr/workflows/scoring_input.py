@@ -17,7 +17,7 @@ from score_ehr.errors import CohortError, format_examples, quote
 from score_ehr.features.encoding import EncodedCohort
 from score_ehr.features.labs.findings import warn_of_findings
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import ReadContext, TrainedInputs
+from score_ehr.io.read_context import ReadContext, TrainedInputs
 from score_ehr.options import CohortOptions, FileOptions
 from score_ehr.progress import Progress, ProgressMeter
 from score_ehr.scoring.drift import (

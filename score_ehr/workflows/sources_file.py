@@ -10,8 +10,8 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from score_ehr.errors import CohortError, quote
-from score_ehr.io.context import TableDescription
 from score_ehr.io.option_files import read_option_file
+from score_ehr.io.read_context import TableDescription
 from score_ehr.io.tables.folders import table_name
 from score_ehr.io.writing import atomic_write
 from score_ehr.sources.tables.code_columns import matching_columns

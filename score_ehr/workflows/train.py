@@ -9,7 +9,7 @@ from score_ehr.diagnostics import CATALOGUE
 from score_ehr.features.code_names import column_descriptions
 from score_ehr.io.cells import UNLABELLED
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import TrainingConfig
 from score_ehr.persistence.lineage import Lineage, lineage_of
 from score_ehr.persistence.shared_part import SharedPart

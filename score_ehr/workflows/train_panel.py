@@ -14,9 +14,9 @@ from score_ehr.features.code_names import find_code_names
 from score_ehr.features.selection import SelectedFeatures
 from score_ehr.features.shared import CodeCensus, select_shared_features
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import ReadContext, ReadLog
 from score_ehr.io.definitions import LIST_FIELDS, MAX_PHENOTYPES, ROLE, SINGLE_FIELDS, Definitions
 from score_ehr.io.option_errors import first_cause
+from score_ehr.io.read_context import ReadContext, ReadLog
 from score_ehr.options import SERVICE_OPTIONS, FileOptions, ThresholdOptions, TrainingConfig
 from score_ehr.persistence.lineage import lineage_of
 from score_ehr.persistence.shared_part import SharedPart

@@ -17,11 +17,11 @@ from score_ehr.features.restriction import Restriction
 from score_ehr.features.selection import SelectedFeatures, add_anchors, select_features
 from score_ehr.features.shared import CodeCensus, SharedFeatures
 from score_ehr.features.subgroups import subgroup_levels
-from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import UNLABELLED, UNSURE
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import ReadContext
 from score_ehr.io.embeddings import read_embeddings
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import TrainingConfig
 from score_ehr.report.data_summary import AnswerCounts, DataSummary, MatchedAnchor
 from score_ehr.review.agreement import agreement

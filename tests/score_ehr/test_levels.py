@@ -11,7 +11,7 @@ import score_ehr
 from score_ehr import CohortError
 from score_ehr.io.cells import UNLABELLED, UNSURE
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import CohortOptions
 from score_ehr.review.agreement import agreement
 from score_ehr.scoring.phenotype_model import PhenotypeModel

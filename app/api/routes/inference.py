@@ -23,8 +23,8 @@ from app.api.schemas.inference import (
 )
 from app.logs import request_id
 from app.service.loaded_versions import LoadedVersion
-from app.service.process_state import Services
 from app.service.scoring import check_batch_size, score_all
+from app.service.shared_resources import Services
 from app.store.registry import PRODUCTION
 from app.web.dependencies import CurrentServices, get_services
 from app.web.http_errors import Problem, validated

@@ -10,7 +10,7 @@ from app.api.schemas.jobs import EXAMPLE_CONFIG, Accepted, FlaggedList, Job, Job
 from app.jobs.panel_options import TrainOptions
 from app.service import jobs as operations
 from app.service.operation_arguments import BulkOptions
-from app.service.process_state import Services
+from app.service.shared_resources import Services
 from app.store import jobs
 from app.web import downloads
 from app.web.admin_routes import admin_router

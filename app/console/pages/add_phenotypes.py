@@ -11,7 +11,7 @@ from app.console.forms import FORM_ERRORS, form_error, parse_options
 from app.console.pages.training import start_training
 from app.console.rendering import page, redirect
 from app.jobs.panel_options import TrainOptions
-from app.service.process_state import Services
+from app.service.shared_resources import Services
 from app.store import datasets, jobs, panels, registry
 from app.web.dependencies import CurrentCaller, CurrentServices
 from app.web.http_errors import Problem

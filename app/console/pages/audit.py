@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from app.console.form_protection import Fields, Submitted, console_router
 from app.console.formatting import ACTIONS
 from app.console.rendering import page
-from app.service.process_state import Services
+from app.service.shared_resources import Services
 from app.store import audit_search
 from app.web.dependencies import CurrentServices
 from app.web.http_errors import validated

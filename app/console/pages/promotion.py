@@ -6,7 +6,7 @@ from app.console.form_protection import Submitted, console_router
 from app.console.model_version_view import read_versions
 from app.console.rendering import page, redirect
 from app.service import registry as operations
-from app.service.process_state import Services
+from app.service.shared_resources import Services
 from app.store import registry
 from app.store.registry import PRODUCTION
 from app.web.dependencies import CurrentCaller, CurrentServices

@@ -18,7 +18,7 @@ from app.jobs.panel_options import TrainOptions
 from app.service import cohort_analysis, stored_cohorts
 from app.service.jobs import train
 from app.service.operation_arguments import Caller, DatasetOptions, UploadedFiles
-from app.service.process_state import Services
+from app.service.shared_resources import Services
 from app.store import datasets, jobs, panels, registry
 from app.web.dependencies import CurrentCaller, CurrentServices, get_services
 from app.web.disconnects import while_connected

@@ -7,8 +7,8 @@ from app.jobs.task_definitions import DrawRoundTask
 from app.jobs.task_outputs import DrawnRow, RoundDraw
 from app.service.errors import InvalidRequest
 from app.service.operation_arguments import Caller, RoundOptions, UploadedFiles
-from app.service.process_state import Services
 from app.service.registry_cache import LoadedVersion
+from app.service.shared_resources import Services
 from app.service.subprocess_tasks import run_task
 from app.store import registry, rounds
 from app.store.rounds import Chart, NewChart, Round

@@ -10,9 +10,9 @@ import sqlalchemy as sa
 from app.jobs.task_definitions import ReadWorksheetTask
 from app.service.errors import InvalidRequest
 from app.service.operation_arguments import MAX_NOTE, Caller, UploadedFiles
-from app.service.process_state import Services
 from app.service.rounds.reviewing import chart_link
 from app.service.rounds.verdicts import levels_of, verdict_labels
+from app.service.shared_resources import Services
 from app.service.subprocess_tasks import run_task
 from app.store import NotFound, rounds
 from app.store.rounds import Answer, Chart

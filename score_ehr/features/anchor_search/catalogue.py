@@ -22,7 +22,7 @@ from score_ehr.features.labs.anchors import AnchorRequest, select_lab_anchors, s
 from score_ehr.features.labs.encoder import LabEncoder
 from score_ehr.features.selection import select_features
 from score_ehr.io.cohort_files import File
-from score_ehr.io.context import ReadContext, ReadLog
+from score_ehr.io.read_context import ReadContext, ReadLog
 
 Kind = Literal["code", "pattern", "lab"]
 Mask = NDArray[np.bool_]

@@ -16,8 +16,8 @@ from score_ehr.features.labs.analyte import Direction, LabAnchor
 from score_ehr.features.labs.encoder import EncodedValues, LabEncoder
 from score_ehr.features.labs.learning import MIN_PATIENTS
 from score_ehr.features.labs.units import find_conversion
-from score_ehr.io.context import ReadContext
 from score_ehr.io.lab_values import EXACT, QUALITATIVE, parse_lab_value
+from score_ehr.io.read_context import ReadContext
 from score_ehr.spelling import Spellings, fold_code
 
 _SIDE = re.compile(r"(?P<code>.+):\s*(?P<side>high|low|positive)", re.IGNORECASE)

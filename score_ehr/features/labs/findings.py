@@ -10,8 +10,8 @@ from score_ehr.errors import format_examples, quote
 from score_ehr.features.labs.analyte import Analyte
 from score_ehr.features.labs.encoder import EncodedValues, LabEncoder
 from score_ehr.features.labs.screening import Finding
-from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import ReadContext
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import ReadContext
 
 # Any large cohort has a few values that are extreme or mistyped. The account still lists them.
 _TOLERATED_SHARES = {Finding.EXTREME: 0.01, Finding.IMPOSSIBLE: 0.001, Finding.UNIT_IN_DOUBT: 0.001}

@@ -17,9 +17,9 @@ from score_ehr.features.labs.analyte import Analyte, limits_around
 from score_ehr.features.labs.encoder import Floats, convert, middle_positions
 from score_ehr.features.labs.screening import PLACEHOLDERS, Finding, screen
 from score_ehr.features.labs.units import Conversion, find_conversion
-from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import ReadContext
+from score_ehr.io.input_usage import ALL_FILES
 from score_ehr.io.lab_values import QUALITATIVE
+from score_ehr.io.read_context import ReadContext
 
 MIN_PATIENTS = 2 * MIN_GROUP_SIZE
 # The shares of the patients at which one point of an analyte's line ends and the next starts.

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from score_ehr.errors import format_examples, quote
 from score_ehr.io.categories import Categories, CategoryCache
 from score_ehr.io.cells import CellOrigin, Column, without
-from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.read_context import ReadContext
 from score_ehr.spelling import ID_NAMES, fold_column
 from score_ehr.table_mapping import TableMapping
 

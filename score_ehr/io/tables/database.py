@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.io.database.connection import to_text
-from score_ehr.io.database.member import DatabaseMember
+from score_ehr.io.database.table_or_query import DatabaseMember
+from score_ehr.io.read_context import FileDescription, ReadContext
 from score_ehr.io.tables.base import BATCH_CELLS, BATCH_ROWS, RowBatch, Table, trim
 
 _PEEK_ROWS = 5000

@@ -16,8 +16,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from score_ehr.io.cells import CellOrigin
-from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.read_context import FileDescription, ReadContext
 from score_ehr.io.tables.base import HEADER_SEARCH_ROWS, RowBatch, Table, find_header, trim
 from score_ehr.io.text_encoding import MAX_LINE, TextFile
 

@@ -5,9 +5,9 @@ from collections import Counter, defaultdict
 from pathlib import PurePosixPath
 
 from score_ehr.errors import CohortError, LimitError, file_error, quote
-from score_ehr.io.context import ReadContext
-from score_ehr.io.database.member import DatabaseMember
+from score_ehr.io.database.table_or_query import DatabaseMember
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import Table
 from score_ehr.io.tables.formats import open_table
 from score_ehr.io.tables.shards import TABLE_EXTENSIONS, ShardedTable, is_data, without_copies

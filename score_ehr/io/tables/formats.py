@@ -4,10 +4,10 @@ import re
 
 from score_ehr.errors import LimitError, file_error
 from score_ehr.io.cohort_files import MAX_COLUMNS
-from score_ehr.io.context import ReadContext
-from score_ehr.io.database.member import DatabaseMember
-from score_ehr.io.database.reference import HOW_TO_NAME
+from score_ehr.io.database.address_variable import HOW_TO_NAME
+from score_ehr.io.database.table_or_query import DatabaseMember
 from score_ehr.io.input_files import PARQUET, ZIP, InputFile
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import Table
 from score_ehr.io.tables.database import DatabaseTable
 from score_ehr.io.tables.delimited import DelimitedTable

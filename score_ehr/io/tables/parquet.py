@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from score_ehr.errors import CohortError, LimitError
-from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.read_context import FileDescription, ReadContext
 from score_ehr.io.tables.base import BATCH_CELLS, BATCH_ROWS, EncodedCells, RowBatch, Table, trim
 
 MAX_BATCH_BYTES = 2**29

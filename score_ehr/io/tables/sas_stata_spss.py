@@ -10,8 +10,8 @@ import polars as pl
 import pyarrow as pa
 
 from score_ehr.errors import LimitError
-from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.read_context import FileDescription, ReadContext
 from score_ehr.io.tables.base import BATCH_CELLS, RowBatch, Table, as_text, trim
 from score_ehr.io.tables.value_labels import LabelledColumn
 from score_ehr.io.tables.workbook_size import MAX_CELLS

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Iterator
 
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, file_error, format_examples, quote
-from score_ehr.io.context import ReadContext
-from score_ehr.io.database.member import DatabaseMember
+from score_ehr.io.database.table_or_query import DatabaseMember
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import RowBatch, Table
 from score_ehr.io.tables.database import DatabaseTable
 

@@ -11,8 +11,8 @@ import polars as pl
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import quote
 from score_ehr.io.cells import BOOLEAN_WORDS
-from score_ehr.io.context import ReadContext
 from score_ehr.io.labels import LabelCoding, LevelCoding, word_label
+from score_ehr.io.read_context import ReadContext
 
 _MISSING_LABEL = re.compile(
     r"(?i)[\W\d]*((.* )?missing( data| values?)?|unknown|refus(ed|al)|declined|do ?n.?t know|dk"

@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples, quote
-from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.io.input_files import InputFile, open_zip
+from score_ehr.io.read_context import FileDescription, ReadContext
 from score_ehr.io.tables.base import (
     BATCH_CELLS,
     HEADER_SEARCH_ROWS,

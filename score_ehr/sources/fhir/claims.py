@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 from score_ehr.counting_rules import EventKind
 from score_ehr.sources.fhir.elements import Codes, Resource, at, bare_codes, codes, each, first_time
-from score_ehr.sources.fhir.facts import Fact, FactRole
+from score_ehr.sources.fhir.parsed_resources import Fact, FactRole
 from score_ehr.sources.fhir.references import identifier_reference, read_reference, read_subject
 from score_ehr.sources.fhir.statuses import is_not_asserted
 from score_ehr.vocabularies import vocabulary_of

@@ -8,9 +8,15 @@ from itertools import zip_longest
 from typing import get_args
 
 from score_ehr.counting_rules import CountingRules, DrugRecord
+from score_ehr.sources.fhir.claim_and_reason_events import counts_parts, parts_that_add
 from score_ehr.sources.fhir.elements import Codes
-from score_ehr.sources.fhir.facts import CLAIM_ROLES, Fact, FactRole, Result, count_resources
-from score_ehr.sources.fhir.parts import counts_parts, parts_that_add
+from score_ehr.sources.fhir.parsed_resources import (
+    CLAIM_ROLES,
+    Fact,
+    FactRole,
+    Result,
+    count_resources,
+)
 from score_ehr.vocabularies import VOCABULARIES, vocabulary_of
 
 UNCODED = "no coding"

@@ -4,8 +4,8 @@ from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
 from score_ehr.sources.fhir.completeness import SHARED_CONDITION
-from score_ehr.sources.fhir.facts import Fact, FactRole, Skipped
 from score_ehr.sources.fhir.medications import Drugs
+from score_ehr.sources.fhir.parsed_resources import Fact, FactRole, Skipped
 from score_ehr.sources.fhir.records import Directory, Record, Successors
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from score_ehr.sources.fhir.elements import Codes, Resource, at, codes, each, fhir_error, text
-from score_ehr.sources.fhir.facts import Drug
+from score_ehr.sources.fhir.parsed_resources import Drug
 from score_ehr.sources.fhir.records import Directory, Record
 from score_ehr.sources.fhir.references import normalise_reference
 from score_ehr.sources.fhir.statuses import is_not_asserted

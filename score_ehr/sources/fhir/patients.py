@@ -2,7 +2,7 @@
 
 from score_ehr.errors import quote
 from score_ehr.sources.fhir.elements import Resource, at, fhir_error, first_time, items, text
-from score_ehr.sources.fhir.facts import Person
+from score_ehr.sources.fhir.parsed_resources import Person
 from score_ehr.sources.fhir.records import BundleScope, Directory, Record, Successors
 from score_ehr.sources.fhir.references import identifier_reference, read_reference, split_server
 from score_ehr.sources.fhir.versions import keep_newest, namesakes

@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from score_ehr.sources.fhir.facts import Content, Drug
+from score_ehr.sources.fhir.parsed_resources import Content, Drug
 from score_ehr.sources.fhir.references import split_server
 
 Item = TypeVar("Item", bound=Hashable)

@@ -4,10 +4,12 @@ from collections import Counter
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from score_ehr.sources.fhir.claim_and_reason_events import counts_parts
 from score_ehr.sources.fhir.completeness import completeness_warnings
 from score_ehr.sources.fhir.elements import Resource, at, items, text
 from score_ehr.sources.fhir.event_rules import CLAIM_NOT_COUNTED
-from score_ehr.sources.fhir.facts import (
+from score_ehr.sources.fhir.linking import linked_facts
+from score_ehr.sources.fhir.parsed_resources import (
     DELETED,
     Content,
     Fact,
@@ -16,8 +18,6 @@ from score_ehr.sources.fhir.facts import (
     ReportDetails,
     Skipped,
 )
-from score_ehr.sources.fhir.linking import linked_facts
-from score_ehr.sources.fhir.parts import counts_parts
 from score_ehr.sources.fhir.patients import Patients
 from score_ehr.sources.fhir.records import BundleScope, Directory, Record
 from score_ehr.sources.fhir.references import normalise_reference, referenced_type, split_server

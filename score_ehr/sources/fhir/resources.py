@@ -18,8 +18,8 @@ from score_ehr.sources.fhir.elements import (
     items,
     text,
 )
-from score_ehr.sources.fhir.facts import Content, Fact, FactRole, ReportDetails, Skipped
 from score_ehr.sources.fhir.medications import DRUG_RESOURCES, read_drug, referenced_drug
+from score_ehr.sources.fhir.parsed_resources import Content, Fact, FactRole, ReportDetails, Skipped
 from score_ehr.sources.fhir.patients import read_person
 from score_ehr.sources.fhir.references import contained_resources, normalise_reference, read_subject
 from score_ehr.sources.fhir.statuses import is_not_asserted, is_retracted

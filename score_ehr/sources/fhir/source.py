@@ -16,10 +16,10 @@ from score_ehr.cohort.source import EventTotals, Source, SourceFiles, SourceSumm
 from score_ehr.counting_rules import CountingRules
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, file_error, format_examples
-from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import FileDescription, ReadContext
 from score_ehr.io.dates import DAY, UNDATED
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import FileDescription, ReadContext
 from score_ehr.io.tables.shards import is_data, without_copies
 from score_ehr.sources.fhir import training_mismatch
 from score_ehr.sources.fhir.event_rules import (
@@ -29,9 +29,15 @@ from score_ehr.sources.fhir.event_rules import (
     has_problem_list_only,
     resources_of,
 )
-from score_ehr.sources.fhir.facts import CLAIM_ROLES, Fact, Person, Result, count_resources
 from score_ehr.sources.fhir.json_files import holds_resources, read_resources
 from score_ehr.sources.fhir.manifest import manifest_warnings, read_manifest
+from score_ehr.sources.fhir.parsed_resources import (
+    CLAIM_ROLES,
+    Fact,
+    Person,
+    Result,
+    count_resources,
+)
 from score_ehr.sources.fhir.resource_index import ResourceIndex
 from score_ehr.sources.lab_text import number_text
 from score_ehr.vocabularies import VOCABULARIES, vocabulary_of

@@ -5,7 +5,7 @@ from typing import Any
 
 from score_ehr.io.lab_values import MAX_UNIT_LENGTH
 from score_ehr.sources.fhir.elements import Resource, at, codes, items, text
-from score_ehr.sources.fhir.facts import Result
+from score_ehr.sources.fhir.parsed_resources import Result
 from score_ehr.sources.lab_text import NEGATIVE, POSITIVE, number_text, qualitative_result
 
 _UCUM = "unitsofmeasure.org"

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 
-from score_ehr.sources.fhir.facts import DELETED, Drug, Skipped
+from score_ehr.sources.fhir.parsed_resources import DELETED, Drug, Skipped
 from score_ehr.sources.fhir.records import Record
 
 _UNKNOWN_ORDER = (

@@ -12,8 +12,8 @@ from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
 from score_ehr.features.anchor_matching import AnchorMatcher, AnchorRules, anchor_stand_ins
 from score_ehr.io.cells import Column, to_counts
-from score_ehr.io.context import ReadContext, ReadLog
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.read_context import ReadContext, ReadLog
 from score_ehr.io.tables.base import RowBatch
 from score_ehr.io.tables.formats import open_table
 from score_ehr.sources.omop.tables import CDM_FIELD

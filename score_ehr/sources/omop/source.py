@@ -12,11 +12,11 @@ from score_ehr.cohort.source import EventTotals, Source, SourceFiles, SourceSumm
 from score_ehr.counting_rules import CountingRules, DrugRecord, EventKind
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import file_error, format_examples
-from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import ReadContext
-from score_ehr.io.database.member import query_names
+from score_ehr.io.database.table_or_query import query_names
 from score_ehr.io.dates import DAY, UNDATED, DateParser
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import RowBatch
 from score_ehr.io.tables.formats import open_table
 from score_ehr.sources.omop.births import BirthDates

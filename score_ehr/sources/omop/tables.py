@@ -8,10 +8,10 @@ from pathlib import PurePosixPath
 from score_ehr.counting_rules import EventKind
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples
-from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import ReadContext
-from score_ehr.io.database.member import DatabaseMember
+from score_ehr.io.database.table_or_query import DatabaseMember
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.formats import open_table
 from score_ehr.io.tables.shards import is_data, without_copies
 

@@ -7,8 +7,8 @@ from typing import Literal
 import polars as pl
 
 from score_ehr.io.cells import Column, to_numbers
-from score_ehr.io.context import ReadContext
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import RowBatch, Table
 from score_ehr.sources.lab_text import NEGATIVE, POSITIVE, numbers_as_text, qualitative_result
 from score_ehr.sources.omop.concepts import ConceptTable

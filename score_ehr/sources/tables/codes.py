@@ -12,9 +12,9 @@ import pyarrow as pa
 from score_ehr.cohort.events import EventBatch
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import format_examples
-from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import MISSING_NAMES, Column, without
-from score_ehr.io.context import ReadContext
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import RowBatch
 from score_ehr.spelling import (
     Spellings,

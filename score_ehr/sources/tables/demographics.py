@@ -10,9 +10,9 @@ import polars as pl
 from score_ehr.cohort.derived_covariates import derived_kind
 from score_ehr.cohort.source import PatientColumn
 from score_ehr.io.cells import Column
-from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DateParser
 from score_ehr.io.id_columns import find_id
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import Table
 from score_ehr.table_mapping import TableMapping
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import polars as pl
 
 from score_ehr.cohort.source import COUNT_NAMES
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.sources.tables.code_columns import (
     DESCRIPTION_NAMES,
     STRONG,

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import polars as pl
 
-from score_ehr.io.accounting import ALL_FILES
+from score_ehr.io.input_usage import ALL_FILES
 from score_ehr.io.tables.base import Table
 from score_ehr.sources.tables.code_columns import code_positions
 from score_ehr.sources.tables.codes import split_vocabulary, with_vocabulary

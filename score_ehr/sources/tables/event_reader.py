@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from model_core.datatypes import MIN_GROUP_SIZE
 from score_ehr.cohort.events import EventBatch
 from score_ehr.errors import quote
-from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.categories import Categories
 from score_ehr.io.cells import to_counts, without, without_missing
-from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import UNDATED, DateParser, Times
+from score_ehr.io.input_usage import ALL_FILES
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import RowBatch, Table
 from score_ehr.sources.tables.code_columns import code_positions
 from score_ehr.sources.tables.codes import code_column, split_cells, with_vocabulary

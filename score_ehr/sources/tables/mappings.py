@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from score_ehr.errors import CohortError, format_examples, quote
-from score_ehr.io.context import ReadContext, TableDescription
+from score_ehr.io.read_context import ReadContext, TableDescription
 from score_ehr.io.tables.base import Table
 from score_ehr.io.tables.folders import table_name
 from score_ehr.sources.tables.code_columns import matching_columns, prefix_for, sampled_columns

@@ -12,8 +12,8 @@ from score_ehr.cohort.source import EventTotals, Source, SourceFiles, SourceSumm
 from score_ehr.counting_rules import CountingRules
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, file_error, format_examples, quote
-from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.id_columns import find_id, reject_reformatted_ids
+from score_ehr.io.input_usage import ALL_FILES
 from score_ehr.io.tables.folders import table_name
 from score_ehr.sources.tables.codes import resolve_codes
 from score_ehr.sources.tables.demographics import Demographics
@@ -21,7 +21,7 @@ from score_ehr.sources.tables.detection import detect_tables
 from score_ehr.sources.tables.dictionaries import read_code_descriptions
 from score_ehr.sources.tables.event_reader import EventReader
 from score_ehr.sources.tables.mappings import choose_mappings, remembered_mappings
-from score_ehr.sources.tables.needs import missing_covariates, needs_dates, use_of_dates
+from score_ehr.sources.tables.required_data import missing_covariates, needs_dates, use_of_dates
 from score_ehr.sources.tables.sample import TableSample
 from score_ehr.sources.tables.visits import VisitIndex
 from score_ehr.spelling import ID_NAMES, fold_column

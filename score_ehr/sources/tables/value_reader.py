@@ -7,8 +7,8 @@ import polars as pl
 import pyarrow as pa
 
 from score_ehr.cohort.events import EventBatch
-from score_ehr.io.accounting import ALL_FILES
 from score_ehr.io.cells import without_missing
+from score_ehr.io.input_usage import ALL_FILES
 from score_ehr.io.tables.base import RowBatch, Table
 from score_ehr.table_mapping import VALUE_FIELDS, TableMapping
 from score_ehr.vocabularies import kind_of

@@ -5,9 +5,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from score_ehr.io.cells import Column
-from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import UNDATED, DateParser, Times
 from score_ehr.io.id_columns import find_id
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import Table
 from score_ehr.table_mapping import TableMapping
 

@@ -18,7 +18,7 @@ from score_ehr.cohort.source import EventTotals, Source, SourceFiles, SourceSumm
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples
 from score_ehr.io.cells import Column, has_labelled_counts, to_counts
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import RowBatch, Table, as_text
 from score_ehr.sources.wide.value_columns import ValueColumn, find_value_columns, read_value_cells
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from score_ehr.errors import CohortError, format_examples, quote
 from score_ehr.io.cells import to_flags
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.base import RowBatch, Table
 from score_ehr.spelling import fold_code
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from score_ehr.io.database.reference import DatabaseReference
+from score_ehr.io.database.address_variable import DatabaseReference
 
 VARIABLE = "CLINIC_DATABASE"
 ARGUMENT = f"env:{VARIABLE}"

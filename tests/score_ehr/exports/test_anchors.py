@@ -10,7 +10,7 @@ import pytest
 from score_ehr.client.cohort_rows import read_patients
 from score_ehr.features.patient import Patient
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import FileOptions, TrainingConfig
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.workflows.read_cohort import read_cohort

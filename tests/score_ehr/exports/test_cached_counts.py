@@ -13,9 +13,9 @@ from scipy import sparse
 from score_ehr.cohort import windows
 from score_ehr.cohort.cohort import Cohort
 from score_ehr.errors import CohortError
-from score_ehr.io.accounting import Account
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import ReadContext
+from score_ehr.io.input_usage import Account
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import TrainingConfig
 from score_ehr.persistence.cohort_cache import CohortCache, StoredFiles
 from score_ehr.workflows import cached_counts

@@ -16,9 +16,9 @@ import score_ehr
 from app.cli import cli
 from score_ehr import CohortError
 from score_ehr.io.cohort_files import ReadLimits
-from score_ehr.io.context import ReadContext
-from score_ehr.io.database.members import open_database
+from score_ehr.io.database.open_as_cohort import open_database
 from score_ehr.io.input_files import InputFile
+from score_ehr.io.read_context import ReadContext
 from score_ehr.io.tables.formats import open_table
 from score_ehr.options import TrainingConfig
 from tests.harness.processes import free_port

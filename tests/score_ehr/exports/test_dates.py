@@ -8,9 +8,9 @@ import pytest
 
 from score_ehr.counting_rules import CountingRules
 from score_ehr.io.cells import CellOrigin, Column
-from score_ehr.io.context import ReadContext, TrainedInputs
 from score_ehr.io.dates import DAY, DateParser, seconds
 from score_ehr.io.placeholder_dates import are_placeholders
+from score_ehr.io.read_context import ReadContext, TrainedInputs
 from score_ehr.options import CohortOptions, FileOptions
 from score_ehr.workflows.read_cohort import read_cohort
 from tests.score_ehr.sources.support import as_parquet

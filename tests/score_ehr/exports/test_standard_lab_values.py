@@ -8,8 +8,8 @@ import pytest
 
 import score_ehr
 from score_ehr.io.cohort_files import CohortFiles
-from score_ehr.io.context import ReadContext
 from score_ehr.io.lab_values import QUALITATIVE
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import TrainingConfig
 from score_ehr.scoring.phenotype_model import PhenotypeModel
 from score_ehr.sources.omop.values import COMMON_UNITS

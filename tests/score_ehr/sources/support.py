@@ -11,7 +11,7 @@ import xlsxwriter
 
 from score_ehr.errors import CohortError
 from score_ehr.io.cohort_files import CohortFiles, ReadLimits
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import TrainingConfig
 from score_ehr.workflows.read_cohort import read_cohort
 from score_ehr.workflows.training_input import prepare_training_input

@@ -4,7 +4,7 @@ import pytest
 
 from score_ehr.errors import CohortError
 from score_ehr.io.code_list import read_code_list
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from tests.score_ehr.sources.support import as_parquet, as_xlsx
 
 ASTHMA = ["J45.20", "J45.30", "493.00"]

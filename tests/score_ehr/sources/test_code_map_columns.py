@@ -3,7 +3,7 @@
 import pytest
 
 from score_ehr.io.code_map import read_code_map
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 
 
 @pytest.mark.parametrize("header", ["target,icd", "phenotype,source", "target,source"])

@@ -6,7 +6,7 @@ import pyreadstat
 import pytest
 
 from score_ehr.features.covariates import Covariate
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import CohortOptions
 from score_ehr.workflows.read_cohort import read_cohort
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from score_ehr.io.context import ReadContext, TrainedInputs
 from score_ehr.io.dates import UNDATED
 from score_ehr.io.lab_values import QUALITATIVE
+from score_ehr.io.read_context import ReadContext, TrainedInputs
 from score_ehr.options import TrainingConfig
 from score_ehr.workflows.read_cohort import read_cohort
 from tests.score_ehr.sources.support import Files, as_parquet

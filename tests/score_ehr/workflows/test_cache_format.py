@@ -62,7 +62,7 @@ def test_damage_never_changes_the_value(path):
     [
         ("builtins", "dict"),
         ("score_ehr.io.cohort_files", "Path"),
-        ("score_ehr.io.accounting", "Account"),
+        ("score_ehr.io.input_usage", "Account"),
     ],
 )
 def test_only_the_librarys_own_records_are_constructed(path, module, name):

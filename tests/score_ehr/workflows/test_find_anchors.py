@@ -11,7 +11,7 @@ import score_ehr
 from app.cli import cli
 from score_ehr.features.anchor_search.hierarchy import parent_codes
 from score_ehr.features.anchor_search.words import WordIndex
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.library.argument_conversion import collect_files
 from score_ehr.options import TrainingConfig
 from score_ehr.workflows.anchor_query import AnchorQuery

@@ -3,7 +3,7 @@
 import pytest
 
 from score_ehr.options import TrainingConfig
-from score_ehr.workflows.listed_anchors import with_listed_anchors
+from score_ehr.workflows.anchors_from_file import with_listed_anchors
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 
 import score_ehr
 from score_ehr import CohortError
-from score_ehr.io.context import TableDescription
+from score_ehr.io.read_context import TableDescription
 from score_ehr.table_mapping import TableMapping
 from score_ehr.workflows.sources_file import format_sources
 from tests.raw_export import ANCHORS, ANSWER, raw_tables, write_folder

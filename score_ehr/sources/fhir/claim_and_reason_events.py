@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 
 from score_ehr.io.dates import DAY
-from score_ehr.sources.fhir.facts import Fact, FactRole
+from score_ehr.sources.fhir.parsed_resources import Fact, FactRole
 
 Names = Callable[[Fact], set[str]]  # two facts have the same code if they share a name
 

@@ -8,8 +8,8 @@ from typing_extensions import TypedDict
 
 from model_core.diagnostics import Diagnostic, WarningType
 from score_ehr.counting_rules import CURRENT_VERSION, CountingRules
-from score_ehr.io.accounting import Account
 from score_ehr.io.cohort_files import ReadLimits
+from score_ehr.io.input_usage import Account
 from score_ehr.options import CohortOptions
 
 

@@ -9,11 +9,11 @@ from functools import partial
 
 from score_ehr.diagnostics import CohortWarning
 from score_ehr.errors import CohortError, format_examples, quote
-from score_ehr.io.context import ReadContext
 from score_ehr.io.database.address import connect
+from score_ehr.io.database.address_variable import DatabaseReference
 from score_ehr.io.database.connection import Connection, DatabaseError, quote_name
-from score_ehr.io.database.member import DatabaseMember
-from score_ehr.io.database.reference import DatabaseReference
+from score_ehr.io.database.table_or_query import DatabaseMember
+from score_ehr.io.read_context import ReadContext
 from score_ehr.table_mapping import QUERY_NOT_STORED, queries_in
 
 _FINAL_SEMICOLON = re.compile(r";\s*(--[^\n']*+\s*+)*\Z")

@@ -8,7 +8,7 @@ from model_core.diagnostics import Diagnostic
 from score_ehr.errors import file_error
 from score_ehr.io.code_list import ROLE, read_code_list
 from score_ehr.io.cohort_files import File, ReadLimits
-from score_ehr.io.context import ReadContext
+from score_ehr.io.read_context import ReadContext
 from score_ehr.options import CohortOptions
 
 Options = TypeVar("Options", bound=CohortOptions)

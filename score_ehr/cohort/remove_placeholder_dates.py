@@ -7,10 +7,10 @@ import numpy as np
 from model_core.diagnostics import Diagnostic
 from score_ehr.cohort.sorted_events import KEYS_PER_PATIENT, TIME_OFFSET, SortedEvents
 from score_ehr.diagnostics import CohortWarning
-from score_ehr.io.accounting import ALL_FILES
-from score_ehr.io.context import ReadContext
 from score_ehr.io.dates import DAY
+from score_ehr.io.input_usage import ALL_FILES
 from score_ehr.io.placeholder_dates import placeholder_days
+from score_ehr.io.read_context import ReadContext
 
 # Models with earlier counting rules were trained with placeholder dates as they were written.
 UNDATING_VERSION = 2
