@@ -19,6 +19,7 @@ nav:
       - anchors.md
       - panels.md
       - phenome.md
+      - graded.md
       - python.md
       - console.md
       - operations.md

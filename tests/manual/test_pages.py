@@ -139,6 +139,11 @@ def test_the_panels_page_runs(sqlite_deployment):
     run(sqlite_deployment, sys.executable, "-c", code_blocks("docs/panels.md", "python"))
 
 
+def test_the_graded_page_runs(sqlite_deployment):
+    output = run(sqlite_deployment, sys.executable, "-c", code_blocks("docs/graded.md", "python"))
+    assert "p_severe" in output
+
+
 def test_links_lead_to_files_and_headings_that_exist():
     links = [
         (page, file, anchor)
