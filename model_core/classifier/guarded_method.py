@@ -32,6 +32,7 @@ MAX_REGRESSED_ROWS = 20_000
 # Unlabelled rows are weighted so that EM has about this many effective rows, both in the folds and
 # in the final fit.
 EM_ROWS = 1000
+_OBJECTIVE_ROWS = 200  # with no labels, no step is taken and the objective is only reported
 
 
 def fit_guarded(
@@ -54,7 +55,7 @@ def fit_guarded(
     unconverged = [] if latent.converged else ["the fit without labels"]
     if score is not None and not len(labelled):
         model = starter.without_labels(score)
-        sample = with_unlabelled(cohort, labelled, EM_ROWS, options.seed)
+        sample = with_unlabelled(cohort, labelled, _OBJECTIVE_ROWS, options.seed)
         trace = _run_em(latent, model, cohort, sample, 0, options, runner)
         stopped = "there are no labels with which to test whether a step helps"
         fit = FitResult(model, trace, stopped, None, None, unconverged)

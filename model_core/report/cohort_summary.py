@@ -11,6 +11,7 @@ from model_core.inputs.options import FitOptions
 from model_core.report.patient_list import CohortScores
 from model_core.report.schema import EmbeddingMap
 from model_core.scoring.fitted_model import FittedModel
+from model_core.scoring.gva import SCORING_TOLERANCE
 from model_core.validation.folds import sample_rows
 
 _SAMPLED_ROWS = 2000
@@ -19,6 +20,7 @@ _ENRICHED_ROWS = 1000
 _MAP_BINS = 16
 # Rough log-odds replace exact ones if they are this close in every row of the random sample.
 _MAX_ROUGH_ERROR = 0.01
+_LOOSE_TOLERANCE = 0.02  # in the log rates, which leaves about 1e-4 in the log-odds
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,8 @@ def summarise_cohort(
     """Score a sample of the cohort. Rows with high `rough_log_odds` are oversampled."""
     rows = sample_rows(np.arange(len(cohort.labels)), _SAMPLED_ROWS, options.seed)
     counts, covariates = cohort.counts[rows], cohort.covariates[rows]
-    solved, log_odds, surprise = model.assess(counts, covariates)
+    tolerance = _LOOSE_TOLERANCE if _may_approximate(cohort, options) else SCORING_TOLERANCE
+    solved, log_odds, surprise = model.assess(counts, covariates, tolerance)
     shift = solved.means[1] - solved.means[0]
     embedding = solved.means[0] + expit(log_odds)[:, None] * shift
     # A count's slope in the log-odds is V_j · (ξ̂_1 - ξ̂_0) + β_j, by the envelope theorem.
@@ -57,6 +60,16 @@ def summarise_cohort(
     count_limit = float(10 ** np.ceil(np.log10(3 * cohort.counts.max())))
     scores = _enriched_scores(model, cohort, rows, log_odds, rough_log_odds, options)
     return CohortSummary(log_odds, embedding, weights, surprise_limit, count_limit, scores)
+
+
+def _may_approximate(cohort: CohortArrays, options: FitOptions) -> bool:
+    """Whether small errors in the scores are harmless, and worth the time that they save.
+
+    With labels, this is a small part of the fit. A threshold for a target rate lies next to a
+    patient's score, and must stay on the right side of every patient who ties with it.
+    """
+    is_simple = options.method == "guarded" and not len(cohort.labelled)
+    return is_simple and options.target.kind in ("f1", "value")
 
 
 def _enriched_scores(
@@ -79,8 +92,9 @@ def _enriched_scores(
     if len(extra):
         if (
             rough_log_odds is not None
+            and _may_approximate(cohort, options)
             and np.ptp(errors := log_odds - rough_log_odds[rows]) < _MAX_ROUGH_ERROR
-        ):  # as it is with no labels
+        ):
             added = rough_log_odds[extra] + errors.mean()
         else:
             inputs = cohort.counts[extra], cohort.covariates[extra]

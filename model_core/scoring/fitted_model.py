@@ -13,7 +13,7 @@ from model_core.kernel.elbo_steps import Constants
 from model_core.parallel import map_in_threads, row_slices, single_threaded_blas
 from model_core.scoring.anchor_terms import AnchorTerms
 from model_core.scoring.covariate_scale import CovariateScale
-from model_core.scoring.gva import Posterior
+from model_core.scoring.gva import SCORING_TOLERANCE, Posterior
 from model_core.scoring.levels import Levels
 from model_core.scoring.loadings import Loadings
 from model_core.scoring.posterior import class_priors, posterior, with_code_effects
@@ -72,10 +72,12 @@ class FittedModel:
         )
         return replace(self, theta=replace(self.theta, b=b), reviewed=reviewed, fallback=fallback)
 
-    def solve(self, values: Counts, design: Array) -> tuple[Posterior, Array]:
+    def solve(
+        self, values: Counts, design: Array, tolerance: float = SCORING_TOLERANCE
+    ) -> tuple[Posterior, Array]:
         """Return both classes' solutions and the log-odds Q_1 - Q_0, for transformed counts."""
         loadings, priors = self.loadings, class_priors(self.theta, design)
-        solved = posterior(loadings, self.constants, loadings.project(values), priors)
+        solved = posterior(loadings, self.constants, loadings.project(values), priors, tolerance)
         if loadings.code_effects is not None:
             solved = with_code_effects(solved, values @ loadings.code_effects)
         return solved, solved.log_ratios + design @ self.theta.b + self.prior_offsets(values)
@@ -86,13 +88,15 @@ class FittedModel:
             return np.zeros(values.shape[0])
         return self.anchor_terms.log_odds(values)
 
-    def assess(self, counts: Counts, covariates: Array) -> tuple[Posterior, Array, Array]:
+    def assess(
+        self, counts: Counts, covariates: Array, tolerance: float = SCORING_TOLERANCE
+    ) -> tuple[Posterior, Array, Array]:
         """Return each row's solutions, log-odds and surprise.
 
         Surprise is the difference between the log likelihood of a perfect fit and the best ELBO.
         """
         values = transform(self.count_transform, counts)
-        solved, log_odds = self.solve(values, self.scale.design(covariates))
+        solved, log_odds = self.solve(values, self.scale.design(covariates), tolerance)
         best = saturated_log_likelihood(values, self.loadings.offset)
         return solved, log_odds, best - np.maximum(solved.elbos[0], solved.elbos[1])
 

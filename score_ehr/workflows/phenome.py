@@ -50,9 +50,9 @@ _NOT_VALIDATED = (
     "The models have not been validated on reviewed charts: γ ranks patients, and is not a risk."
 )
 _FIRST_ORDER_ROWS, _EXACT_ROWS = 4096, 1024  # in one task, and in one row group of the file
-_SECONDS_PER_EXACT_SCORE, _LONG_SECONDS = 1e-4, 1800
+_SECONDS_PER_EXACT_SCORE, _LONG_SECONDS = 2e-4, 1800
 # Each model of a panel has its own index of the codes and of the code map.
-_BYTES_PER_INDEXED_CODE, _MUCH_MEMORY = 400, 4e9
+_BYTES_PER_INDEXED_CODE, _MUCH_MEMORY = 300, 4e9
 
 
 @dataclass(frozen=True)
