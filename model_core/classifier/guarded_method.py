@@ -9,7 +9,11 @@ from model_core.classifier.anchor_trust import trust_in_anchors
 from model_core.classifier.cross_validation import cross_validate, mixture_em
 from model_core.classifier.detach_anchors import AnchoredLatentModel, detach_anchors
 from model_core.classifier.fit_result import FitResult, OutOfFold
-from model_core.classifier.supervised_start import StartingFit, SupervisedStart
+from model_core.classifier.supervised_start import (
+    StartingFit,
+    SupervisedStart,
+    model_without_labels,
+)
 from model_core.datatypes import UNLABELLED, Array, CohortArrays
 from model_core.inputs.options import FitOptions
 from model_core.latent.backends import FitRunner
@@ -51,16 +55,16 @@ def fit_guarded(
     score = anchor_score(latent.data, options, cohort.known_cases)
     runner.progress("supervised start", 0.55)
     labelled = sample_labelled(cohort.labels, MAX_REGRESSED_ROWS, options.seed)
-    starter = SupervisedStart(latent, score, labelled, options)
     unconverged = [] if latent.converged else ["the fit without labels"]
     if score is not None and not len(labelled):
-        model = starter.without_labels(score)
+        model = model_without_labels(latent, score, options)
         sample = with_unlabelled(cohort, labelled, _OBJECTIVE_ROWS, options.seed)
         trace = _run_em(latent, model, cohort, sample, 0, options, runner)
         stopped = "there are no labels with which to test whether a step helps"
         fit = FitResult(model, trace, stopped, None, None, unconverged)
         return replace(fit, prevalence=score.calibration, without_labels=score.log_odds)
 
+    starter = SupervisedStart(latent, score, labelled, options)
     design = find_design(
         cohort, options.anchors, options.prevalence, _selection_trait(score, latent)
     )
@@ -94,7 +98,10 @@ def fit_guarded(
     if score is None:
         return fit
     if design.conditions:
-        model = replace(model, fallback=Fallback(design.conditions, starter.without_labels(score)))
+        model = replace(
+            model,
+            fallback=Fallback(design.conditions, model_without_labels(latent, score, options)),
+        )
     trust = trust_in_anchors(score, labelled, cohort.labels[labelled])
     assumed = score.calibration if design.lacks_prevalence else None
     return replace(fit, model=model, prevalence=assumed, trust=trust, without_labels=score.log_odds)

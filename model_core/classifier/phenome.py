@@ -14,7 +14,7 @@ from scipy import sparse
 
 from model_core.classifier.anchor_score import AnchorScore, AnchorWeights, anchor_weights, calibrate
 from model_core.classifier.detach_anchors import AnchoredData, detach_columns, with_anchors
-from model_core.classifier.supervised_start import SupervisedStart
+from model_core.classifier.supervised_start import model_without_labels
 from model_core.counts import transform
 from model_core.datatypes import Array, CohortArrays
 from model_core.inputs.options import FitOptions
@@ -131,8 +131,7 @@ class PhenomeFitter:
         data, options = self._inputs(column)
         latent = detach_columns(self._shared, data, [column], self._column_totals[[column]])
         with suppress(*_NUMERICAL_ERRORS):
-            start = SupervisedStart(latent, score, _NO_ROWS, options)
-            return _without_caches(start.without_labels(score))
+            return _without_caches(model_without_labels(latent, score, options))
         return None
 
     def _inputs(self, column: int) -> tuple[AnchoredData, FitOptions]:

@@ -13,7 +13,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import linalg
 
-from model_core.classifier.detach_anchors import AnchoredLatentModel
+from model_core.classifier.anchor_score import AnchorWeights
+from model_core.classifier.detach_anchors import AnchoredData, AnchoredLatentModel
 from model_core.datatypes import Array
 from model_core.inputs.options import FitOptions
 from model_core.latent.latent_model import Inference
@@ -69,7 +70,9 @@ class ClassEffect:
         features, covariance = inferred.latent, model.theta.Lambda
         penalty = 0.01 * linalg.block_diag(0, np.eye(width - 1), covariance)
         fitted = np.linalg.solve(features.T @ features + penalty, features.T @ remainder)
-        model = self._split_classes(model, on_counts, covariance @ fitted[width:])
+        model = _split_classes(
+            model, on_counts, covariance @ fitted[width:], self._latent.data, self._options
+        )
         return replace(self._match_prior(model, fitted[:width], log_odds), anchor_terms=terms)
 
     def _detach(self, codes: frozenset[int]) -> tuple[FittedModel, Inference, Array]:
@@ -79,27 +82,6 @@ class ClassEffect:
             inferred = self._latent.infer(self._reference, model)
         return model, inferred, _rates(model, inferred)
 
-    def _split_classes(self, model: FittedModel, on_counts: Array, shift: Array) -> FittedModel:
-        """Separate the classes' log rates. B_Y is the part that V can express, and β the rest."""
-        loadings = model.loadings
-        # Detaching a code can leave a direction of V nearly empty. The tolerance ignores it.
-        inverse = linalg.pinvh(loadings.basis.T @ loadings.basis, atol=0.1)
-        within = inverse @ (on_counts @ loadings.basis)
-        # Each class moves by half, whatever the prevalence, so that the second-order terms of Q_1 -
-        # Q_0 cancel.
-        theta = model.theta.with_class_effect(shift + within)
-        bound = self._options.coefficient_bound(loadings.basis, self._latent.data.design)
-        if bound is not None:
-            theta = replace(theta, B=bound.project(theta.B, np.eye(theta.B.shape[1]), theta.Lambda))
-        if (allows_class_effect := self._latent.data.allows_class_effect).any():
-            code_effects = on_counts - loadings.basis @ within
-            if bound is not None:
-                code_effects *= allows_class_effect
-            loadings = replace(
-                loadings, offset=loadings.offset - code_effects / 2, code_effects=code_effects
-            )
-        return replace(model, loadings=loadings, theta=theta)
-
     def _match_prior(self, model: FittedModel, b: Array, log_odds: Array) -> FittedModel:
         """Correct the intercept of b by the mean error of the model's exact log-odds."""
         subsample = slice(None, None, max(len(self._reference) // _PRIOR_ROWS, 1))
@@ -108,6 +90,46 @@ class ClassEffect:
         return model.shifted(
             np.mean(log_odds[subsample] - model.solve(self._values[subsample], design)[1])
         )
+
+
+def closed_form_model(
+    latent: AnchoredLatentModel, score: AnchorWeights, options: FitOptions
+) -> FittedModel | None:
+    """Return the model whose log-odds equal the score, or None if it weights any attached code.
+
+    A detached code's expected count is constant, so no patient's problem needs to be solved.
+    """
+    loadings, weighted = latent.model.loadings, np.flatnonzero(score.on_codes)
+    if not np.isin(weighted, options.anchors).all():
+        return None
+    no_shift = np.zeros(loadings.rank)
+    model = _split_classes(latent.model, score.on_codes, no_shift, latent.data, options)
+    model = replace(model, theta=replace(model.theta, b=score.on_design), anchor_terms=score.terms)
+    return model.shifted(np.exp(loadings.offset) @ (2 * np.sinh(score.on_codes / 2)))
+
+
+def _split_classes(
+    model: FittedModel, on_counts: Array, shift: Array, data: AnchoredData, options: FitOptions
+) -> FittedModel:
+    """Separate the classes' log rates. B_Y is the part that V can express, and β the rest."""
+    loadings = model.loadings
+    # Detaching a code can leave a direction of V nearly empty. The tolerance ignores it.
+    inverse = linalg.pinvh(loadings.basis.T @ loadings.basis, atol=0.1)
+    within = inverse @ (on_counts @ loadings.basis)
+    # Each class moves by half, whatever the prevalence, so that the second-order terms of Q_1 -
+    # Q_0 cancel.
+    theta = model.theta.with_class_effect(shift + within)
+    bound = options.coefficient_bound(loadings.basis, data.design)
+    if bound is not None:
+        theta = replace(theta, B=bound.project(theta.B, np.eye(theta.B.shape[1]), theta.Lambda))
+    if (allows_class_effect := data.allows_class_effect).any():
+        code_effects = on_counts - loadings.basis @ within
+        if bound is not None:
+            code_effects *= allows_class_effect
+        loadings = replace(
+            loadings, offset=loadings.offset - code_effects / 2, code_effects=code_effects
+        )
+    return replace(model, loadings=loadings, theta=theta)
 
 
 def _rates(model: FittedModel, inferred: Inference) -> Array:

@@ -9,7 +9,7 @@ from model_core.classifier.anchor_trust import trust_in_anchors
 from model_core.classifier.detach_anchors import AnchoredLatentModel
 from model_core.classifier.predictors import PredictorRows, Predictors
 from model_core.classifier.regression import regress
-from model_core.classifier.regression_to_parameters import ClassEffect
+from model_core.classifier.regression_to_parameters import ClassEffect, closed_form_model
 from model_core.datatypes import Array
 from model_core.inputs.options import FitOptions
 from model_core.scoring.fitted_model import FittedModel
@@ -28,6 +28,14 @@ class StartingFit:
     model: FittedModel
     reference: Array  # a sample of the cohort's rows, the same for every fold
     sorted_log_odds: Array  # of those rows, in increasing order
+
+
+def model_without_labels(
+    latent: AnchoredLatentModel, score: AnchorScore, options: FitOptions
+) -> FittedModel:
+    if model := closed_form_model(latent, score, options):
+        return model
+    return SupervisedStart(latent, score, np.zeros(0, dtype=int), options).without_labels(score)
 
 
 class SupervisedStart:

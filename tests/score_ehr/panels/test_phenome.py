@@ -136,7 +136,7 @@ def test_first_order_scores_of_an_unrolled_map_are_within_their_stated_error(exa
     largest = np.abs(scores[NAMES].to_numpy() - exact[2][NAMES].to_numpy()).max()
     assert result.error["phenotypes"] == len(NAMES)
     assert result.error["largest"] == pytest.approx(largest, abs=1e-7)  # every row was sampled
-    assert 0 < result.error["largest"] < 1e-3
+    assert largest < 1e-6
 
 
 def test_a_phenotype_that_fails_does_not_stop_the_others(tmp_path, monkeypatch):
