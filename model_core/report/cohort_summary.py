@@ -20,7 +20,7 @@ _ENRICHED_ROWS = 1000
 _MAP_BINS = 16
 # Rough log-odds replace exact ones if they are this close in every row of the random sample.
 _MAX_ROUGH_ERROR = 0.01
-_LOOSE_TOLERANCE = 0.02  # in the log rates, which leaves about 1e-4 in the log-odds
+_LOOSE_TOLERANCE = 0.1  # in the log rates, which leaves less than 0.01 in the log-odds
 
 
 @dataclass(frozen=True)

@@ -143,6 +143,15 @@ class AnchorMatcher:
         """
         return [anchor.name for anchor in self._matches(code, vocabularies)]
 
+    def outline(self, code: str) -> tuple[str, bool]:
+        """Return the arguments of `may_match` for a code. They do not depend on the anchors."""
+        prefixed, bare = self.split(code)
+        return _key(self._fold(bare)), bool(prefixed)
+
+    def may_match(self, key: str, has_prefix: bool) -> bool:
+        """Reject most codes quickly. No spelling of a code changes its first characters."""
+        return key.startswith(self._starts) or (has_prefix and bool(self._pattern_lengths))
+
     def anchors_of_new_code(self, code: str, vocabularies: Vocabularies = NONE) -> list[str]:
         """Return the anchors of a code that a trained model has no column for.
 
@@ -210,8 +219,7 @@ class AnchorMatcher:
             return []
         prefixed, bare = self.split(code)
         stated, text = prefixed or (vocabularies & self._prefixes), self._fold(bare)
-        # This rejects most codes quickly. No spelling of a code changes its first characters.
-        if not _key(text).startswith(self._starts) and not (prefixed and self._pattern_lengths):
+        if not self.may_match(_key(text), bool(prefixed)):
             return []
         spellings = [text] if self._case_sensitive else list({text, without_padding(text)})
 

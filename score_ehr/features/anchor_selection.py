@@ -196,7 +196,7 @@ def _warn_of_undotted_codes(
     lenient = codes.matcher(anchors, codes.rules.model_copy(update={"undotted_numbers": "icd"}))
     missed: set[str] = set()
     doubtful: set[str] = set()
-    for code in (c for c in codes.present if may_be_non_icd(c) and not codes.stated(c)):
+    for code in (c for c in codes.candidates(lenient) if may_be_non_icd(c) and not codes.stated(c)):
         dotted = [anchor for anchor in lenient.anchors_of(code) if "." in anchor]
         if dotted and code.isdigit() and is_billable("icd9", code) != (code in taken):
             (doubtful if code in taken else missed).update(dotted)

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import chain
 
 from score_ehr.cohort.cohort import Cohort
@@ -61,10 +62,21 @@ class CohortCodes:
         options = self._options
         return AnchorMatcher(anchors, rules, options.ignore, options.case_sensitive_codes)
 
+    def candidates(self, matcher: AnchorMatcher) -> list[str]:
+        """Return the few codes that the anchors may take in."""
+        return [code for code, outline in self._outlines.items() if matcher.may_match(*outline)]
+
+    @cached_property
+    def _outlines(self) -> dict[str, tuple[str, bool]]:
+        matcher = self.matcher([], self.rules)
+        return {code: matcher.outline(code) for code in self.present}
+
     def anchors_by_code(self, anchors: Sequence[str]) -> dict[str, list[str]]:
         """Return the anchors of each code that has any, the widest pattern first."""
         matcher = self.matcher(anchors, self.rules)
-        found = {code: matcher.anchors_of(code, self.stated(code)) for code in self.present}
+        found = {
+            code: matcher.anchors_of(code, self.stated(code)) for code in self.candidates(matcher)
+        }
         return {code: matching for code, matching in found.items() if matching}
 
     def shapes(
@@ -72,7 +84,7 @@ class CohortCodes:
     ) -> dict[str, Shapes]:
         """Record how an anchor's codes differ from others that it would take without a prefix."""
         matcher, others = self.matcher(anchors, self.rules), defaultdict(set)
-        for code in filter(self.stated, self.present):
+        for code in filter(self.stated, self.candidates(matcher)):
             bare = self.split(code)[1]
             if found := matcher.anchors_of(bare):
                 taken = matcher.anchors_of(code, self.stated(code))
