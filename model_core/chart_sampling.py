@@ -97,7 +97,7 @@ def anchor_gamma(
     """
     # These take seconds to import, and `sample_charts` needs none of them.
     from model_core.classifier.anchor_score import anchor_score
-    from model_core.classifier.detach_anchors import with_anchors
+    from model_core.classifier.anchored_latent_model import with_anchors
     from model_core.estimator import Score
     from model_core.latent.input_transforms import transform_counts
     from model_core.training import prepare

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from model_core.classifier.detach_anchors import AnchoredData
+from model_core.classifier.anchored_latent_model import AnchoredData
 from model_core.classifier.priors import PRIORS
 from model_core.datatypes import Array
 from model_core.kernel.sparse_gram import gram_products

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from model_core.classifier.anchor_proxy import fit_proxy, predict_from_covariates
-from model_core.classifier.detach_anchors import AnchoredData
+from model_core.classifier.anchored_latent_model import AnchoredData
 from model_core.classifier.prevalence import Prevalence, shift_to_prevalence
 from model_core.classifier.priors import PRIORS
 from model_core.datatypes import Array

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
-from model_core.classifier.detach_anchors import AnchoredLatentModel
+from model_core.classifier.anchored_latent_model import AnchoredLatentModel
 from model_core.classifier.fit_result import OutOfFold
 from model_core.classifier.supervised_start import StartingFit
 from model_core.datatypes import UNLABELLED, Array, Theta

@@ -6,8 +6,8 @@ import numpy as np
 
 from model_core.classifier.anchor_score import AnchorScore, anchor_score
 from model_core.classifier.anchor_trust import trust_in_anchors
+from model_core.classifier.anchored_latent_model import AnchoredLatentModel, detach_anchors
 from model_core.classifier.cross_validation import cross_validate, mixture_em
-from model_core.classifier.detach_anchors import AnchoredLatentModel, detach_anchors
 from model_core.classifier.fit_result import FitResult, OutOfFold
 from model_core.classifier.supervised_start import (
     StartingFit,
@@ -24,7 +24,7 @@ from model_core.latent.latent_model import fit_latent_model
 from model_core.sampling.design_detection import find_design
 from model_core.sampling.selection_bias import Trait, score_trait
 from model_core.scoring.fitted_model import Fallback, FittedModel
-from model_core.scoring.unreviewed_groups import Measure
+from model_core.scoring.groups_without_charts import Measure
 from model_core.validation.folds import (
     MAX_VALIDATED_ROWS,
     make_folds,

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from model_core.classifier.anchor_score import AnchorScore, AnchorWeights, anchor_weights, calibrate
-from model_core.classifier.detach_anchors import AnchoredData, detach_columns, with_anchors
+from model_core.classifier.anchored_latent_model import AnchoredData, detach_columns, with_anchors
 from model_core.classifier.supervised_start import model_without_labels
 from model_core.counts import transform
 from model_core.datatypes import Array, CohortArrays

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from model_core.classifier.anchor_score import AnchorScore
-from model_core.classifier.detach_anchors import AnchoredLatentModel
+from model_core.classifier.anchored_latent_model import AnchoredLatentModel
 from model_core.classifier.priors import PRIORS, Normal, PriorScales
 from model_core.datatypes import Array
 from model_core.kernel.gibbs import NO_GROUP, GibbsPrior

@@ -14,11 +14,11 @@ import numpy as np
 from scipy import linalg
 
 from model_core.classifier.anchor_score import AnchorWeights
-from model_core.classifier.detach_anchors import AnchoredData, AnchoredLatentModel
+from model_core.classifier.anchored_latent_model import AnchoredData, AnchoredLatentModel
 from model_core.datatypes import Array
 from model_core.inputs.options import FitOptions
 from model_core.latent.latent_model import Inference
-from model_core.scoring import gva
+from model_core.scoring import variational_approximation
 from model_core.scoring.anchor_terms import AnchorTerms
 from model_core.scoring.fitted_model import FittedModel
 
@@ -134,4 +134,6 @@ def _split_classes(
 
 def _rates(model: FittedModel, inferred: Inference) -> Array:
     solved = inferred.solved
-    return gva.expected_counts(model.constants, solved.means[0], solved.covariances[0])
+    return variational_approximation.expected_counts(
+        model.constants, solved.means[0], solved.covariances[0]
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from model_core.classifier.anchor_score import AnchorScore
 from model_core.classifier.anchor_trust import trust_in_anchors
-from model_core.classifier.detach_anchors import AnchoredLatentModel
+from model_core.classifier.anchored_latent_model import AnchoredLatentModel
 from model_core.classifier.predictors import PredictorRows, Predictors
 from model_core.classifier.regression import regress
 from model_core.classifier.regression_to_parameters import ClassEffect, closed_form_model

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from model_core.datatypes import UNLABELLED, Array, Counts, Theta
-from model_core.scoring.gva import Posterior
 from model_core.scoring.loadings import Loadings
 from model_core.scoring.posterior import WarmStart, class_priors, posterior, with_code_effects
+from model_core.scoring.variational_approximation import Posterior
 
 # Q is flat at its maximum, so this error in the log rates leaves about 1e-4 in Q.
 TRAINING_TOLERANCE = 0.02

@@ -9,7 +9,7 @@ from model_core.counts import column_sds, common_codes, dense, transform
 from model_core.datatypes import Array, CohortArrays, Counts
 from model_core.inputs.options import FitOptions
 from model_core.latent.em import flat_start
-from model_core.scoring import gva
+from model_core.scoring import variational_approximation
 from model_core.scoring.covariate_scale import CovariateScale
 from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.loadings import Loadings
@@ -85,6 +85,10 @@ def _dispersion(counts: Array, basis: Array) -> float:
     """
     vague = 10 * flat_start(basis, 1).Lambda
     constants = Loadings(basis, np.zeros(len(basis))).constants(vague)
-    solved = gva.solve(constants, counts @ basis, np.zeros((1, len(counts), basis.shape[1])), 0.02)
-    rates = gva.expected_counts(constants, solved.means[0], solved.covariances[0])
+    solved = variational_approximation.solve(
+        constants, counts @ basis, np.zeros((1, len(counts), basis.shape[1])), 0.02
+    )
+    rates = variational_approximation.expected_counts(
+        constants, solved.means[0], solved.covariances[0]
+    )
     return float(((counts - rates) ** 2 / (rates + 1)).sum() / (rates / (rates + 1)).sum())

@@ -15,7 +15,7 @@ from model_core.latent.e_step import EStepProblem, Shard
 from model_core.latent.em import EM, EmTrace, flat_start
 from model_core.latent.input_transforms import TransformedData, code_weights
 from model_core.latent.rare_code_pooling import match_moments, pool_codes
-from model_core.scoring import gva
+from model_core.scoring import variational_approximation
 from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.loadings import Loadings
 from model_core.scoring.posterior import posterior
@@ -39,7 +39,7 @@ class Inference:
 
     design: Array
     shifts: Array
-    solved: gva.Posterior
+    solved: variational_approximation.Posterior
 
     @property
     def latent(self) -> Array:

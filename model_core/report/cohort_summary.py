@@ -11,7 +11,7 @@ from model_core.inputs.options import FitOptions
 from model_core.report.patient_list import CohortScores
 from model_core.report.schema import EmbeddingMap
 from model_core.scoring.fitted_model import FittedModel
-from model_core.scoring.gva import SCORING_TOLERANCE
+from model_core.scoring.variational_approximation import SCORING_TOLERANCE
 from model_core.validation.folds import sample_rows
 
 _SAMPLED_ROWS = 2000

@@ -19,9 +19,9 @@ from model_core.sampling.design import SamplingDesign, declared_design, equal_we
 from model_core.sampling.design_detection import find_design
 from model_core.sampling.selection_bias import proportion_differs, score_trait
 from model_core.scoring.fitted_model import FittedModel
+from model_core.scoring.groups_without_charts import Measure
 from model_core.scoring.levels import Levels
 from model_core.scoring.threshold import finite_logit, threshold_from_report
-from model_core.scoring.unreviewed_groups import Measure
 from model_core.validation.bootstrap import ScoredCharts
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from model_core.datatypes import UNLABELLED, Array
 from model_core.sampling.schema import DesignKind, DesignSummary
-from model_core.scoring.unreviewed_groups import Condition
+from model_core.scoring.groups_without_charts import Condition
 
 _DESCRIPTIONS: dict[DesignKind, str] = {
     "complete": "Every row has a label. The results apply to patients like these.",

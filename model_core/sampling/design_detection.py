@@ -15,7 +15,7 @@ from model_core.sampling.selection_bias import (
     proportion_differs,
     standard_traits,
 )
-from model_core.scoring.unreviewed_groups import Condition
+from model_core.scoring.groups_without_charts import Condition
 from model_core.validation.label_leaks import filled_only_where_labelled
 
 # Equal numbers of cases and controls suggest a case-control sample, given this many charts.

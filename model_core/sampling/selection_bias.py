@@ -12,7 +12,7 @@ from scipy.special import betainc, expit
 
 from model_core.counts import map_entries
 from model_core.datatypes import Array, CohortArrays
-from model_core.scoring.unreviewed_groups import Condition, Measure
+from model_core.scoring.groups_without_charts import Condition, Measure
 
 # Charts are usually selected for being likely cases, so that test has the highest level.
 _HIGHER_SCORE_ALPHA, _ANY_ANCHOR_ALPHA, _OTHER_ALPHA = 0.015, 0.004, 0.002

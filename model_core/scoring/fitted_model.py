@@ -13,11 +13,11 @@ from model_core.kernel.elbo_steps import Constants
 from model_core.parallel import map_in_threads, row_slices, single_threaded_blas
 from model_core.scoring.anchor_terms import AnchorTerms
 from model_core.scoring.covariate_scale import CovariateScale
-from model_core.scoring.gva import SCORING_TOLERANCE, Posterior
+from model_core.scoring.groups_without_charts import Condition, fails_any
 from model_core.scoring.levels import Levels
 from model_core.scoring.loadings import Loadings
 from model_core.scoring.posterior import class_priors, posterior, with_code_effects
-from model_core.scoring.unreviewed_groups import Condition, fails_any
+from model_core.scoring.variational_approximation import SCORING_TOLERANCE, Posterior
 
 _CHUNK_ROWS = 320
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from model_core.datatypes import Array, Theta
 from model_core.kernel.elbo_steps import Constants
-from model_core.scoring import gva
-from model_core.scoring.gva import Posterior
+from model_core.scoring import variational_approximation
 from model_core.scoring.loadings import Loadings
 from model_core.scoring.posterior_mean_bound import bound_means
+from model_core.scoring.variational_approximation import Posterior
 
 WarmStart = tuple[Array, Array] | None
 
@@ -33,8 +33,8 @@ def posterior(
     constants: Constants,
     totals: Array,
     priors: Array,
-    tolerance: float = gva.SCORING_TOLERANCE,
+    tolerance: float = variational_approximation.SCORING_TOLERANCE,
     start: WarmStart = None,
 ) -> Posterior:
-    unbounded = gva.solve(constants, totals, priors, tolerance, start)
+    unbounded = variational_approximation.solve(constants, totals, priors, tolerance, start)
     return bound_means(loadings, constants, totals, priors, unbounded)

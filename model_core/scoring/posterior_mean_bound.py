@@ -7,8 +7,8 @@ import numpy as np
 from model_core.datatypes import Array
 from model_core.kernel.elbo_steps import Constants
 from model_core.kernel.packed_matrices import pack, unpack
-from model_core.scoring.gva import Posterior, expected_counts
 from model_core.scoring.loadings import Loadings
+from model_core.scoring.variational_approximation import Posterior, expected_counts
 
 _BARRIER_WEIGHTS = 10.0 ** np.arange(0, -11, -1)
 _MAX_STEPS = 200

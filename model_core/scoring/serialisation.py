@@ -12,10 +12,10 @@ from model_core.inputs.column_names import ColumnNames
 from model_core.scoring.anchor_terms import AnchorTerms
 from model_core.scoring.covariate_scale import CovariateScale
 from model_core.scoring.fitted_model import Fallback, FittedModel
+from model_core.scoring.groups_without_charts import Condition, Measure
 from model_core.scoring.levels import Levels
 from model_core.scoring.loadings import Loadings
 from model_core.scoring.threshold import Threshold
-from model_core.scoring.unreviewed_groups import Condition, Measure
 
 MAX_RANK = 200
 _SCALE_FIELDS = ("mean", "sd", "low", "high")

@@ -10,7 +10,7 @@ from model_core import Score, anchor_gamma, sample_charts
 from model_core.inputs import checks
 from model_core.sampling.design_detection import find_design
 from model_core.sampling.selection_bias import score_trait
-from model_core.scoring.unreviewed_groups import Measure
+from model_core.scoring.groups_without_charts import Measure
 from tests.model_core.support import (
     QUICK,
     anchored,
