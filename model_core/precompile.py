@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from model_core.kernel import gibbs
+from model_core.kernel.sparse_gram import gram_products
 from model_core.scoring import variational_approximation
 from model_core.scoring.loadings import Loadings
 
@@ -16,6 +17,7 @@ def warm_up() -> None:
     # Only the types of these arguments matter. Numba compiles again for any other types.
     constants = Loadings(np.ones((2, 1)), np.zeros(2)).constants(np.eye(1))
     variational_approximation.solve(constants, np.ones((1, 1)), np.zeros((2, 1, 1)))
+    gram_products(sparse.csr_array((1, 1)), np.ones((1, 1)), np.ones((1, 1)))
 
     one = np.ones(1)
     prior = gibbs.GibbsPrior(one, one, np.zeros(1, dtype=int), one, one, one)

@@ -63,8 +63,9 @@ class ReadContext:
     limits: ReadLimits = field(default_factory=ReadLimits)
     labels: Literal["required", "optional", "unread"] = "optional"
     optional_columns: Sequence[str] = ()  # covariates and subgroups that a file may lack
-    # The label columns of a panel. They are kept as text, and the option `label` is not read.
-    label_columns: Sequence[str] = ()
+    # The label columns of a panel, each with the options that say what its answers mean. They are
+    # kept as text, and the option `label` is not read.
+    label_columns: Mapping[str, Mapping[str, list[str]]] = field(default_factory=dict)
     trained: TrainedInputs | None = None
     code_map: Mapping[str, Sequence[str]] = field(default_factory=dict)
     progress: Callable[[float], None] = lambda fraction: None

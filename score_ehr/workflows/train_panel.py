@@ -62,12 +62,14 @@ def train_panel_model(
     configs, failures = member_configs(config, definitions)
     if not configs:
         raise all_failed(failures)
-    labels = {name: configs[name].label for name in configs if definitions[name].get("label")}
+    labelled = {name: configs[name] for name in configs if definitions[name].get("label")}
     meter = ProgressMeter(progress)
-    trainer = PanelTrainer(files, config, configs.values(), labels.values(), shared, limits, meter)
+    trainer = PanelTrainer(
+        files, config, configs.values(), labelled.values(), shared, limits, meter
+    )
     shared = shared or trainer.fit_shared_part(threads, dask_scheduler)
     on_done = meter.stage("Fitting the phenotypes", FITTED, 1)
-    members, failed = trainer.train_all(shared, configs, labels, threads, on_done)
+    members, failed = trainer.train_all(shared, configs, labelled, threads, on_done)
     if not members:
         raise all_failed(failures | failed)
     return PanelModel(shared, members, failures | failed)
@@ -81,7 +83,7 @@ class PanelTrainer:
         files: CohortFiles,
         config: TrainingConfig,
         members: Iterable[TrainingConfig],
-        label_columns: Iterable[str],
+        labelled: Iterable[TrainingConfig],
         shared: SharedPart | None,
         limits: ReadLimits,
         meter: ProgressMeter,
@@ -89,7 +91,10 @@ class PanelTrainer:
     ) -> None:
         """A `code_map` is used in place of the one in `files`."""
         self._files, self._config, self._meter = files, config, meter
-        self._label_columns = list(dict.fromkeys(label_columns))
+        self._label_columns = {
+            member.label: member.model_dump(include={"levels", "case_values", "control_values"})
+            for member in labelled
+        }
         earlier = shared.features.counting.panel_anchors if shared else []
         anchors = list(
             dict.fromkeys([*earlier, *(a for member in members for a in member.anchors)])
@@ -99,7 +104,7 @@ class PanelTrainer:
             config.model_copy(update={"anchors": anchors}),
             limits,
             # With at least one name, no column is parsed as the label of a single phenotype.
-            label_columns=self._label_columns or [config.label],
+            label_columns=self._label_columns or {config.label: {}},
             code_map=shared.features.code_map if shared else code_map or {},
             progress=meter.stage("Reading the cohort", 0, _READ),
         )

@@ -84,7 +84,10 @@ class StatisticalTable(Table):
 
     def _apply_value_labels(self, body: pl.DataFrame, metadata: Any) -> list[pl.Series]:
         context, columns, values_by_label = self.context, body.get_columns(), {}
-        label_position = self.find(*context.column_names("label")[0])
+        codings = {self.find(*context.column_names("label")[0]): context.options} | {
+            self.find(name): context.options.model_copy(update=coding)
+            for name, coding in context.label_columns.items()
+        }
         covariates = set(map(self.find, context.options.describing_columns))
         for position, cells in enumerate(columns):
             is_numeric = cells.dtype.is_numeric()
@@ -92,9 +95,10 @@ class StatisticalTable(Table):
             if not labels:
                 continue
             column = LabelledColumn(as_text(_to_arrow(cells)).alias(cells.name), labels)
-            if position == label_position:
+            if position in codings:
                 if context.labels != "unread":
-                    columns[position] = column.as_review_answers(context)
+                    own_context = replace(context, options=codings[position])
+                    columns[position] = column.as_review_answers(own_context)
             elif is_numeric:
                 columns[position] = column.as_data(position in covariates, context)
                 values_by_label[self.header[position]] = column.values_by_label()

@@ -5,6 +5,7 @@ import zipfile
 
 import numpy as np
 import polars as pl
+import pyreadstat
 import pytest
 from typer.testing import CliRunner
 
@@ -217,3 +218,29 @@ def test_the_commands_train_extend_list_extract_and_score(panel, tmp_path, monke
     )
     (tmp_path / "bad.csv").write_text("name,anchors,restirct\na,I50*,sex=F\n")
     assert "'restirct' is unknown" in run("fit cohort.csv --phenotypes bad.csv --out b.model", 1)
+
+
+def test_each_members_label_column_is_read_by_its_value_labels(tmp_path):
+    charts = cohort().select("patient_id", "hf").drop_nulls().to_pandas()
+    inverted = charts.assign(hf=1.0 - charts["hf"], doubtful=1.0 - charts["hf"])
+    meanings = {0: "Heart failure", 1: "No heart failure"}
+    path = tmp_path / "charts.sav"
+    pyreadstat.write_sav(
+        inverted, path, variable_value_labels=dict.fromkeys(["hf", "doubtful"], meanings)
+    )
+    declared = {"label": "hf", "case_values": ["0"], "control_values": ["1"]}
+    anchors = {"anchors": DEFINITIONS["Heart failure"]["anchors"]}
+    definitions = {"declared": anchors | declared, "doubtful": anchors | {"label": "doubtful"}}
+
+    panel, warned = with_warnings(
+        score_ehr.train_panel,
+        cohort().drop("hf", "bc"),
+        definitions,
+        charts=path,
+        cross_validate=False,
+        **OPTIONS,
+    )
+
+    assert list(panel) == ["declared"]
+    assert panel["declared"].report["data"]["positives"] == charts["hf"].sum()
+    assert "`case_values`" in warned["phenotype_failed"]
