@@ -65,10 +65,10 @@ def summarise_cohort(
 def _may_approximate(cohort: CohortArrays, options: FitOptions) -> bool:
     """Whether small errors in the scores are harmless, and worth the time that they save.
 
-    With labels, this is a small part of the fit. A threshold for a target rate lies next to a
-    patient's score, and must stay on the right side of every patient who ties with it.
+    With labels, this is a small part of the fit. Cut points are fitted to these scores. A threshold
+    for a target rate lies next to one, and must stay on the right side of every patient who ties.
     """
-    is_simple = options.method == "guarded" and not len(cohort.labelled)
+    is_simple = options.method == "guarded" and not (len(cohort.labelled) or options.levels)
     return is_simple and options.target.kind in ("f1", "value")
 
 
