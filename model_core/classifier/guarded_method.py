@@ -20,7 +20,7 @@ from model_core.latent.backends import FitRunner
 from model_core.latent.em import EmTrace
 from model_core.latent.input_transforms import transform_counts
 from model_core.latent.label_free_fit import LabelFreeFit
-from model_core.latent.latent_model import fit_latent_model
+from model_core.latent.latent_model import fit_latent_model, reuse_latent_model
 from model_core.sampling.design_detection import find_design
 from model_core.sampling.selection_bias import Trait, score_trait
 from model_core.scoring.fitted_model import Fallback, FittedModel
@@ -50,7 +50,7 @@ def fit_guarded(
     if label_free is None:
         shared = fit_latent_model(transform_counts(cohort, options), options, runner)
     else:
-        shared = label_free.applied_to(cohort, options)
+        shared = reuse_latent_model(label_free, cohort, options)
     latent = detach_anchors(shared, cohort, options)
     score = anchor_score(latent.data, options, cohort.known_cases)
     runner.progress("supervised start", 0.55)

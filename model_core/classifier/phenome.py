@@ -19,6 +19,7 @@ from model_core.counts import transform
 from model_core.datatypes import Array, CohortArrays
 from model_core.inputs.options import FitOptions
 from model_core.latent.label_free_fit import LabelFreeFit
+from model_core.latent.latent_model import reuse_latent_model
 from model_core.parallel import single_threaded_blas
 from model_core.scoring.anchor_terms import PROXY_LIMIT
 from model_core.scoring.covariate_scale import CovariateScale
@@ -104,7 +105,7 @@ class PhenomeFitter:
     """A cohort that has been transformed once. `options` has no anchors."""
 
     def __init__(self, cohort: CohortArrays, options: FitOptions, label_free: LabelFreeFit) -> None:
-        self._shared, self._options = label_free.applied_to(cohort, options), options
+        self._shared, self._options = reuse_latent_model(label_free, cohort, options), options
         self.data = with_anchors(self._shared.data, cohort, options)
         self._column_totals = self.data.values.sum(axis=0)
 

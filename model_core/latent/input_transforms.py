@@ -9,6 +9,7 @@ from model_core.counts import column_sds, common_codes, dense, transform
 from model_core.datatypes import Array, CohortArrays, Counts
 from model_core.inputs.options import FitOptions
 from model_core.latent.em import flat_start
+from model_core.latent.label_free_fit import no_overlaps
 from model_core.scoring import variational_approximation
 from model_core.scoring.covariate_scale import CovariateScale
 from model_core.scoring.fitted_model import FittedModel
@@ -16,10 +17,6 @@ from model_core.scoring.loadings import Loadings
 from model_core.validation.folds import sample_rows
 
 _POISSON_DISPERSION = 1.5
-
-
-def no_overlaps() -> Array:
-    return np.zeros((0, 2), dtype=int)
 
 
 @dataclass(frozen=True)

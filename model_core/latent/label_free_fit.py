@@ -7,11 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from model_core.datatypes import Array, CohortArrays, InputError
-from model_core.inputs.options import FitOptions
-from model_core.latent.input_transforms import no_overlaps, transform_counts
-from model_core.latent.latent_model import LatentModel
 from model_core.scoring.fitted_model import FittedModel
 from model_core.scoring.serialisation import export_model, import_model
+
+
+def no_overlaps() -> Array:
+    return np.zeros((0, 2), dtype=int)
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,6 @@ class LabelFreeFit:
     model: FittedModel
     converged: bool
     overlaps: Array = field(default_factory=no_overlaps)
-
-    def applied_to(self, cohort: CohortArrays, options: FitOptions) -> LatentModel:
-        data = transform_counts(cohort, options, like=self.model)
-        return LatentModel(replace(data, overlaps=self.overlaps), self.model, self.converged)
 
     def with_columns(self, positions: Array) -> Self:
         """Return the fit for another order of the columns, in which column j was `positions[j]`.

@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from model_core.datatypes import UNLABELLED, Array
+from model_core.datatypes import UNLABELLED, Array, CohortArrays
 from model_core.inputs.options import FitOptions
 from model_core.latent import basis as bases
 from model_core.latent.backends import FitRunner
 from model_core.latent.e_step import EStepProblem, Shard
 from model_core.latent.em import EM, EmTrace, flat_start
-from model_core.latent.input_transforms import TransformedData, code_weights
+from model_core.latent.input_transforms import TransformedData, code_weights, transform_counts
+from model_core.latent.label_free_fit import LabelFreeFit
 from model_core.latent.rare_code_pooling import match_moments, pool_codes
 from model_core.scoring import variational_approximation
 from model_core.scoring.fitted_model import FittedModel
@@ -62,6 +63,11 @@ class LatentModel:
         priors = model.theta.control_means(design)[None]
         solved = posterior(model.loadings, model.constants, totals, priors, 0.005)
         return Inference(design, solved.means[0] - priors[0], solved)
+
+
+def reuse_latent_model(fit: LabelFreeFit, cohort: CohortArrays, options: FitOptions) -> LatentModel:
+    data = transform_counts(cohort, options, like=fit.model)
+    return LatentModel(replace(data, overlaps=fit.overlaps), fit.model, fit.converged)
 
 
 def fit_latent_model(data: TransformedData, options: FitOptions, runner: FitRunner) -> LatentModel:

@@ -33,7 +33,7 @@ class JobErrorDetails(TypedDict):
     column: str | None
 
 
-class PhenotypeOutcome(TypedDict):
+class PhenotypeStatus(TypedDict):
     """What a panel's job made of one definition: a version of a model, or else an `error`."""
 
     name: str
@@ -56,7 +56,7 @@ class JobStatus(TypedDict):
     dataset_id: str
     config: dict[str, Any]
     summary: dict[str, Any] | None
-    phenotypes: NotRequired[list[PhenotypeOutcome] | None]
+    phenotypes: NotRequired[list[PhenotypeStatus] | None]
     attempts: int
     created_by: str
     created_at: str

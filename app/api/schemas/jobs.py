@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from app.store.jobs import Kind, Status
+from app.store.jobs import Kind, PhenotypeOutcome, Status
 from app.web.parameters import EXAMPLE_MODEL
 from score_ehr.scoring.patient_score import CodeEffect
 
@@ -30,13 +30,6 @@ class JobError(BaseModel):
     field: str | None = None
     row: int | None = None
     column: str | None = None
-
-
-class PhenotypeOutcome(BaseModel):
-    name: str
-    model: str | None
-    version: int | None
-    error: str | None = Field(description="Why the phenotype has no model.")
 
 
 class Job(BaseModel):
