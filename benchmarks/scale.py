@@ -11,8 +11,8 @@ import typer
 from scipy import sparse
 
 from benchmarks import results
-from benchmarks.vocabulary import simulate_long_tailed
 from model_core import Score, evaluate, warm_up
+from tests.harness.long_tailed import simulate_long_tailed
 
 CHUNK_ROWS, CODES = 50_000, 20_000
 

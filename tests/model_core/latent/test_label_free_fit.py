@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from benchmarks.vocabulary import simulate_long_tailed
 from model_core import InputError, Score
 from model_core.latent.label_free_fit import LabelFreeFit
+from tests.harness.long_tailed import simulate_long_tailed
 
 OPTIONS = {"rank": 4, "cross_validate": False, "threads": 1}
 
