@@ -79,6 +79,7 @@ bench-speed: bench
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.panel
 	$(BIN)/python -m benchmarks.phenome
+	$(BIN)/python -m benchmarks.panel_serving
 
 # Some distributions ship Python with pip but without venv, and others with venv but without pip.
 .tools/bin/uv:
