@@ -174,7 +174,7 @@ def job_title(job: JobRecord) -> str:
         return f"Score a file with {job.model}"
     if not (phenotypes := job.config.get("phenotypes")):
         return f"Train {job.model}"
-    subject = f"{len(phenotypes):,} phenotype{'' if len(phenotypes) == 1 else 's'}"
+    subject = counted(len(phenotypes), "phenotype")
     if member := job.config.get("add_to"):
         return f"Add {subject} to the panel of {member}"
     return f"Train {job.model}: {subject}"

@@ -85,8 +85,7 @@ class Catalog:
     async def served(
         self, name: str | None, version: int | str, *, latest: bool = False
     ) -> LoadedVersion:
-        key = await self.resolve(name, version, latest=latest)
-        return self._opened.get(key) or await self._open(key)
+        return await self.loaded(await self.resolve(name, version, latest=latest))
 
     async def loaded(self, key: VersionKey) -> LoadedVersion:
         return self._opened.get(key) or await self._open(key)

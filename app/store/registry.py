@@ -148,13 +148,8 @@ def describe(connection: sa.Connection, model: str, version: int) -> Description
     return Description(*_version_row(connection, query, model, version))
 
 
-def content(connection: sa.Connection, model: str, version: int) -> bytes:
-    """Return the model file or, for a member of a panel, the part that it does not share."""
-    return _version_row(connection, sa.select(model_versions.c.content), model, version).content
-
-
 def stored_file(connection: sa.Connection, model: str, version: int) -> tuple[bytes, str | None]:
-    """Return the version's `content`, with the SHA-256 of the shared part that it needs."""
+    """Return the model file, and the SHA-256 of any panel's shared part that it leaves out."""
     query = sa.select(model_versions.c.content, model_versions.c.shared_sha256)
     row = _version_row(connection, query, model, version)
     return row.content, row.shared_sha256

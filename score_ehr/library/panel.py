@@ -215,10 +215,8 @@ class Panel(Mapping[str, Model]):
         >>> panel.predict("cohort.csv", details=True).columns
         ['patient_id', 'heart-failure', 'heart-failure_predicted_label']
         """
-        files, parsed = (
-            collect_files(cohort, patients=patients),
-            parse_options(FileOptions, options),
-        )
+        files = collect_files(cohort, patients=patients)
+        parsed = parse_options(FileOptions, options)
         scores = score_panel(self._trained.members, files, parsed, details=details)
         issue_warnings(scores.warnings)
         return match_frame_type(cohort, scores.table, row_for_row=scores.is_row_for_row)

@@ -34,8 +34,8 @@ class Limits(NamedTuple):
 class Analyte(BaseModel):
     """The values of one code in one unit. A code has several if its units cannot be converted.
 
-    `values` and `scores` are the points of a line from a value to its normal score. Each point is
-    the mean of at least five patients.
+    `values` and `scores` are the knots of a piecewise linear function from a value to its normal
+    score. Each knot is the mean of at least five patients.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)

@@ -21,7 +21,7 @@ def test_a_version_reads_back_as_stored(database):
     assert [add(database), add(database, content=b"second"), add(database, "other")] == [1, 2, 1]
 
     with database.read() as connection:
-        assert registry.content(connection, "m", 2) == b"second"
+        assert registry.stored_file(connection, "m", 2) == (b"second", None)
         assert registry.describe(connection, "m", 2) == DESCRIPTION
         assert [version.version for version in registry.list_versions(connection, "m")] == [2, 1]
 
